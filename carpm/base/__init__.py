@@ -1,0 +1,1 @@
+"""What every layer shares: errors, limits, progress bars and array types."""

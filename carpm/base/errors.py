@@ -1,0 +1,54 @@
+"""carpm's errors and warnings, and the helpers that word them."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from itertools import islice
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+_PACKAGE = str(Path(__file__).parent.parent / "x")[:-1]
+
+
+class CarpmError(ValueError):
+    """A request that carpm refuses. The message names the cause and the mend."""
+
+
+class CarpmWarning(UserWarning):
+    """A choice that carpm made for you, or a result that needs care."""
+
+
+def warn(message: str) -> None:
+    """Warn at the first line of the call stack that is the user's."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, CarpmWarning, stacklevel=level)
+
+
+def listing(items: Collection[Any], most: int = 8) -> str:
+    """The first few items, and how many more there are."""
+    shown = ", ".join(str(item)[:60] for item in islice(items, most))
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def suggestion(word: str, options: Iterable[Any]) -> str:
+    """A sentence that offers the nearest option, or nothing."""
+    by_lower = {str(option).lower(): option for option in options}
+    close = difflib.get_close_matches(word.lower(), by_lower, n=1)
+    return f" Did you mean {by_lower[close[0]]!r}?" if close else ""
+
+
+def check_choice(name: str, value: Any, options: Collection[str]) -> None:
+    """Refuse an argument that is none of its options."""
+    if not isinstance(value, str) or value not in options:
+        choices = ", ".join(map(repr, options))
+        raise CarpmError(f"{name}={value!r} is not one of {choices}.{suggestion(str(value), options)}")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    """Refuse an argument that is not a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise CarpmError(f"{name} must be a whole number of at least {least}, not {value!r}.")

@@ -1,0 +1,61 @@
+"""Decode text as editors save it, and write files whole or not at all."""
+
+import codecs
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from carpm.base.errors import CarpmError, warn
+from carpm.base.limits import check_file
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """The file's text, with newlines made plain and no byte-order mark."""
+    check_file(path)
+    raw = path.read_bytes()
+    try:
+        text = raw.decode(encoding or _encoding(raw, path.name))
+    except (UnicodeError, LookupError) as error:
+        raise CarpmError(f"{path.name} cannot be read as text ({error}). Save it as UTF-8.") from None
+    text = text.rstrip("\x1a\0")  # old DOS programs mark or pad the end
+    if "\0" in text:
+        raise CarpmError(f"{path.name} is not a text file. Check the path, or save it as UTF-8 text.")
+    return text.lstrip("\ufeff").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _encoding(raw: bytes, name: str) -> str:
+    for mark, encoding in _MARKS.items():
+        if raw.startswith(mark):
+            return encoding
+    head = raw[:2000]
+    if head.count(0) > len(head) / 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        raw.decode("utf-8")
+    except UnicodeDecodeError:
+        if b"\0" not in raw:
+            warn(f"{name} is not UTF-8, so it was read as Windows-1252. If names look wrong, give its encoding.")
+        return "cp1252" if not set(raw) & {0x81, 0x8D, 0x8F, 0x90, 0x9D} else "latin-1"
+    return "utf-8"
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A scratch path that takes the place of `path` if the block succeeds."""
+    scratch = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
+    try:
+        yield scratch
+        os.replace(scratch, path)
+    except OSError as error:
+        raise CarpmError(f"Cannot write {str(path)!r}: {error.strerror}. Choose another place.") from None
+    finally:
+        scratch.unlink(missing_ok=True)

@@ -1,0 +1,62 @@
+"""The sizes past which input is refused before any memory is spent on it."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from carpm.base.errors import CarpmError
+
+MAX_AREAS = 20_000_000
+MAX_LINKS = 200_000_000
+MAX_FILE_BYTES = 8 * 2**30
+
+
+def check_graph_size(areas: float, links: float = 0, source: str = "The graph") -> None:
+    """Refuse a graph past the limits. A link is one direction of an edge."""
+    if areas > MAX_AREAS:
+        raise CarpmError(
+            f"{source} claims {int(areas):,} areas, past the limit of {MAX_AREAS:,}. "
+            "Check the count, or split the map."
+        )
+    if links > MAX_LINKS:
+        raise CarpmError(
+            f"{source} would have about {int(links):,} links, past the limit of {MAX_LINKS:,}. "
+            "Give each area fewer neighbours."
+        )
+    require_memory(48 * links, source, "Give each area fewer neighbours.")
+
+
+def check_file(path: Path) -> None:
+    """Refuse a path that is no file, or too large a one."""
+    if not path.is_file():
+        raise CarpmError(f"There is no file {str(path)!r}. Check the path.")
+    check_bytes(path.stat().st_size, path.name)
+
+
+def check_bytes(size: int, name: str) -> None:
+    """Refuse content past the limit on file size."""
+    if size > MAX_FILE_BYTES:
+        raise CarpmError(
+            f"{name} holds {size / 2**30:.1f} GiB, past the limit of {MAX_FILE_BYTES // 2**30} GiB. "
+            "Keep only the columns and areas that you need."
+        )
+
+
+def total_memory() -> float:
+    """Bytes of memory in this machine or container."""
+    total = 16.0 * 2**30  # where the system does not say
+    with suppress(AttributeError, ValueError, OSError):
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(ValueError, OSError):
+            total = min(total, int(Path(limit).read_text()))
+    return total
+
+
+def require_memory(size: float, what: str, mend: str) -> None:
+    """Refuse work that needs `size` bytes, if they cannot be had."""
+    if size > 2**27 and size > 0.8 * total_memory():
+        raise CarpmError(
+            f"{what} needs about {size / 2**30:,.1f} GiB, and this machine has "
+            f"{total_memory() / 2**30:.1f} GiB. {mend}"
+        )

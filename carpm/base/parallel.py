@@ -1,0 +1,33 @@
+"""Run independent tasks in order, here or on an executor."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from carpm.base.errors import CarpmError
+from carpm.base.progress import showing, track
+
+T = TypeVar("T")
+
+
+def run_tasks(function: Callable[[Any], T], tasks: Sequence[Any], executor: Any, description: str) -> list[T]:
+    """Apply `function` to each task. Tasks carry their own seeds, so a rerun gives the same result."""
+    if executor is None:
+        return [_quietly(function, task) for task in track(tasks, description, len(tasks))]
+    if not hasattr(executor, "submit"):
+        raise CarpmError(
+            f"executor must be a concurrent.futures.Executor or a Dask client, not {type(executor).__name__}."
+        )
+    # A Dask client hashes its arguments unless it is told not to.
+    options = {"pure": False} if hasattr(executor, "scheduler_info") else {}
+    futures = [executor.submit(_quietly, function, task, **options) for task in tasks]
+    try:
+        return [future.result() for future in track(futures, description, len(futures))]
+    except BaseException:
+        for future in futures:
+            future.cancel()
+        raise
+
+
+def _quietly(function: Callable[[Any], T], task: Any) -> T:
+    with showing(False):
+        return function(task)

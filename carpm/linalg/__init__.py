@@ -1,0 +1,1 @@
+"""Spectra, sparse factorisations, interpolated log-determinants and FFTs."""

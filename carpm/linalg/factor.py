@@ -1,0 +1,195 @@
+"""Sparse factorisations of weighted sums of fixed symmetric matrices."""
+
+import threading
+from collections.abc import Sequence
+from importlib.util import find_spec
+from typing import Any, Protocol
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components, dijkstra
+
+from carpm.base.errors import CarpmError
+from carpm.base.limits import require_memory
+from carpm.base.types import Array, Sparse
+from carpm.linalg import kernels
+
+CHOLMOD_FROM = 50_000  # areas; below this qdldl is as fast
+
+
+class NotPositiveDefinite(CarpmError):
+    def __init__(self) -> None:
+        super().__init__(
+            "A precision matrix is not positive definite. Check that its parameters are within their bounds."
+        )
+
+
+class Factor(Protocol):
+    """A factorised matrix M. The next `Pencil.factor` in the same thread overwrites it."""
+
+    def update(self, values: Array) -> None: ...
+
+    def logdet(self) -> float: ...
+
+    def solve(self, right: Array) -> Array:
+        """M⁻¹ times a vector or the columns of a matrix."""
+
+    def colour(self, noise: Array) -> Array:
+        """Turn columns of white noise into draws from N(0, M⁻¹)."""
+
+    def cholesky(self) -> tuple[Sparse, Array]:
+        """L in CSC form and the order p, with LL' = M[p][:, p]."""
+
+
+class Pencil:
+    """Σ c_k M_k for any c: the pattern is analysed once, and only the numbers are factorised again."""
+
+    def __init__(self, matrices: Sequence[Sparse], method: str = "sparse") -> None:
+        self.n = n = matrices[0].shape[0]
+        uppers = [sp.triu(matrix, format="coo") for matrix in matrices]
+        self.pattern = sp.csc_array(sum((abs(upper) for upper in uppers), sp.eye_array(n, format="csc")))
+        self.pattern.sum_duplicates()
+        self.columns = np.repeat(np.arange(n), np.diff(self.pattern.indptr))
+        keys = self.columns * n + self.pattern.indices
+        self.values = np.zeros((len(uppers), len(keys)))
+        for values, upper in zip(self.values, uppers):
+            upper.eliminate_zeros()
+            values[np.searchsorted(keys, upper.col.astype("int64") * n + upper.row)] = upper.data
+        self.method = _back_end(method, n)
+        self._local = threading.local()
+
+    def factor(self, coefficients: Sequence[float] | Array) -> Factor:
+        return self.factor_values(np.asarray(coefficients) @ self.values)
+
+    def factor_values(self, values: Array) -> Factor:
+        """Factorise the matrix that has these entries on the pattern."""
+        if not hasattr(self._local, "factor"):
+            _check_fill(self.pattern)
+            self._local.factor = (_Cholmod if self.method == "cholmod" else _Qdldl)(self.pattern)
+        self._local.factor.update(values)
+        return self._local.factor
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in self.__dict__.items() if key != "_local"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _local=threading.local())
+
+
+def inverse_diagonal(factor: Factor) -> Array:
+    """The diagonal of M⁻¹, by selected inversion."""
+    lower, order = factor.cholesky()
+    layout = kernels.layout(lower)
+    heads = lower.indptr[:-1]
+    seed = np.zeros(lower.nnz)
+    seed[heads] = 2 / lower.data[heads]  # d log|M| / dL
+    diagonal = np.empty(len(order))
+    diagonal[order] = kernels.cholesky_adjoint(layout, lower.data, seed)[heads]
+    return diagonal
+
+
+def _back_end(method: str, n: int) -> str:
+    if method == "cholmod" and not find_spec("cvxopt"):
+        raise CarpmError("CHOLMOD comes with cvxopt. Install carpm's 'cholmod' extra, or use logdet='qdldl'.")
+    if method in ("qdldl", "cholmod"):
+        return method
+    return "cholmod" if n >= CHOLMOD_FROM and find_spec("cvxopt") else "qdldl"
+
+
+def _check_fill(pattern: Sparse) -> None:
+    """Refuse a graph with no small separators, whose factor would be dense."""
+    n = pattern.shape[0]
+    if n < 20_000 or pattern.nnz < 2.2 * n:
+        return
+    ordinary = np.diff(pattern.indptr) + np.bincount(pattern.indices, minlength=n) < 10 * np.sqrt(n)
+    graph = pattern if ordinary.all() else pattern[ordinary][:, ordinary]  # hubs cause no fill
+    labels = connected_components(graph, directed=False)[1]
+    start = np.argmax(labels == np.bincount(labels).argmax())
+    steps = dijkstra(graph, directed=False, indices=start, unweighted=True)
+    separator = np.bincount(steps[np.isfinite(steps)].astype(int)).max()
+    require_memory(
+        24 * (float(separator) ** 2 / 2 + 5 * pattern.nnz),
+        f"Factorising this graph of {n:,} areas",
+        "Drop its long-range links, give each area fewer neighbours, or split the map.",
+    )
+
+
+class _Qdldl:
+    def __init__(self, pattern: Sparse) -> None:
+        self._matrix = sp.csc_matrix(pattern, copy=True)
+        self._solver: Any = None
+
+    def update(self, values: Array) -> None:
+        self._matrix.data = values
+        try:
+            if self._solver is None:
+                self._solver = qdldl.Solver(self._matrix, upper=True)
+            else:
+                self._solver.update(self._matrix, upper=True)
+        except (RuntimeError, ValueError):
+            raise NotPositiveDefinite from None
+        self._strict, self._pivots, self._order = self._solver.factors()
+        if not (self._pivots > 0).all():
+            raise NotPositiveDefinite
+
+    def logdet(self) -> float:
+        return float(np.log(self._pivots).sum())
+
+    def solve(self, right: Array) -> Array:
+        if right.ndim == 1:
+            return np.atleast_1d(self._solver.solve(right))
+        return np.column_stack([self._solver.solve(column) for column in np.ascontiguousarray(right.T)])
+
+    def colour(self, noise: Array) -> Array:
+        scaled = (noise.T * np.sqrt(self._pivots)).T
+        rough = np.empty_like(scaled)
+        rough[self._order] = scaled + self._strict @ scaled  # N(0, M)
+        return self.solve(rough)
+
+    def cholesky(self) -> tuple[Sparse, Array]:
+        strict, n = self._strict, len(self._pivots)
+        heads = strict.indptr[:-1]
+        # Built by hand, since sparse arithmetic would drop the pattern's zeros.
+        data = np.insert(strict.data, heads, 1.0) * np.repeat(np.sqrt(self._pivots), np.diff(strict.indptr) + 1)
+        rows = np.insert(strict.indices, heads, np.arange(n))
+        return sp.csc_array((data, rows, strict.indptr + np.arange(n + 1)), (n, n)), np.asarray(self._order)
+
+
+class _Cholmod:
+    def __init__(self, pattern: Sparse) -> None:
+        from cvxopt import cholmod, matrix, spmatrix  # an extra
+
+        self._cholmod, self._dense = cholmod, matrix
+        entries = pattern.tocoo()
+        rows, columns = (matrix(index.astype("int64")) for index in (entries.row, entries.col))
+        self._matrix = spmatrix(matrix(entries.data), rows, columns, pattern.shape)
+        self._factor = cholmod.symbolic(self._matrix, uplo="U")
+
+    def update(self, values: Array) -> None:
+        self._matrix.V = self._dense(values)
+        try:
+            self._cholmod.numeric(self._matrix, self._factor)
+        except ArithmeticError:
+            raise NotPositiveDefinite from None
+
+    def logdet(self) -> float:
+        return 2 * float(np.log(np.asarray(self._cholmod.diag(self._factor))).sum())
+
+    def solve(self, right: Array) -> Array:
+        return self._run(right, 0)
+
+    def colour(self, noise: Array) -> Array:
+        return self._run(noise, 5, 8)  # solve with L', then undo the ordering
+
+    def cholesky(self) -> tuple[Sparse, Array]:
+        order = self._run(np.arange(self._matrix.size[0], dtype=float), 7).astype(int)
+        ends, rows, data = (np.asarray(part).ravel() for part in self._cholmod.getfactor(self._factor).CCS)
+        self._factor = self._cholmod.symbolic(self._matrix, uplo="U")  # getfactor consumed it
+        return sp.csc_array((data, rows, ends), self._matrix.size), order
+
+    def _run(self, right: Array, *systems: int) -> Array:
+        work = self._dense(np.asfortranarray(right, dtype=float))
+        for system in systems:
+            self._cholmod.solve(self._factor, work, sys=system)
+        return np.asarray(work).reshape(right.shape)

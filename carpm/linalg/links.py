@@ -1,0 +1,85 @@
+"""Maps between a dependence parameter and the line u on which all numerical work is done."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+from scipy.special import expit
+
+from carpm.base.types import Array
+
+
+class Link(Protocol):
+    """`xp` is NumPy or pytensor.tensor."""
+
+    name: ClassVar[str | None]
+    reach: ClassVar[float]  # past ±reach, floating point no longer tells values of the parameter apart
+
+    @property
+    def bounds(self) -> tuple[float, float]: ...
+
+    def value(self, u: Any) -> Array: ...
+
+    def position(self, value: Any, xp: Any = np) -> Any: ...
+
+    def slope(self, value: Any) -> Any:
+        """d value / du."""
+
+
+@dataclass(frozen=True)
+class Interval:
+    """u is the logit of ρ's position between its bounds."""
+
+    lower: float
+    upper: float
+    name: ClassVar[str | None] = "rho"
+    reach: ClassVar[float] = 30.0
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return self.lower, self.upper
+
+    def value(self, u: Any) -> Array:
+        return expit(-u) * self.lower + expit(u) * self.upper
+
+    def position(self, value: Any, xp: Any = np) -> Any:
+        return xp.log(value - self.lower) - xp.log(self.upper - value)
+
+    def slope(self, value: Any) -> Any:
+        return (value - self.lower) * (self.upper - value) / (self.upper - self.lower)
+
+
+@dataclass(frozen=True)
+class Positive:
+    """u = log(τ · scale), where the scale is that of the graph's weights."""
+
+    scale: float = 1.0
+    name: ClassVar[str | None] = "tau_c"
+    reach: ClassVar[float] = 100.0
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return 0.0, np.inf
+
+    def value(self, u: Any) -> Array:
+        return np.exp(u) / self.scale
+
+    def position(self, value: Any, xp: Any = np) -> Any:
+        return xp.log(value * self.scale)
+
+    def slope(self, value: Any) -> Any:
+        return value
+
+
+@dataclass(frozen=True)
+class Unused(Interval):
+    """The link of a model with no dependence parameter: nothing depends on u, and it is not reported."""
+
+    lower: float = -1.0
+    upper: float = 1.0
+    name: ClassVar[str | None] = None
+
+
+def blend(u: Array) -> Array:
+    """The weights (1 − s, s) of the two bounds, each with its full precision."""
+    return expit(np.stack([-u, u], axis=-1))

@@ -1,0 +1,149 @@
+"""Weight matrices from polygons, distances and grids."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.spatial import KDTree
+
+from carpm.base.errors import CarpmError, check_choice, check_count, listing, warn
+from carpm.base.limits import check_graph_size
+from carpm.base.types import Array, Sparse
+from carpm.neighbors.sources import from_links, unpack
+
+EARTH_RADIUS = 6_371_008.8  # mean, in metres
+METRES = {"m": 1.0, "km": 1000.0, "mi": 1609.344, "ft": 0.3048}
+
+
+class Lattice(NamedTuple):
+    """A rectangular grid, numbered row by row."""
+
+    rows: int
+    cols: int
+    queen: bool
+    torus: bool
+
+    def line(self, length: int) -> Sparse:
+        """The weights along one axis: a path, or a cycle on a torus."""
+        step = sp.eye_array(length, k=1)
+        if self.torus and length > 2:
+            step = step + sp.eye_array(length, k=1 - length)
+        return sp.csr_array(step + step.T)
+
+    def axes(self) -> tuple[Sparse, Sparse]:
+        """The links within rows, and the links within columns."""
+        check_count("rows", self.rows)
+        check_count("cols", self.cols)
+        check_graph_size(self.rows * self.cols, source="The lattice")
+        return (
+            sp.kron(sp.eye_array(self.rows), self.line(self.cols), format="csr"),
+            sp.kron(self.line(self.rows), sp.eye_array(self.cols), format="csr"),
+        )
+
+    def matrix(self) -> Sparse:
+        across, down = self.axes()
+        return across + down + across @ down if self.queen else across + down
+
+
+def contiguity(gdf: Any, rook: bool) -> Sparse:
+    from libpysal.graph import Graph  # slow to import
+
+    shapes = _shapes(gdf)
+    flat = ~shapes.geom_type.isin(["Polygon", "MultiPolygon"])
+    if flat.any():
+        raise CarpmError(
+            f"Contiguity needs polygons, and the areas {listing(shapes.index[flat])} are points or lines. "
+            "Use Neighbors.nearest or Neighbors.distance_band."
+        )
+    # Shared vertices alone miss a border that the two sides draw with different points.
+    shapes = shapes.reset_index(drop=True)
+    shared = unpack(Graph.build_contiguity(shapes, rook=rook))[0]
+    touching = unpack(Graph.build_contiguity(shapes, rook=rook, strict=True))[0]
+    return shared.maximum(touching)
+
+
+def distance_band(gdf: Any, radius: float, unit: str | None) -> Sparse:
+    if not 0 < radius < np.inf:
+        raise CarpmError(f"radius must be a positive number, not {radius!r}.")
+    shapes = _shapes(gdf)
+    tree = KDTree(_centres(shapes))
+    reach = _reach(shapes.crs, radius, unit)
+    probes = tree.data[np.random.default_rng(0).permutation(tree.n)[:200]]
+    links = (tree.query_ball_point(probes, reach, return_length=True).mean() - 1) * tree.n
+    check_graph_size(tree.n, links, f"A distance band of {radius:g}")
+    pairs = tree.query_pairs(reach, output_type="ndarray")
+    upper = from_links(pairs[:, 0], pairs[:, 1], 1.0, tree.n)
+    return upper + upper.T
+
+
+def nearest(gdf: Any, k: int) -> Sparse:
+    check_count("k", k)
+    points = _centres(_shapes(gdf))
+    n = len(points)
+    if k >= n:
+        raise CarpmError(f"k={k} needs more than {k} areas, and the map has {n}. Lower k.")
+    check_graph_size(n, n * k)
+    # Ties go by position on the map, so that the order of the rows does not decide them.
+    order = np.lexsort(points.T)
+    found = KDTree(points[order]).query(points[order], k + 1)[1]
+    is_self = found == np.arange(n)[:, None]
+    is_self[~is_self.any(axis=1), -1] = True  # hidden behind coincident points
+    return from_links(np.repeat(order, k), order[found[~is_self]], 1.0, n)
+
+
+def _shapes(gdf: Any) -> Any:
+    shapes: Any = getattr(gdf, "geometry", None)
+    if not hasattr(shapes, "is_valid"):
+        raise CarpmError("This table has no geometry. Pass a GeoDataFrame, or read the graph from a file.")
+    check_graph_size(len(shapes))
+    if not len(shapes):
+        raise CarpmError("The map has no areas.")
+    empty = shapes.isna() | shapes.is_empty
+    if empty.any():
+        raise CarpmError(f"The areas {listing(shapes.index[empty])} have empty geometry. Fill or drop them.")
+    invalid = ~shapes.is_valid
+    if invalid.any():
+        raise CarpmError(
+            f"The areas {listing(shapes.index[invalid])} have invalid geometry "
+            f"({shapes[invalid].is_valid_reason().iloc[0]}). Mend it with "
+            "gdf.geometry = gdf.make_valid(method='structure', keep_collapsed=False)."
+        )
+    return shapes
+
+
+def _centres(shapes: Any) -> Array:
+    """Centroids in the plane, or on the unit sphere for longitude and latitude."""
+    points = np.array([(centre.x, centre.y) for centre in (shape.centroid for shape in shapes)])
+    if shapes.crs is None:
+        if (np.abs(points) <= [180, 90]).all():
+            warn(
+                "The map has no coordinate system, so distances are taken in the plane. If it is in longitude "
+                "and latitude, say so with gdf.set_crs('EPSG:4326')."
+            )
+        return points
+    if not shapes.crs.is_geographic:
+        return points
+    if (np.abs(points[:, 1]) > 90).any():
+        raise CarpmError("The coordinate system is geographic, but latitudes pass 90. Mend it with gdf.set_crs.")
+    lon, lat = np.radians(points.T)
+    return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+
+
+def _reach(crs: Any, radius: float, unit: str | None) -> float:
+    """The radius in the coordinates of `_centres`."""
+    if unit is None:
+        if crs is not None and crs.is_geographic:
+            raise CarpmError("On longitude and latitude a radius needs a unit. Pass unit='km' or unit='mi'.")
+        return radius
+    check_choice("unit", unit, METRES)
+    if crs is None:
+        raise CarpmError(
+            f"The map has no coordinate system, so a distance in {unit} has no meaning. Set one with "
+            "gdf.set_crs, or leave out the unit to use the map's own."
+        )
+    metres = radius * METRES[unit]
+    if crs.is_geographic:
+        return 2 * np.sin(min(metres / EARTH_RADIUS, np.pi) / 2)  # the arc's chord
+    if crs.to_epsg() == 3857:
+        warn("Web Mercator stretches distances. Use gdf.to_crs('EPSG:4326') for great-circle ones.")
+    return metres / crs.axis_info[0].unit_conversion_factor

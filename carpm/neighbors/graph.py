@@ -1,0 +1,307 @@
+"""The one validated, immutable neighbour graph."""
+
+from collections.abc import Callable, Hashable, Iterable
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from carpm.base.errors import CarpmError, check_choice, check_count, listing
+from carpm.base.limits import check_graph_size
+from carpm.base.types import Array, Sparse
+from carpm.neighbors import geometry, reading, sources, spectrum, writing
+from carpm.neighbors.ids import checked, locate
+
+T = TypeVar("T")
+
+KINDS = ("weighted", "homogeneous", "autocorrelation", "rates")
+
+
+class Neighbors:
+    """Which areas neighbour which, and with what weight.
+
+    Parameters
+    ----------
+    source : Neighbors, libpysal Graph or W, matrix, networkx graph or dict of lists
+        Zero weights are not edges. Row-standardised binary weights go back to their binary form.
+    ids : sequence, optional
+        The ids of a bare matrix's rows. For a source that has ids, the order in which to keep
+        them; any further ids become islands.
+
+    Notes
+    -----
+    Costly results, such as eigenvalues and log-determinants, stay on the object. Use the same one
+    for every model of a map.
+    """
+
+    def __init__(self, source: Any, ids: Iterable[Any] | None = None) -> None:
+        if isinstance(source, Neighbors):
+            matrix, own = source.sparse.copy(), source.ids if source.has_ids else None
+        else:
+            matrix, own = sources.unpack(source)
+        if ids is not None:
+            matrix, own = _relabelled(matrix, own, checked(ids))
+        self._has_ids = own is not None
+        self._ids = pd.RangeIndex(matrix.shape[0]) if own is None else own
+        self._matrix, self._symmetric = sources.cleaned(matrix, self._ids)
+        keeps_order = isinstance(source, Neighbors) and (ids is None or not source.has_ids)
+        self._lattice: geometry.Lattice | None = source._lattice if keeps_order else None
+        # Islands that a file may have left out: their number, or None if it does not say.
+        self._unlisted: int | None = source._unlisted if keeps_order else 0
+        self._cache: dict[Hashable, Any] = {}
+
+    @classmethod
+    def contiguity(cls, gdf: Any, rook: bool = False) -> Self:
+        """Polygons that touch.
+
+        Parameters
+        ----------
+        gdf : GeoDataFrame
+            Its index gives the ids.
+        rook : bool
+            Ask for a shared border, where the default takes a shared point too.
+        """
+        return cls(geometry.contiguity(gdf, rook), gdf.index)
+
+    @classmethod
+    def distance_band(cls, gdf: Any, radius: float, unit: str | None = None) -> Self:
+        """Areas whose centroids are within a distance; a great-circle one on longitude and latitude.
+
+        Parameters
+        ----------
+        gdf : GeoDataFrame
+        radius : float
+        unit : {"m", "km", "mi", "ft"}, optional
+            By default the unit of a projected map.
+        """
+        return cls(geometry.distance_band(gdf, radius, unit), gdf.index)
+
+    @classmethod
+    def nearest(cls, gdf: Any, k: int) -> Self:
+        """Each area's `k` nearest, by centroid. The graph is asymmetric: see `symmetrized`."""
+        return cls(geometry.nearest(gdf, k), gdf.index)
+
+    @classmethod
+    def lattice(cls, rows: int, cols: int, queen: bool = False, torus: bool = False) -> Self:
+        """A grid, numbered row by row and matched to a table by position.
+
+        Parameters
+        ----------
+        rows, cols : int
+        queen : bool
+            Join diagonal cells too.
+        torus : bool
+            Join opposite sides.
+        """
+        lattice = geometry.Lattice(rows, cols, queen, torus)
+        graph = cls(lattice.matrix())
+        graph._lattice = lattice
+        return graph
+
+    @classmethod
+    def lattice_axes(cls, rows: int, cols: int, torus: bool = False) -> list[Self]:
+        """A grid as two graphs: the links within rows, and the links within columns."""
+        return [cls(axis) for axis in geometry.Lattice(rows, cols, False, torus).axes()]
+
+    @classmethod
+    def read(
+        cls,
+        path: str | PathLike[str],
+        ids: Iterable[Any] | None = None,
+        *,
+        weights: bool | None = None,
+        encoding: str | None = None,
+    ) -> Self:
+        """Read a GAL, GWT, INLA, GeoBUGS or edge-list file, told apart by content.
+
+        Parameters
+        ----------
+        path : path
+        ids : sequence, optional
+            Names the areas of an INLA or GeoBUGS file, and adds the islands that a GWT file or an
+            edge list leaves out.
+        weights : bool, optional
+            Whether the file's values are weights, or only mark the links. By default a GWT file's
+            values are taken for distances and dropped, with a warning.
+        encoding : str, optional
+        """
+        found = reading.read(Path(path), weights, encoding)
+        listed = cls(found.matrix, found.ids)
+        if ids is None:
+            listed._unlisted = found.unlisted
+            return listed
+        graph = cls(listed, ids)
+        if found.unlisted is not None and graph.n != listed.n + found.unlisted:
+            raise CarpmError(
+                f"{Path(path).name} has {listed.n + found.unlisted:,} areas, and ids has {graph.n:,}. "
+                "Give the ids of exactly its areas."
+            )
+        return graph
+
+    def write(self, path: str | PathLike[str], format: str | None = None) -> None:
+        """Write the graph to a file.
+
+        Parameters
+        ----------
+        path : path
+        format : {"gal", "gwt", "inla", "geobugs", "edges"}, optional
+            By default from the suffix: .gal, .gwt, .graph or .adj, .txt or .bugs, .csv.
+        """
+        writing.write(Path(path), self._matrix, self._ids, format)
+
+    @property
+    def n(self) -> int:
+        """The number of areas."""
+        return len(self._ids)
+
+    @property
+    def ids(self) -> pd.Index:
+        """The areas' ids in the graph's order; 0 to n − 1 for a graph without ids."""
+        return self._ids.copy()
+
+    @property
+    def has_ids(self) -> bool:
+        """Whether rows meet areas by id, and not by position."""
+        return self._has_ids
+
+    @property
+    def sparse(self) -> Sparse:
+        """The weight matrix, as a read-only CSR array."""
+        matrix = self._matrix
+        return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), matrix.shape)
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether each link has the same weight in both directions."""
+        return self._symmetric
+
+    @property
+    def components(self) -> pd.Series:
+        """The number of each area's connected component, by id."""
+        return pd.Series(self._labels(), self.ids, name="component", copy=True)
+
+    @property
+    def islands(self) -> pd.Index:
+        """The ids of the areas with no neighbour."""
+        return self._ids[np.diff(self._matrix.indptr) == 0]
+
+    def higher_order(self, k: int, exact: bool = False) -> "Neighbors":
+        """Everything within `k` steps, or with `exact` only what takes exactly `k`. Weights are 1."""
+        check_count("k", k)
+        step = self._matrix.astype(bool) + sp.eye_array(self.n, dtype=bool, format="csr")
+        before, reach = sp.eye_array(self.n, dtype=bool, format="csr"), step
+        for _ in range(k - 1):
+            probe = reach[:: max(1, self.n // 200)] @ step
+            check_graph_size(self.n, probe.nnz / probe.shape[0] * self.n, f"The graph of order {k}")
+            before, reach = reach, reach @ step
+            if reach.nnz == before.nnz:
+                break
+        return self._like(reach != (before if exact else sp.eye_array(self.n, dtype=bool)))
+
+    def symmetrized(self) -> "Neighbors":
+        """The graph with each link in both directions, at the larger of its two weights."""
+        return self if self._symmetric else self._like(self._matrix.maximum(self._matrix.T))
+
+    def rho_bounds(self, kind: str = "weighted") -> tuple[float, float]:
+        """The open interval of valid ρ: 1/λ_min to 1/λ_max.
+
+        For an asymmetric graph it is ±1 over the spectral radius, so (−1, 1) for the weighted kind.
+        """
+        check_choice("kind", kind, KINDS)
+        weighted = kind == "weighted"
+        return self._derived(("bounds", weighted), lambda: self._bounds(weighted))
+
+    def __len__(self) -> int:
+        return self.n
+
+    def __repr__(self) -> str:
+        nnz = self._matrix.nnz
+        links = f"{nnz // 2:,} edges" if self._symmetric else f"{nnz:,} directed links"
+        return f"<Neighbors: {self.n:,} areas, {links}, components: {self._labels().max() + 1:,}>"
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Neighbors):
+            return NotImplemented
+        return self._ids.equals(other._ids) and (self._matrix != other._matrix).nnz == 0
+
+    def __hash__(self) -> int:
+        return hash((self.n, self._matrix.nnz))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_cache": {}}
+
+    def _derived(self, key: Hashable, make: Callable[[], T]) -> T:
+        """What `make` returns, computed once for this graph."""
+        if key not in self._cache:
+            self._cache[key] = make()
+        return self._cache[key]
+
+    def _like(self, matrix: Sparse) -> "Neighbors":
+        graph = Neighbors(matrix, self._ids if self._has_ids else None)
+        graph._unlisted = self._unlisted
+        return graph
+
+    def _labels(self) -> Array:
+        return self._derived("labels", lambda: connected_components(self._matrix, directed=False)[1])
+
+    def _core(self, weighted: bool) -> Sparse:
+        """The matrix whose eigenvalues bound ρ."""
+        if not weighted:
+            return self._matrix
+        return self._derived("core", lambda: spectrum.normalized(self._matrix, spectrum.degrees(self._matrix)))
+
+    def _eigenvalues(self, weighted: bool, force: bool = False) -> Array | None:
+        """All of them, if they are known or cheap or `force` is set."""
+        known = self._lattice and spectrum.lattice_eigenvalues(self._lattice, weighted)
+        if known is not None or not (force or spectrum.dense_is_cheaper(self._matrix)):
+            return known  # type: ignore[return-value]
+        key = ("eigenvalues", weighted)
+        return self._derived(key, lambda: spectrum.all_eigenvalues(self._core(weighted), self._symmetric))
+
+    def _bounds(self, weighted: bool) -> tuple[float, float]:
+        if not self._matrix.nnz:
+            raise CarpmError("No area has a neighbour, so ρ has no meaning. Widen the neighbourhoods.")
+        if not self._symmetric:
+            radius = 1.0 if weighted else spectrum.spectral_radius(self._matrix)
+            if radius < 1e-8 * self._matrix.data.max():
+                raise CarpmError("The graph has no cycles, so nothing bounds ρ. Use kind='weighted'.")
+            return -1 / radius, 1 / radius
+        if weighted and self._lattice and not (self._lattice.queen or self._lattice.torus):
+            return -1.0, 1.0  # bipartite
+        values, core = self._eigenvalues(weighted), self._core(weighted)
+        lowest = -spectrum.largest_eigenvalue(-core) if values is None else values.min()
+        if weighted:
+            return (-1.0 if lowest < 1e-13 - 1 else float(1 / lowest)), 1.0
+        return float(1 / lowest), float(1 / (spectrum.largest_eigenvalue(core) if values is None else values.max()))
+
+
+def as_neighbors(W: Any) -> Neighbors:
+    """`W` itself if it is a Neighbors, so that its cached work is kept."""
+    return W if isinstance(W, Neighbors) else Neighbors(W)
+
+
+def require_symmetric(graph: Neighbors, model: str) -> None:
+    if not graph.is_symmetric:
+        uneven = graph.ids[np.unique((graph.sparse != graph.sparse.T).nonzero()[0])]
+        raise CarpmError(
+            f"{model} needs a symmetric graph, and the links of the areas {listing(uneven)} differ by "
+            "direction. Use Neighbors(W).symmetrized(); or, if you row-standardised unequal weights, pass "
+            "them as they were before."
+        )
+
+
+def _relabelled(matrix: Sparse, own: pd.Index | None, ids: pd.Index) -> tuple[Sparse, pd.Index]:
+    if own is None:
+        if len(ids) != matrix.shape[0]:
+            raise CarpmError(f"The graph has {matrix.shape[0]:,} areas, and ids has {len(ids):,}. Give one each.")
+        return matrix, ids
+    positions = locate(own, ids)
+    bad = (positions < 0) | pd.Index(positions).duplicated(keep=False)
+    if bad.any():
+        raise CarpmError(f"The graph's areas {listing(own[bad])} have no id of their own in ids. Add them.")
+    links = matrix.tocoo()
+    return sources.from_links(positions[links.row], positions[links.col], links.data, len(ids)), ids

@@ -1,0 +1,66 @@
+"""Check area ids, and match them across the spellings that software gives them."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from carpm.base.errors import CarpmError, listing
+from carpm.base.types import Array
+
+_WHOLE_NUMBER = re.compile(r"0*([0-9]+)(?:\.0*)?")
+
+
+def as_index(ids: Iterable[Any]) -> pd.Index:
+    """The ids as a flat index."""
+    if isinstance(ids, str | set) or not isinstance(ids, Iterable):
+        raise CarpmError("ids must be a sequence with one id for each area, in order.")
+    if isinstance(ids, pd.MultiIndex):
+        return ids.to_flat_index()
+    sized = ids if isinstance(ids, pd.Index | pd.Series | np.ndarray | range) else list(ids)
+    index = pd.Index(sized, tupleize_cols=False)
+    return index.astype(index.categories.dtype) if index.dtype == "category" and not index.hasnans else index
+
+
+def checked(ids: Iterable[Any]) -> pd.Index:
+    """The ids, if each is present and different."""
+    index = as_index(ids)
+    if index.hasnans:
+        raise CarpmError(f"The ids at positions {listing(np.flatnonzero(index.isna()))} are missing. Fill them.")
+    if not index.is_unique:
+        repeated = listing(index[index.duplicated()].unique())
+        raise CarpmError(
+            f"The ids {repeated} occur more than once. Give each area its own id, or merge its parts "
+            "with gdf.dissolve."
+        )
+    return index.copy(deep=True)
+
+
+def locate(wanted: pd.Index, known: pd.Index) -> Array:
+    """The position in `known` of each wanted id, or -1.
+
+    "01001", 1001 and 1001.0 are one id, provided that no two areas then share it.
+    """
+    positions = known.get_indexer(wanted)
+    lost = positions < 0
+    if not lost.any():
+        return positions
+    known_keys, lost_keys = _keys(known), _keys(wanted[lost])
+    shared = known_keys.duplicated(keep=False)
+    torn = lost_keys.isin(known_keys[shared])
+    if torn.any():
+        rivals = known[known_keys.isin(lost_keys[torn])]
+        raise CarpmError(
+            f"The ids {listing(wanted[lost][torn])} could each mean several of the areas "
+            f"{listing([repr(rival) for rival in rivals])}. Keep the ids as text, with their zeros, on both sides."
+        )
+    found = known_keys[~shared].get_indexer(lost_keys)
+    positions[lost] = np.append(np.flatnonzero(~shared), -1)[found]
+    return positions
+
+
+def _keys(ids: pd.Index) -> pd.Index:
+    texts = (str(label).strip() for label in ids.tolist())
+    return pd.Index([match[1] if (match := _WHOLE_NUMBER.fullmatch(t)) else t for t in texts], dtype=object)

@@ -1,0 +1,167 @@
+"""Tell graph files apart by content, and read those that name their areas."""
+
+import csv
+import io
+import re
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from carpm.base.errors import CarpmError, listing, warn
+from carpm.base.files import read_text
+from carpm.base.limits import check_graph_size
+from carpm.base.types import Array, Sparse
+from carpm.neighbors import numbered
+from carpm.neighbors.ids import checked, locate
+from carpm.neighbors.sources import from_links
+
+# In a GWT header's layer field, this says that the values are weights.
+WEIGHTS_LAYER = "carpm_weights"
+_HEADER = re.compile(r"([0-9]{1,30})|[01]\s+([0-9]{1,30})\s+(\S.*?)\s+\S+")
+_COLUMN_NAMES = re.compile(r"(from|to|source|target|origin|dest\w*|focal|neighbou?r|node|area|id|i|j)(_\w+|[12ab])?", re.I)
+
+
+class Parsed(NamedTuple):
+    matrix: Sparse
+    ids: pd.Index | None = None
+    unlisted: int | None = 0  # islands that the file leaves out; None if it cannot say
+
+
+def read(path: Path, weights: bool | None, encoding: str | None) -> Parsed:
+    text = read_text(path, encoding)
+    try:
+        return _parse(text, weights, path.suffix.lower())
+    except CarpmError as error:
+        raise CarpmError(f"{path.name}: {error}") from None
+
+
+def _parse(text: str, weights: bool | None, suffix: str) -> Parsed:
+    if re.search(r"\bnum\s*=", text) and re.search(r"\badj\s*=", text):
+        return Parsed(numbered.geobugs(text, weights is not False))
+    lines = ["" if line.lstrip().startswith("#") else line for line in text.split("\n")]
+    filled = (i for i, line in enumerate(lines) if line.strip())
+    start, second = next(filled, None), next(filled, None)
+    if start is None:
+        raise CarpmError("the file is empty.")
+    header = _HEADER.fullmatch(lines[start].strip())
+    width = 0 if second is None else len(lines[second].split())
+    # A file of bare numbers may fit several layouts, so the likeliest goes first.
+    readers: list[Callable[[], Parsed]] = []
+    if header:
+        n = int(header[1] or header[2])
+        check_graph_size(n, source=f"line {start + 1}")
+        marked = True if weights is None and header[3] == WEIGHTS_LAYER else weights
+        readers.append(partial(_gwt, lines, start, n, marked) if width == 3 else partial(_gal, lines, start, n))
+    elif len(lines[start].split("#")[0].split()) > 1 or re.search("[,;|]", lines[start]):
+        readers.append(partial(_edges, lines, start, weights is not False))
+    if not readers or re.fullmatch(r"[0-9\s]*", re.sub("#.*", "", text)):
+        named_so = suffix in (".graph", ".adj", ".inla")
+        likelier = named_so or (header is not None and width != 2 and suffix not in (".gal", ".gwt"))
+        if suffix not in (".gal", ".gwt") or width > 3 or not readers:
+            readers.insert(0 if likelier else 1, lambda: Parsed(numbered.inla(text)))
+    errors = []
+    for reader in readers:
+        try:
+            return reader()
+        except CarpmError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _gal(lines: list[str], start: int, n: int) -> Parsed:
+    rows = ((number, line.split()) for number, line in enumerate(lines[start + 1 :], start + 2) if line.strip())
+    names, counts, others = [], [], []
+    for number, fields in rows:
+        if len(fields) != 2 or not re.fullmatch(r"[0-9]{1,9}", fields[1]):
+            raise CarpmError(f"line {number} should be an id and its number of neighbours. Mend it.")
+        count = int(fields[1])
+        neighbours = next(rows, (0, []))[1] if count else []
+        if len(neighbours) != count:
+            raise CarpmError(
+                f"line {number} says that {fields[0]} has {count} neighbours, but line {number + 1} "
+                f"lists {len(neighbours)}. Mend the count or the list."
+            )
+        names.append(fields[0])
+        counts.append(count)
+        others += neighbours
+    if len(names) != n:
+        raise CarpmError(f"line {start + 1} says {n:,} areas, but the file has {len(names):,}. Mend the header.")
+    ids, named = checked(names), pd.Index(others, dtype=object)
+    targets = locate(named, ids)
+    if (targets < 0).any():
+        raise CarpmError(f"the neighbours {listing(named[targets < 0].unique())} have no entry. Add them.")
+    return Parsed(_once_each(np.repeat(np.arange(n), counts), targets, np.ones(len(targets)), ids), ids)
+
+
+def _gwt(lines: list[str], start: int, n: int, weights: bool | None) -> Parsed:
+    rows = ((number, line.split()) for number, line in enumerate(lines[start + 1 :], start + 2))
+    ids, origins, targets, values = _links(rows, 3)
+    if len(ids) > n:
+        raise CarpmError(f"line {start + 1} says {n:,} areas, but the file names {len(ids):,}. Mend the header.")
+    if not weights:
+        if weights is None and (values[origins != targets] != 1).any():
+            warn(
+                "The GWT file's values were read as distances, as GeoDa and spdep write them, so every link "
+                "has weight 1. If they are weights, as libpysal writes them, read it with weights=True."
+            )
+        values = ((origins != targets) | (values != 0)).astype(float)
+    return Parsed(_once_each(origins, targets, values, ids), ids, n - len(ids))
+
+
+def _edges(lines: list[str], start: int, weights: bool) -> Parsed:
+    mark = max(",;\t|", key=lines[start].count)
+    if mark in lines[start]:
+        fields = csv.reader(io.StringIO("\n".join(lines[start:])), delimiter=mark, skipinitialspace=True)
+    else:
+        fields = (line.split() for line in lines[start:])  # type: ignore[assignment]
+    try:
+        rows = [(i, [cell.strip() for cell in row]) for i, row in enumerate(fields, start + 1) if any(row)]
+    except csv.Error as error:
+        raise CarpmError(f"it is not a valid edge list ({error}).") from None
+    names = rows[0][1] if rows else []
+    if len(names) not in (2, 3):
+        raise CarpmError(f"line {start + 1} begins no GAL, GWT, INLA, GeoBUGS or edge-list file.")
+    later = {cell for _, row in rows[1:] for cell in row[:2]}
+    titled = not later & set(names[:2]) and (
+        all(_COLUMN_NAMES.fullmatch(name) for name in names[:2])
+        or (bool(later) and all(map(str.isdigit, later)) and not names[0].isdigit())
+    )
+    ids, origins, targets, values = _links(rows[titled:], len(names))
+    matrix = _once_each(origins, targets, values if weights else (values != 0).astype(float), ids)
+    # A list that gives no pair both ways is undirected, unless it has libpysal's column names.
+    if names[:2] != ["focal", "neighbor"] and not matrix.multiply(matrix.T).count_nonzero():
+        matrix = matrix + matrix.T
+    return Parsed(matrix, ids, None)
+
+
+def _links(rows: Iterable[tuple[int, list[str]]], width: int) -> tuple[pd.Index, Array, Array, Array]:
+    """Ids, origins, targets and values from numbered rows of fields."""
+    origins, targets, values = [], [], []
+    for number, fields in rows:
+        if not fields:
+            continue
+        if len(fields) != width or not all(fields):
+            raise CarpmError(f"line {number} should have {width} fields: two ids{' and a value' * (width > 2)}.")
+        try:
+            values.append(float(fields[2].replace(",", ".")) if width > 2 else 1.0)
+        except ValueError:
+            raise CarpmError(f"line {number} has {fields[2][:40]!r} where a number should be.") from None
+        origins.append(fields[0])
+        targets.append(fields[1])
+    codes, ids = pd.Index(origins + targets).factorize()
+    return ids, codes[: len(origins)], codes[len(origins) :], np.array(values)
+
+
+def _once_each(origins: Array, targets: Array, values: Array, ids: pd.Index) -> Sparse:
+    """The matrix of the links. One that is repeated counts once, and must keep its value."""
+    check_graph_size(len(ids), len(origins))
+    links = pd.DataFrame({"link": origins.astype("int64") * len(ids) + targets, "value": values}).drop_duplicates()
+    torn = links.index[links["link"].duplicated()]
+    if len(torn):
+        pairs = [f"{ids[origins[i]]} to {ids[targets[i]]}" for i in torn]
+        raise CarpmError(f"the links {listing(pairs)} are listed with different values. Keep one of each.")
+    return from_links(origins[links.index], targets[links.index], values[links.index], len(ids))

@@ -1,0 +1,109 @@
+"""Turn whatever describes a graph into one checked weight matrix and its ids."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from carpm.base.errors import CarpmError, listing
+from carpm.base.limits import check_graph_size
+from carpm.base.types import Array, Sparse
+from carpm.neighbors.ids import as_index, checked, locate
+
+
+def unpack(source: Any) -> tuple[Sparse, pd.Index | None]:
+    """The source's weights, and its ids if it has any."""
+    if hasattr(source, "unique_ids") and hasattr(source, "adjacency"):  # libpysal Graph
+        ids, links = checked(source.unique_ids), source.adjacency
+        focal, neighbor = (ids.get_indexer(links.index.get_level_values(level)) for level in (0, 1))
+        return from_links(focal, neighbor, links.to_numpy(dtype=float), len(ids)), ids
+    if hasattr(source, "id_order") and hasattr(source, "weights"):  # libpysal W
+        return _from_mapping({i: dict(zip(source.neighbors[i], source.weights[i])) for i in source.id_order})
+    if hasattr(source, "is_multigraph"):  # networkx
+        if source.is_multigraph():
+            raise CarpmError("A multigraph may join two areas twice. Convert it with networkx.Graph(graph).")
+        return _from_mapping({i: {j: e.get("weight", 1) for j, e in row.items()} for i, row in source.adj.items()})
+    if isinstance(source, Mapping):
+        return _from_mapping(source)
+    if hasattr(source, "geometry"):
+        raise CarpmError("A map is not yet a graph. Build one, as in carpm.Neighbors.contiguity(gdf).")
+    if isinstance(source, pd.DataFrame):
+        ids = checked(source.index)
+        order = locate(ids, checked(source.columns))
+        if source.shape[1] != len(ids) or (order < 0).any():
+            raise CarpmError("A DataFrame of weights needs the same ids on its rows and its columns.")
+        return _from_matrix(source.to_numpy()[:, order]), ids
+    return _from_matrix(source), None
+
+
+def from_links(origins: Array, targets: Array, weights: Array | float, n: int) -> Sparse:
+    """The matrix with a weight for each directed link."""
+    return sp.csr_array((np.broadcast_to(weights, len(origins)).astype(float), (origins, targets)), shape=(n, n))
+
+
+def _from_mapping(source: Mapping[Any, Any]) -> tuple[Sparse, pd.Index]:
+    ids = checked(list(source))
+    try:
+        rows = [row if isinstance(row, Mapping) else dict.fromkeys(row, 1.0) for row in source.values()]
+        weights = np.array([weight for row in rows for weight in row.values()], dtype=float)
+    except (TypeError, ValueError):
+        raise CarpmError("Each id must map to a list of neighbours, or to {neighbour: weight}.") from None
+    named = as_index([other for row in rows for other in row])
+    targets = locate(named, ids)
+    if (targets < 0).any():
+        raise CarpmError(
+            f"The neighbours {listing(named[targets < 0].unique())} are not keys of the dict. "
+            "Give every area a key, with an empty list for an island."
+        )
+    origins = np.repeat(np.arange(len(ids)), [len(row) for row in rows])
+    return from_links(origins, targets, weights, len(ids)), ids
+
+
+def _from_matrix(source: Any) -> Sparse:
+    try:
+        matrix = source if sp.issparse(source) else np.asarray(source, dtype=float)
+    except (TypeError, ValueError):
+        raise CarpmError(
+            f"Cannot make a graph from a {type(source).__name__}. Pass a libpysal Graph or W, a matrix, a "
+            "networkx graph or a dict of lists; for a file use Neighbors.read."
+        ) from None
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise CarpmError(f"A weight matrix must be square, and this one has shape {matrix.shape}.")
+    check_graph_size(matrix.shape[0], matrix.nnz if sp.issparse(matrix) else np.count_nonzero(matrix))
+    return sp.csr_array(matrix, dtype=float, copy=True)
+
+
+def cleaned(matrix: Sparse, ids: pd.Index) -> tuple[Sparse, bool]:
+    """The valid, read-only form of a weight matrix, and whether it is symmetric."""
+    if not len(ids):
+        raise CarpmError("The graph has no areas.")
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    counts = np.diff(matrix.indptr)
+    rows = np.repeat(np.arange(len(ids)), counts)
+    for bad, fault, mend in (
+        (~np.isfinite(matrix.data), "have weights that are not finite", "Use 0 where there is no link."),
+        (matrix.data < 0, "have negative weights", "Pass weights, not a Laplacian or a precision matrix."),
+        (matrix.indices == rows, "are their own neighbours (self-loops)", "Set the diagonal to zero."),
+    ):
+        if bad.any():
+            raise CarpmError(f"The areas {listing(ids[np.unique(rows[bad])])} {fault}. {mend}")
+    # Row-standardised binary weights, perhaps rounded in a file, go back to ones.
+    level = matrix.data == matrix.data[matrix.indptr[rows]]
+    if level.all() and np.allclose(matrix.data * counts[rows], 1, rtol=0, atol=2e-3):
+        matrix.data[:] = 1.0
+    mirror = sp.csr_array(matrix.T)
+    symmetric = (
+        np.array_equal(matrix.indptr, mirror.indptr)
+        and np.array_equal(matrix.indices, mirror.indices)
+        and np.allclose(matrix.data, mirror.data, rtol=1e-9, atol=0)
+    )
+    if symmetric:
+        matrix.data = matrix.data + (mirror.data - matrix.data) / 2
+    matrix = sp.csr_array((matrix.data, matrix.indices.astype("int32"), matrix.indptr.astype("int32")), matrix.shape)
+    matrix.sum_duplicates()  # records the canonical form before the arrays are locked
+    for array in (matrix.data, matrix.indices, matrix.indptr):
+        array.flags.writeable = False
+    return matrix, bool(symmetric)

@@ -1,0 +1,1 @@
+"""The one-dimensional posterior: exact draws, evidence and maximum likelihood, on arrays."""

@@ -1,0 +1,80 @@
+"""Priors on the dependence parameter and σ, as densities in u."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.special import betaln
+
+from carpm.base.types import Array
+from carpm.linalg.curve import Curve
+from carpm.linalg.links import Link
+from carpm.posterior.quadrature import Density
+
+Term = tuple[float, Callable[[Array], Array]]
+
+
+class Prior:
+    """π(β, σ², u) = π(u) (σ²)^−(1 + shape), with log π(u) a weighted sum of terms.
+
+    Each term tends to a straight line whose slope is a multiple of ½, so that a `Curve` can hold it.
+    """
+
+    shape = 0.0
+    conjugate = False  # σ² has a proper inverse gamma prior, of rate `rate(u)`
+
+    def __init__(self, name: str, link: Link, terms: Sequence[Term], proper: bool, shape: float = 0.0) -> None:
+        self.name, self.link, self.proper, self.shape = name, link, proper, shape
+        self.weights = np.array([weight for weight, _ in terms])
+        self._functions = [function for _, function in terms]
+        self.curve = Curve(self._terms, np.inf)
+
+    def log_density(self, u: Array) -> Array:
+        """Up to a constant."""
+        return self.curve(u) @ self.weights
+
+    def rate(self, u: Array) -> Array | float:
+        return 0.0
+
+    @cached_property
+    def density(self) -> Density:
+        """The normalised form of a proper prior. It needs the whole interval, so it is made on demand."""
+        return Density(self.log_density)
+
+    def log_normalizer(self) -> float:
+        return self.density.log_total if self.proper else 0.0
+
+    def _terms(self, u: Array) -> Array:
+        return np.column_stack([function(u) for function in self._functions])
+
+
+class GammaPrecisions(Prior):
+    """Gamma(a₁, b₁) on 1/σ² and Gamma(a₂, b₂) on τ/σ²: equation 25 of Keefe et al. (2019)."""
+
+    conjugate = True
+
+    def __init__(self, name: str, link: Link, noise: tuple[float, float], field: tuple[float, float]) -> None:
+        self.noise, self.field = noise, field
+        shape = noise[0] + field[0]
+        super().__init__(name, link, [(field[0], self._log_odds), (-shape, self._log_sum)], True, shape)
+
+    def rate(self, u: Array) -> Array:
+        return self.noise[1] + self.field[1] * self.link.value(u)
+
+    def log_normalizer(self) -> float:
+        return float(betaln(self.noise[0], self.field[0]))
+
+    def _log_odds(self, u: Array) -> Array:
+        return np.log(self.field[1] / self.noise[1] * self.link.value(u))
+
+    def _log_sum(self, u: Array) -> Array:
+        return np.logaddexp(0, self._log_odds(u))
+
+
+def log_slope(u: Array) -> Array:
+    """log dρ/du on an interval of unit length."""
+    return -np.logaddexp(0, u) - np.logaddexp(0, -u)
+
+
+def uniform(link: Link) -> Prior:
+    return Prior("uniform", link, [(1.0, log_slope)], proper=True)

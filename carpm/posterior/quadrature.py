@@ -1,0 +1,106 @@
+"""Integrate, and draw from, a density in u that may be sharply peaked and long-tailed at once."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from carpm.base.errors import CarpmError
+from carpm.base.types import Array
+from carpm.linalg.curve import INNER_EDGES, LIMIT
+
+FAR = 60.0  # past this every density is exponential
+DROP = 25.0  # log density below the peak at which mass is nil
+_INSET = 1e-9  # keeps a grid off the next panel
+
+
+class Density:
+    """A log density tabulated on a grid, log-linear between the points and beyond the ends."""
+
+    def __init__(self, function: Callable[[Array], Array], start: float = -FAR, stop: float = FAR) -> None:
+        u = np.linspace(start + _INSET, stop - _INSET, 241)
+        f = function(u)
+        for _ in range(12):
+            alive = np.flatnonzero(f > f.max() - DROP)
+            first, last = max(alive[0] - 1, 0), min(alive[-1] + 1, len(u) - 1)
+            if last - first > 120:
+                u, f = u[first : last + 1], f[first : last + 1]
+                break
+            u = np.linspace(u[first], u[last], 241)
+            f = function(u)
+        coarse = u, f
+        # Halve the step until the grid resolves the curvature wherever there is mass.
+        while len(u) < 2**16 and (np.abs(np.diff(f, 2)) * np.exp(f[1:-1] - f.max())).max() > 4e-3:
+            middles = (u[1:] + u[:-1]) / 2
+            u, f = _interleave(u, middles), _interleave(f, function(middles))
+        self.u, self.peak, self.step = u, f.max(), u[1] - u[0]
+        self.f = f - self.peak
+        height = np.exp(self.f)
+        slopes = np.diff(coarse[1][[1, 0, -2, -1]])[::2] / (coarse[0][1] - coarse[0][0])
+        open_ends = np.abs(u[[0, -1]]) > FAR - 1e-6
+        if (open_ends & (slopes > -1e-5)).any():
+            raise CarpmError(
+                "The posterior does not fall off toward a bound of the dependence parameter, so it is "
+                "improper. Add an intercept, or a term for each component, or use another prior."
+            )
+        self.rates = np.where(open_ends, -slopes, np.inf)
+        tails = height[[0, -1]] / self.rates
+        # The trapezoid rule is accurate beyond all orders for a smooth peak.
+        masses = np.concatenate([tails[:1], (height[1:] + height[:-1]) * self.step / 2, tails[1:]])
+        self.log_total = float(np.log(masses.sum()) + self.peak)
+        self.masses = masses / masses.sum()
+        self.cdf = np.cumsum(self.masses)
+
+    def quantile(self, probability: Array) -> Array:
+        cell = np.minimum(np.searchsorted(self.cdf, probability), len(self.cdf) - 1)
+        share = np.clip(1 - (self.cdf[cell] - probability) / np.maximum(self.masses[cell], 1e-300), 1e-16, 1 - 1e-16)
+        left = np.clip(cell - 1, 0, len(self.u) - 2)
+        rise = np.clip(self.f[left + 1] - self.f[left], -30, 30) + 1e-30
+        inside = self.u[left] + self.step * np.log1p(share * np.expm1(rise)) / rise
+        below, above = self.u[0] + np.log(share) / self.rates[0], self.u[-1] - np.log1p(-share) / self.rates[1]
+        return np.where(cell == 0, below, np.where(cell == len(self.u), above, inside))
+
+    def mass_beyond(self, side: int) -> float:
+        """The probability past side · LIMIT, where the curves are extrapolated."""
+        below = float(np.interp(side * LIMIT, self.u, self.cdf[:-1]))
+        return below if side < 0 else 1 - below
+
+
+def support(exact: Callable[[Array], Array], smooth: Callable[[Array], Array], n: int) -> tuple[float, float]:
+    """The range of panels outside which a log likelihood is negligible.
+
+    Each value of `exact` may cost a factorisation, and `smooth` builds the panels that it touches,
+    so a large map is scanned coarsely and then climbed one panel at a time.
+    """
+    margin = DROP + 8  # room for the prior
+    heights = np.full(len(INNER_EDGES), -np.inf)
+    scanned = np.arange(len(heights)) if n < 5000 else np.flatnonzero(np.isin(np.abs(INNER_EDGES), [0, 4, 10, 20]))
+    heights[scanned] = exact(INNER_EDGES[scanned])
+    if np.isnan(heights).any():
+        smooth(INNER_EDGES[np.isnan(heights)])  # explains the failure
+
+    def height(edge: int) -> float:
+        if not 0 <= edge < len(heights):
+            return -np.inf
+        if heights[edge] == -np.inf:
+            heights[edge] = exact(INNER_EDGES[[edge]])[0]
+        return heights[edge]
+
+    best = int(heights.argmax())
+    while max(height(best - 1), height(best + 1)) > heights[best]:
+        best = int(heights.argmax())
+    # The peak is in a panel next to the best edge: try the likelier one first.
+    near = best - 1 if height(best - 1) > height(best + 1) else best
+    top = max(heights[best], smooth(np.linspace(*INNER_EDGES[near : near + 2] + [_INSET, -_INSET], 64)).max())
+    alive = np.flatnonzero(heights > top - margin)
+    first, last = min([near, *alive - 1]), max([near + 1, *alive + 1])
+    while height(first) > top - margin:
+        first -= 1
+    while height(last) > top - margin:
+        last += 1
+    return (INNER_EDGES[first] if first >= 0 else -FAR), (INNER_EDGES[last] if last < len(heights) else FAR)
+
+
+def _interleave(outer: Array, inner: Array) -> Array:
+    both = np.empty(len(outer) + len(inner))
+    both[::2], both[1::2] = outer, inner
+    return both

@@ -1,0 +1,1 @@
+"""Families of precision matrices, behind one small interface."""

@@ -1,0 +1,193 @@
+"""Keefe's model: a sum-zero ICAR field plus noise, with covariance Ω = I + H⁺/τ and Q = Ω⁻¹."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.random import Generator
+
+from carpm.base.errors import CarpmError, check_choice
+from carpm.base.progress import track
+from carpm.base.types import Array
+from carpm.linalg.bases import gram_root
+from carpm.linalg.curve import Curve
+from carpm.linalg.eigenbasis import Eigenbasis, eigenbasis, laplacian
+from carpm.linalg.factor import Factor, Pencil, inverse_diagonal
+from carpm.linalg.links import Positive
+from carpm.linalg.logdet import METHODS, tolerance
+from carpm.neighbors import Neighbors
+from carpm.neighbors.graph import require_symmetric
+from carpm.structures.base import Columns, Draws, Structure
+
+LARGEST_U = 24.0  # past this τH + I is singular in floating point, and the field is nil
+
+
+class Convolution(Structure):
+    """What the two ways of computing the model share."""
+
+    link: Positive
+    has_field = True
+
+    def __init__(self, graph: Neighbors, observed: Array) -> None:
+        self.n, self.observed = graph.n, observed
+        self.link = Positive(float(graph.sparse.data.mean()))
+
+    def information(self, u: float) -> tuple[float, float]:
+        first, second = (float(self.logdet(u, order)[0]) for order in (1, 2))
+        return -first, first + second  # since Ω is linear in 1/τ
+
+
+class SpectralConvolution(Convolution):
+    """Every area is observed, and Ω is diagonal in the Laplacian's eigenvectors."""
+
+    def __init__(self, graph: Neighbors, basis: Eigenbasis) -> None:
+        super().__init__(graph, np.ones(graph.n, dtype=bool))
+        self.basis = basis
+        self.logdet = Curve(self._logdet, tolerance(self.n))
+
+    def root(self, columns: Columns) -> Callable[[Array], Array]:
+        return partial(self._root, self.basis.coordinates(columns.levels.T))
+
+    def conditionals(self, u: float, columns: Columns) -> tuple[Array, Array]:
+        precision = self._precisions(np.array([u]))[0]
+        score = self.basis.expand(self.basis.coordinates(columns.levels.T) * precision)
+        return score.T, self.basis.diagonal(precision)
+
+    def simulate(self, u: float, mean: Array, sigma: Array, rng: Generator) -> Array:
+        noise = rng.standard_normal(mean.shape) / np.sqrt(self._precisions(np.array([u])))
+        return mean + sigma[:, None] * self.basis.expand(noise)
+
+    def latent(self, draws: Draws, columns: Columns, rng: Generator, field: bool) -> dict[str, Array]:
+        if not field:
+            return {}
+        rotated, spatial = self.basis.coordinates(columns.levels.T), np.empty((len(draws.u), self.n))
+        blocks = self._blocks(np.arange(len(draws.u)))
+        for rows in track(blocks, "Drawing the field", len(blocks)):
+            share = (self.basis.values > 0) / (1 + np.outer(self.link.value(draws.u[rows]), self.basis.values))
+            noise = draws.sigma[rows, None] * np.sqrt(share) * rng.standard_normal(share.shape)
+            spatial[rows] = self.basis.expand(share * (draws.weights[rows] @ rotated) + noise)
+        return {"spatial": spatial}
+
+    def _blocks(self, items: Array) -> list[Array]:
+        return np.array_split(items, min(len(items), 1 + len(items) * self.n // 2**19))
+
+    def _precisions(self, u: Array) -> Array:
+        """The eigenvalues of Q."""
+        strength = np.outer(self.link.value(u), self.basis.values)
+        return np.where(self.basis.values > 0, strength / (1 + strength), 1.0)
+
+    def _root(self, rotated: Array, u: Array) -> Array:
+        grams = [(rotated * self._precisions(part)[:, None]) @ rotated.T for part in self._blocks(u)]
+        return gram_root(np.concatenate(grams))
+
+    def _logdet(self, u: Array) -> Array:
+        return np.concatenate([np.log(self._precisions(part)).sum(axis=1) for part in self._blocks(u)])[:, None]
+
+
+class _Solved(NamedTuple):
+    """K = τH + diag(observed), and what conditions a draw from N(0, K⁻¹) on the sums being zero."""
+
+    factor: Factor
+    pull: Array  # K⁻¹1
+    total: Array  # its sum in each component
+
+
+class SparseConvolution(Convolution):
+    """One factorisation of K = τH + diag(observed) for each τ."""
+
+    def __init__(self, graph: Neighbors, observed: Array, method: str) -> None:
+        super().__init__(graph, observed)
+        self.H, self.labels = laplacian(graph.sparse), graph._labels()
+        self.sizes = np.bincount(self.labels)
+        self._sum = sp.csr_array((np.ones(self.n), (self.labels, np.arange(self.n))))
+        # Where a component has no response, a ridge that the constraint then cancels keeps K regular.
+        unseen = ~np.isin(self.labels, self.labels[observed])
+        ridge = sp.diags_array(1e-10 * self.link.scale * unseen)
+        self.pencil = Pencil([self.H + ridge, sp.diags_array(observed * 1.0)], method)
+        self.logdet = Curve(self._logdet, tolerance(self.n))
+        self._known: dict[float, float] = {}  # log|K| + log|C'K⁻¹C| by u
+
+    def root(self, columns: Columns) -> Callable[[Array], Array]:
+        return partial(self._root, columns.levels * self.observed[:, None])
+
+    def conditionals(self, u: float, columns: Columns) -> tuple[Array, Array]:
+        u = min(u, LARGEST_U)
+        solved, score = self._score(u, columns.levels * self.observed[:, None])
+        variance = inverse_diagonal(solved.factor) - solved.pull**2 / solved.total[self.labels]
+        return score[self.observed], 1 - variance[self.observed]
+
+    def simulate(self, u: float, mean: Array, sigma: Array, rng: Generator) -> Array:
+        field = self._grounded().colour(rng.standard_normal(mean.shape).T)
+        field -= (self._sum @ field / self.sizes[:, None])[self.labels]
+        return mean + sigma[:, None] * (field.T / np.sqrt(self.link.value(u)) + rng.standard_normal(mean.shape))
+
+    def latent(self, draws: Draws, columns: Columns, rng: Generator, field: bool) -> dict[str, Array]:
+        gaps = ~self.observed
+        if not field and not gaps.any():
+            return {}
+        kept = np.ones(self.n, dtype=bool) if field else gaps
+        spatial = np.empty((len(draws.u), kept.sum()))
+        Z = columns.levels * self.observed[:, None]
+        for i, (u, sigma, w) in track(enumerate(zip(*draws)), "Drawing the field", len(draws.u)):
+            solved, mean = self._solve(min(u, LARGEST_U), (Z @ w)[:, None])
+            free = mean[:, 0] + sigma * solved.factor.colour(rng.standard_normal(self.n))
+            free -= solved.pull * (self._sum @ free / solved.total)[self.labels]
+            spatial[i] = (free - (self._sum @ free / self.sizes)[self.labels])[kept]  # less rounding error
+        missing = spatial[:, gaps[kept]] - draws.weights @ columns.levels[gaps].T
+        missing += draws.sigma[:, None] * rng.standard_normal(missing.shape)
+        return {"missing": missing} | ({"spatial": spatial} if field else {})
+
+    def _solve(self, u: float, right: Array) -> tuple[_Solved, Array]:
+        factor = self.pencil.factor([self.link.value(u), 1.0])
+        both = factor.solve(np.column_stack([np.ones(self.n), right]))
+        return _Solved(factor, both[:, 0], self._sum @ both[:, 0]), both[:, 1:]
+
+    def _score(self, u: float, Z: Array) -> tuple[_Solved, Array]:
+        """QZ, for Z that is zero where it is unobserved. It notes the determinant on the way."""
+        solved, free = self._solve(u, Z)
+        # Rounding spoils K's smallest eigenvalue alike in both terms, so their sum is exact.
+        self._known[u] = solved.factor.logdet() + np.log(solved.total / self.sizes).sum()
+        multipliers = (self._sum @ free / solved.total[:, None])[self.labels]
+        field = free - solved.pull[:, None] * multipliers
+        # The two forms are equal; each cancels where the other does not.
+        return solved, (Z - field if u > 0 else self.link.value(u) * (self.H @ field) + multipliers)
+
+    def _root(self, Z: Array, u: Array) -> Array:
+        return gram_root(np.array([Z.T @ self._score(point, Z)[1] for point in track(u, "Factorising", len(u))]))
+
+    def _logdet(self, u: Array) -> Array:
+        for point in track(u.tolist(), "Factorising", len(u)):
+            if point not in self._known:
+                self._score(point, np.empty((self.n, 0)))
+        rank = self.n - len(self.sizes)
+        known = [self._known[point] for point in u.tolist()]
+        return (rank * np.log(self.link.value(u)) + self._logdet_H - known)[:, None]
+
+    def _grounded(self) -> Factor:
+        """H with one area of each component tied to zero, which leaves the contrasts as they are."""
+        values = self.pencil.values[0].copy()
+        diagonal = self.pencil.pattern.indptr[1:] - 1
+        values[diagonal] = self.H.diagonal()
+        values[diagonal[np.unique(self.labels, return_index=True)[1]]] += self.link.scale
+        return self.pencil.factor_values(values)
+
+    @cached_property
+    def _logdet_H(self) -> float:
+        """The log of the product of H's non-zero eigenvalues, by the matrix-tree theorem."""
+        return self._grounded().logdet() + np.log(self.sizes / self.link.scale).sum()
+
+
+def convolution(graph: Neighbors, observed: Array, method: str = "auto") -> Convolution:
+    check_choice("logdet", method, METHODS)
+    require_symmetric(graph, "An ICAR model")
+    if not graph.sparse.nnz:
+        raise CarpmError("No area has a neighbour, so the field is zero. Widen the neighbourhoods.")
+    if not observed.all():
+        return SparseConvolution(graph, observed, method)
+    basis = eigenbasis(graph, method)
+    return graph._derived(
+        ("convolution", method),
+        lambda: SparseConvolution(graph, observed, method) if basis is None else SpectralConvolution(graph, basis),
+    )
