@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+from threadpoolctl import threadpool_limits
+
 from carpm.base.errors import CarpmError
 from carpm.base.progress import showing, track
 
@@ -11,8 +13,13 @@ T = TypeVar("T")
 
 def run_tasks(function: Callable[[Any], T], tasks: Sequence[Any], executor: Any, description: str) -> list[T]:
     """Apply `function` to each task. Tasks carry their own seeds, so a rerun gives the same result."""
-    if executor is None:
-        return [_quietly(function, task) for task in track(tasks, description, len(tasks))]
+    with threadpool_limits(1):  # also undoes what the tasks of a thread pool leave behind
+        if executor is None:
+            return [_quietly(function, task) for task in track(tasks, description, len(tasks))]
+        return _submitted(function, tasks, executor, description)
+
+
+def _submitted(function: Callable[[Any], T], tasks: Sequence[Any], executor: Any, description: str) -> list[T]:
     if not hasattr(executor, "submit"):
         raise CarpmError(
             f"executor must be a concurrent.futures.Executor or a Dask client, not {type(executor).__name__}."
@@ -29,5 +36,6 @@ def run_tasks(function: Callable[[Any], T], tasks: Sequence[Any], executor: Any,
 
 
 def _quietly(function: Callable[[Any], T], task: Any) -> T:
-    with showing(False):
+    # With one BLAS thread, rounding is the same wherever a task runs.
+    with showing(False), threadpool_limits(1):
         return function(task)

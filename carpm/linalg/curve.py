@@ -1,6 +1,6 @@
 """Piecewise Chebyshev interpolation in u, built only where it is used."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 from typing import NamedTuple
 
@@ -20,14 +20,14 @@ _FIRST, _LAST = 5, len(EDGES) - 7  # the outermost panels of real evaluations
 
 
 @cache
-def lobatto(degree: int) -> tuple[Array, Array]:
-    """Nodes on [−1, 1], and the matrix from values there to Chebyshev coefficients."""
-    points = np.sin(np.pi * np.arange(-degree, degree + 1, 2) / (2 * degree))
-    return points, np.linalg.inv(chebyshev.chebvander(points, degree))
+def scheme(interior: bool = False) -> tuple[Array, Array]:
+    """Nodes on [−1, 1], with or without its ends, and the matrix from values to Chebyshev coefficients."""
+    points = np.sin(np.pi * np.arange(-DEGREE, DEGREE + 1, 2) / (2 * (DEGREE + interior)))
+    return points, np.linalg.inv(chebyshev.chebvander(points, DEGREE))
 
 
-def nodes(start: float, stop: float) -> Array:
-    return (start + stop) / 2 + (stop - start) / 2 * lobatto(DEGREE)[0]
+def nodes(start: float, stop: float, interior: bool = False) -> Array:
+    return (start + stop) / 2 + (stop - start) / 2 * scheme(interior)[0]
 
 
 def panel_of(u: Array) -> Array:
@@ -58,7 +58,7 @@ class Table(NamedTuple):
         which = np.maximum(np.searchsorted(self.spans[:, 0], u, side="right") - 1, 0)
         start, stop = self.spans[which].T
         basis = chebyshev.chebvander((2 * u - start - stop) / (stop - start), self.coefficients.shape[1] - 1)
-        if len(u) * self.coefficients.shape[2] < 5000:
+        if self.coefficients.shape[2] <= 2:
             return np.einsum("md,mdk->mk", basis, self.coefficients[which])
         values = np.empty((len(u), self.coefficients.shape[2]))
         for piece in np.unique(which):
@@ -87,12 +87,13 @@ class Curve:
 
     A panel is halved until its error estimate meets the tolerance or is down to rounding noise.
     Beyond ±LIMIT each column is taken as a + k|u| + b·exp(−|u|) with 2k whole, which is how the
-    logarithm of a determinant behaves. An infinite tolerance just tabulates the function.
+    logarithm of a determinant behaves. A `derived` curve is made from other curves' derivatives: it
+    allows for their noise, and keeps off the panels' edges so as not to build their neighbours.
     """
 
-    def __init__(self, function: Callable[[Array], Array], tolerance: float = 1e-10) -> None:
+    def __init__(self, function: Callable[[Array], Array], tolerance: float = 1e-10, derived: bool = False) -> None:
         self.exact = Memo(function)
-        self.tolerance = tolerance
+        self.tolerance, self.derived = tolerance, derived
         self._panels: dict[int, list[Piece]] = {}
         self._tables: dict[tuple[frozenset[int], int], Table] = {}
 
@@ -102,9 +103,9 @@ class Curve:
         flat = u.ravel()
         return self._table(np.unique(panel_of(flat)).tolist(), order)(flat).reshape(*u.shape, -1)
 
-    def table(self, order: int = 0) -> Table:
+    def table(self) -> Table:
         """The whole curve."""
-        return self._table(list(range(len(EDGES) - 1)), order)
+        return self._table(list(range(len(EDGES) - 1)), 0)
 
     @property
     def error(self) -> float:
@@ -118,13 +119,14 @@ class Curve:
 
     def _table(self, panels: list[int], order: int) -> Table:
         key = frozenset(panels), order
-        if key not in self._tables:
+        table = self._tables.get(key)
+        if table is None:
             self._build(panels)
             pieces = [piece for panel in panels for piece in self._panels[panel]]
             table = Table(np.array([p[:2] for p in pieces]), np.array([p.coefficients for p in pieces]))
-            self._tables = dict(list(self._tables.items())[-8:]) | {key: (table := table.derivative(order))}
-            return table
-        return self._tables.get(key) or self._table(panels, order)
+            table = table.derivative(order)
+            self._tables = dict(list(self._tables.items())[-8:]) | {key: table}
+        return table
 
     def _build(self, panels: Iterable[int]) -> None:
         new = [panel for panel in panels if panel not in self._panels]
@@ -132,7 +134,7 @@ class Curve:
         pending = [(panel, EDGES[panel], EDGES[panel + 1]) for panel in sorted(inner)]
         built: dict[int, list[Piece]] = {panel: [] for panel in inner}
         while pending:
-            values = self.exact(np.concatenate([nodes(start, stop) for _, start, stop in pending]))
+            values = self.exact(np.concatenate([nodes(start, stop, self.derived) for _, start, stop in pending]))
             if not np.isfinite(values).all() or len(pending) > 200 or pending[0][2] - pending[0][1] < 1e-9:
                 raise CarpmError(
                     "The likelihood is too ill-conditioned to interpolate. Check for nearly collinear "
@@ -141,7 +143,7 @@ class Curve:
             values = values.reshape(len(pending), DEGREE + 1, -1)
             # Taking out the level first keeps its rounding error out of the derivatives.
             level = values[:, DEGREE // 2]
-            series = lobatto(DEGREE)[1] @ (values - level[:, None])
+            series = scheme(self.derived)[1] @ (values - level[:, None])
             series[:, 0] += level
             errors, accepted = self._judge(series, np.abs([span[1:] for span in pending]).max(axis=1))
             halves = []
@@ -162,7 +164,7 @@ class Curve:
         error = 2 * last * decay
         # Next to a bound a matrix's condition number is about exp(|u|).
         rounding = np.exp(depth)[:, None] * (1 + size[:, 1])
-        is_noise = (decay > 0.05) & (last < 1e-6 + 1e-12 * rounding)
+        is_noise = (decay > 0.05) & (last < (1e-2 if self.derived else 1e-6) + 1e-12 * rounding)
         return error.max(axis=1), ((error <= self.tolerance + 1e-16 * rounding) | is_noise).all(axis=1)
 
     def _tail(self, panel: int) -> Piece:
@@ -172,7 +174,24 @@ class Curve:
         slope = side * chebyshev.chebval(side, chebyshev.chebder(edge.coefficients)) * 2 / (edge.stop - edge.start)
         limit = np.round(2 * slope) / 2
         beyond = side * nodes(EDGES[panel], EDGES[panel + 1])[:, None] - LIMIT
-        series = lobatto(DEGREE)[1] @ (value + limit * beyond - (slope - limit) * np.expm1(-beyond))
+        series = scheme()[1] @ (value + limit * beyond - (slope - limit) * np.expm1(-beyond))
         if panel in (0, len(EDGES) - 2):
             series[1], series[2:] = side * limit, 0
         return Piece(EDGES[panel], EDGES[panel + 1], series)
+
+
+def interpolation(u: Array) -> Iterator[tuple[Array, Array, Array]]:
+    """Group many values of u, for a function too large to keep as a curve.
+
+    Each group gives its positions in `u`, the few points at which to evaluate the function, and
+    the matrix that carries those values to the group's own.
+    """
+    panels = np.floor(u / 2)
+    for panel in np.unique(panels):
+        members = np.flatnonzero(panels == panel)
+        points, which = np.unique(u[members], return_inverse=True)
+        if len(points) <= DEGREE + 1:
+            yield members, points, np.eye(len(points))[which]
+        else:
+            position = (2 * u[members] - points[0] - points[-1]) / (points[-1] - points[0])
+            yield members, nodes(points[0], points[-1]), chebyshev.chebvander(position, DEGREE) @ scheme()[1]

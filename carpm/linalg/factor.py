@@ -67,8 +67,12 @@ class Pencil:
         if not hasattr(self._local, "factor"):
             _check_fill(self.pattern)
             self._local.factor = (_Cholmod if self.method == "cholmod" else _Qdldl)(self.pattern)
-        self._local.factor.update(values)
-        return self._local.factor
+        factor = self._local.factor
+        if factor.values is None or not np.array_equal(factor.values, values):
+            factor.values = None
+            factor.update(values)
+            factor.values = values
+        return factor
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in self.__dict__.items() if key != "_local"}
@@ -116,6 +120,8 @@ def _check_fill(pattern: Sparse) -> None:
 
 
 class _Qdldl:
+    values: Array | None = None  # what is factorised now
+
     def __init__(self, pattern: Sparse) -> None:
         self._matrix = sp.csc_matrix(pattern, copy=True)
         self._solver: Any = None
@@ -157,6 +163,8 @@ class _Qdldl:
 
 
 class _Cholmod:
+    values: Array | None = None
+
     def __init__(self, pattern: Sparse) -> None:
         from cvxopt import cholmod, matrix, spmatrix  # an extra
 
@@ -185,7 +193,7 @@ class _Cholmod:
     def cholesky(self) -> tuple[Sparse, Array]:
         order = self._run(np.arange(self._matrix.size[0], dtype=float), 7).astype(int)
         ends, rows, data = (np.asarray(part).ravel() for part in self._cholmod.getfactor(self._factor).CCS)
-        self._factor = self._cholmod.symbolic(self._matrix, uplo="U")  # getfactor consumed it
+        self._factor, self.values = self._cholmod.symbolic(self._matrix, uplo="U"), None  # getfactor consumed it
         return sp.csc_array((data, rows, ends), self._matrix.size), order
 
     def _run(self, right: Array, *systems: int) -> Array:

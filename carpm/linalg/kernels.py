@@ -112,8 +112,11 @@ def outer(packed: Array, left: Array, right: Array) -> Array:
 
 
 @_compiled
-def matvec(packed: Array, values: Array, x: Array) -> Array:
-    """A sparse matrix times x. `packed` is the number of rows, the CSR row ends and the columns."""
+def matvec(packed: Array, values: Array, packed_T: Array, values_T: Array, x: Array) -> Array:
+    """A sparse matrix times x. `packed` is the number of rows, the CSR row ends and the columns.
+
+    The transpose comes along for the gradient.
+    """
     n = np.int64(packed[0])
     ends, columns = packed[1 : n + 2], packed[n + 2 :]
     product = np.empty(n)

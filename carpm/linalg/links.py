@@ -80,6 +80,6 @@ class Unused(Interval):
     name: ClassVar[str | None] = None
 
 
-def blend(u: Array) -> Array:
-    """The weights (1 − s, s) of the two bounds, each with its full precision."""
-    return expit(np.stack([-u, u], axis=-1))
+def blend(u: Array, ends: Array) -> Array:
+    """Something linear in ρ at each u, from its values at the two bounds, with no cancellation near them."""
+    return np.multiply.outer(expit(-u), ends[0]) + np.multiply.outer(expit(u), ends[1])

@@ -66,7 +66,7 @@ class LogDeterminant:
 
     def _spectral(self, u: Array) -> Array:
         parts = np.array_split(u, min(len(u), 1 + len(u) * self.n // 2**21))
-        return np.concatenate([np.log(np.abs(blend(part) @ self.gaps)).sum(axis=1) for part in parts])[:, None]
+        return np.concatenate([np.log(np.abs(blend(part, self.gaps))).sum(axis=1) for part in parts])[:, None]
 
     def _factorised(self, u: Array) -> Array:
         return np.array([[self._at(point)] for point in track(u, "Factorising", len(u))])

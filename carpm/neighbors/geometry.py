@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+import shapely
 from scipy.spatial import KDTree
 
 from carpm.base.errors import CarpmError, check_choice, check_count, listing, warn
@@ -45,7 +46,7 @@ class Lattice(NamedTuple):
         return across + down + across @ down if self.queen else across + down
 
 
-def contiguity(gdf: Any, rook: bool) -> Sparse:
+def contiguity(gdf: Any, rook: bool, tolerance: float | None) -> Sparse:
     from libpysal.graph import Graph  # slow to import
 
     shapes = _shapes(gdf)
@@ -55,11 +56,28 @@ def contiguity(gdf: Any, rook: bool) -> Sparse:
             f"Contiguity needs polygons, and the areas {listing(shapes.index[flat])} are points or lines. "
             "Use Neighbors.nearest or Neighbors.distance_band."
         )
-    # Shared vertices alone miss a border that the two sides draw with different points.
-    shapes = shapes.reset_index(drop=True)
-    shared = unpack(Graph.build_contiguity(shapes, rook=rook))[0]
-    touching = unpack(Graph.build_contiguity(shapes, rook=rook, strict=True))[0]
-    return shared.maximum(touching)
+    if tolerance is not None:
+        if rook or not 0 <= tolerance < np.inf:
+            raise CarpmError("tolerance must be a distance of zero or more, and cannot go with rook=True.")
+        probes = shapes.iloc[:: max(1, len(shapes) // 200)]
+        near = len(shapes.sindex.query(probes, "dwithin", distance=tolerance)[0]) / len(probes)
+        check_graph_size(len(shapes), near * len(shapes), f"A tolerance of {tolerance:g}")
+        i, j = shapes.sindex.query(shapes, "dwithin", distance=tolerance)
+        return from_links(i[i != j], j[i != j], 1.0, len(shapes))
+    shared = unpack(Graph.build_contiguity(shapes.reset_index(drop=True), rook=rook))[0]
+    # Shared vertices miss a border that its two sides draw with different points.
+    i, j = shapes.sindex.query(shapes, "intersects")
+    i, j = (end[(i != j) & (shared[i, j] == 0)] for end in (i, j))
+    first, second = shapes.to_numpy()[i], shapes.to_numpy()[j]
+    touching = shapely.touches(first, second)
+    if not touching.all():
+        warn(
+            f"{(~touching).sum() // 2:,} pairs of polygons overlap with no border in common, so they are not "
+            f"neighbours (areas {listing(shapes.index[np.unique(i[~touching])])}). To join them, pass "
+            "tolerance=0, or a small distance that also bridges gaps."
+        )
+    joined = shapely.relate_pattern(first, second, "F***1****") if rook else touching
+    return shared + from_links(i[joined], j[joined], 1.0, len(shapes))
 
 
 def distance_band(gdf: Any, radius: float, unit: str | None) -> Sparse:
@@ -113,7 +131,7 @@ def _shapes(gdf: Any) -> Any:
 
 def _centres(shapes: Any) -> Array:
     """Centroids in the plane, or on the unit sphere for longitude and latitude."""
-    points = np.array([(centre.x, centre.y) for centre in (shape.centroid for shape in shapes)])
+    points = shapely.get_coordinates(shapely.centroid(shapes.to_numpy()))
     if shapes.crs is None:
         if (np.abs(points) <= [180, 90]).all():
             warn(

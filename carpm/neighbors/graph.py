@@ -55,7 +55,7 @@ class Neighbors:
         self._cache: dict[Hashable, Any] = {}
 
     @classmethod
-    def contiguity(cls, gdf: Any, rook: bool = False) -> Self:
+    def contiguity(cls, gdf: Any, rook: bool = False, tolerance: float | None = None) -> Self:
         """Polygons that touch.
 
         Parameters
@@ -64,8 +64,10 @@ class Neighbors:
             Its index gives the ids.
         rook : bool
             Ask for a shared border, where the default takes a shared point too.
+        tolerance : float, optional
+            For untidy borders: join all polygons within this distance, in the map's units.
         """
-        return cls(geometry.contiguity(gdf, rook), gdf.index)
+        return cls(geometry.contiguity(gdf, rook, tolerance), gdf.index)
 
     @classmethod
     def distance_band(cls, gdf: Any, radius: float, unit: str | None = None) -> Self:

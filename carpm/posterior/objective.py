@@ -11,10 +11,11 @@ import scipy.sparse as sp
 
 from carpm.base.errors import CarpmError, check_choice
 from carpm.base.types import Array
-from carpm.linalg.curve import INNER_EDGES, LIMIT, Curve, nodes
+from carpm.linalg.curve import Curve
 from carpm.linalg.logdet import LogDeterminant
 from carpm.posterior.priors import GammaPrecisions, Prior, log_slope, uniform
 from carpm.posterior.regression import Regression
+from carpm.posterior.trusted import Trusted
 from carpm.structures.autoregression import Conditional
 from carpm.structures.base import Columns
 from carpm.structures.partial import PartlyObserved
@@ -25,31 +26,45 @@ GAMMA_PRIORS = {"gamma_carbayes": ((0.001, 0.001), (0.001, 0.001)), "gamma_best"
 TAU_JEFFREYS = ("independence_jeffreys", "jeffreys_rule")
 
 
-def rho_prior(name: str | None, core: LogDeterminant, regression: Regression, power: float = 0.5) -> Prior:
+def rho_prior(name: str | None, regression: Regression, power: float = 0.5) -> Prior:
     """A prior by name; None is the default for the graph."""
+    core: LogDeterminant = regression.structure.core  # type: ignore[attr-defined]
     if name is None:
         name = "modified_jeffreys" if core.symmetric else "uniform"
     check_choice("prior", name, RHO_PRIORS)
     if name == "uniform":
         return uniform(core.link)
-    if name in ("modified_jeffreys", "independence_jeffreys"):
-        return jeffreys(core, power if name == "modified_jeffreys" else 1.0)
+    if name == "modified_jeffreys":
+        return modified_jeffreys(core, power)
+    if name == "independence_jeffreys":
+        return jeffreys(core, 1.0)
     if name == "reference":
         return car_reference(regression)
-    terms = [(1.0, jeffreys(core, 1.0).log_density), (0.5, partial(_log_gram, regression))]
+    jeffreys(core, 1.0)  # refuses an asymmetric graph
+    terms = [(1.0, partial(_jeffreys, core)), (0.5, partial(_log_gram, regression))]
     return Prior(name, core.link, terms, proper=False, shape=regression.p / 2)
 
 
 def tau_prior(name: str, regression: Regression) -> Prior:
     if name in TAU_JEFFREYS:
-        raise CarpmError(
-            f"prior={name!r} gives the ICAR model an improper posterior: it has infinite mass at tau_c = 0 "
-            "(Keefe et al. 2019, Corollaries 2 and 3). Use prior='reference'."
-        )
+        raise improper_icar(f"prior={name!r}")
     check_choice("prior", name, ("reference", *GAMMA_PRIORS))
     if name == "reference":
         return icar_reference(regression)
     return GammaPrecisions(name, regression.structure.link, *GAMMA_PRIORS[name])
+
+
+def improper_icar(what: str) -> CarpmError:
+    return CarpmError(
+        f"{what} gives the ICAR model an improper posterior, with infinite mass at tau_c = 0 "
+        "(Keefe et al. 2019, Corollaries 2 and 3). Use the reference prior: prior='reference'."
+    )
+
+
+def modified_jeffreys(core: LogDeterminant, power: float) -> Prior:
+    if not power < 1:
+        raise CarpmError(f"power must be below 1, not {power!r}. At 1 this is the independence Jeffreys prior.")
+    return jeffreys(core, power)
 
 
 def jeffreys(core: LogDeterminant, power: float) -> Prior:
@@ -70,37 +85,26 @@ def car_reference(regression: Regression) -> Prior:
     if not isinstance(getattr(structure, "whole", structure), Conditional):
         raise CarpmError("Only CAR models have a reference prior on rho. Use prior='modified_jeffreys'.")
     dispersion = _CarDispersion(regression)
-    return Prior("reference", structure.link, [(1.0, _Trusted(dispersion))], proper=False)
+    return Prior("reference", structure.link, [(1.0, Trusted(dispersion))], proper=False)
 
 
 def icar_reference(regression: Regression) -> Prior:
-    """Keefe et al.'s equation 19. It is proper if X spans the level of every component."""
-    term = _Trusted(partial(_icar_dispersion, regression, restricted=True))
-    return _Reference(regression, term)
+    """Keefe et al.'s equation 19. It is improper if a contrast of the components' levels is free of X."""
+    term = Trusted(partial(_icar_dispersion, regression, restricted=True))
+    silent = regression.structure.silent_contrasts(regression.U)  # type: ignore[attr-defined]
+    return Prior("reference", regression.structure.link, [(1.0, term)], proper=not silent)
 
 
 def icar_jeffreys(regression: Regression, rule: bool) -> Prior:
     """Keefe et al.'s equations 20 and 21."""
-    terms = [(1.0, _Trusted(partial(_icar_dispersion, regression, restricted=False)))]
+    terms = [(1.0, Trusted(partial(_icar_dispersion, regression, restricted=False)))]
     rule_term = [(0.5, partial(_log_gram, regression))] * rule
     return Prior(TAU_JEFFREYS[rule], regression.structure.link, [*terms, *rule_term], False, rule * regression.p / 2)
 
 
-class _Reference(Prior):
-    def __init__(self, regression: Regression, term: "_Trusted") -> None:
-        structure = regression.structure
-        free_levels = structure.free_levels(regression.columns.levels[:, :-1])  # type: ignore[attr-defined]
-        super().__init__("reference", structure.link, [(1.0, term)], proper=not free_levels)
-
-
 def _jeffreys(core: LogDeterminant, u: Array) -> Array:
-    first, second = core.traces(_inside(u))
+    first, second = core.traces(u)
     return np.log(second - first**2 / core.n) / 2
-
-
-def _inside(u: Array) -> Array:
-    """Move the ends of each panel's nodes just inside it, so that no other panel gets built."""
-    return u
 
 
 def _log_gram(regression: Regression, u: Array) -> Array:
@@ -128,7 +132,7 @@ class _CarDispersion:
         self.partly = structure if isinstance(structure, PartlyObserved) else None
         self.model: Conditional = self.partly.model if self.partly else structure  # type: ignore[assignment]
         self.X = regression.columns.levels[self.partly.informed if self.partly else slice(None), :-1]
-        self.middle = Curve(self._middle, 1e-9 * structure.n)
+        self.middle = Curve(self._middle, 1e-12 * structure.n)
 
     def __call__(self, u: Array) -> tuple[Array, Array]:
         regression, bend = self.regression, np.tanh(u / 2)
@@ -139,7 +143,7 @@ class _CarDispersion:
             for order in (1, 2)
         ]
         squares = -sum(second + first * bend for first, second in (whole, fixed)) - 2 * self.middle(u)[:, 0]
-        noise = 1e-8 * regression.n + 1e-9 * np.exp(np.abs(u))
+        noise = np.minimum(1e-8 * regression.n + 1e-9 * np.exp(np.abs(u)), 0.01)
         return squares - (whole[0] - fixed[0]) ** 2 / (regression.n - regression.p), noise
 
     def _middle(self, u: Array) -> Array:
@@ -158,12 +162,3 @@ class _CarDispersion:
         return float(total)
 
 
-class _Trusted:
-    """½ log of a dispersion. Where it sinks into its rounding noise, its asymptote takes over."""
-
-    def __init__(self, dispersion) -> None:  # type: ignore[no-untyped-def]
-        self.dispersion = dispersion
-        self._verdicts: dict[float, bool] = {}
-
-    def __call__(self, u: Array) -> Array:
-        return u

@@ -27,7 +27,7 @@ class Prior:
         self.name, self.link, self.proper, self.shape = name, link, proper, shape
         self.weights = np.array([weight for weight, _ in terms])
         self._functions = [function for _, function in terms]
-        self.curve = Curve(self._terms, np.inf)
+        self.curve = Curve(self._terms, 1e-8, derived=True)
 
     def log_density(self, u: Array) -> Array:
         """Up to a constant."""

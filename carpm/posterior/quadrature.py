@@ -44,8 +44,11 @@ class Density:
             )
         self.rates = np.where(open_ends, -slopes, np.inf)
         tails = height[[0, -1]] / self.rates
-        # The trapezoid rule is accurate beyond all orders for a smooth peak.
-        masses = np.concatenate([tails[:1], (height[1:] + height[:-1]) * self.step / 2, tails[1:]])
+        # The trapezoid rule with Euler and Maclaurin's correction, which is kept small where there is no mass.
+        trapezoids = (height[1:] + height[:-1]) / 2
+        correction = np.diff(height * np.gradient(self.f)) / 12
+        cells = self.step * (trapezoids - np.clip(correction, -trapezoids / 2, trapezoids / 2))
+        masses = np.concatenate([tails[:1], cells, tails[1:]])
         self.log_total = float(np.log(masses.sum()) + self.peak)
         self.masses = masses / masses.sum()
         self.cdf = np.cumsum(self.masses)

@@ -34,16 +34,16 @@ class Regression:
         self.structure, self.X, self.y = structure, X, y
         seen = structure.observed
         self.n, self.p = int(seen.sum()), X.shape[1]
-        self._U, self._change, self._change_back = orthonormal(X, seen)
+        self.U, self._change, self._change_back = orthonormal(X, seen)
         self.offset, residuals = np.zeros(self.p), np.where(seen, y, 0.0)
         if structure.linear_mean:
             intercept = centred(X, seen).intercept
             if intercept is not None:
                 self.offset[intercept] = y[seen].mean() / X[seen][0, intercept]
                 residuals = (residuals - X[:, intercept] * self.offset[intercept]) * seen
-            fit = self._U.T @ residuals
+            fit = self.U.T @ residuals
             self.offset += self._change @ fit
-            residuals = (residuals - self._U @ fit) * seen
+            residuals = (residuals - self.U @ fit) * seen
         self.spread = float(np.abs(residuals).max())
         self.spread *= float(np.linalg.norm(residuals / self.spread))
         self._residuals = residuals / self.spread
@@ -55,7 +55,7 @@ class Regression:
         """Give an axis of its own to each direction in which U'QU vanishes at a bound."""
         if not self.p:
             return np.eye(0)
-        design = self.structure.columns(self._U, self._residuals)[:, :-1]
+        design = self.structure.columns(self.U, self._residuals)[:, :-1]
         lower, upper = (root.T @ root for root in self.structure.root(design)(_ENDS))
         return eigh(upper, lower + upper)[1]
 
@@ -74,7 +74,7 @@ class Regression:
 
     @cached_property
     def columns(self) -> Columns:
-        return self.structure.columns(self._U @ self._rotation, self._residuals)
+        return self.structure.columns(self.U @ self._rotation, self._residuals)
 
     @cached_property
     def _root(self) -> Callable[[Array], Array]:

@@ -159,6 +159,9 @@ class Lag(Simultaneous):
     def simulate(self, u: float, mean: Array, sigma: Array, rng: Generator) -> Array:
         return self.propagate(u, mean + sigma[:, None] * rng.standard_normal(mean.shape))
 
+    def mean_slope(self, u: float, mean: Array) -> Array:
+        return self.link.slope(self.link.value(u)) * (self.lag @ self.propagate(u, mean[None])[0])
+
 
 def conditional(graph: Neighbors, kind: str, exposure: Any = None, method: str = "auto") -> Conditional:
     require_symmetric(graph, "A CAR model")
@@ -189,8 +192,8 @@ def simultaneous(graph: Neighbors, kind: str, method: str = "auto", lag: bool = 
 
 
 def _blended_gram(ends: Array, u: Array) -> Array:
-    return gram_root(np.tensordot(blend(u), ends, 1))
+    return gram_root(blend(u, ends))
 
 
 def _blended_root(ends: Array, u: Array) -> Array:
-    return triangular(np.tensordot(blend(u), ends, 1))
+    return triangular(blend(u, ends))

@@ -65,9 +65,13 @@ class Structure(ABC):
     def simulate(self, u: float, mean: Array, sigma: Array, rng: Generator) -> Array:
         """Responses for each row of `mean` (that is, Xβ) and each σ."""
 
-    @abstractmethod
-    def information(self, u: float) -> tuple[float, float]:
-        """tr U and tr U², for U = Σ⁻¹ dΣ/du."""
+    def information(self, u: float) -> tuple[float, float] | None:
+        """tr U and tr U² for U = Σ⁻¹ dΣ/du, where they can be had."""
+        return None
+
+    def mean_slope(self, u: float, mean: Array) -> Array:
+        """How u moves the mean of the innovations, given Xβ."""
+        return np.zeros(self.n)
 
     def latent(self, draws: Draws, columns: Columns, rng: Generator, field: bool) -> dict[str, Array]:
         """Draws of what was integrated out: "missing" responses less their Zw, and the field if asked."""
@@ -89,9 +93,6 @@ class Independent(Structure):
 
     def simulate(self, u: float, mean: Array, sigma: Array, rng: Generator) -> Array:
         return mean + sigma[:, None] * rng.standard_normal(mean.shape)
-
-    def information(self, u: float) -> tuple[float, float]:
-        return 0.0, 0.0
 
     def latent(self, draws: Draws, columns: Columns, rng: Generator, field: bool) -> dict[str, Array]:
         return {"missing": self.simulate(0, -draws.weights @ columns.levels[~self.observed].T, draws.sigma, rng)}

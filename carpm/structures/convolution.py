@@ -33,6 +33,14 @@ class Convolution(Structure):
     def __init__(self, graph: Neighbors, observed: Array) -> None:
         self.n, self.observed = graph.n, observed
         self.link = Positive(float(graph.sparse.data.mean()))
+        self.labels = graph._labels()
+        self._sum = sp.csr_array((np.ones(self.n), (self.labels, np.arange(self.n))))
+
+    def silent_contrasts(self, X: Array) -> int:
+        """How many contrasts of the responses the field does not reach: the number of zero ξ."""
+        whole = self._sum @ ~self.observed == 0
+        levels = (self._sum @ X)[whole] / np.sqrt(np.bincount(self.labels))[whole, None]
+        return int(whole.sum() - (np.linalg.matrix_rank(levels, tol=1e-7) if levels.size else 0))
 
     def information(self, u: float) -> tuple[float, float]:
         first, second = (float(self.logdet(u, order)[0]) for order in (1, 2))
@@ -99,9 +107,7 @@ class SparseConvolution(Convolution):
 
     def __init__(self, graph: Neighbors, observed: Array, method: str) -> None:
         super().__init__(graph, observed)
-        self.H, self.labels = laplacian(graph.sparse), graph._labels()
-        self.sizes = np.bincount(self.labels)
-        self._sum = sp.csr_array((np.ones(self.n), (self.labels, np.arange(self.n))))
+        self.H, self.sizes = laplacian(graph.sparse), np.bincount(self.labels)
         # Where a component has no response, a ridge that the constraint then cancels keeps K regular.
         unseen = ~np.isin(self.labels, self.labels[observed])
         ridge = sp.diags_array(1e-10 * self.link.scale * unseen)

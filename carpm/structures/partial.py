@@ -21,7 +21,7 @@ class PartlyObserved(Structure):
     """Q_oo − Q_om Q_mm⁻¹ Q_mo."""
 
     def __init__(self, whole: Autoregression, observed: Array) -> None:
-        self.whole, self.observed = whole, observed
+        self.whole, self.observed, self.core = whole, observed, whole.core
         self.n, self.link, self.linear_mean = whole.n, whole.link, whole.linear_mean
         labels = connected_components(whole.core.matrix, directed=False)[1]
         # A component with no response says nothing, and would make Q_mm singular at a bound.
@@ -53,9 +53,6 @@ class PartlyObserved(Structure):
 
     def simulate(self, u: float, mean: Array, sigma: Array, rng: Generator) -> Array:
         return self.whole.simulate(u, mean, sigma, rng)
-
-    def information(self, u: float) -> tuple[float, float]:
-        raise NotImplementedError("with missing responses the observed information is used")
 
     def latent(self, draws: Draws, columns: Columns, rng: Generator, field: bool) -> dict[str, Array]:
         missing = np.empty((len(draws.u), (~self.observed).sum()))

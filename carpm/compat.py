@@ -1,0 +1,65 @@
+"""Every difference between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
+
+from importlib.metadata import version
+from typing import Any
+
+from carpm.base.types import Fit
+
+PYMC_5 = int(version("pymc").split(".")[0]) < 6
+ARVIZ_0 = int(version("arviz").split(".")[0]) < 1
+
+
+class Differentiable:
+    """Gives an Op's `pullback` the name that PyTensor 2 looks for."""
+
+    if PYMC_5:
+
+        def L_op(self, inputs: Any, outputs: Any, gradients: Any) -> Any:
+            return self.pullback(inputs, outputs, gradients)  # type: ignore[attr-defined]
+
+
+def nuts_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Arguments for `pm.sample` that make it use nutpie where it can, as PyMC 6 does unasked."""
+    needs_pymc = {"step", "initvals", "init", "trace", "callback", "idata_kwargs", "nuts", "max_treedepth"}
+    if not PYMC_5 or "nuts_sampler" in options or needs_pymc & set(options):
+        return options
+    sampler = dict(options.get("nuts_sampler_kwargs") or {})
+    sampler.setdefault("save_warmup", not options.get("discard_tuned_samples", True))
+    sampler.setdefault("cores", options.get("cores"))
+    return options | {"nuts_sampler": "nutpie", "nuts_sampler_kwargs": sampler}
+
+
+def new_fit(groups: dict[str, Any]) -> Fit:
+    """A fit from a dataset for each group."""
+    if ARVIZ_0:
+        from arviz import InferenceData
+
+        return InferenceData(**groups)
+    from xarray import DataTree
+
+    return DataTree.from_dict(groups)
+
+
+def group(fit: Fit, name: str) -> Any:
+    """One group of a fit as a dataset, or None."""
+    if hasattr(fit, "children"):
+        return fit[name].to_dataset() if name in fit.children else None
+    return getattr(fit, name, None)
+
+
+def set_group(fit: Fit, name: str, dataset: Any) -> None:
+    if hasattr(fit, "children"):
+        fit[name] = dataset
+    elif name in fit.groups():
+        setattr(fit, name, dataset)
+    else:
+        fit.add_groups({name: dataset})
+
+
+def loo(fit: Fit) -> dict[str, float]:
+    """The leave-one-out score, its standard error, and the largest Pareto k."""
+    import arviz
+
+    result = arviz.loo(fit, pointwise=True)
+    score = result.elpd_loo if ARVIZ_0 else result.elpd
+    return {"elpd_loo": float(score), "elpd_se": float(result.se), "max_pareto_k": float(result.pareto_k.max())}

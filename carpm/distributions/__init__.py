@@ -1,0 +1,1 @@
+"""PyMC distributions for fields over areas."""

@@ -1,0 +1,158 @@
+"""PyMC's distribution protocol, written once over a `Law`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.random import Generator
+from pymc.distributions.distribution import Distribution, _support_point
+from pymc.distributions.shape_utils import rv_size_is_none
+from pymc.distributions.transforms import _default_transform
+from pymc.logprob.abstract import _logprob
+from pytensor.tensor.random.op import RandomVariable
+
+from carpm.base.errors import CarpmError
+from carpm.base.types import Array, Tensor
+from carpm.ops.backends import when_compiling_for
+
+
+class Law(ABC):
+    """The mathematics of a distribution. Symbolic methods broadcast; numerical ones take one case."""
+
+    name: str
+    shape: tuple[int, ...] = ()  # of one value
+    ndims: tuple[int, ...] = ()  # of each parameter
+    dtype = "float64"
+
+    @abstractmethod
+    def logp(self, value: Tensor, *parameters: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def centre(self, *parameters: Tensor) -> Tensor:
+        """A point of high density, or anything that broadcasts to one."""
+
+    @abstractmethod
+    def draw(self, rng: Generator, *parameters: Array) -> Array: ...
+
+    def transform(self) -> Any:
+        return None
+
+    def pointwise(self, value: Array, *parameters: Array) -> Array | None:
+        """log p(value_i | the other values) for each area, where the areas depend on each other."""
+        return None
+
+
+class LawRV(RandomVariable):
+    __props__ = (*RandomVariable.__props__, "law")
+
+    def __init__(self, law: Law, **props: Any) -> None:
+        self.law, self._print_name = law, (law.name, rf"\operatorname{{{law.name}}}")
+        inputs = ",".join(_axes(f"p{i}_", ndim) for i, ndim in enumerate(law.ndims))
+        defaults = {"name": law.name, "signature": f"{inputs}->{_axes('v', len(law.shape))}", "dtype": law.dtype}
+        super().__init__(**defaults | props)
+
+    def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> list[Tensor]:
+        return [pt.constant(length, dtype="int64") for length in self.law.shape]
+
+    def rng_fn(self, rng: Generator, *arguments: Any) -> Array:
+        *parameters, size = arguments
+        cores = [np.shape(p)[np.ndim(p) - ndim :] for p, ndim in zip(parameters, self.law.ndims)]
+        if size is None:
+            size = np.broadcast_shapes(*(np.shape(p)[: np.ndim(p) - len(c)] for p, c in zip(parameters, cores)))
+        spread = [np.broadcast_to(p, (*size, *core)) for p, core in zip(parameters, cores)]
+        draws = np.empty((*size, *self.law.shape), dtype=self.dtype)
+        for index in np.ndindex(*size):
+            draws[index] = self.law.draw(rng, *(p[index] for p in spread))
+        return draws
+
+    def __str__(self) -> str:
+        return f"{self.name}_rv"
+
+
+@_logprob.register(LawRV)
+def _logp(op: LawRV, values: Sequence[Tensor], rng: Any, size: Any, *parameters: Tensor, **kwargs: Any) -> Tensor:
+    logp = op.law.logp(values[0], *parameters)
+    return logp if rv_size_is_none(size) else logp + pt.zeros(size)
+
+
+@_support_point.register(LawRV)
+def _centre(op: LawRV, rv: Tensor, rng: Any, size: Any, *parameters: Tensor) -> Tensor:
+    if rv_size_is_none(size):
+        batches = [p[(..., *[0] * ndim)] for p, ndim in zip(parameters, op.law.ndims)]
+        size = pt.broadcast_arrays(*batches)[0].shape if any(b.ndim for b in batches) else ()
+    return pt.full((*size, *op.law.shape), op.law.centre(*parameters)).astype(op.dtype)
+
+
+@_default_transform.register(LawRV)
+def _transform(op: LawRV, rv: Tensor) -> Any:
+    return op.law.transform()
+
+
+def _draw_from_numba() -> None:
+    """Draws call NumPy and the sparse solvers, so compiled code hands them a seed."""
+    import numba
+    from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
+
+    @numba_core_rv_funcify.register(LawRV)
+    def _(op: LawRV, node: Any) -> tuple[Any, None]:
+        element = numba.from_dtype(np.dtype(op.dtype))
+        result = numba.types.Array(element, len(op.law.shape), "C") if op.law.shape else element
+
+        def draw(seed: int, parameters: Any) -> Any:
+            value = op.law.draw(np.random.default_rng(seed), *map(np.asarray, parameters))
+            return np.array(value, dtype=op.dtype, order="C")[()]
+
+        @numba.njit
+        def core(rng: Any, *parameters: Any) -> Any:
+            seed = int(rng.random() * 2**53)
+            with numba.objmode(value=result):
+                value = draw(seed, parameters)
+            return value
+
+        return core, None
+
+
+when_compiling_for("numba", _draw_from_numba)
+
+
+class Block(Distribution):
+    """A distribution whose `dist` builds a `Law` and hands it to `from_law`."""
+
+    @classmethod
+    def from_law(cls, law: Law, parameters: Sequence[Tensor], **kwargs: Any) -> Tensor:
+        shape = kwargs.get("shape")
+        if isinstance(shape, tuple | list | int) and law.shape:
+            given = ((shape,) if isinstance(shape, int) else tuple(shape))[-len(law.shape) :]
+            lengths = [_known(length) for length in given]
+            if len(given) < len(law.shape) or any(a is not None and a != b for a, b in zip(lengths, law.shape)):
+                raise CarpmError(
+                    f"{law.name} has values of shape {law.shape}, with the areas in the graph's order, but "
+                    f"its dims, shape or observed data end in {tuple(lengths)}. Make them agree."
+                )
+        tensors = [pt.as_tensor(parameter).astype("float64") for parameter in parameters]
+        # Distribution.dist reads nothing from its class but the Op, which here differs with the graph.
+        holder = SimpleNamespace(rv_op=LawRV(law), rv_type=LawRV)
+        return Distribution.dist.__func__(holder, tensors, **kwargs)
+
+
+def _known(length: Any) -> int | None:
+    value = length.get_value() if hasattr(length, "get_value") else getattr(length, "data", length)
+    return int(value) if isinstance(length, int | np.integer) or isinstance(value, np.ndarray) else None
+
+
+def _axes(prefix: str, ndim: int) -> str:
+    return "(" + ",".join(f"{prefix}{i}" for i in range(ndim)) + ")"
+
+
+def law_of(rv: Tensor) -> Law | None:
+    return getattr(rv.owner.op, "law", None)
+
+
+def nothing_to_draw(name: str) -> CarpmError:
+    return CarpmError(
+        f"{name} has an improper prior, so it has no draws. For prior predictive draws give it a proper one, "
+        "as in priors={'beta': pm.Normal.dist(0, 10), 'sigma': pm.HalfNormal.dist(10)}."
+    )

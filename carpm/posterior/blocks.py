@@ -1,0 +1,44 @@
+"""The priors that depend on a design, built from a graph and a matrix with no response."""
+
+from typing import Any
+
+import numpy as np
+
+from carpm.base.errors import CarpmError, check_choice
+from carpm.base.types import Array
+from carpm.neighbors import Neighbors
+from carpm.neighbors.graph import as_neighbors
+from carpm.posterior.regression import Regression
+from carpm.structures.autoregression import conditional, simultaneous
+from carpm.structures.base import Structure
+from carpm.structures.convolution import convolution
+from carpm.tables.checks import check_rank
+from carpm.tables.matching import in_graph_order
+
+
+def design_matrix(graph: Neighbors, X: Any) -> Array:
+    """X in the graph's order; an intercept alone if it is None."""
+    matrix = np.ones((graph.n, 1)) if X is None else np.asarray(in_graph_order(X, graph, "X"), dtype=float)
+    matrix = matrix[:, None] if matrix.ndim == 1 else matrix
+    if matrix.ndim != 2 or not np.isfinite(matrix).all() or not matrix.shape[1] + 2 <= len(matrix) == graph.n:
+        raise CarpmError(f"X must be finite, with one row for each of {graph.n:,} areas and at least two fewer columns.")
+    check_rank(matrix, [str(name) for name in getattr(X, "columns", range(matrix.shape[1]))])
+    return matrix
+
+
+def structure_of(graph: Neighbors, model: str, kind: str, exposure: Any, logdet: str) -> Structure:
+    check_choice("model", model, ("car", "sar", "spatial_lag", "icar"))
+    if model == "car":
+        return conditional(graph, kind, in_graph_order(exposure, graph, "exposure"), logdet)
+    if exposure is not None:
+        raise CarpmError("Only a CAR model of kind='rates' takes exposure=.")
+    if model == "icar":
+        return convolution(graph, np.ones(graph.n, dtype=bool), logdet)
+    return simultaneous(graph, kind, logdet, lag=model == "spatial_lag")
+
+
+def design_only(W: Any, X: Any, model: str, kind: str = "weighted", exposure: Any = None, logdet: str = "auto") -> Regression:
+    """A regression on a stand-in response, of which a prior reads only the design."""
+    graph = as_neighbors(W)
+    structure = structure_of(graph, model, kind, exposure, logdet)
+    return Regression(structure, design_matrix(graph, X), np.random.default_rng(0).standard_normal(graph.n))

@@ -1,0 +1,236 @@
+"""Objective and penalised-complexity priors, as PyMC distributions.
+
+The proper ones are normalised and have random draws. In every signature, `W` is a `Neighbors` or
+anything that it takes; `X` is the design matrix, by default an intercept alone; and `kind`,
+`exposure` and `logdet` are as in `carpm.CAR`.
+"""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from carpm.base.errors import CarpmError, warn
+from carpm.base.types import Tensor
+from carpm.distributions.base import Block
+from carpm.distributions.scalar import Dependence, Region, Scale
+from carpm.linalg.links import Interval, Positive
+from carpm.linalg.logdet import log_determinant
+from carpm.neighbors.graph import as_neighbors
+from carpm.posterior import objective
+from carpm.posterior.blocks import design_only
+from carpm.posterior.complexity import mixing_prior
+from carpm.posterior.priors import GammaPrecisions, Prior, uniform
+from carpm.structures.several import SeveralConditional, is_several
+
+__all__ = [
+    "CARReference",
+    "GammaPrecision",
+    "ICARGamma",
+    "ICARJeffreys",
+    "ICARReference",
+    "IndependenceJeffreys",
+    "JeffreysRule",
+    "ModifiedJeffreys",
+    "PCMixing",
+    "PCSigma",
+    "ScaleInvariant",
+    "UniformRho",
+]
+
+
+def _dependence(prior: Prior, **kwargs: Any) -> Tensor:
+    return Block.from_law(Dependence(prior), [0.0], **kwargs)
+
+
+class UniformRho(Block):
+    """Uniform on every valid ρ: an interval for one graph, a convex region for a list of graphs."""
+
+    @classmethod
+    def dist(cls, W: Any, kind: str = "weighted", **kwargs: Any) -> Tensor:
+        if is_several(W):
+            # The region is the same for all the kinds but the weighted one.
+            model = SeveralConditional(W, "homogeneous" if kind == "rates" else kind, None)
+            return cls.from_law(Region(model), [0.0], **kwargs)
+        return _dependence(uniform(Interval(*as_neighbors(W).rho_bounds(kind))), **kwargs)
+
+
+class ModifiedJeffreys(Block):
+    """The independence Jeffreys density of ρ to a `power` below 1, which makes it proper.
+
+    References
+    ----------
+    Song and De Oliveira (2012), section 3.2.
+    """
+
+    @classmethod
+    def dist(
+        cls, W: Any, kind: str = "weighted", power: float = 0.5, *, logdet: str = "auto", **kwargs: Any
+    ) -> Tensor:
+        return _dependence(objective.modified_jeffreys(log_determinant(as_neighbors(W), kind, logdet), power), **kwargs)
+
+
+class IndependenceJeffreys(Block):
+    """π(ρ)² ∝ Σg² − (Σg)²/n, with g = λ/(1 − ρλ). It is improper, and goes with π(σ) ∝ 1/σ.
+
+    The posterior is improper too if the mean can take up an extreme eigenvector, as a flat intercept
+    does for the weighted kind on a connected map. The templates check this; your own model does not.
+
+    References
+    ----------
+    De Oliveira (2012), equation 8.
+    """
+
+    def __new__(cls, name: str, W: Any, kind: str = "weighted", **kwargs: Any) -> Tensor:
+        graph = as_neighbors(W)
+        if not graph._labels().any() and (kind == "weighted" or np.ptp(graph.sparse.sum(axis=1)) == 0):
+            warn("With an intercept this prior gives an improper posterior on this graph. Use ModifiedJeffreys.")
+        return super().__new__(cls, name, graph, kind, **kwargs)
+
+    @classmethod
+    def dist(cls, W: Any, kind: str = "weighted", *, logdet: str = "auto", **kwargs: Any) -> Tensor:
+        return _dependence(objective.jeffreys(log_determinant(as_neighbors(W), kind, logdet), 1.0), **kwargs)
+
+
+class JeffreysRule(Block):
+    """|X'QX|^½ times `IndependenceJeffreys`, for `model` "car", "sar" or "spatial_lag".
+
+    It goes with ``ScaleInvariant(power=1 + p)``, for X with p columns.
+
+    References
+    ----------
+    De Oliveira (2012), Theorem 1.
+    """
+
+    @classmethod
+    def dist(
+        cls,
+        W: Any,
+        X: Any = None,
+        kind: str = "weighted",
+        *,
+        model: str = "car",
+        exposure: Any = None,
+        logdet: str = "auto",
+        **kwargs: Any,
+    ) -> Tensor:
+        prior = objective.rho_prior("jeffreys_rule", design_only(W, X, model, kind, exposure, logdet))
+        return _dependence(prior, **kwargs)
+
+
+class CARReference(Block):
+    """The reference prior of a CAR model's ρ: π² ∝ tr V² − (tr V)²/(n − p). It is improper.
+
+    V is dΣ/dρ · Σ⁻¹ on the contrasts that are free of X. It goes with π(σ) ∝ 1/σ.
+
+    References
+    ----------
+    De Oliveira (2012), Remark 4.
+    """
+
+    @classmethod
+    def dist(
+        cls, W: Any, X: Any = None, kind: str = "weighted", *, exposure: Any = None, logdet: str = "auto", **kwargs: Any
+    ) -> Tensor:
+        return _dependence(objective.car_reference(design_only(W, X, "car", kind, exposure, logdet)), **kwargs)
+
+
+class ICARReference(Block):
+    """The reference prior of τ_c, the ratio of the noise's variance to the ICAR field's.
+
+    τ²π(τ)² ∝ Σa² − (Σa)²/(n − p), with a = ξ/(τ + ξ) and ξ the eigenvalues of H⁺ on the contrasts that
+    are free of X. It is proper unless some ξ are zero, as on a map of several components with one
+    intercept. It has no mean.
+
+    References
+    ----------
+    Keefe, Ferreira and Franck (2019), equation 19.
+    """
+
+    @classmethod
+    def dist(cls, W: Any, X: Any = None, *, logdet: str = "auto", **kwargs: Any) -> Tensor:
+        return _dependence(objective.icar_reference(design_only(W, X, "icar", logdet=logdet)), **kwargs)
+
+
+class ICARJeffreys(Block):
+    """The independence Jeffreys density of τ_c or, with `rule`, the Jeffreys-rule one.
+
+    Both give an improper posterior, so only ``.dist`` works: use it with ``pm.logp`` to plot them.
+
+    References
+    ----------
+    Keefe, Ferreira and Franck (2019), equations 20 and 21.
+    """
+
+    def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Tensor:
+        raise objective.improper_icar("A Jeffreys prior")
+
+    @classmethod
+    def dist(cls, W: Any, X: Any = None, rule: bool = False, *, logdet: str = "auto", **kwargs: Any) -> Tensor:
+        return _dependence(objective.icar_jeffreys(design_only(W, X, "icar", logdet=logdet), rule), **kwargs)
+
+
+class ICARGamma(Block):
+    """The prior on τ_c implied by gamma priors on the precisions of the `noise` and of the `field`.
+
+    Each is a (shape, rate) pair. Given τ_c, σ is ``GammaPrecision(a₁ + a₂, b₁ + b₂·τ_c)``.
+
+    References
+    ----------
+    Keefe, Ferreira and Franck (2019), equation 25.
+    """
+
+    @classmethod
+    def dist(
+        cls, noise: tuple[float, float] = (0.001, 0.001), field: tuple[float, float] = (0.001, 0.001), **kwargs: Any
+    ) -> Tensor:
+        if not min(*noise, *field) > 0:
+            raise CarpmError("The shapes and rates of noise and field must be positive.")
+        return _dependence(GammaPrecisions("gamma", Positive(field[1] / noise[1]), noise, field), **kwargs)
+
+
+class ScaleInvariant(Block):
+    """The improper prior π(σ) ∝ σ^−power. Use it only for the scale of observed data."""
+
+    @classmethod
+    def dist(cls, power: float = 1, **kwargs: Any) -> Tensor:
+        return cls.from_law(Scale(proper=False), [(power - 1) / 2, 0.0], **kwargs)
+
+
+class GammaPrecision(Block):
+    """The prior on σ under which 1/σ² is gamma with shape `alpha` and rate `beta`."""
+
+    @classmethod
+    def dist(cls, alpha: Tensor, beta: Tensor, **kwargs: Any) -> Tensor:
+        return cls.from_law(Scale(proper=True), [alpha, beta], **kwargs)
+
+
+class PCSigma(Block):
+    """The penalised-complexity prior of a standard deviation: exponential, with P(σ > upper) = probability.
+
+    References
+    ----------
+    Riebler, Sørbye, Simpson and Rue (2016).
+    """
+
+    @classmethod
+    def dist(cls, upper: float = 1.0, probability: float = 0.01, **kwargs: Any) -> Tensor:
+        if not (upper > 0 and 0 < probability < 1):
+            raise CarpmError("upper must be positive, and probability strictly between 0 and 1.")
+        return pm.Exponential.dist(lam=-np.log(probability) / upper, **kwargs)
+
+
+class PCMixing(Block):
+    """The penalised-complexity prior of BYM2's mixing weight, with P(ρ < upper) = probability.
+
+    It is exponential in the distance from a field with no spatial part. The distance leaves out each
+    component's overall level, which keeps it finite at ρ = 1.
+
+    References
+    ----------
+    Riebler, Sørbye, Simpson and Rue (2016).
+    """
+
+    @classmethod
+    def dist(cls, W: Any, upper: float = 0.5, probability: float = 2 / 3, **kwargs: Any) -> Tensor:
+        return _dependence(mixing_prior(as_neighbors(W), upper, probability), **kwargs)
