@@ -1,1 +1,1 @@
-"""What every layer shares: errors, limits, progress bars and array types."""
+"""What every layer shares: errors, limits, progress bars, files and small array helpers."""

@@ -21,6 +21,7 @@ from carpm.ops.functions import inside
 from carpm.ops.sparse import Cholesky, combine, matvec
 from carpm.posterior.per_area import conditional_log_density
 from carpm.structures.intrinsic import IntrinsicStructure
+from carpm.tables.matching import SCALED
 
 
 class BYM2Law(Law):
@@ -112,6 +113,8 @@ class BYM2(OnGraph):
     ----------
     Riebler, Sørbye, Simpson and Rue (2016); Freni-Sterrantino, Ventrucci and Rue (2018).
     """
+
+    pieces = SCALED
 
     @classmethod
     def dist(cls, W: Any, rho: Tensor, sigma: Tensor = 1, mu: Tensor = 0, **kwargs: Any) -> Tensor:

@@ -20,8 +20,8 @@ from carpm.neighbors.graph import as_neighbors
 from carpm.neighbors.ids import locate
 from carpm.ops.sparse import matvec
 from carpm.posterior.per_area import conditional_log_density
-from carpm.structures.several import is_several
-from carpm.tables.matching import in_graph_order
+from carpm.structures.several import is_several, on_one_map
+from carpm.tables.matching import SEPARATE, in_graph_order, warn_of_pieces
 
 
 class Field(Law):
@@ -49,6 +49,12 @@ class Field(Law):
 
     def quadratic(self, x: Tensor, *theta: Tensor) -> Tensor:
         return sum(c * (x * matvec(term, x)).sum(axis=-1) for c, term in zip(self.coefficients(*theta), self.terms))
+
+    def level_variance(self, *theta: Tensor) -> Tensor:
+        """How much a unit field adds to the variance of an estimated intercept: 1/(1'Q1)."""
+        if self.null is not None:
+            return 0.0
+        return 1 / sum(c * term.sum() for c, term in zip(self.coefficients(*theta), self.terms))
 
     def on_support(self, x: Tensor) -> Tensor:
         """Whether x meets the constraints, to within single precision."""
@@ -129,19 +135,20 @@ def mean_over(mu: Any, graph: Neighbors | int, outcomes: bool = False) -> Tensor
 class OnGraph(Block):
     """A distribution whose first argument is a graph. It holds labelled data to the graph's order."""
 
+    pieces = SEPARATE
+
     def __new__(cls, name: str, W: Any, *args: Any, **kwargs: Any) -> Tensor:
-        if isinstance(kwargs.get("observed"), pd.Series | pd.DataFrame) or kwargs.get("dims"):
-            W = [as_neighbors(source) for source in W] if is_several(W) else as_neighbors(W)
-            graph = W[0] if isinstance(W, list) else W
-            kwargs["observed"] = in_graph_order(kwargs.get("observed"), graph, "observed")
-            _check_coordinates(name, kwargs.get("dims"), graph)
-        observed = kwargs.get("observed")
-        if isinstance(observed, np.ndarray | pd.Series | pd.DataFrame) and np.isnan(np.ma.filled(observed * 1.0, np.nan)).any():
+        W, graph = on_one_map(W) if is_several(W) else (as_neighbors(W),) * 2
+        kwargs["observed"] = observed = in_graph_order(kwargs.get("observed"), graph, "observed")
+        if isinstance(observed, np.ndarray) and np.isnan(np.ma.filled(observed * 1.0, np.nan)).any():
             raise CarpmError(
                 f"{name} has missing values, which PyMC cannot split from a field. Use a template in "
                 "carpm.models, which integrates them out."
             )
-        return super().__new__(cls, name, W, *args, **kwargs)
+        _check_coordinates(name, kwargs.get("dims"), graph)
+        variable = super().__new__(cls, name, W, *args, **kwargs)
+        warn_of_pieces(graph, cls.pieces)
+        return variable
 
 
 def _check_coordinates(name: str, dims: Any, graph: Neighbors) -> None:

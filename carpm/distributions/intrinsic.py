@@ -18,6 +18,7 @@ from carpm.linalg.nullspace import NullSpace
 from carpm.neighbors.geometry import Lattice
 from carpm.ops.functions import inside
 from carpm.structures.intrinsic import IntrinsicStructure
+from carpm.tables.matching import SUM_ZERO
 
 
 class IntrinsicField(Field):
@@ -116,6 +117,8 @@ class ICAR(OnGraph):
     ----------
     Keefe, Ferreira and Franck (2019); Freni-Sterrantino, Ventrucci and Rue (2018).
     """
+
+    pieces = f"{SUM_ZERO} With scale=True an island is N(0, σ²)."
 
     @classmethod
     def dist(cls, W: Any, sigma: Tensor = 1, scale: bool = False, **kwargs: Any) -> Tensor:

@@ -13,7 +13,7 @@ from carpm.base.types import Array, Tensor
 from carpm.distributions.autoregressive import AutoregressiveField
 from carpm.distributions.base import Law
 from carpm.distributions.field import Constraint, Field, OnGraph, mean_over, within
-from carpm.distributions.intrinsic import IntrinsicField
+from carpm.distributions.intrinsic import ICAR, IntrinsicField
 from carpm.neighbors.graph import as_neighbors
 from carpm.structures.autoregression import conditional
 from carpm.structures.intrinsic import IntrinsicStructure
@@ -145,6 +145,8 @@ class MultivariateICAR(OnGraph):
     ----------
     Held and Rue (2010), equation 13.23, where Φ = Σ⁻¹.
     """
+
+    pieces = ICAR.pieces
 
     @classmethod
     def dist(cls, W: Any, cov: Tensor = None, scale: bool = False, *, chol: Tensor = None, **kwargs: Any) -> Tensor:

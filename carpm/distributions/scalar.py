@@ -47,7 +47,8 @@ class Scale(Law):
 
     ndims: tuple[int, ...] = (0, 0)
 
-    def __init__(self, proper: bool) -> None:
+    def __init__(self, proper: bool, start: float = 1.0) -> None:
+        self.start = start
         self.proper, self.name = proper, "GammaPrecision" if proper else "ScaleInvariant"
 
     def logp(self, value: Tensor, shape: Tensor, rate: Tensor, *context: Tensor) -> Tensor:  # type: ignore[override]
@@ -58,7 +59,7 @@ class Scale(Law):
         return pt.switch(valid, logp, -np.inf)
 
     def centre(self, shape: Tensor, rate: Tensor, *context: Tensor) -> Tensor:  # type: ignore[override]
-        return pt.sqrt(rate / shape) if self.proper else pt.as_tensor(1.0)
+        return pt.sqrt(rate / shape) if self.proper else pt.as_tensor(np.float64(self.start))
 
     def draw(self, rng: Generator, shape: Array, rate: Array, *context: Array) -> Array:  # type: ignore[override]
         if not self.proper:

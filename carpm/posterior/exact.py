@@ -9,7 +9,7 @@ from scipy.special import gammaln
 
 from carpm.base.errors import CarpmError
 from carpm.base.types import Array
-from carpm.linalg.bases import back_substitute
+from carpm.base.bases import back_substitute
 from carpm.linalg.curve import LIMIT
 from carpm.posterior.priors import Prior
 from carpm.posterior.quadrature import Density, support
@@ -52,8 +52,9 @@ class Posterior:
         log_rate = log_rss + np.log(b / 2) + 2 * np.log(regression.spread)
         constant = gammaln(self.shape) - self.freedom / 2 * np.log(2 * np.pi) - regression.p / 2 * np.log(b)
         if prior.conjugate:
-            log_rate = np.logaddexp(log_rate, np.log(prior.rate(u)))
-            constant = constant + prior.shape * np.log(prior.rate(u)) - gammaln(prior.shape)
+            prior_rate = np.log(prior.rate(prior.link.value(u)))
+            log_rate = np.logaddexp(log_rate, prior_rate)
+            constant = constant + prior.shape * prior_rate - gammaln(prior.shape)
         return (b * logdet - log_gram) / 2 - self.shape * log_rate + regression.log_volume + constant
 
     def log_density(self, u: Array) -> Array:
@@ -85,7 +86,7 @@ class Posterior:
         block = max(1, 2**22 // (regression.p + 1) ** 2)
         for rows in (slice(start, start + block) for start in range(0, count, block)):
             roots = regression.roots(u[rows])
-            rate = roots[:, -1, -1] ** 2 / 2 + self.prior.rate(u[rows]) / regression.spread**2
+            rate = roots[:, -1, -1] ** 2 / 2 + self.prior.rate(self.prior.link.value(u[rows])) / regression.spread**2
             sigma[rows] = np.sqrt(rate / chance[rows])
             gamma[rows] = back_substitute(roots[:, :-1, :-1], roots[:, :-1, -1] + sigma[rows, None] * noise[rows])
         return Parameters(u, sigma * regression.spread, regression.beta(gamma))

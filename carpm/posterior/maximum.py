@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import minimize_scalar
 
 from carpm.base.types import Array
-from carpm.linalg.bases import back_substitute
+from carpm.base.bases import back_substitute
 from carpm.linalg.curve import LIMIT
 from carpm.posterior.quadrature import support
 from carpm.posterior.regression import Regression

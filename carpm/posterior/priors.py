@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import betaln
@@ -21,7 +22,7 @@ class Prior:
     """
 
     shape = 0.0
-    conjugate = False  # σ² has a proper inverse gamma prior, of rate `rate(u)`
+    conjugate = False  # σ² has a proper inverse gamma prior, of rate `rate(τ)`
 
     def __init__(self, name: str, link: Link, terms: Sequence[Term], proper: bool, shape: float = 0.0) -> None:
         self.name, self.link, self.proper, self.shape = name, link, proper, shape
@@ -33,7 +34,7 @@ class Prior:
         """Up to a constant."""
         return self.curve(u) @ self.weights
 
-    def rate(self, u: Array) -> Array | float:
+    def rate(self, value: Any) -> Any:
         return 0.0
 
     @cached_property
@@ -58,8 +59,8 @@ class GammaPrecisions(Prior):
         shape = noise[0] + field[0]
         super().__init__(name, link, [(field[0], self._log_odds), (-shape, self._log_sum)], True, shape)
 
-    def rate(self, u: Array) -> Array:
-        return self.noise[1] + self.field[1] * self.link.value(u)
+    def rate(self, value: Any) -> Any:
+        return self.noise[1] + self.field[1] * value
 
     def log_normalizer(self) -> float:
         return float(betaln(self.noise[0], self.field[0]))

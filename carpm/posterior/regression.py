@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from carpm.base.types import Array
-from carpm.linalg.bases import centred, orthonormal
+from carpm.base.bases import centred, orthonormal
 from carpm.linalg.curve import LIMIT, Curve
 from carpm.structures.base import Columns, Draws, Structure
 

@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from carpm.base.errors import CarpmError, check_choice, listing
 from carpm.base.types import Array, Sparse
-from carpm.linalg.bases import gram_root, triangular
+from carpm.base.bases import gram_root, triangular
 from carpm.linalg.curve import Curve
 from carpm.linalg.factor import Pencil
 from carpm.linalg.links import Interval, blend

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.random import Generator
 
 from carpm.base.types import Array
-from carpm.linalg.bases import triangular
+from carpm.base.bases import triangular
 from carpm.linalg.curve import Curve
 from carpm.linalg.links import Link, Unused
 

@@ -11,7 +11,7 @@ from numpy.random import Generator
 from carpm.base.errors import CarpmError, check_choice
 from carpm.base.progress import track
 from carpm.base.types import Array
-from carpm.linalg.bases import gram_root
+from carpm.base.bases import gram_root
 from carpm.linalg.curve import Curve
 from carpm.linalg.eigenbasis import Eigenbasis, eigenbasis, laplacian
 from carpm.linalg.factor import Factor, Pencil, inverse_diagonal

@@ -1,0 +1,215 @@
+"""The Gaussian templates, whose posteriors have a closed form."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from carpm.base.errors import CarpmError, listing
+from carpm.models.linear import assemble, observed_areas
+from carpm.models.overrides import Priors
+from carpm.models.several import several_car
+from carpm.neighbors import Neighbors
+from carpm.posterior.exact import Posterior
+from carpm.posterior.objective import rho_prior, tau_prior
+from carpm.posterior.priors import uniform
+from carpm.posterior.regression import Regression
+from carpm.structures.autoregression import Autoregression, conditional, simultaneous
+from carpm.structures.base import Independent, Structure
+from carpm.structures.convolution import convolution
+from carpm.structures.partial import observing
+from carpm.structures.several import is_several
+from carpm.tables.design import Design, build, on_graph
+from carpm.tables.matching import SEPARATE, SUM_ZERO, warn_of_pieces
+
+
+
+def independent(formula: str, data: pd.DataFrame, W: Any = None, *, area: Any = None, priors: Priors = None) -> pm.Model:
+    """The baseline with no spatial term: y ~ N(Xβ, σ²I), with π(β, σ) ∝ 1/σ.
+
+    Parameters
+    ----------
+    formula, data, area, priors
+        As in `car`.
+    W : Neighbors, optional
+        Only puts the areas in the graph's order, as the spatial models have them.
+    """
+    design, graph = build(formula, data, W, area)
+    regression = _regression(design, Independent(observed_areas(design)))
+    return assemble("independent", design, graph, Posterior(regression, uniform(regression.structure.link)), priors)
+
+
+def car(
+    formula: str,
+    data: pd.DataFrame,
+    W: Any,
+    *,
+    area: Any = None,
+    priors: Priors = None,
+    kind: str = "weighted",
+    prior: str | None = None,
+    power: float = 0.5,
+    exposure: Any = None,
+    logdet: str = "auto",
+) -> pm.Model:
+    """A regression with CAR errors: y ~ CAR(W, ρ, σ, Xβ), with a flat prior on β.
+
+    Parameters
+    ----------
+    formula : str
+        In formulaic's language. It is evaluated as Python code.
+    data : DataFrame
+        One row for an area. A missing response, or an area with no row, is integrated out.
+    W : Neighbors, anything that it takes, or a list of those
+        A list gives one ρ for each graph, with a uniform prior on all the valid values.
+    area : str, optional
+        The column of area ids; by default the index.
+    priors : dict, optional
+        Distributions for "beta", "sigma" or "rho" that replace the defaults. The model is then fitted
+        by NUTS.
+    kind : {"weighted", "homogeneous", "autocorrelation", "rates"}
+        See `carpm.CAR`.
+    prior : {"modified_jeffreys", "uniform", "independence_jeffreys", "jeffreys_rule", "reference"}
+        On ρ and σ. The default is "modified_jeffreys", which is always proper.
+    power : float
+        Of the modified Jeffreys prior; below 1.
+    exposure : str or array, optional
+        For the rates kind: what each rate was divided by.
+    logdet : {"auto", "eigenvalues", "sparse", "qdldl", "cholmod"}
+        How log-determinants are found. It changes the cost, not the answer.
+
+    Returns
+    -------
+    pm.Model
+        With the variables `beta`, `sigma`, `rho` and `y`.
+    """
+    if is_several(W):
+        return several_car(formula, data, W, area, priors, kind, prior, exposure)
+    design, graph = on_graph(formula, data, W, area)
+    whole = conditional(graph, kind, design.exposure_over_areas(data, exposure), logdet)
+    return _autoregression("car", design, graph, whole, prior, power, priors, kind=kind)
+
+
+def sar(
+    formula: str,
+    data: pd.DataFrame,
+    W: Any,
+    *,
+    area: Any = None,
+    priors: Priors = None,
+    kind: str = "weighted",
+    prior: str | None = None,
+    power: float = 0.5,
+    logdet: str = "auto",
+) -> pm.Model:
+    """A regression with SAR errors, the spatial error model: y ~ SAR(W, ρ, σ, Xβ).
+
+    Parameters
+    ----------
+    formula, data, area, priors, power, logdet
+        As in `car`.
+    W : Neighbors, or anything that it takes
+        It may be asymmetric, as k nearest neighbours are.
+    kind : {"weighted", "homogeneous"}
+    prior : {"modified_jeffreys", "uniform", "independence_jeffreys", "jeffreys_rule"}
+        The default is "modified_jeffreys", or "uniform" on an asymmetric graph. The fit records it.
+    """
+    design, graph = on_graph(formula, data, W, area)
+    return _autoregression("sar", design, graph, simultaneous(graph, kind, logdet), prior, power, priors, kind=kind)
+
+
+def spatial_lag(
+    formula: str,
+    data: pd.DataFrame,
+    W: Any,
+    *,
+    area: Any = None,
+    priors: Priors = None,
+    kind: str = "weighted",
+    prior: str | None = None,
+    power: float = 0.5,
+    durbin: bool = False,
+    logdet: str = "auto",
+) -> pm.Model:
+    """The spatial lag model, y = ρBy + Xβ + ε. Read its coefficients through `carpm.impacts`.
+
+    Parameters
+    ----------
+    formula, data, W, area, priors, kind, prior, power, logdet
+        As in `sar`. Responses may be missing, but every area needs its covariates.
+    durbin : bool
+        Add the lag of each covariate but the intercept, named "lag(x)".
+    """
+    design, graph = on_graph(formula, data, W, area)
+    design.require_one_row_each()
+    if len(design.rows) < graph.n:
+        raise CarpmError(
+            "In a lag model each area's covariates move its neighbours' responses, and the areas "
+            f"{listing(design.ids.delete(design.positions))} have none. Give them rows; the response may be NaN."
+        )
+    whole = simultaneous(graph, kind, logdet, lag=True)
+    if durbin:
+        varying = np.flatnonzero(np.ptp(design.X, axis=0) > 0)
+        names = [*design.coefficients, *(f"lag({design.coefficients[j]})" for j in varying)]
+        design = replace(design, X=np.hstack([design.X, whole.lag @ design.X[:, varying]]), coefficients=names)
+    attrs = {"kind": kind, "durbin": int(durbin)}
+    return _autoregression("spatial_lag", design, graph, whole, prior, power, priors, **attrs)
+
+
+def icar(
+    formula: str,
+    data: pd.DataFrame,
+    W: Any,
+    *,
+    area: Any = None,
+    priors: Priors = None,
+    prior: str = "reference",
+    logdet: str = "auto",
+) -> pm.Model:
+    """Keefe's model: y = Xβ + spatial + noise, with noise N(0, σ²I) and a sum-zero field N(0, σ²H⁺/τ_c).
+
+    The field is integrated out of the model, and `carpm.sample` draws it afterwards as `spatial`.
+    τ_c has no posterior mean: report its median and highest-density interval, as `carpm.summary` does.
+
+    Parameters
+    ----------
+    formula, data, W, area, logdet
+        As in `car`.
+    priors : dict, optional
+        For "beta", "sigma" or "tau_c".
+    prior : {"reference", "gamma_carbayes", "gamma_best"}
+        The last two are the gamma priors on the two precisions that Keefe et al. compare. They assume
+        the data's scale.
+
+    References
+    ----------
+    Keefe, Ferreira and Franck (2019).
+    """
+    design, graph = on_graph(formula, data, W, area)
+    regression = _regression(design, convolution(graph, observed_areas(design), logdet))
+    model = assemble("icar", design, graph, Posterior(regression, tau_prior(prior, regression)), priors)
+    warn_of_pieces(graph, SUM_ZERO)
+    return model
+
+
+def _regression(design: Design, structure: Structure) -> Regression:
+    return Regression(structure, design.over_areas(design.X), design.over_areas(np.nan_to_num(design.y)))
+
+
+def _autoregression(
+    template: str,
+    design: Design,
+    graph: Neighbors,
+    whole: Autoregression,
+    prior: str | None,
+    power: float,
+    priors: Priors,
+    **attrs: Any,
+) -> pm.Model:
+    regression = _regression(design, observing(whole, observed_areas(design)))
+    posterior = Posterior(regression, rho_prior(prior, regression, power))
+    model = assemble(template, design, graph, posterior, priors, rho_bounds=list(whole.link.bounds), **attrs)
+    warn_of_pieces(graph, SEPARATE)
+    return model

@@ -1,0 +1,107 @@
+"""Build the PyMC model of a Gaussian regression under any structure."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.random import Generator
+
+from carpm.base.bases import orthonormal
+from carpm.base.errors import CarpmError, listing, warn
+from carpm.base.types import Array
+from carpm.distributions.base import Block
+from carpm.distributions.flat import Affine, Flat
+from carpm.distributions.regression import FittedScale, Response, Sufficient, Whitened
+from carpm.distributions.scalar import Dependence
+from carpm.models.overrides import Overrides
+from carpm.models.recipe import Labelled, Recipe, Samples, new_model
+from carpm.posterior.exact import Parameters, Posterior
+from carpm.posterior.maximum import Estimate, maximize
+from carpm.posterior.per_area import latent
+from carpm.posterior.regression import Regression
+from carpm.tables.design import Design
+
+
+@dataclass(eq=False)
+class Linear(Recipe):
+    posterior: Posterior
+    replaced: list[str]  # the priors that the user gave
+
+    @property
+    def regression(self) -> Regression:
+        return self.posterior.regression
+
+    def exact(self) -> Posterior:
+        if self.replaced:
+            raise CarpmError(
+                f"With your own priors on {listing(self.replaced)} there is no closed-form posterior or evidence. "
+                "Fit the model by NUTS, and compare it by leave-one-out."
+            )
+        return self.posterior
+
+    def maximize(self, reml: bool) -> Estimate:
+        return maximize(self.regression, reml)
+
+    def predictions(self, samples: Samples, rng: Generator, per_area: bool) -> dict[str, Labelled]:
+        design, structure = self.design, self.regression.structure
+        wanted = design.over_areas(~design.seen, False)
+        if not wanted.any() and not (per_area and structure.has_field):
+            return {}
+        found = latent(self.regression, parameters_of(self.regression, samples), rng, per_area)
+        results = {"spatial": (found["spatial"], "area", design.ids)} if "spatial" in found else {}
+        if wanted.any():
+            results["y_missing"] = found["missing"][:, wanted[~structure.observed]], "missing_area", design.ids[wanted]
+        return results
+
+
+def parameters_of(regression: Regression, samples: Samples) -> Parameters:
+    link, sigma = regression.structure.link, samples["sigma"]
+    u = link.position(samples[link.name]) if link.name else np.zeros(len(sigma))
+    return Parameters(u, sigma, samples["beta"])
+
+
+def observed_areas(design: Design) -> Array:
+    """The mask of areas with a response, once the design has passed the Gaussian templates' checks."""
+    design.require_one_row_each()
+    if not len(design.y) or not design.coefficients:
+        raise CarpmError("The formula has no terms. Keep the intercept, as in 'y ~ 1'.")
+    design.check_gaussian()
+    if not design.seen.all():
+        warn(f"The areas {listing(design.labels[~design.seen])} have no response. They are predicted in y_missing.")
+    return design.over_areas(design.seen, False)
+
+
+def rotation(X: Array, y: Array) -> Affine:
+    """The least-squares fit and its spread, as the frame in which NUTS sees β."""
+    basis, change, _ = orthonormal(X)
+    fit = basis.T @ y
+    return Affine(change @ fit, change * np.std(y - basis @ fit))
+
+
+def assemble(template: str, design: Design, graph: Any, posterior: Posterior, priors: Any, **attrs: Any) -> pm.Model:
+    regression, prior = posterior.regression, posterior.prior
+    link, seen = regression.structure.link, regression.structure.observed
+    overrides = Overrides(priors, ["beta", "sigma", *filter(None, [link.name])])
+    if "beta" not in overrides and link.name not in overrides:
+        posterior.check_proper()
+    sufficient = Sufficient(regression)
+    dim = "area" if seen.all() else "observed_area"
+    with new_model(**{"coef": design.coefficients, "area": design.ids, dim: design.ids[seen]}) as model:
+        dependence = pt.constant(0.0, dtype="float64")
+        if link.name:
+            dependence = overrides.add(link.name, lambda: Block.from_law(Dependence(prior), [0.0]), bounds=link.bounds)
+        # The prior on σ belongs with the one on the dependence, so it falls back to 1/σ when that is replaced.
+        paired = link.name not in overrides
+        scale = FittedScale(sufficient, proper=paired and prior.conjugate)
+        hyper = [prior.shape, prior.rate(dependence)] if paired else [0.0, 0.0]
+        sigma = overrides.add("sigma", lambda: Block.from_law(scale, [*hyper, dependence]), bounds=(0, np.inf))
+        flat = Flat((regression.p,), Whitened(sufficient), ndims=(0, 0))
+        rotated = rotation(regression.X[seen], regression.y[seen]) if "beta" in overrides else None
+        beta = overrides.add("beta", lambda: Block.from_law(flat, [sigma, dependence]), ("coef",), transform=rotated)
+        y = Block.from_law(Response(template, sufficient), [beta, sigma, dependence])
+        model.register_rv(y, "y", observed=regression.y[seen], dims=dim)
+    if link.name:
+        attrs["prior"] = "custom" if link.name in overrides else prior.name
+    return Linear(template, design, graph, attrs, posterior, list(overrides.given)).attach(model)

@@ -1,0 +1,95 @@
+"""Several responses with correlated CAR errors."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from scipy.linalg import block_diag
+
+from carpm.base.errors import CarpmError
+from carpm.distributions.autoregressive import AutoregressiveField
+from carpm.distributions.base import Block
+from carpm.distributions.flat import Affine, Flat
+from carpm.distributions.multivariate import Mixed
+from carpm.distributions.scalar import Dependence
+from carpm.models.linear import rotation
+from carpm.models.overrides import Overrides, Priors
+from carpm.models.recipe import Recipe, new_model
+from carpm.posterior.objective import jeffreys
+from carpm.structures.autoregression import conditional
+from carpm.tables.checks import check_rank
+from carpm.tables.design import on_graph
+from carpm.tables.matching import SEPARATE, warn_of_pieces
+
+
+def multivariate_car(
+    formula: str,
+    data: pd.DataFrame,
+    W: Any,
+    *,
+    area: Any = None,
+    priors: Priors = None,
+    kind: str = "weighted",
+    shared_rho: bool = True,
+    eta: float = 2.0,
+    exposure: Any = None,
+    logdet: str = "auto",
+) -> pm.Model:
+    """Several responses, "y1 + y2 ~ x", with `carpm.MultivariateCAR` errors. It is fitted by NUTS.
+
+    β is flat and ρ has the modified Jeffreys prior. Each σ is exponential, with a mean of three times
+    that response's residual spread. Every area needs all the responses.
+
+    Parameters
+    ----------
+    formula, data, W, area, kind, exposure, logdet
+        As in `car`.
+    priors : dict, optional
+        For "beta", "sigma" or "rho".
+    shared_rho : bool
+        One ρ for all the responses, or one for each.
+    eta : float
+        Of the LKJ prior on their correlations.
+
+    Returns
+    -------
+    pm.Model
+        With `beta` (coef, outcome), `sigma` (outcome), `correlation`, `rho` and `y`.
+    """
+    design, graph = on_graph(formula, data, W, area)
+    if len(design.responses) < 2:
+        raise CarpmError("multivariate_car needs several responses, as in 'y1 + y2 ~ x'. For one, use car.")
+    design.require_one_row_each()
+    design.require_complete("multivariate_car")
+    design.check_gaussian(spare=len(design.responses) + 1)
+    X, Y, (p, k) = design.X, design.Y, (len(design.coefficients), len(design.responses))
+    check_rank(np.hstack([X, Y]), [*design.coefficients, *design.responses])
+    structure = conditional(graph, kind, design.exposure_over_areas(data, exposure), logdet)
+    overrides = Overrides(priors, ["beta", "sigma", "rho"])
+    frames = [rotation(X, y) for y in Y.T]
+    by_coefficient = np.arange(p * k).reshape(k, p).T.ravel()
+    matrix = block_diag(*(frame.matrix for frame in frames))[by_coefficient][:, by_coefficient]
+    rotated = Affine(np.column_stack([frame.centre for frame in frames]), matrix)
+    spread = np.std(Y - X @ rotated.centre, axis=0) * np.sqrt(structure.scale.mean())
+    each = () if shared_rho else ("outcome",)
+    coords = {"outcome": design.responses, "other_outcome": design.responses}
+    with new_model(coef=design.coefficients, area=design.ids, **coords) as model:
+        law = Dependence(jeffreys(structure.core, 0.5))
+        rho = overrides.add(
+            "rho", lambda: Block.from_law(law, [0.0], size=None if shared_rho else k), each, structure.link.bounds
+        )
+        sigma = overrides.add("sigma", lambda: pm.Exponential.dist(scale=3 * spread), ("outcome",), (0, np.inf))
+        # The factor's own scales cancel, which leaves an LKJ correlation apart from σ.
+        factor, correlation, scales = pm.LKJCholeskyCov(
+            "factor", n=k, eta=eta, sd_dist=pm.LogNormal.dist(0, 0.1), store_in_trace=False
+        )
+        pm.Deterministic("correlation", correlation, dims=tuple(coords))
+        flat = Flat((p, k), rotated)
+        beta = overrides.add("beta", lambda: Block.from_law(flat, [0.0]), ("coef", "outcome"), transform=rotated)
+        mixed = Mixed("MultivariateCAR", AutoregressiveField("MultivariateCAR", structure), k)
+        y = Block.from_law(mixed, [pt.dot(X, beta), factor * (sigma / scales)[:, None], pt.atleast_1d(rho)])
+        model.register_rv(y, "y", observed=Y, dims=("area", "outcome"))
+    warn_of_pieces(graph, SEPARATE)
+    return Recipe("multivariate_car", design, graph, {"kind": kind}).attach(model)

@@ -1,0 +1,62 @@
+"""The CAR template with one dependence parameter for each of several graphs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from carpm.base.errors import CarpmError
+from carpm.distributions.autoregressive import SeveralField
+from carpm.distributions.base import Block
+from carpm.distributions.flat import Flat, Steered, times
+from carpm.distributions.scalar import Region, Scale
+from carpm.models.linear import observed_areas, rotation
+from carpm.models.overrides import Overrides, Priors
+from carpm.models.recipe import Recipe, new_model
+from carpm.neighbors import Neighbors
+from carpm.posterior.maximum import Estimate
+from carpm.posterior.several import maximize_several
+from carpm.structures.several import SeveralConditional, on_one_map
+from carpm.tables.design import on_graph
+from carpm.tables.matching import SEPARATE, warn_of_pieces
+
+
+@dataclass(eq=False)
+class Several(Recipe):
+    structure: SeveralConditional
+
+    def exact(self) -> Any:
+        raise CarpmError("With several dependence parameters there is no closed-form posterior or evidence. Use NUTS.")
+
+    def maximize(self, reml: bool) -> Estimate:
+        return maximize_several(self.structure, self.design.X, self.design.y, reml)
+
+
+def several_car(
+    formula: str, data: pd.DataFrame, W: Any, area: Any, priors: Priors, kind: str, prior: str | None, exposure: Any
+) -> pm.Model:
+    if prior not in (None, "uniform"):
+        raise CarpmError(f"With a list of graphs the prior is 'uniform', not {prior!r}. Or pass your own in priors=.")
+    graphs, union = on_one_map(W)
+    design, union = on_graph(formula, data, union, area)
+    design.require_complete("A CAR model with several graphs")
+    observed_areas(design)
+    graphs = [Neighbors(graph, union.ids) if graph.n < union.n else graph for graph in graphs]
+    structure = SeveralConditional(graphs, kind, design.exposure_over_areas(data, exposure))
+    overrides = Overrides(priors, ["beta", "sigma", "rho"])
+    X, y, field = design.X, design.y, SeveralField(structure)
+    rotated = rotation(X, y)
+    with new_model(coef=design.coefficients, area=design.ids, graph=range(len(graphs))) as model:
+        rho = overrides.add("rho", lambda: Block.from_law(Region(structure), [0.0]), ("graph",))
+        start = np.std(y - X @ rotated.centre) * np.sqrt(structure.scale.mean())
+        sigma = overrides.add("sigma", lambda: Block.from_law(Scale(False, start), [0.0, 0.0]), bounds=(0, np.inf))
+        steered = Steered.along_level(rotated, X)
+        stretch = (field.level_variance(rho) * structure.scale.sum()) ** 0.5
+        flat = Flat(rotated.centre.shape, steered, ndims=(0, 0))
+        beta = overrides.add("beta", lambda: Block.from_law(flat, [stretch, 0.0]), ("coef",), transform=rotated)
+        model.register_rv(Block.from_law(field, [times(X, beta), sigma, rho]), "y", observed=y, dims="area")
+    warn_of_pieces(union, SEPARATE)
+    attrs = {"kind": kind, "prior": "custom" if "rho" in overrides else "uniform"}
+    return Several("car", design, union, attrs, structure).attach(model)

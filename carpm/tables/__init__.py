@@ -1,0 +1,1 @@
+"""Read and check the tables that users bring, and match their rows to areas."""
