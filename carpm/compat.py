@@ -18,10 +18,10 @@ class Differentiable:
             return self.pullback(inputs, outputs, gradients)  # type: ignore[attr-defined]
 
 
-def nuts_options(options: dict[str, Any]) -> dict[str, Any]:
+def nuts_options(model: Any, options: dict[str, Any]) -> dict[str, Any]:
     """Arguments for `pm.sample` that make it use nutpie where it can, as PyMC 6 does unasked."""
     needs_pymc = {"step", "initvals", "init", "trace", "callback", "idata_kwargs", "nuts", "max_treedepth"}
-    if not PYMC_5 or "nuts_sampler" in options or needs_pymc & set(options):
+    if not PYMC_5 or "nuts_sampler" in options or needs_pymc & set(options) or model.discrete_value_vars:
         return options
     sampler = dict(options.get("nuts_sampler_kwargs") or {})
     sampler.setdefault("save_warmup", not options.get("discard_tuned_samples", True))

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +11,7 @@ from pathlib import Path
 from carpm.base.errors import CarpmError, warn
 from carpm.base.limits import check_file
 
+_FORMULA = re.compile(r"'*\s*[=+@\t\r-]")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -59,3 +61,13 @@ def replacing(path: Path) -> Iterator[Path]:
         raise CarpmError(f"Cannot write {str(path)!r}: {error.strerror}. Choose another place.") from None
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def as_text(cell: str) -> str:
+    """The cell with a leading apostrophe, if a spreadsheet would run it as a formula."""
+    return "'" + cell if _FORMULA.match(cell) and not re.fullmatch(r"-[0-9.]+", cell) else cell
+
+
+def from_text(cell: str) -> str:
+    """Undo `as_text`."""
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell

@@ -60,7 +60,7 @@ class Field(Law):
         """Whether x meets the constraints, to within single precision."""
         bases = [] if self.null is None else [basis for basis in self.null.bases if basis.shape[1]]
         stray = sum(pt.square(matvec(basis.T, x)).sum(axis=-1) for basis in bases)
-        return pt.as_tensor(True) if not bases else stray <= 1e-12 * pt.square(x).sum(axis=-1) + 1e-24
+        return pt.as_tensor(np.array(True)) if not bases else stray <= 1e-12 * pt.square(x).sum(axis=-1) + 1e-24
 
     def logp(self, value: Tensor, mu: Tensor, sigma: Tensor, *theta: Tensor) -> Tensor:  # type: ignore[override]
         valid, logdet = self.logdet(*theta)

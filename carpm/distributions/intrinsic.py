@@ -34,7 +34,7 @@ class IntrinsicField(Field):
         return [1.0]
 
     def logdet(self) -> tuple[Tensor, Tensor]:  # type: ignore[override]
-        return pt.as_tensor(True), pt.as_tensor(np.float64(self.structure.logdet))
+        return pt.as_tensor(np.array(True)), pt.as_tensor(np.float64(self.structure.logdet))
 
     def unit(self, rng: Generator) -> Array:  # type: ignore[override]
         return self.structure._colour(rng.standard_normal(self.shape))

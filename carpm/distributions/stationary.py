@@ -30,7 +30,7 @@ class CirculantField(Field):
         return [1.0, *theta]
 
     def logdet(self, *theta: Tensor) -> tuple[Tensor, Tensor]:
-        waves, valid = circulant.waves(self.grid), pt.as_tensor(True)
+        waves, valid = circulant.waves(self.grid), pt.as_tensor(np.array(True))
         for corner in product(*((wave.min(), wave.max()) for wave in waves)):
             valid &= sum(c * extreme for c, extreme in zip(theta, corner)) < 1
         axes = tuple(range(-len(waves), 0))

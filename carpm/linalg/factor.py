@@ -81,16 +81,25 @@ class Pencil:
         self.__dict__.update(state, _local=threading.local())
 
 
+def selected_inverse(factor: Factor) -> Sparse:
+    """M⁻¹ on the pattern of the factor and its mirror image, which includes M's own."""
+    lower, order = factor.cholesky()
+    half = sp.csc_array((_half_inverse(lower), lower.indices, lower.indptr), lower.shape).tocoo()
+    half = sp.csr_array((half.data, (order[half.row], order[half.col])), lower.shape)
+    return half + half.T
+
+
 def inverse_diagonal(factor: Factor) -> Array:
     """The diagonal of M⁻¹, by selected inversion."""
     lower, order = factor.cholesky()
-    layout = kernels.layout(lower)
-    heads = lower.indptr[:-1]
-    seed = np.zeros(lower.nnz)
-    seed[heads] = 2 / lower.data[heads]  # d log|M| / dL
-    diagonal = np.empty(len(order))
-    diagonal[order] = kernels.cholesky_adjoint(layout, lower.data, seed)[heads]
-    return diagonal
+    return 2 * _half_inverse(lower)[lower.indptr[:-1]][np.argsort(order)]
+
+
+def _half_inverse(lower: Sparse) -> Array:
+    """The gradient of ½ log|M| in M's lower triangle, which is M⁻¹ with its diagonal halved."""
+    seed, heads = np.zeros(lower.nnz), lower.indptr[:-1]
+    seed[heads] = 1 / lower.data[heads]
+    return kernels.cholesky_adjoint(kernels.layout(lower), lower.data, seed)
 
 
 def _back_end(method: str, n: int) -> str:

@@ -90,7 +90,7 @@ def _auto(template: str, formula: str, data: pd.DataFrame, W: Any, area: Any, pr
         refuse_attraction(best - 3 * error)
     with new_model(coef=design.coefficients, area=design.ids) as model:
         frame = Negative(best, error) if trials is None else Affine(best, np.array([[error]]))
-        bounds = (-1e3, 0.0) if trials is None else None
+        bounds = (-np.inf, 0.0) if trials is None else None
         rho = overrides.add("rho", lambda: Block.from_law(Flat((), frame), [0.0]), bounds=bounds)
         rotated = Affine(estimate[:-1], root[:-1, :-1])
         steered = Flat((X.shape[1],), Steered(rotated.centre, rotated.matrix, np.zeros(X.shape[1])), ndims=(0, 1))
@@ -98,6 +98,6 @@ def _auto(template: str, formula: str, data: pd.DataFrame, W: Any, area: Any, pr
         beta = overrides.add("beta", lambda: Block.from_law(steered, [1.0, shift]), ("coef",), transform=rotated)
         moved = estimate + times(magnifier, pt.concatenate([beta, rho[None]]) - estimate)
         response = Block.from_law(law, [times(X, beta), rho, times(X, moved[:-1]), moved[-1]])
-        model.register_rv(response, "y", observed=y.astype("int64"), dims="area")
+        model.register_rv(response, "y", observed=y.astype("int64"), dims=("area",))
     warn_of_pieces(graph, SEPARATE)
     return Auto(template, design, graph, {"note": NOTE}).attach(model)

@@ -8,7 +8,7 @@ import pandas as pd
 import pymc as pm
 
 from carpm.base.errors import CarpmError, listing
-from carpm.models.linear import assemble, observed_areas
+from carpm.models.linear import assemble
 from carpm.models.overrides import Priors
 from carpm.models.several import several_car
 from carpm.neighbors import Neighbors
@@ -37,7 +37,7 @@ def independent(formula: str, data: pd.DataFrame, W: Any = None, *, area: Any = 
         Only puts the areas in the graph's order, as the spatial models have them.
     """
     design, graph = build(formula, data, W, area)
-    regression = _regression(design, Independent(observed_areas(design)))
+    regression = _regression(design, Independent(design.observed_areas()))
     return assemble("independent", design, graph, Posterior(regression, uniform(regression.structure.link)), priors)
 
 
@@ -188,7 +188,7 @@ def icar(
     Keefe, Ferreira and Franck (2019).
     """
     design, graph = on_graph(formula, data, W, area)
-    regression = _regression(design, convolution(graph, observed_areas(design), logdet))
+    regression = _regression(design, convolution(graph, design.observed_areas(), logdet))
     model = assemble("icar", design, graph, Posterior(regression, tau_prior(prior, regression)), priors)
     warn_of_pieces(graph, SUM_ZERO)
     return model
@@ -208,7 +208,7 @@ def _autoregression(
     priors: Priors,
     **attrs: Any,
 ) -> pm.Model:
-    regression = _regression(design, observing(whole, observed_areas(design)))
+    regression = _regression(design, observing(whole, design.observed_areas()))
     posterior = Posterior(regression, rho_prior(prior, regression, power))
     model = assemble(template, design, graph, posterior, priors, rho_bounds=list(whole.link.bounds), **attrs)
     warn_of_pieces(graph, SEPARATE)

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from numpy.random import Generator
 
 from carpm.base.bases import orthonormal
-from carpm.base.errors import CarpmError, listing, warn
+from carpm.base.errors import CarpmError, listing
 from carpm.base.types import Array
 from carpm.distributions.base import Block
 from carpm.distributions.flat import Affine, Flat
@@ -21,6 +21,7 @@ from carpm.posterior.exact import Parameters, Posterior
 from carpm.posterior.maximum import Estimate, maximize
 from carpm.posterior.per_area import latent
 from carpm.posterior.regression import Regression
+from carpm.structures.autoregression import Conditional
 from carpm.tables.design import Design
 
 
@@ -44,6 +45,11 @@ class Linear(Recipe):
     def maximize(self, reml: bool) -> Estimate:
         return maximize(self.regression, reml)
 
+    def null_precisions(self) -> Array | float:
+        structure = self.regression.structure
+        whole = getattr(structure, "whole", structure)
+        return whole.scale if isinstance(whole, Conditional) else 1.0
+
     def predictions(self, samples: Samples, rng: Generator, per_area: bool) -> dict[str, Labelled]:
         design, structure = self.design, self.regression.structure
         wanted = design.over_areas(~design.seen, False)
@@ -55,22 +61,23 @@ class Linear(Recipe):
             results["y_missing"] = found["missing"][:, wanted[~structure.observed]], "missing_area", design.ids[wanted]
         return results
 
+    def residuals(self, samples: Samples, rng: Generator) -> tuple[Array, Array, Array]:
+        regression, structure = self.regression, self.regression.structure
+        # With σ = 0 a simulation is the mean, which in a lag model is not Xβ.
+        mean, replicate = np.stack(
+            [
+                structure.simulate(u, np.tile(regression.X @ beta, (2, 1)), np.array([0, sigma]), rng)
+                for u, sigma, beta in zip(*parameters_of(regression, samples))
+            ],
+            axis=1,
+        )[..., structure.observed]
+        return regression.y[structure.observed] - mean, replicate - mean, np.flatnonzero(structure.observed)
+
 
 def parameters_of(regression: Regression, samples: Samples) -> Parameters:
     link, sigma = regression.structure.link, samples["sigma"]
     u = link.position(samples[link.name]) if link.name else np.zeros(len(sigma))
     return Parameters(u, sigma, samples["beta"])
-
-
-def observed_areas(design: Design) -> Array:
-    """The mask of areas with a response, once the design has passed the Gaussian templates' checks."""
-    design.require_one_row_each()
-    if not len(design.y) or not design.coefficients:
-        raise CarpmError("The formula has no terms. Keep the intercept, as in 'y ~ 1'.")
-    design.check_gaussian()
-    if not design.seen.all():
-        warn(f"The areas {listing(design.labels[~design.seen])} have no response. They are predicted in y_missing.")
-    return design.over_areas(design.seen, False)
 
 
 def rotation(X: Array, y: Array) -> Affine:
@@ -101,7 +108,7 @@ def assemble(template: str, design: Design, graph: Any, posterior: Posterior, pr
         rotated = rotation(regression.X[seen], regression.y[seen]) if "beta" in overrides else None
         beta = overrides.add("beta", lambda: Block.from_law(flat, [sigma, dependence]), ("coef",), transform=rotated)
         y = Block.from_law(Response(template, sufficient), [beta, sigma, dependence])
-        model.register_rv(y, "y", observed=regression.y[seen], dims=dim)
+        model.register_rv(y, "y", observed=regression.y[seen], dims=(dim,))
     if link.name:
         attrs["prior"] = "custom" if link.name in overrides else prior.name
     return Linear(template, design, graph, attrs, posterior, list(overrides.given)).attach(model)

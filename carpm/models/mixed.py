@@ -108,8 +108,6 @@ def glmm(
     size = _size(design, data, response, family, {"exposure": exposure, "trials": trials})
     low, high = _limits(design, data, response, censored, size)
     used = ~np.isnan(low) & (size > 0)
-    if not design.coefficients:
-        raise CarpmError("The formula has no terms. Keep the intercept, as in 'y ~ 1'.")
     design.check_estimable(used, spare=1) if response.counts else design.check_gaussian()
     rows = Observations(response, low[used], high[used], size[used], design.positions[used], len(design.ids))
     names = ["beta", *(["sigma"] if effect else []), *(["rho"] if effect and effect.rho_prior else [])]
@@ -149,7 +147,7 @@ def _assemble(
             eta += matvec(rows.by_area.T, effect.add(sigma, rho, matvec(rows.by_area, weight), pull))
         if known.any():
             y = _RESPONSES[family](eta if known.all() else eta[known.nonzero()], rows.size[known], extra)
-            model.register_rv(y, "y", observed=rows.low[known].astype(y.dtype), dims=dim)
+            model.register_rv(y, "y", observed=rows.low[known].astype(y.dtype), dims=(dim,))
         if rows.ranged.any():
             hidden = _RESPONSES[family](eta[rows.ranged.nonzero()], rows.size[rows.ranged], extra)
             each = pm.logp(hidden, rows.values.astype("int64"), warn_rvs=False) + np.maximum(rows.padding, -1e30)

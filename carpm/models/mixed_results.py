@@ -66,6 +66,17 @@ class Mixed(Recipe):
             parts.append(density[:, informed])
         return np.vstack(parts), "area" if len(informed) == rows.n else "observed_area", self.design.ids[informed]
 
+    def residuals(self, samples: Samples, rng: Generator) -> tuple[Array, Array, Array]:
+        """Pearson residuals given the field, summed within each area. Censored rows are left out."""
+        rows, known = self.rows, ~self.rows.ranged
+        eta, extra, informed = self.predictor(samples, self.used), self.extra(samples), np.unique(rows.areas[known])
+
+        def pearson(y: Array) -> Array:
+            score, weight = (rows.total(part * known)[:, informed] for part in rows.family.working(y, eta, rows.size, extra))
+            return score / np.sqrt(weight + 1e-300)
+
+        return pearson(rows.low), pearson(rows.family.draw(rng, eta, rows.size, extra)), informed
+
     def area_rates(self, samples: Samples) -> Array:
         """Each area's rate, averaged over its rows by their size. One with no row takes the average covariates."""
         design, n = self.design, len(self.design.ids)

@@ -81,8 +81,8 @@ def _cut(name: str, prior: Tensor, own: Transform | None, bounds: tuple[float, f
         raise CarpmError(f"priors[{name!r}] has no mass between {bounds[0]:.6g} and {bounds[1]:.6g}, where it must lie.")
     if np.min(reach[0]) >= bounds[0] and np.max(reach[1]) <= bounds[1]:
         return {}
-    start = lower + 1 if upper == np.inf else (lower + upper) / 2
-    cut = transforms.Interval(float(lower), None if upper == np.inf else float(upper))
+    start = lower + 1 if upper == np.inf else upper - 0.01 if lower == -np.inf else (lower + upper) / 2
+    cut = transforms.Interval(*(float(end) if np.isfinite(end) else None for end in (lower, upper)))
     return {"default_transform": cut, "initval": np.full(tuple(_evaluate(prior.shape)), start)}
 
 

@@ -41,6 +41,10 @@ class Recipe:
     def maximize(self, reml: bool) -> Estimate:
         raise CarpmError("mle takes the independent, car, sar, spatial_lag and icar templates.")
 
+    def null_precisions(self) -> Array | float:
+        """The diagonal of Q where there is no dependence."""
+        return 1.0
+
     def predictions(self, samples: Samples, rng: Generator, per_area: bool) -> dict[str, Labelled]:
         """Draws of what the model integrates out."""
         return {}
@@ -48,6 +52,10 @@ class Recipe:
     def log_likelihood(self, samples: Samples) -> Labelled | None:
         """Leave-one-out densities, where the template has better ones than its distributions give."""
         return None
+
+    def residuals(self, samples: Samples, rng: Generator) -> tuple[Array, Array, Array]:
+        """Residuals of the data and of replicates, by draw and area, and the positions of those areas."""
+        raise CarpmError("This check takes the Gaussian templates with one graph, and glmm.")
 
     def attach(self, model: pm.Model) -> pm.Model:
         self.fingerprint = _fingerprint(model)

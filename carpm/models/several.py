@@ -8,11 +8,12 @@ import pandas as pd
 import pymc as pm
 
 from carpm.base.errors import CarpmError
+from carpm.base.types import Array
 from carpm.distributions.autoregressive import SeveralField
 from carpm.distributions.base import Block
 from carpm.distributions.flat import Flat, Steered, times
 from carpm.distributions.scalar import Region, Scale
-from carpm.models.linear import observed_areas, rotation
+from carpm.models.linear import rotation
 from carpm.models.overrides import Overrides, Priors
 from carpm.models.recipe import Recipe, new_model
 from carpm.neighbors import Neighbors
@@ -33,6 +34,9 @@ class Several(Recipe):
     def maximize(self, reml: bool) -> Estimate:
         return maximize_several(self.structure, self.design.X, self.design.y, reml)
 
+    def null_precisions(self) -> Array:
+        return self.structure.scale
+
 
 def several_car(
     formula: str, data: pd.DataFrame, W: Any, area: Any, priors: Priors, kind: str, prior: str | None, exposure: Any
@@ -42,7 +46,7 @@ def several_car(
     graphs, union = on_one_map(W)
     design, union = on_graph(formula, data, union, area)
     design.require_complete("A CAR model with several graphs")
-    observed_areas(design)
+    design.observed_areas()
     graphs = [Neighbors(graph, union.ids) if graph.n < union.n else graph for graph in graphs]
     structure = SeveralConditional(graphs, kind, design.exposure_over_areas(data, exposure))
     overrides = Overrides(priors, ["beta", "sigma", "rho"])
@@ -56,7 +60,7 @@ def several_car(
         stretch = (field.level_variance(rho) * structure.scale.sum()) ** 0.5
         flat = Flat(rotated.centre.shape, steered, ndims=(0, 0))
         beta = overrides.add("beta", lambda: Block.from_law(flat, [stretch, 0.0]), ("coef",), transform=rotated)
-        model.register_rv(Block.from_law(field, [times(X, beta), sigma, rho]), "y", observed=y, dims="area")
+        model.register_rv(Block.from_law(field, [times(X, beta), sigma, rho]), "y", observed=y, dims=("area",))
     warn_of_pieces(union, SEPARATE)
     attrs = {"kind": kind, "prior": "custom" if "rho" in overrides else "uniform"}
     return Several("car", design, union, attrs, structure).attach(model)

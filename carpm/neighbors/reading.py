@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from carpm.base.errors import CarpmError, listing, warn
-from carpm.base.files import read_text
+from carpm.base.files import from_text, read_text
 from carpm.base.limits import check_graph_size
 from carpm.base.types import Array, Sparse
 from carpm.neighbors import numbered
@@ -119,7 +119,7 @@ def _edges(lines: list[str], start: int, weights: bool) -> Parsed:
     else:
         fields = (line.split() for line in lines[start:])  # type: ignore[assignment]
     try:
-        rows = [(i, [cell.strip() for cell in row]) for i, row in enumerate(fields, start + 1) if any(row)]
+        rows = [(i, [from_text(cell.strip()) for cell in row]) for i, row in enumerate(fields, start + 1) if any(row)]
     except csv.Error as error:
         raise CarpmError(f"it is not a valid edge list ({error}).") from None
     names = rows[0][1] if rows else []

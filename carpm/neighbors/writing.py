@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from carpm.base.errors import CarpmError, check_choice, listing
-from carpm.base.files import replacing
+from carpm.base.files import as_text, replacing
 from carpm.base.types import Sparse
 from carpm.neighbors.reading import WEIGHTS_LAYER
 
@@ -80,6 +80,7 @@ def _geobugs(matrix: Sparse, names: list[str]) -> Iterator[str]:
 def _edges(matrix: Sparse, names: list[str]) -> Iterator[str]:
     """libpysal's adjacency table, in which an island is a link to itself of weight zero."""
     yield "focal,neighbor,weight"
+    names = [as_text(name) for name in names]
     for i, others, weights in _rows(matrix):
         buffer = io.StringIO()
         rows = [(names[i], names[j], weight) for j, weight in zip(others or [i], weights or [0.0])]

@@ -45,23 +45,23 @@ def maximize(regression: Regression, reml: bool = False) -> Estimate:
     start, stop = support(lambda u: profile(regression, u, reml, exact=True), function, regression.structure.n)
     grid = np.linspace(max(start, -LIMIT) + 1e-9, min(stop, LIMIT) - 1e-9, 201)
     heights = function(grid)
-    # A peak must stand clear of rounding noise on both sides; a level run to a bound has none.
-    left, right = np.minimum.accumulate(heights), np.minimum.accumulate(heights[::-1])[::-1]
+    # Toward a bound the profile may level off. Heights within rounding noise of that level are the bound's.
+    inside, peaks, runaway = np.ones(len(grid), dtype=bool), [], []
+    for side, end, order in ((-1, start, slice(None)), (1, stop, slice(None, None, -1))):
+        if side * end < LIMIT:
+            continue
+        inward = heights[order]
+        first = int(np.argmax(np.abs(inward - inward[0]) > 1e-5))
+        inside[order][: max(first, 1)] = False
+        # The ICAR likelihood with an intercept grows without limit as τ → 0, which is no estimate
+        # while there is a finite maximum.
+        if inward[0] - inward[1] > 0.1 * (grid[1] - grid[0]):
+            runaway.append((np.inf, side * LIMIT))
+        elif inward[first] <= inward[0]:
+            peaks.append((inward[0], side * LIMIT))
     padded = np.pad(heights, 1, constant_values=-np.inf)
-    is_top = (heights >= padded[:-2]) & (heights >= padded[2:])
-    clear = heights - np.maximum(left, right) > 1e-6
-    inner = np.flatnonzero(is_top & (clear | (np.abs(grid) < LIMIT - 8)))
-    peaks = [_climb(function, grid[max(i - 1, 0)], grid[min(i + 1, len(grid) - 1)]) for i in inner]
-    # The ICAR likelihood with an intercept grows without limit as τ → 0, which is no estimate
-    # while there is a finite maximum.
-    runaway = []
-    for side, end in ((-1, start), (1, stop)):
-        if side * end > LIMIT:
-            before, last = function(side * np.array([LIMIT - 2, LIMIT - 1e-9]))
-            if last - before > 0.2:
-                runaway.append((np.inf, side * LIMIT))
-            elif last - before > -1e-5:
-                peaks.append((last + 1e-6, side * LIMIT))
+    tops = np.flatnonzero(inside & (heights >= padded[:-2]) & (heights >= padded[2:]))
+    peaks += [_climb(function, grid[max(i - 1, 0)], grid[min(i + 1, len(grid) - 1)]) for i in tops]
     height, u = max(peaks or runaway)
     return estimate_at(regression, u, height, reml, on_bound=abs(u) == LIMIT)
 

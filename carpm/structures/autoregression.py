@@ -13,7 +13,7 @@ from carpm.base.errors import CarpmError, check_choice, listing
 from carpm.base.types import Array, Sparse
 from carpm.base.bases import gram_root, triangular
 from carpm.linalg.curve import Curve
-from carpm.linalg.factor import Pencil
+from carpm.linalg.factor import Pencil, selected_inverse
 from carpm.linalg.links import Interval, blend
 from carpm.linalg.logdet import LogDeterminant, log_determinant
 from carpm.neighbors import Neighbors
@@ -49,6 +49,9 @@ class Autoregression(Structure):
 
     def coefficients(self, u: float) -> Array:
         return self.link.value(u) ** np.arange(self.power + 1)
+
+    def covariances(self, u: float, i: Array, j: Array) -> Array:
+        return selected_inverse(Pencil(self.terms).factor(self.coefficients(u)))[i, j]
 
     @cached_property
     def _diagonals(self) -> Array:

@@ -73,6 +73,10 @@ class Structure(ABC):
         """How u moves the mean of the innovations, given Xβ."""
         return np.zeros(self.n)
 
+    def covariances(self, u: float, i: Array, j: Array) -> Array:
+        """The entries (i, j) of Q⁻¹ over the whole map, for areas that are the same or neighbours."""
+        return (i == j) * 1.0
+
     def latent(self, draws: Draws, columns: Columns, rng: Generator, field: bool) -> dict[str, Array]:
         """Draws of what was integrated out: "missing" responses less their Zw, and the field if asked."""
         return {}

@@ -1,7 +1,7 @@
 """Keefe's model: a sum-zero ICAR field plus noise, with covariance Ω = I + H⁺/τ and Q = Ω⁻¹."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +13,14 @@ from carpm.base.progress import track
 from carpm.base.types import Array
 from carpm.base.bases import gram_root
 from carpm.linalg.curve import Curve
-from carpm.linalg.eigenbasis import Eigenbasis, eigenbasis, laplacian
+from carpm.linalg.eigenbasis import Eigenbasis, eigenbasis
 from carpm.linalg.factor import Factor, Pencil, inverse_diagonal
 from carpm.linalg.links import Positive
 from carpm.linalg.logdet import METHODS, tolerance
 from carpm.neighbors import Neighbors
 from carpm.neighbors.graph import require_symmetric
 from carpm.structures.base import Columns, Draws, Structure
+from carpm.structures.intrinsic import IntrinsicStructure
 
 LARGEST_U = 24.0  # past this τH + I is singular in floating point, and the field is nil
 
@@ -33,7 +34,7 @@ class Convolution(Structure):
     def __init__(self, graph: Neighbors, observed: Array) -> None:
         self.n, self.observed = graph.n, observed
         self.link = Positive(float(graph.sparse.data.mean()))
-        self.labels = graph._labels()
+        self.labels, self.field = graph._labels(), IntrinsicStructure.from_graph(graph)
         self._sum = sp.csr_array((np.ones(self.n), (self.labels, np.arange(self.n))))
 
     def silent_contrasts(self, X: Array) -> int:
@@ -41,6 +42,13 @@ class Convolution(Structure):
         whole = self._sum @ ~self.observed == 0
         levels = (self._sum @ X)[whole] / np.sqrt(np.bincount(self.labels))[whole, None]
         return int(whole.sum() - (np.linalg.matrix_rank(levels, tol=1e-7) if levels.size else 0))
+
+    def covariances(self, u: float, i: Array, j: Array) -> Array:
+        return (i == j) + self.field._covariances(i, j) / self.link.value(u)
+
+    def divergence(self, u: Array) -> Array:
+        """KL(independent ‖ this) = (tr Q − n − log|Q|)/2: equation 26 of Keefe et al. (2019)."""
+        return np.maximum(-(self.logdet(u, 1) + self.logdet(u))[..., 0] / 2, 0)
 
     def information(self, u: float) -> tuple[float, float]:
         first, second = (float(self.logdet(u, order)[0]) for order in (1, 2))
@@ -107,7 +115,7 @@ class SparseConvolution(Convolution):
 
     def __init__(self, graph: Neighbors, observed: Array, method: str) -> None:
         super().__init__(graph, observed)
-        self.H, self.sizes = laplacian(graph.sparse), np.bincount(self.labels)
+        self.H, self.sizes = self.field.matrix, np.bincount(self.labels)
         # Where a component has no response, a ridge that the constraint then cancels keeps K regular.
         unseen = ~np.isin(self.labels, self.labels[observed])
         ridge = sp.diags_array(1e-10 * self.link.scale * unseen)
@@ -125,8 +133,7 @@ class SparseConvolution(Convolution):
         return score[self.observed], 1 - variance[self.observed]
 
     def simulate(self, u: float, mean: Array, sigma: Array, rng: Generator) -> Array:
-        field = self._grounded().colour(rng.standard_normal(mean.shape).T)
-        field -= (self._sum @ field / self.sizes[:, None])[self.labels]
+        field = self.field._colour(rng.standard_normal(mean.shape).T)
         return mean + sigma[:, None] * (field.T / np.sqrt(self.link.value(u)) + rng.standard_normal(mean.shape))
 
     def latent(self, draws: Draws, columns: Columns, rng: Generator, field: bool) -> dict[str, Array]:
@@ -169,20 +176,7 @@ class SparseConvolution(Convolution):
                 self._score(point, np.empty((self.n, 0)))
         rank = self.n - len(self.sizes)
         known = [self._known[point] for point in u.tolist()]
-        return (rank * np.log(self.link.value(u)) + self._logdet_H - known)[:, None]
-
-    def _grounded(self) -> Factor:
-        """H with one area of each component tied to zero, which leaves the contrasts as they are."""
-        values = self.pencil.values[0].copy()
-        diagonal = self.pencil.pattern.indptr[1:] - 1
-        values[diagonal] = self.H.diagonal()
-        values[diagonal[np.unique(self.labels, return_index=True)[1]]] += self.link.scale
-        return self.pencil.factor_values(values)
-
-    @cached_property
-    def _logdet_H(self) -> float:
-        """The log of the product of H's non-zero eigenvalues, by the matrix-tree theorem."""
-        return self._grounded().logdet() + np.log(self.sizes / self.link.scale).sum()
+        return (rank * np.log(self.link.value(u)) + self.field.logdet - known)[:, None]
 
 
 def convolution(graph: Neighbors, observed: Array, method: str = "auto") -> Convolution:

@@ -10,7 +10,7 @@ from scipy.linalg import qr
 from carpm.base.errors import CarpmError, check_count
 from carpm.base.types import Array, Sparse
 from carpm.linalg.eigenbasis import laplacian
-from carpm.linalg.factor import Factor, NotPositiveDefinite, Pencil, inverse_diagonal
+from carpm.linalg.factor import Factor, NotPositiveDefinite, Pencil, selected_inverse
 from carpm.linalg.nullspace import NullSpace
 from carpm.neighbors.graph import as_neighbors, require_symmetric
 
@@ -123,14 +123,16 @@ class IntrinsicStructure:
 
     def variances(self) -> Array:
         """The diagonal of R⁺, by selected inversion."""
-        null, factor = self._null, self._factor()
-        assert null.columns is not None and null.groups is not None
-        # R⁺ = (I − NN')C(I − NN'), with C the covariance when the pins are held at zero.
-        N = null.columns
+        return self._covariances(np.arange(self.n), np.arange(self.n))
+
+    def _covariances(self, i: Array, j: Array) -> Array:
+        """Entries of R⁺ = (I − NN')C(I − NN'), with C the covariance when the pins are held at zero."""
+        N, groups, factor = self._null.columns, self._null.groups, self._factor()
+        assert N is not None and groups is not None
         CN = factor.solve(N * self._free[:, None]) if N.shape[1] else N
-        result = inverse_diagonal(factor) * self._free - 2 * (N * CN).sum(axis=1)
-        for j in range(N.shape[1]):
-            result += N[:, j] * (N * (null.groups.T @ (null.groups @ (N * CN[:, [j]])))).sum(axis=1)
+        result = selected_inverse(factor)[i, j] * self._free[i] - (N[i] * CN[j] + CN[i] * N[j]).sum(axis=1)
+        for k in range(N.shape[1]):
+            result += N[j, k] * (N * (groups.T @ (groups @ (N * CN[:, [k]])))).sum(axis=1)[i]
         return result
 
     def scaled(self) -> "IntrinsicStructure":

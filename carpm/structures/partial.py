@@ -54,6 +54,9 @@ class PartlyObserved(Structure):
     def simulate(self, u: float, mean: Array, sigma: Array, rng: Generator) -> Array:
         return self.whole.simulate(u, mean, sigma, rng)
 
+    def covariances(self, u: float, i: Array, j: Array) -> Array:
+        return self.whole.covariances(u, i, j)
+
     def latent(self, draws: Draws, columns: Columns, rng: Generator, field: bool) -> dict[str, Array]:
         missing = np.empty((len(draws.u), (~self.observed).sum()))
         informed = self.informed[~self.observed]

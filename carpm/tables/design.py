@@ -74,7 +74,19 @@ class Design:
                 "build the graph on the other areas."
             )
 
+    def observed_areas(self, predicts: bool = True) -> Array:
+        """The mask of areas with a response, once the design has passed the Gaussian templates' checks."""
+        self.require_one_row_each()
+        unanswered = self.labels[np.isnan(self.y)]
+        self.check_gaussian()
+        if len(unanswered):
+            fate = "predicted in y_missing" if predicts else "integrated out"
+            warn(f"The areas {listing(unanswered)} have no response. They are {fate}.")
+        return self.over_areas(self.seen, False)
+
     def check_estimable(self, rows: Array, spare: int) -> None:
+        if not self.coefficients:
+            raise CarpmError("The formula has no terms. Keep the intercept, as in 'y ~ 1'.")
         checks.check_enough_rows(int(rows.sum()), len(self.coefficients), spare)
         checks.check_rank(self.X[rows], self.coefficients)
 

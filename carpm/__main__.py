@@ -1,0 +1,3 @@
+from carpm.cli.main import main
+
+raise SystemExit(main())

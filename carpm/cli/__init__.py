@@ -1,0 +1,1 @@
+"""The carpm command: a thin shell over the library."""

@@ -1,0 +1,123 @@
+"""What `carpm fit` and `carpm compare` compute and print."""
+
+import inspect
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from carpm import compat, models
+from carpm.base.errors import CarpmError, warn
+from carpm.base.types import Fit
+from carpm.cli import inputs
+from carpm.cli.outputs import Result, check_folder, write_results
+from carpm.inference.evidence import log_marginal_likelihood, model_probabilities
+from carpm.inference.sampling import sample
+from carpm.inference.summaries import area_summary, impacts, relative_risk, summary
+from carpm.models.recipe import recipe_of
+from carpm.neighbors import Neighbors
+
+MODEL_OPTIONS = ("kind", "exposure", "prior", "durbin", "family", "field", "trials", "censored")
+
+
+def run(options: Namespace) -> str:
+    """Do the work, write any files, and return the report."""
+    if options.seed is not None and options.seed < 0:
+        raise CarpmError("--seed must not be negative.")
+    if options.out:
+        check_folder(Path(options.out), [Path(name) for name in (options.data, options.neighbors) if name])
+    names = list(dict.fromkeys(options.models)) if options.command == "compare" else [options.model]
+    data = inputs.table(options)
+    graph = inputs.graph(options, data, names != ["independent"] and getattr(options, "field", None) != "none")
+    built = _build(names, options, data, graph)
+    results = {name: _fit(name, model, options) for name, model in built.items()}
+    comparison = _comparison(results)
+    if options.out:
+        write_results(Path(options.out), results, comparison, inputs.shapes(data, options.area), options.area)
+    first = recipe_of(built[names[0]])
+    assert first is not None
+    sections = [f"{options.formula}\n{len(first.design.ids):,} areas" + _links(first.graph)]
+    for name, result in results.items():
+        settings = result.fit.posterior.attrs
+        described = ", ".join(f"{key} {settings[key]}" for key in ("kind", "prior", "family", "field", "method") if key in settings)
+        sections.append(f"{name} ({described}): posterior medians and 95% intervals\n{_shown(result.estimates)}")
+        if result.impacts is not None:
+            sections.append(f"Impacts\n{_shown(result.impacts)}")
+    title = "Leave-one-out score" + "s and model probabilities" * (len(results) > 1)
+    sections.append(f"{title}\n{_shown(comparison)}")
+    return "\n\n".join(sections + [f"Results are in {options.out}."] * bool(options.out))
+
+
+def _build(names: list[str], options: Namespace, data: pd.DataFrame, graph: Neighbors | None) -> dict[str, Any]:
+    given = {key: value for key in MODEL_OPTIONS if (value := getattr(options, key, None)) is not None}
+    takes = {name: inspect.signature(getattr(models, name)).parameters for name in names}
+    for key in given:
+        if not any(key in parameters for parameters in takes.values()):
+            raise CarpmError(f"--{key} does not apply to the {' or '.join(names)} model. Leave it out.")
+    return {
+        name: getattr(models, name)(
+            options.formula, data, graph, area=options.area, **{k: v for k, v in given.items() if k in takes[name]}
+        )
+        for name in names
+    }
+
+
+def _fit(name: str, model: Any, options: Namespace) -> Result:
+    fit = sample(model, options.draws, random_seed=options.seed, progressbar=sys.stderr.isatty())
+    if fit.posterior.sizes["draw"] < options.draws:
+        raise KeyboardInterrupt  # the sampler keeps what it has when it is stopped
+    estimates = summary(fit)
+    if fit.posterior.attrs["method"] == "exact":
+        estimates = estimates.drop(columns=["ess_bulk", "r_hat"])
+    else:
+        _check_convergence(fit, estimates)
+    return Result(model, fit, estimates, _by_area(name, model, fit), impacts(model, fit) if name == "spatial_lag" else None)
+
+
+def _check_convergence(fit: Fit, estimates: pd.DataFrame) -> None:
+    divergences = int(fit.sample_stats["diverging"].sum())
+    if divergences or estimates["r_hat"].max() > 1.01 or estimates["ess_bulk"].min() < 400:
+        warn(
+            f"The chains may not have converged: {divergences} divergences, R-hat up to {estimates['r_hat'].max():.3f}, "
+            f"ESS down to {estimates['ess_bulk'].min():.0f}. Raise --draws, or simplify the model."
+        )
+
+
+def _by_area(name: str, model: Any, fit: Fit) -> dict[str, pd.DataFrame]:
+    found = {key: area_summary(fit, key) for key in ("spatial", "y_missing") if key in fit.posterior}
+    if "y_missing" in found:
+        predicted = found.pop("y_missing").drop(columns="exceedance")
+        found |= {"predicted": predicted} if predicted.index.name == "missing_area" else {}
+    if name == "glmm" and fit.posterior.attrs["family"] != "gaussian" and all(rv.name in fit.posterior for rv in model.free_RVs):
+        found = {"risk": relative_risk(model, fit)} | found
+    return found
+
+
+def _comparison(results: dict[str, Result]) -> pd.DataFrame:
+    scores = {name: compat.loo(r.fit) for name, r in results.items() if compat.group(r.fit, "log_likelihood") is not None}
+    table = pd.DataFrame.from_dict(scores, orient="index").reindex(list(results))
+    doubtful = [name for name, score in scores.items() if score["max_pareto_k"] > 0.7]
+    if doubtful:
+        warn(f"Leave-one-out is unreliable for some areas (Pareto k above 0.7) in: {', '.join(doubtful)}.")
+    comparable = {}
+    for name, result in results.items() if len(results) > 1 else ():
+        try:
+            log_marginal_likelihood(result.model)
+            comparable[name] = result.model
+        except CarpmError as error:
+            warn(f"{name} has no model probability. {error}")
+    if not comparable:
+        return table
+    return table.join(model_probabilities(comparable)).sort_values("log_marginal_likelihood", ascending=False)
+
+
+def _links(graph: Neighbors | None) -> str:
+    return "" if graph is None else f", {graph.sparse.nnz / graph.n:.1f} neighbours on average"
+
+
+def _shown(table: pd.DataFrame) -> str:
+    if table.empty:
+        return "(left out)"
+    return table.to_string(float_format=lambda x: f"{x:.1f}" if 1000 <= abs(x) < 1e12 else f"{x:.4g}", na_rep="-")

@@ -1,0 +1,106 @@
+"""Parse the command line, and end every run in plain words."""
+
+import argparse
+import logging
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import NoReturn
+
+import carpm
+from carpm.base.errors import CarpmError, CarpmWarning
+
+GAUSSIAN = ("independent", "car", "sar", "spatial_lag", "icar")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"carpm: error: {one_line(message)}. See {self.prog} --help.\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="carpm", description="Fit and compare autoregressive models of areal data.")
+    top.add_argument("--version", action="version", version=f"carpm {carpm.__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+    fit = commands.add_parser("fit", help="fit one model")
+    compare = commands.add_parser("compare", help="fit several Gaussian models and compare them")
+    for command in (fit, compare):
+        add = command.add_argument
+        add("data", metavar="DATA", help="a file, or one of south, columbus, nc_sids, tokyo and wheat")
+        add("formula", metavar="FORMULA", help="such as 'y ~ x1 + x2'; it is evaluated as Python code")
+        add("--neighbors", metavar="GRAPH", help="queen (default), queen:TOLERANCE, rook, knn:6, band:70mi, lattice:20x25 or a FILE")
+        add("--symmetrize", action="store_true", help="make each link run both ways, as CAR and ICAR need")
+        add("--weights", action="store_true", default=None, help="read a GWT file's values as weights")
+        add("--area", metavar="COLUMN", help="the column of area ids")
+        add("--kind", help="weighted (default), homogeneous, autocorrelation or rates")
+        add("--exposure", metavar="COLUMN", help="expected counts or population, for glmm and --kind rates")
+        add("--draws", type=int, default=1000, metavar="N", help="in each of four chains (default 1000)")
+        add("--seed", type=int, metavar="N", help="for results that repeat")
+        add("--out", metavar="DIR", help="write the summary, the posterior, the results by area and the plots")
+        add("--layer", help="the layer of a GeoPackage or zip file, or the sheet of a workbook")
+        add("--encoding", help="of a text file or Shapefile, if it is not UTF-8 or UTF-16")
+        add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, if the file leaves it open")
+    fit.add_argument("--model", choices=[*GAUSSIAN, "glmm"], default="car", help="default car")
+    fit.add_argument("--prior", help="the prior on rho or tau_c, by name")
+    fit.add_argument("--durbin", action="store_true", default=None, help="spatial_lag: add the lagged covariates")
+    fit.add_argument("--family", help="glmm: poisson (default), negative_binomial, binomial, bernoulli, ...")
+    fit.add_argument("--field", help="glmm: bym2 (default), icar, leroux, car, sar or none")
+    fit.add_argument("--trials", metavar="COLUMN", help="glmm: the binomial trials")
+    fit.add_argument("--censored", nargs=2, type=int, metavar=("LOW", "HIGH"), help="glmm: the range of missing counts")
+    compare.add_argument(
+        "--models", nargs="+", choices=GAUSSIAN, default=["independent", "car", "sar", "icar"], metavar="MODEL",
+        help=f"from {', '.join(GAUSSIAN)} (default: all but spatial_lag)",
+    )  # fmt: skip
+    return top
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    options = parser().parse_args(argv)
+    # Warnings wait for success, so that a failure is one line.
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", CarpmWarning)
+        logging.disable(logging.WARNING)
+        try:
+            from carpm.cli.commands import run  # loads PyMC
+
+            report = run(options)
+        except (CarpmError, OSError, MemoryError) as error:
+            print(f"carpm: error: {one_line(_in_flags(str(error) or 'Out of memory.'))}", file=sys.stderr)
+            return 1
+        except KeyboardInterrupt:
+            print("carpm: interrupted.", file=sys.stderr)
+            return 130
+        finally:
+            logging.disable(logging.NOTSET)
+    encoding = sys.stdout.encoding or "utf-8"
+    print("\n".join(map(printable, report.split("\n"))).encode(encoding, "replace").decode(encoding))
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        print(f"carpm: note: {one_line(_in_flags(message))}", file=sys.stderr)
+    return 0
+
+
+def printable(text: str) -> str:
+    """Users' names must not steer the terminal."""
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
+def one_line(text: str) -> str:
+    return " ".join(printable(text).split())
+
+
+def _in_flags(message: str) -> str:
+    """The library's advice, in the command line's terms."""
+    message = re.sub(r"\b(area|prior|kind|family|field|exposure|trials)='([^']*)'", r"--\1 \2", message)
+    message = re.sub(r"\b(area|exposure|trials)=", r"--\1", message)
+    for library, flag in {
+        "Neighbors(W).symmetrized()": "--symmetrize",
+        "read it with weights=True": "pass --weights",
+        "give its encoding": "pass --encoding",
+        "tolerance=0": "--neighbors queen:0",
+        "Neighbors.nearest or Neighbors.distance_band": "--neighbors knn:6 or --neighbors band:DISTANCE",
+        "carpm.models.glmm": "--model glmm",
+    }.items():
+        message = message.replace(library, flag)
+    return message

@@ -1,0 +1,142 @@
+"""Write a run's results, all at once or not at all."""
+
+import json
+import os
+import signal
+import tempfile
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from carpm import plots
+from carpm.base.errors import CarpmError
+from carpm.base.files import as_text
+from carpm.base.types import Fit
+from carpm.inference.checks import moran_check
+from carpm.models.recipe import recipe_of
+from carpm.neighbors import Neighbors
+from carpm.neighbors.ids import locate
+
+MANIFEST = ".carpm-files"  # what the last run wrote, so that the next leaves none of it stale
+
+
+class Result(NamedTuple):
+    model: Any
+    fit: Fit
+    estimates: pd.DataFrame
+    by_area: dict[str, pd.DataFrame]
+    impacts: pd.DataFrame | None
+
+
+def check_folder(folder: Path, sources: list[Path]) -> None:
+    """Refuse before the work what would fail, or do harm, after it."""
+    nearest = next(path for path in (folder, *folder.resolve().parents) if path.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise CarpmError(f"--out {folder} is not a folder that can be written. Choose another.")
+    reserved = {"summary", "comparison", "areas", "impacts"}
+    for source in sources:
+        if source.is_file() and source.resolve().parent == folder.resolve() and source.stem.lower() in reserved:
+            raise CarpmError(f"The results in {folder} would replace {source.name}. Choose another --out.")
+
+
+def write_results(
+    folder: Path, results: dict[str, Result], comparison: pd.DataFrame, shapes: Any, area: str | None
+) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".carpm-", dir=folder) as scratch:
+        _write(Path(scratch), results, comparison, shapes, area)
+        written = sorted(path.name for path in Path(scratch).iterdir())
+        for name in written:
+            if (folder / name).is_dir():
+                raise CarpmError(f"{folder / name} is a folder, where a result should go. Choose another --out.")
+        earlier = []
+        with suppress(OSError, ValueError):
+            earlier = json.loads((folder / MANIFEST).read_text())
+        (Path(scratch) / MANIFEST).write_text(json.dumps(written))
+        with _uninterrupted():
+            for name in [*written, MANIFEST]:
+                os.replace(Path(scratch) / name, folder / name)
+            for path in folder.iterdir():
+                if path.name in earlier and path.name not in written and path.is_file():
+                    path.unlink()
+
+
+def _write(folder: Path, results: dict[str, Result], comparison: pd.DataFrame, shapes: Any, area: str | None) -> None:
+    estimates = pd.concat({name: result.estimates for name, result in results.items()}, names=["model", "parameter"])
+    _csv(estimates, folder / "summary.csv")
+    _csv(comparison.rename_axis("model"), folder / "comparison.csv")
+    if "probability" in comparison:
+        _save(plots.model_probabilities(comparison.dropna(subset="probability"), ax=_axes()), folder / "probabilities.png")
+    tables = []
+    for name, result in results.items():
+        suffix, prefix = (f"_{name}", f"{name}_") if len(results) > 1 else ("", "")
+        result.fit.to_netcdf(str(folder / f"posterior{suffix}.nc"))
+        if result.impacts is not None:
+            _csv(result.impacts, folder / "impacts.csv")
+        tables.append(_per_area(result, shapes, folder, suffix).add_prefix(prefix))
+    areas = pd.concat(tables, axis=1).rename_axis(area or tables[0].index.name or "area")
+    _csv(areas, folder / "areas.csv")
+    if shapes is not None:
+        from geopandas import GeoDataFrame
+
+        geometry = shapes.array.take(locate(areas.index, shapes.index), allow_fill=True)
+        # GeoPackage keeps "fid" for itself.
+        named = areas.rename_axis("area") if str(areas.index.name).lower() in ("fid", "geometry") else areas
+        GeoDataFrame(named.reset_index(), geometry=geometry).to_file(folder / "areas.gpkg", layer="areas")
+
+
+def _per_area(result: Result, shapes: Any, folder: Path, suffix: str) -> pd.DataFrame:
+    """The model's columns by area. Its plots are drawn on the way."""
+    model, fit, recipe = result.model, result.fit, recipe_of(result.model)
+    assert recipe is not None
+    table = pd.DataFrame(index=recipe.design.ids)
+    for name, part in result.by_area.items():
+        table = table.join(part.add_prefix(f"{name}_").rename_axis(table.index.name))
+    if {"rho", "tau_c"} & set(fit.posterior.data_vars):
+        _save(plots.dependence(model, fit, ax=_axes()), folder / f"dependence{suffix}.png")
+    if recipe.graph is not None and recipe.graph.sparse.nnz and all(rv.name in fit.posterior for rv in model.free_RVs):
+        residuals = moran_check(model, fit, draws=int(np.clip(10**6 // len(table), 1, 200)), random_seed=0).residuals
+        table["residual"] = residuals
+        _save(plots.moran_scatter(residuals, Neighbors(recipe.graph, table.index), ax=_axes()), folder / f"moran{suffix}.png")
+    shown = next((name for name in ("risk", "spatial") if name in result.by_area), None)
+    if shapes is not None and shown:
+        axes = Figure((11, 4), layout="constrained").subplots(1, 2)
+        _save(plots.estimate_map(result.by_area[shown], shapes, center=float(shown == "risk"), axes=axes)[0], folder / f"map{suffix}.png")
+    elif shapes is not None and "residual" in table:
+        _save(plots.choropleth(table["residual"], shapes, center=0, ax=_axes()), folder / f"map{suffix}.png")
+    return table
+
+
+def _axes() -> Any:
+    return Figure((6.4, 4), layout="constrained").subplots()
+
+
+def _save(ax: Any, path: Path) -> None:
+    ax.figure.savefig(path, dpi=130)
+
+
+def _csv(table: pd.DataFrame, path: Path) -> None:
+    plain = table.reset_index().rename(columns=lambda name: as_text(str(name)))
+    for name in plain.select_dtypes(exclude="number"):
+        plain[name] = [as_text(str(cell)) for cell in plain[name]]
+    plain.to_csv(path, index=False, encoding="utf-8")
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """The few renames that finish a run are not stopped half way."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = {number: signal.signal(number, signal.SIG_IGN) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)

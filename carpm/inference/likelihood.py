@@ -1,0 +1,168 @@
+"""Maximum likelihood for the Gaussian templates."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from scipy import stats
+
+from carpm.base.errors import CarpmError, check_choice, warn
+from carpm.base.progress import showing
+from carpm.base.types import Seed
+from carpm.inference import constants
+from carpm.models.linear import Linear
+from carpm.models.recipe import Recipe, unchanged_recipe
+from carpm.posterior.maximum import Estimate, maximize, maximize_with
+from carpm.posterior.normalizing import BarryPace, NormalizingConstant, Simulation
+from carpm.posterior.regression import Regression
+from carpm.structures.autoregression import Autoregression
+from carpm.structures.base import Independent
+
+
+@dataclass(frozen=True)
+class MaximumLikelihood:
+    """What `mle` returns.
+
+    Attributes
+    ----------
+    beta : Series
+    sigma : float
+    rho : float, Series or None
+        A Series with a list of graphs; None for the independent and ICAR models.
+    tau_c : float or None
+    log_likelihood : float
+        The restricted one under REML.
+    cov : DataFrame
+        Of β, σ and ρ or τ_c. On a bound, the dependence has none and the rest is taken given it.
+    information : {"expected", "observed"}
+        Which gave `cov`. It is the observed one for CAR, SAR and lag models with missing responses.
+    aic, lr_statistic, lr_pvalue : float
+        The test is against the independent model. For the ICAR model that lies on a bound, so the
+        p-value is half the chi-squared one.
+    on_bound : bool
+    reml : bool
+    normalizing_constant
+        The Monte Carlo estimate at the optimum, with its errors; None if it was exact.
+    """
+
+    beta: pd.Series
+    sigma: float
+    rho: Any
+    tau_c: float | None
+    log_likelihood: float
+    cov: pd.DataFrame
+    information: str
+    aic: float
+    lr_statistic: float
+    lr_pvalue: float
+    on_bound: bool
+    reml: bool
+    normalizing_constant: NormalizingConstant | None
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Each `estimate`, `std_error` and Wald interval (`lower`, `upper`); on the log scale for σ and τ_c."""
+        dependence = self.rho if self.tau_c is None else self.tau_c
+        estimate = np.array([*self.beta, self.sigma, *([] if dependence is None else np.atleast_1d(dependence))])
+        error = np.sqrt(np.diag(self.cov))
+        reach = np.outer([-1, 1], stats.norm.ppf(0.5 + level / 2) * error)
+        positive = np.isin(np.arange(len(error)), [len(self.beta)] + [len(error) - 1] * (self.tau_c is not None))
+        with np.errstate(all="ignore"):
+            lower, upper = np.where(positive, estimate * np.exp(reach / estimate), estimate + reach)
+        return pd.DataFrame({"estimate": estimate, "std_error": error, "lower": lower, "upper": upper}, self.cov.index)
+
+
+def mle(
+    model: pm.Model, logdet: str = "exact", random_seed: Seed = None, *, reml: bool = False, progressbar: bool = True
+) -> MaximumLikelihood:
+    """Fit a Gaussian template by profile likelihood. Its priors play no part.
+
+    Parameters
+    ----------
+    model : pm.Model
+        From `independent`, `car`, `sar`, `spatial_lag` or `icar`.
+    logdet : {"exact", "simulation", "path", "barry_pace"}
+        The last three estimate the normalising constant: see `simulated_constant` and `barry_pace_constant`.
+    random_seed : int or Generator, optional
+    reml : bool
+    progressbar : bool
+
+    Notes
+    -----
+    With an intercept, the ICAR model's likelihood grows without limit as τ_c → 0. Its estimate is
+    the highest finite maximum, if there is one. REML does not have this fault.
+
+    References
+    ----------
+    Cressie, Perrin and Thomas-Agnan (2005), equations 12, 25 and 26.
+    """
+    check_choice("logdet", logdet, ("exact", "simulation", "path", "barry_pace"))
+    recipe, constant = unchanged_recipe(model, "mle"), None
+    with showing(progressbar):
+        if logdet == "exact":
+            fit = recipe.maximize(reml)
+        else:
+            fit, constant = _by_monte_carlo(recipe, logdet, reml, random_seed)
+    design, p, count = recipe.design, len(fit.beta), len(fit.dependence)
+    is_icar, several = "tau_c" in model.named_vars, "graph" in model.coords
+    if fit.on_bound:
+        advice = " The likelihood has no finite maximum: use reml=True." * (fit.log_likelihood == np.inf)
+        warn(f"The optimum is on a bound of {'tau_c' if is_icar else 'rho'}, so it has no standard error.{advice}")
+    names = [f"rho[{k}]" for k in range(count)] if several else ["tau_c" if is_icar else "rho"][:count]
+    labels = [*design.coefficients, "sigma", *names]
+    statistic = max(0.0, 2 * (fit.log_likelihood - _without_dependence(recipe, reml))) if count else np.nan
+    dependence = pd.Series(fit.dependence, name="rho") if several else float(fit.dependence[0]) if count else None
+    return MaximumLikelihood(
+        beta=pd.Series(fit.beta, design.coefficients, name="beta"),
+        sigma=float(fit.sigma),
+        rho=None if is_icar else dependence,
+        tau_c=dependence if is_icar else None,
+        log_likelihood=fit.log_likelihood,
+        cov=pd.DataFrame(fit.cov, labels, labels),
+        information=fit.information,
+        aic=2 * (p * (not reml) + 1 + count - fit.log_likelihood),
+        lr_statistic=statistic,
+        lr_pvalue=float(stats.chi2.sf(statistic, count) / (2 if is_icar and statistic > 1e-4 else 1)),
+        on_bound=fit.on_bound,
+        reml=reml,
+        normalizing_constant=constant,
+    )
+
+
+def _without_dependence(recipe: Recipe, reml: bool) -> float:
+    """The maximised log likelihood at ρ = 0, where a CAR model keeps its unequal variances."""
+    design, seen = recipe.design, recipe.design.seen
+    root = np.sqrt(np.broadcast_to(recipe.null_precisions(), len(design.ids))[design.positions[seen]])
+    scaled = Regression(Independent(np.ones(len(root), dtype=bool)), design.X[seen] * root[:, None], design.y[seen] * root)
+    return maximize(scaled, reml).log_likelihood + float(np.log(root).sum())
+
+
+def _by_monte_carlo(recipe: Recipe, method: str, reml: bool, seed: Seed) -> tuple[Estimate, NormalizingConstant]:
+    structure = recipe.regression.structure if isinstance(recipe, Linear) else None
+    if not isinstance(structure, Autoregression):
+        raise CarpmError(
+            f"logdet={method!r} needs a car, sar or spatial_lag model with one graph and no missing response. "
+            "Use logdet='exact'."
+        )
+    estimator: Any
+    if method == "barry_pace":
+        draws = constants.SERIES_DRAWS
+        estimator = BarryPace(structure.core, draws, constants.SERIES_TERMS, seed)
+    else:
+        draws = constants.PATH_DRAWS if method == "path" else constants.SIMULATION_DRAWS
+        steps = max(constants.PATH_STEPS, int(np.sqrt(structure.n) / 2)) if method == "path" else 1
+        estimator = Simulation(structure.core, draws, steps, seed)
+
+    def logdet(rho: float) -> float:
+        return structure.offset - 2 * structure.power * estimator(rho).log_k
+
+    fit = maximize_with(recipe.regression, logdet, estimator.limits, reml)  # type: ignore[attr-defined]
+    constant = estimator(fit.dependence[0])
+    constants.warn_if_unreliable(constant, draws)
+    if constant.truncation_bound > 1:
+        warn(
+            f"The series may be short by up to {constant.truncation_bound:.3g} at this rho, which biases the "
+            "estimate upward. Check it with logdet='exact'."
+        )
+    return fit, constant

@@ -1,0 +1,131 @@
+"""Draw from a model's posterior, exactly or by NUTS."""
+
+import inspect
+import time
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from numpy.random import Generator
+
+from carpm import compat
+from carpm.base.errors import CarpmError, check_choice, check_count, listing, warn
+from carpm.base.limits import require_memory
+from carpm.base.progress import showing
+from carpm.base.types import Fit, Seed
+from carpm.inference import fits
+from carpm.inference.per_area import complete
+from carpm.models.recipe import Recipe, recipe_of, unchanged_recipe
+from carpm.posterior.exact import Posterior
+
+PER_AREA_UP_TO = 50_000_000  # draws × areas, which is 400 MB for each result
+
+
+def sample(
+    model: pm.Model,
+    draws: int = 1000,
+    chains: int = 4,
+    method: str = "auto",
+    per_area: bool | str = "auto",
+    random_seed: Seed = None,
+    progressbar: bool = True,
+    **nuts_kwargs: Any,
+) -> Fit:
+    """Draw from the posterior, and fill in `log_likelihood` so that leave-one-out is valid.
+
+    Parameters
+    ----------
+    model : pm.Model
+        A template's, or your own.
+    draws, chains : int
+    method : {"auto", "exact", "nuts"}
+        "exact" gives independent draws from the closed form. "auto" takes it for a Gaussian template
+        that has its default priors and has not been changed since it was built.
+    per_area : bool or "auto"
+        Whether to keep the draws × areas results, `log_likelihood` and `spatial`. "auto" leaves them
+        out, with a warning, past 50 million values each.
+    random_seed : int or Generator, optional
+    progressbar : bool
+    **nuts_kwargs
+        For ``pm.sample``. Exact draws need none and ignore them.
+
+    Returns
+    -------
+    What ``pm.sample`` returns: ``InferenceData`` under PyMC 5, a ``DataTree`` under PyMC 6. The
+    posterior's `attrs` record the method and, for a template, its name, kind and prior.
+    """
+    check_choice("method", method, ("auto", "exact", "nuts"))
+    check_count("draws", draws)
+    check_count("chains", chains)
+    recipe, closed_form = recipe_of(model), None
+    if method != "nuts":
+        with suppress(*([CarpmError] if method == "auto" else [])):
+            closed_form = unchanged_recipe(model, "Exact sampling").exact()
+    per_area = _keeps_areas(model, recipe, draws * chains, per_area)
+    rng = np.random.default_rng(random_seed)
+    with showing(bool(progressbar)):
+        if closed_form is None:
+            options = {"draws": draws, "chains": chains, "progressbar": progressbar} | nuts_kwargs
+            fit = _by_nuts(model, recipe, per_area, int(rng.integers(2**30)), options)
+        else:
+            _check_ignored(nuts_kwargs)
+            fit = _exactly(model, closed_form, draws, chains, rng)
+        complete(model, fit, rng, per_area)
+    attrs = {"template": recipe.template, **recipe.attrs} if recipe else {}
+    fit.posterior.attrs.update(attrs, method="nuts" if closed_form is None else "exact")
+    return fit
+
+
+def _keeps_areas(model: pm.Model, recipe: Recipe | None, count: int, per_area: bool | str) -> bool:
+    if per_area not in (True, False, "auto"):
+        raise CarpmError(f"per_area must be True, False or 'auto', not {per_area!r}.")
+    sizes = [np.size(getattr(model.rvs_to_values[rv], "data", 0)) for rv in model.observed_RVs]
+    areas = len(recipe.design.ids) if recipe else sum(sizes)
+    if per_area == "auto" and count * areas > PER_AREA_UP_TO:
+        warn(
+            f"log_likelihood and spatial are left out, since {count:,} draws of {areas:,} areas take "
+            f"{count * areas * 8 / 2**30:.1f} GiB for each. Pass per_area=True to keep them."
+        )
+        per_area = False
+    if per_area:
+        arrays = 2 + len(recipe.per_area_variables if recipe else ())
+        require_memory(8.0 * arrays * count * areas, f"Keeping {count:,} draws of {areas:,} areas", "Use per_area=False.")
+    missing = areas - recipe.design.seen.sum() if recipe else 0
+    require_memory(24.0 * count * max(missing + 20, 20), f"Making {count:,} draws", "Ask for fewer.")
+    return bool(per_area)
+
+
+def _check_ignored(options: dict[str, Any]) -> None:
+    known = {*inspect.signature(pm.sample).parameters, "target_accept", "nuts", "max_treedepth"}
+    unknown = [name for name in options if name not in known]
+    if unknown:
+        raise TypeError(f"sample() got unexpected arguments: {listing(unknown)}")
+
+
+def _exactly(model: pm.Model, posterior: Posterior, draws: int, chains: int, rng: Generator) -> Fit:
+    start, regression = time.perf_counter(), posterior.regression
+    u, sigma, beta = posterior.draw(draws * chains, rng)
+    variables: dict[str, Any] = {"beta": (beta, ("coef",)), "sigma": (sigma, ())}
+    link = regression.structure.link
+    if link.name:
+        variables[link.name] = link.value(u), ()
+    found = fits.dataset(variables, model.coords, {"chain": np.arange(chains), "draw": np.arange(draws)})
+    found.attrs.update(inference_library="carpm", sampling_time=time.perf_counter() - start)
+    (dim,) = model.named_vars_to_dims["y"]
+    data = fits.observed(regression.y[regression.structure.observed], dim, model.coords[dim])
+    return compat.new_fit({"posterior": found, "observed_data": data})
+
+
+def _by_nuts(model: pm.Model, recipe: Recipe | None, per_area: bool, seed: int, options: dict[str, Any]) -> Fit:
+    if options.get("return_inferencedata") is False:
+        raise CarpmError("carpm.sample always returns ArviZ's form. For a MultiTrace use pm.sample.")
+    if recipe and recipe.per_area_variables and not per_area and recipe.design.seen.all():
+        names = [rv.name for rv in (*model.free_RVs, *model.deterministics)]
+        options = {"var_names": [name for name in names if name not in recipe.per_area_variables]} | options
+    fit = pm.sample(model=model, random_seed=seed, **compat.nuts_options(model, options))
+    posterior = fits.posterior_of(fit)
+    transformed = [value.name for value in model.value_vars if value.name not in model.named_vars]
+    if not (options.get("idata_kwargs") or {}).get("include_transformed"):
+        compat.set_group(fit, "posterior", posterior.drop_vars(transformed, errors="ignore"))
+    return fit

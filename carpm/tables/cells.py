@@ -1,0 +1,131 @@
+"""Turn a grid of cells, as people type them, into a frame."""
+
+import re
+from collections import Counter
+from collections.abc import Collection
+from typing import Any
+from unicodedata import normalize
+
+import numpy as np
+import pandas as pd
+
+from carpm.base.errors import CarpmError, listing, warn
+
+Row = tuple[int, list[Any]]  # a line's number, and its cells
+
+MISSING = {"", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "null", "none", "nil", "missing", "(null)", "\\n"}
+MISSING |= {".", "..", "...", "-", "--", "–", "—", "?", "#div/0!", "#value!", "#null!", "#num!"}
+_GROUPS = "[ '\u00a0\u202f\u2019]"
+# For each decimal mark: a number in that style, and one that cannot be in the other style.
+_NUMBER = {
+    mark: rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:(?:\{other}|{_GROUPS})\d{{3}})+)(?:\{mark}\d*)?|\{mark}\d+)(?:[eE][-+]?\d+)?"
+    for mark, other in (".,", ",.")
+}
+
+
+def frame_of(rows: list[Row], name: str, as_text: Collection[str], decimal: str | None, likely: str | None) -> pd.DataFrame:
+    """`likely` is the decimal mark to assume where no number settles it; None leaves such numbers as text."""
+    rows = [(number, cells) for number, cells in rows if any(not _is_blank(cell) for cell in cells)]
+    start = _header_row(rows, name)
+    header = ["" if _is_blank(cell) else _trimmed(str(cell)) for cell in rows[start][1]]
+    body = _body(rows[start + 1 :], header, name)
+    frame = pd.DataFrame([cells[: len(header)] for _, cells in body], columns=range(len(header)), dtype=object)
+    frame = frame.rename(columns={j: title or f"column_{j + 1}" for j, title in enumerate(header)})
+    named = [title for title in header if title]
+    if len(set(named)) < len(named):
+        twice = [title for title, count in Counter(named).items() if count > 1]
+        raise CarpmError(f"{name} has the columns {listing(twice)} twice. Rename one of each.")
+    return typed(frame, as_text, decimal, likely)
+
+
+def typed(frame: pd.DataFrame, as_text: Collection[str], decimal: str | None, likely: str | None) -> pd.DataFrame:
+    """Trim the text, mark what is missing, and make numbers of the columns that hold nothing else."""
+    texts = {}
+    for column in frame.columns:
+        cells = frame[column]
+        if cells.dtype.name in ("object", "str", "string") and not cells.map(_is_nested).any():
+            # An id may well be "NA" or "None".
+            absent = {""} if column in as_text else MISSING
+            texts[column] = [_cleaned(cell, absent) for cell in cells]
+    words = {column: pd.Series([c for c in set(cells) if isinstance(c, str)], dtype=object) for column, cells in texts.items()}
+    words = {column: own.str.replace("−", "-") for column, own in words.items() if column not in as_text}
+    styles = {column: {m for m in ".," if own.str.fullmatch(_NUMBER[m]).all()} for column, own in words.items()}
+    settled = set().union(*(marks for marks in styles.values() if len(marks) == 1))
+    usual = decimal or (settled.pop() if len(settled) == 1 else likely)
+    frame = frame.copy()
+    for column, cells in texts.items():
+        marks = styles.get(column, set()) & ({decimal} if decimal else {".", ","})
+        if len(marks) == 2:
+            has_comma, has_point = (words[column].str.contains(m, regex=False).any() for m in ",.")
+            # "1,234" alone could be either; only another column or the user can say.
+            marks = {"."} if not (has_comma or has_point) else set() if usual is None else {usual}
+            if has_comma and usual == likely == "." and not any(m == {"."} for m in styles.values()) and not decimal:
+                marks = set()
+        frame[column] = _numbers(cells, marks.pop()) if marks else pd.Series(cells, frame.index, dtype=object)
+    return frame
+
+
+def _numbers(cells: list[Any], mark: str) -> Any:
+    plain = str.maketrans({mark: ".", "−": "-"} | dict.fromkeys(_GROUPS[1:-1] + ".,".replace(mark, "")))
+    try:
+        values = np.array([np.nan if c is None else float(c.translate(plain) if isinstance(c, str) else c) for c in cells])
+    except TypeError:  # dates
+        return np.array(cells, dtype=object)
+    return values.astype("int64") if (np.abs(values) < 2**53).all() and (values % 1 == 0).all() else values
+
+
+def _cleaned(cell: Any, absent: set[str]) -> Any:
+    if not isinstance(cell, str):
+        return None if pd.isna(cell) else cell
+    cell = _trimmed(cell)
+    if cell.startswith('="') and cell.endswith('"'):  # how exports keep a spreadsheet from dropping zeros
+        cell = cell[2:-1]
+    return None if cell.lower() in absent else cell
+
+
+def _trimmed(text: str) -> str:
+    return text.strip().strip("\ufeff\u200b") if text.isascii() else normalize("NFC", text.strip().strip("\ufeff\u200b"))
+
+
+def _is_blank(cell: Any) -> bool:
+    return cell is None or (isinstance(cell, str) and not cell.strip())
+
+
+def _is_nested(cell: Any) -> bool:
+    return isinstance(cell, list | dict | np.ndarray | bytes)
+
+
+def _filled(cells: list[Any]) -> int:
+    return sum(not _is_blank(cell) for cell in cells)
+
+
+def _header_row(rows: list[Row], name: str) -> int:
+    """The first row that is about as full as the table, which skips any title."""
+    if len(rows) < 2:
+        raise CarpmError(f"{name} has no rows of data under a header.")
+    fullest = max(_filled(cells) for _, cells in rows[:50])
+    usual = Counter(_filled(cells) for _, cells in rows[:200]).most_common(1)[0][0]
+    needed = max(min(2, fullest), usual - 1 if usual > 3 else usual)
+    for i, (_, cells) in enumerate(rows[:50]):
+        unnamed_index = _is_blank(cells[0]) and _filled(cells) == usual - 1
+        if (_filled(cells) >= needed or unnamed_index) and not re.match(r"\s*#\s", str(cells[0])):
+            return i
+    raise CarpmError(f"{name} has no header row in its first 50 lines.")
+
+
+def _body(rows: list[Row], header: list[str], name: str) -> list[Row]:
+    while header and not header[-1] and all(_filled(cells[len(header) - 1 :]) == 0 for _, cells in rows):
+        header.pop()  # a delimiter at the end of each line
+    notes = []
+    while rows and len(header) > 1 and _filled(rows[-1][1]) == 1 and " " in str(rows[-1][1][0] or "").strip():
+        notes.append(rows.pop()[0])
+    if notes:
+        warn(f"The lines {listing(notes[::-1])} of {name} were taken for notes under the table, and skipped.")
+    rows = [row for row in rows if row[1][: len(header)] != header]  # a header repeated on each page
+    for number, cells in rows:
+        if len(cells) != len(header) and (len(cells) < len(header) or _filled(cells[len(header) :])):
+            raise CarpmError(
+                f"Line {number} of {name} has {len(cells)} fields, and the header has {len(header)}. Mend that line; "
+                "a value that holds the delimiter needs quotes."
+            )
+    return rows
