@@ -1,0 +1,32 @@
+import logging
+import os
+import warnings
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import carpm
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=60, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+logging.getLogger("pymc").setLevel(logging.ERROR)
+
+
+@pytest.fixture(autouse=True)
+def _quiet():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", carpm.CarpmWarning)
+        warnings.filterwarnings("ignore", "Estimated shape parameter")
+        warnings.filterwarnings("error", "Numba will use object mode")
+        yield
+
+
+@pytest.fixture
+def columbus():
+    from helpers import dataset
+
+    return dataset("columbus")[0].copy(), dataset("columbus")[1]

@@ -1,0 +1,133 @@
+"""Maps, evaluation, and comparisons that allow for Monte Carlo error."""
+
+import json
+from functools import cache
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import scipy.sparse as sp
+from pytensor.compile.mode import Mode
+from scipy import stats
+from scipy.spatial import Delaunay
+
+import carpm
+
+# Posterior quantiles (2.5%, 50%, 97.5%) and evidence by dense quadrature of the papers' formulas, and
+# estimates from R's spatialreg 1.2-6.
+REFERENCE = json.loads((Path(__file__).parent / "data" / "reference.json").read_text())
+LEVELS = np.array([0.025, 0.5, 0.975])
+CRIME = "CRIME ~ INC + HOVAL"
+PYTHON = Mode("py", "fast_compile")
+# The chance that a correct result fails one Monte Carlo comparison.
+FALSE_ALARM = 1e-5
+
+
+@cache
+def dataset(name):
+    return carpm.datasets.load(name), carpm.datasets.neighbors(name)
+
+
+def template(name, key, **options):
+    """The model for a key such as "car/weighted/uniform"."""
+    model, *settings = key.split("/")
+    names = ["prior"] if model == "icar" else ["kind", "prior"]
+    return getattr(carpm.models, model)(REFERENCE[name]["formula"], *dataset(name), **dict(zip(names, settings)), **options)
+
+
+def delaunay(n, seed=0):
+    corners = Delaunay(np.random.default_rng(seed).random((n, 2))).simplices
+    links = sp.coo_array((np.ones(corners.size), (corners.ravel(), np.roll(corners, 1, axis=1).ravel())), (n, n))
+    return ((links + links.T) > 0).astype(float)
+
+
+def pieces(n=9, weighted=False):
+    """A dense weight matrix: an irregular component of n areas, a pair and an island."""
+    A = sp.block_diag([delaunay(n), [[0, 1], [1, 0]], [[0]]]).toarray()
+    strengths = np.random.default_rng(1).uniform(0.3, 1, A.shape)
+    return A * (strengths + strengths.T) if weighted else A
+
+
+def frame(n, seed=0):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=n)
+    return pd.DataFrame({"x": x, "y": 1 + x + rng.normal(size=n)})
+
+
+def evaluate(expression):
+    with np.errstate(all="ignore"):
+        return expression.eval(mode=PYTHON)
+
+
+def logp(dist, value):
+    return evaluate(pm.logp(dist, value))
+
+
+def draw(dist, seed=1):
+    return pm.draw(dist, random_seed=seed, mode=PYTHON)
+
+
+def exact(model, draws=1000, **options):
+    return carpm.sample(model, draws, method="exact", **{"random_seed": 1} | options)
+
+
+def nuts(model, **options):
+    return carpm.sample(model, method="nuts", **{"random_seed": 1, "progressbar": False} | options)
+
+
+def flat(fit, name, group="posterior"):
+    values = fit[group][name].to_numpy()
+    return values.reshape(-1, *values.shape[2:])
+
+
+def z_limit(comparisons):
+    return stats.norm.isf(FALSE_ALARM / 2 / comparisons)
+
+
+def assert_near(estimate, truth, error):
+    """Each estimate is within the Bonferroni limit of its standard errors."""
+    z = np.abs(estimate - truth) / (error + 1e-12)
+    assert np.all(z < z_limit(np.size(z))), np.max(z)
+
+
+def assert_covariance(draws, mean, cov):
+    count, variances = len(draws), np.maximum(np.diag(cov), 0)
+    assert_near(draws.mean(axis=0), mean, np.sqrt(variances / count))
+    centred = draws - mean
+    assert_near(centred.T @ centred / count, cov, np.sqrt((np.outer(variances, variances) + cov**2) / count))
+
+
+def assert_quantiles(fit, name, quantiles, independent=False):
+    """The share of draws below each true quantile is binomial, at the draws' effective sample size."""
+    values = fit.posterior[name].to_numpy()
+    below = values.reshape(*values.shape[:2], -1, 1) < np.reshape(quantiles, (-1, 3))
+    count = values.shape[0] * values.shape[1]
+    for j, k in np.ndindex(below.shape[2:]):
+        size = count if independent else int(min(count, az.ess(below[..., j, k] * 1.0, method="mean")))
+        test = stats.binomtest(round(below[..., j, k].mean() * size), size, LEVELS[k])
+        assert test.pvalue > FALSE_ALARM / 3, (name, j, k, below[..., j, k].mean())
+
+
+def assert_same_posterior(fit, name, draws):
+    """A fit agrees with so many independent draws that their error is negligible."""
+    assert_quantiles(fit, name, np.quantile(draws, LEVELS, axis=0).T)
+
+
+def assert_converged(fit, names=None):
+    table = carpm.summary(fit, names).dropna(subset="r_hat")
+    assert int(fit.sample_stats["diverging"].sum()) == 0
+    assert table.r_hat.max() < 1.01
+    assert table.ess_bulk.min() > 400
+
+
+def pointwise_loo(fit):
+    result = az.loo(fit, pointwise=True)
+    return np.asarray(result.loo_i if hasattr(result, "loo_i") else result.elpd_i), np.asarray(result.pareto_k)
+
+
+def importance_error(log_likelihood):
+    """The standard error of each importance-sampling estimate of log p(y_i | y_−i), for independent draws."""
+    weights = np.exp(log_likelihood.min(axis=0) - log_likelihood)
+    return weights.std(axis=0) / weights.mean(axis=0) / np.sqrt(len(weights))

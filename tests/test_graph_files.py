@@ -1,0 +1,109 @@
+import numpy as np
+import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+
+from carpm import CarpmError, CarpmWarning, Neighbors
+
+IDS = ["007", "010", "011", "020"]
+GRAPH = Neighbors({"007": ["010", "011"], "010": ["007"], "011": ["007"], "020": []})
+FILES = {
+    "gal": "0 4 layer ID\n007 2\n010 011\n010 1\n007\n011 1\n007\n020 0\n\n",
+    "gal, bare and shuffled": "4\r\n020 0\r\n\r\n011 1\r\n007\r\n007 2\r\n011 010\r\n010 1\r\n007\r\n",
+    "gal, no line for the island": "4\n020 0\n007 2\n010 011\n010 1\n007\n011 1\n007",
+    "gwt": "0 4 layer ID\n007 010 1\n007 011 1\n010 007 1\n011 007 1\n",
+    "gwt, bare": "4\n007 010 1\n007 011 1\n010 007 1\n011 007 1\n",
+    "edges": "from,to\n007,010\n011,007\n",
+    "edges, no header": "007 010\n007 011\n",
+    "edges, both ways": "\ufeffa;b;w\n007;010;1,0\n010;007;1,0\n007;011;1\n011;007;1\n",
+    "inla": "4\n1 2 2 3\n2 1 1\n3 1 1\n4 0\n",
+    "inla, from zero": "# a comment\n4\n3 0\n0 2 1 2 # another\n1 1 0\n2 1 0\n",
+    "inla, one line": "4 1 2 2 3 2 1 1 3 1 1 4 0",
+    "geobugs": "list( num = c(2, 1, 1, 0),\nadj = c(3, 2,\n1,\n1\n),\nsumNumNeigh = 4)",
+}
+FORMATS = ["gal", "gwt", "inla", "geobugs", "edges"]
+
+
+def written(tmp_path, content):
+    path = tmp_path / "graph"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return path
+
+
+@pytest.mark.parametrize("name", FILES)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_every_layout_gives_the_same_graph(tmp_path, name, encoding):
+    assert Neighbors.read(written(tmp_path, FILES[name].encode(encoding)), ids=IDS) == GRAPH
+
+
+def test_ids_keep_their_zeros(tmp_path):
+    assert list(Neighbors.read(written(tmp_path, FILES["gal"])).ids) == IDS
+    assert not Neighbors.read(written(tmp_path, FILES["inla"])).has_ids
+
+
+def test_gwt_says_how_its_values_were_read(tmp_path):
+    path = written(tmp_path, "0 2 layer ID\na b 2.5\nb a 2.5\n")
+    with pytest.warns(CarpmWarning, match="distances.*weights=True"):
+        assert Neighbors.read(path).sparse.max() == 1
+    assert Neighbors.read(path, weights=True).sparse.max() == 2.5
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (FILES["gal"].replace("007 2", "007 3"), "line 2 says that 007 has 3 neighbours, but line 3 lists 2"),
+        (FILES["gal"].replace("0 4", "0 1000000000000"), "line 1 claims 1,000,000,000,000 areas"),
+        (FILES["gal"].replace("0 4", "0 5"), "says 5 areas, but the file has 4"),
+        (FILES["gal"].replace("010 011", "010 099"), "099 have no entry"),
+        (FILES["inla"].replace("3 1 1", "3 1 9"), "9 are not in 1 to 4"),
+        (FILES["geobugs"].replace("= 4", "= 5"), "sumNumNeigh"),
+        ("from,to,weight\na,b,1\na,b,2\n", "different values"),
+        ("", "empty"),
+    ],
+)
+def test_faults_are_named(tmp_path, content, message):
+    with pytest.raises(CarpmError, match=message):
+        Neighbors.read(written(tmp_path, content))
+
+
+def test_writing_loses_nothing(tmp_path):
+    path = tmp_path / "kept.gal"
+    GRAPH.write(path)
+    with pytest.raises(CarpmError, match="cannot hold weights"):
+        Neighbors(2 * GRAPH.sparse).write(path)
+    assert Neighbors.read(path) == GRAPH
+    awkward = Neighbors({"=1+1": ["a, b"], "a, b": ["=1+1"]})
+    awkward.write(tmp_path / "edges.csv")
+    assert '"=' not in (tmp_path / "edges.csv").read_text()
+    assert Neighbors.read(tmp_path / "edges.csv") == awkward
+
+
+@st.composite
+def graphs(draw):
+    ids = draw(st.lists(st.from_regex(r"0?[1-9][0-9]?|[a-zé]{1,3}", fullmatch=True), min_size=2, max_size=7, unique_by=lambda i: i.lstrip("0")))
+    cells = draw(st.lists(st.sampled_from([0, 0, 1, 1, 0.25, 3.5]), min_size=len(ids) ** 2, max_size=len(ids) ** 2))
+    A = np.reshape(cells, (len(ids), -1)) * (1 - np.eye(len(ids)))
+    return (np.maximum(A, A.T) if draw(st.booleans()) else A), ids
+
+
+@given(graphs(), st.sampled_from(FORMATS))
+def test_round_trips(tmp_path, case, format):
+    A, ids = case
+    assume(A.any() or format != "gwt")
+    graph = Neighbors(A > 0 if format in ("gal", "inla") else A, ids)
+    graph.write(tmp_path / "graph", format)
+    assert Neighbors.read(tmp_path / "graph", ids=ids) == graph
+
+
+@given(st.sampled_from(sorted(FILES)), st.lists(st.tuples(st.integers(0, 70), st.integers(0, 9), st.binary(max_size=3) | st.sampled_from([b"-1", b"9" * 25, b"\n", b'"', b" ", b"nan", b"0"])), min_size=1, max_size=3))
+@settings(max_examples=600)
+def test_a_damaged_file_gives_carpms_error_or_a_valid_graph(tmp_path, name, edits):
+    content = FILES[name].encode()
+    for start, length, patch in edits:
+        content = content[:start] + patch + content[start + length :]
+    try:
+        graph = Neighbors.read(written(tmp_path, content))
+    except CarpmError as error:
+        assert str(error)
+    else:
+        assert (graph.sparse.data > 0).all() and not graph.sparse.diagonal().any()
