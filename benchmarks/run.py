@@ -1,0 +1,108 @@
+"""Time carpm and its peers side by side, and print the ratios. It takes about half an hour.
+
+    python benchmarks/run.py [south] [ml] [large] [million] [bym2] [reading]
+
+Each workload runs in a process of its own with empty compilation caches, so its time includes compiling
+and its memory is its own. It needs carpm's `test` extra, and for two of the peers R with spatialreg.
+"""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+CHILD = """
+import json, resource, sys, workloads
+result = getattr(workloads, sys.argv[1])(*json.loads(sys.argv[2]))
+unit = 1 if sys.platform == "darwin" else 1024
+print("\\n" + json.dumps(result | {"gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9}))
+"""
+REF_ICAR = {"seconds": 54.0, "ess": 228.0}  # ref.ICAR 2.0.2 on two cores: a stated baseline, not run here
+Result = dict[str, float]
+
+
+def measure(workload: str, *arguments: object, timeout: float | None = None) -> Result:
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
+        command = [sys.executable, "-c", CHILD, workload, json.dumps(arguments)]
+        try:
+            done = subprocess.run(command, cwd=Path(__file__).parent, env=environment, capture_output=True, text=True, timeout=timeout)
+        except subprocess.TimeoutExpired:
+            print(f"  {workload}{arguments}: stopped after {timeout:.0f} s", flush=True)
+            return {"seconds": float("inf")}
+    if done.returncode:
+        sys.exit(f"{workload} failed:\n{done.stderr[-3000:]}")
+    result = json.loads(done.stdout.splitlines()[-1])
+    print(f"  {workload}{arguments}: " + ", ".join(f"{key} {value:.4g}" for key, value in result.items()), flush=True)
+    return result
+
+
+def report(what: str, ratio: float, target: str) -> None:
+    print(f"{what}: {ratio:.4g} (target {target})", flush=True)
+
+
+def rate(result: Result) -> float:
+    return result["ess"] / result["seconds"]
+
+
+def has_r() -> bool:
+    found = shutil.which("Rscript") and not subprocess.run(["Rscript", "-e", "library(spatialreg)"], capture_output=True).returncode
+    if not found:
+        print("  R with spatialreg is absent, so that peer is skipped.")
+    return bool(found)
+
+
+def south() -> None:
+    peer = max(rate(measure("pymc_car", dense)) for dense in (False, True))
+    report("CAR, exact: ESS/s over pm.CAR's", rate(measure("template", "car", "exact")) / peer, "1000")
+    report("CAR, NUTS: ESS/s over pm.CAR's", rate(measure("template", "car", "nuts")) / peer, "50")
+    ours = rate(measure("template", "sar", "exact"))
+    if has_r():
+        report("SAR, exact: ESS/s over spBreg_err's", ours / rate(measure("spatialreg_bayes")), "10")
+    report("ICAR with the field: ESS/s over ref.ICAR's", rate(measure("template", "icar", "exact")) / rate(REF_ICAR), "500")
+
+
+def ml() -> None:
+    peer = min(measure("spreg_ml", None, method)["seconds"] for method in ("ord", "lu"))
+    report("mle on South: spreg's time over ours", peer / measure("maximum_likelihood")["seconds"], "3")
+
+
+def large() -> None:
+    peer = measure("spatialreg_ml", 25_000)["seconds"] if has_r() else float("inf")
+    peer = min(peer, measure("spreg_ml", 25_000, "lu", timeout=min(600, 30 + 2 * peer))["seconds"])
+    report("25,000 areas, SAR: time over the peer's point estimate", measure("large", 25_000, "sar", "auto")["seconds"] / peer, "0.5")
+    for back_end in ("qdldl", "cholmod"):
+        in_factorisations(100_000, back_end, "60, under 2 GB")
+    measure("own_model", 100_000)
+
+
+def million() -> None:
+    in_factorisations(1_000_000, "cholmod", "80, under 8 GB")
+
+
+def in_factorisations(n: int, back_end: str, target: str) -> None:
+    unit = measure("factorisation", n, back_end)["seconds"]
+    for model in ("car", "icar"):
+        report(f"{n:,} areas, {model}, {back_end}: factorisations", measure("large", n, model, back_end)["seconds"] / unit, target)
+
+
+def bym2() -> None:
+    report("BYM2: ESS/s over the hand-written model's", rate(measure("bym2")) / rate(measure("bym2_by_hand")), "2")
+    small, middle, big = (measure("bym2_memory", n)["gb"] for n in (2_000, 26_000, 50_000))
+    report("BYM2: memory added by the second 24,000 areas over the first", (big - middle) / (middle - small), "near 1")
+
+
+def reading() -> None:
+    small, big = (measure("reading", n)["seconds"] for n in (100_000, 1_000_000))
+    report("Reading and matching: time for 1,000,000 areas over 100,000", big / small, "near 10")
+
+
+if __name__ == "__main__":
+    groups = {group.__name__: group for group in (south, ml, large, million, bym2, reading)}
+    if set(sys.argv[1:]) - set(groups):
+        sys.exit(__doc__)
+    for name in sys.argv[1:] or groups:
+        groups[name]()

@@ -1,0 +1,80 @@
+"""Run the zoo, the notebooks, and the code in the README and the docs."""
+
+import os
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import nbformat
+import numpy as np
+import pytest
+from nbclient import NotebookClient
+
+ROOT = Path(__file__).parent.parent
+PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text()]
+SCRIPTS = sorted(ROOT.glob("models/*.py"))
+
+
+def name(path):
+    return path.name
+
+
+def test_the_layers_hold():
+    command = "from importlinter.cli import lint_imports; raise SystemExit(lint_imports(no_cache=True))"
+    subprocess.run([sys.executable, "-c", command], cwd=ROOT, check=True)
+
+
+def test_links_and_the_zoos_table():
+    for page in (ROOT / "README.md", ROOT / "models" / "README.md", *ROOT.glob("docs/*.md")):
+        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
+            assert (page.parent / target).exists(), (page.name, target)
+    assert [script.name for script in SCRIPTS if script.name not in (ROOT / "models" / "README.md").read_text()] == []
+
+
+@pytest.fixture
+def few_draws(monkeypatch):
+    """These tests ask whether the examples run; others check the numbers."""
+    import pymc as pm
+
+    sample = pm.sample
+
+    def short(draws=None, **options):
+        return sample(**options | {"draws": 60, "tune": 120, "chains": 2, "progressbar": False, "random_seed": 1})
+
+    monkeypatch.setattr(pm, "sample", short)
+
+
+@pytest.mark.slow
+@pytest.mark.one_version
+@pytest.mark.parametrize("script", SCRIPTS, ids=name)
+def test_zoo(script, few_draws, capsys):
+    fit = runpy.run_path(str(script), run_name="__main__")["fit"]
+    assert all(np.isfinite(values).all() and np.ptp(values.values) > 0 for values in fit.posterior.data_vars.values())
+    assert "median" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_docs(page, few_draws, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scope = {"__name__": "page"}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+        exec(compile(block, page.name, "exec"), scope)
+    assert "carpm" in scope
+
+
+@pytest.mark.slow
+@pytest.mark.one_version
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=name)
+def test_notebooks(path, tmp_path):
+    notebook = nbformat.read(path, 4)
+
+    def pictures():
+        return sum("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
+
+    stored = pictures()
+    environment = {key: value for key, value in os.environ.items() if key != "MPLBACKEND"} | {"CARPM_QUICK": "1"}
+    NotebookClient(notebook, timeout=900).execute(cwd=str(tmp_path), env=environment)
+    assert pictures() == stored > 0
