@@ -25,5 +25,7 @@ for side in (16, 40, 100):
         start = time.perf_counter()
         found = estimator(W, 0.2, "homogeneous", random_seed=1, **options)
         size = f", ESS {found.effective_sample_size:.0f}" if estimator is carpm.simulated_constant else ""
-        cells.append(f"{found.log_k - truth:+.2f} ± {found.standard_error:.2f}{size}, {time.perf_counter() - start:.1f} s")
+        cells.append(
+            f"{found.log_k - truth:+.2f} ± {found.standard_error:.2f}{size}, {time.perf_counter() - start:.1f} s"
+        )
     print(f"| {side**2:,} | {truth:.2f} | " + " | ".join(cells) + " |")

@@ -1,8 +1,8 @@
-"""Rerun the simulation studies of De Oliveira (2012) and Keefe et al. (2019), as Markdown tables.
+"""Rerun the simulation studies of De Oliveira (2009) and Keefe et al. (2019), as Markdown tables.
 
-    python benchmarks/papers.py de_oliveira   # Tables 1 to 4 for the paper's three priors, timed
-    python benchmarks/papers.py more          # the same for ML and the two priors that the paper lacks
-    python benchmarks/papers.py keefe
+python benchmarks/papers.py de_oliveira   # Tables 1 to 4 for the paper's three priors, timed
+python benchmarks/papers.py more          # the same for ML and the two priors that the paper lacks
+python benchmarks/papers.py keefe
 """
 
 import sys
@@ -50,8 +50,17 @@ def show(header: list[str], rows: list[list[str]]) -> None:
 
 
 def de_oliveira(methods: list[str], executor: Executor) -> None:
-    W, X = carpm.Neighbors.lattice(10, 10), np.column_stack([np.ones(100), *np.indices((10, 10)).reshape(2, -1) + 1])
-    common = {"kind": "homogeneous", "methods": methods, "replicates": 1500, "draws": 3000, "executor": executor}
+    W, X = (
+        carpm.Neighbors.lattice(10, 10),
+        np.column_stack([np.ones(100), *np.indices((10, 10)).reshape(2, -1) + 1]),
+    )
+    common = {
+        "kind": "homogeneous",
+        "methods": methods,
+        "replicates": 1500,
+        "draws": 3000,
+        "executor": executor,
+    }
     results = [
         carpm.calibrate(W, rho=rho, sigma=variance**0.5, X=X[:, :p], beta=[10, 1, 1][:p], random_seed=seed, **common)
         for seed, (variance, p, rho) in enumerate(SCENARIOS)
@@ -67,7 +76,9 @@ def de_oliveira(methods: list[str], executor: Executor) -> None:
                     cell += f" ({printed[method][k] / 1000:.{digits}f})"
                     z.append(abs(value - printed[method][k] / 1000) / (error * np.sqrt(2)))
                 rows[-1].append(cell)
-        print(f"{score} of {parameter}: {np.sum(np.array(z) < 3)} of {len(z)} within three standard errors of the paper\n")
+        print(
+            f"{score} of {parameter}: {np.sum(np.array(z) < 3)} of {len(z)} within three standard errors of the paper\n"
+        )
         show(["σ²", "p", "ρ", *methods], rows)
 
 
@@ -77,7 +88,12 @@ def keefe(executor: Executor) -> None:
         X = np.column_stack([np.ones(side**2), np.random.default_rng(side).normal(size=(side**2, 5))])
         truth = {"tau_c": tau_c, "sigma": 2**0.5, "X": X, "beta": [-3, -2, -1, 1, 2, 3]}
         table: pd.DataFrame = carpm.calibrate(
-            carpm.Neighbors.lattice(side, side), "icar", methods=methods, random_seed=seed, executor=executor, **truth
+            carpm.Neighbors.lattice(side, side),
+            "icar",
+            methods=methods,
+            random_seed=seed,
+            executor=executor,
+            **truth,
         ).xs("tau_c", level="parameter")
         cells = [
             f"{row.coverage:.3f} ± {row.coverage_se:.3f}, {row.interval_length:.3g}, {row.mean_squared_error:.3g}"

@@ -24,19 +24,30 @@ REF_ICAR = {"seconds": 54.0, "ess": 228.0}  # ref.ICAR 2.0.2 on two cores: a sta
 Result = dict[str, float]
 
 
-def measure(workload: str, *arguments: object, timeout: float | None = None) -> Result:
-    with tempfile.TemporaryDirectory() as cache:
+def measure(workload: str, *arguments: object, timeout: float | None = None, cache: str | None = None) -> Result:
+    with tempfile.TemporaryDirectory() as empty:
+        cache = cache or empty
         environment = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
         command = [sys.executable, "-c", CHILD, workload, json.dumps(arguments)]
         try:
-            done = subprocess.run(command, cwd=Path(__file__).parent, env=environment, capture_output=True, text=True, timeout=timeout)
+            done = subprocess.run(
+                command,
+                cwd=Path(__file__).parent,
+                env=environment,
+                capture_output=True,
+                text=True,
+                timeout=timeout,
+            )
         except subprocess.TimeoutExpired:
             print(f"  {workload}{arguments}: stopped after {timeout:.0f} s", flush=True)
             return {"seconds": float("inf")}
     if done.returncode:
         sys.exit(f"{workload} failed:\n{done.stderr[-3000:]}")
     result = json.loads(done.stdout.splitlines()[-1])
-    print(f"  {workload}{arguments}: " + ", ".join(f"{key} {value:.4g}" for key, value in result.items()), flush=True)
+    print(
+        f"  {workload}{arguments}: " + ", ".join(f"{key} {value:.4g}" for key, value in result.items()),
+        flush=True,
+    )
     return result
 
 
@@ -49,20 +60,36 @@ def rate(result: Result) -> float:
 
 
 def has_r() -> bool:
-    found = shutil.which("Rscript") and not subprocess.run(["Rscript", "-e", "library(spatialreg)"], capture_output=True).returncode
+    found = (
+        shutil.which("Rscript")
+        and not subprocess.run(["Rscript", "-e", "library(spatialreg)"], capture_output=True).returncode
+    )
     if not found:
         print("  R with spatialreg is absent, so that peer is skipped.")
     return bool(found)
 
 
+def first_and_again(workload: str, *arguments: object) -> list[float]:
+    """ESS/s with empty caches, and then in a new process that finds them filled."""
+    with tempfile.TemporaryDirectory() as cache:
+        return [rate(measure(workload, *arguments, cache=cache)) for _ in range(2)]
+
+
 def south() -> None:
-    peer = max(rate(measure("pymc_car", dense)) for dense in (False, True))
-    report("CAR, exact: ESS/s over pm.CAR's", rate(measure("template", "car", "exact")) / peer, "1000")
-    report("CAR, NUTS: ESS/s over pm.CAR's", rate(measure("template", "car", "nuts")) / peer, "50")
+    exact, nuts = rate(measure("template", "car", "exact")), first_and_again("template", "car", "nuts")
+    for W in ("dense", "sparse"):
+        peer = first_and_again("pymc_car", W == "dense")
+        report(f"CAR, exact: ESS/s over pm.CAR's with {W} W", exact / peer[0], "1000")
+        report(f"CAR, NUTS, first run: ESS/s over pm.CAR's with {W} W", nuts[0] / peer[0], "50")
+        report(f"CAR, NUTS, second run: ESS/s over pm.CAR's with {W} W", nuts[1] / peer[1], "50")
     ours = rate(measure("template", "sar", "exact"))
     if has_r():
         report("SAR, exact: ESS/s over spBreg_err's", ours / rate(measure("spatialreg_bayes")), "10")
-    report("ICAR with the field: ESS/s over ref.ICAR's", rate(measure("template", "icar", "exact")) / rate(REF_ICAR), "500")
+    report(
+        "ICAR with the field: ESS/s over ref.ICAR's",
+        rate(measure("template", "icar", "exact")) / rate(REF_ICAR),
+        "500",
+    )
 
 
 def ml() -> None:
@@ -73,7 +100,11 @@ def ml() -> None:
 def large() -> None:
     peer = measure("spatialreg_ml", 25_000)["seconds"] if has_r() else float("inf")
     peer = min(peer, measure("spreg_ml", 25_000, "lu", timeout=min(600, 30 + 2 * peer))["seconds"])
-    report("25,000 areas, SAR: time over the peer's point estimate", measure("large", 25_000, "sar", "auto")["seconds"] / peer, "0.5")
+    report(
+        "25,000 areas, SAR: time over the peer's point estimate",
+        measure("large", 25_000, "sar", "auto")["seconds"] / peer,
+        "0.5",
+    )
     for back_end in ("qdldl", "cholmod"):
         in_factorisations(100_000, back_end, "60, under 2 GB")
     measure("own_model", 100_000)
@@ -86,13 +117,25 @@ def million() -> None:
 def in_factorisations(n: int, back_end: str, target: str) -> None:
     unit = measure("factorisation", n, back_end)["seconds"]
     for model in ("car", "icar"):
-        report(f"{n:,} areas, {model}, {back_end}: factorisations", measure("large", n, model, back_end)["seconds"] / unit, target)
+        report(
+            f"{n:,} areas, {model}, {back_end}: factorisations",
+            measure("large", n, model, back_end)["seconds"] / unit,
+            target,
+        )
 
 
 def bym2() -> None:
-    report("BYM2: ESS/s over the hand-written model's", rate(measure("bym2")) / rate(measure("bym2_by_hand")), "2")
+    report(
+        "BYM2: ESS/s over the hand-written model's",
+        rate(measure("bym2")) / rate(measure("bym2_by_hand")),
+        "2",
+    )
     small, middle, big = (measure("bym2_memory", n)["gb"] for n in (2_000, 26_000, 50_000))
-    report("BYM2: memory added by the second 24,000 areas over the first", (big - middle) / (middle - small), "near 1")
+    report(
+        "BYM2: memory added by the second 24,000 areas over the first",
+        (big - middle) / (middle - small),
+        "near 1",
+    )
 
 
 def reading() -> None:

@@ -171,7 +171,16 @@ def bym2_memory(n: int) -> dict[str, float]:
     data, A = simulated(n)
     start = time.perf_counter()
     model = carpm.models.glmm("count ~ x1", data, A)
-    carpm.sample(model, 10, 2, per_area=False, tune=10, nuts={"max_treedepth": 3}, compute_convergence_checks=False, **QUIET)
+    carpm.sample(
+        model,
+        10,
+        2,
+        per_area=False,
+        tune=10,
+        nuts={"max_treedepth": 3},
+        compute_convergence_checks=False,
+        **QUIET,
+    )
     return {"seconds": time.perf_counter() - start}
 
 
@@ -181,7 +190,14 @@ def own_model(n: int) -> dict[str, float]:
     W = carpm.Neighbors(A)
     with pm.Model():
         mean = pm.Normal("a", 0, 10) + pm.Normal("b", 0, 10) * data["x1"].to_numpy()
-        carpm.CAR("y", W, carpm.priors.ModifiedJeffreys("rho", W), pm.HalfNormal("sigma", 10), mean, observed=data["y"])
+        carpm.CAR(
+            "y",
+            W,
+            carpm.priors.ModifiedJeffreys("rho", W),
+            pm.HalfNormal("sigma", 10),
+            mean,
+            observed=data["y"],
+        )
         fit = pm.sample(chains=2, **QUIET)
     return scored(fit, start, ["a", "b", "sigma", "rho"])
 
@@ -197,5 +213,10 @@ def reading(n: int) -> dict[str, float]:
         carpm.Neighbors(A, [f"{i:08}" for i in range(n)]).write(folder / "map.gal")
         data.sample(frac=1, random_state=0).to_csv(folder / "table.csv", index_label="id")
         start = time.perf_counter()
-        build("y ~ x1 + x2", read_table(folder / "table.csv", ["id"]), carpm.Neighbors.read(folder / "map.gal"), "id")
+        build(
+            "y ~ x1 + x2",
+            read_table(folder / "table.csv", ["id"]),
+            carpm.Neighbors.read(folder / "map.gal"),
+            "id",
+        )
         return {"seconds": time.perf_counter() - start}

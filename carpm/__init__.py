@@ -54,7 +54,47 @@ _NAMES = {
 _HOMES = {name: home for home, names in _NAMES.items() for name in names}
 _MODULES = ["datasets", "models", "ops", "plots", "priors"]
 
-__all__ = ["AnisotropicICAR", "AutoLogistic", "AutoPoisson", "BYM2", "CAR", "CarpmError", "CarpmWarning", "CircularCAR", "ICAR", "IntrinsicGMRF", "IntrinsicStructure", "Leroux", "MultivariateCAR", "MultivariateICAR", "Neighbors", "SAR", "TorusCAR", "add_per_area", "area_summary", "barry_pace_constant", "calibrate", "datasets", "expected_counts", "impacts", "kl_from_independence", "log_marginal_likelihood", "mle", "model_probabilities", "models", "moran_check", "neighbor_correlation", "ops", "plots", "priors", "relative_risk", "sample", "select_covariates", "simulated_constant", "summary"]
+__all__ = [
+    "BYM2",
+    "CAR",
+    "ICAR",
+    "SAR",
+    "AnisotropicICAR",
+    "AutoLogistic",
+    "AutoPoisson",
+    "CarpmError",
+    "CarpmWarning",
+    "CircularCAR",
+    "IntrinsicGMRF",
+    "IntrinsicStructure",
+    "Leroux",
+    "MultivariateCAR",
+    "MultivariateICAR",
+    "Neighbors",
+    "TorusCAR",
+    "add_per_area",
+    "area_summary",
+    "barry_pace_constant",
+    "calibrate",
+    "datasets",
+    "expected_counts",
+    "impacts",
+    "kl_from_independence",
+    "log_marginal_likelihood",
+    "mle",
+    "model_probabilities",
+    "models",
+    "moran_check",
+    "neighbor_correlation",
+    "ops",
+    "plots",
+    "priors",
+    "relative_risk",
+    "sample",
+    "select_covariates",
+    "simulated_constant",
+    "summary",
+]
 
 
 def __getattr__(name: str) -> Any:

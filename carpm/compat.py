@@ -62,4 +62,8 @@ def loo(fit: Fit) -> dict[str, float]:
 
     result = arviz.loo(fit, pointwise=True)
     score = result.elpd_loo if ARVIZ_0 else result.elpd
-    return {"elpd_loo": float(score), "elpd_se": float(result.se), "max_pareto_k": float(result.pareto_k.max())}
+    return {
+        "elpd_loo": float(score),
+        "elpd_se": float(result.se),
+        "max_pareto_k": float(result.pareto_k.max()),
+    }

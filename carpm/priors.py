@@ -60,13 +60,11 @@ class ModifiedJeffreys(Block):
 
     References
     ----------
-    Song and De Oliveira (2012), section 3.2.
+    Song and De Oliveira (2011), section 3.2.
     """
 
     @classmethod
-    def dist(
-        cls, W: Any, kind: str = "weighted", power: float = 0.5, *, logdet: str = "auto", **kwargs: Any
-    ) -> Tensor:
+    def dist(cls, W: Any, kind: str = "weighted", power: float = 0.5, *, logdet: str = "auto", **kwargs: Any) -> Tensor:
         return _dependence(objective.modified_jeffreys(log_determinant(as_neighbors(W), kind, logdet), power), **kwargs)
 
 
@@ -78,7 +76,7 @@ class IndependenceJeffreys(Block):
 
     References
     ----------
-    De Oliveira (2012), equation 8.
+    De Oliveira (2009), equation 8.
     """
 
     def __new__(cls, name: str, W: Any, kind: str = "weighted", **kwargs: Any) -> Tensor:
@@ -99,7 +97,7 @@ class JeffreysRule(Block):
 
     References
     ----------
-    De Oliveira (2012), Theorem 1.
+    De Oliveira (2009), Theorem 1.
     """
 
     @classmethod
@@ -125,12 +123,19 @@ class CARReference(Block):
 
     References
     ----------
-    De Oliveira (2012), Remark 4.
+    De Oliveira (2009), Remark 4.
     """
 
     @classmethod
     def dist(
-        cls, W: Any, X: Any = None, kind: str = "weighted", *, exposure: Any = None, logdet: str = "auto", **kwargs: Any
+        cls,
+        W: Any,
+        X: Any = None,
+        kind: str = "weighted",
+        *,
+        exposure: Any = None,
+        logdet: str = "auto",
+        **kwargs: Any,
     ) -> Tensor:
         return _dependence(objective.car_reference(design_only(W, X, "car", kind, exposure, logdet)), **kwargs)
 
@@ -182,7 +187,10 @@ class ICARGamma(Block):
 
     @classmethod
     def dist(
-        cls, noise: tuple[float, float] = (0.001, 0.001), field: tuple[float, float] = (0.001, 0.001), **kwargs: Any
+        cls,
+        noise: tuple[float, float] = (0.001, 0.001),
+        field: tuple[float, float] = (0.001, 0.001),
+        **kwargs: Any,
     ) -> Tensor:
         if not min(*noise, *field) > 0:
             raise CarpmError("The shapes and rates of noise and field must be positive.")

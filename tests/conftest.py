@@ -10,7 +10,12 @@ from hypothesis import HealthCheck, settings
 import carpm
 
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, max_examples=60, database=None, suppress_health_check=list(HealthCheck)
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=60,
+    database=None,
+    suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
 logging.getLogger("pymc").setLevel(logging.ERROR)

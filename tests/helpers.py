@@ -34,7 +34,9 @@ def template(name, key, **options):
     """The model for a key such as "car/weighted/uniform"."""
     model, *settings = key.split("/")
     names = ["prior"] if model == "icar" else ["kind", "prior"]
-    return getattr(carpm.models, model)(REFERENCE[name]["formula"], *dataset(name), **dict(zip(names, settings)), **options)
+    return getattr(carpm.models, model)(
+        REFERENCE[name]["formula"], *dataset(name), **dict(zip(names, settings)), **options
+    )
 
 
 def delaunay(n, seed=0):

@@ -61,7 +61,10 @@ def test_a_choropleth_colours_by_id_and_is_centred(columbus):
     colours, reach = ax.collections[0].get_facecolor(), values.abs().max()
     assert colours[0] == pytest.approx(plt.get_cmap("RdBu_r")(0.5 + values[1] / reach / 2))
     assert len(set(colours[1, :3])) == 1  # grey
-    assert len(np.unique(plots.choropleth(data.CRIME, data, scheme="quantiles").collections[0].get_facecolor(), axis=0)) == 5
+    assert (
+        len(np.unique(plots.choropleth(data.CRIME, data, scheme="quantiles").collections[0].get_facecolor(), axis=0))
+        == 5
+    )
     with pytest.raises(CarpmError, match="None of the ids"):
         plots.choropleth(data.CRIME.rename("x{}".format), data)
 

@@ -18,7 +18,12 @@ from carpm.cli.main import main
 from carpm.tables.reading import read_table
 
 CLEAN = "id,name,rate,income\n007,Doña Ana,12.5,1200.5\n010,=1+1,,1350\n011,Éloi,-3.25,990.25\n"
-EXPECTED = {"id": ["007", "010", "011"], "name": ["Doña Ana", "=1+1", "Éloi"], "rate": [12.5, np.nan, -3.25], "income": [1200.5, 1350, 990.25]}
+EXPECTED = {
+    "id": ["007", "010", "011"],
+    "name": ["Doña Ana", "=1+1", "Éloi"],
+    "rate": [12.5, np.nan, -3.25],
+    "income": [1200.5, 1350, 990.25],
+}
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 VARIANTS = {
     "clean": CLEAN.encode(),
@@ -29,7 +34,12 @@ VARIANTS = {
     "grouped": EUROPEAN.replace("1200", "1.200").replace("1350", "1.350").encode(),
     "quoted groups": CLEAN.replace("1200.5", '"1,200.5"').encode(),
     "declared": ("sep=;\n" + EUROPEAN).encode(),
-    "title and blanks": ("Rates, by county\n,,,\n" + CLEAN.replace("\n010", "\n,,,\n\n010") + "\nSource: made up\n").encode(),
+    "title and blanks": (
+        "Rates, by county\n,,,\n" + CLEAN.replace("\n010", "\n,,,\n\n010") + "\nSource: made up\n"
+    ).encode(),
+    "mixed encodings": CLEAN.encode().replace("É".encode(), b"\xc9"),
+    "total": (CLEAN + "Total,,9.25,3540.75\n").encode(),
+    "full width": CLEAN.replace("12.5", "１２．５").encode(),
     "padded": CLEAN.replace(",", " , ").replace("\n", ",\n").encode(),
     **{spelling: CLEAN.replace(",,", f",{spelling},").encode() for spelling in ("NA", "#N/A", "null", ".", "-", "n/a")},
 }
@@ -38,7 +48,12 @@ VARIANTS = {
 @pytest.mark.parametrize("name", VARIANTS)
 def test_untidy_text_gives_the_clean_table(tmp_path, name):
     (tmp_path / "table.txt").write_bytes(VARIANTS[name])
-    pd.testing.assert_frame_equal(read_table(tmp_path / "table.txt", ["id"]), pd.DataFrame(EXPECTED), check_dtype=False, check_column_type=False)
+    pd.testing.assert_frame_equal(
+        read_table(tmp_path / "table.txt", ["id"]),
+        pd.DataFrame(EXPECTED),
+        check_dtype=False,
+        check_column_type=False,
+    )
 
 
 def test_what_is_ambiguous_is_not_guessed(tmp_path):
@@ -84,7 +99,9 @@ def test_every_format_gives_the_same_fit(tmp_path, capsys, suffix):
     else:
         shapes.to_parquet(path) if suffix == "parquet" else shapes.to_file(path)
     common = [CRIME, "--seed", 1, "--draws", 100]
-    assert run(capsys, "fit", path, *common, "--area", "POLYID", *extra)[:2] == run(capsys, "fit", "columbus", *common)[:2]
+    assert (
+        run(capsys, "fit", path, *common, "--area", "POLYID", *extra)[:2] == run(capsys, "fit", "columbus", *common)[:2]
+    )
     path.write_bytes(path.read_bytes()[:60])
     status, out, err = run(capsys, "fit", path, *common, "--area", "POLYID", *extra)
     assert (status, out, err.count("\n")) == (1, "", 1)
@@ -97,10 +114,15 @@ def test_compare_prints_and_writes_everything(tmp_path, capsys):
     comparison = pd.read_csv(tmp_path / "comparison.csv", index_col="model")
     expected = REFERENCE["columbus"]["posterior"]["icar/reference"]["log_marginal_likelihood"]
     assert comparison.log_marginal_likelihood["icar"] == pytest.approx(expected, abs=2e-3)
-    fit, areas = az.from_netcdf(str(tmp_path / "posterior_icar.nc")), gpd.read_file(tmp_path / "areas.gpkg").set_index("POLYID")
+    fit, areas = (
+        az.from_netcdf(str(tmp_path / "posterior_icar.nc")),
+        gpd.read_file(tmp_path / "areas.gpkg").set_index("POLYID"),
+    )
     assert areas.icar_spatial_median.to_numpy() == pytest.approx(carpm.area_summary(fit)["median"].to_numpy())
     assert areas.geometry.area.to_numpy() == pytest.approx(dataset("columbus")[0].area.to_numpy())
-    assert {"map_icar.png", "dependence_car.png", "moran_sar.png", "probabilities.png"} <= {p.name for p in tmp_path.iterdir()}
+    assert {"map_icar.png", "dependence_car.png", "moran_sar.png", "probabilities.png"} <= {
+        p.name for p in tmp_path.iterdir()
+    }
 
 
 def test_a_failed_run_leaves_earlier_results_whole(tmp_path, capsys, monkeypatch):
@@ -126,10 +148,30 @@ def test_a_failed_run_leaves_earlier_results_whole(tmp_path, capsys, monkeypatch
 def test_users_text_stays_text(tmp_path, capsys):
     names = ["=1+1", "[red]x[/red]", "\x1b[31m$a_$", *(f"area {i}" for i in range(13))]
     rng = np.random.default_rng(0)
-    table = pd.DataFrame({"id": names, "y": rng.normal(size=16), "kind": np.resize([*names[:3], "!"], 16), "@x": rng.normal(size=16)})
+    table = pd.DataFrame(
+        {
+            "id": names,
+            "y": rng.normal(size=16),
+            "kind": np.resize([*names[:3], "!"], 16),
+            "@x": rng.normal(size=16),
+        }
+    )
     table.to_csv(tmp_path / "t.csv", index=False)
     carpm.Neighbors(carpm.Neighbors.lattice(4, 4), names).write(tmp_path / "g.csv")
-    status, out, _ = run(capsys, "fit", tmp_path / "t.csv", "y ~ kind + `@x`", "--area", "id", "--neighbors", tmp_path / "g.csv", "--model", "icar", "--out", tmp_path / "out")
+    status, out, _ = run(
+        capsys,
+        "fit",
+        tmp_path / "t.csv",
+        "y ~ kind + `@x`",
+        "--area",
+        "id",
+        "--neighbors",
+        tmp_path / "g.csv",
+        "--model",
+        "icar",
+        "--out",
+        tmp_path / "out",
+    )
     assert status == 0 and "[red]x[/red]" in out and "\x1b" not in out
     assert "'=1+1" in pd.read_csv(tmp_path / "out" / "areas.csv").id.tolist()
 
@@ -163,15 +205,30 @@ def test_bad_usage_is_one_line():
 
 @pytest.mark.parametrize("rule", ["rook", "knn:5", "band:60km"])
 def test_neighbor_rules(capsys, rule):
-    status, out, _ = run(capsys, "fit", "nc_sids", "SIDR74 ~ NWR74", "--model", "sar", "--neighbors", rule, "--draws", 100)
+    status, out, _ = run(
+        capsys, "fit", "nc_sids", "SIDR74 ~ NWR74", "--model", "sar", "--neighbors", rule, "--draws", 100
+    )
     data = dataset("nc_sids")[0]
-    graph = {"rook": carpm.Neighbors.contiguity(data, True), "knn:5": carpm.Neighbors.nearest(data, 5)}.get(rule) or carpm.Neighbors.distance_band(data, 60, "km")
+    graph = {"rook": carpm.Neighbors.contiguity(data, True), "knn:5": carpm.Neighbors.nearest(data, 5)}.get(
+        rule
+    ) or carpm.Neighbors.distance_band(data, 60, "km")
     assert status == 0 and f"{graph.sparse.nnz / 100:.1f} neighbours" in out
 
 
 @pytest.mark.slow
 def test_glmm(tmp_path, capsys):
-    arguments = ["--model", "glmm", "--family", "negative_binomial", "--exposure", "BIR74", "--seed", 1, "--out", tmp_path]
+    arguments = [
+        "--model",
+        "glmm",
+        "--family",
+        "negative_binomial",
+        "--exposure",
+        "BIR74",
+        "--seed",
+        1,
+        "--out",
+        tmp_path,
+    ]
     status, out, err = run(capsys, "fit", "nc_sids", "SID74 ~ 1", *arguments)
     assert status == 0 and "alpha" in out and "Islands" in err
     risk = pd.read_csv(tmp_path / "areas.csv", dtype={"FIPS": str}).set_index("FIPS").risk_median

@@ -7,7 +7,19 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from helpers import LEVELS, PYTHON, assert_covariance, assert_near, assert_quantiles, draw, evaluate, flat, logp, nuts, pieces
+from helpers import (
+    LEVELS,
+    PYTHON,
+    assert_covariance,
+    assert_near,
+    assert_quantiles,
+    draw,
+    evaluate,
+    flat,
+    logp,
+    nuts,
+    pieces,
+)
 from scipy import stats
 
 import carpm
@@ -52,7 +64,9 @@ def normalised(cov):
 CASES = {
     **{
         f"CAR {kind} {method}": (
-            lambda t, s, kind=kind, method=method, **k: carpm.CAR.dist(W, t, s, MU, kind, E if kind == "rates" else None, logdet=method, **k),
+            lambda t, s, kind=kind, method=method, **k: carpm.CAR.dist(
+                W, t, s, MU, kind, E if kind == "rates" else None, logdet=method, **k
+            ),
             rho,
             MU,
             inv(dense.car(A, rho, kind, E)),
@@ -72,20 +86,45 @@ CASES = {
         MU,
         inv(np.diag(dense.degrees(A + SECOND)) - 0.8 * A + 0.4 * SECOND),
     ),
-    "SAR weighted": (lambda t, s, **k: carpm.SAR.dist(W, t, s, MU, **k), 0.7, MU, inv(dense.sar(A, 0.7, "weighted"))),
-    "SAR homogeneous": (lambda t, s, **k: carpm.SAR.dist(W, t, s, MU, "homogeneous", **k), 0.1, MU, inv(dense.sar(A, 0.1, "homogeneous"))),
-    "SAR directed": (lambda t, s, **k: carpm.SAR.dist(DIRECTED, t, s, MU, **k), 0.7, MU, inv(dense.sar(DIRECTED, 0.7, "weighted"))),
+    "SAR weighted": (
+        lambda t, s, **k: carpm.SAR.dist(W, t, s, MU, **k),
+        0.7,
+        MU,
+        inv(dense.sar(A, 0.7, "weighted")),
+    ),
+    "SAR homogeneous": (
+        lambda t, s, **k: carpm.SAR.dist(W, t, s, MU, "homogeneous", **k),
+        0.1,
+        MU,
+        inv(dense.sar(A, 0.1, "homogeneous")),
+    ),
+    "SAR directed": (
+        lambda t, s, **k: carpm.SAR.dist(DIRECTED, t, s, MU, **k),
+        0.7,
+        MU,
+        inv(dense.sar(DIRECTED, 0.7, "weighted")),
+    ),
     "SAR directed, sparse": (
         lambda t, s, **k: carpm.SAR.dist(DIRECTED, t, s, MU, "homogeneous", logdet="sparse", **k),
         0.15,
         MU,
         inv(dense.sar(DIRECTED, 0.15, "homogeneous")),
     ),
-    "Leroux": (lambda t, s, **k: carpm.Leroux.dist(W, t, s, MU, **k), 0.8, MU, inv(0.8 * H + 0.2 * np.eye(N))),
+    "Leroux": (
+        lambda t, s, **k: carpm.Leroux.dist(W, t, s, MU, **k),
+        0.8,
+        MU,
+        inv(0.8 * H + 0.2 * np.eye(N)),
+    ),
     "BYM2": (lambda t, s, **k: carpm.BYM2.dist(W, t, s, MU, **k), 0.7, MU, 0.7 * SCALED + 0.3 * np.eye(N)),
     "ICAR": (lambda t, s, **k: carpm.ICAR.dist(W, s, **k), None, 0, dense.pinv(H)),
     "ICAR scaled": (lambda t, s, **k: carpm.ICAR.dist(W, s, scale=True, **k), None, 0, SCALED),
-    "circle": (lambda t, s, **k: carpm.CircularCAR.dist(7, t, s, 1.0, **k), 0.9, 1, inv(np.eye(7) - 0.45 * ring(7))),
+    "circle": (
+        lambda t, s, **k: carpm.CircularCAR.dist(7, t, s, 1.0, **k),
+        0.9,
+        1,
+        inv(np.eye(7) - 0.45 * ring(7)),
+    ),
     "torus": (
         lambda t, s, **k: carpm.TorusCAR.dist(3, 4, t, -0.1, s, **k),
         0.35,
@@ -99,12 +138,27 @@ CASES = {
         dense.pinv(4 * (0.4 * np.kron(np.eye(3), walk(4, 1)) + 0.1 * np.kron(walk(3, 1), np.eye(4)))),
     ),
     **{
-        f"walk {order} {cyclic}": (intrinsic(IntrinsicStructure.random_walk(8, order, cyclic)), None, 0, dense.pinv(walk(8, order, cyclic)))
+        f"walk {order} {cyclic}": (
+            intrinsic(IntrinsicStructure.random_walk(8, order, cyclic)),
+            None,
+            0,
+            dense.pinv(walk(8, order, cyclic)),
+        )
         for order in (1, 2)
         for cyclic in (False, True)
     },
-    "own matrix, scaled": (intrinsic(walk(9, 3), null_space=np.vander(np.arange(9), 3), scale=True), None, 0, normalised(dense.pinv(walk(9, 3)))),
-    "grid interaction": (intrinsic(IntrinsicStructure.interaction(3, 4)), None, 0, dense.pinv(np.kron(walk(3, 1), walk(4, 1)))),
+    "own matrix, scaled": (
+        intrinsic(walk(9, 3), null_space=np.vander(np.arange(9), 3), scale=True),
+        None,
+        0,
+        normalised(dense.pinv(walk(9, 3))),
+    ),
+    "grid interaction": (
+        intrinsic(IntrinsicStructure.interaction(3, 4)),
+        None,
+        0,
+        dense.pinv(np.kron(walk(3, 1), walk(4, 1))),
+    ),
     "space and time": (
         intrinsic(IntrinsicStructure.interaction(W, IntrinsicStructure.random_walk(4, 2)), scale=True),
         None,
@@ -112,25 +166,37 @@ CASES = {
         np.kron(SCALED, normalised(dense.pinv(walk(4, 2)))),
     ),
     **{
-        f"thin plate {count}": (intrinsic(plate := IntrinsicStructure.thin_plate(4, 5, count)), None, 0, dense.pinv(plate.matrix.toarray()))
+        f"thin plate {count}": (
+            intrinsic(plate := IntrinsicStructure.thin_plate(4, 5, count)),
+            None,
+            0,
+            dense.pinv(plate.matrix.toarray()),
+        )
         for count in (12, 24)
     },
     "multivariate": (
-        lambda t, s, **k: carpm.MultivariateCAR.dist(W, pt.as_tensor(t)[..., None], pt.as_tensor(s)[..., None, None] ** 2 * BETWEEN, [1, 2], **k),
+        lambda t, s, **k: carpm.MultivariateCAR.dist(
+            W, pt.as_tensor(t)[..., None], pt.as_tensor(s)[..., None, None] ** 2 * BETWEEN, [1, 2], **k
+        ),
         0.8,
         np.tile([1, 2], N),
         np.kron(inv(dense.car(A, 0.8, "weighted")), BETWEEN),
     ),
     "multivariate, a rho each": (
         lambda t, s, **k: carpm.MultivariateCAR.dist(
-            W, pt.as_tensor(t)[..., None] * [1, -0.5], chol=pt.as_tensor(s)[..., None, None] * np.linalg.cholesky(BETWEEN), **k
+            W,
+            pt.as_tensor(t)[..., None] * [1, -0.5],
+            chol=pt.as_tensor(s)[..., None, None] * np.linalg.cholesky(BETWEEN),
+            **k,
         ),
         0.8,
         0,
         by_outcome([0.8, -0.4]),
     ),
     "multivariate intrinsic": (
-        lambda t, s, **k: carpm.MultivariateICAR.dist(W, chol=pt.as_tensor(s)[..., None, None] * np.linalg.cholesky(BETWEEN), **k),
+        lambda t, s, **k: carpm.MultivariateICAR.dist(
+            W, chol=pt.as_tensor(s)[..., None, None] * np.linalg.cholesky(BETWEEN), **k
+        ),
         None,
         0,
         np.kron(dense.pinv(H), BETWEEN),
@@ -180,7 +246,9 @@ def test_gradients_and_support(make, theta, mean, cov):
             assert function(np.array(outside, dtype=float))[0] == -np.inf
 
 
-@pytest.mark.parametrize("name", [name for name, case in CASES.items() if np.linalg.matrix_rank(case[3]) < len(case[3])])
+@pytest.mark.parametrize(
+    "name", [name for name, case in CASES.items() if np.linalg.matrix_rank(case[3]) < len(case[3])]
+)
 def test_constraints_are_met_by_an_isometry(name):
     make, theta, _, cov = CASES[name]
     dist = make(theta, 1.0)
@@ -237,7 +305,9 @@ def test_predictive_sampling_on_the_default_back_end():
         carpm.ICAR("u", W, dims="area")
         carpm.SAR("y", W, 0.7, mu=rho, observed=MU, dims="area")
         prior = pm.sample_prior_predictive(2000, random_seed=1)
-        replicates = pm.sample_posterior_predictive(carpm.compat.group(prior, "prior"), random_seed=2, progressbar=False)
+        replicates = pm.sample_posterior_predictive(
+            carpm.compat.group(prior, "prior"), random_seed=2, progressbar=False
+        )
     assert_covariance(flat(prior, "u", "prior"), 0, dense.pinv(H))
     errors = flat(replicates, "y", "posterior_predictive") - flat(prior, "rho", "prior")[:, None]
     assert_covariance(errors, 0, inv(dense.sar(A, 0.7, "weighted")))
@@ -256,7 +326,11 @@ def test_the_chapters_autocovariances():
     [
         (IntrinsicStructure.interaction(9, 9), 4, {(0, 1): 1 / 2, (1, 1): -1 / 4}),
         (IntrinsicStructure.thin_plate(9, 9), 20, {(0, 1): 8 / 20, (1, 1): -2 / 20, (0, 2): -1 / 20}),
-        (IntrinsicStructure.thin_plate(9, 9, 24), 13, {k: v / 468 for k, v in {(0, 1): 144, (1, 1): 8, (0, 2): -18, (1, 2): -8, (2, 2): -1}.items()}),
+        (
+            IntrinsicStructure.thin_plate(9, 9, 24),
+            13,
+            {k: v / 468 for k, v in {(0, 1): 144, (1, 1): 8, (0, 2): -18, (1, 2): -8, (2, 2): -1}.items()},
+        ),
     ],
 )
 def test_the_chapters_interior_conditionals(structure, precision, weights):

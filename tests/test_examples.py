@@ -72,7 +72,9 @@ def test_notebooks(path, tmp_path):
     notebook = nbformat.read(path, 4)
 
     def pictures():
-        return sum("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
+        return sum(
+            "image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
+        )
 
     stored = pictures()
     environment = {key: value for key, value in os.environ.items() if key != "MPLBACKEND"} | {"CARPM_QUICK": "1"}

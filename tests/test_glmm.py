@@ -35,8 +35,16 @@ DATA = frame(N).assign(k=[0, 3, 1, 0, 9, 4, 2, 7, 0, 5, 1, 6], size=np.arange(9.
 # Options, and SciPy's density given η and the family's own parameter.
 FAMILIES = {
     "poisson": ("k", {"exposure": "size"}, lambda y, eta, m, _: stats.poisson.logpmf(y, m * np.exp(eta))),
-    "negative_binomial": ("k", {"exposure": "size"}, lambda y, eta, m, a: stats.nbinom.logpmf(y, a, a / (a + m * np.exp(eta)))),
-    "zero_inflated_poisson": ("k", {"exposure": "size"}, lambda y, eta, m, psi: np.log(psi * stats.poisson.pmf(y, m * np.exp(eta)) + (1 - psi) * (y == 0))),
+    "negative_binomial": (
+        "k",
+        {"exposure": "size"},
+        lambda y, eta, m, a: stats.nbinom.logpmf(y, a, a / (a + m * np.exp(eta))),
+    ),
+    "zero_inflated_poisson": (
+        "k",
+        {"exposure": "size"},
+        lambda y, eta, m, psi: np.log(psi * stats.poisson.pmf(y, m * np.exp(eta)) + (1 - psi) * (y == 0)),
+    ),
     "binomial": ("k", {"trials": "size"}, lambda y, eta, m, _: stats.binom.logpmf(y, m, expit(eta))),
     "bernoulli": ("flag", {}, lambda y, eta, m, _: stats.bernoulli.logpmf(y, expit(eta))),
     "gaussian": ("y", {}, lambda y, eta, m, s: stats.norm.logpdf(y, eta, s)),
@@ -66,7 +74,11 @@ def unit_covariance(field, values):
     if field in ("bym2", "icar"):
         return SCALED
     rho = values["rho"]
-    return np.linalg.inv(rho * dense.laplacian(A) + (1 - rho) * np.eye(N)) if field == "leroux" else dense.covariance(field, A, rho)
+    return (
+        np.linalg.inv(rho * dense.laplacian(A) + (1 - rho) * np.eye(N))
+        if field == "leroux"
+        else dense.covariance(field, A, rho)
+    )
 
 
 @pytest.mark.parametrize(("family", "field"), list(itertools.product(FAMILIES, [*FIELDS, None])))
@@ -76,7 +88,12 @@ def test_every_family_with_every_field(family, field):
     eta = values["beta"][0] + values["beta"][1] * DATA.x + values.get("spatial", 0)
     response, _, density = FAMILIES[family]
     terms = [model[name] for name in ("y", "structured") if name in model.named_vars]
-    found = model.compile_fn(model.logp(terms, jacobian=False, sum=False), inputs=model.value_vars, on_unused_input="ignore", mode=PYTHON)(point)
+    found = model.compile_fn(
+        model.logp(terms, jacobian=False, sum=False),
+        inputs=model.value_vars,
+        on_unused_input="ignore",
+        mode=PYTHON,
+    )(point)
     assert found[0] == pytest.approx(density(DATA[response], eta, DATA["size"], own_parameter(values)))
     if field:
         prior = stats.multivariate_normal(cov=unit_covariance(field, values), allow_singular=True)
@@ -95,11 +112,20 @@ def test_the_preconditioner_is_an_exact_change_of_variable(field):
     X = recipe_of(model).design.X
     for seed in range(2):
         rng = np.random.default_rng(seed)
-        point = {v.name: rng.normal(0, 0.6, (X.shape[1],) if "beta" in v.name else (N,) * v.ndim) for v in model.value_vars}
-        values = dict(zip([v.name for v in model.unobserved_value_vars], model.compile_fn(model.unobserved_value_vars, inputs=model.value_vars, mode=PYTHON)(point)))
+        point = {
+            v.name: rng.normal(0, 0.6, (X.shape[1],) if "beta" in v.name else (N,) * v.ndim) for v in model.value_vars
+        }
+        values = dict(
+            zip(
+                [v.name for v in model.unobserved_value_vars],
+                model.compile_fn(model.unobserved_value_vars, inputs=model.value_vars, mode=PYTHON)(point),
+            )
+        )
         cov = unit_covariance(field, values) if isinstance(field, str) else dense.pinv(field.scaled().matrix.toarray())
         cov = values["rho"] * cov + (1 - values["rho"]) * np.eye(N) if field == "bym2" else cov
-        marginal = stats.multivariate_normal.logpdf(DATA.y, X @ values["beta"], values["sigma"] ** 2 * cov + values["noise"] ** 2 * np.eye(N))
+        marginal = stats.multivariate_normal.logpdf(
+            DATA.y, X @ values["beta"], values["sigma"] ** 2 * cov + values["noise"] ** 2 * np.eye(N)
+        )
         white = sum(stats.norm.logpdf(point[model.rvs_to_values[rv].name]).sum() for rv in latent)
         assert function(point) == pytest.approx(marginal + white, abs=1e-5)
 
@@ -128,7 +154,10 @@ def test_log_likelihood_integrates_out_each_areas_effect(family, field):
 
     def rows(effect):
         eta = values["beta"][0] + values["beta"][1] * data.x.to_numpy() + effect
-        each = [density(y, eta, data["size"].to_numpy(), own_parameter(values)) for y in (data[response].to_numpy(), 0, 1, 2)]
+        each = [
+            density(y, eta, data["size"].to_numpy(), own_parameter(values))
+            for y in (data[response].to_numpy(), 0, 1, 2)
+        ]
         return np.where(hidden, logsumexp(each[1:], axis=0), each[0])
 
     current = values["spatial"][data.index] if field else 0
@@ -180,14 +209,24 @@ def test_a_fit_with_gaps_ranges_and_repeats():
     assert risk["median"].to_numpy() == pytest.approx(np.median(draws, axis=0))
     assert risk.exceedance.to_numpy() == pytest.approx((draws > 1.2).mean(axis=0))
     assert data.join(risk).rows["37001"] == 0
-    assert data.join(risk).sort_values("median").NAME.iloc[-1] in ("Anson", "Columbus", "Robeson", "Scotland", "Halifax")
+    assert data.join(risk).sort_values("median").NAME.iloc[-1] in (
+        "Anson",
+        "Columbus",
+        "Robeson",
+        "Scotland",
+        "Halifax",
+    )
     assert 0.01 < carpm.moran_check(model, fit, random_seed=1).p_value < 0.99
 
 
 def test_expected_counts():
-    table = pd.DataFrame({"id": list("aabb"), "age": list("yoyo"), "cases": [1, 6, 3, np.nan], "people": [100, 30, 300, 10]})
+    table = pd.DataFrame(
+        {"id": list("aabb"), "age": list("yoyo"), "cases": [1, 6, 3, np.nan], "people": [100, 30, 300, 10]}
+    )
     assert carpm.expected_counts(table, "cases", "people", "age").tolist() == pytest.approx([1, 6, 3, 2])
-    assert carpm.expected_counts(table, "cases", "people", "age", area="id").to_dict() == pytest.approx({"a": 7, "b": 5})
+    assert carpm.expected_counts(table, "cases", "people", "age", area="id").to_dict() == pytest.approx(
+        {"a": 7, "b": 5}
+    )
     assert carpm.expected_counts(table[:3], "cases", "people").sum() == pytest.approx(10)
 
 
@@ -234,9 +273,9 @@ def real_model(name, field, data=None):
 
 @pytest.mark.slow
 @pytest.mark.one_version
-@pytest.mark.parametrize("field", FIELDS)
-@pytest.mark.parametrize("name", REAL)
+@pytest.mark.parametrize(("name", "field"), [*itertools.product(["nc_sids", "tokyo"], FIELDS), ("south", "bym2")])
 def test_defaults_converge_on_real_maps(name, field):
+    """The other fields on South take minutes each, and are in benchmarks/convergence.py."""
     assert_converged(nuts(real_model(name, field), per_area=False))
 
 
@@ -247,7 +286,9 @@ def test_leave_one_out_on_tokyo_agrees_with_refitting():
     (estimates, k), X = pointwise_loo(fit), data[["OCC_TEC", "OWNH", "POP65", "UNEMP"]].to_numpy()
     densities = fit.log_likelihood["y"].to_numpy()
     for i in np.argsort(k)[-10:]:
-        refit = nuts(real_model("tokyo", "bym2", data.assign(db2564=data.db2564.mask(data.index == i))), per_area=False).posterior
+        refit = nuts(
+            real_model("tokyo", "bym2", data.assign(db2564=data.db2564.mask(data.index == i))), per_area=False
+        ).posterior
         eta = refit["beta"].values @ np.append(1, X[i]) + refit["spatial"].values[..., i]
         chances = stats.poisson.pmf(data.db2564[i], data.eb2564[i] * np.exp(eta))
         errors = [az.mcse(w, method="mean") / w.mean() for w in (chances, np.exp(-densities[..., i]))]
@@ -258,8 +299,14 @@ def test_leave_one_out_on_tokyo_agrees_with_refitting():
 def test_the_gaussian_family_agrees_with_the_icar_template():
     graph = Neighbors.lattice(12, 12)
     data = frame(144).assign(y=lambda d: d.y + draw(carpm.ICAR.dist(graph, 1.5)))
-    priors = {"noise": carpm.priors.GammaPrecision.dist(0.001, 0.001), "sigma": carpm.priors.GammaPrecision.dist(0.1, 0.1)}
-    fit = nuts(models.glmm("y ~ x", data, graph, family="gaussian", field="icar", scale=False, priors=priors), target_accept=0.95)
+    priors = {
+        "noise": carpm.priors.GammaPrecision.dist(0.001, 0.001),
+        "sigma": carpm.priors.GammaPrecision.dist(0.1, 0.1),
+    }
+    fit = nuts(
+        models.glmm("y ~ x", data, graph, family="gaussian", field="icar", scale=False, priors=priors),
+        target_accept=0.95,
+    )
     truth = exact(models.icar("y ~ x", data, graph, prior="gamma_best"), 25_000)
     assert_same_posterior(fit, "beta", flat(truth, "beta"))
     assert_same_posterior(fit, "noise", flat(truth, "sigma"))

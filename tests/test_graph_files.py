@@ -14,6 +14,7 @@ FILES = {
     "gwt": "0 4 layer ID\n007 010 1\n007 011 1\n010 007 1\n011 007 1\n",
     "gwt, bare": "4\n007 010 1\n007 011 1\n010 007 1\n011 007 1\n",
     "edges": "from,to\n007,010\n011,007\n",
+    "edges, untidy": "sep=;\nCounty borders;;\n\nfrom;to;note;\n007;010;river;\n011;007;;\n",
     "edges, no header": "007 010\n007 011\n",
     "edges, both ways": "\ufeffa;b;w\n007;010;1,0\n010;007;1,0\n007;011;1\n011;007;1\n",
     "inla": "4\n1 2 2 3\n2 1 1\n3 1 1\n4 0\n",
@@ -80,7 +81,14 @@ def test_writing_loses_nothing(tmp_path):
 
 @st.composite
 def graphs(draw):
-    ids = draw(st.lists(st.from_regex(r"0?[1-9][0-9]?|[a-zé]{1,3}", fullmatch=True), min_size=2, max_size=7, unique_by=lambda i: i.lstrip("0")))
+    ids = draw(
+        st.lists(
+            st.from_regex(r"0?[1-9][0-9]?|[a-zé]{1,3}", fullmatch=True),
+            min_size=2,
+            max_size=7,
+            unique_by=lambda i: i.lstrip("0"),
+        )
+    )
     cells = draw(st.lists(st.sampled_from([0, 0, 1, 1, 0.25, 3.5]), min_size=len(ids) ** 2, max_size=len(ids) ** 2))
     A = np.reshape(cells, (len(ids), -1)) * (1 - np.eye(len(ids)))
     return (np.maximum(A, A.T) if draw(st.booleans()) else A), ids
@@ -95,7 +103,18 @@ def test_round_trips(tmp_path, case, format):
     assert Neighbors.read(tmp_path / "graph", ids=ids) == graph
 
 
-@given(st.sampled_from(sorted(FILES)), st.lists(st.tuples(st.integers(0, 70), st.integers(0, 9), st.binary(max_size=3) | st.sampled_from([b"-1", b"9" * 25, b"\n", b'"', b" ", b"nan", b"0"])), min_size=1, max_size=3))
+@given(
+    st.sampled_from(sorted(FILES)),
+    st.lists(
+        st.tuples(
+            st.integers(0, 70),
+            st.integers(0, 9),
+            st.binary(max_size=3) | st.sampled_from([b"-1", b"9" * 25, b"\n", b'"', b" ", b"nan", b"0"]),
+        ),
+        min_size=1,
+        max_size=3,
+    ),
+)
 @settings(max_examples=600)
 def test_a_damaged_file_gives_carpms_error_or_a_valid_graph(tmp_path, name, edits):
     content = FILES[name].encode()

@@ -3,7 +3,21 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import spreg
-from helpers import CRIME, REFERENCE, assert_converged, assert_near, dataset, delaunay, draw, exact, flat, frame, nuts, pieces, template
+from helpers import (
+    CRIME,
+    REFERENCE,
+    assert_converged,
+    assert_near,
+    dataset,
+    delaunay,
+    draw,
+    exact,
+    flat,
+    frame,
+    nuts,
+    pieces,
+    template,
+)
 from libpysal.weights import W as OldW
 from scipy import optimize, stats
 
@@ -11,7 +25,9 @@ import carpm
 from carpm import CarpmError, CarpmWarning, Neighbors, models
 
 
-@pytest.mark.parametrize(("name", "key"), [(n, k) for n in ("columbus", "south") for k in REFERENCE[n]["maximum_likelihood"]])
+@pytest.mark.parametrize(
+    ("name", "key"), [(n, k) for n in ("columbus", "south") for k in REFERENCE[n]["maximum_likelihood"]]
+)
 def test_against_spatialreg(name, key):
     expected, model = REFERENCE[name]["maximum_likelihood"][key], template(name, key)
     fit = carpm.mle(model)
@@ -66,7 +82,9 @@ def test_against_a_dense_optimiser(reml, gaps, name, kind):
         return dense.covariance(name, A, value, kind, data.e.to_numpy())[seen][:, seen]
 
     limits = (0.02, 20) if name == "icar" else np.array(dense.bounds(A, kind)) * 0.9999
-    best = optimize.minimize_scalar(lambda v: -dense_profile(y, X, cov(v), reml), bounds=limits, options={"xatol": 1e-9})
+    best = optimize.minimize_scalar(
+        lambda v: -dense_profile(y, X, cov(v), reml), bounds=limits, options={"xatol": 1e-9}
+    )
     value = fit.tau_c or fit.rho
     assert (value, fit.log_likelihood) == pytest.approx((best.x, -best.fun), rel=1e-5)
     null = dense_profile(y, X, np.eye(len(y)) if name == "icar" else cov(0), reml)
@@ -78,7 +96,9 @@ def test_against_a_dense_optimiser(reml, gaps, name, kind):
     if fit.information == "expected":  # Cressie et al.'s equation 26
         Q = np.linalg.inv(cov(value))
         slopes = [2 / fit.sigma * np.eye(len(y)), Q @ (cov(value + 1e-7) - cov(value - 1e-7)) / 2e-7]
-        information = sp.block_diag([X.T @ Q @ X / fit.sigma**2, [[np.trace(a @ b) / 2 for a in slopes] for b in slopes]]).toarray()
+        information = sp.block_diag(
+            [X.T @ Q @ X / fit.sigma**2, [[np.trace(a @ b) / 2 for a in slopes] for b in slopes]]
+        ).toarray()
     else:
 
         def height(t):
@@ -86,7 +106,11 @@ def test_against_a_dense_optimiser(reml, gaps, name, kind):
 
         steps = np.diag(2e-3 * np.sqrt(np.diag(fit.cov)))
         information = [
-            [(height(point + a - b) + height(point - a + b) - height(point + a + b) - height(point - a - b)) / (4 * a.sum() * b.sum()) for a in steps]
+            [
+                (height(point + a - b) + height(point - a + b) - height(point + a + b) - height(point - a - b))
+                / (4 * a.sum() * b.sum())
+                for a in steps
+            ]
             for b in steps
         ]
     assert np.diag(fit.cov) == pytest.approx(np.diag(np.linalg.inv(information)), rel=1e-3)
@@ -94,7 +118,10 @@ def test_against_a_dense_optimiser(reml, gaps, name, kind):
 
 def test_the_independent_model_is_least_squares(columbus):
     data, _ = columbus
-    fit, peer = carpm.mle(models.independent(CRIME, data), reml=True), spreg.OLS(data[["CRIME"]].values, data[["INC", "HOVAL"]].values)
+    fit, peer = (
+        carpm.mle(models.independent(CRIME, data), reml=True),
+        spreg.OLS(data[["CRIME"]].values, data[["INC", "HOVAL"]].values),
+    )
     assert fit.beta.to_numpy() == pytest.approx(peer.betas.ravel())
     assert fit.summary().std_error[:3].to_numpy() == pytest.approx(peer.std_err)
     assert fit.rho is None
@@ -123,7 +150,9 @@ def test_rows_and_columns_of_the_wheat(kind, reml):
         except np.linalg.LinAlgError:
             return np.inf
         r = y - Q.sum(axis=0) @ y / Q.sum()
-        return ((500 - reml) * (np.log(2 * np.pi * (r @ Q @ r) / (500 - reml)) + 1) - logdet + reml * np.log(Q.sum())) / 2
+        return (
+            (500 - reml) * (np.log(2 * np.pi * (r @ Q @ r) / (500 - reml)) + 1) - logdet + reml * np.log(Q.sum())
+        ) / 2
 
     best = optimize.minimize(loss, [0.1, 0.2], method="Nelder-Mead", options={"xatol": 1e-7, "fatol": 1e-10})
     assert fit.rho.to_numpy() == pytest.approx(best.x, abs=1e-5)
@@ -156,7 +185,10 @@ def test_durbin_impacts_against_the_dense_inverse(kind):
     model = models.spatial_lag("y ~ x", data, A, kind=kind, durbin=True)
     fit, B = exact(model, 50), dense.lag(A, kind)
     assert list(fit.posterior.coef.values) == ["Intercept", "x", "lag(x)"]
-    effects = [np.linalg.solve(np.eye(30) - r * B, b[1] * np.eye(30) + b[2] * B) for r, b in zip(flat(fit, "rho"), flat(fit, "beta"))]
+    effects = [
+        np.linalg.solve(np.eye(30) - r * B, b[1] * np.eye(30) + b[2] * B)
+        for r, b in zip(flat(fit, "rho"), flat(fit, "beta"))
+    ]
     direct, total = np.trace(effects, axis1=1, axis2=2) / 30, np.sum(effects, axis=(1, 2)) / 30
     expected = np.quantile([direct, total - direct, total], [0.5, 0.025, 0.975], axis=1).T
     assert carpm.impacts(model, fit)[["estimate", "lower", "upper"]].to_numpy() == pytest.approx(expected, abs=1e-6)

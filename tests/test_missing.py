@@ -52,26 +52,28 @@ def test_posterior_and_evidence(name, W, options, gaps):
     model, seen = build(name, W, options, gaps)
     kind = options.get("kind", "weighted")
     limits = None if name == "icar" else (-1, 1) if W is DIRECTED else dense.bounds(W, kind)
-    # A SAR covariance is too ill-conditioned to invert densely any nearer a bound.
-    values, lengths = dense.grid(limits, 11 if name in ("sar", "spatial_lag") else 17, 221)
-    fits = [dense.log_likelihood(DATA.y[seen], m[seen], c[seen][:, seen]) for m, c in (moments(name, W, options, v) for v in values)]
+    values, lengths = dense.grid(limits, 26, 261)
+    # Nearer a bound the covariance is too ill-conditioned to invert, and the log likelihood is a straight line.
+    reach = 50 if name in ("sar", "spatial_lag") else 80
+    blocks = (moments(name, W, options, value) for value in values[130 - reach : 131 + reach])
+    logs, betas, rss = zip(*(dense.log_likelihood(DATA.y[seen], m[seen], c[seen][:, seen]) for m, c in blocks))
+    steps = np.arange(1, 131 - reach)
+    logs = np.concatenate([logs[0] + (logs[0] - logs[1]) * steps[::-1], logs, logs[-1] + (logs[-1] - logs[-2]) * steps])
+    slopes, rss = (np.pad(part, 130 - reach, "edge") for part in (np.array(betas)[:, 1], rss))
     if name == "icar":
         prior = lengths * [dense.keefe(dense.xi(W, X, seen), t) for t in values]
     elif W is DIRECTED or name == "independent":
         prior = lengths
     else:
         prior = lengths * [dense.jeffreys(W, r, kind) ** 0.5 for r in values]
-        wide, wide_lengths = dense.grid(limits, 26, 521)
-        prior_share = prior.sum() / (wide_lengths * [dense.jeffreys(W, r, kind) ** 0.5 for r in wide]).sum()
-    evidence, mass = dense.integrate([f[0] for f in fits], prior)
-    if name != "icar" or len(gaps) == 5:
-        evidence += np.log(prior_share) if name not in ("icar", "independent") and W is not DIRECTED else 0
+    evidence, mass = dense.integrate(logs, prior)
+    if name != "icar" or len(gaps) == 5:  # else the prior is improper
         assert carpm.log_marginal_likelihood(model) == pytest.approx(evidence, abs=2e-3)
     fit = exact(model, 300, per_area=False)
     slope, precision = flat(fit, "beta")[:, 1], flat(fit, "sigma") ** -2
-    assert_near(slope.mean(), mass @ [f[1][1] for f in fits], slope.std() / np.sqrt(1200))
+    assert_near(slope.mean(), mass @ slopes, slope.std() / np.sqrt(1200))
     if name != "icar":  # there 1/σ² has no variance
-        assert_near(precision.mean(), mass @ [(seen.sum() - 2) / f[2] for f in fits], precision.std() / np.sqrt(1200))
+        assert_near(precision.mean(), mass @ ((seen.sum() - 2) / rss), precision.std() / np.sqrt(1200))
 
 
 @each_case
@@ -90,7 +92,9 @@ def test_likelihood_leave_one_out_and_prediction(name, W, options, gaps):
     point = {"beta": np.array([0.5, 1.2]), "sigma": 1.3} | ({parameter: value} if parameter else {})
     mean, cov = moments(name, W, options, value)
     mean, cov = mean @ point["beta"], 1.69 * cov
-    density = pm.logp(model["y"], y[seen], warn_rvs=False).eval({model[key]: v for key, v in point.items()}, mode=PYTHON)
+    density = pm.logp(model["y"], y[seen], warn_rvs=False).eval(
+        {model[key]: v for key, v in point.items()}, mode=PYTHON
+    )
     assert density == pytest.approx(stats.multivariate_normal(mean[seen], cov[seen][:, seen]).logpdf(y[seen]), abs=1e-8)
     if gaps:
         for key, v in point.items():
@@ -98,7 +102,11 @@ def test_likelihood_leave_one_out_and_prediction(name, W, options, gaps):
         predicted = carpm.add_per_area(model, fit, random_seed=2).posterior["y_missing"]
         assert predicted.missing_area.values.tolist() == gaps
         gain = cov[~seen][:, seen] @ np.linalg.inv(cov[seen][:, seen])
-        assert_covariance(flat(fit, "y_missing"), mean[~seen] + gain @ (y - mean)[seen], cov[~seen][:, ~seen] - gain @ cov[seen][:, ~seen])
+        assert_covariance(
+            flat(fit, "y_missing"),
+            mean[~seen] + gain @ (y - mean)[seen],
+            cov[~seen][:, ~seen] - gain @ cov[seen][:, ~seen],
+        )
 
 
 @pytest.mark.parametrize("gaps", list(GAPS.values())[1:])

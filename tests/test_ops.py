@@ -19,14 +19,25 @@ A = delaunay(25).toarray()
 X = np.column_stack([np.ones(25), frame(25).x])
 # Each Op, and its dense form up to a constant.
 CASES = {
-    "eigenvalues": (lambda: ops.log_determinant(A), lambda r: np.linalg.slogdet(dense.car(A, r, "weighted"))[1]),
-    "sparse": (lambda: ops.log_determinant(A, logdet="sparse"), lambda r: np.linalg.slogdet(dense.car(A, r, "weighted"))[1]),
+    "eigenvalues": (
+        lambda: ops.log_determinant(A),
+        lambda r: np.linalg.slogdet(dense.car(A, r, "weighted"))[1],
+    ),
+    "sparse": (
+        lambda: ops.log_determinant(A, logdet="sparse"),
+        lambda r: np.linalg.slogdet(dense.car(A, r, "weighted"))[1],
+    ),
     "jeffreys": (lambda: ops.jeffreys(A), lambda r: np.log(dense.jeffreys(A, r, "weighted"))),
     "rule": (
         lambda: ops.jeffreys_rule(A, X),
-        lambda r: np.log(dense.jeffreys(A, r, "weighted")) + np.linalg.slogdet(X.T @ dense.car(A, r, "weighted") @ X)[1] / 2,
+        lambda r: (
+            np.log(dense.jeffreys(A, r, "weighted")) + np.linalg.slogdet(X.T @ dense.car(A, r, "weighted") @ X)[1] / 2
+        ),
     ),
-    "car reference": (lambda: ops.car_reference(A, X), lambda r: np.log(dense.car_reference(A, X, r, "weighted"))),
+    "car reference": (
+        lambda: ops.car_reference(A, X),
+        lambda r: np.log(dense.car_reference(A, X, r, "weighted")),
+    ),
     "icar reference": (lambda: ops.icar_reference(A, X), lambda t: np.log(dense.keefe(dense.xi(A, X), t))),
 }
 POINTS = np.array([0.1, 0.5, 0.95])

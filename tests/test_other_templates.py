@@ -20,7 +20,13 @@ from carpm.structures.auto import AutoModel
     ("shape", "top", "make", "base", "rho"),
     [
         ((3, 3), 1, carpm.AutoLogistic.dist, lambda y: 0 * y, 0.6),
-        ((2, 2), 3, lambda *a, **k: carpm.AutoLogistic.dist(*a, trials=3, **k), lambda y: np.log(comb(3, y)), 0.3),
+        (
+            (2, 2),
+            3,
+            lambda *a, **k: carpm.AutoLogistic.dist(*a, trials=3, **k),
+            lambda y: np.log(comb(3, y)),
+            0.3,
+        ),
         ((1, 3), 12, carpm.AutoPoisson.dist, lambda y: -gammaln(y + 1), -0.4),
     ],
 )
@@ -30,14 +36,18 @@ def test_gibbs_draws_against_enumeration(shape, top, make, base, rho):
     chances = softmax(states @ mu + rho * (states @ W.sparse * states).sum(axis=1) / 2 + base(states).sum(axis=1))
     draws = draw(make(W, rho, mu, sweeps=50, size=20_000))
     counts = np.bincount(draws @ (top + 1) ** np.arange(W.n)[::-1], minlength=len(states))
-    cell = np.unique(np.where(chances * 20_000 > 10, np.arange(len(states)), -1), return_inverse=True)[1]  # pools rare states
+    cell = np.unique(np.where(chances * 20_000 > 10, np.arange(len(states)), -1), return_inverse=True)[
+        1
+    ]  # pools rare states
     assert stats.chisquare(np.bincount(cell, counts), 20_000 * np.bincount(cell, chances)).pvalue > FALSE_ALARM
 
 
 def test_logp_is_the_pseudo_likelihood():
     W, y = Neighbors.lattice(2, 3), np.array([0, 2, 1, 1, 0, 2])
     eta = 0.2 - 0.3 * W.sparse @ y
-    assert logp(carpm.AutoLogistic.dist(W, -0.3, 0.2, 2), y) == pytest.approx(stats.binom.logpmf(y, 2, expit(eta)).sum())
+    assert logp(carpm.AutoLogistic.dist(W, -0.3, 0.2, 2), y) == pytest.approx(
+        stats.binom.logpmf(y, 2, expit(eta)).sum()
+    )
     assert logp(carpm.AutoPoisson.dist(W, -0.3, 0.2), y) == pytest.approx(stats.poisson.logpmf(y, np.exp(eta)).sum())
     with pm.Model(), pytest.warns(carpm.CarpmWarning, match="pseudo-likelihood"):
         carpm.AutoLogistic("latent", W, 0.1)
@@ -98,11 +108,19 @@ def test_multivariate_car_recovers_its_parameters(rho):
     data[["a", "b"]] = draw(carpm.MultivariateCAR.dist(W, rho, cov, X @ beta))
     fit = nuts(models.multivariate_car("a + b ~ x", data, W, shared_rho=np.ndim(rho) == 0))
     assert_converged(fit, ["beta", "sigma", "rho"])
-    for name, truth in {"beta": beta, "sigma": [1, 10], "rho": rho, "correlation": [[1, 0.6], [0.6, 1]]}.items():
+    for name, truth in {
+        "beta": beta,
+        "sigma": [1, 10],
+        "rho": rho,
+        "correlation": [[1, 0.6], [0.6, 1]],
+    }.items():
         assert_near(flat(fit, name).mean(axis=0), truth, flat(fit, name).std(axis=0))
     first = {name: flat(fit, name)[0] for name in ("beta", "sigma", "rho", "correlation")}
     L = first["sigma"][:, None] * np.linalg.cholesky(first["correlation"])
-    Q = sum(np.kron(dense.car(W.sparse.toarray(), r, "weighted"), np.outer(m, m)) for r, m in zip(np.resize(first["rho"], 2), np.linalg.inv(L)))
+    Q = sum(
+        np.kron(dense.car(W.sparse.toarray(), r, "weighted"), np.outer(m, m))
+        for r, m in zip(np.resize(first["rho"], 2), np.linalg.inv(L))
+    )
     score = Q[:2] @ (data[["a", "b"]].to_numpy() - X @ first["beta"]).ravel()
     expected = stats.multivariate_normal.logpdf(np.linalg.solve(Q[:2, :2], score), cov=np.linalg.inv(Q[:2, :2]))
     assert flat(fit, "y", "log_likelihood")[0, 0] == pytest.approx(expected)

@@ -52,8 +52,15 @@ def test_reference_values(name, key):
 
 @pytest.mark.parametrize(
     ("name", "key"),
-    [pytest.param(name, key, marks=[] if name == "columbus" else [pytest.mark.slow]) for name in REFERENCE for key in DEFAULTS]
-    + [pytest.param("columbus", key, marks=pytest.mark.slow) for key in ("car/homogeneous/jeffreys_rule", "car/homogeneous/independence_jeffreys")],
+    [
+        pytest.param(name, key, marks=[] if name == "columbus" else [pytest.mark.slow])
+        for name in REFERENCE
+        for key in DEFAULTS
+    ]
+    + [
+        pytest.param("columbus", key, marks=pytest.mark.slow)
+        for key in ("car/homogeneous/jeffreys_rule", "car/homogeneous/independence_jeffreys")
+    ],
 )
 def test_nuts_agrees(name, key):
     fit = nuts(template(name, key))
@@ -92,7 +99,9 @@ def test_the_pymc_model_is_the_exact_posterior(columbus, build, options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("build", "options"), [(models.spatial_lag, {}), (models.car, {"prior": "reference"}), (models.icar, {})])
+@pytest.mark.parametrize(
+    ("build", "options"), [(models.spatial_lag, {}), (models.car, {"prior": "reference"}), (models.icar, {})]
+)
 def test_both_paths_agree_with_missing_responses(columbus, build, options):
     data, W = columbus
     data.loc[[3, 20, 21], "CRIME"] = np.nan
@@ -106,7 +115,16 @@ def test_both_paths_agree_with_missing_responses(columbus, build, options):
 def test_plain_pm_sample_under_spawn(columbus):
     model = models.car(CRIME, *columbus, kind="homogeneous", prior="uniform")
     with model:
-        fit = pm.sample(700, tune=500, chains=2, cores=2, nuts_sampler="pymc", mp_ctx="spawn", random_seed=1, progressbar=False)
+        fit = pm.sample(
+            700,
+            tune=500,
+            chains=2,
+            cores=2,
+            nuts_sampler="pymc",
+            mp_ctx="spawn",
+            random_seed=1,
+            progressbar=False,
+        )
     assert_quantiles(fit, "rho", REFERENCE["columbus"]["posterior"]["car/homogeneous/uniform"]["rho"])
     assert carpm.add_per_area(model, fit).log_likelihood["y"].shape == (2, 700, 49)
 
@@ -140,7 +158,10 @@ def test_gamma_priors_against_a_grid_over_both_precisions(columbus, prior, field
     model = models.icar(CRIME, data, W, prior=prior)
     assert carpm.log_marginal_likelihood(model) == pytest.approx(dense.logsumexp(logs) + 2 * np.log(0.04), abs=2e-3)
     mass, fit = np.exp(logs - dense.logsumexp(logs)), exact(model, per_area=False)
-    for draws, grid in ((-2 * np.log(flat(fit, "sigma")), noise), (np.log(flat(fit, "tau_c")), spatial - noise)):
+    for draws, grid in (
+        (-2 * np.log(flat(fit, "sigma")), noise),
+        (np.log(flat(fit, "tau_c")), spatial - noise),
+    ):
         assert_near(draws.mean(), (mass * grid).sum(), draws.std() / np.sqrt(len(draws)))
 
 
@@ -150,7 +171,13 @@ def test_propriety(columbus):
         with pytest.raises(CarpmError, match=r"improper posterior.*modified_jeffreys"):
             build(CRIME, data, W, prior="independence_jeffreys")
         with pytest.raises(CarpmError, match="upper bound"):
-            build("y ~ x", frame(25), Neighbors.lattice(5, 5, torus=True), kind="homogeneous", prior="independence_jeffreys")
+            build(
+                "y ~ x",
+                frame(25),
+                Neighbors.lattice(5, 5, torus=True),
+                kind="homogeneous",
+                prior="independence_jeffreys",
+            )
     chequered = frame(16).assign(black=np.indices((4, 4)).sum(axis=0).ravel() % 2 - 0.5)
     with pytest.raises(CarpmError, match="lower bound"):
         models.car("y ~ black - 1", chequered, Neighbors.lattice(4, 4), prior="independence_jeffreys")
@@ -202,7 +229,10 @@ def test_model_probabilities(columbus):
     ("other", "message"),
     [
         (lambda d, W: models.car("OPEN ~ INC + HOVAL", d, W), "different responses"),
-        (lambda d, W: models.car(CRIME, d.assign(CRIME=d.CRIME.where(d.index > 1)), W), "different responses"),
+        (
+            lambda d, W: models.car(CRIME, d.assign(CRIME=d.CRIME.where(d.index > 1)), W),
+            "different responses",
+        ),
         (lambda d, W: models.car("CRIME ~ INC", d, W), "different designs"),
         (lambda d, W: models.car(CRIME, d.assign(INC=d.INC * 1000), W), "different designs"),
         (lambda d, W: models.car(CRIME, d, W, prior="jeffreys_rule"), "improper in rho"),
@@ -230,8 +260,15 @@ def test_icar_evidence_needs_the_level_of_each_component():
 
 def test_song_and_de_oliveiras_models_on_the_public_data():
     data, queen = dataset("south")
-    graphs = {"AC": queen, "D70": Neighbors.distance_band(data, 70, "mi")}
+    # The figures are for an Earth of radius 3,958.8 miles, on which one pair of counties falls outside the band.
+    graphs = {"AC": queen, "D70": Neighbors.distance_band(data, 70 * 6371.0088 / 3958.8, "km")}
     formula = REFERENCE["south"]["formula"]
-    built = {f"{b.__name__} {g}": b(formula, data, W, kind="homogeneous") for b in (models.car, models.sar) for g, W in graphs.items()}
+    built = {
+        f"{b.__name__} {g}": b(formula, data, W, kind="homogeneous")
+        for b in (models.car, models.sar)
+        for g, W in graphs.items()
+    }
     found = carpm.model_probabilities(built).probability
-    assert found[["sar D70", "car AC", "sar AC", "car D70"]].to_numpy() == pytest.approx([0.916, 0.081, 0.0018, 0.00086], rel=0.03)
+    assert found[["sar D70", "car AC", "sar AC", "car D70"]].to_numpy() == pytest.approx(
+        [0.916, 0.081, 0.0018, 0.00086], rel=0.03
+    )

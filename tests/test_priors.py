@@ -43,7 +43,9 @@ def test_priors_on_rho_equal_their_dense_definitions(A, logdet, kind):
 def test_keefes_priors_equal_their_dense_definitions(A, logdet, reach, tolerance):
     tau, xi, gamma = dense.grid(None, reach, 33)[0], dense.xi(A, X), dense.xi(A, X[:, :0])
     xi, gamma = (np.where(values > 1e-12, values, 0) for values in (xi, gamma))
-    assert_proportional(priors.ICARReference.dist(A, X, logdet=logdet), tau, [dense.keefe(xi, t) for t in tau], tolerance)
+    assert_proportional(
+        priors.ICARReference.dist(A, X, logdet=logdet), tau, [dense.keefe(xi, t) for t in tau], tolerance
+    )
     base = np.array([dense.keefe(gamma, t) for t in tau])
     assert_proportional(priors.ICARJeffreys.dist(A, X, logdet=logdet), tau, base, tolerance)
     rule = base * [np.exp((np.log1p(xi / t).sum() - np.log1p(gamma / t).sum()) / 2) for t in tau]
@@ -55,7 +57,9 @@ def test_the_gamma_priors():
     constant = a1 * np.log(b1) + a2 * np.log(b2) + gammaln(a1 + a2) - gammaln(a1) - gammaln(a2)
     expected = constant - (a1 + a2) * np.log(b1 + b2 * tau) + (a2 - 1) * np.log(tau)
     assert logp(priors.ICARGamma.dist((a1, b1), (a2, b2)), tau) == pytest.approx(expected, abs=1e-7)
-    assert logp(priors.GammaPrecision.dist(2, 3), 0.7) == pytest.approx(stats.invgamma(2, scale=3).logpdf(0.49) + np.log(1.4))
+    assert logp(priors.GammaPrecision.dist(2, 3), 0.7) == pytest.approx(
+        stats.invgamma(2, scale=3).logpdf(0.49) + np.log(1.4)
+    )
     assert np.diff(logp(priors.ScaleInvariant.dist(3), np.array([1.0, 2]))) == pytest.approx(-3 * np.log(2))
     assert np.exp(evaluate(pm.logcdf(priors.PCSigma.dist(2, 0.05), 2.0))) == pytest.approx(0.95)
 
@@ -64,7 +68,10 @@ def test_the_gamma_priors():
     ("make", "limits"),
     [
         (lambda A, **k: priors.ModifiedJeffreys.dist(A, **k), dense.bounds(MAPS["connected"], "weighted")),
-        (lambda A, **k: priors.UniformRho.dist(A, "homogeneous", **k), dense.bounds(MAPS["connected"], "homogeneous")),
+        (
+            lambda A, **k: priors.UniformRho.dist(A, "homogeneous", **k),
+            dense.bounds(MAPS["connected"], "homogeneous"),
+        ),
         (lambda A, **k: priors.ICARReference.dist(A, X, **k), None),
         (lambda A, **k: priors.PCMixing.dist(A, **k), (0, 1)),
     ],

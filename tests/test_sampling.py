@@ -9,7 +9,16 @@ import dense
 import numpy as np
 import pymc as pm
 import pytest
-from helpers import CRIME, PYTHON, assert_near, assert_same_posterior, exact, flat, importance_error, nuts, pointwise_loo
+from helpers import (
+    CRIME,
+    PYTHON,
+    assert_near,
+    assert_same_posterior,
+    exact,
+    flat,
+    importance_error,
+    pointwise_loo,
+)
 from scipy import stats
 from scipy.special import logsumexp
 
@@ -29,17 +38,22 @@ def test_leave_one_out_agrees_with_leaving_out(columbus, template):
         # Its prior depends on which rows are observed, so the refits keep the whole map's by hand.
         X, A = np.column_stack([np.ones(49), data.INC, data.HOVAL]), W.sparse.toarray()
         tau, lengths = dense.grid(None, 12, 81)
-        prior, covs = lengths * [dense.keefe(dense.xi(A, X), t) for t in tau], [dense.covariance("icar", A, t) for t in tau]
+        prior, covs = (
+            lengths * [dense.keefe(dense.xi(A, X), t) for t in tau],
+            [dense.covariance("icar", A, t) for t in tau],
+        )
 
         def evidence(keep):
-            return dense.integrate([dense.log_likelihood(data.CRIME[keep], X[keep], c[keep][:, keep])[0] for c in covs], prior)[0]
+            return dense.integrate(
+                [dense.log_likelihood(data.CRIME[keep], X[keep], c[keep][:, keep])[0] for c in covs], prior
+            )[0]
     else:
 
         def evidence(keep):
             return carpm.log_marginal_likelihood(template(CRIME, data.assign(CRIME=data.CRIME.where(keep)), W))
 
     truth = evidence(np.ones(49, dtype=bool)) - np.array([evidence(data.index != i) for i in data.index])
-    reliable = k < 0.5  # where the weights have a variance
+    reliable = k < 0.7  # where PSIS vouches for itself
     assert reliable.sum() > 35
     assert_near(estimates[reliable], truth[reliable], importance_error(flat(fit, "y", "log_likelihood"))[reliable])
 
@@ -52,14 +66,19 @@ def test_seeds_and_row_order(columbus):
         shuffled = exact(template(CRIME, data.sample(frac=1, random_state=0), carpm.Neighbors(W)), 50)
         for name in ("posterior", "log_likelihood", "observed_data"):
             assert compat.group(first, name).equals(compat.group(shuffled, name))
-        assert not np.array_equal(flat(first, "sigma"), flat(exact(template(CRIME, data, W), 50, random_seed=2), "sigma"))
+        assert not np.array_equal(
+            flat(first, "sigma"), flat(exact(template(CRIME, data, W), 50, random_seed=2), "sigma")
+        )
 
 
 def test_fits_work_with_arviz_and_netcdf(columbus, tmp_path):
     built = {name: getattr(models, name)(CRIME, *columbus) for name in ("independent", "car", "icar")}
     found = {name: carpm.sample(model, random_seed=1) for name, model in built.items()}
     assert az.compare(found).index[-1] == "independent"
-    assert list(az.summary(found["icar"], var_names=["beta", "tau_c"]).index)[::3] == ["beta[Intercept]", "tau_c"]
+    assert list(az.summary(found["icar"], var_names=["beta", "tau_c"]).index)[::3] == [
+        "beta[Intercept]",
+        "tau_c",
+    ]
     assert found["icar"].posterior["spatial"].dims == ("chain", "draw", "area")
     found["car"].to_netcdf(str(tmp_path / "fit.nc"))
     back = az.from_netcdf(str(tmp_path / "fit.nc"))
@@ -112,22 +131,42 @@ def test_new_observations_are_not_given_the_old_statistics(columbus):
 
 def test_own_priors_and_predictive_sampling(columbus):
     data, W = columbus
-    priors = {"beta": pm.Normal.dist([60, 0, 0], [5, 1, 0.1]), "sigma": pm.LogNormal.dist(3, 0.1), "rho": pm.Normal.dist(0.5, 0.1)}
+    priors = {
+        "beta": pm.Normal.dist([60, 0, 0], [5, 1, 0.1]),
+        "sigma": pm.LogNormal.dist(3, 0.1),
+        "rho": pm.Normal.dist(0.5, 0.1),
+    }
     model = models.car(CRIME, data, W, priors=priors)
     fit = carpm.sample(model, random_seed=1, progressbar=False)
     assert (fit.posterior.attrs["method"], fit.posterior.attrs["prior"]) == ("nuts", "custom")
     # With β integrated out by hand, the posterior of ρ comes from a grid.
     X, A = np.column_stack([np.ones(49), data.INC, data.HOVAL]), W.sparse.toarray()
     rhos, sigmas, spread = np.linspace(0.1, 0.99, 60), np.linspace(14, 30, 25), X * [25, 1, 0.01] @ X.T
-    logs = np.array([[stats.multivariate_normal.logpdf(data.CRIME, np.full(49, 60), spread + s**2 * dense.covariance("car", A, r)) for s in sigmas] for r in rhos])
+    logs = np.array(
+        [
+            [
+                stats.multivariate_normal.logpdf(
+                    data.CRIME, np.full(49, 60), spread + s**2 * dense.covariance("car", A, r)
+                )
+                for s in sigmas
+            ]
+            for r in rhos
+        ]
+    )
     logs += stats.norm.logpdf(rhos, 0.5, 0.1)[:, None] + stats.lognorm.logpdf(sigmas, 0.1, scale=np.exp(3))
     draws = fit.posterior["rho"].to_numpy()
-    assert_near(draws.mean(), rhos @ np.exp(logsumexp(logs, axis=1) - logsumexp(logs)), draws.std() / np.sqrt(az.ess(draws)))
+    assert_near(
+        draws.mean(),
+        rhos @ np.exp(logsumexp(logs, axis=1) - logsumexp(logs)),
+        draws.std() / np.sqrt(az.ess(draws)),
+    )
     quick = {"model": model, "random_seed": 1, "compile_kwargs": {"mode": PYTHON}}
     assert pm.sample_prior_predictive(10, **quick).prior_predictive["y"].shape == (1, 10, 49)
     replicates = flat(pm.sample_posterior_predictive(fit, progressbar=False, **quick), "y", "posterior_predictive")
     errors = replicates - flat(fit, "beta") @ X.T
-    forms = [e @ dense.car(A, r, "weighted") @ e / s**2 for e, r, s in zip(errors, flat(fit, "rho"), flat(fit, "sigma"))]
+    forms = [
+        e @ dense.car(A, r, "weighted") @ e / s**2 for e, r, s in zip(errors, flat(fit, "rho"), flat(fit, "sigma"))
+    ]
     assert_near(np.mean(forms), 49, np.sqrt(2 * 49 / 4000))
 
 
@@ -162,7 +201,9 @@ def test_own_models_get_conditional_densities(columbus, name):
         "Leroux": np.linalg.inv(0.9 * dense.laplacian(A) + 0.1 * np.eye(49)),
         "BYM2": 0.9 * dense.scaled_covariance(A, np.zeros(49)) + 0.1 * np.eye(49),
     }[name]
-    assert found.sel(chain=0, draw=1, response="value").values == pytest.approx(dense.conditional_logp(y[1], np.full(49, 34), 900 * cov))
+    assert found.sel(chain=0, draw=1, response="value").values == pytest.approx(
+        dense.conditional_logp(y[1], np.full(49, 34), 900 * cov)
+    )
 
 
 def test_a_pickled_model_keeps_its_closed_form(columbus):

@@ -16,14 +16,19 @@ from carpm.linalg.logdet import log_determinant
 from carpm.models.recipe import recipe_of
 
 W = Neighbors(delaunay(1000))
-SMALL_PIECES = Neighbors(sp.block_diag([[[0, 1], [1, 0]]] * 1400 + [[[0, 1, 0], [1, 0, 1], [0, 1, 0]]] * 50 + [1 - np.eye(3)] * 50))
+SMALL_PIECES = Neighbors(
+    sp.block_diag([[[0, 1], [1, 0]]] * 1400 + [[[0, 1, 0], [1, 0, 1], [0, 1, 0]]] * 50 + [1 - np.eye(3)] * 50)
+)
 each_back_end = pytest.mark.parametrize("back_end", ["qdldl", "cholmod"])
 
 
 @each_back_end
 @pytest.mark.parametrize(("graph", "kind"), [(W, "weighted"), (W, "homogeneous"), (SMALL_PIECES, "weighted")])
 def test_log_determinant_and_its_derivatives(back_end, graph, kind):
-    sparse, values = log_determinant(graph, kind, back_end), graph._eigenvalues(kind == "weighted", force=True)
+    sparse, values = (
+        log_determinant(graph, kind, back_end),
+        graph._eigenvalues(kind == "weighted", force=True),
+    )
     u = np.linspace(-14.2, 14.2, 57)
     rho = sparse.link.value(u)[:, None]
     assert sparse.curve(u)[:, 0] == pytest.approx(np.log1p(-rho * values).sum(axis=1), abs=1e-6)
@@ -46,7 +51,12 @@ def test_a_curve_refines_until_its_error_is_met():
 def scenario(name):
     graph = SMALL_PIECES if name == "many components" else W
     kind = "homogeneous" if name == "at a bound" else "weighted"
-    rho = {"at a bound": graph.rho_bounds(kind)[1] - 1e-9, "zero": 0.0, "negative": -1.2, "many components": 0.6}[name]
+    rho = {
+        "at a bound": graph.rho_bounds(kind)[1] - 1e-9,
+        "zero": 0.0,
+        "negative": -1.2,
+        "many components": 0.6,
+    }[name]
     return frame(graph.n).assign(y=lambda d: d.x + draw(carpm.CAR.dist(graph, rho, kind=kind))), graph, kind
 
 
@@ -56,16 +66,23 @@ def scenario(name):
 def test_posteriors(back_end, name, template):
     data, graph, kind = scenario(name)
     options = {} if template == "icar" else {"kind": kind} | ({"prior": "reference"} if " " in template else {})
-    built = [getattr(models, template.split()[0])("y ~ x", data, graph, logdet=m, **options) for m in ("eigenvalues", back_end)]
+    built = [
+        getattr(models, template.split()[0])("y ~ x", data, graph, logdet=m, **options)
+        for m in ("eigenvalues", back_end)
+    ]
     # One seed gives both paths the same random numbers, so their quantiles differ only by the path.
     fits = [exact(model, 500, per_area=False) for model in built]
     for variable in fits[0].posterior.data_vars:
         first, second = ((np.log if variable == "tau_c" else np.array)(flat(fit, variable)) for fit in fits)
-        assert np.all(np.abs(np.quantile(first, LEVELS, axis=0) - np.quantile(second, LEVELS, axis=0)) < first.std(axis=0) / 100)
+        assert np.all(
+            np.abs(np.quantile(first, LEVELS, axis=0) - np.quantile(second, LEVELS, axis=0)) < first.std(axis=0) / 100
+        )
     if (name, template) == ("at a bound", "car"):
         assert graph.rho_bounds(kind)[1] - np.quantile(flat(fits[1], "rho"), 0.025) < 1e-6
     if recipe_of(built[0]).posterior.prior.proper:
-        assert carpm.log_marginal_likelihood(built[1]) == pytest.approx(carpm.log_marginal_likelihood(built[0]), abs=2e-3)
+        assert carpm.log_marginal_likelihood(built[1]) == pytest.approx(
+            carpm.log_marginal_likelihood(built[0]), abs=2e-3
+        )
 
 
 @pytest.mark.parametrize("torus", [False, True])
@@ -93,7 +110,12 @@ def test_nothing_is_dense_on_a_large_map():
     n = 12_000
     graph, data = Neighbors(delaunay(n)), frame(n)
     tracemalloc.start()
-    for dist in (carpm.CAR.dist(graph, 0.9), carpm.SAR.dist(graph, 0.5), carpm.ICAR.dist(graph, scale=True), carpm.BYM2.dist(graph, 0.5)):
+    for dist in (
+        carpm.CAR.dist(graph, 0.9),
+        carpm.SAR.dist(graph, 0.5),
+        carpm.ICAR.dist(graph, scale=True),
+        carpm.BYM2.dist(graph, 0.5),
+    ):
         assert np.isfinite(logp(dist, draw(dist)))
     for template in (models.car, models.icar, models.spatial_lag):
         carpm.mle(model := template("y ~ x", data, graph))

@@ -28,7 +28,9 @@ def test_selection_matches_ref_icar(columbus):
     chosen = found.models[found.models.terms == ("HOVAL", "INC", "DISCBD")].set_index("spatial").probability
     assert found.fraction == 7 / 49
     assert [chosen[False], chosen[True], found.spatial_probability] == pytest.approx([0.1194, 0.1011, 0.4314], abs=1e-3)
-    assert found.inclusion["OPEN"] == pytest.approx(found.models.probability[["OPEN" in t for t in found.models.terms]].sum())
+    assert found.inclusion["OPEN"] == pytest.approx(
+        found.models.probability[["OPEN" in t for t in found.models.terms]].sum()
+    )
     assert len(found.models) == 64
 
 
@@ -44,8 +46,15 @@ def test_selection_with_factors_gaps_and_components(logdet):
         logs, half = [], (29 * b - 3) / 2
         for t in tau:
             cov = dense.covariance("icar", A, t)[seen][:, seen]
-            rss, gram = dense.log_likelihood(data.y[seen], X[seen], cov)[2], X[seen].T @ np.linalg.solve(cov, X[seen])
-            logs.append(gammaln(half) - half * np.log(np.pi * b * rss) - (b * np.linalg.slogdet(cov)[1] + np.linalg.slogdet(b * gram)[1]) / 2)
+            rss, gram = (
+                dense.log_likelihood(data.y[seen], X[seen], cov)[2],
+                X[seen].T @ np.linalg.solve(cov, X[seen]),
+            )
+            logs.append(
+                gammaln(half)
+                - half * np.log(np.pi * b * rss)
+                - (b * np.linalg.slogdet(cov)[1] + np.linalg.slogdet(b * gram)[1]) / 2
+            )
         totals.append(dense.integrate(logs, prior)[0])
     row = table[(table.terms == ("group",)) & table.spatial]
     assert row.log_marginal_likelihood.item() == pytest.approx(totals[0] - totals[1], abs=2e-3)
@@ -62,7 +71,17 @@ def test_selection_refusals(columbus):
 
 def test_a_slice_of_de_oliveiras_tables():
     methods = ["independence_jeffreys", "jeffreys_rule", "uniform", "ml"]
-    table = carpm.calibrate(GRID, rho=0.25, sigma=2**0.5, beta=10, kind="homogeneous", methods=methods, replicates=400, draws=500, random_seed=1)
+    table = carpm.calibrate(
+        GRID,
+        rho=0.25,
+        sigma=2**0.5,
+        beta=10,
+        kind="homogeneous",
+        methods=methods,
+        replicates=400,
+        draws=500,
+        random_seed=1,
+    )
     printed = {
         ("sigma2", "coverage"): [0.948, 0.950, 0.944, 0.943],
         ("rho", "coverage"): [0.974, 0.962, 0.893, 0.920],
@@ -75,7 +94,9 @@ def test_a_slice_of_de_oliveiras_tables():
         assert_near(rows[score], values, error * np.sqrt(1 + 400 / 1500))  # the paper has its own error
 
 
-@pytest.mark.parametrize(("model", "truth"), [("icar", {"tau_c": 0.3}), ("sar", {"rho": 0.5}), ("spatial_lag", {"rho": 0.5})])
+@pytest.mark.parametrize(
+    ("model", "truth"), [("icar", {"tau_c": 0.3}), ("sar", {"rho": 0.5}), ("spatial_lag", {"rho": 0.5})]
+)
 def test_other_models_cover_their_slopes(model, truth):
     X = frame(100).assign(one=1)[["one", "x"]]
     table = carpm.calibrate(GRID, model, X=X, beta=[1, 2], replicates=200, draws=500, random_seed=1, **truth)
@@ -109,7 +130,11 @@ def test_executors_change_nothing(columbus, kind):
         if kind == "dask":
             executor = Client(stack.enter_context(cluster()))
         else:
-            executor = ThreadPoolExecutor(3) if kind == "threads" else ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))
+            executor = (
+                ThreadPoolExecutor(3)
+                if kind == "threads"
+                else ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))
+            )
         found = three_jobs(columbus, stack.enter_context(executor))
     for parallel, serial in zip(found, three_jobs(columbus, None)):
         pd.testing.assert_frame_equal(parallel, serial, check_exact=True)

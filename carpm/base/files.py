@@ -25,7 +25,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     check_file(path)
     raw = path.read_bytes()
     try:
-        text = raw.decode(encoding or _encoding(raw, path.name))
+        text = raw.decode(encoding) if encoding else _decoded(raw, path.name)
     except (UnicodeError, LookupError) as error:
         raise CarpmError(f"{path.name} cannot be read as text ({error}). Save it as UTF-8.") from None
     text = text.rstrip("\x1a\0")  # old DOS programs mark or pad the end
@@ -34,20 +34,19 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     return text.lstrip("\ufeff").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _encoding(raw: bytes, name: str) -> str:
+def _decoded(raw: bytes, name: str) -> str:
     for mark, encoding in _MARKS.items():
         if raw.startswith(mark):
-            return encoding
+            return raw.decode(encoding)
     head = raw[:2000]
     if head.count(0) > len(head) / 4:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        raw.decode("utf-8")
-    except UnicodeDecodeError:
-        if b"\0" not in raw:
-            warn(f"{name} is not UTF-8, so it was read as Windows-1252. If names look wrong, give its encoding.")
-        return "cp1252" if not set(raw) & {0x81, 0x8D, 0x8F, 0x90, 0x9D} else "latin-1"
-    return "utf-8"
+        return raw.decode("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be")
+    # Only the bytes that are not UTF-8 are taken from the code page, so a stray one spoils nothing else.
+    text = raw.decode("utf-8", "surrogateescape")
+    text, strays = re.subn("[\udc80-\udcff]", lambda m: bytes([ord(m[0]) - 0xDC00]).decode("cp1252", "replace"), text)
+    if strays and "\0" not in text:
+        warn(f"{name} is not all UTF-8, so it was read as Windows-1252. If names look wrong, give its encoding.")
+    return text
 
 
 @contextmanager

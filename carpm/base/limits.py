@@ -15,8 +15,7 @@ def check_graph_size(areas: float, links: float = 0, source: str = "The graph") 
     """Refuse a graph past the limits. A link is one direction of an edge."""
     if areas > MAX_AREAS:
         raise CarpmError(
-            f"{source} claims {int(areas):,} areas, past the limit of {MAX_AREAS:,}. "
-            "Check the count, or split the map."
+            f"{source} claims {int(areas):,} areas, past the limit of {MAX_AREAS:,}. Check the count, or split the map."
         )
     if links > MAX_LINKS:
         raise CarpmError(
@@ -57,6 +56,5 @@ def require_memory(size: float, what: str, mend: str) -> None:
     """Refuse work that needs `size` bytes, if they cannot be had."""
     if size > 2**27 and size > 0.8 * total_memory():
         raise CarpmError(
-            f"{what} needs about {size / 2**30:,.1f} GiB, and this machine has "
-            f"{total_memory() / 2**30:.1f} GiB. {mend}"
+            f"{what} needs about {size / 2**30:,.1f} GiB, and this machine has {total_memory() / 2**30:.1f} GiB. {mend}"
         )

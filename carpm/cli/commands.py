@@ -41,7 +41,9 @@ def run(options: Namespace) -> str:
     sections = [f"{options.formula}\n{len(first.design.ids):,} areas" + _links(first.graph)]
     for name, result in results.items():
         settings = result.fit.posterior.attrs
-        described = ", ".join(f"{key} {settings[key]}" for key in ("kind", "prior", "family", "field", "method") if key in settings)
+        described = ", ".join(
+            f"{key} {settings[key]}" for key in ("kind", "prior", "family", "field", "method") if key in settings
+        )
         sections.append(f"{name} ({described}): posterior medians and 95% intervals\n{_shown(result.estimates)}")
         if result.impacts is not None:
             sections.append(f"Impacts\n{_shown(result.impacts)}")
@@ -58,7 +60,11 @@ def _build(names: list[str], options: Namespace, data: pd.DataFrame, graph: Neig
             raise CarpmError(f"--{key} does not apply to the {' or '.join(names)} model. Leave it out.")
     return {
         name: getattr(models, name)(
-            options.formula, data, graph, area=options.area, **{k: v for k, v in given.items() if k in takes[name]}
+            options.formula,
+            data,
+            graph,
+            area=options.area,
+            **{k: v for k, v in given.items() if k in takes[name]},
         )
         for name in names
     }
@@ -73,15 +79,22 @@ def _fit(name: str, model: Any, options: Namespace) -> Result:
         estimates = estimates.drop(columns=["ess_bulk", "r_hat"])
     else:
         _check_convergence(fit, estimates)
-    return Result(model, fit, estimates, _by_area(name, model, fit), impacts(model, fit) if name == "spatial_lag" else None)
+    return Result(
+        model,
+        fit,
+        estimates,
+        _by_area(name, model, fit),
+        impacts(model, fit) if name == "spatial_lag" else None,
+    )
 
 
 def _check_convergence(fit: Fit, estimates: pd.DataFrame) -> None:
     divergences = int(fit.sample_stats["diverging"].sum())
     if divergences or estimates["r_hat"].max() > 1.01 or estimates["ess_bulk"].min() < 400:
         warn(
-            f"The chains may not have converged: {divergences} divergences, R-hat up to {estimates['r_hat'].max():.3f}, "
-            f"ESS down to {estimates['ess_bulk'].min():.0f}. Raise --draws, or simplify the model."
+            f"The chains may not have converged: {divergences} divergences, R-hat up to "
+            f"{estimates['r_hat'].max():.3f}, ESS down to {estimates['ess_bulk'].min():.0f}. Raise --draws, or "
+            "simplify the model."
         )
 
 
@@ -90,13 +103,19 @@ def _by_area(name: str, model: Any, fit: Fit) -> dict[str, pd.DataFrame]:
     if "y_missing" in found:
         predicted = found.pop("y_missing").drop(columns="exceedance")
         found |= {"predicted": predicted} if predicted.index.name == "missing_area" else {}
-    if name == "glmm" and fit.posterior.attrs["family"] != "gaussian" and all(rv.name in fit.posterior for rv in model.free_RVs):
+    if (
+        name == "glmm"
+        and fit.posterior.attrs["family"] != "gaussian"
+        and all(rv.name in fit.posterior for rv in model.free_RVs)
+    ):
         found = {"risk": relative_risk(model, fit)} | found
     return found
 
 
 def _comparison(results: dict[str, Result]) -> pd.DataFrame:
-    scores = {name: compat.loo(r.fit) for name, r in results.items() if compat.group(r.fit, "log_likelihood") is not None}
+    scores = {
+        name: compat.loo(r.fit) for name, r in results.items() if compat.group(r.fit, "log_likelihood") is not None
+    }
     table = pd.DataFrame.from_dict(scores, orient="index").reindex(list(results))
     doubtful = [name for name, score in scores.items() if score["max_pareto_k"] > 0.7]
     if doubtful:

@@ -72,7 +72,10 @@ def _write(folder: Path, results: dict[str, Result], comparison: pd.DataFrame, s
     _csv(estimates, folder / "summary.csv")
     _csv(comparison.rename_axis("model"), folder / "comparison.csv")
     if "probability" in comparison:
-        _save(plots.model_probabilities(comparison.dropna(subset="probability"), ax=_axes()), folder / "probabilities.png")
+        _save(
+            plots.model_probabilities(comparison.dropna(subset="probability"), ax=_axes()),
+            folder / "probabilities.png",
+        )
     tables = []
     for name, result in results.items():
         suffix, prefix = (f"_{name}", f"{name}_") if len(results) > 1 else ("", "")
@@ -103,11 +106,17 @@ def _per_area(result: Result, shapes: Any, folder: Path, suffix: str) -> pd.Data
     if recipe.graph is not None and recipe.graph.sparse.nnz and all(rv.name in fit.posterior for rv in model.free_RVs):
         residuals = moran_check(model, fit, draws=int(np.clip(10**6 // len(table), 1, 200)), random_seed=0).residuals
         table["residual"] = residuals
-        _save(plots.moran_scatter(residuals, Neighbors(recipe.graph, table.index), ax=_axes()), folder / f"moran{suffix}.png")
+        _save(
+            plots.moran_scatter(residuals, Neighbors(recipe.graph, table.index), ax=_axes()),
+            folder / f"moran{suffix}.png",
+        )
     shown = next((name for name in ("risk", "spatial") if name in result.by_area), None)
     if shapes is not None and shown:
         axes = Figure((11, 4), layout="constrained").subplots(1, 2)
-        _save(plots.estimate_map(result.by_area[shown], shapes, center=float(shown == "risk"), axes=axes)[0], folder / f"map{suffix}.png")
+        _save(
+            plots.estimate_map(result.by_area[shown], shapes, center=float(shown == "risk"), axes=axes)[0],
+            folder / f"map{suffix}.png",
+        )
     elif shapes is not None and "residual" in table:
         _save(plots.choropleth(table["residual"], shapes, center=0, ax=_axes()), folder / f"map{suffix}.png")
     return table

@@ -56,7 +56,11 @@ class AutoLaw(Law):
 
     def pointwise(self, value: Array, mu: Array, rho: Array, *rest: Array) -> Array:  # type: ignore[override]
         eta, trials = mu + rho * (self.model.weights @ value), self.model.trials
-        return stats.poisson.logpmf(value, np.exp(eta)) if trials is None else stats.binom.logpmf(value, trials, expit(eta))
+        return (
+            stats.poisson.logpmf(value, np.exp(eta))
+            if trials is None
+            else stats.binom.logpmf(value, trials, expit(eta))
+        )
 
 
 def refuse_attraction(rho: Any) -> None:

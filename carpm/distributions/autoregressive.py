@@ -85,7 +85,7 @@ class CAR(OnGraph):
 
     References
     ----------
-    Besag (1974); Song and De Oliveira (2012); Cressie, Perrin and Thomas-Agnan (2005).
+    Besag (1974); Song and De Oliveira (2011); Cressie, Perrin and Thomas-Agnan (2005).
     """
 
     @classmethod

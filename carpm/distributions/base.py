@@ -51,7 +51,11 @@ class LawRV(RandomVariable):
     def __init__(self, law: Law, **props: Any) -> None:
         self.law, self._print_name = law, (law.name, rf"\operatorname{{{law.name}}}")
         inputs = ",".join(_axes(f"p{i}_", ndim) for i, ndim in enumerate(law.ndims))
-        defaults = {"name": law.name, "signature": f"{inputs}->{_axes('v', len(law.shape))}", "dtype": law.dtype}
+        defaults = {
+            "name": law.name,
+            "signature": f"{inputs}->{_axes('v', len(law.shape))}",
+            "dtype": law.dtype,
+        }
         super().__init__(**defaults | props)
 
     def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> list[Tensor]:

@@ -27,7 +27,12 @@ class Preconditioned(Law):
     """A field with mean 0 and σ = 1. The parameters are the weights, the pulls and θ."""
 
     def __init__(self, field: Field) -> None:
-        self.field, self.name, self.shape, self.ndims = field, field.name, field.shape, (1, 1, *field.ndims[2:])
+        self.field, self.name, self.shape, self.ndims = (
+            field,
+            field.name,
+            field.shape,
+            (1, 1, *field.ndims[2:]),
+        )
 
     def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
         return self.field.logp(value, pt.zeros(1), pt.as_tensor(1.0), *parameters[2:])

@@ -97,7 +97,9 @@ class Response(Law):
             )
         sufficient = self.given(value.data)
         regression, parts = sufficient.regression, sufficient.at(dependence)
-        squares = pt.square(sufficient.misfit(beta, parts)).sum(axis=-1) + regression.spread**2 * pt.exp(2 * parts.log_s)
+        squares = pt.square(sufficient.misfit(beta, parts)).sum(axis=-1) + regression.spread**2 * pt.exp(
+            2 * parts.log_s
+        )
         logp = gaussian_logp(parts.logdet, squares, sigma, regression.n)
         return within(logp, inside(regression.structure.link, dependence)[0] & (sigma > 0))
 

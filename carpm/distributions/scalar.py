@@ -82,7 +82,8 @@ class Region(Law):
     def gauge(self, rho: Tensor) -> Tensor:
         """How far ρ is along its ray, with the wall at 1."""
         walls = Deferred(self._walls, (None, self.model.count))()
-        return (rho[..., None, :] * walls).sum(axis=-1).max(axis=-1)
+        # The gradient of a maximum would count each of several tied walls.
+        return (rho * walls[(rho[..., None, :] * walls).sum(axis=-1).argmax(axis=-1)]).sum(axis=-1)
 
     def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
         return pt.switch(self.gauge(value) < 1, -Deferred(self._log_volume, ())(), -np.inf)
@@ -114,19 +115,21 @@ class _Radial(Transform):
     ndim_supp = 1
 
     def __init__(self, region: Region) -> None:
-        self.region = region
+        # Rays are measured in this unit, so that a sampler's first jitter stays well inside.
+        self.region, self.unit = region, 10 * region.centre()[0]
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         far = self._far(value)
-        return value * (pt.arctanh(far) / far)[..., None]
+        return value * (pt.arctanh(far) / far)[..., None] / self.unit
 
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        far = self._far(value)
-        return value * (pt.tanh(far) / far)[..., None]
+        far = self._far(self.unit * value)
+        return self.unit * value * (pt.tanh(far) / far)[..., None]
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        far = self._far(value)
-        return (self.region.shape[0] - 1) * pt.log(pt.tanh(far) / far) + 2 * (np.log(2) - far - pt.softplus(-2 * far))
+        far, count = self._far(self.unit * value), self.region.shape[0]
+        along = 2 * (np.log(2) - far - pt.softplus(-2 * far))
+        return along + (count - 1) * pt.log(pt.tanh(far) / far) + count * np.log(self.unit)
 
     def _far(self, value: Tensor) -> Tensor:
         return pt.maximum(self.region.gauge(value), 1e-12)

@@ -22,7 +22,12 @@ class CirculantField(Field):
     def __init__(self, name: str, grid: tuple[int, ...]) -> None:
         for length in grid:
             check_count("The length of a side", length, 3)
-        self.name, self.grid, self.shape, self.ndims = name, grid, (int(np.prod(grid)),), (1, 0, *[0] * len(grid))
+        self.name, self.grid, self.shape, self.ndims = (
+            name,
+            grid,
+            (int(np.prod(grid)),),
+            (1, 0, *[0] * len(grid)),
+        )
         axes = Lattice(*(1, *grid)[-2:], False, True).axes()[: len(grid)]  # type: ignore[call-arg]
         self.terms = [sp.eye_array(self.shape[0], format="csr"), *(-axis for axis in axes[::-1])]
 
@@ -61,7 +66,9 @@ class CircularCAR(Block):
     @classmethod
     def dist(cls, n: int, rho: Tensor, sigma: Tensor = 1, mu: Tensor = 0, **kwargs: Any) -> Tensor:
         law = CirculantField("CircularCAR", (n,))
-        return cls.from_law(law, [mean_over(mu, law.shape[0]), sigma, pt.as_tensor(rho).astype("float64") / 2], **kwargs)
+        return cls.from_law(
+            law, [mean_over(mu, law.shape[0]), sigma, pt.as_tensor(rho).astype("float64") / 2], **kwargs
+        )
 
     @staticmethod
     def autocovariance(n: int, rho: float, sigma: float = 1) -> Array:
@@ -89,7 +96,14 @@ class TorusCAR(Block):
 
     @classmethod
     def dist(
-        cls, rows: int, cols: int, rho_row: Tensor, rho_col: Tensor, sigma: Tensor = 1, mu: Tensor = 0, **kwargs: Any
+        cls,
+        rows: int,
+        cols: int,
+        rho_row: Tensor,
+        rho_col: Tensor,
+        sigma: Tensor = 1,
+        mu: Tensor = 0,
+        **kwargs: Any,
     ) -> Tensor:
         law = CirculantField("TorusCAR", (rows, cols))
         return cls.from_law(law, [mean_over(mu, law.shape[0]), sigma, rho_col, rho_row], **kwargs)

@@ -80,7 +80,9 @@ def calibrate(
     structure, design = structure_of(graph, model, kind, exposure, logdet), design_matrix(graph, X)
     link, (given, other) = structure.link, (tau_c, rho) if model == "icar" else (rho, tau_c)
     if given is None or other is not None or not link.bounds[0] < given < link.bounds[1]:
-        raise CarpmError(f"A {model} model needs {link.name}= alone, between {link.bounds[0]:.6g} and {link.bounds[1]:.6g}.")
+        raise CarpmError(
+            f"A {model} model needs {link.name}= alone, between {link.bounds[0]:.6g} and {link.bounds[1]:.6g}."
+        )
     if not (sigma > 0 and 0 < level < 1 and np.shape(beta) in ((), design.shape[1:])):
         raise CarpmError("sigma must be positive, level between 0 and 1, and beta one value for each column of X.")
     beta = np.broadcast_to(beta, design.shape[1]).astype(float)

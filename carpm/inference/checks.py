@@ -94,7 +94,10 @@ def neighbor_correlation(model: pm.Model, fit: Fit, level: float = 0.95) -> pd.D
     recipe = recipe_as(model, Linear, "carpm.models.car, sar, spatial_lag or icar, with one graph")
     if recipe.graph is None:
         raise CarpmError("This model has no graph, and its responses are uncorrelated.")
-    links, ids = (sp.triu(recipe.graph.sparse) if recipe.graph.is_symmetric else recipe.graph.sparse).tocoo(), recipe.design.ids
+    links, ids = (
+        (sp.triu(recipe.graph.sparse) if recipe.graph.is_symmetric else recipe.graph.sparse).tocoo(),
+        recipe.design.ids,
+    )
     u = parameters_of(recipe.regression, fits.samples_for(model, recipe, fit)).u
     i, j = np.hstack([[links.row, links.col], [links.row] * 2, [links.col] * 2])
     columns = []
@@ -102,7 +105,9 @@ def neighbor_correlation(model: pm.Model, fit: Fit, level: float = 0.95) -> pd.D
         between, first, second = np.split(recipe.regression.structure.covariances(point, i, j), 3)
         columns.append(between / np.sqrt(first * second))
     index = pd.MultiIndex.from_arrays([ids[links.row], ids[links.col]], names=["focal", "neighbor"])
-    return pd.DataFrame({"median": columns[0], "lower": np.min(columns, axis=0), "upper": np.max(columns, axis=0)}, index)
+    return pd.DataFrame(
+        {"median": columns[0], "lower": np.min(columns, axis=0), "upper": np.max(columns, axis=0)}, index
+    )
 
 
 def kl_from_independence(W: Any, tau_c: Any) -> Array:

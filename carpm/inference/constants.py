@@ -15,7 +15,13 @@ PATH_DRAWS, PATH_STEPS = 1000, 20
 
 
 def simulated_constant(
-    W: Any, rho: float, kind: str = "weighted", *, draws: int | None = None, steps: int = 1, random_seed: Seed = None
+    W: Any,
+    rho: float,
+    kind: str = "weighted",
+    *,
+    draws: int | None = None,
+    steps: int = 1,
+    random_seed: Seed = None,
 ) -> NormalizingConstant:
     """Estimate log k(ρ) from draws of the CAR field. For one seed the estimate is smooth in ρ.
 

@@ -24,13 +24,15 @@ def log_marginal_likelihood(model: pm.Model) -> float:
 
     References
     ----------
-    Song and De Oliveira (2012), equation 12.
+    Song and De Oliveira (2011), equation 12.
     """
     return _proper(model).log_evidence()
 
 
 def model_probabilities(
-    models: Mapping[Any, pm.Model], prior: Mapping[Any, float] | Sequence[float] | None = None, executor: Any = None
+    models: Mapping[Any, pm.Model],
+    prior: Mapping[Any, float] | Sequence[float] | None = None,
+    executor: Any = None,
 ) -> pd.DataFrame:
     """Exact posterior probabilities of Gaussian templates that share a response and a design.
 
@@ -74,7 +76,8 @@ def _proper(model: pm.Model) -> Posterior:
         )
     if not prior.proper:
         raise CarpmError(
-            f"prior={prior.name!r} is improper in rho, so the evidence is undefined. Use 'modified_jeffreys' or 'uniform'."
+            f"prior={prior.name!r} is improper in rho, so the evidence is undefined. "
+            "Use 'modified_jeffreys' or 'uniform'."
         )
     return posterior
 

@@ -74,7 +74,12 @@ class MaximumLikelihood:
 
 
 def mle(
-    model: pm.Model, logdet: str = "exact", random_seed: Seed = None, *, reml: bool = False, progressbar: bool = True
+    model: pm.Model,
+    logdet: str = "exact",
+    random_seed: Seed = None,
+    *,
+    reml: bool = False,
+    progressbar: bool = True,
 ) -> MaximumLikelihood:
     """Fit a Gaussian template by profile likelihood. Its priors play no part.
 
@@ -134,7 +139,9 @@ def _without_dependence(recipe: Recipe, reml: bool) -> float:
     """The maximised log likelihood at ρ = 0, where a CAR model keeps its unequal variances."""
     design, seen = recipe.design, recipe.design.seen
     root = np.sqrt(np.broadcast_to(recipe.null_precisions(), len(design.ids))[design.positions[seen]])
-    scaled = Regression(Independent(np.ones(len(root), dtype=bool)), design.X[seen] * root[:, None], design.y[seen] * root)
+    scaled = Regression(
+        Independent(np.ones(len(root), dtype=bool)), design.X[seen] * root[:, None], design.y[seen] * root
+    )
     return maximize(scaled, reml).log_likelihood + float(np.log(root).sum())
 
 

@@ -82,7 +82,9 @@ def _of_observed(model: pm.Model, fit: Fit, samples: Samples) -> Any:
     densities = fits.dataset(variables, model.coords, fits.posterior_of(fit))
     if not ordinary:
         return densities
-    others = pm.compute_log_likelihood(fit, var_names=ordinary, model=model, extend_inferencedata=False, progressbar=False)
+    others = pm.compute_log_likelihood(
+        fit, var_names=ordinary, model=model, extend_inferencedata=False, progressbar=False
+    )
     return densities.assign(others.data_vars)
 
 

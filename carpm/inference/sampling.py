@@ -90,7 +90,9 @@ def _keeps_areas(model: pm.Model, recipe: Recipe | None, count: int, per_area: b
         per_area = False
     if per_area:
         arrays = 2 + len(recipe.per_area_variables if recipe else ())
-        require_memory(8.0 * arrays * count * areas, f"Keeping {count:,} draws of {areas:,} areas", "Use per_area=False.")
+        require_memory(
+            8.0 * arrays * count * areas, f"Keeping {count:,} draws of {areas:,} areas", "Use per_area=False."
+        )
     missing = areas - recipe.design.seen.sum() if recipe else 0
     require_memory(24.0 * count * max(missing + 20, 20), f"Making {count:,} draws", "Ask for fewer.")
     return bool(per_area)

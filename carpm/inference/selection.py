@@ -94,12 +94,20 @@ def select_covariates(
     size = max(8, len(subsets) // 64)
     with showing(progressbar):
         structures = [Within(Regression(s, X, y)) for s in (Independent(seen), convolution(graph, seen, logdet))]
-        batches = [Batch(s, X, y, subsets[i : i + size], fraction) for s in structures for i in range(0, len(subsets), size)]
+        batches = [
+            Batch(s, X, y, subsets[i : i + size], fraction) for s in structures for i in range(0, len(subsets), size)
+        ]
         logs = np.concatenate(run_tasks(log_fractional_likelihoods, batches, executor, "Weighing models"))
     prior = np.array([1 / (2 * (len(terms) + 1) * comb(len(terms), len(names))) for names in chosen * 2])
     probability, spatial = softmax(logs + np.log(prior)), np.repeat([False, True], len(chosen))
     table = pd.DataFrame(
-        {"terms": chosen * 2, "spatial": spatial, "log_marginal_likelihood": logs, "prior": prior, "probability": probability}
+        {
+            "terms": chosen * 2,
+            "spatial": spatial,
+            "log_marginal_likelihood": logs,
+            "prior": prior,
+            "probability": probability,
+        }
     )
     warn_of_pieces(graph, SUM_ZERO)
     return Selection(

@@ -52,7 +52,11 @@ def summary(fit: Fit, var_names: list[str] | None = None, level: float = 0.95) -
         labels = [f"{name}[{', '.join(map(str, key))}]" for key in product(*axes)] if axes else [name]
         table = _described(samples[name].reshape(len(samples[name]), -1), labels, level)
         if name == "tau_c" and not axes:
-            table.loc[name, ["lower", "upper", "mean", "sd"]] = [*shortest_interval(samples[name], level), np.nan, np.nan]
+            table.loc[name, ["lower", "upper", "mean", "sd"]] = [
+                *shortest_interval(samples[name], level),
+                np.nan,
+                np.nan,
+            ]
         tables.append(table.assign(ess_bulk=np.ravel(ess[name]), r_hat=np.ravel(r_hat[name])))
     return pd.concat(tables)
 
@@ -69,7 +73,9 @@ def area_summary(fit: Fit, var_name: str = "spatial", threshold: float = 0.0, le
     if values.ndim != 2:
         raise CarpmError(f"{var_name} must have one value for each area. For the rest, use carpm.summary.")
     (dim,) = set(posterior[var_name].dims) - {"chain", "draw"}
-    return _described(values, pd.Index(posterior[dim].values, name=dim), level).assign(exceedance=(values > threshold).mean(axis=0))
+    return _described(values, pd.Index(posterior[dim].values, name=dim), level).assign(
+        exceedance=(values > threshold).mean(axis=0)
+    )
 
 
 def relative_risk(
@@ -123,7 +129,7 @@ def impacts(model: pm.Model, fit: Any, level: float = 0.95) -> pd.DataFrame:
 
     References
     ----------
-    LeSage and Pace (2009), section 2.7.
+    LeSage and Pace (2009).
     """
     recipe = recipe_as(model, Linear, "carpm.models.spatial_lag")
     if recipe.template != "spatial_lag":
@@ -137,7 +143,10 @@ def impacts(model: pm.Model, fit: Any, level: float = 0.95) -> pd.DataFrame:
 
     def effects(beta: Array, rho: Array) -> Array:
         lagged = beta[:, original:] if recipe.attrs["durbin"] else 0
-        direct, total = (m[:, :1] * beta[:, varying] + m[:, 1:] * lagged for m in multipliers(getattr(structure, "whole", structure), rho))
+        direct, total = (
+            m[:, :1] * beta[:, varying] + m[:, 1:] * lagged
+            for m in multipliers(getattr(structure, "whole", structure), rho)
+        )
         return np.hstack([direct, total - direct, total])
 
     if not isinstance(fit, MaximumLikelihood):
@@ -161,5 +170,11 @@ def _described(draws: Array, index: Any, level: float) -> pd.DataFrame:
     if not 0 < level < 1:
         raise CarpmError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
     median, lower, upper = np.quantile(draws, [0.5, 0.5 - level / 2, 0.5 + level / 2], axis=0)
-    columns = {"median": median, "lower": lower, "upper": upper, "mean": draws.mean(axis=0), "sd": draws.std(axis=0)}
+    columns = {
+        "median": median,
+        "lower": lower,
+        "upper": upper,
+        "mean": draws.mean(axis=0),
+        "sd": draws.std(axis=0),
+    }
     return pd.DataFrame(columns, index)

@@ -202,7 +202,10 @@ class _Cholmod:
     def cholesky(self) -> tuple[Sparse, Array]:
         order = self._run(np.arange(self._matrix.size[0], dtype=float), 7).astype(int)
         ends, rows, data = (np.asarray(part).ravel() for part in self._cholmod.getfactor(self._factor).CCS)
-        self._factor, self.values = self._cholmod.symbolic(self._matrix, uplo="U"), None  # getfactor consumed it
+        self._factor, self.values = (
+            self._cholmod.symbolic(self._matrix, uplo="U"),
+            None,
+        )  # getfactor consumed it
         return sp.csc_array((data, rows, ends), self._matrix.size), order
 
     def _run(self, right: Array, *systems: int) -> Array:

@@ -26,7 +26,14 @@ def _unpack(packed: Array) -> tuple[int, Array, Array, Array, Array, Array]:
     n = np.int64(packed[0])
     size, at = np.int64(packed[n + 1]), 2 * n + 3
     ends, row_ends = packed[1 : n + 2], packed[n + 2 : at]
-    return n, ends, packed[at : at + size], row_ends, packed[at + size : at + 2 * size], packed[at + 2 * size :]  # type: ignore[return-value]
+    return (
+        n,
+        ends,
+        packed[at : at + size],
+        row_ends,
+        packed[at + size : at + 2 * size],
+        packed[at + 2 * size :],
+    )  # type: ignore[return-value]
 
 
 @_compiled

@@ -25,9 +25,7 @@ def tolerance(n: int) -> float:
 class LogDeterminant:
     """log|I − ρS| as a curve in u. S need not be symmetric."""
 
-    def __init__(
-        self, matrix: Sparse, link: Interval, symmetric: bool, eigenvalues: Array | None, method: str
-    ) -> None:
+    def __init__(self, matrix: Sparse, link: Interval, symmetric: bool, eigenvalues: Array | None, method: str) -> None:
         self.matrix, self.link, self.symmetric, self.method = matrix, link, symmetric, method
         self.n = matrix.shape[0]
         self.eigenvalues = eigenvalues

@@ -50,7 +50,9 @@ class Effect:
         model, (smooth, rough) = pm.modelcontext(None), self.loadings(sigma, rho)
         through = 1 / (1 + rough**2 * weight) if self.mixed else 1  # with the independent part integrated out
         seen = [smooth**2 * weight * through, smooth * pull * through, *self.theta(rho)]
-        spatial = smooth * model.register_rv(Block.from_law(Preconditioned(self.field), seen), "structured", dims=("area",))
+        spatial = smooth * model.register_rv(
+            Block.from_law(Preconditioned(self.field), seen), "structured", dims=("area",)
+        )
         if self.mixed:
             nugget = Block.from_law(Nugget(*self.field.shape), [rough**2 * weight, rough * (pull - weight * spatial)])
             spatial += rough * model.register_rv(nugget, "unstructured", dims=("area",))

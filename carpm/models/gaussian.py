@@ -25,8 +25,9 @@ from carpm.tables.design import Design, build, on_graph
 from carpm.tables.matching import SEPARATE, SUM_ZERO, warn_of_pieces
 
 
-
-def independent(formula: str, data: pd.DataFrame, W: Any = None, *, area: Any = None, priors: Priors = None) -> pm.Model:
+def independent(
+    formula: str, data: pd.DataFrame, W: Any = None, *, area: Any = None, priors: Priors = None
+) -> pm.Model:
     """The baseline with no spatial term: y ~ N(Xβ, σ²I), with π(β, σ) ∝ 1/σ.
 
     Parameters

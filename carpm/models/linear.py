@@ -58,7 +58,11 @@ class Linear(Recipe):
         found = latent(self.regression, parameters_of(self.regression, samples), rng, per_area)
         results = {"spatial": (found["spatial"], "area", design.ids)} if "spatial" in found else {}
         if wanted.any():
-            results["y_missing"] = found["missing"][:, wanted[~structure.observed]], "missing_area", design.ids[wanted]
+            results["y_missing"] = (
+                found["missing"][:, wanted[~structure.observed]],
+                "missing_area",
+                design.ids[wanted],
+            )
         return results
 
     def residuals(self, samples: Samples, rng: Generator) -> tuple[Array, Array, Array]:

@@ -129,7 +129,11 @@ def _assemble(
     upper = 1.0 if rows.family.counts else 3 * rough.extra
     labels = design.labels[used][known]
     dim = "area" if labels.equals(design.ids) else "observed_area" if labels.is_unique else "row"
-    coords = {"coef": design.coefficients, "area": design.ids, dim: design.rows[used][known] if dim == "row" else labels}
+    coords = {
+        "coef": design.coefficients,
+        "area": design.ids,
+        dim: design.rows[used][known] if dim == "row" else labels,
+    }
     with new_model(**coords) as model:
         extra = overrides.add(own, lambda: _EXTRAS[own][0](upper), bounds=_EXTRAS[own][1]) if own else None
         score, weight = _expansion(rows, rough, extra)
@@ -168,7 +172,9 @@ def _size(design: Design, data: pd.DataFrame, response: Family, family: str, giv
     """Each row's exposure or trials."""
     for name, source in given.items():
         if source is not None and name != response.size:
-            raise CarpmError(f"family={family!r} takes no {name}=." + f" It takes {response.size}=." * bool(response.size))
+            raise CarpmError(
+                f"family={family!r} takes no {name}=." + f" It takes {response.size}=." * bool(response.size)
+            )
     source = given.get(response.size or "")
     if source is None and response.size == "trials":
         raise CarpmError("family='binomial' needs trials=. For responses of 0 and 1 use family='bernoulli'.")

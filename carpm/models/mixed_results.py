@@ -64,15 +64,25 @@ class Mixed(Recipe):
                 shift = self.effect.own_part(some, *map(rows.total, rows.working(eta, extra)))
                 density = rows.integrated(eta, extra, *shift)
             parts.append(density[:, informed])
-        return np.vstack(parts), "area" if len(informed) == rows.n else "observed_area", self.design.ids[informed]
+        return (
+            np.vstack(parts),
+            "area" if len(informed) == rows.n else "observed_area",
+            self.design.ids[informed],
+        )
 
     def residuals(self, samples: Samples, rng: Generator) -> tuple[Array, Array, Array]:
         """Pearson residuals given the field, summed within each area. Censored rows are left out."""
         rows, known = self.rows, ~self.rows.ranged
-        eta, extra, informed = self.predictor(samples, self.used), self.extra(samples), np.unique(rows.areas[known])
+        eta, extra, informed = (
+            self.predictor(samples, self.used),
+            self.extra(samples),
+            np.unique(rows.areas[known]),
+        )
 
         def pearson(y: Array) -> Array:
-            score, weight = (rows.total(part * known)[:, informed] for part in rows.family.working(y, eta, rows.size, extra))
+            score, weight = (
+                rows.total(part * known)[:, informed] for part in rows.family.working(y, eta, rows.size, extra)
+            )
             return score / np.sqrt(weight + 1e-300)
 
         return pearson(rows.low), pearson(rows.family.draw(rng, eta, rows.size, extra)), informed
@@ -82,7 +92,10 @@ class Mixed(Recipe):
         design, n = self.design, len(self.design.ids)
         weights = self.size + 1e-300
         totals = np.bincount(design.positions, weights, n)
-        average = sp.csr_array((weights / totals[design.positions], (design.positions, np.arange(len(weights)))), (n, len(weights)))
+        average = sp.csr_array(
+            (weights / totals[design.positions], (design.positions, np.arange(len(weights)))),
+            (n, len(weights)),
+        )
         rates = (average @ self.rows.family.rate(self.predictor(samples, slice(None))).T).T
         eta = (samples["beta"] @ design.X.mean(axis=0))[:, None]
         rates[:, totals == 0] = self.rows.family.rate(eta + (samples["spatial"][:, totals == 0] if self.effect else 0))

@@ -78,7 +78,10 @@ def multivariate_car(
     with new_model(coef=design.coefficients, area=design.ids, **coords) as model:
         law = Dependence(jeffreys(structure.core, 0.5))
         rho = overrides.add(
-            "rho", lambda: Block.from_law(law, [0.0], size=None if shared_rho else k), each, structure.link.bounds
+            "rho",
+            lambda: Block.from_law(law, [0.0], size=None if shared_rho else k),
+            each,
+            structure.link.bounds,
         )
         sigma = overrides.add("sigma", lambda: pm.Exponential.dist(scale=3 * spread), ("outcome",), (0, np.inf))
         # The factor's own scales cancel, which leaves an LKJ correlation apart from σ.

@@ -78,7 +78,9 @@ def _cut(name: str, prior: Tensor, own: Transform | None, bounds: tuple[float, f
         reach = [_evaluate(own.backward(pt.as_tensor(np.float64(z)), *prior.owner.inputs)) for z in (-800, 800)]
     lower, upper = max(np.min(reach[0]), bounds[0]), min(np.max(reach[1]), bounds[1])
     if lower >= upper:
-        raise CarpmError(f"priors[{name!r}] has no mass between {bounds[0]:.6g} and {bounds[1]:.6g}, where it must lie.")
+        raise CarpmError(
+            f"priors[{name!r}] has no mass between {bounds[0]:.6g} and {bounds[1]:.6g}, where it must lie."
+        )
     if np.min(reach[0]) >= bounds[0] and np.max(reach[1]) <= bounds[1]:
         return {}
     start = lower + 1 if upper == np.inf else upper - 0.01 if lower == -np.inf else (lower + upper) / 2

@@ -91,7 +91,10 @@ def recipe_as(model: pm.Model, kind: type[R], needed: str) -> R:
 
 def new_model(**coords: Any) -> pm.Model:
     """A model of its own, even if the template is called inside another's context."""
-    return pm.Model(coords={name: pd.Index(labels, tupleize_cols=False).tolist() for name, labels in coords.items()}, model=None)
+    return pm.Model(
+        coords={name: pd.Index(labels, tupleize_cols=False).tolist() for name, labels in coords.items()},
+        model=None,
+    )
 
 
 def _fingerprint(model: pm.Model) -> list[Any]:

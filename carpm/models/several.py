@@ -1,6 +1,7 @@
 """The CAR template with one dependence parameter for each of several graphs."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,14 @@ class Several(Recipe):
 
 
 def several_car(
-    formula: str, data: pd.DataFrame, W: Any, area: Any, priors: Priors, kind: str, prior: str | None, exposure: Any
+    formula: str,
+    data: pd.DataFrame,
+    W: Any,
+    area: Any,
+    priors: Priors,
+    kind: str,
+    prior: str | None,
+    exposure: Any,
 ) -> pm.Model:
     if prior not in (None, "uniform"):
         raise CarpmError(f"With a list of graphs the prior is 'uniform', not {prior!r}. Or pass your own in priors=.")
@@ -52,6 +60,7 @@ def several_car(
     overrides = Overrides(priors, ["beta", "sigma", "rho"])
     X, y, field = design.X, design.y, SeveralField(structure)
     rotated = rotation(X, y)
+    structure.focus = partial(_plausible, structure, X, y)
     with new_model(coef=design.coefficients, area=design.ids, graph=range(len(graphs))) as model:
         rho = overrides.add("rho", lambda: Block.from_law(Region(structure), [0.0]), ("graph",))
         start = np.std(y - X @ rotated.centre) * np.sqrt(structure.scale.mean())
@@ -64,3 +73,13 @@ def several_car(
     warn_of_pieces(union, SEPARATE)
     attrs = {"kind": kind, "prior": "custom" if "rho" in overrides else "uniform"}
     return Several("car", design, union, attrs, structure).attach(model)
+
+
+def _plausible(structure: SeveralConditional, X: Array, y: Array) -> Array:
+    """Values of ρ that more than cover the posterior, where a loose wall would cause divergences."""
+    try:
+        fit = maximize_several(structure, X, y, reml=True)
+    except CarpmError:
+        return np.empty((0, structure.count))
+    spread = fit.cov[-structure.count :, -structure.count :]
+    return np.random.default_rng(0).multivariate_normal(fit.dependence, 4 * spread, 200)

@@ -32,8 +32,7 @@ def checked(ids: Iterable[Any]) -> pd.Index:
     if not index.is_unique:
         repeated = listing(index[index.duplicated()].unique())
         raise CarpmError(
-            f"The ids {repeated} occur more than once. Give each area its own id, or merge its parts "
-            "with gdf.dissolve."
+            f"The ids {repeated} occur more than once. Give each area its own id, or merge its parts with gdf.dissolve."
         )
     return index.copy(deep=True)
 

@@ -22,7 +22,9 @@ from carpm.neighbors.sources import from_links
 # In a GWT header's layer field, this says that the values are weights.
 WEIGHTS_LAYER = "carpm_weights"
 _HEADER = re.compile(r"([0-9]{1,30})|[01]\s+([0-9]{1,30})\s+(\S.*?)\s+\S+")
-_COLUMN_NAMES = re.compile(r"(from|to|source|target|origin|dest\w*|focal|neighbou?r|node|area|id|i|j)(_\w+|[12ab])?", re.I)
+_COLUMN_NAMES = re.compile(
+    r"(from|to|source|target|src|dst|origin|dest\w*|focal|neighbou?r|node|area|id|i|j)(_\w+|[12ab])?", re.I
+)
 
 
 class Parsed(NamedTuple):
@@ -113,29 +115,52 @@ def _gwt(lines: list[str], start: int, n: int, weights: bool | None) -> Parsed:
 
 
 def _edges(lines: list[str], start: int, weights: bool) -> Parsed:
-    mark = max(",;\t|", key=lines[start].count)
-    if mark in lines[start]:
-        fields = csv.reader(io.StringIO("\n".join(lines[start:])), delimiter=mark, skipinitialspace=True)
-    else:
-        fields = (line.split() for line in lines[start:])  # type: ignore[assignment]
-    try:
-        rows = [(i, [from_text(cell.strip()) for cell in row]) for i, row in enumerate(fields, start + 1) if any(row)]
-    except csv.Error as error:
-        raise CarpmError(f"it is not a valid edge list ({error}).") from None
-    names = rows[0][1] if rows else []
-    if len(names) not in (2, 3):
+    rows = _fields(lines, start)
+    # A title may stand above a header.
+    top = next((i for i, (_, row) in enumerate(rows[:20]) if _is_header(row)), 0)
+    names = rows[top][1] if rows else []
+    later = {cell for _, row in rows[top + 1 :] for cell in row[:2]}
+    renamed = bool(later) and all(map(str.isdigit, later)) and not names[0].isdigit()
+    titled = len(names) > 1 and not later & set(names[:2]) and (_is_header(names) or renamed)
+    if not titled and (top or len(names) not in (2, 3)):
         raise CarpmError(f"line {start + 1} begins no GAL, GWT, INLA, GeoBUGS or edge-list file.")
-    later = {cell for _, row in rows[1:] for cell in row[:2]}
-    titled = not later & set(names[:2]) and (
-        all(_COLUMN_NAMES.fullmatch(name) for name in names[:2])
-        or (bool(later) and all(map(str.isdigit, later)) and not names[0].isdigit())
-    )
-    ids, origins, targets, values = _links(rows[titled:], len(names))
+    rows, width = rows[top + titled :], len(names)
+    if titled and width > 2:
+        valued = [j for j, name in enumerate(names[2:], 2) if re.fullmatch(r"w(eights?|t|ij)?|value", name, re.I)][:1]
+        if not valued:
+            warn(f"The edge list's columns {listing(names[2:])} were ignored. If one holds weights, name it 'weight'.")
+        rows = [(number, row[:2] + [row[j] for j in valued if j < len(row)]) for number, row in rows]
+        width = 2 + len(valued)
+    ids, origins, targets, values = _links(rows, width)
+    if not len(ids):
+        raise CarpmError("the edge list has no links.")
     matrix = _once_each(origins, targets, values if weights else (values != 0).astype(float), ids)
     # A list that gives no pair both ways is undirected, unless it has libpysal's column names.
     if names[:2] != ["focal", "neighbor"] and not matrix.multiply(matrix.T).count_nonzero():
         matrix = matrix + matrix.T
     return Parsed(matrix, ids, None)
+
+
+def _is_header(row: list[str]) -> bool:
+    return len(row) > 1 and all(_COLUMN_NAMES.fullmatch(name) for name in row[:2])
+
+
+def _fields(lines: list[str], start: int) -> list[tuple[int, list[str]]]:
+    """The numbered lines of an edge list, split, with no empty fields at their ends."""
+    start += lines[start].startswith("sep=")
+    sample = "".join(lines[start : start + 50])
+    mark = max(",;\t|", key=sample.count)
+    split: Iterable[list[str]] = (line.split() for line in lines[start:])
+    if mark in sample:
+        split = csv.reader(io.StringIO("\n".join(lines[start:])), delimiter=mark, skipinitialspace=True)
+    try:
+        rows = [(number, [from_text(cell.strip()) for cell in row]) for number, row in enumerate(split, start + 1)]
+    except csv.Error as error:
+        raise CarpmError(f"it is not a valid edge list ({error}).") from None
+    for _, row in rows:
+        while row and not row[-1]:
+            row.pop()
+    return [(number, row) for number, row in rows if row]
 
 
 def _links(rows: Iterable[tuple[int, list[str]]], width: int) -> tuple[pd.Index, Array, Array, Array]:

@@ -45,7 +45,13 @@ def jeffreys(W: Any, kind: str = "weighted", power: float = 1.0, *, logdet: str 
 
 
 def jeffreys_rule(
-    W: Any, X: Any = None, kind: str = "weighted", *, model: str = "car", exposure: Any = None, logdet: str = "auto"
+    W: Any,
+    X: Any = None,
+    kind: str = "weighted",
+    *,
+    model: str = "car",
+    exposure: Any = None,
+    logdet: str = "auto",
 ) -> OpFromGraph:
     """The Op from ρ to the log Jeffreys-rule density, up to a constant. See `carpm.priors.JeffreysRule`."""
     return _density(objective.rho_prior("jeffreys_rule", design_only(W, X, model, kind, exposure, logdet)))

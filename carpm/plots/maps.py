@@ -19,7 +19,13 @@ from carpm.plots.style import BLUE, DIVERGING, ORANGE, PROBABILITY, SEQUENTIAL, 
 
 
 def choropleth(
-    values: Any, areas: Any, *, center: float | None = None, scheme: str | None = None, title: str | None = None, ax: Any = None
+    values: Any,
+    areas: Any,
+    *,
+    center: float | None = None,
+    scheme: str | None = None,
+    title: str | None = None,
+    ax: Any = None,
 ) -> Any:
     """Colour each area by a value. Areas with none are grey.
 
@@ -52,7 +58,12 @@ def choropleth(
 
 
 def estimate_map(
-    table: pd.DataFrame, areas: Any, *, center: float | None = None, beside: str = "exceedance", axes: Any = None
+    table: pd.DataFrame,
+    areas: Any,
+    *,
+    center: float | None = None,
+    beside: str = "exceedance",
+    axes: Any = None,
 ) -> Any:
     """Two maps: the posterior median, and beside it the exceedance probability or the uncertainty.
 
@@ -72,7 +83,14 @@ def estimate_map(
         choropleth(table["sd"], areas, title="Posterior standard deviation", ax=axes[1])
     else:
         chances = _ordered(table["exceedance"], areas)
-        _paint(chances, areas, colors.Normalize(0, 1), PROBABILITY, "Probability of exceeding the threshold", axes[1])
+        _paint(
+            chances,
+            areas,
+            colors.Normalize(0, 1),
+            PROBABILITY,
+            "Probability of exceeding the threshold",
+            axes[1],
+        )
     return axes
 
 
@@ -92,7 +110,9 @@ def graph(W: Any, areas: Any, *, ax: Any = None) -> Any:
     points, links = get_coordinates(centroid(areas.geometry.to_numpy()))[positions], neighbors.sparse.tocoo()
     areas.plot(ax=ax, color="#f2f2f2", edgecolor="#bbbbbb", linewidth=0.4)
     width = float(np.clip(8 / np.sqrt(neighbors.n), 0.2, 0.9))
-    ax.add_collection(LineCollection(np.stack([points[links.row], points[links.col]], axis=1), colors=BLUE, linewidths=width))
+    ax.add_collection(
+        LineCollection(np.stack([points[links.row], points[links.col]], axis=1), colors=BLUE, linewidths=width)
+    )
     alone = np.diff(neighbors.sparse.indptr) == 0
     if alone.any():
         ax.scatter(*points[alone].T, color=ORANGE, marker="D", s=28, zorder=3, label="Island")

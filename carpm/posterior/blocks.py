@@ -21,7 +21,9 @@ def design_matrix(graph: Neighbors, X: Any) -> Array:
     matrix = np.ones((graph.n, 1)) if X is None else np.asarray(in_graph_order(X, graph, "X"), dtype=float)
     matrix = matrix[:, None] if matrix.ndim == 1 else matrix
     if matrix.ndim != 2 or not np.isfinite(matrix).all() or not matrix.shape[1] + 2 <= len(matrix) == graph.n:
-        raise CarpmError(f"X must be finite, with one row for each of {graph.n:,} areas and at least two fewer columns.")
+        raise CarpmError(
+            f"X must be finite, with one row for each of {graph.n:,} areas and at least two fewer columns."
+        )
     check_rank(matrix, [str(name) for name in getattr(X, "columns", range(matrix.shape[1]))])
     return matrix
 
@@ -37,7 +39,9 @@ def structure_of(graph: Neighbors, model: str, kind: str, exposure: Any, logdet:
     return simultaneous(graph, kind, logdet, lag=model == "spatial_lag")
 
 
-def design_only(W: Any, X: Any, model: str, kind: str = "weighted", exposure: Any = None, logdet: str = "auto") -> Regression:
+def design_only(
+    W: Any, X: Any, model: str, kind: str = "weighted", exposure: Any = None, logdet: str = "auto"
+) -> Regression:
     """A regression on a stand-in response, of which a prior reads only the design."""
     graph = as_neighbors(W)
     structure = structure_of(graph, model, kind, exposure, logdet)

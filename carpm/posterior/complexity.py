@@ -30,7 +30,9 @@ class Mixing:
         self.rank = graph.n - len(scaled.sizes)
         self.excess = scaled.variances()[scaled.sizes[scaled.labels] > 1].sum() - self.rank  # Σ(γ − 1)
         # 1 + ρ(γ − 1) = (1 − ρ)(1 + γ/τ) with τ = (1 − ρ)/ρ, which is the covariance of Keefe's model.
-        self.model = convolution(Neighbors(scaled.weights), np.ones(graph.n, dtype=bool), "sparse" if graph.n > 300 else "auto")
+        self.model = convolution(
+            Neighbors(scaled.weights), np.ones(graph.n, dtype=bool), "sparse" if graph.n > 300 else "auto"
+        )
         self.log_distance, self.log_growth = Trusted(self._square), Trusted(self._growth)
         near, far = np.exp(self.log_distance(np.array([logit(upper), LIMIT - 1e-9])))
         share = near / far

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import gammaln
 
+from carpm.base.bases import back_substitute
 from carpm.base.errors import CarpmError
 from carpm.base.types import Array
-from carpm.base.bases import back_substitute
 from carpm.linalg.curve import LIMIT
 from carpm.posterior.priors import Prior
 from carpm.posterior.quadrature import Density, support

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import minimize_scalar
 
-from carpm.base.types import Array
 from carpm.base.bases import back_substitute
+from carpm.base.types import Array
 from carpm.linalg.curve import LIMIT
 from carpm.posterior.quadrature import support
 from carpm.posterior.regression import Regression
@@ -24,7 +24,9 @@ class Estimate(NamedTuple):
     information: str = "expected"
 
 
-def profiled(logdet: Array | float, log_gram: Array | float, log_rss: Array | float, n: int, p: int, reml: bool) -> Array:
+def profiled(
+    logdet: Array | float, log_gram: Array | float, log_rss: Array | float, n: int, p: int, reml: bool
+) -> Array:
     """The log likelihood at the best β and σ², from log|Q|, log|X'QX| and log S²."""
     m = n - reml * p
     return (logdet - reml * log_gram - m * (log_rss + np.log(2 * np.pi / m) + 1)) / 2
@@ -117,7 +119,13 @@ def estimate_at(regression: Regression, u: float, height: float, reml: bool, on_
     size = p + 1 + (link.name is not None)
     dependence = np.array([value] if link.name else [])
     return Estimate(
-        regression.beta(gamma), sigma * regression.spread, dependence, float(height), cov[:size, :size], on_bound, source
+        regression.beta(gamma),
+        sigma * regression.spread,
+        dependence,
+        float(height),
+        cov[:size, :size],
+        on_bound,
+        source,
     )
 
 

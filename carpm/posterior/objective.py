@@ -22,7 +22,10 @@ from carpm.structures.partial import PartlyObserved
 
 RHO_PRIORS = ("modified_jeffreys", "uniform", "independence_jeffreys", "jeffreys_rule", "reference")
 # (shape, rate) for the precisions of the noise and of the field: CARBayes 4.0, and Best et al. (1999).
-GAMMA_PRIORS = {"gamma_carbayes": ((0.001, 0.001), (0.001, 0.001)), "gamma_best": ((0.001, 0.001), (0.1, 0.1))}
+GAMMA_PRIORS = {
+    "gamma_carbayes": ((0.001, 0.001), (0.001, 0.001)),
+    "gamma_best": ((0.001, 0.001), (0.1, 0.1)),
+}
 TAU_JEFFREYS = ("independence_jeffreys", "jeffreys_rule")
 
 
@@ -160,5 +163,3 @@ class _CarDispersion:
             spread = (W @ model.solve(u, sp.csc_array(W)[:, partly.gaps[block]].toarray()))[partly.gaps]
             total += np.trace(partly.factor(u).solve(spread)[block])
         return float(total)
-
-

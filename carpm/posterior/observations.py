@@ -33,7 +33,9 @@ class Observations:
 
     @cached_property
     def by_area(self) -> Sparse:
-        return sp.csr_array((np.ones(len(self.areas)), (self.areas, np.arange(len(self.areas)))), (self.n, len(self.areas)))
+        return sp.csr_array(
+            (np.ones(len(self.areas)), (self.areas, np.arange(len(self.areas)))), (self.n, len(self.areas))
+        )
 
     def total(self, values: Array) -> Array:
         """Sum the last axis from rows to areas."""

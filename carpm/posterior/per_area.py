@@ -24,7 +24,10 @@ def log_likelihood(regression: Regression, parameters: Parameters) -> Array:
     constants = np.log(parameters.sigma * np.sqrt(2 * np.pi))
     for members, points, blend in interpolation(draws.u):
         scores, diagonals = zip(
-            *(regression.structure.conditionals(u, regression.columns) for u in track(points, "Leave-one-out", len(points)))
+            *(
+                regression.structure.conditionals(u, regression.columns)
+                for u in track(points, "Leave-one-out", len(points))
+            )
         )
         # Both factors are interpolated whole, so that a draw costs two matrix products.
         standardised = np.vstack([score.T / np.sqrt(2 * diagonal) for score, diagonal in zip(scores, diagonals)])

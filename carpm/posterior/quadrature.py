@@ -59,7 +59,10 @@ class Density:
         left = np.clip(cell - 1, 0, len(self.u) - 2)
         rise = np.clip(self.f[left + 1] - self.f[left], -30, 30) + 1e-30
         inside = self.u[left] + self.step * np.log1p(share * np.expm1(rise)) / rise
-        below, above = self.u[0] + np.log(share) / self.rates[0], self.u[-1] - np.log1p(-share) / self.rates[1]
+        below, above = (
+            self.u[0] + np.log(share) / self.rates[0],
+            self.u[-1] - np.log1p(-share) / self.rates[1],
+        )
         return np.where(cell == 0, below, np.where(cell == len(self.u), above, inside))
 
     def mass_beyond(self, side: int) -> float:
@@ -76,7 +79,7 @@ def support(exact: Callable[[Array], Array], smooth: Callable[[Array], Array], n
     """
     margin = DROP + 8  # room for the prior
     heights = np.full(len(INNER_EDGES), -np.inf)
-    scanned = np.arange(len(heights)) if n < 5000 else np.flatnonzero(np.isin(np.abs(INNER_EDGES), [0, 4, 10, 20]))
+    scanned = np.arange(len(heights)) if n < 5000 else np.flatnonzero(np.isin(np.abs(INNER_EDGES), [0, 6, 14]))
     heights[scanned] = exact(INNER_EDGES[scanned])
     if np.isnan(heights).any():
         smooth(INNER_EDGES[np.isnan(heights)])  # explains the failure
@@ -93,7 +96,7 @@ def support(exact: Callable[[Array], Array], smooth: Callable[[Array], Array], n
         best = int(heights.argmax())
     # The peak is in a panel next to the best edge: try the likelier one first.
     near = best - 1 if height(best - 1) > height(best + 1) else best
-    top = max(heights[best], smooth(np.linspace(*INNER_EDGES[near : near + 2] + [_INSET, -_INSET], 64)).max())
+    top = max(heights[best], smooth(np.linspace(INNER_EDGES[near], INNER_EDGES[near + 1] - _INSET, 64)).max())
     alive = np.flatnonzero(heights > top - margin)
     first, last = min([near, *alive - 1]), max([near + 1, *alive + 1])
     while height(first) > top - margin:

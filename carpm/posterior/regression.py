@@ -5,14 +5,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh
+from scipy.linalg import eigh, qr
 
-from carpm.base.types import Array
 from carpm.base.bases import centred, orthonormal
-from carpm.linalg.curve import LIMIT, Curve
+from carpm.base.types import Array
+from carpm.linalg.curve import Curve
 from carpm.structures.base import Columns, Draws, Structure
-
-_ENDS = np.array([-LIMIT, LIMIT])
 
 
 class Statistics(NamedTuple):
@@ -53,11 +51,18 @@ class Regression:
     @cached_property
     def _rotation(self) -> Array:
         """Give an axis of its own to each direction in which U'QU vanishes at a bound."""
-        if not self.p:
-            return np.eye(0)
-        design = self.structure.columns(self.U, self._residuals)[:, :-1]
-        lower, upper = (root.T @ root for root in self.structure.root(design)(_ENDS))
-        return eigh(upper, lower + upper)[1]
+        lower, upper = self.structure.ends(self.structure.columns(self.U, self._residuals)[:, :-1])
+        shares, vectors = eigh(upper, lower + upper)
+        rotation, free = np.eye(self.p), np.arange(self.p)
+        # Every choice here is canonical, so that a seed's draws do not depend on the order of the areas.
+        for vanishing in (vectors[:, shares < 1e-6], vectors[:, shares > 1 - 1e-6]):
+            if vanishing.size:
+                space = np.linalg.qr(vanishing)[0]
+                within = np.linalg.solve(rotation, space)[free]
+                axes = np.sort(qr(within.T, mode="r", pivoting=True)[1][: space.shape[1]])
+                rotation[:, free[axes]] = space @ np.linalg.inv(within[axes])
+                free = np.delete(free, axes)
+        return rotation
 
     @cached_property
     def T(self) -> Array:

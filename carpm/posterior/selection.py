@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from carpm.base.types import Array
 from carpm.base.bases import triangular
+from carpm.base.types import Array
 from carpm.linalg.curve import Memo
 from carpm.posterior.exact import Posterior
 from carpm.posterior.objective import icar_reference

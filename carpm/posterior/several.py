@@ -37,7 +37,9 @@ def maximize_several(model: SeveralConditional, X: Array, y: Array, reml: bool) 
         def gradient(at: Array) -> Array:
             return model.symbolic.logdet(np.append(1, at))[1][1:] if of_logdet else profile(at)[1]
 
-        rows = np.array([(gradient(rho + shift) - gradient(rho - shift)) / (2 * shift.sum()) for shift in np.diag(step)])
+        rows = np.array(
+            [(gradient(rho + shift) - gradient(rho - shift)) / (2 * shift.sum()) for shift in np.diag(step)]
+        )
         return (rows + rows.T) / 2
 
     rho = np.zeros(model.count)

@@ -26,7 +26,16 @@ class AutoModel(NamedTuple):
         """The state after some sweeps of Gibbs sampling."""
         A, state = self.weights, np.array(state, dtype=float)
         trials = np.full(len(state), -1) if self.trials is None else self.trials.astype("int64")
-        _sweep(A.indptr, A.indices, rho * A.data, np.broadcast_to(mu, len(state)) * 1.0, trials, state, sweeps, rng)
+        _sweep(
+            A.indptr,
+            A.indices,
+            rho * A.data,
+            np.broadcast_to(mu, len(state)) * 1.0,
+            trials,
+            state,
+            sweeps,
+            rng,
+        )
         return state
 
     def draw(self, mu: Array, rho: float, sweeps: int, rng: Generator) -> Array:

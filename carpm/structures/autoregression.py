@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.random import Generator
 
+from carpm.base.bases import gram_root, triangular
 from carpm.base.errors import CarpmError, check_choice, listing
 from carpm.base.types import Array, Sparse
-from carpm.base.bases import gram_root, triangular
 from carpm.linalg.curve import Curve
 from carpm.linalg.factor import Pencil, selected_inverse
 from carpm.linalg.links import Interval, blend

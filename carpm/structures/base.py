@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from carpm.base.types import Array
 from carpm.base.bases import triangular
-from carpm.linalg.curve import Curve
+from carpm.base.types import Array
+from carpm.linalg.curve import LIMIT, Curve
 from carpm.linalg.links import Link, Unused
 
 
@@ -64,6 +64,11 @@ class Structure(ABC):
     @abstractmethod
     def simulate(self, u: float, mean: Array, sigma: Array, rng: Generator) -> Array:
         """Responses for each row of `mean` (that is, Xβ) and each σ."""
+
+    def ends(self, columns: Columns) -> tuple[Array, Array]:
+        """Z'QZ at, or next to, the two bounds."""
+        lower, upper = self.root(columns)(np.array([-LIMIT, LIMIT]))
+        return lower.T @ lower, upper.T @ upper
 
     def information(self, u: float) -> tuple[float, float] | None:
         """tr U and tr U² for U = Σ⁻¹ dΣ/du, where they can be had."""

@@ -1,17 +1,17 @@
 """Keefe's model: a sum-zero ICAR field plus noise, with covariance Ω = I + H⁺/τ and Q = Ω⁻¹."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.random import Generator
 
+from carpm.base.bases import gram_root
 from carpm.base.errors import CarpmError, check_choice
 from carpm.base.progress import track
 from carpm.base.types import Array
-from carpm.base.bases import gram_root
 from carpm.linalg.curve import Curve
 from carpm.linalg.eigenbasis import Eigenbasis, eigenbasis
 from carpm.linalg.factor import Factor, Pencil, inverse_diagonal
@@ -37,11 +37,19 @@ class Convolution(Structure):
         self.labels, self.field = graph._labels(), IntrinsicStructure.from_graph(graph)
         self._sum = sp.csr_array((np.ones(self.n), (self.labels, np.arange(self.n))))
 
+    def ends(self, columns: Columns) -> tuple[Array, Array]:
+        levels, seen = self._levels(columns.levels), columns.levels[self.observed]
+        return levels.T @ levels, seen.T @ seen
+
     def silent_contrasts(self, X: Array) -> int:
         """How many contrasts of the responses the field does not reach: the number of zero ξ."""
+        levels = self._levels(X)
+        return int(len(levels) - (np.linalg.matrix_rank(levels, tol=1e-7) if levels.size else 0))
+
+    def _levels(self, Z: Array) -> Array:
+        """Z's parts along the fully observed components, the only directions in which the field is zero."""
         whole = self._sum @ ~self.observed == 0
-        levels = (self._sum @ X)[whole] / np.sqrt(np.bincount(self.labels))[whole, None]
-        return int(whole.sum() - (np.linalg.matrix_rank(levels, tol=1e-7) if levels.size else 0))
+        return (self._sum @ Z)[whole] / np.sqrt(np.bincount(self.labels))[whole, None]
 
     def covariances(self, u: float, i: Array, j: Array) -> Array:
         return (i == j) + self.field._covariances(i, j) / self.link.value(u)
@@ -176,7 +184,15 @@ class SparseConvolution(Convolution):
                 self._score(point, np.empty((self.n, 0)))
         rank = self.n - len(self.sizes)
         known = [self._known[point] for point in u.tolist()]
-        return (rank * np.log(self.link.value(u)) + self.field.logdet - known)[:, None]
+        return (rank * np.log(self.link.value(u)) + self._logdet_H - known)[:, None]
+
+    @cached_property
+    def _logdet_H(self) -> float:
+        """`field.logdet`, by the matrix-tree theorem on our own pattern, which saves analysing another."""
+        values, diagonal = self.pencil.values[0].copy(), self.pencil.pattern.indptr[1:] - 1
+        values[diagonal] = self.H.diagonal()
+        values[diagonal[self.field._pins]] += self.link.scale
+        return self.pencil.factor_values(values).logdet() + np.log(self.sizes / self.link.scale).sum()
 
 
 def convolution(graph: Neighbors, observed: Array, method: str = "auto") -> Convolution:

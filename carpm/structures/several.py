@@ -1,6 +1,6 @@
 """A CAR model with several dependence parameters: Q = G^½ (I − Σ ρ_k S_k) G^½."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -57,8 +57,12 @@ class SeveralConditional:
                 f"W must hold at most {MOST_GRAPHS} graphs, none of them empty or a combination of the others."
             )
         root = sp.diags_array(np.sqrt(self.scale))
-        self.terms = [sp.diags_array(self.scale, format="csr"), *(sp.csr_array(-root @ S @ root) for S in self.cores)]
+        self.terms = [
+            sp.diags_array(self.scale, format="csr"),
+            *(sp.csr_array(-root @ S @ root) for S in self.cores),
+        ]
         self.pencil = Pencil(self.terms)
+        self.focus: Callable[[], Array] | None = None  # gives directions in which the walls must be close
 
     @cached_property
     def symbolic(self) -> Symbolic:
@@ -83,15 +87,16 @@ class SeveralConditional:
         pairs = (axes[:, None] + 0.7 * axes).reshape(-1, self.count)
         walls = np.array([self.tangent(direction) for direction in np.unique(pairs, axis=0)])
         settled: set[bytes] = set()
-        for _ in track(range(12), "Mapping the valid region", 12):
+        most = 3000 if self.n <= 200 and self.count == 2 else 400
+        for _ in track(range(14), "Mapping the valid region", 14):
             corners = {corner.round(9).tobytes(): corner for corner in _corners(walls)}
-            fresh = [key for key in corners if key not in settled][: max(0, 400 - len(walls))]
+            fresh = [key for key in corners if key not in settled][: max(0, most - len(walls))]
             cuts = {key: self.tangent(corners[key]) for key in fresh}
-            settled.update(key for key in fresh if cuts[key] @ corners[key] < 1 + 1e-5)
+            settled.update(key for key in fresh if cuts[key] @ corners[key] < 1 + 1e-6)
             if settled.issuperset(fresh):
                 break
             walls = np.vstack([walls, [cuts[key] for key in fresh if key not in settled]])
-        return walls
+        return np.vstack([walls, *map(self.tangent, self.focus() if self.focus else [])])
 
     @cached_property
     def corners(self) -> Array:

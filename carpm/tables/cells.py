@@ -13,17 +13,36 @@ from carpm.base.errors import CarpmError, listing, warn
 
 Row = tuple[int, list[Any]]  # a line's number, and its cells
 
-MISSING = {"", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "null", "none", "nil", "missing", "(null)", "\\n"}
+MISSING = {
+    "",
+    "na",
+    "n/a",
+    "n.a.",
+    "n.a",
+    "#n/a",
+    "#na",
+    "<na>",
+    "nan",
+    "null",
+    "none",
+    "nil",
+    "missing",
+    "(null)",
+    "\\n",
+}
 MISSING |= {".", "..", "...", "-", "--", "–", "—", "?", "#div/0!", "#value!", "#null!", "#num!"}
 _GROUPS = "[ '\u00a0\u202f\u2019]"
-# For each decimal mark: a number in that style, and one that cannot be in the other style.
+_WHOLE = {mark: rf"(?:\d+|[1-9]\d{{0,2}}(?:(?:\{other}|{_GROUPS})\d{{3}})+)" for mark, other in (".,", ",.")}
+# A number, for each decimal mark.
 _NUMBER = {
-    mark: rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:(?:\{other}|{_GROUPS})\d{{3}})+)(?:\{mark}\d*)?|\{mark}\d+)(?:[eE][-+]?\d+)?"
-    for mark, other in (".,", ",.")
+    mark: rf"[-+]?(?:{whole}(?:\{mark}\d*)?|\{mark}\d+)(?:[eE][-+]?\d+)?|-?(?i:inf|infinity)"
+    for mark, whole in _WHOLE.items()
 }
 
 
-def frame_of(rows: list[Row], name: str, as_text: Collection[str], decimal: str | None, likely: str | None) -> pd.DataFrame:
+def frame_of(
+    rows: list[Row], name: str, as_text: Collection[str], decimal: str | None, likely: str | None
+) -> pd.DataFrame:
     """`likely` is the decimal mark to assume where no number settles it; None leaves such numbers as text."""
     rows = [(number, cells) for number, cells in rows if any(not _is_blank(cell) for cell in cells)]
     start = _header_row(rows, name)
@@ -47,7 +66,10 @@ def typed(frame: pd.DataFrame, as_text: Collection[str], decimal: str | None, li
             # An id may well be "NA" or "None".
             absent = {""} if column in as_text else MISSING
             texts[column] = [_cleaned(cell, absent) for cell in cells]
-    words = {column: pd.Series([c for c in set(cells) if isinstance(c, str)], dtype=object) for column, cells in texts.items()}
+    words = {
+        column: pd.Series([c for c in set(cells) if isinstance(c, str)], dtype=object)
+        for column, cells in texts.items()
+    }
     words = {column: own.str.replace("−", "-") for column, own in words.items() if column not in as_text}
     styles = {column: {m for m in ".," if own.str.fullmatch(_NUMBER[m]).all()} for column, own in words.items()}
     settled = set().union(*(marks for marks in styles.values() if len(marks) == 1))
@@ -68,23 +90,29 @@ def typed(frame: pd.DataFrame, as_text: Collection[str], decimal: str | None, li
 def _numbers(cells: list[Any], mark: str) -> Any:
     plain = str.maketrans({mark: ".", "−": "-"} | dict.fromkeys(_GROUPS[1:-1] + ".,".replace(mark, "")))
     try:
-        values = np.array([np.nan if c is None else float(c.translate(plain) if isinstance(c, str) else c) for c in cells])
+        values = np.array(
+            [np.nan if c is None else float(c.translate(plain) if isinstance(c, str) else c) for c in cells]
+        )
     except TypeError:  # dates
         return np.array(cells, dtype=object)
-    return values.astype("int64") if (np.abs(values) < 2**53).all() and (values % 1 == 0).all() else values
+    return values.astype("int64") if (np.abs(values) < 2**53).all() and (values == np.round(values)).all() else values
 
 
 def _cleaned(cell: Any, absent: set[str]) -> Any:
     if not isinstance(cell, str):
         return None if pd.isna(cell) else cell
     cell = _trimmed(cell)
+    if not cell.isascii() and re.fullmatch("[０-９．，－]+", cell):
+        cell = normalize("NFKC", cell)
     if cell.startswith('="') and cell.endswith('"'):  # how exports keep a spreadsheet from dropping zeros
         cell = cell[2:-1]
     return None if cell.lower() in absent else cell
 
 
 def _trimmed(text: str) -> str:
-    return text.strip().strip("\ufeff\u200b") if text.isascii() else normalize("NFC", text.strip().strip("\ufeff\u200b"))
+    return (
+        text.strip().strip("\ufeff\u200b") if text.isascii() else normalize("NFC", text.strip().strip("\ufeff\u200b"))
+    )
 
 
 def _is_blank(cell: Any) -> bool:
@@ -113,14 +141,19 @@ def _header_row(rows: list[Row], name: str) -> int:
     raise CarpmError(f"{name} has no header row in its first 50 lines.")
 
 
+def _is_footer(cells: list[Any]) -> bool:
+    first = str(cells[0] or "").strip().lower()
+    return (_filled(cells) == 1 and " " in first) or first.rstrip(":") in ("total", "totals", "grand total", "sum")
+
+
 def _body(rows: list[Row], header: list[str], name: str) -> list[Row]:
     while header and not header[-1] and all(_filled(cells[len(header) - 1 :]) == 0 for _, cells in rows):
         header.pop()  # a delimiter at the end of each line
     notes = []
-    while rows and len(header) > 1 and _filled(rows[-1][1]) == 1 and " " in str(rows[-1][1][0] or "").strip():
+    while rows and len(header) > 1 and _is_footer(rows[-1][1]):
         notes.append(rows.pop()[0])
     if notes:
-        warn(f"The lines {listing(notes[::-1])} of {name} were taken for notes under the table, and skipped.")
+        warn(f"The lines {listing(notes[::-1])} of {name} were taken for notes or totals under the table, and skipped.")
     rows = [row for row in rows if row[1][: len(header)] != header]  # a header repeated on each page
     for number, cells in rows:
         if len(cells) != len(header) and (len(cells) < len(header) or _filled(cells[len(header) :])):

@@ -16,11 +16,19 @@ def check_counts(y: Array, labels: pd.Index, exposure: Array | None = None, tria
     """Refuse impossible counts, by row. A NaN count passes."""
     faults = [
         (y < 0, "The counts are negative", "Use NaN for a missing count."),
-        (np.nan_to_num(y, posinf=0.5) % 1 != 0, "The counts are not whole numbers", "Pass counts, not rates."),
+        (
+            np.nan_to_num(y, posinf=0.5) % 1 != 0,
+            "The counts are not whole numbers",
+            "Pass counts, not rates.",
+        ),
     ]
     if exposure is not None:
         faults += [
-            (~(np.isfinite(exposure) & (exposure >= 0)), "The exposure is missing or negative", "Fill it in."),
+            (
+                ~(np.isfinite(exposure) & (exposure >= 0)),
+                "The exposure is missing or negative",
+                "Fill it in.",
+            ),
             ((y > 0) & (exposure == 0), "A positive count has zero exposure", "Mend one or the other."),
         ]
     if trials is not None:
@@ -35,7 +43,11 @@ def check_counts(y: Array, labels: pd.Index, exposure: Array | None = None, tria
 
 
 def expected_counts(
-    data: pd.DataFrame, count: Any, population: Any, strata: str | Sequence[str] | None = None, area: Any = None
+    data: pd.DataFrame,
+    count: Any,
+    population: Any,
+    strata: str | Sequence[str] | None = None,
+    area: Any = None,
 ) -> pd.Series:
     """Expected counts by internal standardisation: each row's population at its stratum's overall rate.
 

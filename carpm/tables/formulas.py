@@ -27,7 +27,9 @@ class Side:
         unknown = sorted(map(str, named.difference(data.columns, self.functions, dir(builtins))))
         if unknown:
             hint = suggestion(unknown[0], data.columns) or f" The columns are {listing(data.columns, 12)}."
-            raise CarpmError(f"The formula names {unknown[0]!r}, which is not a column.{_backticks(text, data) or hint}")
+            raise CarpmError(
+                f"The formula names {unknown[0]!r}, which is not a column.{_backticks(text, data) or hint}"
+            )
 
     def gaps(self, data: pd.DataFrame) -> pd.DataFrame:
         """Where the columns have no value."""
@@ -93,7 +95,9 @@ def parse(formula: str, data: pd.DataFrame) -> tuple[Side, Side]:
     except AttributeError:
         raise CarpmError(f"The formula {formula!r} must have the form 'y ~ x1 + x2', with no '|'.") from None
     except Exception as error:
-        raise CarpmError(f"Cannot read the formula {formula!r}: {_first_line(error)}{_backticks(formula, data)}") from None
+        raise CarpmError(
+            f"Cannot read the formula {formula!r}: {_first_line(error)}{_backticks(formula, data)}"
+        ) from None
 
 
 def _backticks(formula: str, data: pd.DataFrame) -> str:
@@ -103,7 +107,10 @@ def _backticks(formula: str, data: pd.DataFrame) -> str:
 
 def _refuse_numbers_as_text(name: str, texts: pd.Series, labels: pd.Index) -> None:
     """A column of numbers with one stray entry would otherwise become a factor."""
-    if texts.str.fullmatch(r"\s*[-+−<>(]?\s*[$€£]?\s*[0-9][0-9.,' \u00a0]*(?:[eE][-+]?[0-9]+)?\s*[%)€]?\s*").mean() <= 0.5:
+    if (
+        texts.str.fullmatch(r"\s*[-+−<>(]?\s*[$€£]?\s*[0-9][0-9.,' \u00a0]*(?:[eE][-+]?[0-9]+)?\s*[%)€]?\s*").mean()
+        <= 0.5
+    ):
         return
     odd = np.flatnonzero(pd.to_numeric(texts, errors="coerce").isna())
     example = f": area {labels[odd[0]]} has {texts.iloc[odd[0]][:30]!r}" if len(odd) else ""

@@ -1,0 +1,30 @@
+"""Diagnostics of the Poisson mixed model with default settings, for every field on three maps.
+
+python benchmarks/convergence.py [nc_sids] [tokyo] [south]
+"""
+
+import logging
+import sys
+import time
+import warnings
+
+import carpm
+
+MAPS = {
+    "nc_sids": ("SID74 ~ I(NWBIR74 / BIR74)", lambda data: carpm.expected_counts(data, "SID74", "BIR74")),
+    "tokyo": ("db2564 ~ OCC_TEC + OWNH + POP65 + UNEMP", lambda data: data["eb2564"]),
+    "south": ("HOM80 ~ RD80 + PS80 + MA80 + DV80 + UE80", lambda data: 3 * data["PO80"]),
+}
+
+warnings.simplefilter("ignore", carpm.CarpmWarning)
+logging.disable(logging.INFO)
+print("| map | field | divergences | largest R-hat | smallest ESS | seconds |\n" + "| --- " * 6 + "|")
+for name in sys.argv[1:] or MAPS:
+    (formula, exposure), data, W = MAPS[name], carpm.datasets.load(name), carpm.datasets.neighbors(name)
+    for field in ("bym2", "icar", "leroux", "car", "sar"):
+        start = time.perf_counter()
+        model = carpm.models.glmm(formula, data, W, field=field, exposure=exposure(data))
+        fit = carpm.sample(model, per_area=False, random_seed=1, progressbar=False)
+        table, divergences = carpm.summary(fit), int(fit.sample_stats["diverging"].sum())
+        scores = f"{divergences} | {table.r_hat.max():.3f} | {table.ess_bulk.min():.0f}"
+        print(f"| {name} | {field} | {scores} | {time.perf_counter() - start:.0f} |", flush=True)
