@@ -170,6 +170,8 @@ def test_propriety(columbus):
     for build in (models.car, models.sar):
         with pytest.raises(CarpmError, match=r"improper posterior.*modified_jeffreys"):
             build(CRIME, data, W, prior="independence_jeffreys")
+        with pytest.raises(CarpmError, match="improper posterior"):
+            build(CRIME, data, W, prior="independence_jeffreys", priors={"beta": pm.Flat.dist()})
         with pytest.raises(CarpmError, match="upper bound"):
             build(
                 "y ~ x",

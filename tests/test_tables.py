@@ -122,6 +122,15 @@ def test_each_fault_has_its_own_message(data, formula, message):
         models.car(formula, data, W)
 
 
+def test_transforms_see_their_columns():
+    data = DATA.assign(**{"net pay": np.arange(12.0) ** 2, "z": np.cos(np.arange(12))})
+    by_hand = data.assign(x=data.x - data.x.mean(), pay=np.sqrt(data["net pay"]))
+    expected = estimate(by_hand, "y ~ x + pay + z")
+    assert estimate(data, "y ~ center(x) + np.sqrt(`net pay`) + Q('z')") == pytest.approx(expected)
+    with pytest.raises(CarpmError, match="covariate z is missing"):
+        estimate(data.assign(z=data.z.shift()), "y ~ poly(z, 2)")
+
+
 def doubled(values):
     return 2 * values
 

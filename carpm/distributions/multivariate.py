@@ -49,7 +49,7 @@ class Mixed(Law):
             return None
         fields = solve_triangular(chol, (value - mu).T, lower=True)
         each = [self.field.pointwise(x, np.zeros(1), np.ones(()), *own) for x, own in zip(fields, self._each(theta))]
-        return np.sum(each, axis=0) - np.log(np.diag(chol)).sum()
+        return np.array(each).sum(axis=0) - np.log(np.diag(chol)).sum()
 
     def transform(self) -> Transform | None:
         return None if self.field.null is None else _ByColumn(self.field.null)

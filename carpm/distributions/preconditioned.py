@@ -88,7 +88,8 @@ class _Laplace(Transform):
         null, density = self.field.null, pt.zeros_like(z.sum(axis=-1))
         if null is None or null.columns is None or null.groups is None or not null.groups.shape[0]:
             return z, density
-        groups, normals = null.groups.tocsc()[:, self.symbolic.order], []
+        groups = null.groups.tocsc()[:, self.symbolic.order]
+        normals: list[Tensor] = []
         for column in null.columns.T:
             normal = factor.whiten(column)
             for earlier in normals:

@@ -28,7 +28,8 @@ class CirculantField(Field):
             (int(np.prod(grid)),),
             (1, 0, *[0] * len(grid)),
         )
-        axes = Lattice(*(1, *grid)[-2:], False, True).axes()[: len(grid)]  # type: ignore[call-arg]
+        rows, cols = (1, *grid)[-2:]
+        axes = Lattice(rows, cols, False, True).axes()[: len(grid)]
         self.terms = [sp.eye_array(self.shape[0], format="csr"), *(-axis for axis in axes[::-1])]
 
     def coefficients(self, *theta: Any) -> list[Any]:

@@ -134,7 +134,8 @@ def impacts(model: pm.Model, fit: Any, level: float = 0.95) -> pd.DataFrame:
     recipe = recipe_as(model, Linear, "carpm.models.spatial_lag")
     if recipe.template != "spatial_lag":
         raise CarpmError(f"In a {recipe.template} model β is the whole effect. Impacts belong to spatial_lag.")
-    structure, design = recipe.regression.structure, recipe.design
+    structure: Any = recipe.regression.structure
+    design = recipe.design
     original = sum(map(len, design.terms.values()))
     varying = np.flatnonzero(np.ptp(design.X[:, :original], axis=0) > 0)
     index = pd.MultiIndex.from_product(

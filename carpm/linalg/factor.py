@@ -59,7 +59,7 @@ class Pencil:
         self.method = _back_end(method, n)
         self._local = threading.local()
 
-    def factor(self, coefficients: Sequence[float] | Array) -> Factor:
+    def factor(self, coefficients: Sequence[float | Array] | Array) -> Factor:
         return self.factor_values(np.asarray(coefficients) @ self.values)
 
     def factor_values(self, values: Array) -> Factor:

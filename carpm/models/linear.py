@@ -95,7 +95,7 @@ def assemble(template: str, design: Design, graph: Any, posterior: Posterior, pr
     regression, prior = posterior.regression, posterior.prior
     link, seen = regression.structure.link, regression.structure.observed
     overrides = Overrides(priors, ["beta", "sigma", *filter(None, [link.name])])
-    if "beta" not in overrides and link.name not in overrides:
+    if overrides.beta_is_flat and link.name not in overrides:
         posterior.check_proper()
     sufficient = Sufficient(regression)
     dim = "area" if seen.all() else "observed_area"

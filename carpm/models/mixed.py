@@ -125,7 +125,7 @@ def _assemble(
     family: str, design: Design, used: Array, rows: Observations, effect: Effect | None, overrides: Overrides
 ) -> pm.Model:
     X, known, own = design.X[used], ~rows.ranged, rows.family.extra
-    rough = rough_fit(rows, X, effect is not None, flat="beta" not in overrides)
+    rough = rough_fit(rows, X, effect is not None, flat=overrides.beta_is_flat)
     upper = 1.0 if rows.family.counts else 3 * rough.extra
     labels = design.labels[used][known]
     dim = "area" if labels.equals(design.ids) else "observed_area" if labels.is_unique else "row"

@@ -34,8 +34,12 @@ class Overrides:
             if not isinstance(op, RandomVariable | SymbolicRandomVariable) or prior.name is not None:
                 raise CarpmError(f"priors[{name!r}] must be an unnamed distribution, such as pm.Normal.dist(0, 10).")
 
-    def __contains__(self, name: str) -> bool:
+    def __contains__(self, name: str | None) -> bool:
         return name in self.given
+
+    @property
+    def beta_is_flat(self) -> bool:
+        return "beta" not in self.given or self.given["beta"].owner.op.name in ("flat", "half_flat")
 
     def add(
         self,

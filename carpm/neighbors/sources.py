@@ -63,7 +63,7 @@ def _from_mapping(source: Mapping[Any, Any]) -> tuple[Sparse, pd.Index]:
 
 def _from_matrix(source: Any) -> Sparse:
     try:
-        matrix = source if sp.issparse(source) else np.asarray(source, dtype=float)
+        matrix: Any = source if sp.issparse(source) else np.asarray(source, dtype=float)
     except (TypeError, ValueError):
         raise CarpmError(
             f"Cannot make a graph from a {type(source).__name__}. Pass a libpysal Graph or W, a matrix, a "
@@ -71,7 +71,7 @@ def _from_matrix(source: Any) -> Sparse:
         ) from None
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise CarpmError(f"A weight matrix must be square, and this one has shape {matrix.shape}.")
-    check_graph_size(matrix.shape[0], matrix.nnz if sp.issparse(matrix) else np.count_nonzero(matrix))
+    check_graph_size(matrix.shape[0], matrix.nnz if sp.issparse(matrix) else int(np.count_nonzero(matrix)))
     return sp.csr_array(matrix, dtype=float, copy=True)
 
 

@@ -65,7 +65,9 @@ def largest_eigenvalue(matrix: Sparse) -> float:
     vector = np.random.default_rng(0).standard_normal(matrix.shape[0])
     vector /= np.linalg.norm(vector)
     previous, beta = np.zeros_like(vector), 0.0
-    alphas, betas, estimates = [], [], [-np.inf]
+    alphas: list[float] = []
+    betas: list[float] = []
+    estimates = [-np.inf]
     size = np.abs(matrix.data).max()
     # One extreme value needs no reorthogonalisation, which is most of ARPACK's time.
     for step in range(1, LANCZOS_STEPS + 1):

@@ -111,7 +111,7 @@ def graph(W: Any, areas: Any, *, ax: Any = None) -> Any:
     areas.plot(ax=ax, color="#f2f2f2", edgecolor="#bbbbbb", linewidth=0.4)
     width = float(np.clip(8 / np.sqrt(neighbors.n), 0.2, 0.9))
     ax.add_collection(
-        LineCollection(np.stack([points[links.row], points[links.col]], axis=1), colors=BLUE, linewidths=width)
+        LineCollection(list(np.stack([points[links.row], points[links.col]], axis=1)), colors=BLUE, linewidths=width)
     )
     alone = np.diff(neighbors.sparse.indptr) == 0
     if alone.any():
@@ -169,7 +169,7 @@ def _paint(values: Array, areas: Any, norm: Any, palette: str, title: Any, ax: A
         ax.imshow(shades.reshape(*grid, 4), interpolation="nearest")
     bar = ax.figure.colorbar(scale, ax=ax, location="bottom", shrink=0.7, aspect=30, pad=0.02, format="%.3g")
     if isinstance(norm, colors.LogNorm):
-        bar.set_ticks([float(f"{tick:.2g}") for tick in norm.vmax ** np.linspace(-0.9, 0.9, 5)])
+        bar.set_ticks([float(f"{tick:.2g}") for tick in np.asarray(norm.vmax) ** np.linspace(-0.9, 0.9, 5)])
         bar.minorticks_off()
     ax.set_axis_off()
     ax.set_title("" if title is None else literal(title))

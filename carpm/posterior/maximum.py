@@ -62,7 +62,7 @@ def maximize(regression: Regression, reml: bool = False) -> Estimate:
         elif inward[first] <= inward[0]:
             peaks.append((inward[0], side * LIMIT))
     padded = np.pad(heights, 1, constant_values=-np.inf)
-    tops = np.flatnonzero(inside & (heights >= padded[:-2]) & (heights >= padded[2:]))
+    tops = np.flatnonzero(inside & (heights >= padded[:-2]) & (heights >= padded[2:])).tolist()
     peaks += [_climb(function, grid[max(i - 1, 0)], grid[min(i + 1, len(grid) - 1)]) for i in tops]
     height, u = max(peaks or runaway)
     return estimate_at(regression, u, height, reml, on_bound=abs(u) == LIMIT)

@@ -13,7 +13,7 @@ from carpm.base.errors import CarpmError, check_choice
 from carpm.base.types import Array
 from carpm.linalg.curve import Curve
 from carpm.linalg.logdet import LogDeterminant
-from carpm.posterior.priors import GammaPrecisions, Prior, log_slope, uniform
+from carpm.posterior.priors import GammaPrecisions, Prior, Term, log_slope, uniform
 from carpm.posterior.regression import Regression
 from carpm.posterior.trusted import Trusted
 from carpm.structures.autoregression import Conditional
@@ -44,7 +44,7 @@ def rho_prior(name: str | None, regression: Regression, power: float = 0.5) -> P
     if name == "reference":
         return car_reference(regression)
     jeffreys(core, 1.0)  # refuses an asymmetric graph
-    terms = [(1.0, partial(_jeffreys, core)), (0.5, partial(_log_gram, regression))]
+    terms: list[Term] = [(1.0, partial(_jeffreys, core)), (0.5, partial(_log_gram, regression))]
     return Prior(name, core.link, terms, proper=False, shape=regression.p / 2)
 
 
@@ -100,8 +100,8 @@ def icar_reference(regression: Regression) -> Prior:
 
 def icar_jeffreys(regression: Regression, rule: bool) -> Prior:
     """Keefe et al.'s equations 20 and 21."""
-    terms = [(1.0, Trusted(partial(_icar_dispersion, regression, restricted=False)))]
-    rule_term = [(0.5, partial(_log_gram, regression))] * rule
+    terms: list[Term] = [(1.0, Trusted(partial(_icar_dispersion, regression, restricted=False)))]
+    rule_term: list[Term] = [(0.5, partial(_log_gram, regression))] * rule
     return Prior(TAU_JEFFREYS[rule], regression.structure.link, [*terms, *rule_term], False, rule * regression.p / 2)
 
 

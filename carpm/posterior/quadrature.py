@@ -39,8 +39,9 @@ class Density:
         open_ends = np.abs(u[[0, -1]]) > FAR - 1e-6
         if (open_ends & (slopes > -1e-5)).any():
             raise CarpmError(
-                "The posterior does not fall off toward a bound of the dependence parameter, so it is "
-                "improper. Add an intercept, or a term for each component, or use another prior."
+                "The posterior does not fall off toward a bound of the dependence parameter: it is improper, or "
+                "closer to the bound than floating point can follow. Add an intercept or a term for each "
+                "component, or bring the weights to similar sizes."
             )
         self.rates = np.where(open_ends, -slopes, np.inf)
         tails = height[[0, -1]] / self.rates

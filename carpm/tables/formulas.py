@@ -1,5 +1,6 @@
 """Evaluate a formula on a table, and drop nothing silently."""
 
+import ast
 import builtins
 import re
 import sys
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic import Formula, SimpleFormula
+from formulaic.transforms import TRANSFORMS
 
 from carpm.base.errors import CarpmError, listing, suggestion
 from carpm.base.limits import require_memory
@@ -21,10 +23,9 @@ class Side:
 
     def __init__(self, terms: Any, data: pd.DataFrame, text: str) -> None:
         self.terms, self.text, self.functions = terms, text, _callers_functions()
-        named = {str(v) if str(v) in data.columns else v.root for v in terms.required_variables}
-        named |= set(re.findall(r"""\bQ\(["'](.+?)["']\)""", str(terms)))
+        named = {name for term in terms for factor in term.factors for name in _names(factor)}
         self.variables = sorted(map(str, named & set(data.columns)))
-        unknown = sorted(map(str, named.difference(data.columns, self.functions, dir(builtins))))
+        unknown = sorted(map(str, named.difference(data.columns, self.functions, TRANSFORMS, dir(builtins))))
         if unknown:
             hint = suggestion(unknown[0], data.columns) or f" The columns are {listing(data.columns, 12)}."
             raise CarpmError(
@@ -98,6 +99,17 @@ def parse(formula: str, data: pd.DataFrame) -> tuple[Side, Side]:
         raise CarpmError(
             f"Cannot read the formula {formula!r}: {_first_line(error)}{_backticks(formula, data)}"
         ) from None
+
+
+def _names(factor: Any) -> set[str]:
+    """The names that a factor reads. Formulaic's own list leaves out the arguments of `scale`, `bs` and the like."""
+    if factor.eval_method.value != "python":
+        return {factor.expr} if factor.eval_method.value == "lookup" else set()
+    quoted = re.findall(r"""`([^`]*)`|\bQ\(["'](.+?)["']\)""", factor.expr)
+    nodes = list(ast.walk(ast.parse(re.sub("`[^`]*`", "(0)", factor.expr), mode="eval")))
+    bound = {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
+    bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
+    return {node.id for node in nodes if isinstance(node, ast.Name)} - bound | {"".join(pair) for pair in quoted}
 
 
 def _backticks(formula: str, data: pd.DataFrame) -> str:
