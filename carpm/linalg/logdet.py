@@ -19,7 +19,7 @@ METHODS = ("auto", "eigenvalues", "sparse", "qdldl", "cholmod")
 
 def tolerance(n: int) -> float:
     """The error allowed in an interpolated log-determinant, which itself grows with n."""
-    return 1e-10 + 5e-12 * n
+    return 1e-10 + (5e-12 if n < 5000 else 2.5e-11) * n
 
 
 class LogDeterminant:

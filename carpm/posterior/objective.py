@@ -78,7 +78,7 @@ def jeffreys(core: LogDeterminant, power: float) -> Prior:
         raise CarpmError(
             "The Jeffreys priors need a symmetric graph. Use prior='uniform', or Neighbors(W).symmetrized()."
         )
-    terms = [(power, partial(_jeffreys, core)), (1 - power, log_slope)]
+    terms: list[Term] = [(power, partial(_jeffreys, core)), (1 - power, log_slope)]
     return Prior("modified_jeffreys" if power < 1 else "independence_jeffreys", core.link, terms, power < 1)
 
 
@@ -102,7 +102,7 @@ def icar_jeffreys(regression: Regression, rule: bool) -> Prior:
     """Keefe et al.'s equations 20 and 21."""
     terms: list[Term] = [(1.0, Trusted(partial(_icar_dispersion, regression, restricted=False)))]
     rule_term: list[Term] = [(0.5, partial(_log_gram, regression))] * rule
-    return Prior(TAU_JEFFREYS[rule], regression.structure.link, [*terms, *rule_term], False, rule * regression.p / 2)
+    return Prior(TAU_JEFFREYS[rule], regression.structure.link, terms + rule_term, False, rule * regression.p / 2)
 
 
 def _jeffreys(core: LogDeterminant, u: Array) -> Array:

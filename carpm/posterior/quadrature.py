@@ -6,7 +6,7 @@ import numpy as np
 
 from carpm.base.errors import CarpmError
 from carpm.base.types import Array
-from carpm.linalg.curve import INNER_EDGES, LIMIT
+from carpm.linalg.curve import INNER_EDGES, LIMIT, nodes
 
 FAR = 60.0  # past this every density is exponential
 DROP = 25.0  # log density below the peak at which mass is nil
@@ -95,8 +95,9 @@ def support(exact: Callable[[Array], Array], smooth: Callable[[Array], Array], n
     best = int(heights.argmax())
     while max(height(best - 1), height(best + 1)) > heights[best]:
         best = int(heights.argmax())
-    # The peak is in a panel next to the best edge: try the likelier one first.
-    near = best - 1 if height(best - 1) > height(best + 1) else best
+    # The peak is in a panel next to the best edge. The first node to the right says which.
+    rises = best + 1 < len(heights) and exact(nodes(*INNER_EDGES[best : best + 2])[1:2])[0] > heights[best]
+    near = best if rises or best == 0 else best - 1
     top = max(heights[best], smooth(np.linspace(INNER_EDGES[near], INNER_EDGES[near + 1] - _INSET, 64)).max())
     alive = np.flatnonzero(heights > top - margin)
     first, last = min([near, *alive - 1]), max([near + 1, *alive + 1])
