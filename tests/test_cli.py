@@ -62,6 +62,8 @@ def test_what_is_ambiguous_is_not_guessed(tmp_path):
     assert read_table(path).b.tolist() == ["1,200", "3,400"]
     assert read_table(path, decimal=",").b.tolist() == [1.2, 3.4]
     assert read_table(path, decimal=".").b.tolist() == [1200, 3400]
+    path.write_text("code,dose\n01,none\n02,high\n")
+    assert read_table(path).to_dict("list") == {"code": ["01", "02"], "dose": ["none", "high"]}
     path.write_text(CLEAN.replace("12.5", "12,5"))
     with pytest.raises(CarpmError, match=r"Line 2 of table\.csv has 5 fields"):
         read_table(path)

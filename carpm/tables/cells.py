@@ -59,32 +59,50 @@ def frame_of(
 
 def typed(frame: pd.DataFrame, as_text: Collection[str], decimal: str | None, likely: str | None) -> pd.DataFrame:
     """Trim the text, mark what is missing, and make numbers of the columns that hold nothing else."""
-    texts = {}
-    for column in frame.columns:
-        cells = frame[column]
-        if cells.dtype.name in ("object", "str", "string") and not cells.map(_is_nested).any():
-            # An id may well be "NA" or "None".
-            absent = {""} if column in as_text else MISSING
-            texts[column] = [_cleaned(cell, absent) for cell in cells]
-    words = {
-        column: pd.Series([c for c in set(cells) if isinstance(c, str)], dtype=object)
-        for column, cells in texts.items()
-    }
-    words = {column: own.str.replace("−", "-") for column, own in words.items() if column not in as_text}
-    styles = {column: {m for m in ".," if own.str.fullmatch(_NUMBER[m]).all()} for column, own in words.items()}
-    settled = set().union(*(marks for marks in styles.values() if len(marks) == 1))
-    usual = decimal or (settled.pop() if len(settled) == 1 else likely)
+    textual = [
+        column
+        for column in frame.columns
+        if frame[column].dtype.name in ("object", "str", "string") and not frame[column].map(_is_nested).any()
+    ]
+    cells = {column: [_cleaned(cell, MISSING) for cell in frame[column]] for column in textual if column not in as_text}
+    marks = {column: _possible_marks(own) for column, own in cells.items()}
+    settled = {mark for mark in ".," if mark in marks.values()}
     frame = frame.copy()
-    for column, cells in texts.items():
-        marks = styles.get(column, set()) & ({decimal} if decimal else {".", ","})
-        if len(marks) == 2:
-            has_comma, has_point = (words[column].str.contains(m, regex=False).any() for m in ",.")
-            # "1,234" alone could be either; only another column or the user can say.
-            marks = {"."} if not (has_comma or has_point) else set() if usual is None else {usual}
-            if has_comma and usual == likely == "." and not any(m == {"."} for m in styles.values()) and not decimal:
-                marks = set()
-        frame[column] = _numbers(cells, marks.pop()) if marks else pd.Series(cells, frame.index, dtype=object)
+    for column in textual:
+        mark = _chosen_mark(marks.get(column, ""), decimal, settled, likely)
+        if mark:
+            frame[column] = _numbers(cells[column], mark)
+        else:  # an id may well be "NA", and a category "none"
+            absent = {""} if column in as_text else MISSING - {"none", "nil"}
+            frame[column] = pd.Series([_cleaned(cell, absent) for cell in frame[column]], frame.index, dtype=object)
     return frame
+
+
+def _possible_marks(cells: list[Any]) -> str:
+    """The decimal marks under which all the cells are numbers; "whole" if it makes no difference.
+
+    With both, the mark that occurs comes first. Digits with a leading zero are a code, not a number.
+    """
+    words = pd.Series([cell.replace("−", "-") for cell in set(cells) if isinstance(cell, str)], dtype=object)
+    fitting = "".join(mark for mark in ".," if words.str.fullmatch(_NUMBER[mark]).all())
+    if len(fitting) < 2:
+        return fitting
+    if words.str.contains("[.,]").any():
+        return ",." if words.str.contains(",").any() else ".,"
+    return "" if words.str.fullmatch("0[0-9]+").any() else "whole"
+
+
+def _chosen_mark(possible: str, decimal: str | None, settled: set[str], likely: str | None) -> str | None:
+    if possible == "whole":
+        return "."
+    if decimal is not None:
+        return decimal if decimal in possible else None
+    if len(possible) < 2:
+        return possible or None
+    # "1,234" could be either: only the file's other numbers, or the user, can say.
+    if len(settled) == 1:
+        return next(iter(settled))
+    return likely if likely == possible[0] else None
 
 
 def _numbers(cells: list[Any], mark: str) -> Any:
