@@ -59,7 +59,7 @@ def replicate(task: tuple[int, float]) -> dict[str, int]:
 if __name__ == "__main__":
     count = int(sys.argv[1]) if sys.argv[1:] else 200
     mixing = pm.draw(carpm.priors.PCMixing.dist(W, size=count), random_seed=0)
-    with ProcessPoolExecutor(mp_context=get_context("spawn"), max_tasks_per_child=25) as pool:
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         ranks = pd.DataFrame(pool.map(replicate, enumerate(mixing)))
     print(f"{count} replicates, {ranks.pop('divergences').sum()} divergences\n")
     print("| quantity | ranks in each fifth | chi-squared p |\n| --- | --- | --- |")

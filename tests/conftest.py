@@ -3,6 +3,8 @@ import os
 import warnings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# With fast-math, rounding depends on what is in the compilation cache, and a seed no longer fixes NUTS's draws.
+os.environ["PYTENSOR_FLAGS"] = ",".join(filter(None, [os.environ.get("PYTENSOR_FLAGS"), "numba__fastmath=False"]))
 
 import pytest
 from hypothesis import HealthCheck, settings

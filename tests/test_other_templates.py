@@ -5,8 +5,9 @@ from itertools import product
 import dense
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
-from helpers import FALSE_ALARM, assert_converged, assert_near, delaunay, draw, exact, flat, frame, logp, nuts
+from helpers import FALSE_ALARM, PYTHON, assert_converged, assert_near, delaunay, draw, exact, flat, frame, logp, nuts
 from scipy import stats
 from scipy.special import comb, expit, gammaln, softmax
 
@@ -124,6 +125,20 @@ def test_multivariate_car_recovers_its_parameters(rho):
     score = Q[:2] @ (data[["a", "b"]].to_numpy() - X @ first["beta"]).ravel()
     expected = stats.multivariate_normal.logpdf(np.linalg.solve(Q[:2, :2], score), cov=np.linalg.inv(Q[:2, :2]))
     assert flat(fit, "y", "log_likelihood")[0, 0] == pytest.approx(expected)
+
+
+def test_the_coefficients_change_of_variable_has_its_jacobian():
+    data = frame(30).assign(z=frame(30, 1).y)
+    model = models.multivariate_car("y + z ~ x", data, delaunay(30), shared_rho=False)
+    change, z = model.rvs_to_transforms[model["beta"]], pt.matrix(shape=(2, 2))
+    context = None, None, pt.constant([3.0, 0.5], dtype="float64"), pt.constant([[2.0, 0], [1, 0.7]], dtype="float64")
+    value, at = change.backward(z, *context), {z: np.array([[0.3, -1], [2, 0.5]])}
+    columns = [
+        (value.eval({z: at[z] + step.reshape(2, 2)}, mode=PYTHON) - value.eval(at, mode=PYTHON)).ravel()
+        for step in np.eye(4)
+    ]
+    assert change.log_jac_det(z, *context).eval(at, mode=PYTHON) == pytest.approx(np.linalg.slogdet(columns)[1])
+    assert change.forward(value, *context).eval(at, mode=PYTHON) == pytest.approx(at[z])
 
 
 @pytest.mark.slow

@@ -87,6 +87,27 @@ class Steered(Affine):
         return z + ((factor - 1) * (z * self.direction).sum(axis=-1))[..., None] * self.direction
 
 
+class ByOutcome(Transform):
+    """Coefficients by outcome: each column is `Steered` by its own stretch, and then all are mixed by a factor."""
+
+    name = "rotated"
+    ndim_supp = 2
+
+    def __init__(self, centre: Array, column: Steered) -> None:
+        self.centre, self.column = centre, column
+
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        rows = pt.linalg.solve_triangular(inputs[3], (value - self.centre).mT, lower=True, b_ndim=2)
+        return self.column.forward(rows, None, None, inputs[2], 0).mT
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return self.centre + (inputs[3] @ self.column.backward(value.mT, None, None, inputs[2], 0)).mT
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        mixing = len(self.centre) * pt.log(pt.diagonal(inputs[3], axis1=-2, axis2=-1))
+        return (self.column.log_jac_det(value.mT, None, None, inputs[2]) + mixing).sum(axis=-1)
+
+
 class Negative(Transform):
     """value = −scale·softplus(start + z): linear far from zero, and never past it."""
 

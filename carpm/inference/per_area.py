@@ -7,7 +7,6 @@ import numpy as np
 import pymc as pm
 import pytensor
 from numpy.random import Generator
-from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from carpm import compat
@@ -89,9 +88,9 @@ def _of_observed(model: pm.Model, fit: Fit, samples: Samples) -> Any:
 
 
 def _conditional(model: pm.Model, rv: Tensor, samples: Samples) -> Array | None:
-    law, data = law_of(rv), model.rvs_to_values[rv]
+    law = law_of(rv)
     assert law is not None
-    value, inputs = data.data if hasattr(data, "data") else data.eval(), rv.owner.inputs[2:]
+    value, inputs = _data(model, rv), rv.owner.inputs[2:]
     if isinstance(law, Response):
         regression = law.given(value).regression
         names = ["beta", "sigma", regression.structure.link.name]
@@ -115,11 +114,13 @@ def _conditional(model: pm.Model, rv: Tensor, samples: Samples) -> Array | None:
 def _evaluated(model: pm.Model, expressions: list[Tensor], samples: Samples) -> Iterator[list[Array]]:
     """The expressions at each draw."""
     reached = set(ancestors(expressions, blockers=model.basic_RVs))
-    blanks = {rv: rv.type() for rv in model.free_RVs if rv in reached}
-    data = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs if rv in reached}
-    known = blanks | data
-    outputs = [known.get(e, e) for e in expressions]
-    outputs = graph_replace(outputs, known, strict=False) if known else outputs
-    function = pytensor.function(list(blanks.values()), outputs, on_unused_input="ignore", allow_input_downcast=True)
+    free, observed = ([rv for rv in group if rv in reached] for group in (model.free_RVs, model.observed_RVs))
+    function = pytensor.function(free + observed, expressions, on_unused_input="ignore", allow_input_downcast=True)
+    data = [_data(model, rv) for rv in observed]
     for draw in range(len(samples[model.free_RVs[0].name])):
-        yield [np.array(result) for result in function(*(samples[rv.name][draw] for rv in blanks))]
+        yield [np.array(result) for result in function(*(samples[rv.name][draw] for rv in free), *data)]
+
+
+def _data(model: pm.Model, rv: Tensor) -> Array:
+    value = model.rvs_to_values[rv]
+    return value.data if hasattr(value, "data") else value.eval()

@@ -20,6 +20,7 @@ from carpm.models.recipe import Recipe, recipe_of, unchanged_recipe
 from carpm.posterior.exact import Posterior
 
 PER_AREA_UP_TO = 50_000_000  # draws × areas, which is 400 MB for each result
+TARGET_ACCEPT = 0.9  # for templates, whose long tails toward a bound now and then diverge at PyMC's 0.8
 
 
 def sample(
@@ -48,7 +49,8 @@ def sample(
     random_seed : int or Generator, optional
     progressbar : bool
     **nuts_kwargs
-        For ``pm.sample``. Exact draws need none and ignore them.
+        For ``pm.sample``. Exact draws ignore them. For a template `target_accept` defaults to 0.9, except in
+        a `glmm` of more than 1,000 areas.
 
     Returns
     -------
@@ -125,6 +127,10 @@ def _by_nuts(model: pm.Model, recipe: Recipe | None, per_area: bool, seed: int, 
     if recipe and recipe.per_area_variables and not per_area and recipe.design.seen.all():
         names = [rv.name for rv in (*model.free_RVs, *model.deterministics)]
         options = {"var_names": [name for name in names if name not in recipe.per_area_variables]} | options
+    # A large latent field is nearly normal in the sampler's coordinates, and needs no such care.
+    careful = recipe and not (recipe.per_area_variables and len(recipe.design.ids) > 1000)
+    if careful and not {"step", "nuts", "nuts_sampler_kwargs"} & set(options):
+        options = {"target_accept": TARGET_ACCEPT} | options
     fit = pm.sample(model=model, random_seed=seed, **compat.nuts_options(model, options))
     posterior = fits.posterior_of(fit)
     transformed = [value.name for value in model.value_vars if value.name not in model.named_vars]

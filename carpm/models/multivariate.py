@@ -6,15 +6,14 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from scipy.linalg import block_diag
 
+from carpm.base.bases import orthonormal
 from carpm.base.errors import CarpmError
 from carpm.distributions.autoregressive import AutoregressiveField
 from carpm.distributions.base import Block
-from carpm.distributions.flat import Affine, Flat
+from carpm.distributions.flat import Affine, ByOutcome, Flat, Steered
 from carpm.distributions.multivariate import Mixed
 from carpm.distributions.scalar import Dependence
-from carpm.models.linear import rotation
 from carpm.models.overrides import Overrides, Priors
 from carpm.models.recipe import Recipe, new_model
 from carpm.posterior.objective import jeffreys
@@ -68,11 +67,11 @@ def multivariate_car(
     check_rank(np.hstack([X, Y]), [*design.coefficients, *design.responses])
     structure = conditional(graph, kind, design.exposure_over_areas(data, exposure), logdet)
     overrides = Overrides(priors, ["beta", "sigma", "rho"])
-    frames = [rotation(X, y) for y in Y.T]
-    by_coefficient = np.arange(p * k).reshape(k, p).T.ravel()
-    matrix = block_diag(*(frame.matrix for frame in frames))[by_coefficient][:, by_coefficient]
-    rotated = Affine(np.column_stack([frame.centre for frame in frames]), matrix)
-    spread = np.std(Y - X @ rotated.centre, axis=0) * np.sqrt(structure.scale.mean())
+    basis, change, _ = orthonormal(X)
+    fitted, typical = change @ (basis.T @ Y), np.sqrt(structure.scale.mean())
+    spread = np.std(Y - X @ fitted, axis=0) * typical
+    frame = ByOutcome(fitted, Steered.along_level(Affine(np.zeros(p), change / typical), X))
+    field = AutoregressiveField("MultivariateCAR", structure)
     each = () if shared_rho else ("outcome",)
     coords = {"outcome": design.responses, "other_outcome": design.responses}
     with new_model(coef=design.coefficients, area=design.ids, **coords) as model:
@@ -89,10 +88,11 @@ def multivariate_car(
             "factor", n=k, eta=eta, sd_dist=pm.LogNormal.dist(0, 0.1), store_in_trace=False
         )
         pm.Deterministic("correlation", correlation, dims=tuple(coords))
-        flat = Flat((p, k), rotated)
-        beta = overrides.add("beta", lambda: Block.from_law(flat, [0.0]), ("coef", "outcome"), transform=rotated)
-        mixed = Mixed("MultivariateCAR", AutoregressiveField("MultivariateCAR", structure), k)
-        y = Block.from_law(mixed, [pt.dot(X, beta), factor * (sigma / scales)[:, None], pt.atleast_1d(rho)])
+        chol = factor * (sigma / scales)[:, None]
+        stretch = pt.sqrt(field.level_variance(rho) * structure.scale.sum()) * np.ones(k)
+        flat = Flat((p, k), frame, ndims=(1, 2))
+        beta = overrides.add("beta", lambda: Block.from_law(flat, [stretch, chol]), ("coef", "outcome"))
+        y = Block.from_law(Mixed("MultivariateCAR", field, k), [pt.dot(X, beta), chol, pt.atleast_1d(rho)])
         model.register_rv(y, "y", observed=Y, dims=("area", "outcome"))
     warn_of_pieces(graph, SEPARATE)
     return Recipe("multivariate_car", design, graph, {"kind": kind}).attach(model)
