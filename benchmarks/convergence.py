@@ -1,6 +1,6 @@
 """Diagnostics of the Poisson mixed model with default settings, for every field on three maps.
 
-python benchmarks/convergence.py [nc_sids] [tokyo] [south]
+python benchmarks/convergence.py [MAP ...] [FIELD ...]
 """
 
 import logging
@@ -10,6 +10,7 @@ import warnings
 
 import carpm
 
+FIELDS = ("bym2", "icar", "leroux", "car", "sar")
 MAPS = {
     "nc_sids": ("SID74 ~ I(NWBIR74 / BIR74)", lambda data: carpm.expected_counts(data, "SID74", "BIR74")),
     "tokyo": ("db2564 ~ OCC_TEC + OWNH + POP65 + UNEMP", lambda data: data["eb2564"]),
@@ -19,9 +20,9 @@ MAPS = {
 warnings.simplefilter("ignore", carpm.CarpmWarning)
 logging.disable(logging.INFO)
 print("| map | field | divergences | largest R-hat | smallest ESS | seconds |\n" + "| --- " * 6 + "|")
-for name in sys.argv[1:] or MAPS:
+for name in [name for name in MAPS if name in sys.argv] or MAPS:
     (formula, exposure), data, W = MAPS[name], carpm.datasets.load(name), carpm.datasets.neighbors(name)
-    for field in ("bym2", "icar", "leroux", "car", "sar"):
+    for field in [field for field in FIELDS if field in sys.argv] or FIELDS:
         start = time.perf_counter()
         model = carpm.models.glmm(formula, data, W, field=field, exposure=exposure(data))
         fit = carpm.sample(model, per_area=False, random_seed=1, progressbar=False)

@@ -234,4 +234,7 @@ def test_glmm(tmp_path, capsys):
     status, out, err = run(capsys, "fit", "nc_sids", "SID74 ~ 1", *arguments)
     assert status == 0 and "alpha" in out and "Islands" in err
     risk = pd.read_csv(tmp_path / "areas.csv", dtype={"FIPS": str}).set_index("FIPS").risk_median
-    assert risk["37007"] > 1.5 > 1 > risk.min()  # Anson, the known outlier
+    data, W = dataset("nc_sids")
+    model = carpm.models.glmm("SID74 ~ 1", data, W, family="negative_binomial", exposure="BIR74")
+    expected = carpm.relative_risk(model, az.from_netcdf(str(tmp_path / "posterior.nc")))["median"]
+    assert risk[expected.index].to_numpy() == pytest.approx(expected.to_numpy())

@@ -89,6 +89,7 @@ def test_auto_templates_recover_their_parameters(template, dist, truth):
 
 
 @pytest.mark.slow
+@pytest.mark.one_version
 @pytest.mark.parametrize(("trials", "truth"), [(np.ones(900), [-1.2, 0.7, 0.6]), (None, [1.5, 0.4, -0.12])])
 def test_adjusted_intervals_cover_where_plain_ones_do_not(trials, truth):
     model, rng = AutoModel(Neighbors.lattice(30, 30).sparse, trials), np.random.default_rng(1)
