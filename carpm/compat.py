@@ -1,8 +1,11 @@
 """Every difference between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
 
+from collections.abc import Callable
 from importlib.metadata import version
+from inspect import signature
 from typing import Any
 
+from carpm.base.errors import CarpmError, listing
 from carpm.base.types import Fit
 
 PYMC_5 = int(version("pymc").split(".")[0]) < 6
@@ -18,10 +21,20 @@ class Differentiable:
             return self.pullback(inputs, outputs, gradients)  # type: ignore[attr-defined]
 
 
-def nuts_options(model: Any, options: dict[str, Any]) -> dict[str, Any]:
-    """Arguments for `pm.sample` that make it use nutpie where it can, as PyMC 6 does unasked."""
-    needs_pymc = {"step", "initvals", "init", "trace", "callback", "idata_kwargs", "nuts", "max_treedepth"}
-    if not PYMC_5 or "nuts_sampler" in options or needs_pymc & set(options) or model.discrete_value_vars:
+def nuts_options(sample: Callable[..., Fit], model: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """Arguments for PyMC's `sample` that make it use nutpie where it can, as PyMC 6 does unasked."""
+    if not PYMC_5:
+        return options
+    # PyMC 5 drops these in silence under any sampler but its own.
+    dropped = set(options) - set(signature(sample).parameters) - {"target_accept", "nuts"}
+    dropped |= set(options.get("nuts", ())) - {"target_accept"}
+    if dropped and options.get("nuts_sampler", "pymc") != "pymc":
+        raise CarpmError(
+            f"Under PyMC 5, {options['nuts_sampler']} would not be given {listing(sorted(dropped))}. Pass its own "
+            "options in nuts_sampler_kwargs."
+        )
+    needs_pymc = {"step", "initvals", "init", "trace", "callback", "idata_kwargs", "nuts", "compile_kwargs"}
+    if "nuts_sampler" in options or dropped or needs_pymc & set(options) or model.discrete_value_vars:
         return options
     sampler = dict(options.get("nuts_sampler_kwargs") or {})
     sampler.setdefault("save_warmup", not options.get("discard_tuned_samples", True))

@@ -39,11 +39,13 @@ __all__ = [
 ]
 
 
-def _dependence(prior: Prior, **kwargs: Any) -> Tensor:
-    return Block.from_law(Dependence(prior), [0.0], **kwargs)
+class _OnDependence(Block):
+    @classmethod
+    def from_prior(cls, prior: Prior, **kwargs: Any) -> Tensor:
+        return cls.from_law(Dependence(prior), [0.0], **kwargs)
 
 
-class UniformRho(Block):
+class UniformRho(_OnDependence):
     """Uniform on every valid ρ: an interval for one graph, a convex region for a list of graphs."""
 
     @classmethod
@@ -52,10 +54,10 @@ class UniformRho(Block):
             # The region is the same for all the kinds but the weighted one.
             model = SeveralConditional(W, "homogeneous" if kind == "rates" else kind, None)
             return cls.from_law(Region(model), [0.0], **kwargs)
-        return _dependence(uniform(Interval(*as_neighbors(W).rho_bounds(kind))), **kwargs)
+        return cls.from_prior(uniform(Interval(*as_neighbors(W).rho_bounds(kind))), **kwargs)
 
 
-class ModifiedJeffreys(Block):
+class ModifiedJeffreys(_OnDependence):
     """The independence Jeffreys density of ρ to a `power` below 1, which makes it proper.
 
     References
@@ -65,10 +67,12 @@ class ModifiedJeffreys(Block):
 
     @classmethod
     def dist(cls, W: Any, kind: str = "weighted", power: float = 0.5, *, logdet: str = "auto", **kwargs: Any) -> Tensor:
-        return _dependence(objective.modified_jeffreys(log_determinant(as_neighbors(W), kind, logdet), power), **kwargs)
+        return cls.from_prior(
+            objective.modified_jeffreys(log_determinant(as_neighbors(W), kind, logdet), power), **kwargs
+        )
 
 
-class IndependenceJeffreys(Block):
+class IndependenceJeffreys(_OnDependence):
     """π(ρ)² ∝ Σg² − (Σg)²/n, with g = λ/(1 − ρλ). It is improper, and goes with π(σ) ∝ 1/σ.
 
     The posterior is improper too if the mean can take up an extreme eigenvector, as a flat intercept
@@ -87,10 +91,10 @@ class IndependenceJeffreys(Block):
 
     @classmethod
     def dist(cls, W: Any, kind: str = "weighted", *, logdet: str = "auto", **kwargs: Any) -> Tensor:
-        return _dependence(objective.jeffreys(log_determinant(as_neighbors(W), kind, logdet), 1.0), **kwargs)
+        return cls.from_prior(objective.jeffreys(log_determinant(as_neighbors(W), kind, logdet), 1.0), **kwargs)
 
 
-class JeffreysRule(Block):
+class JeffreysRule(_OnDependence):
     """|X'QX|^½ times `IndependenceJeffreys`, for `model` "car", "sar" or "spatial_lag".
 
     It goes with ``ScaleInvariant(power=1 + p)``, for X with p columns.
@@ -113,10 +117,10 @@ class JeffreysRule(Block):
         **kwargs: Any,
     ) -> Tensor:
         prior = objective.rho_prior("jeffreys_rule", design_only(W, X, model, kind, exposure, logdet))
-        return _dependence(prior, **kwargs)
+        return cls.from_prior(prior, **kwargs)
 
 
-class CARReference(Block):
+class CARReference(_OnDependence):
     """The reference prior of a CAR model's ρ: π² ∝ tr V² − (tr V)²/(n − p). It is improper.
 
     V is dΣ/dρ · Σ⁻¹ on the contrasts that are free of X. It goes with π(σ) ∝ 1/σ.
@@ -137,10 +141,10 @@ class CARReference(Block):
         logdet: str = "auto",
         **kwargs: Any,
     ) -> Tensor:
-        return _dependence(objective.car_reference(design_only(W, X, "car", kind, exposure, logdet)), **kwargs)
+        return cls.from_prior(objective.car_reference(design_only(W, X, "car", kind, exposure, logdet)), **kwargs)
 
 
-class ICARReference(Block):
+class ICARReference(_OnDependence):
     """The reference prior of τ_c, the ratio of the noise's variance to the ICAR field's.
 
     τ²π(τ)² ∝ Σa² − (Σa)²/(n − p), with a = ξ/(τ + ξ) and ξ the eigenvalues of H⁺ on the contrasts that
@@ -154,10 +158,10 @@ class ICARReference(Block):
 
     @classmethod
     def dist(cls, W: Any, X: Any = None, *, logdet: str = "auto", **kwargs: Any) -> Tensor:
-        return _dependence(objective.icar_reference(design_only(W, X, "icar", logdet=logdet)), **kwargs)
+        return cls.from_prior(objective.icar_reference(design_only(W, X, "icar", logdet=logdet)), **kwargs)
 
 
-class ICARJeffreys(Block):
+class ICARJeffreys(_OnDependence):
     """The independence Jeffreys density of τ_c or, with `rule`, the Jeffreys-rule one.
 
     Both give an improper posterior, so only ``.dist`` works: use it with ``pm.logp`` to plot them.
@@ -172,10 +176,10 @@ class ICARJeffreys(Block):
 
     @classmethod
     def dist(cls, W: Any, X: Any = None, rule: bool = False, *, logdet: str = "auto", **kwargs: Any) -> Tensor:
-        return _dependence(objective.icar_jeffreys(design_only(W, X, "icar", logdet=logdet), rule), **kwargs)
+        return cls.from_prior(objective.icar_jeffreys(design_only(W, X, "icar", logdet=logdet), rule), **kwargs)
 
 
-class ICARGamma(Block):
+class ICARGamma(_OnDependence):
     """The prior on τ_c implied by gamma priors on the precisions of the `noise` and of the `field`.
 
     Each is a (shape, rate) pair. Given τ_c, σ is ``GammaPrecision(a₁ + a₂, b₁ + b₂·τ_c)``.
@@ -194,7 +198,7 @@ class ICARGamma(Block):
     ) -> Tensor:
         if not min(*noise, *field) > 0:
             raise CarpmError("The shapes and rates of noise and field must be positive.")
-        return _dependence(GammaPrecisions("gamma", Positive(field[1] / noise[1]), noise, field), **kwargs)
+        return cls.from_prior(GammaPrecisions("gamma", Positive(field[1] / noise[1]), noise, field), **kwargs)
 
 
 class ScaleInvariant(Block):
@@ -225,10 +229,11 @@ class PCSigma(Block):
     def dist(cls, upper: float = 1.0, probability: float = 0.01, **kwargs: Any) -> Tensor:
         if not (upper > 0 and 0 < probability < 1):
             raise CarpmError("upper must be positive, and probability strictly between 0 and 1.")
+        cls.check_keywords(kwargs)
         return pm.Exponential.dist(lam=-np.log(probability) / upper, **kwargs)
 
 
-class PCMixing(Block):
+class PCMixing(_OnDependence):
     """The penalised-complexity prior of BYM2's mixing weight, with P(ρ < upper) = probability.
 
     It is exponential in the distance from a field with no spatial part. The distance leaves out each
@@ -241,4 +246,4 @@ class PCMixing(Block):
 
     @classmethod
     def dist(cls, W: Any, upper: float = 0.5, probability: float = 2 / 3, **kwargs: Any) -> Tensor:
-        return _dependence(mixing_prior(as_neighbors(W), upper, probability), **kwargs)
+        return cls.from_prior(mixing_prior(as_neighbors(W), upper, probability), **kwargs)

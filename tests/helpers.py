@@ -1,6 +1,8 @@
 """Maps, evaluation, and comparisons that allow for Monte Carlo error."""
 
 import json
+import warnings
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
@@ -9,11 +11,14 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import scipy.sparse as sp
+import xarray as xr
 from pytensor.compile.mode import Mode
 from scipy import stats
 from scipy.spatial import Delaunay
 
 import carpm
+from carpm import compat
+from carpm.inference import fits
 
 # Posterior quantiles (2.5%, 50%, 97.5%) and evidence by dense quadrature of the papers' formulas, and
 # estimates from R's spatialreg 1.2-6.
@@ -118,10 +123,36 @@ def assert_same_posterior(fit, name, draws):
 
 
 def assert_converged(fit, names=None):
-    table = carpm.summary(fit, names).dropna(subset="r_hat")
+    """A NaN fails: it is what a variable that never moved has."""
+    table = carpm.summary(fit, names)
     assert int(fit.sample_stats["diverging"].sum()) == 0
-    assert table.r_hat.max() < 1.01
-    assert table.ess_bulk.min() > 400
+    assert (table.r_hat < 1.01).all(), table.r_hat
+    assert (table.ess_bulk > 400).all(), table.ess_bulk
+
+
+def made_up_fit(model, draws=20, seed=0, **fixed):
+    """Random values of a model's variables, for tests of what is computed from a fit and not of the sampler."""
+    rng, outputs = np.random.default_rng(seed), [v for v in model.unobserved_value_vars if v.name in model.named_vars]
+    start = model.compile_fn(outputs, inputs=model.value_vars, on_unused_input="ignore", mode=PYTHON)
+    shapes = {v.name: [length or len(model.coords["area"]) for length in v.type.shape] for v in model.value_vars}
+    points = [start({name: rng.normal(0, 0.6, shape) for name, shape in shapes.items()}) for _ in range(draws)]
+    values = {v.name: np.array(column) for v, column in zip(outputs, zip(*points))}
+    values |= {name: np.broadcast_to(value, values[name].shape) for name, value in fixed.items()}
+    dims = {name: model.named_vars_to_dims.get(name) or (f"{name}_dim",) * (v.ndim - 1) for name, v in values.items()}
+    variables = {name: (values[name], tuple(dims[name])) for name in values}
+    groups = {"posterior": fits.dataset(variables, model.coords, {"chain": [0], "draw": np.arange(draws)})}
+    if "y" in model.named_vars:
+        dims = model.named_vars_to_dims["y"]
+        coords = {dim: list(model.coords[dim]) for dim in dims}
+        groups["observed_data"] = xr.Dataset({"y": (dims, model.rvs_to_values[model["y"]].data)}, coords)
+    return carpm.add_per_area(model, compat.new_fit(groups), random_seed=seed)
+
+
+@contextmanager
+def no_warning():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", carpm.CarpmWarning)
+        yield
 
 
 def pointwise_loo(fit):

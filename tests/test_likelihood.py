@@ -236,3 +236,17 @@ def test_the_ways_to_the_constant_agree_at_the_papers_size():
         fit = carpm.mle(model, logdet, random_seed=1)
         assert ((fit.summary().estimate - table.estimate).abs() < table.std_error).all()
         assert fit.normalizing_constant.standard_error > 0
+
+
+def test_the_likelihood_ratio_is_against_the_same_model_at_rho_zero(columbus):
+    data, W = columbus
+    X, weights = np.column_stack([np.ones(49), data.INC, data.HOVAL]), W.sparse.sum(axis=1)
+    rss = np.linalg.lstsq(X * weights[:, None] ** 0.5, data.CRIME * weights**0.5)[1][0]
+    weighted_least_squares = (np.log(weights).sum() - 49 * np.log(2 * np.pi * np.e * rss / 49)) / 2
+    nulls = {
+        "weighted": weighted_least_squares,
+        "homogeneous": carpm.mle(models.independent(CRIME, data)).log_likelihood,
+    }
+    for kind, null in nulls.items():
+        estimate = carpm.mle(models.car(CRIME, data, W, kind=kind))
+        assert estimate.lr_statistic == pytest.approx(2 * (estimate.log_likelihood - null))

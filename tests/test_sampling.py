@@ -125,8 +125,9 @@ def test_new_observations_are_not_given_the_old_statistics(columbus):
     with pytest.raises(CarpmError, match="template"):
         exact(changed)
     fit = exact(rebuilt, 20)
-    expected = flat(fit, "y", "log_likelihood").copy()
-    assert flat(carpm.add_per_area(changed, fit), "y", "log_likelihood") == pytest.approx(expected)
+    bare = compat.new_fit({"posterior": compat.group(fit, "posterior")})
+    found = flat(carpm.add_per_area(changed, bare), "y", "log_likelihood")
+    assert found == pytest.approx(flat(fit, "y", "log_likelihood"))
 
 
 def test_own_priors_and_predictive_sampling(columbus):

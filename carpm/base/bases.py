@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 
-from carpm.base.types import Array
+from carpm.base.types import Array, Sparse
 
 
 class Centred(NamedTuple):
@@ -59,3 +60,11 @@ def back_substitute(roots: Array, right: Array) -> Array:
         solved[..., j] /= roots[..., j, j]
         solved[..., :j] -= roots[..., :j, j] * solved[..., j, None]
     return solved
+
+
+def read_only(matrix: Sparse) -> Sparse:
+    """A view of a canonical CSR array through which it cannot be changed."""
+    arrays = matrix.data.view(), matrix.indices.view(), matrix.indptr.view()
+    for array in arrays:
+        array.flags.writeable = False
+    return sp.csr_array(arrays, matrix.shape)

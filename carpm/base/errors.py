@@ -52,3 +52,19 @@ def check_count(name: str, value: Any, least: int = 1) -> None:
     """Refuse an argument that is not a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise CarpmError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise CarpmError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+
+
+def warn_of_unused(name: str, value: object, default: object, reason: str) -> None:
+    """Say that an argument, if it was given, changes nothing here."""
+    if value != default:
+        warn(f"{name}={value!r} has no effect: {reason}. Leave it out.")
+
+
+def first_line(error: Exception) -> str:
+    """What another library's error says."""
+    return (str(error).strip().splitlines() or [type(error).__name__])[0]

@@ -1,5 +1,6 @@
 """The sizes past which input is refused before any memory is spent on it."""
 
+import math
 import os
 from contextlib import suppress
 from pathlib import Path
@@ -42,19 +43,32 @@ def check_bytes(size: int, name: str) -> None:
 
 
 def total_memory() -> float:
-    """Bytes of memory in this machine or container."""
+    """Bytes of memory that this process may use."""
     total = 16.0 * 2**30  # where the system does not say
     with suppress(AttributeError, ValueError, OSError):
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(ValueError, OSError):
-            total = min(total, int(Path(limit).read_text()))
-    return total
+    return min(total, cgroup_limit(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")))
+
+
+def cgroup_limit(membership: Path, mount: Path) -> float:
+    """The tightest memory limit on this process's control group or one above it, in either version of cgroups."""
+    groups = {"": "/", "memory": "/"}
+    with suppress(OSError, ValueError):
+        for line in membership.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), group)
+    tightest = math.inf
+    for controller, file in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        own = Path(groups[controller].lstrip("/"))
+        for folder in (own, *own.parents):
+            with suppress(OSError, ValueError):  # no such group here, or "max"
+                tightest = min(tightest, int((mount / controller / folder / file).read_text()))
+    return tightest
 
 
 def require_memory(size: float, what: str, mend: str) -> None:
     """Refuse work that needs `size` bytes, if they cannot be had."""
     if size > 2**27 and size > 0.8 * total_memory():
         raise CarpmError(
-            f"{what} needs about {size / 2**30:,.1f} GiB, and this machine has {total_memory() / 2**30:.1f} GiB. {mend}"
+            f"{what} needs about {size / 2**30:,.1f} GiB, and there are {total_memory() / 2**30:.1f} GiB to use. {mend}"
         )

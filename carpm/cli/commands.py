@@ -77,8 +77,6 @@ def _fit(name: str, model: Any, options: Namespace) -> Result:
     estimates = summary(fit)
     if fit.posterior.attrs["method"] == "exact":
         estimates = estimates.drop(columns=["ess_bulk", "r_hat"])
-    else:
-        _check_convergence(fit, estimates)
     return Result(
         model,
         fit,
@@ -86,16 +84,6 @@ def _fit(name: str, model: Any, options: Namespace) -> Result:
         _by_area(name, model, fit),
         impacts(model, fit) if name == "spatial_lag" else None,
     )
-
-
-def _check_convergence(fit: Fit, estimates: pd.DataFrame) -> None:
-    divergences = int(fit.sample_stats["diverging"].sum())
-    if divergences or estimates["r_hat"].max() > 1.01 or estimates["ess_bulk"].min() < 400:
-        warn(
-            f"The chains may not have converged: {divergences} divergences, R-hat up to "
-            f"{estimates['r_hat'].max():.3f}, ESS down to {estimates['ess_bulk'].min():.0f}. Raise --draws, or "
-            "simplify the model."
-        )
 
 
 def _by_area(name: str, model: Any, fit: Fit) -> dict[str, pd.DataFrame]:

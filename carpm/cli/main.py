@@ -107,6 +107,7 @@ def _in_flags(message: str) -> str:
         "Neighbors(W).symmetrized()": "--symmetrize",
         "read it with weights=True": "pass --weights",
         "give its encoding": "pass --encoding",
+        "draws=": "--draws",
         "tolerance=0": "--neighbors queen:0",
         "Neighbors.nearest or Neighbors.distance_band": "--neighbors knn:6 or --neighbors band:DISTANCE",
         "carpm.models.glmm": "--model glmm",

@@ -106,7 +106,9 @@ class AutoLogistic(_PseudoLikelihood):
         cls, W: Any, rho: Tensor, mu: Tensor = 0, trials: Any = 1, *, sweeps: int = SWEEPS, **kwargs: Any
     ) -> Tensor:
         graph = as_neighbors(W)
-        return cls.from_law(AutoLaw(graph, trials, sweeps), [mean_over(mu, graph), rho], **kwargs)
+        return cls.from_law(
+            AutoLaw(graph, 1 if trials is None else trials, sweeps), [mean_over(mu, graph), rho], **kwargs
+        )
 
 
 class AutoPoisson(_PseudoLikelihood):

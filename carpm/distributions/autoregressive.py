@@ -14,7 +14,7 @@ from carpm.ops import functions
 from carpm.ops.sparse import Cholesky, combine
 from carpm.structures.autoregression import Autoregression, conditional, simultaneous
 from carpm.structures.leroux import leroux
-from carpm.structures.several import SeveralConditional, is_several
+from carpm.structures.several import SeveralConditional, check_method, is_several
 from carpm.tables.matching import in_graph_order
 
 
@@ -105,6 +105,7 @@ class CAR(OnGraph):
         exposure = in_graph_order(exposure, graph, "exposure")
         law: Field
         if is_several(W):
+            check_method(logdet)
             law, rho = SeveralField(SeveralConditional(W, kind, exposure)), pt.as_tensor(rho)
             if not rho.ndim or rho.type.shape[-1] not in (None, len(W)):
                 raise CarpmError(f"With {len(W)} graphs, the last axis of rho needs {len(W)} values.")

@@ -1,11 +1,14 @@
 """PyMC's distribution protocol, written once over a `Law`."""
 
+import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import pytensor
 import pytensor.tensor as pt
 from numpy.random import Generator
 from pymc.distributions.distribution import Distribution, _support_point
@@ -14,9 +17,16 @@ from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
 from pytensor.tensor.random.op import RandomVariable
 
-from carpm.base.errors import CarpmError
+from carpm.base.errors import CarpmError, suggestion
 from carpm.base.types import Array, Tensor
 from carpm.ops.backends import when_compiling_for
+
+_PYMC_KEYWORDS = {"shape", "size", "rng", "name", "dtype", "return_next_rng", "dims", "initval"}
+_OTHER_SPELLINGS = {
+    "tau": "Its scale is a standard deviation: write sigma=tau**-0.5.",
+    "sd": "Write sigma=.",
+    "mu": "Add the mean to the variable instead.",
+}
 
 
 class Law(ABC):
@@ -26,6 +36,8 @@ class Law(ABC):
     shape: tuple[int, ...] = ()  # of one value
     ndims: tuple[int, ...] = ()  # of each parameter
     dtype = "float64"
+    sampler_inputs: Sequence[int] = ()  # the parameters that only the transform reads
+    is_area_effect = False  # of a template, whose predictive draws must be given it
 
     @abstractmethod
     def logp(self, value: Tensor, *parameters: Tensor) -> Tensor: ...
@@ -125,8 +137,16 @@ when_compiling_for("numba", _draw_from_numba)
 class Block(Distribution):
     """A distribution whose `dist` builds a `Law` and hands it to `from_law`."""
 
+    def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Tensor:
+        # PyMC would narrow integers to 32 bits, or to 16 under floatX=float32.
+        if isinstance(kwargs.get("observed"), np.ndarray | pd.Series | pd.DataFrame):
+            kwargs["observed"] = kwargs["observed"].astype("float64")
+        with pytensor.config.change_flags(floatX="float64"):
+            return super().__new__(cls, name, *args, **kwargs)
+
     @classmethod
     def from_law(cls, law: Law, parameters: Sequence[Tensor], **kwargs: Any) -> Tensor:
+        cls.check_keywords(kwargs)
         shape = kwargs.get("shape")
         if isinstance(shape, tuple | list | int) and law.shape:
             given = ((shape,) if isinstance(shape, int) else tuple(shape))[-len(law.shape) :]
@@ -141,6 +161,16 @@ class Block(Distribution):
         holder = SimpleNamespace(rv_op=LawRV(law), rv_type=LawRV)
         return Distribution.dist.__func__(holder, tensors, **kwargs)
 
+    @classmethod
+    def check_keywords(cls, kwargs: Mapping[str, Any]) -> None:
+        """PyMC passes on any keyword that `dist` does not name, and PyTensor then drops it."""
+        own = [name for name in inspect.signature(cls.dist).parameters if name != "kwargs"]
+        for name in kwargs.keys() - _PYMC_KEYWORDS:
+            mend = suggestion(name, [*own, "observed", "dims", "shape"]) or f" It takes {', '.join(own)}."
+            if name in _OTHER_SPELLINGS and ("sigma" in own or name == "mu"):
+                mend = f" {_OTHER_SPELLINGS[name]}"
+            raise CarpmError(f"{cls.__name__} takes no {name}=.{mend}")
+
 
 def _known(length: Any) -> int | None:
     value = length.get_value() if hasattr(length, "get_value") else getattr(length, "data", length)
@@ -152,7 +182,7 @@ def _axes(prefix: str, ndim: int) -> str:
 
 
 def law_of(rv: Tensor) -> Law | None:
-    return getattr(rv.owner.op, "law", None)
+    return getattr(rv.owner.op, "law", None) if rv.owner else None
 
 
 def nothing_to_draw(name: str) -> CarpmError:

@@ -16,12 +16,12 @@ from carpm.linalg.factor import Pencil, inverse_diagonal
 from carpm.linalg.links import Interval
 from carpm.linalg.symbolic import Symbolic
 from carpm.neighbors import Neighbors
+from carpm.neighbors.components import SCALED
 from carpm.neighbors.graph import as_neighbors
 from carpm.ops.functions import inside
 from carpm.ops.sparse import Cholesky, combine, matvec
 from carpm.posterior.per_area import conditional_log_density
 from carpm.structures.intrinsic import IntrinsicStructure
-from carpm.tables.matching import SCALED
 
 
 class BYM2Law(Law):

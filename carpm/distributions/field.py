@@ -1,7 +1,8 @@
 """Gaussian fields whose precision is a weighted sum of fixed sparse matrices."""
 
+import inspect
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,18 +11,20 @@ import pytensor.tensor as pt
 from numpy.random import Generator
 from pymc.logprob.transforms import Transform
 from pymc.model import Model
+from pytensor.graph.basic import Variable
 
 from carpm.base.errors import CarpmError
 from carpm.base.types import Array, Sparse, Tensor
 from carpm.distributions.base import Block, Law
 from carpm.linalg.nullspace import NullSpace
 from carpm.neighbors import Neighbors
+from carpm.neighbors.components import SEPARATE, warn_of_components
 from carpm.neighbors.graph import as_neighbors
 from carpm.neighbors.ids import locate
 from carpm.ops.sparse import matvec
 from carpm.posterior.per_area import conditional_log_density
 from carpm.structures.several import is_several, on_one_map
-from carpm.tables.matching import SEPARATE, in_graph_order, warn_of_pieces
+from carpm.tables.matching import in_graph_order, warn_of_mixed_orders
 
 
 class Field(Law):
@@ -136,9 +139,14 @@ class OnGraph(Block):
     """A distribution whose first argument is a graph. It holds labelled data to the graph's order."""
 
     pieces = SEPARATE
+    area_axis = -1
 
     def __new__(cls, name: str, W: Any, *args: Any, **kwargs: Any) -> Tensor:
         W, graph = on_one_map(W) if is_several(W) else (as_neighbors(W),) * 2
+        given = inspect.signature(cls.dist).bind_partial(W, *args, **kwargs).arguments
+        by_area = {key: given.get(key) for key in ("mu", "exposure", "trials")}
+        warn_of_mixed_orders(graph, observed=kwargs.get("observed"), **cls.by_area(by_area))
+        _check_outcomes(kwargs.get("observed"), given)
         kwargs["observed"] = observed = in_graph_order(kwargs.get("observed"), graph, "observed")
         if isinstance(observed, np.ndarray) and np.isnan(np.ma.filled(observed * 1.0, np.nan)).any():
             raise CarpmError(
@@ -147,8 +155,27 @@ class OnGraph(Block):
             )
         _check_coordinates(name, kwargs.get("dims"), graph)
         variable = super().__new__(cls, name, W, *args, **kwargs)
-        warn_of_pieces(graph, cls.pieces)
+        warn_of_components(graph, cls.pieces)
         return variable
+
+    @classmethod
+    def by_area(cls, inputs: dict[str, Any]) -> dict[str, Any]:
+        """The inputs that vary from area to area."""
+        found = {}
+        for name, values in inputs.items():
+            shape = values.type.shape if isinstance(values, Variable) else np.shape(values)
+            axis = cls.area_axis if name == "mu" else -1
+            if len(shape) >= -axis and shape[axis] != 1:
+                found[name] = values
+        return found
+
+
+def _check_outcomes(observed: Any, given: Mapping[str, Any]) -> None:
+    outcomes = list(observed.columns) if isinstance(observed, pd.DataFrame) else []
+    for name, values in given.items():
+        labels = list(values.columns) if isinstance(values, pd.DataFrame) else []
+        if labels != outcomes and set(labels) == set(outcomes):
+            raise CarpmError(f"The columns of {name} are those of observed in another order. Put them in one order.")
 
 
 def _check_coordinates(name: str, dims: Any, graph: Neighbors) -> None:

@@ -21,6 +21,7 @@ class Flat(Law):
 
     def __init__(self, shape: tuple[int, ...], change: Transform, ndims: tuple[int, ...] = (0,)) -> None:
         self.shape, self.change, self.ndims = shape, change, ndims
+        self.sampler_inputs = range(len(ndims))
 
     def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
         return pt.zeros_like(value.sum(axis=tuple(range(-len(self.shape), 0))))

@@ -15,10 +15,10 @@ from carpm.distributions.field import Field, OnGraph
 from carpm.linalg.eigenbasis import laplacian
 from carpm.linalg.links import Interval
 from carpm.linalg.nullspace import NullSpace
+from carpm.neighbors.components import SUM_ZERO
 from carpm.neighbors.geometry import Lattice
 from carpm.ops.functions import inside
 from carpm.structures.intrinsic import IntrinsicStructure
-from carpm.tables.matching import SUM_ZERO
 
 
 class IntrinsicField(Field):

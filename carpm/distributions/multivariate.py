@@ -106,6 +106,8 @@ class MultivariateCAR(OnGraph):
     Gelfand and Vounatsou (2003); Jin, Banerjee and Carlin (2007).
     """
 
+    area_axis = -2
+
     @classmethod
     def dist(
         cls,

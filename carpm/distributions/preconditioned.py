@@ -26,6 +26,9 @@ RIDGE = 1e-8  # keeps the factor regular where no data reach a null direction
 class Preconditioned(Law):
     """A field with mean 0 and σ = 1. The parameters are the weights, the pulls and θ."""
 
+    sampler_inputs = (0, 1)
+    is_area_effect = True
+
     def __init__(self, field: Field) -> None:
         self.field, self.name, self.shape, self.ndims = (
             field,
@@ -107,6 +110,8 @@ class Nugget(Law):
 
     name = "Normal"
     ndims = (1, 1)
+    sampler_inputs = (0, 1)
+    is_area_effect = True
 
     def __init__(self, n: int) -> None:
         self.shape = (n,)

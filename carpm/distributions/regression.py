@@ -120,6 +120,7 @@ class FittedScale(Scale):
     """`Scale`, which NUTS sees relative to the residual spread at the dependence parameter (its last input)."""
 
     ndims = (0, 0, 0)
+    sampler_inputs = (2,)
 
     def __init__(self, sufficient: Sufficient, proper: bool) -> None:
         super().__init__(proper)

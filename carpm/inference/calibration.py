@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.random import SeedSequence
 
-from carpm.base.errors import CarpmError, check_count
+from carpm.base.errors import CarpmError, check_count, warn_of_unused
 from carpm.base.parallel import run_tasks
 from carpm.base.progress import showing
 from carpm.base.types import Seed
@@ -17,6 +17,7 @@ from carpm.posterior.calibration import LIKELIHOOD_METHODS, Experiment, run
 from carpm.posterior.exact import Posterior
 from carpm.posterior.objective import rho_prior, tau_prior
 from carpm.posterior.priors import Prior
+from carpm.tables.matching import warn_of_mixed_orders
 
 BATCH = 50  # replicates in a task
 
@@ -77,6 +78,9 @@ def calibrate(
     check_count("replicates", replicates, 2)
     check_count("draws", draws, 20)
     graph = as_neighbors(W)
+    warn_of_mixed_orders(graph, X=X, exposure=exposure)
+    if isinstance(beta, pd.Series) and isinstance(X, pd.DataFrame) and set(beta.index) == set(X.columns):
+        beta = beta[X.columns]
     structure, design = structure_of(graph, model, kind, exposure, logdet), design_matrix(graph, X)
     link, (given, other) = structure.link, (tau_c, rho) if model == "icar" else (rho, tau_c)
     if given is None or other is not None or not link.bounds[0] < given < link.bounds[1]:
@@ -98,6 +102,8 @@ def calibrate(
             prior = tau_prior(str(name), example) if model == "icar" else rho_prior(name, example, power)
             Posterior(example, prior).check_proper()
             fits[prior.name] = prior
+        if "modified_jeffreys" not in fits:
+            warn_of_unused("power", power, 0.5, "no method is 'modified_jeffreys'")
         experiment = experiment._replace(methods=list(fits.values()))
         seeds = SeedSequence(int(np.random.default_rng(random_seed).integers(2**63))).spawn(replicates)
         tasks = [(experiment, seeds[start : start + BATCH]) for start in range(0, replicates, BATCH)]

@@ -8,14 +8,14 @@ import pandas as pd
 import pymc as pm
 import scipy.sparse as sp
 
-from carpm.base.errors import CarpmError, check_count, listing
+from carpm.base.errors import CarpmError, check_count, check_level, listing
 from carpm.base.types import Array, Fit, Seed, Sparse
-from carpm.inference import fits
+from carpm.inference.alignment import samples_for
 from carpm.models.linear import Linear, parameters_of
 from carpm.models.recipe import Recipe, recipe_as
 from carpm.neighbors import Neighbors
 from carpm.neighbors.graph import as_neighbors
-from carpm.neighbors.ids import locate
+from carpm.neighbors.ids import as_table_index, locate
 from carpm.neighbors.spectrum import degrees
 from carpm.structures.convolution import convolution
 
@@ -71,12 +71,12 @@ def moran_check(model: pm.Model, fit: Fit, W: Any = None, draws: int = 500, rand
     ids = recipe.design.ids
     if graph is not recipe.graph:
         graph = Neighbors(graph, ids) if not graph.has_ids or graph.n <= len(ids) else _within(graph, ids)
-    samples = fits.samples_for(model, recipe, fit)
+    samples = samples_for(model, fit)
     chosen = np.unique(np.linspace(0, len(samples["beta"]) - 1, draws).astype(int))
     thinned = {name: values[chosen] for name, values in samples.items()}
     actual, replicate, areas = recipe.residuals(thinned, np.random.default_rng(random_seed))
     observed, replicated = (morans_i(values, graph.sparse[areas][:, areas]) for values in (actual, replicate))
-    residuals = pd.Series(actual.mean(axis=0), ids[areas], name="residual")
+    residuals = pd.Series(actual.mean(axis=0), as_table_index(ids[areas]), name="residual")
     return MoranCheck(observed, replicated, float(np.mean(replicated >= observed)), residuals)
 
 
@@ -91,6 +91,7 @@ def neighbor_correlation(model: pm.Model, fit: Fit, level: float = 0.95) -> pd.D
         For each link, the correlation at the `median` of ρ or τ_c, and the `lower` and `upper` of those at
         the ends of its interval.
     """
+    check_level(level)
     recipe = recipe_as(model, Linear, "carpm.models.car, sar, spatial_lag or icar, with one graph")
     if recipe.graph is None:
         raise CarpmError("This model has no graph, and its responses are uncorrelated.")
@@ -98,7 +99,7 @@ def neighbor_correlation(model: pm.Model, fit: Fit, level: float = 0.95) -> pd.D
         (sp.triu(recipe.graph.sparse) if recipe.graph.is_symmetric else recipe.graph.sparse).tocoo(),
         recipe.design.ids,
     )
-    u = parameters_of(recipe.regression, fits.samples_for(model, recipe, fit)).u
+    u = parameters_of(recipe.regression, samples_for(model, fit)).u
     i, j = np.hstack([[links.row, links.col], [links.row] * 2, [links.col] * 2])
     columns = []
     for point in np.quantile(u, [0.5, 0.5 - level / 2, 0.5 + level / 2]):

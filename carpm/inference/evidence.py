@@ -11,7 +11,8 @@ from scipy.special import softmax
 from carpm.base.errors import CarpmError, listing
 from carpm.base.parallel import run_tasks
 from carpm.base.types import Array
-from carpm.models.recipe import unchanged_recipe
+from carpm.models.recipe import Recipe, unchanged_recipe
+from carpm.neighbors.ids import locate
 from carpm.posterior.exact import Posterior
 from carpm.tables.design import Design
 
@@ -57,7 +58,7 @@ def model_probabilities(
             posteriors[name] = _proper(model)
         except CarpmError as error:
             raise CarpmError(f"Model {name!r}: {error}") from None
-    _check_comparable({name: unchanged_recipe(model, "").design for name, model in models.items()}, posteriors)
+    _check_comparable({name: unchanged_recipe(model, "") for name, model in models.items()}, posteriors)
     weights = _weights(prior, list(models))
     logs = np.array(run_tasks(Posterior.log_evidence, list(posteriors.values()), executor, "Integrating"))
     with np.errstate(divide="ignore"):
@@ -82,14 +83,20 @@ def _proper(model: pm.Model) -> Posterior:
     return posterior
 
 
-def _check_comparable(designs: dict[Any, Design], posteriors: dict[Any, Posterior]) -> None:
+def _check_comparable(recipes: dict[Any, Recipe], posteriors: dict[Any, Posterior]) -> None:
+    designs = {name: recipe.design for name, recipe in recipes.items()}
     first, *others = designs
-    reference = _canonical(designs[first])
     for name in others:
-        table = _canonical(designs[name])
-        if len(table) != len(reference) or not _same(table[:, :1], reference[:, :1]):
-            raise CarpmError(f"The models {first!r} and {name!r} have different responses, so they cannot be compared.")
-        if table.shape != reference.shape or not _same(table, reference):
+        pairings = _pairings(
+            designs[first], designs[name], on_maps=None not in (recipes[first].graph, recipes[name].graph)
+        )
+        same_y = [(i, j) for i, j in pairings if _same(designs[first].y[i], designs[name].y[j])]
+        if not same_y:
+            raise CarpmError(
+                f"The models {first!r} and {name!r} have different responses, area by area, so they cannot be "
+                "compared. Build them from one table."
+            )
+        if not any(_same_columns(designs[first].X[i], designs[name].X[j]) for i, j in same_y):
             raise CarpmError(
                 f"The models {first!r} and {name!r} have different designs, and the flat prior on β makes their "
                 "Bayes factor arbitrary. Use select_covariates or az.compare."
@@ -101,10 +108,23 @@ def _check_comparable(designs: dict[Any, Design], posteriors: dict[Any, Posterio
             )
 
 
-def _canonical(design: Design) -> Array:
-    """[y X] for the observed rows, whatever the order of the areas and of the terms."""
-    table = np.column_stack([design.y, design.X[:, np.argsort(design.coefficients)]])[design.seen]
-    return table[np.lexsort((table - table.min(axis=0)).astype("float32").T[::-1])]
+def _pairings(first: Design, second: Design, on_maps: bool) -> list[tuple[Array, Array]]:
+    """The designs' observed rows, paired by id; or by their place in the table, where the ids need not agree."""
+    i, j = np.flatnonzero(first.seen), np.flatnonzero(second.seen)
+    if len(i) != len(j):
+        return []
+    by_place, places = (
+        (i[np.argsort(first.rows[i])], j[np.argsort(second.rows[j])]),
+        locate(first.labels[i], second.labels[j]),
+    )
+    if (places < 0).any():
+        return [by_place]
+    return [(i, j[places])] if on_maps else [(i, j[places]), by_place]
+
+
+def _same_columns(a: Array, b: Array) -> bool:
+    """In any order. Both have full rank, so no column is there twice."""
+    return a.shape == b.shape and all(any(_same(column, other) for other in b.T) for column in a.T)
 
 
 def _same(a: Array, b: Array) -> bool:

@@ -4,13 +4,13 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
+import pymc as pm
 import xarray as xr
 
 from carpm import compat
 from carpm.base.errors import CarpmError, listing
-from carpm.base.types import Array, Fit
-from carpm.models.recipe import Recipe
+from carpm.base.types import Array, Fit, Tensor
+from carpm.neighbors.ids import as_coordinate, as_index
 
 
 def posterior_of(fit: Fit) -> xr.Dataset:
@@ -21,8 +21,11 @@ def posterior_of(fit: Fit) -> xr.Dataset:
 
 
 def samples_of(fit: Fit, needed: Iterable[str] = ()) -> dict[str, Array]:
+    return flattened(posterior_of(fit), needed)
+
+
+def flattened(posterior: xr.Dataset, needed: Iterable[str] = ()) -> dict[str, Array]:
     """Each variable's draws, with the chains end to end."""
-    posterior = posterior_of(fit)
     absent = [name for name in needed if name not in posterior]
     if absent:
         raise CarpmError(
@@ -33,13 +36,9 @@ def samples_of(fit: Fit, needed: Iterable[str] = ()) -> dict[str, Array]:
     return {name: values.reshape(-1, *values.shape[2:]) for name, values in arrays.items()}
 
 
-def samples_for(model: Any, recipe: Recipe, fit: Fit) -> dict[str, Array]:
-    """The draws of a template's fit, once it is clear that the fit is of this model."""
-    posterior = posterior_of(fit)
-    for key, expected in {"template": recipe.template, **recipe.attrs}.items():
-        if not np.array_equal(posterior.attrs.get(key, expected), expected):
-            raise CarpmError(f"The fit has {key} {posterior.attrs[key]}, and the model {expected}. Pass its own fit.")
-    return samples_of(fit, [rv.name for rv in model.free_RVs])
+def observed_values(model: pm.Model, rv: Tensor) -> Array:
+    value = model.rvs_to_values[rv]
+    return value.data if hasattr(value, "data") else value.eval()
 
 
 def dataset(variables: Mapping[str, tuple[Array, tuple[str, ...]]], coords: Mapping[str, Any], like: Any) -> xr.Dataset:
@@ -59,5 +58,11 @@ def observed(values: Array, dim: str, labels: Any) -> xr.Dataset:
 
 
 def _plain(labels: Any) -> Array:
-    """Labels in a type that netCDF can store."""
-    return pd.Index(labels, tupleize_cols=False).to_numpy()
+    return as_coordinate(as_index(labels))
+
+
+def drop_variables(posterior: xr.Dataset, names: Iterable[str]) -> xr.Dataset:
+    """The posterior without these variables, and without the dimensions that only they had."""
+    dims = {dim for name in names if name in posterior for dim in posterior[name].dims}
+    kept = posterior.drop_vars(names, errors="ignore")
+    return kept.drop_vars(dims.difference(*(v.dims for v in kept.data_vars.values())), errors="ignore")

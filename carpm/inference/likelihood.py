@@ -1,6 +1,6 @@
 """Maximum likelihood for the Gaussian templates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -8,10 +8,11 @@ import pandas as pd
 import pymc as pm
 from scipy import stats
 
-from carpm.base.errors import CarpmError, check_choice, warn
+from carpm.base.errors import CarpmError, check_choice, check_level, warn
 from carpm.base.progress import showing
 from carpm.base.types import Seed
 from carpm.inference import constants
+from carpm.inference.records import identity
 from carpm.models.linear import Linear
 from carpm.models.recipe import Recipe, unchanged_recipe
 from carpm.posterior.maximum import Estimate, maximize, maximize_with
@@ -39,12 +40,15 @@ class MaximumLikelihood:
     information : {"expected", "observed"}
         Which gave `cov`. It is the observed one for CAR, SAR and lag models with missing responses.
     aic, lr_statistic, lr_pvalue : float
-        The test is against the independent model. For the ICAR model that lies on a bound, so the
-        p-value is half the chi-squared one.
+        The test is of no dependence within the same model: ρ = 0, or τ_c = ∞. That is the `independent`
+        template, except for a CAR model of the weighted, autocorrelation or rates kind, whose areas keep
+        their unequal variances at ρ = 0. τ_c = ∞ is a bound, so its p-value is half the chi-squared one.
     on_bound : bool
     reml : bool
     normalizing_constant
         The Monte Carlo estimate at the optimum, with its errors; None if it was exact.
+    attrs : dict
+        What the estimate records of its model, as a fit's posterior does.
     """
 
     beta: pd.Series
@@ -60,9 +64,11 @@ class MaximumLikelihood:
     on_bound: bool
     reml: bool
     normalizing_constant: NormalizingConstant | None
+    attrs: dict[str, Any] = field(default_factory=dict, repr=False)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Each `estimate`, `std_error` and Wald interval (`lower`, `upper`); on the log scale for σ and τ_c."""
+        check_level(level)
         dependence = self.rho if self.tau_c is None else self.tau_c
         estimate = np.array([*self.beta, self.sigma, *([] if dependence is None else np.atleast_1d(dependence))])
         error = np.sqrt(np.diag(self.cov))
@@ -132,6 +138,7 @@ def mle(
         on_bound=fit.on_bound,
         reml=reml,
         normalizing_constant=constant,
+        attrs={key: value for key, value in identity(recipe).items() if key != "prior"},
     )
 
 

@@ -1,23 +1,26 @@
 """Add to a fit what the sampler does not give: predictions, fields, and leave-one-out densities."""
 
 from collections.abc import Iterator
-from typing import Any
+from contextlib import suppress
 
 import numpy as np
 import pymc as pm
 import pytensor
+import xarray as xr
 from numpy.random import Generator
 from pytensor.graph.traversal import ancestors
 
 from carpm import compat
-from carpm.base.errors import warn
+from carpm.base.errors import CarpmError, warn
 from carpm.base.progress import showing, track
 from carpm.base.types import Array, Fit, Seed, Tensor
 from carpm.distributions.base import law_of
 from carpm.distributions.regression import Response
 from carpm.inference import fits
+from carpm.inference.alignment import label_places, posterior_for
+from carpm.inference.records import attrs_of, text_coordinates
 from carpm.models.linear import parameters_of
-from carpm.models.recipe import Labelled, Samples, recipe_of
+from carpm.models.recipe import Labelled, Samples, lost_template, recipe_of
 from carpm.posterior.per_area import log_likelihood
 
 
@@ -34,37 +37,58 @@ def add_per_area(model: pm.Model, fit: Fit, random_seed: Seed = None, progressba
     random_seed : int or Generator, optional
     progressbar : bool
     """
-    recipe = recipe_of(model)
-    if recipe is not None:
-        fits.samples_for(model, recipe, fit)
+    posterior = posterior_for(model, fit)
+    if recipe_of(model) is not None:
+        fits.flattened(posterior, [rv.name for rv in model.free_RVs])
     with showing(progressbar):
-        complete(model, fit, np.random.default_rng(random_seed), per_area=True)
+        complete(model, fit, posterior, np.random.default_rng(random_seed), per_area=True)
     return fit
 
 
-def complete(model: pm.Model, fit: Fit, rng: Generator, per_area: bool) -> None:
-    recipe, samples, posterior = recipe_of(model), fits.samples_of(fit), fits.posterior_of(fit)
-    if any(rv.name not in samples for rv in model.free_RVs):
-        if per_area:
-            warn("var_names leaves out some of the model's variables, so the fit has no log_likelihood.")
-        return
-    predicted = recipe.predictions(samples, rng, per_area) if recipe else {}
-    if predicted:
-        compat.set_group(fit, "posterior", posterior.assign(_labelled(predicted, posterior)))
-    if not per_area:
-        return
-    own = recipe.log_likelihood(samples) if recipe and recipe.describes(model) else None
-    densities = _of_observed(model, fit, samples) if own is None else _labelled({"y": own}, posterior)
-    if densities.data_vars:
-        compat.set_group(fit, "log_likelihood", densities)
+def complete(model: pm.Model, fit: Fit, aligned: xr.Dataset, rng: Generator, per_area: bool) -> None:
+    """`aligned` is the fit's posterior in the model's order. What is added to the fit takes the fit's order."""
+    recipe, samples, posterior = recipe_of(model), fits.flattened(aligned), fits.posterior_of(fit)
+    if recipe is None and (template := lost_template(model)):
+        warn(
+            f"This model was derived from the {template} template, as by pm.do or pm.observe, and has lost the "
+            "template's results by area: icar's spatial, y_missing, and glmm's log_likelihood with each area's "
+            "effect integrated out. For those, call the template again."
+        )
+    absent = {rv.name for rv in model.free_RVs} - set(samples)
+    if recipe and absent <= set(recipe.per_area_variables):
+        predicted = _labelled(recipe.predictions(samples, rng, per_area), fit)
+        posterior = fits.drop_variables(posterior, [*recipe.scratch_variables, *predicted.data_vars])
+        posterior = posterior.assign(predicted.data_vars)
+    compat.set_group(fit, "posterior", posterior.assign_attrs(attrs_of(model)))
+    if per_area and absent:
+        warn("var_names leaves out some of the model's variables, so the fit has no log_likelihood.")
+    elif per_area:
+        own = recipe.log_likelihood(samples) if recipe and model.is_unchanged() else None
+        with text_coordinates(model):
+            densities = _of_observed(model, aligned, samples) if own is None else _labelled({"y": own}, fit)
+        if densities.data_vars:
+            compat.set_group(fit, "log_likelihood", _in_order_of(fit, densities))
 
 
-def _labelled(results: dict[str, Labelled], like: Any) -> Any:
+def _in_order_of(fit: Fit, results: xr.Dataset) -> xr.Dataset:
+    """The results under the fit's own labels, wherever it has the same ones in another order or spelling."""
+    groups = [compat.group(fit, name) for name in ("log_likelihood", "observed_data", "posterior")]
+    indexes = {dim: labels for group in groups if group is not None for dim, labels in group.indexes.items()}
+    for dim, labels in results.indexes.items():
+        if dim in indexes and not labels.equals(indexes[dim]):
+            with suppress(CarpmError):
+                results = results.isel({dim: label_places(indexes[dim], labels, dim)})
+                results = results.assign_coords({dim: indexes[dim].to_numpy()})
+    return results
+
+
+def _labelled(results: dict[str, Labelled], fit: Fit) -> xr.Dataset:
     variables = {name: (values, (dim,)) for name, (values, dim, _) in results.items()}
-    return fits.dataset(variables, {dim: labels for _, dim, labels in results.values()}, like)
+    coords = {dim: labels for _, dim, labels in results.values()}
+    return _in_order_of(fit, fits.dataset(variables, coords, fits.posterior_of(fit)))
 
 
-def _of_observed(model: pm.Model, fit: Fit, samples: Samples) -> Any:
+def _of_observed(model: pm.Model, posterior: xr.Dataset, samples: Samples) -> xr.Dataset:
     variables, ordinary = {}, []
     for rv in model.observed_RVs:
         law = law_of(rv)
@@ -78,11 +102,15 @@ def _of_observed(model: pm.Model, fit: Fit, samples: Samples) -> Any:
         named = model.named_vars_to_dims.get(rv.name) or [None] * rv.ndim
         dims = tuple(dim or f"{rv.name}_dim_{i}" for i, dim in enumerate(named))
         variables[rv.name] = values, dims[: values.ndim - 1]
-    densities = fits.dataset(variables, model.coords, fits.posterior_of(fit))
+    densities = fits.dataset(variables, model.coords, posterior)
     if not ordinary:
         return densities
     others = pm.compute_log_likelihood(
-        fit, var_names=ordinary, model=model, extend_inferencedata=False, progressbar=False
+        compat.new_fit({"posterior": posterior}),
+        var_names=ordinary,
+        model=model,
+        extend_inferencedata=False,
+        progressbar=False,
     )
     return densities.assign(others.data_vars)
 
@@ -90,7 +118,7 @@ def _of_observed(model: pm.Model, fit: Fit, samples: Samples) -> Any:
 def _conditional(model: pm.Model, rv: Tensor, samples: Samples) -> Array | None:
     law = law_of(rv)
     assert law is not None
-    value, inputs = _data(model, rv), rv.owner.inputs[2:]
+    value, inputs = fits.observed_values(model, rv), rv.owner.inputs[2:]
     if isinstance(law, Response):
         regression = law.given(value).regression
         names = ["beta", "sigma", regression.structure.link.name]
@@ -116,11 +144,6 @@ def _evaluated(model: pm.Model, expressions: list[Tensor], samples: Samples) -> 
     reached = set(ancestors(expressions, blockers=model.basic_RVs))
     free, observed = ([rv for rv in group if rv in reached] for group in (model.free_RVs, model.observed_RVs))
     function = pytensor.function(free + observed, expressions, on_unused_input="ignore", allow_input_downcast=True)
-    data = [_data(model, rv) for rv in observed]
+    data = [fits.observed_values(model, rv) for rv in observed]
     for draw in range(len(samples[model.free_RVs[0].name])):
         yield [np.array(result) for result in function(*(samples[rv.name][draw] for rv in free), *data)]
-
-
-def _data(model: pm.Model, rv: Tensor) -> Array:
-    value = model.rvs_to_values[rv]
-    return value.data if hasattr(value, "data") else value.eval()

@@ -8,19 +8,24 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from numpy.random import Generator
+from pymc.step_methods.hmc.base_hmc import BaseHMC
 
 from carpm import compat
-from carpm.base.errors import CarpmError, check_choice, check_count, listing, warn
+from carpm.base.errors import CarpmError, check_choice, check_count, listing, suggestion, warn
 from carpm.base.limits import require_memory
 from carpm.base.progress import showing
 from carpm.base.types import Fit, Seed
 from carpm.inference import fits
+from carpm.inference.convergence import warn_unless_converged
 from carpm.inference.per_area import complete
+from carpm.inference.records import text_coordinates
 from carpm.models.recipe import Recipe, recipe_of, unchanged_recipe
 from carpm.posterior.exact import Posterior
 
 PER_AREA_UP_TO = 50_000_000  # draws × areas, which is 400 MB for each result
 TARGET_ACCEPT = 0.9  # for templates, whose long tails toward a bound now and then diverge at PyMC's 0.8
+# Arguments of pm.sample that would change what is returned, and not only how it is found.
+_NUTS_ONLY = ("var_names", "idata_kwargs", "trace", "callback", "return_inferencedata")
 
 
 def sample(
@@ -49,17 +54,23 @@ def sample(
     random_seed : int or Generator, optional
     progressbar : bool
     **nuts_kwargs
-        For ``pm.sample``. Exact draws ignore them. For a template `target_accept` defaults to 0.9, except in
+        For ``pm.sample``. Exact draws need none of them. For a template `target_accept` defaults to 0.9, except in
         a `glmm` of more than 1,000 areas.
 
     Returns
     -------
     What ``pm.sample`` returns: ``InferenceData`` under PyMC 5, a ``DataTree`` under PyMC 6. The
     posterior's `attrs` record the method and, for a template, its name, kind and prior.
+
+    Warns
+    -----
+    CarpmWarning
+        After NUTS, if there are divergences, an R-hat above 1.01 or an effective sample size below 400.
     """
     check_choice("method", method, ("auto", "exact", "nuts"))
     check_count("draws", draws)
     check_count("chains", chains)
+    _check_keywords(nuts_kwargs)
     recipe, closed_form = recipe_of(model), None
     if method != "nuts":
         with suppress(*([CarpmError] if method == "auto" else [])):
@@ -71,11 +82,13 @@ def sample(
             options = {"draws": draws, "chains": chains, "progressbar": progressbar} | nuts_kwargs
             fit = _by_nuts(model, recipe, per_area, int(rng.integers(2**30)), options)
         else:
-            _check_ignored(nuts_kwargs)
+            if unused := [name for name in _NUTS_ONLY if name in nuts_kwargs]:
+                warn(f"Exact draws take no {listing(unused)}. Leave that out, or pass method='nuts'.")
             fit = _exactly(model, closed_form, draws, chains, rng)
-        complete(model, fit, rng, per_area)
-    attrs = {"template": recipe.template, **recipe.attrs} if recipe else {}
-    fit.posterior.attrs.update(attrs, method="nuts" if closed_form is None else "exact")
+        complete(model, fit, fits.posterior_of(fit), rng, per_area)
+    fit.posterior.attrs["method"] = "nuts" if closed_form is None else "exact"
+    if closed_form is None:
+        warn_unless_converged(model, fit)
     return fit
 
 
@@ -100,11 +113,13 @@ def _keeps_areas(model: pm.Model, recipe: Recipe | None, count: int, per_area: b
     return bool(per_area)
 
 
-def _check_ignored(options: dict[str, Any]) -> None:
-    known = {*inspect.signature(pm.sample).parameters, "target_accept", "nuts", "max_treedepth"}
+def _check_keywords(options: dict[str, Any]) -> None:
+    """PyMC 5 hands on what it does not know, and nutpie never sees it."""
+    known = {"start", *(step.name for step in pm.STEP_METHODS)}
+    known.update(*(inspect.signature(taker).parameters for taker in (pm.sample, pm.NUTS.__init__, BaseHMC.__init__)))
     unknown = [name for name in options if name not in known]
     if unknown:
-        raise TypeError(f"sample() got unexpected arguments: {listing(unknown)}")
+        raise TypeError(f"sample() got unexpected arguments: {listing(unknown)}.{suggestion(unknown[0], known)}")
 
 
 def _exactly(model: pm.Model, posterior: Posterior, draws: int, chains: int, rng: Generator) -> Fit:
@@ -124,16 +139,17 @@ def _exactly(model: pm.Model, posterior: Posterior, draws: int, chains: int, rng
 def _by_nuts(model: pm.Model, recipe: Recipe | None, per_area: bool, seed: int, options: dict[str, Any]) -> Fit:
     if options.get("return_inferencedata") is False:
         raise CarpmError("carpm.sample always returns ArviZ's form. For a MultiTrace use pm.sample.")
-    if recipe and recipe.per_area_variables and not per_area and recipe.design.seen.all():
+    if recipe and recipe.per_area_variables and not per_area:
         names = [rv.name for rv in (*model.free_RVs, *model.deterministics)]
         options = {"var_names": [name for name in names if name not in recipe.per_area_variables]} | options
     # A large latent field is nearly normal in the sampler's coordinates, and needs no such care.
     careful = recipe and not (recipe.per_area_variables and len(recipe.design.ids) > 1000)
     if careful and not {"step", "nuts", "nuts_sampler_kwargs"} & set(options):
         options = {"target_accept": TARGET_ACCEPT} | options
-    fit = pm.sample(model=model, random_seed=seed, **compat.nuts_options(model, options))
+    with text_coordinates(model):
+        fit = pm.sample(model=model, random_seed=seed, **compat.nuts_options(pm.sample, model, options))
     posterior = fits.posterior_of(fit)
     transformed = [value.name for value in model.value_vars if value.name not in model.named_vars]
     if not (options.get("idata_kwargs") or {}).get("include_transformed"):
-        compat.set_group(fit, "posterior", posterior.drop_vars(transformed, errors="ignore"))
+        compat.set_group(fit, "posterior", fits.drop_variables(posterior, transformed))
     return fit

@@ -12,12 +12,12 @@ from scipy.special import softmax
 from carpm.base.errors import CarpmError
 from carpm.base.parallel import run_tasks
 from carpm.base.progress import showing
+from carpm.neighbors.components import SUM_ZERO, warn_of_components
 from carpm.posterior.regression import Regression
 from carpm.posterior.selection import Batch, Within, log_fractional_likelihoods
 from carpm.structures.base import Independent
 from carpm.structures.convolution import convolution
 from carpm.tables.design import on_graph
-from carpm.tables.matching import SUM_ZERO, warn_of_pieces
 
 MOST_TERMS = 16
 
@@ -109,7 +109,7 @@ def select_covariates(
             "probability": probability,
         }
     )
-    warn_of_pieces(graph, SUM_ZERO)
+    warn_of_components(graph, SUM_ZERO)
     return Selection(
         table.sort_values("probability", ascending=False, kind="stable", ignore_index=True),
         pd.Series(probability @ np.vstack([included, included]), terms, name="inclusion"),

@@ -9,13 +9,16 @@ import pandas as pd
 import pymc as pm
 from scipy.special import ndtri
 
-from carpm.base.errors import CarpmError
+from carpm.base.errors import CarpmError, check_level, listing, warn
 from carpm.base.types import Array, Fit
 from carpm.inference import fits
+from carpm.inference.alignment import check_data, check_settings, label_places, samples_for
 from carpm.inference.likelihood import MaximumLikelihood
+from carpm.inference.records import index_of, moment_orders
 from carpm.models.linear import Linear
 from carpm.models.mixed_results import Mixed
 from carpm.models.recipe import recipe_as
+from carpm.neighbors.ids import as_table_index
 from carpm.posterior.calibration import shortest_interval
 from carpm.posterior.impacts import multipliers
 
@@ -23,8 +26,9 @@ from carpm.posterior.impacts import multipliers
 def summary(fit: Fit, var_names: list[str] | None = None, level: float = 0.95) -> pd.DataFrame:
     """The posterior of a fit's parameters.
 
-    Intervals are equal-tailed, but for τ_c's, which is the highest-density one. τ_c has no posterior
-    mean or variance under the reference prior, so those are NaN.
+    Intervals are equal-tailed, but for τ_c's, which is the highest-density one. A mean or a standard
+    deviation that the posterior does not have is NaN: τ_c's under the reference prior, and a weighted CAR
+    or SAR model's intercept's under the flat one.
 
     Parameters
     ----------
@@ -40,7 +44,7 @@ def summary(fit: Fit, var_names: list[str] | None = None, level: float = 0.95) -
     """
     posterior = fits.posterior_of(fit)
     if var_names is None:
-        by_area = {"area", "missing_area", "missing_row"}
+        by_area = {"area", "missing_area", "missing_row", "predicted_area"}
         var_names = [name for name, v in posterior.data_vars.items() if not by_area & set(v.dims) and name != "factor"]
         var_names.sort(key=lambda name: (name != "beta", name != "sigma"))
     var_names = [var_names] if isinstance(var_names, str) else var_names
@@ -50,13 +54,16 @@ def summary(fit: Fit, var_names: list[str] | None = None, level: float = 0.95) -
     for name in var_names:
         axes = [posterior[dim].values for dim in posterior[name].dims if dim not in ("chain", "draw")]
         labels = [f"{name}[{', '.join(map(str, key))}]" for key in product(*axes)] if axes else [name]
-        table = _described(samples[name].reshape(len(samples[name]), -1), labels, level)
+        orders = moment_orders(posterior, name)
+        table = _described(samples[name].reshape(len(samples[name]), -1), labels, level, orders)
         if name == "tau_c" and not axes:
-            table.loc[name, ["lower", "upper", "mean", "sd"]] = [
-                *shortest_interval(samples[name], level),
-                np.nan,
-                np.nan,
-            ]
+            table.loc[name, ["lower", "upper"]] = shortest_interval(samples[name], level)
+        if name == "beta" and (orders <= 2).any():
+            warn(
+                f"The posterior of {listing(table.index[orders <= 2])} has tails too heavy for a "
+                f"{'mean or ' if (orders <= 1).any() else ''}standard deviation: report the median and the interval. "
+                "A proper prior gives it both, as in priors={'beta': pm.Normal.dist(0, 100)}."
+            )
         tables.append(table.assign(ess_bulk=np.ravel(ess[name]), r_hat=np.ravel(r_hat[name])))
     return pd.concat(tables)
 
@@ -68,18 +75,24 @@ def area_summary(fit: Fit, var_name: str = "spatial", threshold: float = 0.0, le
     -------
     DataFrame
         `median`, `lower`, `upper`, `mean`, `sd`, and `exceedance`: the probability of being above `threshold`.
+        As in `summary`, a mean or standard deviation that does not exist is NaN.
     """
     values, posterior = fits.samples_of(fit, [var_name])[var_name], fits.posterior_of(fit)
     if values.ndim != 2:
         raise CarpmError(f"{var_name} must have one value for each area. For the rest, use carpm.summary.")
     (dim,) = set(posterior[var_name].dims) - {"chain", "draw"}
-    return _described(values, pd.Index(posterior[dim].values, name=dim), level).assign(
-        exceedance=(values > threshold).mean(axis=0)
-    )
+    table = _described(values, index_of(posterior, dim), level, moment_orders(posterior, var_name))
+    return table.assign(exceedance=(values > threshold).mean(axis=0))
 
 
 def relative_risk(
-    model: pm.Model, fit: Fit, threshold: float = 1.0, level: float = 0.95, baseline: float | None = None
+    model: pm.Model,
+    fit: Fit,
+    threshold: float = 1.0,
+    level: float = 0.95,
+    baseline: float | None = None,
+    *,
+    adjusted: bool = False,
 ) -> pd.DataFrame:
     """Each area's rate over a baseline rate, from a `glmm` of counts; indexed by id.
 
@@ -91,22 +104,29 @@ def relative_risk(
     level : float
     baseline : float, optional
         By default the map's overall rate, Σ counts / Σ exposure, which is 1 for expected counts from
-        `expected_counts`. Pass 1 for expected counts from an outside standard, or for the rates themselves.
+        `expected_counts`. A censored count enters at its posterior mean, draw by draw. Pass 1 for expected
+        counts from an outside standard, or for the rates themselves.
+    adjusted : bool
+        Give every area the whole map's mix of covariates, as direct standardisation does for age. Risks
+        then differ only by the areas' own effects.
 
     Returns
     -------
     DataFrame
         As from `area_summary`, and `rows`: how many the area has in the likelihood. An area with several
-        rows averages them by exposure, and one with no row takes the map's average covariates.
+        rows averages their rates by exposure. One with no row averages over the whole map's rows.
     """
     recipe = recipe_as(model, Mixed, "carpm.models.glmm")
     rows = recipe.rows
     if not rows.family.counts:
         raise CarpmError("A Gaussian response has no relative risk. Use carpm.area_summary.")
-    if baseline is None:
-        baseline = (rows.low + rows.high).sum() / 2 / rows.size.sum()
-    risk = recipe.area_rates(fits.samples_for(model, recipe, fit)) / baseline
-    table = _described(risk, recipe.design.ids, level)
+    if baseline is None and not rows.high.any():
+        raise CarpmError("Every count is zero, so the map has no rate to compare with. Pass one as baseline=.")
+    if baseline is not None and not np.all((np.asarray(baseline) > 0) & np.isfinite(baseline)):
+        raise CarpmError(f"baseline must be a positive rate, not {baseline!r}.")
+    samples = samples_for(model, fit)
+    risk = recipe.area_rates(samples, adjusted) / (recipe.overall_rate(samples) if baseline is None else baseline)
+    table = _described(risk, as_table_index(recipe.design.ids), level)
     return table.assign(exceedance=(risk > threshold).mean(axis=0), rows=np.bincount(rows.areas, minlength=rows.n))
 
 
@@ -125,12 +145,14 @@ def impacts(model: pm.Model, fit: Any, level: float = 0.95) -> pd.DataFrame:
     Returns
     -------
     DataFrame
-        By effect and covariate: `estimate`, `sd`, `lower` and `upper`.
+        By effect and covariate: `estimate`, `sd`, `lower` and `upper`. The effects are infinite at ρ's upper
+        bound, so a posterior `sd` is NaN if that bound is within four of ρ's standard deviations.
 
     References
     ----------
     LeSage and Pace (2009).
     """
+    check_level(level)
     recipe = recipe_as(model, Linear, "carpm.models.spatial_lag")
     if recipe.template != "spatial_lag":
         raise CarpmError(f"In a {recipe.template} model β is the whole effect. Impacts belong to spatial_lag.")
@@ -151,13 +173,16 @@ def impacts(model: pm.Model, fit: Any, level: float = 0.95) -> pd.DataFrame:
         return np.hstack([direct, total - direct, total])
 
     if not isinstance(fit, MaximumLikelihood):
-        samples = fits.samples_for(model, recipe, fit)
-        table = _described(effects(samples["beta"], samples["rho"]), index, level)
+        samples = samples_for(model, fit)
+        near_bound = structure.link.upper - np.median(samples["rho"]) < 4 * samples["rho"].std()
+        table = _described(effects(samples["beta"], samples["rho"]), index, level, 2 if near_bound else np.inf)
         return table.rename(columns={"median": "estimate"})[["estimate", "sd", "lower", "upper"]]
-    if list(fit.beta.index) != design.coefficients or fit.rho is None or fit.on_bound:
-        raise CarpmError("Pass this model's own estimate, with rho inside its bounds.")
-    kept = [*range(len(fit.beta)), -1]
-    point, cov = np.append(fit.beta, fit.rho), fit.cov.to_numpy()[np.ix_(kept, kept)]
+    check_settings(recipe, fit.attrs)
+    kept = [*label_places(design.coefficients, fit.beta.index, "coef"), -1]
+    check_data(recipe, fit.attrs)
+    if fit.on_bound:
+        raise CarpmError("The estimate of rho is on a bound, where the effects are undefined. Use the posterior.")
+    point, cov = np.append(fit.beta, fit.rho)[kept], fit.cov.to_numpy()[np.ix_(kept, kept)]
     steps = 1e-3 * np.sqrt(np.diag(cov))
     points = np.vstack([point, point + np.diag(steps), point - np.diag(steps)])
     estimate, *moved = effects(points[:, :-1], points[:, -1])
@@ -167,15 +192,15 @@ def impacts(model: pm.Model, fit: Any, level: float = 0.95) -> pd.DataFrame:
     return pd.DataFrame({"estimate": estimate, "sd": sd, "lower": estimate - reach, "upper": estimate + reach}, index)
 
 
-def _described(draws: Array, index: Any, level: float) -> pd.DataFrame:
-    if not 0 < level < 1:
-        raise CarpmError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+def _described(draws: Array, index: Any, level: float, orders: Array | float = np.inf) -> pd.DataFrame:
+    """Moments are finite only below their `orders`."""
+    check_level(level)
     median, lower, upper = np.quantile(draws, [0.5, 0.5 - level / 2, 0.5 + level / 2], axis=0)
     columns = {
         "median": median,
         "lower": lower,
         "upper": upper,
-        "mean": draws.mean(axis=0),
-        "sd": draws.std(axis=0),
+        "mean": np.where(orders > 1, draws.mean(axis=0), np.nan),
+        "sd": np.where(orders > 2, draws.std(axis=0), np.nan),
     }
     return pd.DataFrame(columns, index)

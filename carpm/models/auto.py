@@ -15,11 +15,13 @@ from carpm.distributions.base import Block
 from carpm.distributions.flat import Affine, Flat, Negative, Steered, times
 from carpm.models.overrides import Overrides, Priors
 from carpm.models.recipe import Recipe, new_model
+from carpm.neighbors.components import SEPARATE, warn_of_components
+from carpm.neighbors.ids import canonical_ranks
 from carpm.posterior.pseudo import adjusted
+from carpm.structures.auto import AutoModel
 from carpm.tables.checks import check_rank
 from carpm.tables.counts import check_counts
 from carpm.tables.design import on_graph
-from carpm.tables.matching import SEPARATE, warn_of_pieces
 
 NOTE = "pseudo-posterior: a pseudo-likelihood, with its curvature adjusted so that intervals cover"
 
@@ -62,7 +64,7 @@ def autologistic(
     ----------
     Besag (1975); Ribatet, Cooley and Davison (2012).
     """
-    return _auto("autologistic", formula, data, W, area, priors, trials)
+    return _auto("autologistic", formula, data, W, area, priors, 1 if trials is None else trials)
 
 
 def auto_poisson(formula: str, data: pd.DataFrame, W: Any, *, area: Any = None, priors: Priors = None) -> pm.Model:
@@ -74,17 +76,20 @@ def auto_poisson(formula: str, data: pd.DataFrame, W: Any, *, area: Any = None, 
 
 
 def _auto(template: str, formula: str, data: pd.DataFrame, W: Any, area: Any, priors: Priors, trials: Any) -> pm.Model:
-    design, graph = on_graph(formula, data, W, area)
+    design, graph = on_graph(formula, data, W, area, {"trials": trials})
     design.require_one_row_each()
     design.require_complete(template)
     X, y = design.X, design.y
-    trials = None if trials is None else design.column(data, trials, "trials")
+    trials = design.columns.get("trials")
     check_counts(y, design.labels, trials=trials)
     design.check_estimable(design.seen, spare=2)
     law = _Adjusted(graph, trials)
     check_rank(np.column_stack([X, graph.sparse @ y]), [*design.coefficients, "(the sum of the neighbours)"])
     overrides = Overrides(priors, ["beta", "rho"])
-    estimate, root, magnifier = adjusted(law.model, X, y)
+    # The simulation visits the areas in an order that does not depend on the graph's.
+    order = np.argsort(canonical_ranks(design.ids))
+    ordered = AutoModel(graph.sparse[order][:, order], None if trials is None else trials[order])
+    estimate, root, magnifier = adjusted(ordered, X[order], y[order])
     best, error = estimate[-1], abs(root[-1, -1])
     if trials is None:
         refuse_attraction(best - 3 * error)
@@ -98,6 +103,6 @@ def _auto(template: str, formula: str, data: pd.DataFrame, W: Any, area: Any, pr
         beta = overrides.add("beta", lambda: Block.from_law(steered, [1.0, shift]), ("coef",), transform=rotated)
         moved = estimate + times(magnifier, pt.concatenate([beta, rho[None]]) - estimate)
         response = Block.from_law(law, [times(X, beta), rho, times(X, moved[:-1]), moved[-1]])
-        model.register_rv(response, "y", observed=y.astype("int64"), dims=("area",))
-    warn_of_pieces(graph, SEPARATE)
+        model.register_rv(response, "y", observed=y, dims=("area",))
+    warn_of_components(graph, SEPARATE)
     return Auto(template, design, graph, {"note": NOTE}).attach(model)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from carpm.base.errors import CarpmError, check_choice
+from carpm.base.errors import CarpmError, check_choice, warn_of_unused
 from carpm.base.types import Array, Tensor
 from carpm.distributions.autoregressive import AutoregressiveField
 from carpm.distributions.base import Block
@@ -17,11 +17,12 @@ from carpm.distributions.intrinsic import IntrinsicField
 from carpm.distributions.preconditioned import Nugget, Preconditioned
 from carpm.models.recipe import Samples
 from carpm.neighbors import Neighbors
+from carpm.neighbors.components import SCALED, SEPARATE, SUM_ZERO
+from carpm.neighbors.graph import KINDS
 from carpm.priors import PCMixing, UniformRho
 from carpm.structures.autoregression import conditional, simultaneous
 from carpm.structures.intrinsic import IntrinsicStructure
 from carpm.structures.leroux import leroux
-from carpm.tables.matching import SCALED, SEPARATE, SUM_ZERO
 
 FIELDS = ("bym2", "icar", "leroux", "car", "sar", "none")
 
@@ -33,6 +34,7 @@ class Effect:
     rho_prior: Callable[[], Tensor] | None = None
     bounds: tuple[float, float] = (0.0, 1.0)
     mixed: bool = False  # ρ shares the variance with an independent part, and is no parameter of the field
+    sigma_unit: float = 1.0  # the σ at which a typical area's effect has a scale of 1
 
     def theta(self, rho: Any) -> list[Any]:
         return [rho] * (len(self.field.ndims) - 2)
@@ -80,10 +82,16 @@ class Effect:
         return mean, np.broadcast_to(reach**2 / precision + rough**2, mean.shape)
 
 
-def effect_of(field: Any, graph: Neighbors | None, kind: str, scale: bool) -> Effect | None:
+def effect_of(field: Any, graph: Neighbors | None, kind: str, scale: bool, exposure: Array | None) -> Effect | None:
+    """`exposure` is each area's total, if the model has one."""
     if not isinstance(field, IntrinsicStructure):
         field = "none" if field is None else field
         check_choice("field", field, FIELDS)
+    check_choice("kind", kind, KINDS)
+    if field not in ("car", "sar"):
+        warn_of_unused("kind", kind, "weighted", "only the 'car' and 'sar' fields have kinds")
+    if isinstance(field, str) and field != "icar":
+        warn_of_unused("scale", scale, True, "only an 'icar' field or a structure can be left unscaled")
     if field == "none":
         return None
     if graph is None:
@@ -95,9 +103,11 @@ def effect_of(field: Any, graph: Neighbors | None, kind: str, scale: bool) -> Ef
     if field == "leroux":
         return Effect(AutoregressiveField("Leroux", leroux(graph), 0.0), SEPARATE, partial(pm.Uniform.dist, 0, 1))
     if field in ("car", "sar"):
-        model = conditional(graph, kind) if field == "car" else simultaneous(graph, kind)
+        exposure = exposure if kind == "rates" else None
+        model = conditional(graph, kind, exposure) if field == "car" else simultaneous(graph, kind)
+        unit = 1.0 if exposure is None else float(np.exp(np.log(exposure).mean() / 2))
         law = AutoregressiveField(field.upper(), model)
-        return Effect(law, SEPARATE, partial(UniformRho.dist, graph, kind), model.link.bounds)
+        return Effect(law, SEPARATE, partial(UniformRho.dist, graph, kind), model.link.bounds, sigma_unit=unit)
     smooth = IntrinsicField("ICAR", IntrinsicStructure.from_graph(graph), scale or field == "bym2")
     if field == "bym2":
         return Effect(smooth, SCALED, partial(PCMixing.dist, graph), mixed=True)

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from carpm.base.errors import CarpmError, listing
+from carpm.base.errors import CarpmError, listing, warn_of_unused
 from carpm.models.linear import assemble
 from carpm.models.overrides import Priors
 from carpm.models.several import several_car
 from carpm.neighbors import Neighbors
+from carpm.neighbors.components import SEPARATE, SUM_ZERO, warn_of_components
 from carpm.posterior.exact import Posterior
 from carpm.posterior.objective import rho_prior, tau_prior
 from carpm.posterior.priors import uniform
@@ -20,9 +21,8 @@ from carpm.structures.autoregression import Autoregression, conditional, simulta
 from carpm.structures.base import Independent, Structure
 from carpm.structures.convolution import convolution
 from carpm.structures.partial import observing
-from carpm.structures.several import is_several
+from carpm.structures.several import check_method, is_several
 from carpm.tables.design import Design, build, on_graph
-from carpm.tables.matching import SEPARATE, SUM_ZERO, warn_of_pieces
 
 
 def independent(
@@ -87,9 +87,12 @@ def car(
         With the variables `beta`, `sigma`, `rho` and `y`.
     """
     if is_several(W):
+        check_method(logdet)
+        if power != 0.5:
+            raise CarpmError("With a list of graphs the prior is uniform, and has no power=. Leave it out.")
         return several_car(formula, data, W, area, priors, kind, prior, exposure)
-    design, graph = on_graph(formula, data, W, area)
-    whole = conditional(graph, kind, design.exposure_over_areas(data, exposure), logdet)
+    design, graph = on_graph(formula, data, W, area, {"exposure": exposure})
+    whole = conditional(graph, kind, design.exposure_over_areas(), logdet)
     return _autoregression("car", design, graph, whole, prior, power, priors, kind=kind)
 
 
@@ -172,7 +175,8 @@ def icar(
     """Keefe's model: y = Xβ + spatial + noise, with noise N(0, σ²I) and a sum-zero field N(0, σ²H⁺/τ_c).
 
     The field is integrated out of the model, and `carpm.sample` draws it afterwards as `spatial`.
-    τ_c has no posterior mean: report its median and highest-density interval, as `carpm.summary` does.
+    Under the reference prior τ_c has no posterior mean: report its median and highest-density interval, as
+    `carpm.summary` does.
 
     Parameters
     ----------
@@ -191,7 +195,9 @@ def icar(
     design, graph = on_graph(formula, data, W, area)
     regression = _regression(design, convolution(graph, design.observed_areas(), logdet))
     model = assemble("icar", design, graph, Posterior(regression, tau_prior(prior, regression)), priors)
-    warn_of_pieces(graph, SUM_ZERO)
+    if priors and "tau_c" in priors:
+        warn_of_unused("prior", prior, "reference", "priors= gives the prior on tau_c")
+    warn_of_components(graph, SUM_ZERO)
     return model
 
 
@@ -212,5 +218,9 @@ def _autoregression(
     regression = _regression(design, observing(whole, design.observed_areas()))
     posterior = Posterior(regression, rho_prior(prior, regression, power))
     model = assemble(template, design, graph, posterior, priors, rho_bounds=list(whole.link.bounds), **attrs)
-    warn_of_pieces(graph, SEPARATE)
+    if priors and "rho" in priors:
+        warn_of_unused("prior", prior, None, "priors= gives the prior on rho")
+    if posterior.prior.name != "modified_jeffreys" or (priors and "rho" in priors):
+        warn_of_unused("power", power, 0.5, "only the modified Jeffreys prior has one")
+    warn_of_components(graph, SEPARATE)
     return model

@@ -1,16 +1,18 @@
 """Build the PyMC model of a Gaussian regression under any structure."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.random import Generator
 
 from carpm.base.bases import orthonormal
 from carpm.base.errors import CarpmError, listing
-from carpm.base.types import Array
+from carpm.base.types import Array, Sparse
 from carpm.distributions.base import Block
 from carpm.distributions.flat import Affine, Flat
 from carpm.distributions.regression import FittedScale, Response, Sufficient, Whitened
@@ -19,7 +21,9 @@ from carpm.models.overrides import Overrides
 from carpm.models.recipe import Labelled, Recipe, Samples, new_model
 from carpm.posterior.exact import Parameters, Posterior
 from carpm.posterior.maximum import Estimate, maximize
+from carpm.posterior.moments import moment_orders
 from carpm.posterior.per_area import latent
+from carpm.posterior.priors import GammaPrecisions
 from carpm.posterior.regression import Regression
 from carpm.structures.autoregression import Conditional
 from carpm.tables.design import Design
@@ -28,17 +32,17 @@ from carpm.tables.design import Design
 @dataclass(eq=False)
 class Linear(Recipe):
     posterior: Posterior
-    replaced: list[str]  # the priors that the user gave
+    overrides: Overrides
 
     @property
     def regression(self) -> Regression:
         return self.posterior.regression
 
     def exact(self) -> Posterior:
-        if self.replaced:
+        if self.overrides.given:
             raise CarpmError(
-                f"With your own priors on {listing(self.replaced)} there is no closed-form posterior or evidence. "
-                "Fit the model by NUTS, and compare it by leave-one-out."
+                f"With your own priors on {listing(self.overrides.given)} there is no closed-form posterior or "
+                "evidence. Fit the model by NUTS, and compare it by leave-one-out."
             )
         return self.posterior
 
@@ -50,9 +54,34 @@ class Linear(Recipe):
         whole = getattr(structure, "whole", structure)
         return whole.scale if isinstance(whole, Conditional) else 1.0
 
+    def adds_per_area(self) -> bool:
+        return self.regression.structure.has_field or bool(self.design.predictable.any())
+
+    def matrices(self) -> list[Sparse]:
+        return super().matrices() if self.regression.structure.link.name else []
+
+    def moment_orders(self) -> dict[str, float | pd.Series]:
+        regression, prior, link = self.regression, self.posterior.prior, self.regression.structure.link
+        paired, is_flat = link.name not in self.overrides, self.overrides.beta_is_flat
+        # Given the dependence, σ² is inverse gamma and the rest is Student's t.
+        freedom = regression.n - is_flat * regression.p + 2 * prior.shape * paired
+        freedom = np.inf if "sigma" in self.overrides else freedom
+        beta, areas = np.full(regression.p, freedom if is_flat else np.inf), np.full(len(self.design.ids), freedom)
+        if link.name == "rho":
+            near_bounds = moment_orders(regression, partial(self.overrides.rho_decay, link, prior))
+            beta = np.minimum(beta, near_bounds.beta) if is_flat else beta
+            areas = np.minimum(areas, near_bounds.areas)
+        orders = {"sigma": freedom, "beta": pd.Series(beta, self.design.coefficients)}
+        orders["y_missing"] = pd.Series(areas, self.design.ids)[self.design.over_areas(self.design.predictable, False)]
+        if link.name == "tau_c" and paired:
+            # The likelihood is flat as τ → ∞, where the reference prior falls only as τ⁻².
+            tau_c = self.posterior.freedom / 2 + prior.noise[0] if isinstance(prior, GammaPrecisions) else 1
+            orders |= {"tau_c": tau_c, "spatial": freedom}
+        return orders
+
     def predictions(self, samples: Samples, rng: Generator, per_area: bool) -> dict[str, Labelled]:
         design, structure = self.design, self.regression.structure
-        wanted = design.over_areas(~design.seen, False)
+        wanted = design.over_areas(design.predictable, False)
         if not wanted.any() and not (per_area and structure.has_field):
             return {}
         found = latent(self.regression, parameters_of(self.regression, samples), rng, per_area)
@@ -115,4 +144,4 @@ def assemble(template: str, design: Design, graph: Any, posterior: Posterior, pr
         model.register_rv(y, "y", observed=regression.y[seen], dims=(dim,))
     if link.name:
         attrs["prior"] = "custom" if link.name in overrides else prior.name
-    return Linear(template, design, graph, attrs, posterior, list(overrides.given)).attach(model)
+    return Linear(template, design, graph, attrs, posterior, overrides).attach(model)

@@ -16,20 +16,19 @@ from carpm.base.types import Array, Tensor
 from carpm.distributions.base import Block
 from carpm.distributions.flat import Affine, Flat, Steered
 from carpm.models.effects import Effect, effect_of
-from carpm.models.mixed_results import Mixed
+from carpm.models.mixed_results import PREDICTED_FIELD, Mixed
 from carpm.models.overrides import Overrides, Priors
 from carpm.models.recipe import new_model
 from carpm.neighbors import Neighbors
+from carpm.neighbors.components import warn_of_components
 from carpm.ops.sparse import matvec
 from carpm.posterior.families import FAMILIES, Binomial, Family
 from carpm.posterior.observations import Observations, Rough, rough_fit
 from carpm.priors import PCSigma
 from carpm.structures.intrinsic import IntrinsicStructure
-from carpm.tables.counts import check_counts
+from carpm.tables.checks import involved, separating_direction
+from carpm.tables.counts import censoring_ends, check_counts, count_ranges
 from carpm.tables.design import Design, build
-from carpm.tables.matching import warn_of_pieces
-
-WIDEST_RANGE = 1000
 
 _RESPONSES: dict[str, Callable[[Tensor, Array, Tensor], Tensor]] = {
     "poisson": lambda eta, size, _: pm.Poisson.dist(size * pt.exp(eta)),
@@ -73,7 +72,8 @@ def glmm(
     formula, W, area
         As in `car`.
     data : DataFrame
-        An area may have several rows, or none. Rows with a missing response are predicted in `y_missing`.
+        An area may have several rows, or none. Rows with a missing response are predicted in `y_missing`,
+        unless their exposure or trials are missing too.
     priors : dict, optional
         For "beta", "sigma", "rho", or the family's own parameter.
     family : str
@@ -88,7 +88,7 @@ def glmm(
         Each a number, a column's name or an array. A missing response lies in this range, ends included,
         unless both are NaN: ``censored=(0, 9)`` reads "fewer than 10".
     kind : str
-        Of a "car" or "sar" field.
+        Of a "car" or "sar" field. "rates" takes each area's total exposure, and scales σ's prior to match.
     scale : bool
         Scale an "icar" field or a structure, so that σ is its typical standard deviation.
 
@@ -101,24 +101,30 @@ def glmm(
     response = FAMILIES[family]
     if W is None and isinstance(field, IntrinsicStructure):
         W = Neighbors(sp.csr_array((field.n, field.n)))
-    design, graph = build(formula, data, W, area)
-    effect = effect_of(field, graph, kind, scale)
-    if isinstance(field, IntrinsicStructure):
-        design = _with_trend(design, field._trend)
-    size = _size(design, data, response, family, {"exposure": exposure, "trials": trials})
-    low, high = _limits(design, data, response, censored, size)
+    sizes = {"exposure": exposure, "trials": trials}
+    _check_arguments(family, sizes, censored)
+    design, graph = build(formula, data, W, area, sizes | censoring_ends(censored))
+    size = design.columns.get(response.size or "", np.ones(len(design.rows)))
+    totals = None if exposure is None else np.bincount(design.positions, np.nan_to_num(size), len(design.ids))
+    effect = effect_of(field, graph, kind, scale, totals)
+    low, high = _limits(design, response, size)
+    size = np.nan_to_num(size)
+    trend = field._trend if isinstance(field, IntrinsicStructure) else np.empty((len(design.ids), 0))
+    design = _with_trend(design, trend)
     used = ~np.isnan(low) & (size > 0)
     design.check_estimable(used, spare=1) if response.counts else design.check_gaussian()
     rows = Observations(response, low[used], high[used], size[used], design.positions[used], len(design.ids))
     names = ["beta", *(["sigma"] if effect else []), *(["rho"] if effect and effect.rho_prior else [])]
     overrides = Overrides(priors, [*names, *filter(None, [response.extra])])
+    if response.counts and overrides.beta_is_flat:
+        _refuse_separation(design, used, rows)
     model = _assemble(family, design, used, rows, effect, overrides)
     if graph is not None and effect is not None and effect.pieces:
-        warn_of_pieces(graph, effect.pieces)
+        warn_of_components(graph, effect.pieces)
     attrs = {"family": family, "field": effect.field.name.lower() if effect else "none"}
     if isinstance(field, str):
         attrs["field"] = field
-    return Mixed("glmm", design, graph, attrs, rows, used, size, effect).attach(model)
+    return Mixed("glmm", design, graph, attrs, rows, used, size, effect, trend, overrides).attach(model)
 
 
 def _assemble(
@@ -134,12 +140,15 @@ def _assemble(
         "area": design.ids,
         dim: design.rows[used][known] if dim == "row" else labels,
     }
+    predicted = np.unique(design.positions[design.predictable])
+    if effect is not None and len(predicted):
+        coords["predicted_area"] = design.ids[predicted]
     with new_model(**coords) as model:
         extra = overrides.add(own, lambda: _EXTRAS[own][0](upper), bounds=_EXTRAS[own][1]) if own else None
         score, weight = _expansion(rows, rough, extra)
         frame, stretch = Affine(rough.beta, rough.root), pt.as_tensor(1.0)
         if effect is not None:
-            sigma = overrides.add("sigma", lambda: PCSigma.dist(upper), bounds=(0, np.inf))
+            sigma = overrides.add("sigma", lambda: PCSigma.dist(upper * effect.sigma_unit), bounds=(0, np.inf))
             rho = overrides.add("rho", effect.rho_prior, bounds=effect.bounds) if effect.rho_prior else None
             usual = 1 / rows.working(rough.eta, rough.extra)[1].sum() + rough.variance / rows.n
             stretch = pt.sqrt((1 / weight.sum() + effect.level_variance(sigma, rho)) / usual)
@@ -149,9 +158,11 @@ def _assemble(
         if effect is not None:
             pull = matvec(rows.by_area, score + weight * (rough.eta - eta))
             eta += matvec(rows.by_area.T, effect.add(sigma, rho, matvec(rows.by_area, weight), pull))
+            if len(predicted):  # lets a fit predict without keeping the whole field
+                pm.Deterministic(PREDICTED_FIELD, model["spatial"][predicted], dims="predicted_area")
         if known.any():
             y = _RESPONSES[family](eta if known.all() else eta[known.nonzero()], rows.size[known], extra)
-            model.register_rv(y, "y", observed=rows.low[known].astype(y.dtype), dims=(dim,))
+            model.register_rv(y, "y", observed=rows.low[known], dims=(dim,))
         if rows.ranged.any():
             hidden = _RESPONSES[family](eta[rows.ranged.nonzero()], rows.size[rows.ranged], extra)
             each = pm.logp(hidden, rows.values.astype("int64"), warn_rvs=False) + np.maximum(rows.padding, -1e30)
@@ -168,39 +179,42 @@ def _expansion(rows: Observations, rough: Rough, extra: Tensor) -> tuple[Tensor,
     return pt.where(rows.ranged, fixed[0], moving[0]), pt.where(rows.ranged, fixed[1], moving[1])
 
 
-def _size(design: Design, data: pd.DataFrame, response: Family, family: str, given: dict[str, Any]) -> Array:
-    """Each row's exposure or trials."""
-    for name, source in given.items():
+def _check_arguments(family: str, sizes: dict[str, Any], censored: Any) -> None:
+    response = FAMILIES[family]
+    for name, source in sizes.items():
         if source is not None and name != response.size:
-            raise CarpmError(
-                f"family={family!r} takes no {name}=." + f" It takes {response.size}=." * bool(response.size)
-            )
-    source = given.get(response.size or "")
-    if source is None and response.size == "trials":
+            instead = f" It takes {response.size}=." if response.size else ""
+            raise CarpmError(f"family={family!r} takes no {name}=.{instead}")
+    if response.size == "trials" and sizes["trials"] is None:
         raise CarpmError("family='binomial' needs trials=. For responses of 0 and 1 use family='bernoulli'.")
-    return design.column(data, 1.0 if source is None else source, response.size or "size")
+    if censored is not None and not response.counts:
+        raise CarpmError("censored= needs a family of counts. Leave it out.")
 
 
-def _limits(design: Design, data: pd.DataFrame, response: Family, censored: Any, size: Array) -> tuple[Array, Array]:
+def _limits(design: Design, response: Family, size: Array) -> tuple[Array, Array]:
     """The least and the most that each response can be; NaN where nothing is known."""
     low = high = design.y
     capped = isinstance(response, Binomial)
-    if censored is not None:
-        if not response.counts or not isinstance(censored, tuple | list) or len(censored) != 2:
-            raise CarpmError("censored must be a pair (low, high), such as (0, 9), and needs a family of counts.")
-        low, high = (np.where(design.seen, design.y, design.column(data, end, "censored")) for end in censored)
-        high = np.minimum(high, size) if capped else high
-        bad = ~((low <= high) & (high - low <= WIDEST_RANGE)) & ~(np.isnan(low) & np.isnan(high))
-        if (bad & ~design.seen).any():
-            raise CarpmError(
-                f"The censoring ranges of the areas {listing(design.labels[bad & ~design.seen])} need two ends, in "
-                f"order and at most {WIDEST_RANGE:,} apart."
-            )
-        high = np.where(design.seen, design.y, high)
-        check_counts(high, design.labels)
+    if "censored[0]" in design.columns:
+        low, high = (np.where(np.isnan(size), np.nan, design.columns[f"censored[{end}]"]) for end in (0, 1))
+        low, high = count_ranges(design.y, low, np.minimum(high, size) if capped else high, design.labels)
     if response.counts:
         check_counts(low, design.labels, **{"trials" if capped else "exposure": size})
     return low, high
+
+
+def _refuse_separation(design: Design, used: Array, rows: Observations) -> None:
+    """Under a flat prior, a direction of β in which the likelihood does not vanish makes the posterior improper."""
+    X = design.X[used]
+    direction = separating_direction(X, *rows.family.unbounded(rows.low, rows.high, rows.size))
+    if direction is not None:
+        names, moved = involved(X, direction, design.coefficients) or ["the intercept"], np.abs(X @ direction)
+        areas = design.labels[used][moved > 1e-6 * moved.max()].unique()
+        raise CarpmError(
+            f"There is no finite estimate of {listing(names)}: it sets apart rows with no cases, or with only "
+            f"cases (areas {listing(areas)}). Merge those levels with others, drop the term, or give β "
+            "a proper prior: priors={'beta': pm.Normal.dist(0, 5)}."
+        )
 
 
 def _with_trend(design: Design, trend: Array) -> Design:

@@ -1,5 +1,7 @@
 """Several responses with correlated CAR errors."""
 
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,11 +18,28 @@ from carpm.distributions.multivariate import Mixed
 from carpm.distributions.scalar import Dependence
 from carpm.models.overrides import Overrides, Priors
 from carpm.models.recipe import Recipe, new_model
+from carpm.neighbors.components import SEPARATE, warn_of_components
+from carpm.posterior.moments import moment_orders
 from carpm.posterior.objective import jeffreys
-from carpm.structures.autoregression import conditional
+from carpm.posterior.regression import Regression
+from carpm.structures.autoregression import Conditional, conditional
 from carpm.tables.checks import check_rank
 from carpm.tables.design import on_graph
-from carpm.tables.matching import SEPARATE, warn_of_pieces
+
+
+@dataclass(eq=False)
+class MultivariateRecipe(Recipe):
+    structure: Conditional
+    overrides: Overrides
+
+    def moment_orders(self) -> dict[str, float | pd.Series]:
+        if not self.overrides.beta_is_flat:
+            return {}
+        design, structure = self.design, self.structure
+        decay = partial(self.overrides.rho_decay, structure.link, jeffreys(structure.core, 0.5))
+        sharing = len(design.responses) if self.attrs["shared_rho"] else 1
+        orders = moment_orders(Regression(structure, design.X, design.Y[:, 0]), decay, outcomes=sharing)
+        return {"beta": pd.Series(orders.beta, design.coefficients)}
 
 
 def multivariate_car(
@@ -39,7 +58,8 @@ def multivariate_car(
     """Several responses, "y1 + y2 ~ x", with `carpm.MultivariateCAR` errors. It is fitted by NUTS.
 
     β is flat and ρ has the modified Jeffreys prior. Each σ is exponential, with a mean of three times
-    that response's residual spread. Every area needs all the responses.
+    that response's residual spread. Every area needs all the responses. Each may be an expression,
+    as in "log(a) - log(b) + I(c + d) ~ x", which has two.
 
     Parameters
     ----------
@@ -57,7 +77,7 @@ def multivariate_car(
     pm.Model
         With `beta` (coef, outcome), `sigma` (outcome), `correlation`, `rho` and `y`.
     """
-    design, graph = on_graph(formula, data, W, area)
+    design, graph = on_graph(formula, data, W, area, {"exposure": exposure}, multivariate=True)
     if len(design.responses) < 2:
         raise CarpmError("multivariate_car needs several responses, as in 'y1 + y2 ~ x'. For one, use car.")
     design.require_one_row_each()
@@ -65,7 +85,7 @@ def multivariate_car(
     design.check_gaussian(spare=len(design.responses) + 1)
     X, Y, (p, k) = design.X, design.Y, (len(design.coefficients), len(design.responses))
     check_rank(np.hstack([X, Y]), [*design.coefficients, *design.responses])
-    structure = conditional(graph, kind, design.exposure_over_areas(data, exposure), logdet)
+    structure = conditional(graph, kind, design.exposure_over_areas(), logdet)
     overrides = Overrides(priors, ["beta", "sigma", "rho"])
     basis, change, _ = orthonormal(X)
     fitted, typical = change @ (basis.T @ Y), np.sqrt(structure.scale.mean())
@@ -94,5 +114,6 @@ def multivariate_car(
         beta = overrides.add("beta", lambda: Block.from_law(flat, [stretch, chol]), ("coef", "outcome"))
         y = Block.from_law(Mixed("MultivariateCAR", field, k), [pt.dot(X, beta), chol, pt.atleast_1d(rho)])
         model.register_rv(y, "y", observed=Y, dims=("area", "outcome"))
-    warn_of_pieces(graph, SEPARATE)
-    return Recipe("multivariate_car", design, graph, {"kind": kind}).attach(model)
+    warn_of_components(graph, SEPARATE)
+    attrs = {"kind": kind, "shared_rho": int(shared_rho)}
+    return MultivariateRecipe("multivariate_car", design, graph, attrs, structure, overrides).attach(model)

@@ -16,6 +16,10 @@ from pytensor.tensor.random.op import RandomVariable
 
 from carpm.base.errors import CarpmError, suggestion
 from carpm.base.types import Tensor
+from carpm.linalg.links import Link
+from carpm.posterior.moments import Bound
+from carpm.posterior.objective import tail_decay
+from carpm.posterior.priors import Prior
 
 Priors = Mapping[str, Any] | None
 
@@ -40,6 +44,13 @@ class Overrides:
     @property
     def beta_is_flat(self) -> bool:
         return "beta" not in self.given or self.given["beta"].owner.op.name in ("flat", "half_flat")
+
+    def rho_decay(self, link: Link, default: Prior, bound: Bound) -> float:
+        """The rate in |u| at which the prior on ρ, the user's or the default, falls toward a bound."""
+        if "rho" not in self.given:
+            return tail_decay(default, bound)
+        inner, outer = (_evaluate(pm.logp(self.given["rho"], rho)).max() for rho in link.value(bound.u))
+        return np.inf if outer == -np.inf else round(1 + (inner - outer) / 2, 3)
 
     def add(
         self,

@@ -1,18 +1,24 @@
 """What a template remembers about the model that it built."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, TypeVar
 
 import pandas as pd
 import pymc as pm
+import pytensor
 from numpy.random import Generator
 
+import carpm.distributions.predictive  # noqa: F401
 from carpm.base.errors import CarpmError
-from carpm.base.types import Array
+from carpm.base.types import Array, Sparse, Tensor
 from carpm.neighbors import Neighbors
+from carpm.neighbors.ids import as_coordinate, as_index
 from carpm.posterior.exact import Posterior
 from carpm.posterior.maximum import Estimate
+from carpm.tables.checksums import Checksums, checksums
 from carpm.tables.design import Design
 
 R = TypeVar("R", bound="Recipe")
@@ -30,9 +36,9 @@ class Recipe:
     design: Design
     graph: Neighbors | None
     attrs: dict[str, Any]  # recorded in each fit
-    fingerprint: list[Any] = field(init=False, default_factory=list)
 
     per_area_variables: ClassVar[tuple[str, ...]] = ()  # left out of a fit that would be too large
+    scratch_variables: ClassVar[tuple[str, ...]] = ()  # sampled only for the sake of predictions
 
     def exact(self) -> Posterior:
         """The closed-form posterior, or an error that says why there is none."""
@@ -57,26 +63,60 @@ class Recipe:
         """Residuals of the data and of replicates, by draw and area, and the positions of those areas."""
         raise CarpmError("This check takes the Gaussian templates with one graph, and glmm.")
 
-    def attach(self, model: pm.Model) -> pm.Model:
-        self.fingerprint = _fingerprint(model)
-        model._carpm_recipe = self
+    def moment_orders(self) -> dict[str, float | pd.Series]:
+        """For variables with heavy tails, the order from which their moments are infinite; by label if it varies."""
+        return {}
+
+    def adds_per_area(self) -> bool:
+        """Whether a fit would lose results if its model lost this recipe."""
+        return False
+
+    def matrices(self) -> list[Sparse]:
+        """All that the model reads of its graph."""
+        return [] if self.graph is None else [self.graph.sparse]
+
+    @cached_property
+    def checksums(self) -> Checksums:
+        return checksums(self.design, self.matrices())
+
+    def attach(self, model: "TemplateModel") -> pm.Model:
+        model.recipe, model.as_built = self, _nodes(model)
+        for rv in model.basic_RVs if self.adds_per_area() else ():
+            rv.tag.carpm_template = self.template  # a tag outlives pm.do and pm.observe
         return model
 
-    def describes(self, model: pm.Model) -> bool:
-        """Whether the model is still as it was built."""
-        now = _fingerprint(model)
-        return len(now) == len(self.fingerprint) and all(a is b for a, b in zip(now, self.fingerprint))
+
+class TemplateModel(pm.Model):
+    """A model that remembers its recipe, as do its copies."""
+
+    recipe: Recipe | None = None
+    as_built: Sequence[Tensor] = ()
+
+    def is_unchanged(self) -> bool:
+        now = _nodes(self)
+        return len(now) == len(self.as_built) and all(a is b for a, b in zip(now, self.as_built))
+
+    def copy(self) -> pm.Model:
+        clone = super().copy()
+        clone.__class__, clone.recipe = TemplateModel, self.recipe
+        clone.as_built = _nodes(clone) if self.is_unchanged() else ()
+        return clone
 
 
 def recipe_of(model: pm.Model) -> Recipe | None:
     if not isinstance(model, pm.Model):
         raise CarpmError(f"Expected a pm.Model, such as carpm.models.car returns, not {type(model).__name__}.")
-    return getattr(model, "_carpm_recipe", None)
+    return model.recipe if isinstance(model, TemplateModel) else None
+
+
+def lost_template(model: pm.Model) -> str | None:
+    """The template with results by area from which a model with no recipe was derived."""
+    return next((rv.tag.carpm_template for rv in model.basic_RVs if hasattr(rv.tag, "carpm_template")), None)
 
 
 def unchanged_recipe(model: pm.Model, purpose: str) -> Recipe:
     recipe = recipe_of(model)
-    if recipe is None or not recipe.describes(model):
+    if recipe is None or not model.is_unchanged():
         state = "did not come straight from a template" if recipe is None else "was changed after it was built"
         raise CarpmError(f"{purpose} needs a model as carpm.models built it, and this one {state}. Fit it by NUTS.")
     return recipe
@@ -89,14 +129,14 @@ def recipe_as(model: pm.Model, kind: type[R], needed: str) -> R:
     return recipe
 
 
-def new_model(**coords: Any) -> pm.Model:
-    """A model of its own, even if the template is called inside another's context."""
-    return pm.Model(
-        coords={name: pd.Index(labels, tupleize_cols=False).tolist() for name, labels in coords.items()},
-        model=None,
-    )
+@contextmanager
+def new_model(**coords: Any) -> Iterator[TemplateModel]:
+    """A model of its own, even if the template is called inside another's context, and in double precision."""
+    labels = {name: pd.Index(as_coordinate(as_index(labels))).tolist() for name, labels in coords.items()}
+    with pytensor.config.change_flags(floatX="float64"), TemplateModel(coords=labels, model=None) as model:
+        yield model
 
 
-def _fingerprint(model: pm.Model) -> list[Any]:
+def _nodes(model: pm.Model) -> list[Tensor]:
     variables = [*model.basic_RVs, *model.potentials, *model.named_vars.values()]
     return [*variables, *(model.rvs_to_values[rv] for rv in model.observed_RVs)]

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from carpm.base.errors import CarpmError, check_choice, check_count, listing, warn
 from carpm.base.limits import check_graph_size
 from carpm.base.types import Array, Sparse
+from carpm.neighbors import antimeridian
 from carpm.neighbors.sources import from_links, unpack
 
 EARTH_RADIUS = 6_371_008.8  # mean, in metres
@@ -47,8 +48,6 @@ class Lattice(NamedTuple):
 
 
 def contiguity(gdf: Any, rook: bool, tolerance: float | None) -> Sparse:
-    from libpysal.graph import Graph  # slow to import
-
     shapes = _shapes(gdf)
     flat = ~shapes.geom_type.isin(["Polygon", "MultiPolygon"])
     if flat.any():
@@ -56,9 +55,20 @@ def contiguity(gdf: Any, rook: bool, tolerance: float | None) -> Sparse:
             f"Contiguity needs polygons, and the areas {listing(shapes.index[flat])} are points or lines. "
             "Use Neighbors.nearest or Neighbors.distance_band."
         )
+    if tolerance is not None and (rook or not 0 <= tolerance < np.inf):
+        raise CarpmError("tolerance must be a distance of zero or more, and cannot go with rook=True.")
+    if not antimeridian.may_cross(shapes):
+        return _touching(shapes, rook, tolerance)
+    parts, owners = antimeridian.parts_on_both_sides(shapes, tolerance or 0.0)
+    membership = sp.csr_array((np.ones(len(parts)), (owners, np.arange(len(parts)))))
+    i, j = (membership @ _touching(parts, rook, tolerance) @ membership.T).nonzero()
+    return from_links(i[i != j], j[i != j], 1.0, len(shapes))
+
+
+def _touching(shapes: Any, rook: bool, tolerance: float | None) -> Sparse:
+    from libpysal.graph import Graph  # slow to import
+
     if tolerance is not None:
-        if rook or not 0 <= tolerance < np.inf:
-            raise CarpmError("tolerance must be a distance of zero or more, and cannot go with rook=True.")
         probes = shapes.iloc[:: max(1, len(shapes) // 200)]
         near = len(shapes.sindex.query(probes, "dwithin", distance=tolerance)[0]) / len(probes)
         check_graph_size(len(shapes), near * len(shapes), f"A tolerance of {tolerance:g}")
@@ -120,6 +130,8 @@ def _shapes(gdf: Any) -> Any:
     if empty.any():
         raise CarpmError(f"The areas {listing(shapes.index[empty])} have empty geometry. Fill or drop them.")
     invalid = ~shapes.is_valid
+    if invalid.any() and antimeridian.may_cross(shapes):
+        invalid &= ~shapely.is_valid(antimeridian.unwrapped(shapes.to_numpy()))
     if invalid.any():
         raise CarpmError(
             f"The areas {listing(shapes.index[invalid])} have invalid geometry "
@@ -131,7 +143,7 @@ def _shapes(gdf: Any) -> Any:
 
 def _centres(shapes: Any) -> Array:
     """Centroids in the plane, or on the unit sphere for longitude and latitude."""
-    points = shapely.get_coordinates(shapely.centroid(shapes.to_numpy()))
+    points = antimeridian.centroids(shapes)
     if shapes.crs is None:
         if (np.abs(points) <= [180, 90]).all():
             warn(
@@ -140,6 +152,13 @@ def _centres(shapes: Any) -> Array:
             )
         return points
     if not shapes.crs.is_geographic:
+        widths = np.ptp(shapely.bounds(shapes.to_numpy())[:, ::2], axis=1)
+        torn = widths * shapes.crs.axis_info[0].unit_conversion_factor > np.pi * EARTH_RADIUS
+        if torn.any():
+            warn(
+                f"The areas {listing(shapes.index[torn])} lie on both edges of the projection, so their centroids "
+                "fall in its middle. Use gdf.to_crs('EPSG:4326')."
+            )
         return points
     if (np.abs(points[:, 1]) > 90).any():
         raise CarpmError("The coordinate system is geographic, but latitudes pass 90. Mend it with gdf.set_crs.")
@@ -165,3 +184,14 @@ def _reach(crs: Any, radius: float, unit: str | None) -> float:
     if crs.to_epsg() == 3857:
         warn("Web Mercator stretches distances. Use gdf.to_crs('EPSG:4326') for great-circle ones.")
     return metres / crs.axis_info[0].unit_conversion_factor
+
+
+def link_gaps(weights: Sparse, boxes: Array) -> tuple[float, float]:
+    """The mean gap between the bounding boxes of linked areas, and that between areas paired at random."""
+
+    def mean_gap(i: Array, j: Array) -> float:
+        sides = np.maximum(np.maximum(boxes[i, :2] - boxes[j, 2:], boxes[j, :2] - boxes[i, 2:]), 0)
+        gaps = np.hypot(*sides.T)
+        return float(np.nanmean(gaps)) if np.isfinite(gaps).any() else np.nan
+
+    return mean_gap(*weights.nonzero()), mean_gap(*np.random.default_rng(0).integers(len(boxes), size=(2, 2000)))

@@ -3,22 +3,37 @@
 from collections.abc import Callable, Hashable, Iterable
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from carpm.base.errors import CarpmError, check_choice, check_count, listing
+from carpm.base.bases import read_only
+from carpm.base.errors import CarpmError, check_choice, check_count, listing, warn
 from carpm.base.limits import check_graph_size
 from carpm.base.types import Array, Sparse
 from carpm.neighbors import geometry, reading, sources, spectrum, writing
-from carpm.neighbors.ids import checked, locate
+from carpm.neighbors.ids import checked, first_number, locate
 
 T = TypeVar("T")
 
 KINDS = ("weighted", "homogeneous", "autocorrelation", "rates")
+
+
+ROW_NUMBERS = (
+    "The graph's ids are 0 to n − 1, which may be only the row numbers of the table that it was built from, as "
+    "libpysal's are without use_index=True. They were matched to {what} by value, which moves rows. If that is right, "
+    "say so with Neighbors(W, ids=range(n)). If they are row numbers, pass Neighbors(W.sparse, ids=table.index)."
+)
+
+
+class Provenance(NamedTuple):
+    """What a graph's source leaves open about its areas."""
+
+    unlisted: int | None = 0  # islands that a file may have left out; None if it does not say
+    numbered_from: int | None = None  # where the source's areas are only 0, 1, 2, ... or 1, 2, 3, ...
 
 
 class Neighbors:
@@ -41,17 +56,27 @@ class Neighbors:
     def __init__(self, source: Any, ids: Iterable[Any] | None = None) -> None:
         if isinstance(source, Neighbors):
             matrix, own = source.sparse.copy(), source.ids if source.has_ids else None
+            provenance = source._provenance
         else:
             matrix, own = sources.unpack(source)
+            provenance = Provenance(numbered_from=None if own is None else first_number(own))
         if ids is not None:
-            matrix, own = _relabelled(matrix, own, checked(ids))
+            given = checked(ids)
+            if (
+                own is not None
+                and provenance.numbered_from == 0
+                and len(given) == len(own)
+                and first_number(given) != 0
+            ):
+                warn(ROW_NUMBERS.format(what="ids"))
+            matrix, own = _relabelled(matrix, own, given)
+            provenance = Provenance()
         self._has_ids = own is not None
         self._ids = pd.RangeIndex(matrix.shape[0]) if own is None else own
         self._matrix, self._symmetric = sources.cleaned(matrix, self._ids)
         keeps_order = isinstance(source, Neighbors) and (ids is None or not source.has_ids)
         self._lattice: geometry.Lattice | None = source._lattice if keeps_order else None
-        # Islands that a file may have left out: their number, or None if it does not say.
-        self._unlisted: int | None = source._unlisted if keeps_order else 0
+        self._provenance: Provenance = provenance
         self._cache: dict[Hashable, Any] = {}
 
     @classmethod
@@ -133,8 +158,9 @@ class Neighbors:
         """
         found = reading.read(Path(path), weights, encoding)
         listed = cls(found.matrix, found.ids)
+        numbered_from = found.numbered_from if found.ids is None else first_number(found.ids)
+        listed._provenance = Provenance(found.unlisted, numbered_from)
         if ids is None:
-            listed._unlisted = found.unlisted
             return listed
         graph = cls(listed, ids)
         if found.unlisted is not None and graph.n != listed.n + found.unlisted:
@@ -173,8 +199,7 @@ class Neighbors:
     @property
     def sparse(self) -> Sparse:
         """The weight matrix, as a read-only CSR array."""
-        matrix = self._matrix
-        return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), matrix.shape)
+        return read_only(self._matrix)
 
     @property
     def is_symmetric(self) -> bool:
@@ -244,7 +269,7 @@ class Neighbors:
 
     def _like(self, matrix: Sparse) -> "Neighbors":
         graph = Neighbors(matrix, self._ids if self._has_ids else None)
-        graph._unlisted = self._unlisted
+        graph._provenance = self._provenance
         return graph
 
     def _labels(self) -> Array:
@@ -284,6 +309,13 @@ class Neighbors:
 def as_neighbors(W: Any) -> Neighbors:
     """`W` itself if it is a Neighbors, so that its cached work is kept."""
     return W if isinstance(W, Neighbors) else Neighbors(W)
+
+
+def renamed(graph: Neighbors, ids: pd.Index) -> Neighbors:
+    """The same areas in the same order, under other ids. It shares the graph's cached work."""
+    twin = object.__new__(Neighbors)
+    twin.__dict__.update(graph.__dict__, _ids=ids, _has_ids=True, _provenance=Provenance())
+    return twin
 
 
 def require_symmetric(graph: Neighbors, model: str) -> None:

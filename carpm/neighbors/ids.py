@@ -14,14 +14,54 @@ _WHOLE_NUMBER = re.compile(r"0*([0-9]+)(?:\.0*)?")
 
 
 def as_index(ids: Iterable[Any]) -> pd.Index:
-    """The ids as a flat index."""
+    """The ids as a flat index. A MultiIndex becomes tuples, under the tuple of its levels' names."""
     if isinstance(ids, str | set) or not isinstance(ids, Iterable):
         raise CarpmError("ids must be a sequence with one id for each area, in order.")
     if isinstance(ids, pd.MultiIndex):
-        return ids.to_flat_index()
+        return ids.to_flat_index().rename(tuple(ids.names))
     sized = ids if isinstance(ids, pd.Index | pd.Series | np.ndarray | range) else list(ids)
     index = pd.Index(sized, tupleize_cols=False)
     return index.astype(index.categories.dtype) if index.dtype == "category" and not index.hasnans else index
+
+
+def as_table_index(ids: pd.Index) -> pd.Index:
+    """Undo `as_index`, so that a result joins to the user's table."""
+    if ids.dtype != object or not len(ids) or not all(isinstance(i, tuple) and len(i) == len(ids[0]) for i in ids):
+        return ids
+    return pd.MultiIndex.from_tuples(ids.tolist(), names=ids.name if isinstance(ids.name, tuple) else None)
+
+
+def as_coordinate(ids: pd.Index) -> Array:
+    """The ids in a type that the samplers and netCDF can hold: tuples, and ids of mixed types, become text."""
+    if not needs_text(ids):
+        return ids.infer_objects().to_numpy()
+    texts = pd.Index([str(i) for i in ids], dtype=object)
+    if texts.nunique() < ids.nunique():
+        raise CarpmError(f"The ids {listing(texts[texts.duplicated()])} occur as text and as numbers. Rename one.")
+    return texts.to_numpy()
+
+
+def needs_text(ids: pd.Index) -> bool:
+    return ids.dtype == object and pd.api.types.infer_dtype(ids) in ("mixed", "mixed-integer")
+
+
+def first_number(ids: pd.Index) -> int | None:
+    """0 or 1, if the ids only count up from there."""
+    for first in (0, 1):
+        numbers = pd.RangeIndex(first, first + len(ids))
+        if _keys(ids[:3]).equals(_keys(numbers[:3])) and np.array_equal(locate(ids, numbers), numbers - first):
+            return first
+    return None
+
+
+def canonical_ranks(ids: pd.Index) -> Array:
+    """Each id's place in an order that depends neither on their own order nor on their spelling."""
+    if ids.dtype.kind in "iu" and (ids >= 0).all():
+        order = np.argsort(ids.to_numpy(), kind="stable")
+    else:
+        keys = _keys(ids).to_numpy(dtype=str)
+        order = np.lexsort([ids.map(str).to_numpy(dtype=str), keys, np.strings.str_len(keys)])
+    return np.argsort(order)
 
 
 def checked(ids: Iterable[Any]) -> pd.Index:

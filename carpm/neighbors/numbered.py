@@ -10,7 +10,8 @@ from carpm.base.types import Array, Sparse
 from carpm.neighbors.sources import from_links
 
 
-def inla(text: str) -> Sparse:
+def inla(text: str) -> tuple[Sparse, int]:
+    """The graph, and the number of its first node."""
     try:
         stream = np.array(re.sub("#.*", "", text).split(), dtype="int64")
     except (ValueError, OverflowError):
@@ -32,7 +33,7 @@ def inla(text: str) -> Sparse:
         absent = np.setdiff1d(np.arange(n), nodes) + first
         raise CarpmError(f"the INLA nodes {listing(absent)} have no record. Give each node one.")
     targets = np.delete(stream, np.concatenate([[0], heads, heads + 1]))
-    return _matrix(np.repeat(nodes, stream[heads + 1]), targets, 1.0, n, first)
+    return _matrix(np.repeat(nodes, stream[heads + 1]), targets, 1.0, n, first), first
 
 
 def geobugs(text: str, weights: bool) -> Sparse:

@@ -31,6 +31,7 @@ class Parsed(NamedTuple):
     matrix: Sparse
     ids: pd.Index | None = None
     unlisted: int | None = 0  # islands that the file leaves out; None if it cannot say
+    numbered_from: int | None = None  # in a file with no ids
 
 
 def read(path: Path, weights: bool | None, encoding: str | None) -> Parsed:
@@ -43,7 +44,7 @@ def read(path: Path, weights: bool | None, encoding: str | None) -> Parsed:
 
 def _parse(text: str, weights: bool | None, suffix: str) -> Parsed:
     if re.search(r"\bnum\s*=", text) and re.search(r"\badj\s*=", text):
-        return Parsed(numbered.geobugs(text, weights is not False))
+        return Parsed(numbered.geobugs(text, weights is not False), numbered_from=1)
     lines = ["" if line.lstrip().startswith("#") else line for line in text.split("\n")]
     filled = (i for i, line in enumerate(lines) if line.strip())
     start, second = next(filled, None), next(filled, None)
@@ -64,7 +65,7 @@ def _parse(text: str, weights: bool | None, suffix: str) -> Parsed:
         named_so = suffix in (".graph", ".adj", ".inla")
         likelier = named_so or (header is not None and width != 2 and suffix not in (".gal", ".gwt"))
         if suffix not in (".gal", ".gwt") or width > 3 or not readers:
-            readers.insert(0 if likelier else 1, lambda: Parsed(numbered.inla(text)))
+            readers.insert(0 if likelier else 1, partial(_inla, text))
     errors = []
     for reader in readers:
         try:
@@ -72,6 +73,11 @@ def _parse(text: str, weights: bool | None, suffix: str) -> Parsed:
         except CarpmError as error:
             errors.append(error)
     raise errors[0]
+
+
+def _inla(text: str) -> Parsed:
+    matrix, first = numbered.inla(text)
+    return Parsed(matrix, numbered_from=first)
 
 
 def _gal(lines: list[str], start: int, n: int) -> Parsed:

@@ -76,7 +76,7 @@ def _from_matrix(source: Any) -> Sparse:
 
 
 def cleaned(matrix: Sparse, ids: pd.Index) -> tuple[Sparse, bool]:
-    """The valid, read-only form of a weight matrix, and whether it is symmetric."""
+    """The valid, canonical form of a weight matrix, and whether it is symmetric."""
     if not len(ids):
         raise CarpmError("The graph has no areas.")
     matrix.sum_duplicates()
@@ -103,7 +103,4 @@ def cleaned(matrix: Sparse, ids: pd.Index) -> tuple[Sparse, bool]:
     if symmetric:
         matrix.data = matrix.data + (mirror.data - matrix.data) / 2
     matrix = sp.csr_array((matrix.data, matrix.indices.astype("int32"), matrix.indptr.astype("int32")), matrix.shape)
-    matrix.sum_duplicates()  # records the canonical form before the arrays are locked
-    for array in (matrix.data, matrix.indices, matrix.indptr):
-        array.flags.writeable = False
     return matrix, bool(symmetric)

@@ -10,8 +10,9 @@ from pytensor.compile.mode import Mode
 from carpm.base.errors import CarpmError
 from carpm.base.types import Fit
 from carpm.distributions.base import law_of
+from carpm.inference.alignment import posterior_for
 from carpm.inference.checks import morans_i, row_standardized
-from carpm.inference.fits import samples_of
+from carpm.inference.fits import flattened
 from carpm.neighbors.graph import as_neighbors
 from carpm.neighbors.ids import as_index, locate
 from carpm.plots.style import BLUE, GREY, ORANGE, axes_or_new, literal
@@ -29,7 +30,7 @@ def dependence(model: pm.Model, fit: Fit, *, ax: Any = None) -> Any:
     name = next((name for name in ("rho", "tau_c") if name in model.named_vars), None)
     if name is None:
         raise CarpmError("This model has no variable named rho or tau_c.")
-    draws, ax, on_log = samples_of(fit, [name])[name], axes_or_new(ax), name == "tau_c"
+    draws, ax, on_log = flattened(posterior_for(model, fit), [name])[name], axes_or_new(ax), name == "tau_c"
     shown = np.log10(draws) if on_log else draws
     for k, column in enumerate(shown.reshape(len(shown), -1).T):
         label = "Posterior" if draws.ndim == 1 else f"Posterior of ρ[{k}]"

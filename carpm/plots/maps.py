@@ -8,14 +8,15 @@ import pandas as pd
 from matplotlib import colormaps, colors
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from shapely import centroid, get_coordinates
 
 from carpm.base.errors import CarpmError, check_choice, listing
 from carpm.base.types import Array
 from carpm.neighbors import Neighbors
+from carpm.neighbors.antimeridian import centroids
 from carpm.neighbors.graph import as_neighbors
 from carpm.neighbors.ids import as_index, locate
 from carpm.plots.style import BLUE, DIVERGING, ORANGE, PROBABILITY, SEQUENTIAL, axes_or_new, literal
+from carpm.tables.matching import match_rows
 
 
 def choropleth(
@@ -79,7 +80,9 @@ def estimate_map(
     check_choice("beside", beside, ("exceedance", "sd"))
     axes = axes_or_new(axes, 2)
     choropleth(table["median"], areas, center=center, title="Posterior median", ax=axes[0])
-    if beside == "sd":
+    if beside == "sd" and table["sd"].isna().all():  # the posterior has no variance
+        choropleth(table["upper"] - table["lower"], areas, title="Width of the interval", ax=axes[1])
+    elif beside == "sd":
         choropleth(table["sd"], areas, title="Posterior standard deviation", ax=axes[1])
     else:
         chances = _ordered(table["exceedance"], areas)
@@ -104,10 +107,13 @@ def graph(W: Any, areas: Any, *, ax: Any = None) -> Any:
     ax : Axes, optional
     """
     neighbors, ax = as_neighbors(W), axes_or_new(ax)
-    positions = locate(neighbors.ids, as_index(areas.index)) if neighbors.has_ids else np.arange(neighbors.n)
+    if len(areas) == neighbors.n:
+        positions = np.argsort(match_rows(areas, neighbors, None).positions)
+    else:
+        positions = locate(neighbors.ids, as_index(areas.index)) if neighbors.has_ids else np.arange(neighbors.n)
     if (positions < 0).any() or positions.max() >= len(areas):
         raise CarpmError("Some of the graph's areas are not on the map. Index the map by area id.")
-    points, links = get_coordinates(centroid(areas.geometry.to_numpy()))[positions], neighbors.sparse.tocoo()
+    points, links = centroids(areas.geometry)[positions], neighbors.sparse.tocoo()
     areas.plot(ax=ax, color="#f2f2f2", edgecolor="#bbbbbb", linewidth=0.4)
     width = float(np.clip(8 / np.sqrt(neighbors.n), 0.2, 0.9))
     ax.add_collection(

@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from carpm.base.errors import CarpmError, check_choice
+from carpm.base.errors import CarpmError, check_choice, warn_of_unused
 from carpm.base.types import Array
 from carpm.neighbors import Neighbors
-from carpm.neighbors.graph import as_neighbors
+from carpm.neighbors.graph import KINDS, as_neighbors
 from carpm.posterior.regression import Regression
 from carpm.structures.autoregression import conditional, simultaneous
 from carpm.structures.base import Structure
 from carpm.structures.convolution import convolution
 from carpm.tables.checks import check_rank
-from carpm.tables.matching import in_graph_order
+from carpm.tables.matching import in_graph_order, warn_of_mixed_orders
 
 
 def design_matrix(graph: Neighbors, X: Any) -> Array:
@@ -35,6 +35,8 @@ def structure_of(graph: Neighbors, model: str, kind: str, exposure: Any, logdet:
     if exposure is not None:
         raise CarpmError("Only a CAR model of kind='rates' takes exposure=.")
     if model == "icar":
+        check_choice("kind", kind, KINDS)
+        warn_of_unused("kind", kind, "weighted", "an ICAR model has no kinds")
         return convolution(graph, np.ones(graph.n, dtype=bool), logdet)
     return simultaneous(graph, kind, logdet, lag=model == "spatial_lag")
 
@@ -44,5 +46,6 @@ def design_only(
 ) -> Regression:
     """A regression on a stand-in response, of which a prior reads only the design."""
     graph = as_neighbors(W)
+    warn_of_mixed_orders(graph, X=X, exposure=exposure)
     structure = structure_of(graph, model, kind, exposure, logdet)
     return Regression(structure, design_matrix(graph, X), np.random.default_rng(0).standard_normal(graph.n))

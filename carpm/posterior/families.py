@@ -4,8 +4,9 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import chebyshev
 from numpy.random import Generator
-from scipy.special import expit, gammaln
+from scipy.special import expit, gammaln, logsumexp
 
 from carpm.base.types import Array
 
@@ -38,12 +39,31 @@ class Family(ABC):
     def typical_extra(self, y: Array) -> float:
         return 1.0
 
+    def mean_rate(self, eta: Array, weights: Array, shifts: Array) -> Array:
+        """Σ_r weights_r · rate(eta_r + shift), for each draw and each of its shifts. For a family of counts.
+
+        Its logarithm is analytic within π of the real line, so a few Chebyshev nodes serve every shift.
+        """
+        middle = shifts.mean(axis=1, keepdims=True)
+        reach = np.abs(shifts - middle).max() + 1e-9
+        nodes = chebyshev.chebpts1(10 + int(6 * reach))
+        logs = np.log([self.rate(eta + middle + reach * node) @ weights for node in nodes])
+        series = chebyshev.chebfit(nodes, logs, len(nodes) - 1)
+        return np.exp(chebyshev.chebval((shifts - middle).T / reach, series, tensor=False).T)
+
+    def unbounded(self, low: Array, high: Array, size: Array) -> tuple[Array, Array]:
+        """Whether the chance of a count from `low` to `high` stays above zero as η rises, and as it falls."""
+        return np.zeros(len(low), dtype=bool), (low == 0) & self.counts
+
 
 class Poisson(Family):
     size = "exposure"
 
     def rate(self, eta: Array) -> Array:
         return np.exp(eta)
+
+    def mean_rate(self, eta: Array, weights: Array, shifts: Array) -> Array:
+        return np.exp(logsumexp(eta, axis=1, b=weights, keepdims=True) + shifts)
 
     def start(self, y: Array, size: Array) -> Array:
         overall = (y.sum() + 0.5) / size.sum()
@@ -98,6 +118,9 @@ class ZeroInflatedPoisson(Poisson):
     def typical_extra(self, y: Array) -> float:
         return float(np.clip(1 - np.mean(y == 0) / 2, 0.5, 0.95))
 
+    def unbounded(self, low: Array, high: Array, size: Array) -> tuple[Array, Array]:
+        return low == 0, low == 0
+
 
 class Binomial(Family):
     size: str | None = "trials"
@@ -117,6 +140,9 @@ class Binomial(Family):
 
     def draw(self, rng: Generator, eta: Array, size: Array, extra: Any) -> Array:
         return rng.binomial(size.astype("int64"), expit(eta))
+
+    def unbounded(self, low: Array, high: Array, size: Array) -> tuple[Array, Array]:
+        return high == size, low == 0
 
 
 class Bernoulli(Binomial):

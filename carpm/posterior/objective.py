@@ -13,6 +13,7 @@ from carpm.base.errors import CarpmError, check_choice
 from carpm.base.types import Array
 from carpm.linalg.curve import Curve
 from carpm.linalg.logdet import LogDeterminant
+from carpm.posterior.moments import Bound
 from carpm.posterior.priors import GammaPrecisions, Prior, Term, log_slope, uniform
 from carpm.posterior.regression import Regression
 from carpm.posterior.trusted import Trusted
@@ -55,6 +56,15 @@ def tau_prior(name: str, regression: Regression) -> Prior:
     if name == "reference":
         return icar_reference(regression)
     return GammaPrecisions(name, regression.structure.link, *GAMMA_PRIORS[name])
+
+
+def tail_decay(prior: Prior, bound: Bound) -> float:
+    """The rate in |u| at which a prior on ρ falls toward a bound. A density that is finite in ρ has 1."""
+    if prior.name == "modified_jeffreys":
+        return prior.weights[1]
+    # Jeffreys' term is flat in u. The reference prior is too, unless X spans every eigenvector at the bound.
+    rates = {"independence_jeffreys": 0.0, "jeffreys_rule": bound.absorbed / 2, "reference": float(not bound.free)}
+    return rates.get(prior.name, 1.0)
 
 
 def improper_icar(what: str) -> CarpmError:

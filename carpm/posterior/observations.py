@@ -10,7 +10,6 @@ from numpy.random import Generator
 from scipy.special import logsumexp, softmax
 
 from carpm.base.bases import orthonormal
-from carpm.base.errors import CarpmError
 from carpm.base.types import Array, Sparse
 from carpm.posterior.families import Family
 
@@ -61,6 +60,10 @@ class Observations:
         each = self._each(eta, extra)
         return self.low[self.ranged] + (each + rng.gumbel(size=each.shape)).argmax(axis=-2)
 
+    def mean_within(self, eta: Array, extra: Any) -> Array:
+        """The mean count in each range."""
+        return (softmax(self._each(eta, extra), axis=-2) * self.values).sum(axis=-2)
+
     def integrated(self, eta: Array, extra: Any, mean: Array, variance: Array) -> Array:
         """Each area's log likelihood, averaged over a shift of its η that is N(mean, variance)."""
         variance = np.maximum(variance, 1e-300)
@@ -95,7 +98,7 @@ class Rough(NamedTuple):
 
 
 def rough_fit(rows: Observations, X: Array, effects: bool, flat: bool) -> Rough:
-    """With a `flat` prior on β, refuse data for which some coefficient is infinite."""
+    """With a `flat` prior on β, every coefficient must have a finite estimate."""
     family, middle = rows.family, (rows.low + rows.high) / 2
     basis, change, _ = orthonormal(X)
     basis, change = basis * np.sqrt(len(X)), change * np.sqrt(len(X))
@@ -103,7 +106,7 @@ def rough_fit(rows: Observations, X: Array, effects: bool, flat: bool) -> Rough:
     gamma = basis.T @ start / len(X)
     extra = family.typical_extra(middle if family.counts else middle - basis @ gamma)
     unit = 1.0 if family.counts else extra
-    ridge = (1e-14 if flat else 1e-2 * family.counts) / unit**2 * np.eye(len(gamma))
+    ridge = (1e-8 if flat else 1e-2) * family.counts * np.eye(len(gamma))
     area, variance, settled = np.zeros(rows.n), 0.0, False
     for _ in range(150):
         score, weight = rows.working(basis @ gamma + area[rows.areas], extra)
@@ -120,15 +123,7 @@ def rough_fit(rows: Observations, X: Array, effects: bool, flat: bool) -> Rough:
             variance = float(np.clip(np.mean((area**2 + shrink)[informed]), 1e-4 * unit**2, 4 * unit**2))
         if size < 1e-3 and not settled:
             settled, variance = True, 0.1 * unit**2 * effects
-            if flat and family.counts and np.linalg.eigvalsh(information)[0] < 1e-7:
-                settled = False
-                break
         elif size < 1e-3:
             break
-    if flat and not settled:
-        raise CarpmError(
-            "Some coefficient has no finite estimate: a covariate separates the responses, or they are all zero "
-            "in one group. Drop that term, or give β a proper prior: priors={'beta': pm.Normal.dist(0, 5)}."
-        )
     root = change @ np.linalg.inv(np.linalg.cholesky(information).T)
     return Rough(change @ gamma, root, basis @ gamma + area[rows.areas], extra, variance)

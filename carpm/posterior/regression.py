@@ -92,9 +92,9 @@ class Regression:
         logdet = self.structure.logdet.exact(u) if exact else self.structure.logdet(u)
         return Statistics(logdet[..., 0], scalars[..., 0], scalars[..., 1])
 
-    def roots(self, u: Array) -> Array:
+    def roots(self, u: Array, exact: bool = False) -> Array:
         """The upper Cholesky factors of Z'QZ, for Z = [U, scaled y]."""
-        q, packed = self.p + 1, self.curve(u)
+        q, packed = self.p + 1, self.curve.exact(u) if exact else self.curve(u)
         roots = np.zeros((len(u), q, q))
         rows, columns = np.triu_indices(q, 1)
         roots[:, rows, columns] = packed[:, 2 * q :] * np.exp(packed[:, q : 2 * q])[:, columns]

@@ -179,7 +179,7 @@ def conditional_scale(graph: Neighbors, kind: str, exposure: Any) -> Array:
         raise CarpmError("kind='rates' and exposure= go together. Give both, or neither.")
     if kind != "rates":
         return np.ones(graph.n) if kind == "homogeneous" else degrees(graph.sparse)
-    exposure = np.asarray(exposure, dtype=float)
+    exposure = np.array(exposure, dtype=float)
     if exposure.shape != (graph.n,):
         raise CarpmError(f"exposure has shape {exposure.shape}, and needs one value for each of {graph.n:,} areas.")
     bad = ~(np.isfinite(exposure) & (exposure > 0))

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import qr
 
+from carpm.base.bases import read_only
 from carpm.base.errors import CarpmError, check_count
 from carpm.base.types import Array, Sparse
 from carpm.linalg.eigenbasis import laplacian
@@ -24,20 +25,16 @@ class IntrinsicStructure:
         Symmetric and positive semi-definite.
     null_space : array of shape (n, k)
         Columns that span its whole null space.
-
-    Attributes
-    ----------
-    matrix : sparse array
     """
 
-    matrix: Sparse
+    _matrix: Sparse
     _null: NullSpace
     _pins: Array  # areas that, held at zero, leave no freedom in the null space
     _log_minor: float  # log det² of the orthonormal null basis at the pins
     _trend: Array  # null directions, past the constant, that a smoother should leave free
 
     def __init__(self, matrix: Any, null_space: Any) -> None:
-        self.matrix = R = sp.csr_array(matrix, dtype=float, copy=True)
+        self._matrix = R = sp.csr_array(matrix, dtype=float, copy=True)
         spanning = np.asarray(null_space.toarray() if sp.issparse(null_space) else null_space, dtype=float)
         spanning = spanning[:, None] if spanning.ndim == 1 else spanning
         if R.shape != (len(spanning), len(spanning)) or not np.isfinite(R.data).all() or not R.nnz:
@@ -107,9 +104,15 @@ class IntrinsicStructure:
         return _polynomial(matrix, np.column_stack([np.ones(rows * cols), down.ravel(), across.ravel()]))
 
     @property
+    def matrix(self) -> Sparse:
+        """R, as a read-only CSR array."""
+        self._matrix.sum_duplicates()  # SciPy would otherwise try to, through the view
+        return read_only(self._matrix)
+
+    @property
     def n(self) -> int:
         """The number of values in the field."""
-        return self.matrix.shape[0]
+        return self._matrix.shape[0]
 
     @property
     def rank(self) -> int:
@@ -170,7 +173,7 @@ class GraphStructure(IntrinsicStructure):
     def __init__(self, weights: Sparse, labels: Array, free_islands: bool = False) -> None:
         self.weights, self.labels, self.sizes = weights, labels, np.bincount(labels)
         free = (self.sizes[labels] == 1) & free_islands
-        self.matrix = sp.csr_array(laplacian(weights) + sp.diags_array(free * 1.0))
+        self._matrix = sp.csr_array(laplacian(weights) + sp.diags_array(free * 1.0))
         self._null, self._trend = NullSpace.of_components(labels, ~free), np.empty((len(labels), 0))
         first = np.unique(labels, return_index=True)[1]
         self._pins, self._log_minor = first[~free[first]], -np.log(self.sizes).sum()
@@ -187,7 +190,7 @@ class Interaction(IntrinsicStructure):
 
     def __init__(self, first: IntrinsicStructure, second: IntrinsicStructure) -> None:
         self.first, self.second = first, second
-        self.matrix = sp.csr_array(sp.kron(first.matrix, second.matrix))
+        self._matrix = sp.csr_array(sp.kron(first.matrix, second.matrix))
         self._null, self._trend = first._null.kron(second._null), np.empty((first.n * second.n, 0))
 
     @cached_property

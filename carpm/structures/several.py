@@ -10,10 +10,11 @@ from scipy.linalg import eigh
 from scipy.sparse.linalg import eigsh
 from scipy.spatial import ConvexHull, HalfspaceIntersection
 
-from carpm.base.errors import CarpmError
+from carpm.base.errors import CarpmError, check_choice
 from carpm.base.progress import track
 from carpm.base.types import Array
 from carpm.linalg.factor import Pencil
+from carpm.linalg.logdet import METHODS
 from carpm.linalg.symbolic import Symbolic
 from carpm.neighbors import Neighbors
 from carpm.neighbors.graph import as_neighbors, require_symmetric
@@ -28,6 +29,12 @@ def is_several(W: Any) -> bool:
     if not isinstance(W, list | tuple) or not W:
         return False
     return not isinstance(W[0], list | tuple | np.ndarray) or np.ndim(W[0]) == 2
+
+
+def check_method(logdet: str) -> None:
+    check_choice("logdet", logdet, METHODS)
+    if logdet in ("eigenvalues", "cholmod"):
+        raise CarpmError(f"With a list of graphs there is no logdet={logdet!r}, only the sparse method. Leave it out.")
 
 
 def on_one_map(sources: Sequence[Any]) -> tuple[list[Neighbors], Neighbors]:

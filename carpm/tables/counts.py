@@ -5,41 +5,66 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import gammaln, softmax
 
-from carpm.base.errors import CarpmError, listing, suggestion
+from carpm.base.errors import CarpmError, listing, suggestion, warn
 from carpm.base.types import Array
-from carpm.tables.design import numeric_column
+from carpm.tables.columns import numeric_column
 from carpm.tables.matching import row_labels
+
+WIDEST_RANGE = 1000
 
 
 def check_counts(y: Array, labels: pd.Index, exposure: Array | None = None, trials: Array | None = None) -> None:
-    """Refuse impossible counts, by row. A NaN count passes."""
+    """Refuse impossible counts, by row. A NaN count passes, with or without its exposure or trials."""
+    known = ~np.isnan(y)
     faults = [
         (y < 0, "The counts are negative", "Use NaN for a missing count."),
-        (
-            np.nan_to_num(y, posinf=0.5) % 1 != 0,
-            "The counts are not whole numbers",
-            "Pass counts, not rates.",
-        ),
+        (np.nan_to_num(y, posinf=0.5) % 1 != 0, "The counts are not whole numbers", "Pass counts, not rates."),
+        (y > 2**53, "The counts are too large to hold exactly", "Model their logarithm as a measurement."),
     ]
     if exposure is not None:
+        valid = np.isfinite(exposure) & (exposure >= 0)
         faults += [
-            (
-                ~(np.isfinite(exposure) & (exposure >= 0)),
-                "The exposure is missing or negative",
-                "Fill it in.",
-            ),
+            (~valid & (known | ~np.isnan(exposure)), "The exposure is missing or negative", "Fill it in."),
             ((y > 0) & (exposure == 0), "A positive count has zero exposure", "Mend one or the other."),
         ]
     if trials is not None:
-        whole = np.isfinite(trials) & (trials >= 0) & (np.floor(trials) == trials)
+        valid = (trials >= 0) & (trials <= 2**53) & (np.floor(trials) == trials)
         faults += [
-            (~whole, "The trials are missing, negative or not whole numbers", "Mend them."),
+            (
+                ~valid & (known | ~np.isnan(trials)),
+                "The trials are missing, negative or not whole numbers",
+                "Mend them.",
+            ),
             (y > trials, "The counts are above the trials", "Mend one or the other, or pass trials=."),
         ]
     for bad, fault, mend in faults:
         if bad.any():
             raise CarpmError(f"{fault} in the rows of the areas {listing(labels[bad])}. {mend}")
+
+
+def censoring_ends(censored: Any) -> dict[str, Any]:
+    """The argument `censored`, as two that each give a number for each row."""
+    if censored is None:
+        return {}
+    if not isinstance(censored, tuple | list) or len(censored) != 2 or any(end is None for end in censored):
+        raise CarpmError("censored must be a pair (low, high), such as (0, 9).")
+    return {"censored[0]": censored[0], "censored[1]": censored[1]}
+
+
+def count_ranges(y: Array, low: Array, high: Array, labels: pd.Index) -> tuple[Array, Array]:
+    """The least and the most that each count can be, given the range of a missing one; NaN where nothing is known."""
+    hidden = np.isnan(y)
+    low, high = np.where(hidden, low, y), np.where(hidden, high, y)
+    bad = hidden & ~((low <= high) & (high - low <= WIDEST_RANGE)) & ~(np.isnan(low) & np.isnan(high))
+    if bad.any():
+        raise CarpmError(
+            f"The censoring ranges of the areas {listing(labels[bad])} need two ends, in "
+            f"order and at most {WIDEST_RANGE:,} apart."
+        )
+    check_counts(high, labels)
+    return low, high
 
 
 def expected_counts(
@@ -48,6 +73,8 @@ def expected_counts(
     population: Any,
     strata: str | Sequence[str] | None = None,
     area: Any = None,
+    *,
+    censored: tuple[Any, Any] | None = None,
 ) -> pd.Series:
     """Expected counts by internal standardisation: each row's population at its stratum's overall rate.
 
@@ -55,19 +82,34 @@ def expected_counts(
     ----------
     data : DataFrame
     count, population : str or array
-        Rows with a missing count get an expected count, and do not enter the rates.
+        A row with a missing count gets an expected count. It enters the rates only if it is `censored`.
     strata : str or list of str, optional
         Columns such as age and sex.
     area : str, optional
         Sum the rows of each area.
+    censored : (low, high), optional
+        The range of a suppressed count, as in `carpm.models.glmm`. The rates are then those of maximum
+        likelihood. Without it, suppressing the small counts makes the rates too high.
 
     Returns
     -------
     Series
         On the frame's index, or by area if `area` is given.
     """
-    cases, people = numeric_column(data, count, "count"), numeric_column(data, population, "population")
-    check_counts(cases, data.index, exposure=people)
+    cases, people = numeric_column(data, count, "count", area), numeric_column(data, population, "population", area)
+    low = high = cases
+    if censored is not None:
+        low, high = (numeric_column(data, end, "censored", area) for end in censoring_ends(censored).values())
+        low, high = count_ranges(cases, low, high, data.index)
+        low = np.where(np.isnan(cases) & np.isnan(people), np.nan, low)
+    check_counts(low, data.index, exposure=people)
+    counted = ~np.isnan(low) & (people > 0)
+    if censored is None and (~counted & (people > 0)).any():
+        warn(
+            f"The rows {listing(data.index[~counted & (people > 0)])} have no count, so the rates come from the "
+            "others. If small counts were suppressed, that makes the expected counts too high: give their range, as "
+            "in censored=(0, 9)."
+        )
     group = np.zeros(len(data), dtype=int)
     if strata is not None:
         names = [strata] if isinstance(strata, str) else list(strata)
@@ -77,10 +119,34 @@ def expected_counts(
             if data[name].isna().any():
                 raise CarpmError(f"{name} is missing in the rows {listing(data.index[data[name].isna()])}. Fill it in.")
         group = data.groupby(names, observed=True).ngroup().to_numpy()
-    at_risk = np.bincount(group, people * ~np.isnan(cases))[group]
-    if ((at_risk == 0) & (people > 0)).any():
-        rows = listing(data.index[(at_risk == 0) & (people > 0)])
+    at_risk = np.bincount(group[counted], people[counted], len(data))
+    if ((at_risk[group] == 0) & (people > 0)).any():
+        rows = listing(data.index[(at_risk[group] == 0) & (people > 0)])
         raise CarpmError(f"The strata of the rows {rows} have no known counts. Merge them with others.")
-    rates = np.bincount(group, np.nan_to_num(cases))[group] / np.where(at_risk > 0, at_risk, 1)
-    expected = pd.Series(people * rates, data.index, name="expected")
-    return expected if area is None else expected.groupby(row_labels(data, area), sort=False).sum()
+    rates = _stratum_rates(low[counted], high[counted], people[counted], group[counted], at_risk)
+    hidden = (high > low) & counted & (rates[group] == 0)
+    if hidden.any():
+        raise CarpmError(
+            f"In the strata of the rows {listing(data.index[hidden])} every count may be zero, so their rate cannot "
+            "be estimated. Merge them with others."
+        )
+    expected = pd.Series(people * rates[group], data.index, name="expected")
+    return expected if area is None else expected.groupby(row_labels(data, area), sort=False).sum(min_count=1)
+
+
+def _stratum_rates(low: Array, high: Array, people: Array, group: Array, at_risk: Array) -> Array:
+    """Poisson maximum likelihood: the rate that the counts give when each hidden one is at its mean for that rate."""
+    at_risk = np.where(at_risk > 0, at_risk, 1)
+    least, most = (np.bincount(group, ends, len(at_risk)) / at_risk for ends in (low, high))
+    hidden = high > low
+    if not hidden.any():
+        return least
+    lower, upper, steps = least, np.where(least > 0, most, 0), np.arange((high - low).max() + 1)[:, None]
+    values = low[hidden] + steps
+    log_base = np.where(values <= high[hidden], -gammaln(values + 1), -np.inf)
+    for _ in range(50):  # bisection, since the likelihood is concave in the log rate
+        rates = (lower + upper) / 2
+        chances = softmax(log_base + values * np.log(people[hidden] * rates[group[hidden]] + 1e-300), axis=0)
+        too_low = least + np.bincount(group[hidden], (steps * chances).sum(axis=0), len(at_risk)) / at_risk > rates
+        lower, upper = np.where(too_low, rates, lower), np.where(too_low, upper, rates)
+    return rates

@@ -1,17 +1,20 @@
 """A formula, a table and a graph, joined and checked."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from carpm.base.errors import CarpmError, listing, suggestion, warn
+from carpm.base.errors import CarpmError, listing, warn
 from carpm.base.types import Array
 from carpm.neighbors import Neighbors
 from carpm.neighbors.graph import as_neighbors
 from carpm.tables import checks, formulas
+from carpm.tables.columns import columns_holding, numeric_column
 from carpm.tables.matching import match_rows, row_labels
+from carpm.tables.model_matrix import ModelMatrix, Side
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +29,7 @@ class Design:
     coefficients: list[str]
     responses: list[str]
     terms: dict[str, list[int]]
+    columns: dict[str, Array]  # the exposure and the like, by argument
 
     @property
     def labels(self) -> pd.Index:
@@ -35,6 +39,12 @@ class Design:
     def seen(self) -> Array:
         """Which rows have a response."""
         return ~np.isnan(self.Y).any(axis=1)
+
+    @property
+    def predictable(self) -> Array:
+        """Which rows lack a response, and have the exposure or trials that a prediction needs."""
+        size = self.columns.get("exposure", self.columns.get("trials", 1.0))
+        return ~self.seen & ~np.isnan(size)
 
     @property
     def y(self) -> Array:
@@ -51,12 +61,11 @@ class Design:
         whole[self.positions] = values
         return whole
 
-    def column(self, data: pd.DataFrame, source: Any, name: str) -> Array:
-        return numeric_column(data, source, name)[self.rows]
-
-    def exposure_over_areas(self, data: pd.DataFrame, source: Any) -> Array | None:
-        """An area with no row gets 1: its exposure scales only its own response, which is not wanted."""
-        return None if source is None else self.over_areas(self.column(data, source, "exposure"), 1.0)
+    def exposure_over_areas(self) -> Array | None:
+        """An unobserved area with no exposure gets 1: that scales only its own response, which is not wanted."""
+        if "exposure" not in self.columns:
+            return None
+        return self.over_areas(np.where(self.predictable | self.seen, self.columns["exposure"], 1.0), 1.0)
 
     def require_one_row_each(self) -> None:
         repeated = self.labels[self.labels.duplicated()].unique()
@@ -77,17 +86,26 @@ class Design:
     def observed_areas(self, predicts: bool = True) -> Array:
         """The mask of areas with a response, once the design has passed the Gaussian templates' checks."""
         self.require_one_row_each()
-        unanswered = self.labels[np.isnan(self.y)]
+        unanswered = np.isnan(self.y)
         self.check_gaussian()
-        if len(unanswered):
-            fate = "predicted in y_missing" if predicts else "integrated out"
-            warn(f"The areas {listing(unanswered)} have no response. They are {fate}.")
+        predicted = self.predictable & predicts
+        for rows, fate in ((predicted, "predicted in y_missing"), (unanswered & ~predicted, "integrated out")):
+            if rows.any():
+                warn(f"The areas {listing(self.labels[rows])} have no response. They are {fate}.")
         return self.over_areas(self.seen, False)
 
     def check_estimable(self, rows: Array, spare: int) -> None:
         if not self.coefficients:
             raise CarpmError("The formula has no terms. Keep the intercept, as in 'y ~ 1'.")
         checks.check_enough_rows(int(rows.sum()), len(self.coefficients), spare)
+        if not rows.all() and (direction := checks.null_direction(self.X[rows])) is not None:
+            checks.check_rank(self.X, self.coefficients)
+            names, effect = checks.involved(self.X, direction, self.coefficients), np.abs(self.X @ direction)
+            raise CarpmError(
+                f"A level or value of {listing(names)} occurs only in rows with no response, so its effect cannot "
+                f"be estimated (areas {listing(self.labels[effect > 1e-6 * effect.max()].unique())}). Merge it with "
+                "another, or drop those rows."
+            )
         checks.check_rank(self.X[rows], self.coefficients)
 
     def check_gaussian(self, spare: int = 2) -> None:
@@ -96,59 +114,85 @@ class Design:
             checks.check_response(self.X[self.seen], y, name)
 
 
-def build(formula: str, data: pd.DataFrame, W: Any, area: Any) -> tuple[Design, Neighbors | None]:
-    """The design, and the graph with any islands that only the table knows. With no `W` each row is an area."""
-    left, right = formulas.parse(formula, data)
+def build(
+    formula: str,
+    data: pd.DataFrame,
+    W: Any,
+    area: Any,
+    columns: Mapping[str, Any] | None = None,
+    multivariate: bool = False,
+) -> tuple[Design, Neighbors | None]:
+    """The design, and the graph as the table's rows met it. With no `W` each row is an area.
+
+    `columns` are the arguments that give a number for each row, such as the exposure.
+    """
+    if not isinstance(data, pd.DataFrame):
+        raise CarpmError(f"data must be a pandas or GeoPandas frame, not {type(data).__name__}.")
+    if not data.columns.is_unique:
+        raise CarpmError(f"The columns {listing(data.columns[data.columns.duplicated()])} occur twice. Rename one.")
     if not len(data):
         raise CarpmError("Too few rows: the table is empty.")
+    labels, given, reserved = row_labels(data, area), {}, [area] if area is not None else list(data.index.names)
+    for name, source in (columns or {}).items():
+        if source is not None:
+            given[name] = numeric_column(data, source, name.partition("[")[0], area)
+            reserved += columns_holding(data, source, given[name])
+    left, right = formulas.parse(formula, data, reserved, multivariate)
     graph: Neighbors | None = None
     if W is None:
-        positions, ids = row_labels(data, area).factorize()
+        positions, ids = labels.factorize()
+        ids = ids.rename(labels.name)
     else:
-        graph, ids, positions = match_rows(data, as_neighbors(W), area)
-    rows = np.argsort(positions, kind="stable")
-    unanswered, gaps = left.gaps(data).to_numpy(dtype=bool)[rows].any(axis=1), right.gaps(data).iloc[rows]
-    for name in gaps:
-        lacking = gaps[name].to_numpy() & ~unanswered
-        if lacking.any():
-            raise CarpmError(
-                f"The covariate {name} is missing for the areas {listing(ids[positions[rows[lacking]]])}. Fill it "
-                "in, or make their response missing too, which keeps them on the map."
-            )
-    usable = ~gaps.to_numpy(dtype=bool).any(axis=1)
-    rows, answered = rows[usable], ~unanswered[usable]
-    if not answered.any():
-        raise CarpmError("Too few rows: none has a response. Check the column.")
-    labels = ids[positions[rows]]
-    X, coefficients, terms = right.evaluate(data[right.variables].iloc[rows], labels)
-    values, responses, _ = left.evaluate(data[left.variables].iloc[rows[answered]], labels[answered])
-    Y = np.full((len(rows), len(responses)), np.nan)
-    Y[answered] = values
+        graph, positions, _ = match_rows(data, as_neighbors(W), area)
+        ids = graph.ids
+    covariates, responses = _evaluate(left, right, data, ids[positions])
+    Y = np.full((len(data), len(responses.names)), np.nan)
+    Y[responses.rows] = responses.values
+    order = np.argsort(positions[covariates.rows], kind="stable")
+    rows = covariates.rows[order]
     rowless = np.bincount(positions[rows], minlength=len(ids)) == 0
     if rowless.any() and graph is not None:
         warn(f"The areas {listing(ids[rowless])} have no row with covariates. They stay on the map, unobserved.")
-    return Design(ids, rows, positions[rows], X, Y, coefficients, responses, terms), graph
+    design = Design(
+        ids,
+        rows,
+        positions[rows],
+        covariates.values[order],
+        Y[rows],
+        covariates.names,
+        responses.names,
+        covariates.terms,
+        {name: values[rows] for name, values in given.items()},
+    )
+    return design, graph
 
 
-def on_graph(formula: str, data: pd.DataFrame, W: Any, area: Any) -> tuple[Design, Neighbors]:
-    design, graph = build(formula, data, W, area)
+def on_graph(
+    formula: str,
+    data: pd.DataFrame,
+    W: Any,
+    area: Any,
+    columns: Mapping[str, Any] | None = None,
+    multivariate: bool = False,
+) -> tuple[Design, Neighbors]:
+    design, graph = build(formula, data, W, area, columns, multivariate)
     if graph is None:
         raise CarpmError("This model needs a graph. Pass W, as in carpm.Neighbors.contiguity(gdf).")
     return design, graph
 
 
-def numeric_column(data: pd.DataFrame, source: Any, name: str) -> Array:
-    """A number for each row, from a column's name, a Series, an array in the table's order or a constant."""
-    if isinstance(source, str):
-        if source not in data.columns:
-            raise CarpmError(f"{name}={source!r} is not a column.{suggestion(source, data.columns)}")
-        source = data[source]
-    if isinstance(source, pd.Series) and not source.index.equals(data.index):
-        if not (source.index.is_unique and data.index.isin(source.index).all()):
-            raise CarpmError(f"The index of {name} is not the table's. Pass a column's name or an array.")
-        source = source.reindex(data.index)
-    try:
-        values = source.to_numpy(dtype=float, na_value=np.nan) if isinstance(source, pd.Series) else source
-        return np.broadcast_to(np.asarray(values, dtype=float), len(data))
-    except (TypeError, ValueError):
-        raise CarpmError(f"{name} must be a column's name, or one number for each of the {len(data):,} rows.") from None
+def _evaluate(left: Side, right: Side, data: pd.DataFrame, labels: pd.Index) -> tuple[ModelMatrix, ModelMatrix]:
+    """The covariates of the rows that have them, and the responses. A row with a response must have covariates."""
+    answered, usable = np.ones((2, len(data)), dtype=bool)
+    for gaps in left.gaps(data).values():
+        answered &= ~gaps
+    if not answered.any():
+        raise CarpmError("Too few rows: none has a response. Check the column.")
+    for name, gaps in right.gaps(data).items():
+        if (gaps & answered).any():
+            raise CarpmError(
+                f"The covariate {name} is missing for the areas {listing(labels[gaps & answered])}. Fill it "
+                "in, or make their response missing too, which keeps them on the map."
+            )
+        usable &= ~gaps
+    return right.evaluate(data, labels, usable, answered), left.evaluate(data, labels, answered, answered)

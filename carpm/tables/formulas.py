@@ -1,145 +1,125 @@
-"""Evaluate a formula on a table, and drop nothing silently."""
+"""Read a formula: arithmetic on its left, as in R, and model terms on its right."""
 
-import ast
-import builtins
 import re
-import sys
-import warnings
-from types import ModuleType
-from typing import Any
+from collections.abc import Collection, Hashable
+from itertools import accumulate, pairwise
 
-import numpy as np
 import pandas as pd
 from formulaic import Formula, SimpleFormula
-from formulaic.transforms import TRANSFORMS
+from formulaic.parser.algos.sanitize_tokens import sanitize_python_code
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import Factor, Term, Token
 
-from carpm.base.errors import CarpmError, listing, suggestion
-from carpm.base.limits import require_memory
-from carpm.base.types import Array
+from carpm.base.errors import CarpmError, first_line, warn
+from carpm.tables.model_matrix import Side, backticks_hint
 
-
-class Side:
-    """The terms on one side of a formula, and the table's columns that they read."""
-
-    def __init__(self, terms: Any, data: pd.DataFrame, text: str) -> None:
-        self.terms, self.text, self.functions = terms, text, _callers_functions()
-        named = {name for term in terms for factor in term.factors for name in _names(factor)}
-        self.variables = sorted(map(str, named & set(data.columns)))
-        unknown = sorted(map(str, named.difference(data.columns, self.functions, TRANSFORMS, dir(builtins))))
-        if unknown:
-            hint = suggestion(unknown[0], data.columns) or f" The columns are {listing(data.columns, 12)}."
-            raise CarpmError(
-                f"The formula names {unknown[0]!r}, which is not a column.{_backticks(text, data) or hint}"
-            )
-
-    def gaps(self, data: pd.DataFrame) -> pd.DataFrame:
-        """Where the columns have no value."""
-        return pd.DataFrame({name: data[name].isna().to_numpy() for name in self.variables}, range(len(data)))
-
-    def evaluate(self, data: pd.DataFrame, labels: pd.Index) -> tuple[Array, list[str], dict[str, list[int]]]:
-        """The matrix, its column names, and the columns of each term."""
-        frame = pd.DataFrame({name: self._plain(data[name], labels) for name in self.variables}, range(len(data)))
-        try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                warnings.simplefilter("ignore", DeprecationWarning)
-                matrix = self.terms.get_model_matrix(frame, context=self.functions, na_action="ignore", output="numpy")
-            values, spec = np.array(matrix, dtype=float).reshape(len(data), -1), matrix.model_spec
-        except Exception as error:  # a formula is the user's own code
-            raise CarpmError(f"Cannot evaluate the formula {self.text!r}: {_first_line(error)}") from None
-        names = list(spec.column_names)
-        for name, column in zip(names, values.T):
-            if not np.isfinite(column).all():
-                fault = "infinite" if np.isinf(column).any() else "undefined"
-                raise CarpmError(
-                    f"{name} is {fault} for the areas {listing(labels[~np.isfinite(column)])}. Mend those values "
-                    "or the transformation."
-                )
-        return values, names, {str(term): list(columns) for term, columns in spec.term_indices.items()}
-
-    def _plain(self, column: pd.Series, labels: pd.Index) -> Any:
-        """The column in NumPy's types, whatever its storage."""
-        if column.dtype == "category":
-            return column.cat.remove_unused_categories().array
-        values = column.to_numpy() if column.dtype.kind in "iufb" else column.to_numpy(dtype=object)
-        kind = pd.api.types.infer_dtype(values)
-        if kind in ("integer", "boolean", "floating", "mixed-integer-float", "decimal"):
-            numbers = values.astype(float)
-            # Whole numbers stay so only to name levels, since their powers could overflow.
-            return values if kind == "integer" and self._is_wrapped(str(column.name)) else numbers
-        name, texts = str(column.name), pd.Series(values).astype(str)
-        if kind.startswith(("date", "time", "period")) and not self._is_wrapped(name):
-            raise CarpmError(f"The column {name} holds dates. Convert it to a number, or write C({name}).")
-        if not self._is_wrapped(name):
-            _refuse_numbers_as_text(name, texts, labels)
-        require_memory(16.0 * len(texts) * texts.nunique(), f"A term for each level of {name}", "Drop it.")
-        return texts.to_numpy(dtype=object)
-
-    def _is_wrapped(self, name: str) -> bool:
-        return re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]|{re.escape(name)}`?\s*[=!]=", self.text) is not None
+# Quoted text, or a caret that is a power and not the exclusive-or of two comparisons.
+_CARET = re.compile(r"""("[^"]*"|'[^']*'|`[^`]*`)|\^(?!\s*\([^()]*[<>=])""")
 
 
-def parse(formula: str, data: pd.DataFrame) -> tuple[Side, Side]:
-    """The response's side and the covariates' side."""
-    if not isinstance(data, pd.DataFrame):
-        raise CarpmError(f"data must be a pandas or GeoPandas frame, not {type(data).__name__}.")
-    if not data.columns.is_unique:
-        raise CarpmError(f"The columns {listing(data.columns[data.columns.duplicated()])} occur twice. Rename one.")
-    available = [name for name in data.columns if data[name].dtype.name != "geometry"]
+def parse(
+    formula: str, data: pd.DataFrame, reserved: Collection[Hashable] = (), multivariate: bool = False
+) -> tuple[Side, Side]:
+    """The response's side and the covariates' side.
+
+    A dot leaves out the response's columns and the `reserved` ones. Only if `multivariate` does a plus
+    on the left separate responses.
+    """
     try:
-        parsed = Formula.from_spec(formula, context={"__formulaic_variables_available__": available})
-        sides = [parsed.lhs, parsed.rhs]
-        if not all(isinstance(side, SimpleFormula) for side in sides) or not sides[0]:
-            raise AttributeError
-        return Side(sides[0], data, formula), Side(sides[1], data, formula)
+        left, right = _split(formula)
+        responses = _summands(left) if multivariate else [left]
+        response = Side(SimpleFormula([_response(tokens, data) for tokens in responses]), data, formula)
+        unused = [
+            name
+            for name in data.columns
+            if name not in reserved and name not in response.variables and data[name].dtype.name != "geometry"
+        ]
+        terms = Formula.from_spec(right, context={"__formulaic_variables_available__": unused})
+        if not isinstance(terms, SimpleFormula):
+            raise _malformed(formula)
+        covariates = Side(terms, data, formula)
     except CarpmError:
         raise
-    except AttributeError:
-        raise CarpmError(f"The formula {formula!r} must have the form 'y ~ x1 + x2', with no '|'.") from None
     except Exception as error:
-        raise CarpmError(
-            f"Cannot read the formula {formula!r}: {_first_line(error)}{_backticks(formula, data)}"
-        ) from None
+        hint = backticks_hint(formula, data)
+        raise CarpmError(f"Cannot read the formula {formula!r}: {first_line(error)}{hint}") from None
+    _warn_of_arithmetic(list(tokenize(right)))
+    return response, covariates
 
 
-def _names(factor: Any) -> set[str]:
-    """The names that a factor reads. Formulaic's own list leaves out the arguments of `scale`, `bs` and the like."""
-    if factor.eval_method.value != "python":
-        return {factor.expr} if factor.eval_method.value == "lookup" else set()
-    quoted = re.findall(r"""`([^`]*)`|\bQ\(["'](.+?)["']\)""", factor.expr)
-    nodes = list(ast.walk(ast.parse(re.sub("`[^`]*`", "(0)", factor.expr), mode="eval")))
-    bound = {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
-    bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
-    return {node.id for node in nodes if isinstance(node, ast.Name)} - bound | {"".join(pair) for pair in quoted}
+def canonical_name(coefficient: str) -> str:
+    """One spelling for a:b and b:a."""
+    if lagged := re.fullmatch(r"lag\((.*)\)", coefficient):
+        return f"lag({canonical_name(lagged[1])})"
+    depths = accumulate((letter in "([") - (letter in ")]") for letter in coefficient)
+    colons = [i for i, depth in enumerate(depths) if coefficient[i] == ":" and not depth]
+    return ":".join(sorted(coefficient[i + 1 : j] for i, j in pairwise([-1, *colons, len(coefficient)])))
 
 
-def _backticks(formula: str, data: pd.DataFrame) -> str:
-    bare = [c for c in map(str, data.columns) if not c.isidentifier() and c and c in str(formula).replace(f"`{c}`", "")]
-    return f" Write that column as `{bare[0]}`, in backticks." if bare else ""
+def _split(formula: str) -> tuple[list[Token], str]:
+    """The tokens before the tilde, and the text after it."""
+    tokens = list(tokenize(formula))
+    for i, (token, depth) in enumerate(zip(tokens, _depths(tokens))):
+        if i and not depth and token.kind is Token.Kind.OPERATOR and token.token.startswith("~"):
+            return tokens[:i], formula[formula.index("~", token.source_start) + 1 :]
+    raise _malformed(formula)
 
 
-def _refuse_numbers_as_text(name: str, texts: pd.Series, labels: pd.Index) -> None:
-    """A column of numbers with one stray entry would otherwise become a factor."""
-    if (
-        texts.str.fullmatch(r"\s*[-+−<>(]?\s*[$€£]?\s*[0-9][0-9.,' \u00a0]*(?:[eE][-+]?[0-9]+)?\s*[%)€]?\s*").mean()
-        <= 0.5
-    ):
-        return
-    odd = np.flatnonzero(pd.to_numeric(texts, errors="coerce").isna())
-    example = f": area {labels[odd[0]]} has {texts.iloc[odd[0]][:30]!r}" if len(odd) else ""
-    raise CarpmError(
-        f"The column {name} holds numbers as text{example}. Make it numeric (on the command line, --decimal "
-        f"settles commas and points), or write C({name}) if these are categories."
-    )
+def _malformed(formula: str) -> CarpmError:
+    return CarpmError(f"The formula {formula!r} must have the form 'y ~ x1 + x2', with no '|'.")
 
 
-def _callers_functions() -> dict[str, Any]:
-    """The user's functions and modules, but not their data: a misspelt column must not find a variable."""
-    frame = sys._getframe()
-    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("carpm."):
-        frame = frame.f_back
-    scope = {**frame.f_globals, **frame.f_locals}
-    return {name: value for name, value in scope.items() if callable(value) or isinstance(value, ModuleType)}
+def _depths(tokens: list[Token]) -> list[int]:
+    """How many brackets are open after each token."""
+    brackets = (token.token if token.kind is Token.Kind.CONTEXT else "" for token in tokens)
+    return list(accumulate((bracket in ("(", "[")) - (bracket in (")", "]")) for bracket in brackets))
 
 
-def _first_line(error: Exception) -> str:
-    return (str(error).strip().splitlines() or [type(error).__name__])[0]
+def _unbracketed(tokens: list[Token]) -> list[Token]:
+    while len(tokens) > 2 and all(_depths(tokens)[:-1]):
+        tokens = tokens[1:-1]
+    return tokens
+
+
+def _summands(tokens: list[Token]) -> list[list[Token]]:
+    tokens = _unbracketed(tokens)
+    for i, (token, depth) in enumerate(zip(tokens, _depths(tokens))):
+        is_plus = token.kind is Token.Kind.OPERATOR and token.token == "+"
+        if i and is_plus and not depth and not re.fullmatch(r"[0-9.]+[eE]", tokens[i - 1].token):
+            return _summands(tokens[:i]) + _summands(tokens[i + 1 :])
+    return [tokens]
+
+
+def _response(tokens: list[Token], data: pd.DataFrame) -> Term:
+    """One response, as a Python expression."""
+    tokens = _unbracketed(tokens)
+    if len(tokens) == 1 and tokens[0].kind is Token.Kind.NAME:
+        return Term([Factor(tokens[0].token, eval_method="lookup")])
+    words = []
+    for token in tokens:
+        if token.kind is Token.Kind.NAME and token.token in data.columns and not token.token.isidentifier():
+            words.append(f"`{token.token}`")
+        elif token.kind is Token.Kind.PYTHON:
+            words.append(f"({token.token})")
+        elif token.kind is Token.Kind.OPERATOR and token.token == "|" and words[-1] != ")":
+            raise _malformed(token.source)
+        else:
+            words.append("*" if token.token == ":" else token.token)
+    # A space keeps two names apart, and would break 1e-3.
+    code = re.sub(r"(?<=[0-9.][eE]) ([-+]) (?=[0-9])", r"\1", " ".join(words))
+    code = _CARET.sub(lambda found: found[1] or "**", code)
+    return Term([Factor(sanitize_python_code(code), eval_method="python")])
+
+
+def _warn_of_arithmetic(tokens: list[Token]) -> None:
+    """Among the covariates, x**2 is x and a - b is a. Both read as arithmetic, and would vanish unseen."""
+    words = [token.token for token in tokens]
+    for before, after in pairwise(tokens):
+        if before.kind in (Token.Kind.NAME, Token.Kind.PYTHON) and after.token in ("**", "^"):
+            warn(f"On the right of a formula any power of {before} is {before}. For its square, write I({before}**2).")
+        is_absent = after.kind in (Token.Kind.NAME, Token.Kind.PYTHON) and words.count(after.token) == 1
+        if before.token == "-" and is_absent and "." not in words:
+            warn(
+                f"On the right of a formula '- {after}' removes a term, and there is no such term. To subtract, "
+                f"write I(... - {after})."
+            )

@@ -1,31 +1,34 @@
-"""Rows meet areas by id."""
+"""Rows meet areas: by id, or where the graph has none, by number or position."""
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import shapely
 
 from carpm.base.errors import CarpmError, listing, suggestion, warn
 from carpm.base.types import Array
 from carpm.neighbors import Neighbors
+from carpm.neighbors.geometry import link_gaps
+from carpm.neighbors.graph import ROW_NUMBERS, renamed
 from carpm.neighbors.ids import as_index, locate
-
-# How models treat a map in several pieces.
-SEPARATE = "Components share the parameters and are otherwise independent; an island is independent of all."
-SUM_ZERO = "The field sums to zero in each component, so on an island it is zero."
-SCALED = "Each component is scaled and sums to zero on its own, and an island has an independent effect."
 
 
 class Match(NamedTuple):
-    graph: Neighbors  # with any islands that only the table knows
-    ids: pd.Index  # of the graph's areas
+    """One way for rows to meet areas."""
+
+    graph: Neighbors  # under the ids that results will have, with any islands that only the table knows
     positions: Array  # of each row's area
+    warning: str = ""  # to give if the match is used with no geometry to bear it out
 
 
 def row_labels(data: pd.DataFrame, area: Any) -> pd.Index:
     """Each row's area id: the column named by `area`, else the index."""
     if area is None:
         labels = as_index(data.index)
+    elif not isinstance(area, Hashable):
+        raise CarpmError("area must be the name of one column. For ids in several columns, index the table by them.")
     elif area in data.columns:
         labels = as_index(data[area])
     elif area in data.index.names:
@@ -38,13 +41,55 @@ def row_labels(data: pd.DataFrame, area: Any) -> pd.Index:
 
 
 def match_rows(data: pd.DataFrame, graph: Neighbors, area: Any) -> Match:
+    """Where the graph's areas are only numbered, the table's geometry chooses between the possible readings."""
     labels = row_labels(data, area)
-    if not graph.has_ids:
-        return _by_position(labels, graph, area)
+    readings = _by_id(data, labels, graph, area) if graph.has_ids else _without_ids(labels, graph, area)
+    readings = readings[:1] + [r for r in readings[1:] if not np.array_equal(r.positions, readings[0].positions)]
+    is_numbered = graph.ids.dtype.kind in "iu" or graph._provenance.numbered_from is not None
+    if is_numbered and getattr(data, "active_geometry_name", None) is not None:
+        return _by_geometry(readings, shapely.bounds(data.geometry.to_numpy()))
+    if readings[0].warning:
+        warn(readings[0].warning)
+    return readings[0]
+
+
+def _by_geometry(readings: list[Match], row_boxes: Array) -> Match:
+    """The reading under which linked areas lie clearly closest together, or else the first."""
+    gaps = []
+    for graph, positions, _ in readings:
+        boxes = np.full((graph.n, 4), np.nan)
+        boxes[positions] = row_boxes
+        gap, by_chance = link_gaps(graph.sparse, boxes)
+        gaps.append(gap)
+    best = int(np.argmin(gaps))
+    if len(readings) > 1 and gaps[best] < min(0.5 * sorted(gaps)[1], 0.7 * by_chance):
+        if best:
+            warn(
+                "The graph's areas are only numbered, and the table's geometry shows that they follow "
+                f"{'its rows' if _is_in_order(readings[best].positions) else 'its ids'}, so they were matched that "
+                "way. A graph from carpm.Neighbors.contiguity carries the table's own ids."
+            )
+        return readings[best]
+    if readings[0].warning:
+        warn(readings[0].warning)
+    # On a small or densely linked map, any two areas are close.
+    if gaps[0] > 0.7 * by_chance and graph.n >= 25 and graph.sparse.nnz < 0.25 * graph.n**2:
+        warn(
+            "The graph's neighbours are hardly closer together in the table's geometry than areas paired at random. "
+            "Unless the links are not geographic, rows have met the wrong areas: build the graph from this table."
+        )
+    return readings[0]
+
+
+def _is_in_order(positions: Array) -> bool:
+    return np.array_equal(pd.factorize(positions)[0], positions)
+
+
+def _by_id(data: pd.DataFrame, labels: pd.Index, graph: Neighbors, area: Any) -> list[Match]:
     positions = locate(labels, graph.ids)
     strangers = labels[positions < 0].unique()
     covered = np.bincount(positions[positions >= 0], minlength=graph.n) > 0
-    if len(strangers) and covered.all() and graph._unlisted in (None, len(strangers)):
+    if len(strangers) and covered.all() and graph._provenance.unlisted in (None, len(strangers)):
         # GWT files and edge lists have no line for an island.
         graph = graph._derived(
             ("with islands", frozenset(strangers)),
@@ -58,55 +103,87 @@ def match_rows(data: pd.DataFrame, graph: Neighbors, area: Any) -> Match:
             f"{source} has ids that are not in the graph: {listing(strangers)}.{absent} {_mend(data, graph, area)}"
         )
     _check_one_spelling(labels, positions)
-    return Match(graph, graph.ids, positions)
+    if isinstance(labels.name, tuple):  # a MultiIndex's results need its names to join
+        graph = renamed(graph, graph.ids.rename(labels.name))
+    first = graph._provenance.numbered_from
+    if first is None or _is_in_order(positions) or not covered.all():
+        return [Match(graph, positions)]
+    in_order, ids = labels.factorize()
+    warning = ROW_NUMBERS.format(what="the table's ids") if first == 0 else ""
+    return [Match(graph, positions, warning), Match(renamed(graph, ids.rename(labels.name)), in_order)]
 
 
 def in_graph_order(values: Any, graph: Neighbors, name: str) -> Any:
     """A Series or frame as an array in the graph's order. Anything else is taken to be in it already."""
     if not isinstance(values, pd.Series | pd.DataFrame):
         return values
-    array = values.to_numpy(dtype=float, na_value=np.nan)
+    array, labels = values.to_numpy(dtype=float, na_value=np.nan), as_index(values.index)
     if not graph.has_ids:
+        if len(labels) == graph.n and (warning := _without_ids(labels, graph, None)[0].warning):
+            warn(warning)
         return array
-    positions = locate(as_index(values.index), graph.ids)
+    positions = locate(labels, graph.ids)
     if not np.array_equal(np.sort(positions), np.arange(graph.n)):
         odd = values.index[positions < 0] if (positions < 0).any() else graph.ids.delete(positions)
         raise CarpmError(
             f"The index of {name} must hold each of the graph's ids once (see {listing(odd) or 'its repeats'}). "
             "Index it by area id, or pass an array in the order of W.ids."
         )
+    if graph._provenance.numbered_from == 0 and not _is_in_order(positions):
+        warn(ROW_NUMBERS.format(what=f"the index of {name}"))
     return array[np.argsort(positions)]
 
 
-def warn_of_pieces(graph: Neighbors, treatment: str) -> None:
-    """One warning that names the islands and the other small components."""
-    labels, islands = graph._labels(), graph.islands
-    if not labels.any() and not len(islands):
+def warn_of_mixed_orders(graph: Neighbors, **inputs: Any) -> None:
+    """Of inputs with a value for each area, only those with labels can be moved to the graph's order."""
+    labelled = {name: values for name, values in inputs.items() if isinstance(values, pd.Series | pd.DataFrame)}
+    bare = [name for name, values in inputs.items() if name not in labelled and values is not None]
+    if not bare or not graph.has_ids:
         return
-    sizes = np.bincount(labels)
-    apart = graph.ids[(labels != sizes.argmax()) & (sizes[labels] > 1)]
-    parts = [f"The map has {len(sizes):,} connected component{'s' * (len(sizes) > 1)}."]
-    parts += [f"Islands: {listing(islands)}."] * bool(len(islands))
-    parts += [f"Also apart from the largest component: {listing(apart)}."] * bool(len(apart))
-    warn(" ".join([*parts, treatment]))
-
-
-def _by_position(labels: pd.Index, graph: Neighbors, area: Any) -> Match:
-    numbers = locate(labels, graph.ids) if area is not None or len(labels) == graph.n else np.array([-1])
-    if area is not None and (numbers >= 0).all():
-        return Match(graph, graph.ids, numbers)
-    if len(labels) != graph.n or (area is not None and not labels.is_unique):
-        raise CarpmError(
-            f"The graph has no ids, so its {graph.n:,} areas meet the table's {len(labels):,} rows by position, "
-            "one each. Give it ids with Neighbors(W, ids=...), or name in area= a column of positions from 0."
-        )
-    shuffled = (numbers >= 0).all() and (numbers != np.arange(graph.n)).any()
-    if area is not None or shuffled:
+    moved = [name for name, v in labelled.items() if not _is_in_order(locate(as_index(v.index), graph.ids))]
+    if moved:
         warn(
+            f"The rows of {listing(moved)} were moved into the graph's order, but {listing(bare)} has no labels and "
+            "was left as it is. If it follows the table's order, the results are wrong. Put the table in the "
+            "graph's order first: data = data.loc[W.ids]."
+        )
+
+
+def _without_ids(labels: pd.Index, graph: Neighbors, area: Any) -> list[Match]:
+    """Rows meet areas by position, or by the areas' numbers in the table. The likeliest reading comes first."""
+    numbers, own_first = locate(labels, pd.RangeIndex(graph.n + 1)), graph._provenance.numbered_from
+    by_number = {}
+    if numbers.min() >= 0 and numbers.max() < graph.n:
+        doubt = (
+            f"The column {area!r} was taken to count the graph's areas from 0, so the first area has no row. If it "
+            "counts from 1, give the graph those ids with Neighbors(W, ids=range(1, n + 1))."
+        )
+        by_number[0] = Match(graph, numbers, doubt if numbers.min() > 0 else "")
+    if numbers.min() >= 1:
+        present, rows = np.unique(numbers, return_index=True)
+        ids = labels[rows] if len(present) == graph.n else pd.RangeIndex(1, graph.n + 1, name=labels.name)
+        by_number[1] = Match(renamed(graph, ids), numbers - 1)
+    by_position = []
+    if len(labels) == graph.n and (area is None or labels.is_unique):
+        numbered = list(by_number.values()) if labels.is_unique else []
+        is_plain = _is_in_order(numbered[0].positions) if numbered else area is None
+        doubt = (
             "The graph has no ids, so rows meet areas by position, and the table's ids are ignored. If the "
             "rows are not in the graph's order, give it ids with Neighbors(W, ids=...)."
         )
-    return Match(graph, labels if labels.is_unique else graph.ids, np.arange(graph.n))
+        named = renamed(graph, labels) if labels.is_unique else graph
+        by_position = [Match(named, np.arange(graph.n), "" if is_plain else doubt)]
+    if area is not None:
+        for first in [0] if own_first is None else [own_first, 1 - own_first]:
+            if first in by_number:
+                return [by_number[first], *by_position]
+    if not by_position:
+        raise CarpmError(
+            f"The graph has no ids, so its {graph.n:,} areas meet the table's {len(labels):,} rows by position, "
+            "one each. Give it ids with Neighbors(W, ids=...), or name in area= a column of the areas' numbers, "
+            f"from {own_first or 0}."
+        )
+    return by_position + numbered
 
 
 def _mend(data: pd.DataFrame, graph: Neighbors, area: Any) -> str:
@@ -121,6 +198,8 @@ def _mend(data: pd.DataFrame, graph: Neighbors, area: Any) -> str:
                     return f"The column {name!r} does match: pass area={name!r}."
         except (CarpmError, TypeError):
             continue
+    if graph._provenance.numbered_from is not None and len(data) == graph.n:
+        return "If the graph's ids are only row numbers, give it the table's: Neighbors(W.sparse, ids=table.index)."
     return "Name the column of ids with area=, or drop the rows that are off the map."
 
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import pandas as pd
 
-from carpm.base.errors import CarpmError, listing
+from carpm.base.errors import CarpmError, first_line, listing
 from carpm.base.files import read_text
 from carpm.base.limits import check_bytes, check_file, check_graph_size
 from carpm.tables.cells import Row, frame_of, typed
@@ -52,7 +52,7 @@ def read_table(
     except (CarpmError, MemoryError):
         raise
     except Exception as error:  # each library has its own errors for a damaged file
-        reason = (str(error).strip().splitlines() or [type(error).__name__])[0]
+        reason = first_line(error)
         raise CarpmError(f"Cannot read {path.name}, which may be damaged ({reason}). Export it again.") from None
     return typed(frame, as_text, decimal, ".")
 

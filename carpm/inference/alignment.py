@@ -1,0 +1,88 @@
+"""A fit meets its own model: by label where only the order differs, and otherwise not at all."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from carpm import compat
+from carpm.base.errors import CarpmError, listing
+from carpm.base.types import Array, Fit
+from carpm.inference import fits
+from carpm.models.recipe import Recipe, recipe_of
+from carpm.neighbors.ids import as_coordinate, as_index, locate
+from carpm.tables.checksums import first_difference
+from carpm.tables.formulas import canonical_name
+
+
+def samples_for(model: pm.Model, fit: Fit) -> dict[str, Array]:
+    """The draws of all the model's variables, in the model's order of areas and terms."""
+    return fits.flattened(posterior_for(model, fit), [rv.name for rv in model.free_RVs])
+
+
+def posterior_for(model: pm.Model, fit: Fit) -> xr.Dataset:
+    """The fit's posterior in the order of the model's coordinates, once it is clear that it is this model's."""
+    posterior, recipe = fits.posterior_of(fit), recipe_of(model)
+    if recipe is not None:
+        check_settings(recipe, posterior.attrs)
+    for dim in dict.fromkeys(dim for rv in model.free_RVs for dim in model.named_vars_to_dims.get(rv.name, ())):
+        if model.coords.get(dim) is not None and dim in posterior.indexes:
+            places = label_places(model.coords[dim], posterior.indexes[dim], dim)
+            if (places != np.arange(len(places))).any():
+                posterior = posterior.isel({dim: places})
+    if recipe is not None:
+        _check_observed(model, compat.group(fit, "observed_data"))
+        check_data(recipe, posterior.attrs)
+    return posterior
+
+
+def check_settings(recipe: Recipe, attrs: Mapping[str, Any]) -> None:
+    """A fit from plain ``pm.sample`` records none of these, and passes."""
+    for key, ours in {"template": recipe.template, **recipe.attrs}.items():
+        theirs = attrs.get(key, ours)
+        if not (ours == theirs if isinstance(ours, str) else np.allclose(ours, theirs, rtol=1e-7, atol=0)):
+            raise _foreign(f"it has {key} {theirs}, and the model {ours}")
+
+
+def check_data(recipe: Recipe, attrs: Mapping[str, Any]) -> None:
+    if "checksums" in attrs and (name := first_difference(recipe.checksums, json.loads(attrs["checksums"]))):
+        raise _foreign(f"they differ in the {name}")
+
+
+def label_places(ours: Any, theirs: pd.Index, dim: str) -> Array:
+    """Where each of the model's labels is among the fit's."""
+    ours, theirs = pd.Index(as_coordinate(as_index(ours))), pd.Index(as_coordinate(as_index(theirs)))
+    if ours.equals(theirs):
+        return np.arange(len(ours))
+    if dim == "coef":
+        ours, theirs = (labels.map(str).map(canonical_name) for labels in (ours, theirs))
+    places = locate(ours, theirs) if theirs.is_unique else np.full(len(ours), -1)
+    if not np.array_equal(np.sort(places), np.arange(len(theirs))):
+        unshared = [*ours[places < 0], *theirs.delete(places[places >= 0])]
+        raise _foreign(f"only one of them has {listing(unshared)} in its dimension {dim!r}")
+    return places
+
+
+def _check_observed(model: pm.Model, observed_data: xr.Dataset | None) -> None:
+    if observed_data is None or "y" not in observed_data:
+        return
+    stored, dims = observed_data["y"], model.named_vars_to_dims.get("y")
+    if stored.dims != dims:
+        raise _foreign("they have responses for different areas")
+    ours, theirs = fits.observed_values(model, model["y"]), stored.to_numpy()
+    if dims[0] == "row":  # its labels are only places in a table
+        ours, theirs = np.sort(ours), np.sort(theirs)
+    else:
+        theirs = theirs[label_places(model.coords[dims[0]], stored.get_index(dims[0]), dims[0])]
+    if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=2e-7, atol=1e-9 * np.ptp(ours)):
+        raise _foreign("they differ in the response")
+
+
+def _foreign(difference: str) -> CarpmError:
+    return CarpmError(
+        f"This fit is not of this model: {difference}. Pass its own fit, or build the model again as it was fitted."
+    )

@@ -1,0 +1,38 @@
+"""Say when the chains of NUTS cannot be trusted."""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from carpm import compat
+from carpm.base.errors import warn
+from carpm.base.types import Fit
+from carpm.inference import fits
+
+# As Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021) advise for four chains.
+HIGHEST_R_HAT, LOWEST_ESS = 1.01, 400
+WHOLE_UP_TO, SPOT_CHECKS = 100, 20  # values of one variable
+
+
+def warn_unless_converged(model: pm.Model, fit: Fit) -> None:
+    posterior, statistics = fits.posterior_of(fit), compat.group(fit, "sample_stats")
+    divergences = int(statistics["diverging"].sum()) if statistics and "diverging" in statistics else 0
+    checked = {}
+    for name in [rv.name for rv in model.free_RVs if rv.name in posterior] or posterior.data_vars:
+        values = posterior[name].transpose("chain", "draw", ...).to_numpy()
+        values = values.reshape(*values.shape[:2], -1)
+        if values.shape[2] > WHOLE_UP_TO:
+            values = values[..., np.linspace(0, values.shape[2] - 1, SPOT_CHECKS).astype(int)]
+        # A constraint may fix some values, such as an island's. If none moves, the sampler is stuck.
+        moves = ~(np.ptp(values, axis=(0, 1)) <= 1e-12 * np.ptp(values))
+        checked[name] = ("chain", "draw", f"{name}_value"), values[..., moves] if moves.any() else values * np.nan
+    with np.errstate(all="ignore"):
+        ess = np.concatenate(list(az.ess(xr.Dataset(checked)).data_vars.values())).min()
+        several = posterior.sizes["chain"] > 1
+        r_hat = np.concatenate(list(az.rhat(xr.Dataset(checked)).data_vars.values())).max() if several else np.nan
+    if divergences or not ess >= LOWEST_ESS or (several and not r_hat <= HIGHEST_R_HAT):
+        warn(
+            f"The chains may not have converged: {divergences} divergences, R-hat up to {r_hat:.3f}, ESS down to "
+            f"{ess:.0f}. Raise draws=, or simplify the model."
+        )

@@ -1,0 +1,53 @@
+"""A few numbers that tell a model's data from other data, whatever the order of its rows, areas and terms.
+
+They are weighted means and not hashes, so that rounding does not count as a difference. Stored fits
+hold them: the weights must never change.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from carpm.base.types import Array, Sparse
+from carpm.neighbors.ids import canonical_ranks
+from carpm.tables.design import Design
+from carpm.tables.formulas import canonical_name
+
+Checksums = Mapping[str, Sequence[float]]  # each one's value and tolerance, by what it sums
+
+
+def checksums(design: Design, matrices: Sequence[Sparse]) -> Checksums:
+    """Of the response, each covariate, the exposure and the like, and the `matrices` over the areas."""
+    ranks = canonical_ranks(design.ids)
+    weights = _weights(np.unique(ranks[design.positions], return_inverse=True)[1])
+    sums = {"missing responses": _checksum(design.seen * 1.0, weights)}
+    for k, y in enumerate(design.Y[design.seen].T):
+        sums[f"response {k + 1}" if k else "response"] = _checksum(y, weights[design.seen])
+    # Weights that follow the response tell the rows of one area apart.
+    y = design.Y[:, 0]
+    weights = weights * (2 + np.tanh(np.nan_to_num((y - np.nanmean(y)) / (np.nanstd(y) or 1))))
+    for name, column in zip(design.coefficients, design.X.T):
+        sums[f"values of {canonical_name(name)}"] = _checksum(column, weights)
+    for name, column in design.columns.items():
+        counted = ~design.seen if name.startswith("censored") else True
+        sums[name] = _checksum(np.nan_to_num(column * counted), weights)
+    for k, matrix in enumerate(matrices):
+        sums[f"graph {k + 1}" if k else "graph"] = _checksum(matrix @ _weights(ranks), _weights(ranks**2 % 9973))
+    return sums
+
+
+def first_difference(ours: Checksums, theirs: Checksums) -> str | None:
+    """The name of the first checksum that one side lacks, or on which they differ."""
+    for name in (*ours, *theirs):
+        if name not in ours or name not in theirs or abs(ours[name][0] - theirs[name][0]) > ours[name][1]:
+            return name
+    return None
+
+
+def _weights(ranks: Array) -> Array:
+    return 1.5 + np.sin(1 + 2.4 * ranks)
+
+
+def _checksum(values: Array, weights: Array) -> tuple[float, float]:
+    tolerance = 1e-7 * np.abs(values - values.mean()).mean() + 1e-12 * np.abs(values).mean()
+    return float(np.mean(values * weights)), float(tolerance)

@@ -1,0 +1,73 @@
+"""Arguments such as `exposure` that give a number for each row of a table."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from carpm.base.errors import CarpmError, listing, suggestion, warn
+from carpm.base.types import Array
+from carpm.neighbors.ids import as_index, locate
+from carpm.tables.matching import row_labels
+
+
+def numeric_column(data: pd.DataFrame, source: Any, name: str, area: Any = None) -> Array:
+    """A number for each row, from a column's name, a Series, an array in the table's order or a constant."""
+    if isinstance(source, str):
+        if source not in data.columns:
+            raise CarpmError(f"{name}={source!r} is not a column.{suggestion(source, data.columns)}")
+        source = data[source]
+    elif isinstance(source, pd.Series):
+        source = source.iloc[_places(data, source.index, name, area)]
+    try:
+        values = source.to_numpy(dtype=float, na_value=np.nan) if isinstance(source, pd.Series) else source
+        return np.broadcast_to(np.asarray(values, dtype=float), len(data))
+    except (TypeError, ValueError):
+        raise CarpmError(f"{name} must be a column's name, or one number for each of the {len(data):,} rows.") from None
+
+
+def columns_holding(data: pd.DataFrame, source: Any, values: Array) -> list[Hashable]:
+    """The table's columns that an argument names, or repeats."""
+    if isinstance(source, str):
+        return [source]
+    numeric = [name for name in data.columns if data[name].dtype.kind in "iuf" and np.ndim(source)]
+    return [name for name in numeric if np.array_equal(numeric_column(data, data[name], ""), values, equal_nan=True)]
+
+
+def _places(data: pd.DataFrame, index: pd.Index, name: str, area: Any) -> Array:
+    """Each row's place in a Series, whose index holds the table's row labels or its areas."""
+    keyed = index.name is not None and index.name != data.index.name
+    if keyed and (index.name in data.columns or index.name in data.index.names):
+        return _by_key(row_labels(data, index.name), index, name)
+    if index.equals(data.index):
+        return np.arange(len(data))
+    if not index.is_unique:
+        raise CarpmError(f"The index of {name} has repeats, and is not the table's. Pass a column's name or an array.")
+    by_row = locate(as_index(data.index), as_index(index))
+    by_area = by_row if area is None else locate(row_labels(data, area), as_index(index))
+    if (by_row < 0).any():
+        return _by_key(row_labels(data, area), index, name)
+    if (by_area >= 0).all() and (by_area != by_row).any():
+        warn(
+            f"The index of {name} could hold the table's row labels or its {area!r}, and was taken for row labels. "
+            f"If it is by area, name it so: {name}.rename_axis({area!r})."
+        )
+    return by_row
+
+
+def _by_key(keys: pd.Index, index: pd.Index, name: str) -> Array:
+    if as_index(index).equals(keys):
+        return np.arange(len(keys))
+    places = locate(keys, as_index(index)) if index.is_unique else np.full(len(keys), -1)
+    if (places < 0).any():
+        raise CarpmError(
+            f"The index of {name} is not the table's: it lacks or repeats {listing(keys[places < 0].unique())}. "
+            "Pass a column's name or an array."
+        )
+    if name != "censored" and not keys.is_unique:
+        raise CarpmError(
+            f"{name} has one value for each of {listing(keys[keys.duplicated()].unique())}, which have several rows. "
+            "Give each row its own, as expected_counts does without area=."
+        )
+    return places

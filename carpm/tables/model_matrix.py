@@ -1,0 +1,188 @@
+"""Evaluate one side of a formula on a table, in the table's order, and drop nothing silently."""
+
+import ast
+import builtins
+import re
+import sys
+import warnings
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic import SimpleFormula
+from formulaic.errors import DataMismatchWarning
+from formulaic.materializers import PandasMaterializer
+from formulaic.parser.types import Factor
+from formulaic.transforms import TRANSFORMS, C
+from formulaic.utils.null_handling import drop_rows
+
+from carpm.base.errors import CarpmError, first_line, listing, suggestion
+from carpm.base.limits import require_memory
+from carpm.base.types import Array
+
+_NUMBER_AS_TEXT = r"\s*[-+−<>(]?\s*[$€£]?\s*[0-9][0-9.,' \u00a0]*(?:[eE][-+]?[0-9]+)?\s*[%)€]?\s*"
+
+
+# Formulaic takes a Categorical for a factor, but cannot drop its rows.
+drop_rows.register(pd.Categorical, lambda values, indices: values.delete(list(indices)))
+
+
+class ModelMatrix(NamedTuple):
+    rows: Array  # each row's place in the table
+    values: Array
+    names: list[str]
+    terms: dict[str, list[int]]  # the columns of each
+    levelless: dict[str, Array]  # for each categorical factor, which rows have none of its levels
+
+
+class Side:
+    """The terms on one side of a formula, and the table's columns that they read."""
+
+    def __init__(self, terms: SimpleFormula, data: pd.DataFrame, text: str) -> None:
+        self.terms, self.text, self.functions = terms, text, _callers_functions()
+        named = {name for term in terms for factor in term.factors for name in _names(factor)}
+        self.variables = sorted(map(str, named & set(data.columns)))
+        unknown = sorted(map(str, named.difference(data.columns, self.functions, TRANSFORMS, dir(builtins))))
+        if unknown:
+            hint = suggestion(unknown[0], data.columns) or f" The columns are {listing(data.columns, 12)}."
+            raise CarpmError(
+                f"The formula names {unknown[0]!r}, which is not a column.{backticks_hint(text, data) or hint}"
+            )
+
+    def gaps(self, data: pd.DataFrame) -> dict[str, Array]:
+        """Where each column has no value."""
+        return {name: data[name].isna().to_numpy() for name in self.variables}
+
+    def evaluate(self, data: pd.DataFrame, labels: pd.Index, wanted: Array, required: Array) -> ModelMatrix:
+        """The matrix of the `wanted` rows. One that a term leaves undefined is dropped, or refused if `required`."""
+        visible = wanted
+        matrix = self._matrix(data, labels, np.flatnonzero(visible), wanted)
+        if not wanted.all() and self._depends_on_row_order(data, labels, matrix):
+            visible = np.ones(len(data), dtype=bool)  # a shift must not close the gaps
+            matrix = self._matrix(data, labels, np.flatnonzero(visible), wanted)
+        needed = required[matrix.rows]
+        for name, lacking in matrix.levelless.items():
+            if (lacking & needed).any():
+                raise CarpmError(
+                    f"{name} is missing for the areas {listing(labels[matrix.rows[lacking & needed]])}: their values "
+                    "fall in none of its levels. Add a level for them, or make their response missing."
+                )
+        undefined = np.any([np.isnan(matrix.values).any(axis=1), *matrix.levelless.values()], axis=0) & ~needed
+        if undefined.any():
+            wanted = wanted.copy()
+            wanted[matrix.rows[undefined]] = False
+            matrix = self._matrix(data, labels, np.flatnonzero(visible), wanted)
+        for name, column in zip(matrix.names, matrix.values.T):
+            if not np.isfinite(column).all():
+                fault = "infinite" if np.isinf(column).any() else "undefined"
+                raise CarpmError(
+                    f"{name} is {fault} for the areas {listing(labels[matrix.rows[~np.isfinite(column)]])}. Mend "
+                    "those values or the transformation."
+                )
+        return matrix
+
+    def _matrix(self, data: pd.DataFrame, labels: pd.Index, visible: Array, wanted: Array) -> ModelMatrix:
+        """The formula's functions see the `visible` rows in the order given; the `wanted` ones are encoded."""
+        kept = wanted[visible]
+        columns = {name: self._plain(data[name].iloc[visible], labels[visible], kept) for name in self.variables}
+        frame = pd.DataFrame(columns, range(len(visible)))
+
+        def categorical(values: Any, *args: Any, **kwargs: Any) -> Any:
+            # Arithmetic is done in floats, which cannot overflow; whole numbers only name the levels.
+            name = getattr(values, "name", None)
+            if name in columns and self._is_factor(name) and values.equals(frame[name]):
+                original = data[name].iloc[visible].reset_index(drop=True)
+                if pd.api.types.infer_dtype(original[kept].to_numpy()) == "integer" and original.dtype != "category":
+                    values = original.astype(object)
+            return C(values, *args, **kwargs)
+
+        materializer = PandasMaterializer(frame, context={"C": categorical} | self.functions)
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                for category in (DeprecationWarning, DataMismatchWarning):
+                    warnings.simplefilter("ignore", category)
+                matrix = materializer.get_model_matrix(
+                    self.terms, drop_rows=set(np.flatnonzero(~kept)), na_action="ignore", output="numpy"
+                )
+            values, spec = np.array(matrix, dtype=float).reshape(kept.sum(), -1), matrix.model_spec
+        except Exception as error:  # a formula is the user's own code
+            raise CarpmError(f"Cannot evaluate the formula {self.text!r}: {first_line(error)}") from None
+        levelless = {
+            name: ~pd.Series(materializer.factor_cache[name].values.__wrapped__).isin(levels).to_numpy()[kept]
+            for name, (_, state) in spec.encoder_state.items()
+            if (levels := state.get("categories")) is not None
+        }
+        terms = {str(term): list(indices) for term, indices in spec.term_indices.items()}
+        return ModelMatrix(visible[kept], values, list(spec.column_names), terms, levelless)
+
+    def _depends_on_row_order(self, data: pd.DataFrame, labels: pd.Index, matrix: ModelMatrix) -> bool:
+        if all(factor.eval_method.value != "python" for term in self.terms for factor in term.factors):
+            return False
+        order = np.random.default_rng(0).permutation(len(matrix.rows))
+        shuffled = self._matrix(data, labels, matrix.rows[order], np.ones(len(data), dtype=bool))
+        rounding = 1e-8 * np.nan_to_num(np.abs(matrix.values), posinf=0).max(axis=0)
+        return shuffled.names != matrix.names or not np.allclose(
+            shuffled.values, matrix.values[order], rtol=0, atol=rounding, equal_nan=True
+        )
+
+    def _plain(self, column: pd.Series, labels: pd.Index, kept: Array) -> Any:
+        """The column as floats, text or categories, whatever its storage."""
+        if column.dtype == "category":
+            return column.cat.set_categories(column[kept].cat.remove_unused_categories().cat.categories).array
+        present = column.notna().to_numpy()
+        values = column[present].to_numpy(dtype=None if column.dtype.kind in "iufb" else object)
+        kind = pd.api.types.infer_dtype(values)
+        if kind in ("integer", "boolean", "floating", "mixed-integer-float", "decimal"):
+            plain = np.full(len(column), np.nan)
+            plain[present] = values
+            return plain
+        name, texts = str(column.name), pd.Series(values).astype(str)
+        if not self._is_factor(name) and not re.search(rf"{re.escape(name)}`?\s*[=!]=", self.text):
+            if kind.startswith(("date", "time", "period")):
+                raise CarpmError(f"The column {name} holds dates. Convert it to a number, or write C({name}).")
+            _refuse_numbers_as_text(name, texts, labels[present])
+        require_memory(16.0 * len(texts) * texts.nunique(), f"A term for each level of {name}", "Drop it.")
+        plain = np.full(len(column), None)
+        plain[present] = texts.to_numpy(dtype=object)
+        return plain
+
+    def _is_factor(self, name: str) -> bool:
+        return re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", self.text) is not None
+
+
+def backticks_hint(formula: str, data: pd.DataFrame) -> str:
+    bare = [c for c in map(str, data.columns) if not c.isidentifier() and c and c in str(formula).replace(f"`{c}`", "")]
+    return f" Write that column as `{bare[0]}`, in backticks." if bare else ""
+
+
+def _names(factor: Factor) -> set[str]:
+    """The names that a factor reads. Formulaic's own list leaves out the arguments of `scale`, `bs` and the like."""
+    if factor.eval_method.value != "python":
+        return {factor.expr} if factor.eval_method.value == "lookup" else set()
+    quoted = re.findall(r"""`([^`]*)`|\bQ\(["'](.+?)["']\)""", factor.expr)
+    nodes = list(ast.walk(ast.parse(re.sub("`[^`]*`", "(0)", factor.expr), mode="eval")))
+    bound = {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
+    bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
+    return {node.id for node in nodes if isinstance(node, ast.Name)} - bound | {"".join(pair) for pair in quoted}
+
+
+def _refuse_numbers_as_text(name: str, texts: pd.Series, labels: pd.Index) -> None:
+    """A column of numbers with one stray entry would otherwise become a factor."""
+    if texts.str.fullmatch(_NUMBER_AS_TEXT).mean() <= 0.5:
+        return
+    odd = np.flatnonzero(pd.to_numeric(texts, errors="coerce").isna())
+    example = f": area {labels[odd[0]]} has {texts.iloc[odd[0]][:30]!r}" if len(odd) else ""
+    raise CarpmError(
+        f"The column {name} holds numbers as text{example}. Make it numeric (on the command line, --decimal "
+        f"settles commas and points), or write C({name}) if these are categories."
+    )
+
+
+def _callers_functions() -> dict[str, Any]:
+    """The user's functions and modules, but not their data: a misspelt column must not find a variable."""
+    frame = sys._getframe()
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("carpm."):
+        frame = frame.f_back
+    scope = {**frame.f_globals, **frame.f_locals}
+    return {name: value for name, value in scope.items() if callable(value) or isinstance(value, ModuleType)}

@@ -1,0 +1,44 @@
+"""PyMC's predictive draws of a template keep the fitted field."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from helpers import PYTHON, assert_near, delaunay, exact, flat, frame, made_up_fit
+
+from carpm import CarpmError, compat, models
+
+DATA = frame(12).assign(k=10**6 * np.arange(1, 13))
+A = delaunay(12)
+
+
+def predicted(model, fit, **options):
+    found = pm.sample_posterior_predictive(
+        fit, model, progressbar=False, random_seed=1, compile_kwargs={"mode": PYTHON}, **options
+    )
+    return flat(found, "y", "posterior_predictive")
+
+
+@pytest.mark.parametrize("field", ["bym2", "leroux"])
+def test_an_intervention_on_beta_keeps_the_field(field):
+    model = models.glmm("k ~ x", DATA, A, field=field)
+    fit = made_up_fit(model, 5)
+    means = np.exp(15 + 0.5 * DATA.x.to_numpy() + flat(fit, "spatial"))
+    assert_near(predicted(pm.do(model, {"beta": np.array([15, 0.5])}), fit), means, np.sqrt(means))
+    assert model["structured"].owner.inputs[3].owner is not None  # the sampler's inputs are back in place
+
+
+def test_an_intervention_on_rho_keeps_beta():
+    model = models.car("y ~ x", DATA, A, kind="homogeneous")
+    fit = exact(model, 50)
+    means = flat(fit, "beta") @ [np.ones(12), DATA.x]
+    errors = (predicted(pm.do(model, {"rho": 0.0}), fit) - means) / flat(fit, "sigma")[:, None]
+    assert_near(np.mean(errors**2), 1, np.sqrt(2 / errors.size))
+
+
+def test_a_fit_without_its_field_is_refused_unless_a_fresh_one_is_asked_for():
+    model = models.glmm("k ~ x", DATA, A)
+    posterior = compat.group(made_up_fit(model, 5), "posterior")
+    lean = compat.new_fit({"posterior": posterior[["beta", "sigma", "rho"]]})
+    with pytest.raises(CarpmError, match="per_area=True"):
+        predicted(model, lean)
+    assert predicted(model, lean, var_names=["structured", "unstructured", "y"]).shape == (5, 12)

@@ -1,0 +1,121 @@
+"""A formula's matrix equals the one made by hand."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import dataset, frame, no_warning
+
+import carpm
+from carpm import CarpmError, CarpmWarning, Neighbors, models
+from carpm.models.recipe import recipe_of
+
+W = Neighbors(Neighbors.lattice(4, 5), ids=list("tsrqponmlkjihgfedcba"))
+DATA = frame(20).assign(a=np.arange(2.0, 22), b=np.cos(np.arange(20)) + 3).set_axis(sorted(W.ids))
+
+
+def columns(formula, data=DATA, template=models.car, **options):
+    """The responses and the covariates, in the table's order."""
+    design = recipe_of(template(formula, data, W, **options)).design
+    sides = (design.Y, design.responses), (design.X, design.coefficients)
+    return [pd.DataFrame(values, design.labels, names).sort_index() for values, names in sides]
+
+
+def test_a_difference_on_the_left_is_a_difference():
+    south, graph = dataset("south")
+    slope = carpm.mle(models.independent("HR90 - HR80 ~ RD80", south)).beta["RD80"]
+    assert slope == pytest.approx(np.polyfit(south.RD80, south.HR90 - south.HR80, 1)[0])
+    by_hand = models.car("change ~ RD80", south.assign(change=south.HR90 - south.HR80), graph)
+    assert carpm.mle(models.car("HR90 - HR80 ~ RD80", south, graph)).beta.equals(carpm.mle(by_hand).beta)
+
+
+@pytest.mark.parametrize(
+    ("left", "expected"),
+    [
+        ("y**2", DATA.y**2),
+        ("2 * y^2 - 1", 2 * DATA.y**2 - 1),
+        ("log((a + 1)^(1/3))", np.log(DATA.a + 1) / 3),
+        ("log(a) - log(b)", np.log(DATA.a / DATA.b)),
+        ("a + b", DATA.a + DATA.b),
+        ("(a - y) / b * 1e-3", (DATA.a - DATA.y) / DATA.b / 1000),
+        ("-y", -DATA.y),
+        ("y - 0", DATA.y),
+        ("a:b", DATA.a * DATA.b),
+        ("{a - b} * y", (DATA.a - DATA.b) * DATA.y),
+        ("`net pay` / pop.2020", DATA.a / DATA.b),
+        ("(y > 1) | (a > 15)", (DATA.y > 1) | (DATA.a > 15)),
+        ("I((y > 1) ^ (a > 15))", (DATA.y > 1) ^ (DATA.a > 15)),
+    ],
+)
+def test_the_left_is_arithmetic(left, expected):
+    Y, _ = columns(f"{left} ~-1 + x", DATA.assign(**{"net pay": DATA.a, "pop.2020": DATA.b}))
+    assert Y.squeeze().to_numpy() == pytest.approx(expected.to_numpy(dtype=float))
+
+
+def test_a_plus_separates_the_responses_of_a_multivariate_model():
+    Y, _ = columns("y + log(a) - log(b) + I(a + b) ~ x", template=models.multivariate_car)
+    assert list(Y) == ["y", "log(a) - log(b)", "I(a + b)"]
+    assert Y.to_numpy() == pytest.approx(np.column_stack([DATA.y, np.log(DATA.a / DATA.b), DATA.a + DATA.b]))
+
+
+@pytest.mark.parametrize(
+    "factor",
+    [
+        "pd.cut(INC, [0, 10, 15, 20])",
+        "C(pd.cut(INC, [0, 10, 15, 20]))",
+        "pd.cut(INC.values, [0, 10, 15, 20])",
+        "HOVAL:pd.cut(INC, [0, 10, 15, 20])",
+        "C(band, levels=['low', 'mid'])",
+        "{band.map(dict(low='l', mid='m'))}",
+    ],
+)
+def test_a_factor_made_in_the_formula_treats_nan_as_a_column_does(columbus, factor):
+    data = columbus[0].assign(band=lambda d: np.select([d.INC > 20, d.INC > 12], ["high", "mid"], "low"))
+    with pytest.raises(CarpmError, match=f"missing for the areas {', '.join(map(str, data.index[data.INC > 20]))}:"):
+        models.independent(f"CRIME ~ {factor}", data)
+    unanswered = carpm.mle(models.independent(f"CRIME ~ {factor}", data.assign(CRIME=data.CRIME.mask(data.INC > 20))))
+    assert unanswered.beta.tolist() == pytest.approx(
+        carpm.mle(models.independent(f"CRIME ~ {factor}", data[data.INC <= 20])).beta.tolist()
+    )
+
+
+def test_a_dot_leaves_out_the_response_the_area_and_the_sizes():
+    assert list(columns("scale(log(a)) - b ~ .")[1]) == ["Intercept", "x", "y"]
+    counts = DATA.assign(k=np.arange(20) % 7, low=0, high=np.arange(20) % 4).rename_axis("id").reset_index()
+    for exposure in ("a", counts["a"], counts["a"].to_numpy()):
+        _, X = columns("k ~ . - y", counts, models.glmm, area="id", exposure=exposure, censored=("low", "high"))
+        assert list(X) == ["Intercept", "x", "b"]
+    assert "a" in columns("k ~ . + a - low", counts, models.glmm, area="id", exposure="a")[1]
+
+
+@pytest.mark.parametrize("dtype", ["int32", "int64", "uint32", "Int32"])
+def test_whole_numbers_do_not_overflow_and_still_name_levels(dtype):
+    people = 1e5 * np.arange(20) ** 2
+    data = DATA.assign(POP=people, year=[1974, 1979] * 10).astype({"POP": dtype, "year": dtype})
+    _, X = columns("y ~ I(POP == 0) + I(POP**2) + I(-POP**3) + C(year) + x:I(year**-1)", data)
+    assert X["I(POP ** 2)"].to_numpy() == pytest.approx(people**2)
+    assert X["I(-POP ** 3)"].to_numpy() == pytest.approx(-(people**3))
+    assert X["C(year)[T.1979]"].tolist() == [0, 1] * 10
+
+
+def test_functions_of_row_order_follow_the_table():
+    data = DATA.assign(y=DATA.y.mask(DATA.index.isin(["a", "f"])), x=DATA.x.mask(DATA.index == "f"))
+    _, X = columns("y ~ x + {b.shift()} + np.cumsum(a) + {b.rolling(3, 1, center=True).max()}", data)
+    expected = np.column_stack([data.b.shift(), data.a.cumsum(), data.b.rolling(3, 1, center=True).max()])
+    assert X.to_numpy()[:, 2:] == pytest.approx(expected[data.y.notna()])
+    assert columns("np.cumsum(y) ~ x")[0].squeeze().tolist() == pytest.approx(DATA.y.cumsum().tolist())
+    with pytest.raises(CarpmError, match="undefined for the areas a"):
+        columns("y ~ {b.shift()}")
+
+
+def test_arithmetic_that_would_vanish_on_the_right_is_pointed_out():
+    for formula, mend in (("y ~ x + x**2", r"I\(x\*\*2\)"), ("y ~ a - b", r"I\(\.\.\. - b\)")):
+        with pytest.warns(CarpmWarning, match=mend):
+            columns(formula)
+    with no_warning():
+        columns("y ~ (x + a)**2 - a - 1")
+
+
+@pytest.mark.parametrize("formula", ["~ x", "y | a ~ x", "y ~ x | a", "y", "y ~ x ~ a", "y + ~ x", None])
+def test_malformed_formulas(formula):
+    with pytest.raises(CarpmError, match="formula"):
+        columns(formula)
