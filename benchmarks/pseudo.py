@@ -6,8 +6,8 @@ The intervals are those of the pseudo-posterior's normal limit, which needs no s
 import numpy as np
 
 import carpm
-from carpm.posterior.pseudo import adjusted
-from carpm.structures.auto import AutoModel
+from carpm.likelihood.pseudo_likelihood import curvature_adjustment
+from carpm.structures.gibbs import AutoModel
 
 REPLICATES = 500
 rng = np.random.default_rng(0)
@@ -21,7 +21,7 @@ for name, trials, truth in [
 ]:
     model, z = AutoModel(A, trials), []
     for _ in range(REPLICATES):
-        estimate, root, magnifier = adjusted(model, X, model.draw(X @ truth[:2], truth[2], 500, rng))
-        z.append([(estimate - truth) / np.linalg.norm(r, axis=1) for r in (root, magnifier @ root)])
+        estimate, root, adjustment = curvature_adjustment(model, X, model.draw(X @ truth[:2], truth[2], 500, rng))
+        z.append([(estimate - truth) / np.linalg.norm(r, axis=1) for r in (root, adjustment @ root)])
     cells = [", ".join(f"{share:.3f}" for share in row) for row in (np.abs(z) < 1.96).mean(axis=0)]
     print(f"| {name} | {truth[2]} | {cells[0]} | {cells[1]} |")

@@ -204,7 +204,7 @@ def own_model(n: int) -> dict[str, float]:
 
 def reading(n: int) -> dict[str, float]:
     """Read a GAL file and a shuffled CSV whose ids have lost their zeros, and match them."""
-    from carpm.tables.design import build
+    from carpm.tables.design import build_design
     from carpm.tables.reading import read_table
 
     data, A = simulated(n)
@@ -213,7 +213,7 @@ def reading(n: int) -> dict[str, float]:
         carpm.Neighbors(A, [f"{i:08}" for i in range(n)]).write(folder / "map.gal")
         data.sample(frac=1, random_state=0).to_csv(folder / "table.csv", index_label="id")
         start = time.perf_counter()
-        build(
+        build_design(
             "y ~ x1 + x2",
             read_table(folder / "table.csv", ["id"]),
             carpm.Neighbors.read(folder / "map.gal"),

@@ -9,100 +9,66 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from carpm import datasets, models, ops, plots, priors
     from carpm.base.errors import CarpmError, CarpmWarning
-    from carpm.distributions.auto import AutoLogistic, AutoPoisson
     from carpm.distributions.autoregressive import CAR, SAR, Leroux
     from carpm.distributions.bym2 import BYM2
+    from carpm.distributions.discrete import AutoLogistic, AutoPoisson
     from carpm.distributions.intrinsic import ICAR, AnisotropicICAR, IntrinsicGMRF
     from carpm.distributions.multivariate import MultivariateCAR, MultivariateICAR
     from carpm.distributions.stationary import CircularCAR, TorusCAR
-    from carpm.inference.calibration import calibrate
-    from carpm.inference.checks import kl_from_independence, moran_check, neighbor_correlation
-    from carpm.inference.constants import barry_pace_constant, simulated_constant
-    from carpm.inference.evidence import log_marginal_likelihood, model_probabilities
-    from carpm.inference.likelihood import mle
-    from carpm.inference.per_area import add_per_area
-    from carpm.inference.sampling import sample
-    from carpm.inference.selection import select_covariates
-    from carpm.inference.summaries import area_summary, impacts, relative_risk, summary
+    from carpm.inference.add_per_area import add_per_area
+    from carpm.inference.area_summary import area_summary
+    from carpm.inference.barry_pace_constant import barry_pace_constant
+    from carpm.inference.calibrate import calibrate
+    from carpm.inference.impacts import impacts
+    from carpm.inference.kl_from_independence import kl_from_independence
+    from carpm.inference.log_marginal_likelihood import log_marginal_likelihood
+    from carpm.inference.mle import mle
+    from carpm.inference.model_probabilities import model_probabilities
+    from carpm.inference.moran_check import moran_check
+    from carpm.inference.neighbor_correlation import neighbor_correlation
+    from carpm.inference.relative_risk import relative_risk
+    from carpm.inference.sample import sample
+    from carpm.inference.select_covariates import select_covariates
+    from carpm.inference.simulated_constant import simulated_constant
+    from carpm.inference.summary import summary
     from carpm.neighbors import Neighbors
     from carpm.structures.intrinsic import IntrinsicStructure
     from carpm.tables.counts import expected_counts
 
 __version__ = "0.1.0"
 
-_NAMES = {
+_HOMES = {
     "base.errors": ["CarpmError", "CarpmWarning"],
-    "distributions.auto": ["AutoLogistic", "AutoPoisson"],
     "distributions.autoregressive": ["CAR", "SAR", "Leroux"],
     "distributions.bym2": ["BYM2"],
+    "distributions.discrete": ["AutoLogistic", "AutoPoisson"],
     "distributions.intrinsic": ["ICAR", "AnisotropicICAR", "IntrinsicGMRF"],
     "distributions.multivariate": ["MultivariateCAR", "MultivariateICAR"],
     "distributions.stationary": ["CircularCAR", "TorusCAR"],
-    "inference.calibration": ["calibrate"],
-    "inference.checks": ["kl_from_independence", "moran_check", "neighbor_correlation"],
-    "inference.constants": ["barry_pace_constant", "simulated_constant"],
-    "inference.evidence": ["log_marginal_likelihood", "model_probabilities"],
-    "inference.likelihood": ["mle"],
-    "inference.per_area": ["add_per_area"],
-    "inference.sampling": ["sample"],
-    "inference.selection": ["select_covariates"],
-    "inference.summaries": ["area_summary", "impacts", "relative_risk", "summary"],
     "neighbors": ["Neighbors"],
     "structures.intrinsic": ["IntrinsicStructure"],
     "tables.counts": ["expected_counts"],
 }
-_HOMES = {name: home for home, names in _NAMES.items() for name in names}
 _MODULES = ["datasets", "models", "ops", "plots", "priors"]
 
 __all__ = [
-    "BYM2",
-    "CAR",
-    "ICAR",
-    "SAR",
-    "AnisotropicICAR",
-    "AutoLogistic",
-    "AutoPoisson",
-    "CarpmError",
-    "CarpmWarning",
-    "CircularCAR",
-    "IntrinsicGMRF",
-    "IntrinsicStructure",
-    "Leroux",
-    "MultivariateCAR",
-    "MultivariateICAR",
-    "Neighbors",
-    "TorusCAR",
-    "add_per_area",
-    "area_summary",
-    "barry_pace_constant",
-    "calibrate",
-    "datasets",
-    "expected_counts",
-    "impacts",
-    "kl_from_independence",
-    "log_marginal_likelihood",
-    "mle",
-    "model_probabilities",
-    "models",
-    "moran_check",
-    "neighbor_correlation",
-    "ops",
-    "plots",
-    "priors",
-    "relative_risk",
-    "sample",
-    "select_covariates",
-    "simulated_constant",
-    "summary",
-]
+    "BYM2", "CAR", "ICAR", "SAR", "AnisotropicICAR", "AutoLogistic", "AutoPoisson", "CarpmError", "CarpmWarning",
+    "CircularCAR", "IntrinsicGMRF", "IntrinsicStructure", "Leroux", "MultivariateCAR", "MultivariateICAR", "Neighbors",
+    "TorusCAR", "add_per_area", "area_summary", "barry_pace_constant", "calibrate", "datasets", "expected_counts",
+    "impacts", "kl_from_independence", "log_marginal_likelihood", "mle", "model_probabilities", "models", "moran_check",
+    "neighbor_correlation", "ops", "plots", "priors", "relative_risk", "sample", "select_covariates",
+    "simulated_constant", "summary",
+]  # fmt: skip
 
 
 def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'carpm' has no attribute {name!r}")
     if name in _MODULES:
         return import_module(f"carpm.{name}")
-    if name in _HOMES:
-        return getattr(import_module(f"carpm.{_HOMES[name]}"), name)
-    raise AttributeError(f"module 'carpm' has no attribute {name!r}")
+    # Each inference call is in a file of its own name.
+    home = next((home for home, names in _HOMES.items() if name in names), f"inference.{name}")
+    return getattr(import_module(f"carpm.{home}"), name)
 
 
 def __dir__() -> list[str]:

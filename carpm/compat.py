@@ -1,15 +1,23 @@
-"""Every difference between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
+"""Every difference between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1, and the types that come from them."""
 
 from collections.abc import Callable
 from importlib.metadata import version
 from inspect import signature
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-from carpm.base.errors import CarpmError, listing
-from carpm.base.types import Fit
+import xarray as xr
+from pytensor.tensor import TensorVariable
 
+from carpm.base import CarpmError, listing
+
+Tensor: TypeAlias = TensorVariable
 PYMC_5 = int(version("pymc").split(".")[0]) < 6
 ARVIZ_0 = int(version("arviz").split(".")[0]) < 1
+
+if TYPE_CHECKING or not ARVIZ_0:
+    from xarray import DataTree as Fit
+else:
+    from arviz import InferenceData as Fit
 
 
 class Differentiable:
@@ -44,23 +52,17 @@ def nuts_options(sample: Callable[..., Fit], model: Any, options: dict[str, Any]
 
 def new_fit(groups: dict[str, Any]) -> Fit:
     """A fit from a dataset for each group."""
-    if ARVIZ_0:
-        from arviz import InferenceData
-
-        return InferenceData(**groups)
-    from xarray import DataTree
-
-    return DataTree.from_dict(groups)
+    return Fit(**groups) if ARVIZ_0 else Fit.from_dict(groups)
 
 
-def group(fit: Fit, name: str) -> Any:
+def group(fit: Fit, name: str) -> xr.Dataset | None:
     """One group of a fit as a dataset, or None."""
     if hasattr(fit, "children"):
         return fit[name].to_dataset() if name in fit.children else None
     return getattr(fit, name, None)
 
 
-def set_group(fit: Fit, name: str, dataset: Any) -> None:
+def set_group(fit: Fit, name: str, dataset: xr.Dataset) -> None:
     if hasattr(fit, "children"):
         fit[name] = dataset
     elif name in fit.groups():
@@ -71,12 +73,8 @@ def set_group(fit: Fit, name: str, dataset: Any) -> None:
 
 def loo(fit: Fit) -> dict[str, float]:
     """The leave-one-out score, its standard error, and the largest Pareto k."""
-    import arviz
+    import arviz  # ArviZ 1 imports JAX
 
     result = arviz.loo(fit, pointwise=True)
     score = result.elpd_loo if ARVIZ_0 else result.elpd
-    return {
-        "elpd_loo": float(score),
-        "elpd_se": float(result.se),
-        "max_pareto_k": float(result.pareto_k.max()),
-    }
+    return {"elpd_loo": float(score), "elpd_se": float(result.se), "max_pareto_k": float(result.pareto_k.max())}

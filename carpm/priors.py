@@ -9,52 +9,43 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pytensor.tensor import TensorLike
 
-from carpm.base.errors import CarpmError, warn
-from carpm.base.types import Tensor
-from carpm.distributions.base import Block
-from carpm.distributions.scalar import Dependence, Region, Scale
-from carpm.linalg.links import Interval, Positive
+from carpm.base import ByArea, CarpmError, warn
+from carpm.compat import Tensor
+from carpm.distributions.base import CarpmDistribution
+from carpm.distributions.parameters import DependencePrior, ScalePrior, UniformRegionPrior
+from carpm.linalg.links import LogitLink, LogLink
 from carpm.linalg.logdet import log_determinant
-from carpm.neighbors.graph import as_neighbors
-from carpm.posterior import objective
-from carpm.posterior.blocks import design_only
-from carpm.posterior.complexity import mixing_prior
-from carpm.posterior.priors import GammaPrecisions, Prior, uniform
-from carpm.structures.several import SeveralConditional, is_several
+from carpm.neighbors import GraphLike, Graphs, adjacency_of, as_neighbors
+from carpm.prior_densities import objective
+from carpm.prior_densities.density import GammaPrecisions, PriorDensity, uniform
+from carpm.prior_densities.pc_mixing import mixing_prior
+from carpm.regression.design_only import design_only
+from carpm.structures.multi_graph import MultiGraphCAR, is_graph_list
 
 __all__ = [
-    "CARReference",
-    "GammaPrecision",
-    "ICARGamma",
-    "ICARJeffreys",
-    "ICARReference",
-    "IndependenceJeffreys",
-    "JeffreysRule",
-    "ModifiedJeffreys",
-    "PCMixing",
-    "PCSigma",
-    "ScaleInvariant",
-    "UniformRho",
-]
+    "CARReference", "GammaPrecision", "ICARGamma", "ICARJeffreys", "ICARReference", "IndependenceJeffreys",
+    "JeffreysRule", "ModifiedJeffreys", "PCMixing", "PCSigma", "ScaleInvariant", "UniformRho",
+]  # fmt: skip
 
 
-class _OnDependence(Block):
+class _OnDependence(CarpmDistribution):
     @classmethod
-    def from_prior(cls, prior: Prior, **kwargs: Any) -> Tensor:
-        return cls.from_law(Dependence(prior), [0.0], **kwargs)
+    def from_prior(cls, prior: PriorDensity, **kwargs: Any) -> Tensor:
+        return cls.from_law(DependencePrior(prior), [0.0], **kwargs)
 
 
 class UniformRho(_OnDependence):
     """Uniform on every valid ρ: an interval for one graph, a convex region for a list of graphs."""
 
     @classmethod
-    def dist(cls, W: Any, kind: str = "weighted", **kwargs: Any) -> Tensor:
-        if is_several(W):
+    def dist(cls, W: Graphs, kind: str = "weighted", **kwargs: Any) -> Tensor:
+        if is_graph_list(W):
             # The region is the same for all the kinds but the weighted one.
-            model = SeveralConditional(W, "homogeneous" if kind == "rates" else kind, None)
-            return cls.from_law(Region(model), [0.0], **kwargs)
-        return cls.from_prior(uniform(Interval(*as_neighbors(W).rho_bounds(kind))), **kwargs)
+            model = MultiGraphCAR(W, "homogeneous" if kind == "rates" else kind, None)
+            return cls.from_law(UniformRegionPrior(model), [0.0], **kwargs)
+        return cls.from_prior(uniform(LogitLink(*as_neighbors(W).rho_bounds(kind))), **kwargs)
 
 
 class ModifiedJeffreys(_OnDependence):
@@ -66,10 +57,11 @@ class ModifiedJeffreys(_OnDependence):
     """
 
     @classmethod
-    def dist(cls, W: Any, kind: str = "weighted", power: float = 0.5, *, logdet: str = "auto", **kwargs: Any) -> Tensor:
-        return cls.from_prior(
-            objective.modified_jeffreys(log_determinant(as_neighbors(W), kind, logdet), power), **kwargs
-        )
+    def dist(
+        cls, W: GraphLike, kind: str = "weighted", power: float = 0.5, *, logdet: str = "auto", **kwargs: Any
+    ) -> Tensor:
+        determinant = log_determinant(as_neighbors(W), kind, logdet)
+        return cls.from_prior(objective.modified_jeffreys(determinant, power), **kwargs)
 
 
 class IndependenceJeffreys(_OnDependence):
@@ -83,14 +75,16 @@ class IndependenceJeffreys(_OnDependence):
     De Oliveira (2009), equation 8.
     """
 
-    def __new__(cls, name: str, W: Any, kind: str = "weighted", **kwargs: Any) -> Tensor:
+    def __new__(cls, name: str, W: GraphLike, kind: str = "weighted", **kwargs: Any) -> Tensor:
         graph = as_neighbors(W)
-        if not graph._labels().any() and (kind == "weighted" or np.ptp(graph.sparse.sum(axis=1)) == 0):
+        if not adjacency_of(graph).component_labels.any() and (
+            kind == "weighted" or np.ptp(graph.sparse.sum(axis=1)) == 0
+        ):
             warn("With an intercept this prior gives an improper posterior on this graph. Use ModifiedJeffreys.")
         return super().__new__(cls, name, graph, kind, **kwargs)
 
     @classmethod
-    def dist(cls, W: Any, kind: str = "weighted", *, logdet: str = "auto", **kwargs: Any) -> Tensor:
+    def dist(cls, W: GraphLike, kind: str = "weighted", *, logdet: str = "auto", **kwargs: Any) -> Tensor:
         return cls.from_prior(objective.jeffreys(log_determinant(as_neighbors(W), kind, logdet), 1.0), **kwargs)
 
 
@@ -107,16 +101,16 @@ class JeffreysRule(_OnDependence):
     @classmethod
     def dist(
         cls,
-        W: Any,
-        X: Any = None,
+        W: GraphLike,
+        X: ByArea | None = None,
         kind: str = "weighted",
         *,
         model: str = "car",
-        exposure: Any = None,
+        exposure: ByArea | None = None,
         logdet: str = "auto",
         **kwargs: Any,
     ) -> Tensor:
-        prior = objective.rho_prior("jeffreys_rule", design_only(W, X, model, kind, exposure, logdet))
+        prior = objective.rho_prior("jeffreys_rule", design_only(W, X, model, logdet, kind, exposure))
         return cls.from_prior(prior, **kwargs)
 
 
@@ -133,15 +127,15 @@ class CARReference(_OnDependence):
     @classmethod
     def dist(
         cls,
-        W: Any,
-        X: Any = None,
+        W: GraphLike,
+        X: ByArea | None = None,
         kind: str = "weighted",
         *,
-        exposure: Any = None,
+        exposure: ByArea | None = None,
         logdet: str = "auto",
         **kwargs: Any,
     ) -> Tensor:
-        return cls.from_prior(objective.car_reference(design_only(W, X, "car", kind, exposure, logdet)), **kwargs)
+        return cls.from_prior(objective.car_reference(design_only(W, X, "car", logdet, kind, exposure)), **kwargs)
 
 
 class ICARReference(_OnDependence):
@@ -157,8 +151,8 @@ class ICARReference(_OnDependence):
     """
 
     @classmethod
-    def dist(cls, W: Any, X: Any = None, *, logdet: str = "auto", **kwargs: Any) -> Tensor:
-        return cls.from_prior(objective.icar_reference(design_only(W, X, "icar", logdet=logdet)), **kwargs)
+    def dist(cls, W: GraphLike, X: ByArea | None = None, *, logdet: str = "auto", **kwargs: Any) -> Tensor:
+        return cls.from_prior(objective.icar_reference(design_only(W, X, "icar", logdet)), **kwargs)
 
 
 class ICARJeffreys(_OnDependence):
@@ -175,8 +169,10 @@ class ICARJeffreys(_OnDependence):
         raise objective.improper_icar("A Jeffreys prior")
 
     @classmethod
-    def dist(cls, W: Any, X: Any = None, rule: bool = False, *, logdet: str = "auto", **kwargs: Any) -> Tensor:
-        return cls.from_prior(objective.icar_jeffreys(design_only(W, X, "icar", logdet=logdet), rule), **kwargs)
+    def dist(
+        cls, W: GraphLike, X: ByArea | None = None, rule: bool = False, *, logdet: str = "auto", **kwargs: Any
+    ) -> Tensor:
+        return cls.from_prior(objective.icar_jeffreys(design_only(W, X, "icar", logdet), rule), **kwargs)
 
 
 class ICARGamma(_OnDependence):
@@ -191,33 +187,30 @@ class ICARGamma(_OnDependence):
 
     @classmethod
     def dist(
-        cls,
-        noise: tuple[float, float] = (0.001, 0.001),
-        field: tuple[float, float] = (0.001, 0.001),
-        **kwargs: Any,
+        cls, noise: tuple[float, float] = (0.001, 0.001), field: tuple[float, float] = (0.001, 0.001), **kwargs: Any
     ) -> Tensor:
         if not min(*noise, *field) > 0:
             raise CarpmError("The shapes and rates of noise and field must be positive.")
-        return cls.from_prior(GammaPrecisions("gamma", Positive(field[1] / noise[1]), noise, field), **kwargs)
+        return cls.from_prior(GammaPrecisions("gamma", LogLink(field[1] / noise[1]), noise, field), **kwargs)
 
 
-class ScaleInvariant(Block):
+class ScaleInvariant(CarpmDistribution):
     """The improper prior π(σ) ∝ σ^−power. Use it only for the scale of observed data."""
 
     @classmethod
     def dist(cls, power: float = 1, **kwargs: Any) -> Tensor:
-        return cls.from_law(Scale(proper=False), [(power - 1) / 2, 0.0], **kwargs)
+        return cls.from_law(ScalePrior(proper=False), [(power - 1) / 2, 0.0], **kwargs)
 
 
-class GammaPrecision(Block):
+class GammaPrecision(CarpmDistribution):
     """The prior on σ under which 1/σ² is gamma with shape `alpha` and rate `beta`."""
 
     @classmethod
-    def dist(cls, alpha: Tensor, beta: Tensor, **kwargs: Any) -> Tensor:
-        return cls.from_law(Scale(proper=True), [alpha, beta], **kwargs)
+    def dist(cls, alpha: TensorLike, beta: TensorLike, **kwargs: Any) -> Tensor:
+        return cls.from_law(ScalePrior(proper=True), [alpha, beta], **kwargs)
 
 
-class PCSigma(Block):
+class PCSigma(CarpmDistribution):
     """The penalised-complexity prior of a standard deviation: exponential, with P(σ > upper) = probability.
 
     References
@@ -245,5 +238,5 @@ class PCMixing(_OnDependence):
     """
 
     @classmethod
-    def dist(cls, W: Any, upper: float = 0.5, probability: float = 2 / 3, **kwargs: Any) -> Tensor:
+    def dist(cls, W: GraphLike, upper: float = 0.5, probability: float = 2 / 3, **kwargs: Any) -> Tensor:
         return cls.from_prior(mixing_prior(as_neighbors(W), upper, probability), **kwargs)

@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 import warnings
@@ -21,6 +22,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 logging.getLogger("pymc").setLevel(logging.ERROR)
+gc.set_threshold(50_000)  # PyTensor's graphs make so many objects that collecting them often takes much of the time
 
 
 @pytest.fixture(autouse=True)

@@ -164,3 +164,13 @@ def importance_error(log_likelihood):
     """The standard error of each importance-sampling estimate of log p(y_i | y_−i), for independent draws."""
     weights = np.exp(log_likelihood.min(axis=0) - log_likelihood)
     return weights.std(axis=0) / weights.mean(axis=0) / np.sqrt(len(weights))
+
+
+def esdas_i(values, W):
+    import esda  # slow to import
+    from libpysal.weights import W as OldW
+
+    return esda.Moran(values, OldW.from_sparse(sp.csr_matrix(W.sparse, copy=True)), permutations=0).I
+
+
+DEFAULTS = ["car/weighted/modified_jeffreys", "sar/weighted/modified_jeffreys", "icar/reference"]

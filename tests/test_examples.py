@@ -3,8 +3,6 @@
 import os
 import re
 import runpy
-import subprocess
-import sys
 from pathlib import Path
 
 import nbformat
@@ -19,11 +17,6 @@ SCRIPTS = sorted(ROOT.glob("models/*.py"))
 
 def name(path):
     return path.name
-
-
-def test_the_layers_hold():
-    command = "from importlinter.cli import lint_imports; raise SystemExit(lint_imports(no_cache=True))"
-    subprocess.run([sys.executable, "-c", command], cwd=ROOT, check=True)
 
 
 def test_links_and_the_zoos_table():

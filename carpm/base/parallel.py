@@ -1,7 +1,7 @@
 """Run independent tasks in order, here or on an executor."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from threadpoolctl import threadpool_limits
 
@@ -11,7 +11,15 @@ from carpm.base.progress import showing, track
 T = TypeVar("T")
 
 
-def run_tasks(function: Callable[[Any], T], tasks: Sequence[Any], executor: Any, description: str) -> list[T]:
+class Executor(Protocol):
+    """A `concurrent.futures.Executor`, or a Dask client."""
+
+    def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any: ...
+
+
+def run_tasks(
+    function: Callable[[Any], T], tasks: Sequence[Any], executor: Executor | None, description: str
+) -> list[T]:
     """Apply `function` to each task. Tasks carry their own seeds, so a rerun gives the same result."""
     with threadpool_limits(1):  # also undoes what the tasks of a thread pool leave behind
         if executor is None:
@@ -19,11 +27,9 @@ def run_tasks(function: Callable[[Any], T], tasks: Sequence[Any], executor: Any,
         return _submitted(function, tasks, executor, description)
 
 
-def _submitted(function: Callable[[Any], T], tasks: Sequence[Any], executor: Any, description: str) -> list[T]:
+def _submitted(function: Callable[[Any], T], tasks: Sequence[Any], executor: Executor, description: str) -> list[T]:
     if not hasattr(executor, "submit"):
-        raise CarpmError(
-            f"executor must be a concurrent.futures.Executor or a Dask client, not {type(executor).__name__}."
-        )
+        raise CarpmError(f"executor must be a concurrent.futures.Executor or a Dask client, not {executor!r}.")
     # A Dask client hashes its arguments unless it is told not to.
     options = {"pure": False} if hasattr(executor, "scheduler_info") else {}
     futures = [executor.submit(_quietly, function, task, **options) for task in tasks]

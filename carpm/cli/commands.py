@@ -4,22 +4,27 @@ import inspect
 import sys
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
+import pymc as pm
 
 from carpm import compat, models
-from carpm.base.errors import CarpmError, warn
-from carpm.base.types import Fit
+from carpm.base import CarpmError, warn
 from carpm.cli import inputs
 from carpm.cli.outputs import Result, check_folder, write_results
-from carpm.inference.evidence import log_marginal_likelihood, model_probabilities
-from carpm.inference.sampling import sample
-from carpm.inference.summaries import area_summary, impacts, relative_risk, summary
-from carpm.models.recipe import recipe_of
+from carpm.compat import Fit
+from carpm.inference.area_summary import area_summary
+from carpm.inference.impacts import impacts
+from carpm.inference.log_marginal_likelihood import log_marginal_likelihood
+from carpm.inference.model_probabilities import model_probabilities
+from carpm.inference.relative_risk import relative_risk
+from carpm.inference.sample import sample
+from carpm.inference.summary import summary
+from carpm.models.recipe import Recipe, unchanged_recipe
 from carpm.neighbors import Neighbors
 
 MODEL_OPTIONS = ("kind", "exposure", "prior", "durbin", "family", "field", "trials", "censored")
+SHOWN_SETTINGS = ("kind", "prior", "family", "field", "method")
 
 
 def run(options: Namespace) -> str:
@@ -30,80 +35,69 @@ def run(options: Namespace) -> str:
         check_folder(Path(options.out), [Path(name) for name in (options.data, options.neighbors) if name])
     names = list(dict.fromkeys(options.models)) if options.command == "compare" else [options.model]
     data = inputs.table(options)
-    graph = inputs.graph(options, data, names != ["independent"] and getattr(options, "field", None) != "none")
+    graph = inputs.graph(options, data, required=any(_needs_graph(name, options) for name in names))
     built = _build(names, options, data, graph)
-    results = {name: _fit(name, model, options) for name, model in built.items()}
+    results = {name: _fit(model, options) for name, model in built.items()}
     comparison = _comparison(results)
     if options.out:
         write_results(Path(options.out), results, comparison, inputs.shapes(data, options.area), options.area)
-    first = recipe_of(built[names[0]])
-    assert first is not None
-    sections = [f"{options.formula}\n{len(first.design.ids):,} areas" + _links(first.graph)]
+    first = results[names[0]].recipe
+    sections = [f"{options.formula}\n{len(first.design.ids):,} areas" + _links(first.design.graph)]
     for name, result in results.items():
         settings = result.fit.posterior.attrs
-        described = ", ".join(
-            f"{key} {settings[key]}" for key in ("kind", "prior", "family", "field", "method") if key in settings
-        )
+        described = ", ".join(f"{key} {settings[key]}" for key in SHOWN_SETTINGS if key in settings)
         sections.append(f"{name} ({described}): posterior medians and 95% intervals\n{_shown(result.estimates)}")
         if result.impacts is not None:
             sections.append(f"Impacts\n{_shown(result.impacts)}")
-    title = "Leave-one-out score" + "s and model probabilities" * (len(results) > 1)
+    title = "Leave-one-out scores and model probabilities" if len(results) > 1 else "Leave-one-out score"
     sections.append(f"{title}\n{_shown(comparison)}")
-    return "\n\n".join(sections + [f"Results are in {options.out}."] * bool(options.out))
+    if options.out:
+        sections.append(f"Results are in {options.out}.")
+    return "\n\n".join(sections)
 
 
-def _build(names: list[str], options: Namespace, data: pd.DataFrame, graph: Neighbors | None) -> dict[str, Any]:
+def _needs_graph(name: str, options: Namespace) -> bool:
+    takes = inspect.signature(getattr(models, name)).parameters
+    if "field" in takes:
+        return options.field != "none"
+    return takes["W"].default is not None
+
+
+def _build(names: list[str], options: Namespace, data: pd.DataFrame, graph: Neighbors | None) -> dict[str, pm.Model]:
     given = {key: value for key in MODEL_OPTIONS if (value := getattr(options, key, None)) is not None}
     takes = {name: inspect.signature(getattr(models, name)).parameters for name in names}
     for key in given:
         if not any(key in parameters for parameters in takes.values()):
             raise CarpmError(f"--{key} does not apply to the {' or '.join(names)} model. Leave it out.")
-    return {
-        name: getattr(models, name)(
-            options.formula,
-            data,
-            graph,
-            area=options.area,
-            **{k: v for k, v in given.items() if k in takes[name]},
-        )
-        for name in names
-    }
+    own = {name: {key: value for key, value in given.items() if key in takes[name]} for name in names}
+    return {name: getattr(models, name)(options.formula, data, graph, area=options.area, **own[name]) for name in names}
 
 
-def _fit(name: str, model: Any, options: Namespace) -> Result:
+def _fit(model: pm.Model, options: Namespace) -> Result:
     fit = sample(model, options.draws, random_seed=options.seed, progressbar=sys.stderr.isatty())
     if fit.posterior.sizes["draw"] < options.draws:
         raise KeyboardInterrupt  # the sampler keeps what it has when it is stopped
     estimates = summary(fit)
     if fit.posterior.attrs["method"] == "exact":
         estimates = estimates.drop(columns=["ess_bulk", "r_hat"])
-    return Result(
-        model,
-        fit,
-        estimates,
-        _by_area(name, model, fit),
-        impacts(model, fit) if name == "spatial_lag" else None,
-    )
+    recipe = unchanged_recipe(model, "The command line")
+    effects = impacts(model, fit) if recipe.has_impacts else None
+    return Result(model, recipe, fit, estimates, _by_area(model, recipe, fit), effects)
 
 
-def _by_area(name: str, model: Any, fit: Fit) -> dict[str, pd.DataFrame]:
+def _by_area(model: pm.Model, recipe: Recipe, fit: Fit) -> dict[str, pd.DataFrame]:
     found = {key: area_summary(fit, key) for key in ("spatial", "y_missing") if key in fit.posterior}
     if "y_missing" in found:
         predicted = found.pop("y_missing").drop(columns="exceedance")
-        found |= {"predicted": predicted} if predicted.index.name == "missing_area" else {}
-    if (
-        name == "glmm"
-        and fit.posterior.attrs["family"] != "gaussian"
-        and all(rv.name in fit.posterior for rv in model.free_RVs)
-    ):
+        if recipe.design.labels.is_unique:  # else the predictions are by row
+            found["predicted"] = predicted
+    if recipe.has_risks and all(rv.name in fit.posterior for rv in model.free_RVs):
         found = {"risk": relative_risk(model, fit)} | found
     return found
 
 
 def _comparison(results: dict[str, Result]) -> pd.DataFrame:
-    scores = {
-        name: compat.loo(r.fit) for name, r in results.items() if compat.group(r.fit, "log_likelihood") is not None
-    }
+    scores = {name: compat.loo(r.fit) for name, r in results.items() if compat.group(r.fit, "log_likelihood")}
     table = pd.DataFrame.from_dict(scores, orient="index").reindex(list(results))
     doubtful = [name for name, score in scores.items() if score["max_pareto_k"] > 0.7]
     if doubtful:

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from carpm import datasets
-from carpm.base.errors import CarpmError, listing, suggestion
+from carpm.base import CarpmError, listing, suggestion
 from carpm.neighbors import Neighbors
 from carpm.tables.matching import row_labels
 from carpm.tables.reading import read_table
@@ -61,9 +61,7 @@ def _built(rule: str, options: Namespace, data: pd.DataFrame) -> Neighbors:
     parts = re.fullmatch(r"(queen|rook)|(queen|band):(\d+\.?\d*(?:e-?\d+)?) ?([a-z]*)|knn:(\d+)", rule)
     if parts is None:
         if not Path(rule).exists():
-            raise CarpmError(
-                f"--neighbors {rule} is not a file, nor queen, rook, knn:K, band:DISTANCE or lattice:ROWSxCOLS."
-            )
+            raise CarpmError(f"--neighbors {rule} is not a file, queen, rook, knn:K, band:DISTANCE or lattice:RxC.")
         return Neighbors.read(rule, weights=options.weights)
     geometry = shapes(data, options.area)
     if geometry is None:

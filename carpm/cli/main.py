@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import carpm
-from carpm.base.errors import CarpmError, CarpmWarning
 
 GAUSSIAN = ("independent", "car", "sar", "spatial_lag", "icar")
 
@@ -29,11 +28,8 @@ def parser() -> argparse.ArgumentParser:
         add = command.add_argument
         add("data", metavar="DATA", help="a file, or one of south, columbus, nc_sids, tokyo and wheat")
         add("formula", metavar="FORMULA", help="such as 'y ~ x1 + x2'; it is evaluated as Python code")
-        add(
-            "--neighbors",
-            metavar="GRAPH",
-            help="queen (default), queen:TOLERANCE, rook, knn:6, band:70mi, lattice:20x25 or a FILE",
-        )
+        rules = "queen (default), queen:TOLERANCE, rook, knn:6, band:70mi, lattice:20x25 or a FILE"
+        add("--neighbors", metavar="GRAPH", help=rules)
         add("--symmetrize", action="store_true", help="make each link run both ways, as CAR and ICAR need")
         add("--weights", action="store_true", default=None, help="read a GWT file's values as weights")
         add("--area", metavar="COLUMN", help="the column of area ids")
@@ -44,12 +40,7 @@ def parser() -> argparse.ArgumentParser:
         add("--out", metavar="DIR", help="write the summary, the posterior, the results by area and the plots")
         add("--layer", help="the layer of a GeoPackage or zip file, or the sheet of a workbook")
         add("--encoding", help="of a text file or Shapefile, if it is not UTF-8 or UTF-16")
-        add(
-            "--decimal",
-            choices=[".", ","],
-            metavar="MARK",
-            help="the decimal mark, if the file leaves it open",
-        )
+        add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, if the file leaves it open")
     fit.add_argument("--model", choices=[*GAUSSIAN, "glmm"], default="car", help="default car")
     fit.add_argument("--prior", help="the prior on rho or tau_c, by name")
     fit.add_argument("--durbin", action="store_true", default=None, help="spatial_lag: add the lagged covariates")
@@ -69,13 +60,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Warnings wait for success, so that a failure is one line.
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")
-        warnings.simplefilter("always", CarpmWarning)
+        warnings.simplefilter("always", carpm.CarpmWarning)
         logging.disable(logging.WARNING)
         try:
             from carpm.cli.commands import run  # loads PyMC
 
             report = run(options)
-        except (CarpmError, OSError, MemoryError) as error:
+        except (carpm.CarpmError, OSError, MemoryError) as error:
             print(f"carpm: error: {one_line(_in_flags(str(error) or 'Out of memory.'))}", file=sys.stderr)
             return 1
         except KeyboardInterrupt:

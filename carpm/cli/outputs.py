@@ -12,22 +12,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pymc as pm
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from carpm import plots
-from carpm.base.errors import CarpmError
-from carpm.base.files import as_text
-from carpm.base.types import Fit
-from carpm.inference.checks import moran_check
-from carpm.models.recipe import recipe_of
-from carpm.neighbors import Neighbors
-from carpm.neighbors.ids import locate
+from carpm.base import CarpmError, as_text
+from carpm.compat import Fit
+from carpm.inference.moran_check import moran_check
+from carpm.models.recipe import Recipe
+from carpm.neighbors import Neighbors, locate
 
 MANIFEST = ".carpm-files"  # what the last run wrote, so that the next leaves none of it stale
 
 
 class Result(NamedTuple):
-    model: Any
+    model: pm.Model
+    recipe: Recipe
     fit: Fit
     estimates: pd.DataFrame
     by_area: dict[str, pd.DataFrame]
@@ -46,7 +47,7 @@ def check_folder(folder: Path, sources: list[Path]) -> None:
 
 
 def write_results(
-    folder: Path, results: dict[str, Result], comparison: pd.DataFrame, shapes: Any, area: str | None
+    folder: Path, results: dict[str, Result], comparison: pd.DataFrame, shapes: pd.Series | None, area: str | None
 ) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".carpm-", dir=folder) as scratch:
@@ -67,15 +68,15 @@ def write_results(
                     path.unlink()
 
 
-def _write(folder: Path, results: dict[str, Result], comparison: pd.DataFrame, shapes: Any, area: str | None) -> None:
+def _write(
+    folder: Path, results: dict[str, Result], comparison: pd.DataFrame, shapes: pd.Series | None, area: str | None
+) -> None:
     estimates = pd.concat({name: result.estimates for name, result in results.items()}, names=["model", "parameter"])
     _csv(estimates, folder / "summary.csv")
     _csv(comparison.rename_axis("model"), folder / "comparison.csv")
     if "probability" in comparison:
-        _save(
-            plots.model_probabilities(comparison.dropna(subset="probability"), ax=_axes()),
-            folder / "probabilities.png",
-        )
+        known = comparison.dropna(subset="probability")
+        _save(plots.model_probabilities(known, ax=_axes()), folder / "probabilities.png")
     tables = []
     for name, result in results.items():
         suffix, prefix = (f"_{name}", f"{name}_") if len(results) > 1 else ("", "")
@@ -94,35 +95,31 @@ def _write(folder: Path, results: dict[str, Result], comparison: pd.DataFrame, s
         GeoDataFrame(named.reset_index(), geometry=geometry).to_file(folder / "areas.gpkg", layer="areas")
 
 
-def _per_area(result: Result, shapes: Any, folder: Path, suffix: str) -> pd.DataFrame:
+def _per_area(result: Result, shapes: pd.Series | None, folder: Path, suffix: str) -> pd.DataFrame:
     """The model's columns by area. Its plots are drawn on the way."""
-    model, fit, recipe = result.model, result.fit, recipe_of(result.model)
-    assert recipe is not None
+    model, fit, recipe = result.model, result.fit, result.recipe
+    graph = recipe.design.graph
     table = pd.DataFrame(index=recipe.design.ids)
     for name, part in result.by_area.items():
         table = table.join(part.add_prefix(f"{name}_").rename_axis(table.index.name))
-    if {"rho", "tau_c"} & set(fit.posterior.data_vars):
+    if recipe.dependence:
         _save(plots.dependence(model, fit, ax=_axes()), folder / f"dependence{suffix}.png")
-    if recipe.graph is not None and recipe.graph.sparse.nnz and all(rv.name in fit.posterior for rv in model.free_RVs):
+    if graph is not None and graph.sparse.nnz and all(rv.name in fit.posterior for rv in model.free_RVs):
         residuals = moran_check(model, fit, draws=int(np.clip(10**6 // len(table), 1, 200)), random_seed=0).residuals
         table["residual"] = residuals
-        _save(
-            plots.moran_scatter(residuals, Neighbors(recipe.graph, table.index), ax=_axes()),
-            folder / f"moran{suffix}.png",
-        )
+        scatter = plots.moran_scatter(residuals, Neighbors(graph, table.index), ax=_axes())
+        _save(scatter, folder / f"moran{suffix}.png")
     shown = next((name for name in ("risk", "spatial") if name in result.by_area), None)
     if shapes is not None and shown:
         axes = Figure((11, 4), layout="constrained").subplots(1, 2)
-        _save(
-            plots.estimate_map(result.by_area[shown], shapes, center=float(shown == "risk"), axes=axes)[0],
-            folder / f"map{suffix}.png",
-        )
+        ax, _ = plots.estimate_map(result.by_area[shown], shapes, center=1 if shown == "risk" else 0, axes=axes)
+        _save(ax, folder / f"map{suffix}.png")
     elif shapes is not None and "residual" in table:
         _save(plots.choropleth(table["residual"], shapes, center=0, ax=_axes()), folder / f"map{suffix}.png")
     return table
 
 
-def _axes() -> Any:
+def _axes() -> Axes:
     return Figure((6.4, 4), layout="constrained").subplots()
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from carpm.base.errors import check_choice
+from carpm.base import check_choice
 from carpm.neighbors import Neighbors
 
 __all__ = ["credit", "load", "names", "neighbors"]

@@ -4,21 +4,21 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from numpy.random import Generator
+from pytensor.tensor import TensorLike
 
-from carpm.base.errors import CarpmError
-from carpm.base.types import Array, Tensor
-from carpm.distributions.field import Field, OnGraph, mean_over
-from carpm.neighbors.graph import as_neighbors
-from carpm.ops import functions
+from carpm.base import Array, ByArea, CarpmError
+from carpm.compat import Tensor
+from carpm.distributions.gmrf import GMRF
+from carpm.distributions.on_graph import GraphDistribution, Mean, mean_over
+from carpm.neighbors import GraphLike, Graphs, as_neighbors
+from carpm.ops import expressions
 from carpm.ops.sparse import Cholesky, combine
-from carpm.structures.autoregression import Autoregression, conditional, simultaneous
-from carpm.structures.leroux import leroux
-from carpm.structures.several import SeveralConditional, check_method, is_several
+from carpm.structures.autoregression import Autoregression, car_structure, leroux, sar_structure
+from carpm.structures.multi_graph import MultiGraphCAR, check_method, is_graph_list
 from carpm.tables.matching import in_graph_order
 
 
-class AutoregressiveField(Field):
+class AutoregressiveField(GMRF):
     """Q is a polynomial in ρ, which may be held above `least`."""
 
     def __init__(self, name: str, model: Autoregression, least: float = -np.inf) -> None:
@@ -29,27 +29,27 @@ class AutoregressiveField(Field):
         return [1.0, rho, rho**2][: len(self.terms)]
 
     def logdet(self, rho: Tensor) -> tuple[Tensor, Tensor]:  # type: ignore[override]
-        valid, safe = functions.inside(self.model.link, rho)
-        logdet = self.model.power * functions.log_determinant(self.model.core, safe) + self.model.offset
+        valid, safe = expressions.inside(self.model.link, rho)
+        logdet = self.model.power * expressions.log_determinant(self.model.determinant, safe) + self.model.offset
         return valid & (rho >= self.least), logdet
 
-    def unit(self, rng: Generator, rho: Array) -> Array:  # type: ignore[override]
+    def standard_draw(self, rng: np.random.Generator, rho: Array) -> Array:  # type: ignore[override]
         lower, upper = self.model.link.bounds
         if not (lower < rho < upper and rho >= self.least):
             raise CarpmError(
                 f"{self.name} needs rho between {max(lower, self.least):.6g} and {upper:.6g}, not {rho}. "
                 "Keep its prior within W.rho_bounds(kind)."
             )
-        return self.model.simulate(self.model.link.position(rho), np.zeros((1, self.model.n)), np.ones(1), rng)[0]
+        return self.model.simulate(self.model.link.forward(rho), np.zeros((1, self.model.n)), np.ones(1), rng)[0]
 
 
-class SeveralField(Field):
+class MultiGraphField(GMRF):
     """Q is linear in a vector ρ."""
 
     name = "CAR"
-    ndims = (1, 0, 1)
+    ndims_params = (1, 0, 1)
 
-    def __init__(self, model: SeveralConditional) -> None:
+    def __init__(self, model: MultiGraphCAR) -> None:
         self.model, self.shape, self.terms = model, (model.n,), model.terms
 
     def coefficients(self, rho: Any) -> list[Any]:  # type: ignore[override]
@@ -59,11 +59,11 @@ class SeveralField(Field):
         logdet = Cholesky(self.model.symbolic, combine(self.coefficients(rho))).logdet()
         return logdet > -np.inf, logdet
 
-    def unit(self, rng: Generator, rho: Array) -> Array:  # type: ignore[override]
+    def standard_draw(self, rng: np.random.Generator, rho: Array) -> Array:  # type: ignore[override]
         return self.model.pencil.factor(np.append(1, rho)).colour(rng.standard_normal(self.model.n))
 
 
-class CAR(OnGraph):
+class CAR(GraphDistribution):
     """The conditional autoregression, N(μ, σ²Q⁻¹).
 
     With A the weights and D their row sums (1 for an island), Q is D − ρA for the "weighted" kind,
@@ -91,30 +91,30 @@ class CAR(OnGraph):
     @classmethod
     def dist(
         cls,
-        W: Any,
-        rho: Tensor,
-        sigma: Tensor = 1,
-        mu: Tensor = 0,
+        W: Graphs,
+        rho: TensorLike,
+        sigma: TensorLike = 1,
+        mu: Mean = 0,
         kind: str = "weighted",
-        exposure: Any = None,
+        exposure: ByArea | None = None,
         *,
         logdet: str = "auto",
         **kwargs: Any,
     ) -> Tensor:
-        graph = as_neighbors(W[0] if is_several(W) else W)
+        graph = as_neighbors(W[0] if is_graph_list(W) else W)
         exposure = in_graph_order(exposure, graph, "exposure")
-        law: Field
-        if is_several(W):
+        law: GMRF
+        if is_graph_list(W):
             check_method(logdet)
-            law, rho = SeveralField(SeveralConditional(W, kind, exposure)), pt.as_tensor(rho)
+            law, rho = MultiGraphField(MultiGraphCAR(W, kind, exposure)), pt.as_tensor(rho)
             if not rho.ndim or rho.type.shape[-1] not in (None, len(W)):
                 raise CarpmError(f"With {len(W)} graphs, the last axis of rho needs {len(W)} values.")
         else:
-            law = AutoregressiveField("CAR", conditional(graph, kind, exposure, logdet))
+            law = AutoregressiveField("CAR", car_structure(graph, kind, exposure, logdet))
         return cls.from_law(law, [mean_over(mu, graph), sigma, rho], **kwargs)
 
 
-class SAR(OnGraph):
+class SAR(GraphDistribution):
     """The simultaneous autoregression, N(μ, σ²Q⁻¹) with Q = (I − ρB)'(I − ρB).
 
     Parameters
@@ -136,21 +136,21 @@ class SAR(OnGraph):
     @classmethod
     def dist(
         cls,
-        W: Any,
-        rho: Tensor,
-        sigma: Tensor = 1,
-        mu: Tensor = 0,
+        W: GraphLike,
+        rho: TensorLike,
+        sigma: TensorLike = 1,
+        mu: Mean = 0,
         kind: str = "weighted",
         *,
         logdet: str = "auto",
         **kwargs: Any,
     ) -> Tensor:
         graph = as_neighbors(W)
-        law = AutoregressiveField("SAR", simultaneous(graph, kind, logdet))
+        law = AutoregressiveField("SAR", sar_structure(graph, kind, logdet))
         return cls.from_law(law, [mean_over(mu, graph), sigma, rho], **kwargs)
 
 
-class Leroux(OnGraph):
+class Leroux(GraphDistribution):
     """Leroux's field, N(μ, σ²Q⁻¹) with Q = ρH + (1 − ρ)I and H the graph Laplacian.
 
     Parameters
@@ -166,7 +166,7 @@ class Leroux(OnGraph):
     """
 
     @classmethod
-    def dist(cls, W: Any, rho: Tensor, sigma: Tensor = 1, mu: Tensor = 0, **kwargs: Any) -> Tensor:
+    def dist(cls, W: GraphLike, rho: TensorLike, sigma: TensorLike = 1, mu: Mean = 0, **kwargs: Any) -> Tensor:
         graph = as_neighbors(W)
         law = AutoregressiveField("Leroux", leroux(graph), least=0.0)
         return cls.from_law(law, [mean_over(mu, graph), sigma, rho], **kwargs)

@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 import pytensor
 import pytensor.tensor as pt
-from numpy.random import Generator
 from pymc.distributions.distribution import Distribution, _support_point
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
+from pytensor.tensor import TensorLike
 from pytensor.tensor.random.op import RandomVariable
 
-from carpm.base.errors import CarpmError, suggestion
-from carpm.base.types import Array, Tensor
+from carpm.base import Array, CarpmError, suggestion
+from carpm.compat import Tensor
 from carpm.ops.backends import when_compiling_for
 
 _PYMC_KEYWORDS = {"shape", "size", "rng", "name", "dtype", "return_next_rng", "dims", "initval"}
@@ -34,7 +34,7 @@ class Law(ABC):
 
     name: str
     shape: tuple[int, ...] = ()  # of one value
-    ndims: tuple[int, ...] = ()  # of each parameter
+    ndims_params: tuple[int, ...] = ()  # of each parameter
     dtype = "float64"
     sampler_inputs: Sequence[int] = ()  # the parameters that only the transform reads
     is_area_effect = False  # of a template, whose predictive draws must be given it
@@ -42,19 +42,35 @@ class Law(ABC):
     @abstractmethod
     def logp(self, value: Tensor, *parameters: Tensor) -> Tensor: ...
 
-    @abstractmethod
-    def centre(self, *parameters: Tensor) -> Tensor:
-        """A point of high density, or anything that broadcasts to one."""
+    def support_point(self, *parameters: Tensor) -> TensorLike:
+        """A point of high density, or anything that broadcasts to one. By default the first parameter, the mean."""
+        return parameters[0]
 
     @abstractmethod
-    def draw(self, rng: Generator, *parameters: Array) -> Array: ...
+    def draw(self, rng: np.random.Generator, *parameters: Array) -> Array: ...
 
     def transform(self) -> Any:
         return None
 
-    def pointwise(self, value: Array, *parameters: Array) -> Array | None:
+    def conditional_logp(self, value: Array, *parameters: Array) -> Array | None:
         """log p(value_i | the other values) for each area, where the areas depend on each other."""
         return None
+
+    def dist(self, *parameters: TensorLike, **kwargs: Any) -> Tensor:
+        """An unnamed random variable with this law."""
+        shape = kwargs.get("shape")
+        if isinstance(shape, tuple | list | int) and self.shape:
+            given = ((shape,) if isinstance(shape, int) else tuple(shape))[-len(self.shape) :]
+            lengths = [_known(length) for length in given]
+            if len(given) < len(self.shape) or any(a is not None and a != b for a, b in zip(lengths, self.shape)):
+                raise CarpmError(
+                    f"{self.name} has values of shape {self.shape}, with the areas in the graph's order, but "
+                    f"its dims, shape or observed data end in {tuple(lengths)}. Make them agree."
+                )
+        tensors = [pt.as_tensor(parameter).astype("float64") for parameter in parameters]
+        # Distribution.dist reads nothing from its class but the Op, which here differs with the graph.
+        holder = SimpleNamespace(rv_op=LawRV(self), rv_type=LawRV)
+        return Distribution.dist.__func__(holder, tensors, **kwargs)
 
 
 class LawRV(RandomVariable):
@@ -62,26 +78,22 @@ class LawRV(RandomVariable):
 
     def __init__(self, law: Law, **props: Any) -> None:
         self.law, self._print_name = law, (law.name, rf"\operatorname{{{law.name}}}")
-        inputs = ",".join(_axes(f"p{i}_", ndim) for i, ndim in enumerate(law.ndims))
-        defaults = {
-            "name": law.name,
-            "signature": f"{inputs}->{_axes('v', len(law.shape))}",
-            "dtype": law.dtype,
-        }
+        inputs = ",".join(_axes(f"p{i}_", ndim) for i, ndim in enumerate(law.ndims_params))
+        defaults = {"name": law.name, "signature": f"{inputs}->{_axes('v', len(law.shape))}", "dtype": law.dtype}
         super().__init__(**defaults | props)
 
     def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> list[Tensor]:
         return [pt.constant(length, dtype="int64") for length in self.law.shape]
 
-    def rng_fn(self, rng: Generator, *arguments: Any) -> Array:
+    def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> Array:
         *parameters, size = arguments
-        cores = [np.shape(p)[np.ndim(p) - ndim :] for p, ndim in zip(parameters, self.law.ndims)]
         if size is None:
-            size = np.broadcast_shapes(*(np.shape(p)[: np.ndim(p) - len(c)] for p, c in zip(parameters, cores)))
-        spread = [np.broadcast_to(p, (*size, *core)) for p, core in zip(parameters, cores)]
+            batches = (np.shape(p)[: np.ndim(p) - ndim] for p, ndim in zip(parameters, self.law.ndims_params))
+            size = np.broadcast_shapes(*batches)
+        broadcast = broadcast_parameters(self.law, parameters, tuple(size))
         draws = np.empty((*size, *self.law.shape), dtype=self.dtype)
         for index in np.ndindex(*size):
-            draws[index] = self.law.draw(rng, *(p[index] for p in spread))
+            draws[index] = self.law.draw(rng, *(p[index] for p in broadcast))
         return draws
 
     def __str__(self) -> str:
@@ -95,11 +107,11 @@ def _logp(op: LawRV, values: Sequence[Tensor], rng: Any, size: Any, *parameters:
 
 
 @_support_point.register(LawRV)
-def _centre(op: LawRV, rv: Tensor, rng: Any, size: Any, *parameters: Tensor) -> Tensor:
+def _law_support_point(op: LawRV, rv: Tensor, rng: Any, size: Any, *parameters: Tensor) -> Tensor:
     if rv_size_is_none(size):
-        batches = [p[(..., *[0] * ndim)] for p, ndim in zip(parameters, op.law.ndims)]
+        batches = [p[(..., *[0] * ndim)] for p, ndim in zip(parameters, op.law.ndims_params)]
         size = pt.broadcast_arrays(*batches)[0].shape if any(b.ndim for b in batches) else ()
-    return pt.full((*size, *op.law.shape), op.law.centre(*parameters)).astype(op.dtype)
+    return pt.full((*size, *op.law.shape), op.law.support_point(*parameters)).astype(op.dtype)
 
 
 @_default_transform.register(LawRV)
@@ -134,7 +146,7 @@ def _draw_from_numba() -> None:
 when_compiling_for("numba", _draw_from_numba)
 
 
-class Block(Distribution):
+class CarpmDistribution(Distribution):
     """A distribution whose `dist` builds a `Law` and hands it to `from_law`."""
 
     def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Tensor:
@@ -145,21 +157,9 @@ class Block(Distribution):
             return super().__new__(cls, name, *args, **kwargs)
 
     @classmethod
-    def from_law(cls, law: Law, parameters: Sequence[Tensor], **kwargs: Any) -> Tensor:
+    def from_law(cls, law: Law, parameters: Sequence[TensorLike], **kwargs: Any) -> Tensor:
         cls.check_keywords(kwargs)
-        shape = kwargs.get("shape")
-        if isinstance(shape, tuple | list | int) and law.shape:
-            given = ((shape,) if isinstance(shape, int) else tuple(shape))[-len(law.shape) :]
-            lengths = [_known(length) for length in given]
-            if len(given) < len(law.shape) or any(a is not None and a != b for a, b in zip(lengths, law.shape)):
-                raise CarpmError(
-                    f"{law.name} has values of shape {law.shape}, with the areas in the graph's order, but "
-                    f"its dims, shape or observed data end in {tuple(lengths)}. Make them agree."
-                )
-        tensors = [pt.as_tensor(parameter).astype("float64") for parameter in parameters]
-        # Distribution.dist reads nothing from its class but the Op, which here differs with the graph.
-        holder = SimpleNamespace(rv_op=LawRV(law), rv_type=LawRV)
-        return Distribution.dist.__func__(holder, tensors, **kwargs)
+        return law.dist(*parameters, **kwargs)
 
     @classmethod
     def check_keywords(cls, kwargs: Mapping[str, Any]) -> None:
@@ -190,3 +190,7 @@ def nothing_to_draw(name: str) -> CarpmError:
         f"{name} has an improper prior, so it has no draws. For prior predictive draws give it a proper one, "
         "as in priors={'beta': pm.Normal.dist(0, 10), 'sigma': pm.HalfNormal.dist(10)}."
     )
+
+
+def broadcast_parameters(law: Law, parameters: Sequence[Array], batch: tuple[int, ...]) -> list[Array]:
+    return [np.broadcast_to(p, batch + np.shape(p)[np.ndim(p) - n :]) for p, n in zip(parameters, law.ndims_params)]

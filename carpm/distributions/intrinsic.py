@@ -5,30 +5,30 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 import scipy.sparse as sp
-from numpy.random import Generator
+from pytensor.tensor import TensorLike
 from scipy import fft
 
-from carpm.base.errors import CarpmError, check_count
-from carpm.base.types import Array, Tensor
-from carpm.distributions.base import Block
-from carpm.distributions.field import Field, OnGraph
+from carpm.base import Array, CarpmError, check_count
+from carpm.compat import Tensor
+from carpm.distributions.base import CarpmDistribution
+from carpm.distributions.gmrf import GMRF
+from carpm.distributions.on_graph import GraphDistribution
 from carpm.linalg.eigenbasis import laplacian
-from carpm.linalg.links import Interval
+from carpm.linalg.links import LogitLink
 from carpm.linalg.nullspace import NullSpace
-from carpm.neighbors.components import SUM_ZERO
-from carpm.neighbors.geometry import Lattice
-from carpm.ops.functions import inside
-from carpm.structures.intrinsic import IntrinsicStructure
+from carpm.neighbors import SUM_ZERO, GraphLike, Lattice, Matrix
+from carpm.ops.expressions import inside
+from carpm.structures.intrinsic import IntrinsicStructure, colour, null_space_of
 
 
-class IntrinsicField(Field):
-    ndims = (1, 0)
+class IntrinsicField(GMRF):
+    ndims_params = (1, 0)
 
     def __init__(self, name: str, structure: IntrinsicStructure, scale: bool) -> None:
         if not structure.rank and not scale:
             raise CarpmError(f"No area has a neighbour, so {name} is zero. Widen the neighbourhoods.")
         self.name, self.structure = name, structure.scaled() if scale else structure
-        self.shape, self.terms, self.null = (structure.n,), [self.structure.matrix], self.structure._null
+        self.shape, self.terms, self.null = (structure.n,), [self.structure.matrix], null_space_of(self.structure)
 
     def coefficients(self) -> list[float]:  # type: ignore[override]
         return [1.0]
@@ -36,11 +36,11 @@ class IntrinsicField(Field):
     def logdet(self) -> tuple[Tensor, Tensor]:  # type: ignore[override]
         return pt.as_tensor(np.array(True)), pt.as_tensor(np.float64(self.structure.logdet))
 
-    def unit(self, rng: Generator) -> Array:  # type: ignore[override]
-        return self.structure._colour(rng.standard_normal(self.shape))
+    def standard_draw(self, rng: np.random.Generator) -> Array:  # type: ignore[override]
+        return colour(self.structure, rng.standard_normal(self.shape))
 
 
-class AnisotropicField(Field):
+class AnisotropicField(GMRF):
     name = "AnisotropicICAR"
 
     def __init__(self, rows: int, cols: int) -> None:
@@ -57,10 +57,10 @@ class AnisotropicField(Field):
         return [weight, 1 - weight]
 
     def logdet(self, weight: Tensor) -> tuple[Tensor, Tensor]:  # type: ignore[override]
-        valid, weight = inside(Interval(0.0, 1.0), weight)
+        valid, weight = inside(LogitLink(0.0, 1.0), weight)
         return valid, pt.log(self._eigenvalues(weight[..., None])).sum(axis=-1)
 
-    def unit(self, rng: Generator, weight: Array) -> Array:  # type: ignore[override]
+    def standard_draw(self, rng: np.random.Generator, weight: Array) -> Array:  # type: ignore[override]
         if not 0 < weight < 1:
             raise CarpmError(f"weight must be strictly between 0 and 1, not {weight}.")
         coordinates = np.append(0, rng.standard_normal(self.rank) / np.sqrt(self._eigenvalues(weight)))
@@ -70,7 +70,7 @@ class AnisotropicField(Field):
         return weight * self.across + (1 - weight) * self.down
 
 
-class IntrinsicGMRF(Block):
+class IntrinsicGMRF(CarpmDistribution):
     """The singular Gaussian N(0, σ²R⁺), with no part in R's null space.
 
     Its density, on that subspace of dimension r, is (2πσ²)^(−r/2) |R|*^½ exp(−x'Rx/2σ²), where |R|* is
@@ -92,16 +92,22 @@ class IntrinsicGMRF(Block):
 
     @classmethod
     def dist(
-        cls, structure: Any, sigma: Tensor = 1, scale: bool = False, *, null_space: Any = None, **kwargs: Any
+        cls,
+        structure: IntrinsicStructure | Matrix,
+        sigma: TensorLike = 1,
+        scale: bool = False,
+        *,
+        null_space: Matrix | None = None,
+        **kwargs: Any,
     ) -> Tensor:
         if isinstance(structure, IntrinsicStructure) == (null_space is not None):
             raise CarpmError("Pass an IntrinsicStructure, or a matrix together with null_space=.")
-        if null_space is not None:
+        if not isinstance(structure, IntrinsicStructure):
             structure = IntrinsicStructure(structure, null_space)
         return cls.from_law(IntrinsicField("IntrinsicGMRF", structure, scale), [np.zeros(1), sigma], **kwargs)
 
 
-class ICAR(OnGraph):
+class ICAR(GraphDistribution):
     """The intrinsic CAR field N(0, σ²H⁺), with H the graph Laplacian: `IntrinsicGMRF` on a graph.
 
     It sums to exactly zero in each component, so an island is 0.
@@ -118,15 +124,15 @@ class ICAR(OnGraph):
     Keefe, Ferreira and Franck (2019); Freni-Sterrantino, Ventrucci and Rue (2018).
     """
 
-    pieces = f"{SUM_ZERO} With scale=True an island is N(0, σ²)."
+    components_note = f"{SUM_ZERO} With scale=True an island is N(0, σ²)."
 
     @classmethod
-    def dist(cls, W: Any, sigma: Tensor = 1, scale: bool = False, **kwargs: Any) -> Tensor:
+    def dist(cls, W: GraphLike, sigma: TensorLike = 1, scale: bool = False, **kwargs: Any) -> Tensor:
         law = IntrinsicField("ICAR", IntrinsicStructure.from_graph(W), scale)
         return cls.from_law(law, [np.zeros(1), sigma], **kwargs)
 
 
-class AnisotropicICAR(Block):
+class AnisotropicICAR(CarpmDistribution):
     """A sum-zero intrinsic field on a grid, smoother along one axis than along the other.
 
     In the interior, a cell's conditional mean is `weight` times the mean of its two neighbours in
@@ -146,5 +152,5 @@ class AnisotropicICAR(Block):
     """
 
     @classmethod
-    def dist(cls, rows: int, cols: int, weight: Tensor, sigma: Tensor = 1, **kwargs: Any) -> Tensor:
+    def dist(cls, rows: int, cols: int, weight: TensorLike, sigma: TensorLike = 1, **kwargs: Any) -> Tensor:
         return cls.from_law(AnisotropicField(rows, cols), [np.zeros(1), sigma, weight], **kwargs)

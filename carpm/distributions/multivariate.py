@@ -4,28 +4,30 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from numpy.random import Generator
 from pymc.logprob.transforms import Transform
+from pytensor.tensor import TensorLike
 from scipy.linalg import solve_triangular
 
-from carpm.base.errors import CarpmError
-from carpm.base.types import Array, Tensor
+from carpm.base import Array, ByArea, CarpmError
+from carpm.compat import Tensor
 from carpm.distributions.autoregressive import AutoregressiveField
 from carpm.distributions.base import Law
-from carpm.distributions.field import Constraint, Field, OnGraph, mean_over, within
+from carpm.distributions.gmrf import GMRF, within
 from carpm.distributions.intrinsic import ICAR, IntrinsicField
-from carpm.neighbors.graph import as_neighbors
-from carpm.structures.autoregression import conditional
+from carpm.distributions.on_graph import GraphDistribution, Mean, mean_over
+from carpm.distributions.transforms.constraints import ColumnwiseNullSpaceTransform
+from carpm.neighbors import GraphLike, as_neighbors
+from carpm.structures.autoregression import car_structure
 from carpm.structures.intrinsic import IntrinsicStructure
 from carpm.tables.matching import in_graph_order
 
 
-class Mixed(Law):
+class MultivariateField(Law):
     """μ + UL', where each column of U is one `field`. The parameters are μ, L and θ for each outcome."""
 
-    def __init__(self, name: str, field: Field, outcomes: int) -> None:
+    def __init__(self, name: str, field: GMRF, outcomes: int) -> None:
         self.name, self.field, self.shape = name, field, (*field.shape, outcomes)
-        self.ndims = (2, 2, *[1] * (len(field.ndims) - 2))
+        self.ndims_params = (2, 2, *(1 for _ in field.ndims_theta))
 
     def logp(self, value: Tensor, mu: Tensor, chol: Tensor, *theta: Tensor) -> Tensor:  # type: ignore[override]
         diagonal = pt.diagonal(chol, axis1=-2, axis2=-1)
@@ -35,40 +37,26 @@ class Mixed(Law):
         each = self.field.logp(fields, pt.zeros(1), pt.as_tensor(1.0), *theta)
         return within((each - self.field.rank * pt.log(diagonal)).sum(axis=-1), valid)
 
-    def centre(self, mu: Tensor, *rest: Tensor) -> Tensor:  # type: ignore[override]
-        return mu
-
-    def draw(self, rng: Generator, mu: Array, chol: Array, *theta: Array) -> Array:  # type: ignore[override]
+    def draw(self, rng: np.random.Generator, mu: Array, chol: Array, *theta: Array) -> Array:  # type: ignore[override]
         if not (np.diag(chol) > 0).all():
             raise CarpmError(f"{self.name} needs a positive definite covariance.")
-        return mu + np.column_stack([self.field.unit(rng, *own) for own in self._each(theta)]) @ np.tril(chol).T
+        fields = np.column_stack([self.field.standard_draw(rng, *own) for own in self._each(theta)])
+        return mu + fields @ np.tril(chol).T
 
-    def pointwise(self, value: Array, mu: Array, chol: Array, *theta: Array) -> Array | None:  # type: ignore[override]
+    def conditional_logp(self, value: Array, mu: Array, chol: Array, *theta: Array) -> Array | None:  # type: ignore[override]
         """All of an area's outcomes are left out together."""
         if self.field.null is not None:
             return None
         fields = solve_triangular(chol, (value - mu).T, lower=True)
-        each = [self.field.pointwise(x, np.zeros(1), np.ones(()), *own) for x, own in zip(fields, self._each(theta))]
+        unit = np.zeros(1), np.ones(())
+        each = [self.field.conditional_logp(x, *unit, *own) for x, own in zip(fields, self._each(theta))]
         return np.array(each).sum(axis=0) - np.log(np.diag(chol)).sum()
 
     def transform(self) -> Transform | None:
-        return None if self.field.null is None else _ByColumn(self.field.null)
+        return None if self.field.null is None else ColumnwiseNullSpaceTransform(self.field.null)
 
     def _each(self, theta: tuple[Array, ...]) -> list[tuple[Array, ...]]:
         return [tuple(part[j % len(part)] for part in theta) for j in range(self.shape[1])]
-
-
-class _ByColumn(Constraint):
-    ndim_supp = 2
-
-    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return pt.swapaxes(super().forward(pt.swapaxes(value, -1, -2)), -1, -2)
-
-    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return pt.swapaxes(super().backward(pt.swapaxes(value, -1, -2)), -1, -2)
-
-    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return pt.zeros_like(value.sum(axis=(-2, -1)))
 
 
 def _factor(cov: Tensor, chol: Tensor) -> tuple[Tensor, int]:
@@ -83,7 +71,7 @@ def _factor(cov: Tensor, chol: Tensor) -> tuple[Tensor, int]:
     return (pt.linalg.cholesky(given) if chol is None else given), outcomes
 
 
-class MultivariateCAR(OnGraph):
+class MultivariateCAR(GraphDistribution):
     """A proper CAR field of several outcomes, with values of shape (areas, outcomes).
 
     With one ρ the covariance is Q(ρ)⁻¹ ⊗ Σ, with Q as in `CAR`. With one for each outcome the value is
@@ -111,26 +99,26 @@ class MultivariateCAR(OnGraph):
     @classmethod
     def dist(
         cls,
-        W: Any,
-        rho: Tensor,
-        cov: Tensor = None,
-        mu: Tensor = 0,
+        W: GraphLike,
+        rho: TensorLike,
+        cov: TensorLike | None = None,
+        mu: Mean = 0,
         kind: str = "weighted",
-        exposure: Any = None,
+        exposure: ByArea | None = None,
         *,
-        chol: Tensor = None,
+        chol: TensorLike | None = None,
         logdet: str = "auto",
         **kwargs: Any,
     ) -> Tensor:
         graph, (chol, outcomes), rho = as_neighbors(W), _factor(cov, chol), pt.atleast_1d(pt.as_tensor(rho))
         if rho.type.shape[-1] not in (None, 1, outcomes):
             raise CarpmError(f"rho needs one value, or one for each of the {outcomes} outcomes.")
-        model = conditional(graph, kind, in_graph_order(exposure, graph, "exposure"), logdet)
-        law = Mixed("MultivariateCAR", AutoregressiveField("MultivariateCAR", model), outcomes)
+        model = car_structure(graph, kind, in_graph_order(exposure, graph, "exposure"), logdet)
+        law = MultivariateField("MultivariateCAR", AutoregressiveField("MultivariateCAR", model), outcomes)
         return cls.from_law(law, [mean_over(mu, graph, outcomes=True), chol, rho], **kwargs)
 
 
-class MultivariateICAR(OnGraph):
+class MultivariateICAR(GraphDistribution):
     """The intrinsic field of several outcomes, with covariance H⁺ ⊗ Σ and shape (areas, outcomes).
 
     Each outcome sums to zero in each component.
@@ -148,10 +136,18 @@ class MultivariateICAR(OnGraph):
     Held and Rue (2010), equation 13.23, where Φ = Σ⁻¹.
     """
 
-    pieces = ICAR.pieces
+    components_note = ICAR.components_note
 
     @classmethod
-    def dist(cls, W: Any, cov: Tensor = None, scale: bool = False, *, chol: Tensor = None, **kwargs: Any) -> Tensor:
+    def dist(
+        cls,
+        W: GraphLike,
+        cov: TensorLike | None = None,
+        scale: bool = False,
+        *,
+        chol: TensorLike | None = None,
+        **kwargs: Any,
+    ) -> Tensor:
         chol, outcomes = _factor(cov, chol)
         field = IntrinsicField("MultivariateICAR", IntrinsicStructure.from_graph(W), scale)
-        return cls.from_law(Mixed("MultivariateICAR", field, outcomes), [np.zeros((1, 1)), chol], **kwargs)
+        return cls.from_law(MultivariateField("MultivariateICAR", field, outcomes), [np.zeros((1, 1)), chol], **kwargs)

@@ -15,9 +15,8 @@ import pytensor.tensor as pt
 from pymc.sampling import forward
 from pytensor.graph.traversal import ancestors
 
-from carpm.base.errors import CarpmError
-from carpm.base.types import Tensor
-from carpm.compat import PYMC_5
+from carpm.base import CarpmError
+from carpm.compat import PYMC_5, Tensor
 from carpm.distributions.base import law_of
 
 

@@ -6,28 +6,25 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 import scipy.sparse as sp
-from numpy.random import Generator
+from pytensor.tensor import TensorLike
 
-from carpm.base.errors import check_count
-from carpm.base.types import Array, Tensor
-from carpm.distributions.base import Block
-from carpm.distributions.field import Field, mean_over
+from carpm.base import Array, check_count
+from carpm.compat import Tensor
+from carpm.distributions.base import CarpmDistribution
+from carpm.distributions.gmrf import GMRF
+from carpm.distributions.on_graph import Mean, mean_over
 from carpm.linalg import circulant
-from carpm.neighbors.geometry import Lattice
+from carpm.neighbors import Lattice
 
 
-class CirculantField(Field):
+class CirculantField(GMRF):
     """Q = I − Σ c_k A_k, where A_k joins the neighbours along axis k and wraps round."""
 
     def __init__(self, name: str, grid: tuple[int, ...]) -> None:
         for length in grid:
             check_count("The length of a side", length, 3)
-        self.name, self.grid, self.shape, self.ndims = (
-            name,
-            grid,
-            (int(np.prod(grid)),),
-            (1, 0, *[0] * len(grid)),
-        )
+        self.name, self.grid, self.shape = name, grid, (int(np.prod(grid)),)
+        self.ndims_params = (1, 0, *(0 for _ in grid))
         rows, cols = (1, *grid)[-2:]
         axes = Lattice(rows, cols, False, True).axes()[: len(grid)]
         self.terms = [sp.eye_array(self.shape[0], format="csr"), *(-axis for axis in axes[::-1])]
@@ -36,18 +33,20 @@ class CirculantField(Field):
         return [1.0, *theta]
 
     def logdet(self, *theta: Tensor) -> tuple[Tensor, Tensor]:
-        waves, valid = circulant.waves(self.grid), pt.as_tensor(np.array(True))
-        for corner in product(*((wave.min(), wave.max()) for wave in waves)):
+        frequency_responses, valid = circulant.frequency_responses(self.grid), pt.as_tensor(np.array(True))
+        for corner in product(*((wave.min(), wave.max()) for wave in frequency_responses)):
             valid &= sum(c * extreme for c, extreme in zip(theta, corner)) < 1
-        axes = tuple(range(-len(waves), 0))
-        pull = sum(pt.expand_dims(pt.switch(valid, c, 0), axes) * wave for c, wave in zip(theta, waves))
-        return valid, pt.log1p(-pull).sum(axis=axes)
+        axes = tuple(range(-len(frequency_responses), 0))
+        neighbour_sum = sum(
+            pt.expand_dims(pt.switch(valid, c, 0), axes) * f for c, f in zip(theta, frequency_responses)
+        )
+        return valid, pt.log1p(-neighbour_sum).sum(axis=axes)
 
-    def unit(self, rng: Generator, *theta: Array) -> Array:
+    def standard_draw(self, rng: np.random.Generator, *theta: Array) -> Array:
         return circulant.draw(self.grid, theta, rng)
 
 
-class CircularCAR(Block):
+class CircularCAR(CarpmDistribution):
     """A stationary first-order autoregression on a circle.
 
     Given the rest, a value has mean ρ times the mean of its two neighbours, and variance σ².
@@ -65,11 +64,10 @@ class CircularCAR(Block):
     """
 
     @classmethod
-    def dist(cls, n: int, rho: Tensor, sigma: Tensor = 1, mu: Tensor = 0, **kwargs: Any) -> Tensor:
+    def dist(cls, n: int, rho: TensorLike, sigma: TensorLike = 1, mu: Mean = 0, **kwargs: Any) -> Tensor:
         law = CirculantField("CircularCAR", (n,))
-        return cls.from_law(
-            law, [mean_over(mu, law.shape[0]), sigma, pt.as_tensor(rho).astype("float64") / 2], **kwargs
-        )
+        coefficient = pt.as_tensor(rho).astype("float64") / 2
+        return cls.from_law(law, [mean_over(mu, n), sigma, coefficient], **kwargs)
 
     @staticmethod
     def autocovariance(n: int, rho: float, sigma: float = 1) -> Array:
@@ -77,7 +75,7 @@ class CircularCAR(Block):
         return sigma**2 * circulant.autocovariance((n,), [rho / 2])
 
 
-class TorusCAR(Block):
+class TorusCAR(CarpmDistribution):
     """A stationary first-order autoregression on a grid whose opposite sides are joined.
 
     Given the rest, a cell has mean `rho_row` times the sum of its two neighbours in the row plus
@@ -100,10 +98,10 @@ class TorusCAR(Block):
         cls,
         rows: int,
         cols: int,
-        rho_row: Tensor,
-        rho_col: Tensor,
-        sigma: Tensor = 1,
-        mu: Tensor = 0,
+        rho_row: TensorLike,
+        rho_col: TensorLike,
+        sigma: TensorLike = 1,
+        mu: Mean = 0,
         **kwargs: Any,
     ) -> Tensor:
         law = CirculantField("TorusCAR", (rows, cols))

@@ -10,11 +10,11 @@ import pymc as pm
 import xarray as xr
 
 from carpm import compat
-from carpm.base.errors import CarpmError, listing
-from carpm.base.types import Array, Fit
+from carpm.base import Array, CarpmError, listing
+from carpm.compat import Fit
 from carpm.inference import fits
 from carpm.models.recipe import Recipe, recipe_of
-from carpm.neighbors.ids import as_coordinate, as_index, locate
+from carpm.neighbors import as_coordinate, locate
 from carpm.tables.checksums import first_difference
 from carpm.tables.formulas import canonical_name
 
@@ -42,7 +42,7 @@ def posterior_for(model: pm.Model, fit: Fit) -> xr.Dataset:
 
 def check_settings(recipe: Recipe, attrs: Mapping[str, Any]) -> None:
     """A fit from plain ``pm.sample`` records none of these, and passes."""
-    for key, ours in {"template": recipe.template, **recipe.attrs}.items():
+    for key, ours in recipe.settings.as_attrs().items():
         theirs = attrs.get(key, ours)
         if not (ours == theirs if isinstance(ours, str) else np.allclose(ours, theirs, rtol=1e-7, atol=0)):
             raise _foreign(f"it has {key} {theirs}, and the model {ours}")
@@ -55,7 +55,7 @@ def check_data(recipe: Recipe, attrs: Mapping[str, Any]) -> None:
 
 def label_places(ours: Any, theirs: pd.Index, dim: str) -> Array:
     """Where each of the model's labels is among the fit's."""
-    ours, theirs = pd.Index(as_coordinate(as_index(ours))), pd.Index(as_coordinate(as_index(theirs)))
+    ours, theirs = pd.Index(as_coordinate(ours)), pd.Index(as_coordinate(theirs))
     if ours.equals(theirs):
         return np.arange(len(ours))
     if dim == "coef":

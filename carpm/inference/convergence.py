@@ -6,11 +6,10 @@ import pymc as pm
 import xarray as xr
 
 from carpm import compat
-from carpm.base.errors import warn
-from carpm.base.types import Fit
+from carpm.base import warn
+from carpm.compat import Fit
 from carpm.inference import fits
 
-# As Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021) advise for four chains.
 HIGHEST_R_HAT, LOWEST_ESS = 1.01, 400
 WHOLE_UP_TO, SPOT_CHECKS = 100, 20  # values of one variable
 

@@ -8,9 +8,9 @@ import pymc as pm
 import xarray as xr
 
 from carpm import compat
-from carpm.base.errors import CarpmError, listing
-from carpm.base.types import Array, Fit, Tensor
-from carpm.neighbors.ids import as_coordinate, as_index
+from carpm.base import Array, CarpmError, listing
+from carpm.compat import Fit, Tensor
+from carpm.neighbors import as_coordinate
 
 
 def posterior_of(fit: Fit) -> xr.Dataset:
@@ -18,10 +18,6 @@ def posterior_of(fit: Fit) -> xr.Dataset:
     if posterior is None:
         raise CarpmError(f"Expected a fit with a posterior, such as carpm.sample returns, not {type(fit).__name__}.")
     return posterior
-
-
-def samples_of(fit: Fit, needed: Iterable[str] = ()) -> dict[str, Array]:
-    return flattened(posterior_of(fit), needed)
 
 
 def flattened(posterior: xr.Dataset, needed: Iterable[str] = ()) -> dict[str, Array]:
@@ -49,16 +45,8 @@ def dataset(variables: Mapping[str, tuple[Array, tuple[str, ...]]], coords: Mapp
         for name, (values, dims) in variables.items()
     }
     used = {dim for _, dims in variables.values() for dim in dims}
-    labels = {dim: _plain(coords[dim]) for dim in used if coords.get(dim) is not None}
+    labels = {dim: as_coordinate(coords[dim]) for dim in used if coords.get(dim) is not None}
     return xr.Dataset(arrays, {"chain": np.asarray(like["chain"]), "draw": np.asarray(like["draw"]), **labels})
-
-
-def observed(values: Array, dim: str, labels: Any) -> xr.Dataset:
-    return xr.Dataset({"y": (dim, values)}, {dim: _plain(labels)})
-
-
-def _plain(labels: Any) -> Array:
-    return as_coordinate(as_index(labels))
 
 
 def drop_variables(posterior: xr.Dataset, names: Iterable[str]) -> xr.Dataset:

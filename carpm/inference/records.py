@@ -10,14 +10,14 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from carpm.base.types import Array
+from carpm.base import Array
 from carpm.models.recipe import Recipe, recipe_of
-from carpm.neighbors.ids import as_coordinate, as_index, as_table_index, needs_text
+from carpm.neighbors import as_coordinate, as_index, as_table_index, needs_text
 
 
 def identity(recipe: Recipe) -> dict[str, Any]:
     """What tells this model's fits from others'."""
-    return {"template": recipe.template, **recipe.attrs, "checksums": json.dumps(recipe.checksums)}
+    return recipe.settings.as_attrs() | {"checksums": json.dumps(recipe.checksums)}
 
 
 def attrs_of(model: pm.Model) -> dict[str, Any]:
@@ -36,7 +36,7 @@ def text_coordinates(model: pm.Model) -> Iterator[None]:
     """For a while, give the user's own model coordinates that the samplers can hold."""
     odd = {dim: labels for dim, labels in model.coords.items() if labels is not None and needs_text(as_index(labels))}
     try:
-        model.coords.update({dim: tuple(as_coordinate(as_index(labels))) for dim, labels in odd.items()})
+        model.coords.update({dim: tuple(as_coordinate(labels)) for dim, labels in odd.items()})
         yield
     finally:
         model.coords.update(odd)
@@ -68,10 +68,8 @@ def _moment_orders(recipe: Recipe) -> str:
     """Only what bears on a mean or a variance is kept by label."""
     kept: dict[str, Any] = {}
     for name, order in recipe.moment_orders().items():
-        if not isinstance(order, pd.Series):
-            kept[name] = min(float(order), 3)
-        elif order.nunique() == 1:
-            kept[name] = min(float(order.iloc[0]), 3)
+        if not isinstance(order, pd.Series) or order.nunique() == 1:
+            kept[name] = min(float(np.min(order)), 3)
         else:
             kept[name] = {str(label): float(value) for label, value in order[order <= 2].items()}
     return json.dumps(kept)

@@ -1,1 +1,1 @@
-"""Spectra, sparse factorisations, interpolated log-determinants and FFTs."""
+"""Spectra, sparse factorisations, interpolation and quadrature."""

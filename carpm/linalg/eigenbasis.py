@@ -4,9 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import eigh
 
-from carpm.base.limits import require_memory
-from carpm.base.types import Array, Sparse
-from carpm.neighbors import Neighbors
+from carpm.base import Array, Sparse, require_memory
+from carpm.neighbors import Neighbors, adjacency_of
 
 DENSE_UP_TO = 1800  # areas; past this a factorisation for each draw of a field is faster
 
@@ -46,7 +45,7 @@ def _apply(left: Array, rows: Array, right: Array) -> Array:
 
 def eigenbasis(graph: Neighbors, method: str) -> Eigenbasis | None:
     """The Laplacian's eigenvectors, if `method` asks for them or they are the cheaper way."""
-    grid = graph._lattice
+    grid = adjacency_of(graph).lattice
     if method not in ("auto", "eigenvalues"):
         return None
     if grid is not None and not grid.queen and max(grid.rows, grid.cols) <= DENSE_UP_TO:
@@ -55,5 +54,6 @@ def eigenbasis(graph: Neighbors, method: str) -> Eigenbasis | None:
         sides = sp.csr_array((1, 1)), graph.sparse
     else:
         return None
-    nullity = graph._labels().max() + 1
-    return graph._derived("eigenbasis", lambda: Eigenbasis(laplacian(sides[0]), laplacian(sides[1]), nullity))
+    nullity = adjacency_of(graph).component_labels.max() + 1
+    down, across = sides
+    return adjacency_of(graph).cached("eigenbasis", lambda: Eigenbasis(laplacian(down), laplacian(across), nullity))

@@ -10,9 +10,7 @@ import qdldl
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from carpm.base.errors import CarpmError
-from carpm.base.limits import require_memory
-from carpm.base.types import Array, Sparse
+from carpm.base import Array, CarpmError, Sparse, require_memory
 from carpm.linalg import kernels
 
 CHOLMOD_FROM = 50_000  # areas; below this qdldl is as fast
@@ -20,9 +18,7 @@ CHOLMOD_FROM = 50_000  # areas; below this qdldl is as fast
 
 class NotPositiveDefinite(CarpmError):
     def __init__(self) -> None:
-        super().__init__(
-            "A precision matrix is not positive definite. Check that its parameters are within their bounds."
-        )
+        super().__init__("A precision matrix is not positive definite. Check that its parameters are in bounds.")
 
 
 class Factor(Protocol):
@@ -47,17 +43,21 @@ class Pencil:
 
     def __init__(self, matrices: Sequence[Sparse], method: str = "sparse") -> None:
         self.n = n = matrices[0].shape[0]
-        uppers = [sp.triu(matrix, format="coo") for matrix in matrices]
-        self.pattern = sp.csc_array(sum((abs(upper) for upper in uppers), sp.eye_array(n, format="csc")))
+        uppers = (abs(sp.triu(matrix, format="coo")) for matrix in matrices)
+        self.pattern = sp.csc_array(sum(uppers, sp.eye_array(n, format="csc")))
         self.pattern.sum_duplicates()
         self.columns = np.repeat(np.arange(n), np.diff(self.pattern.indptr))
-        keys = self.columns * n + self.pattern.indices
-        self.values = np.zeros((len(uppers), len(keys)))
-        for values, upper in zip(self.values, uppers):
-            upper.eliminate_zeros()
-            values[np.searchsorted(keys, upper.col.astype("int64") * n + upper.row)] = upper.data
+        self.values = np.array([self.entries(matrix) for matrix in matrices])
         self.method = _back_end(method, n)
         self._local = threading.local()
+
+    def entries(self, matrix: Sparse) -> Array:
+        """A symmetric matrix's values on the pattern, which must hold them all."""
+        upper, values = sp.triu(matrix, format="coo"), np.zeros(self.pattern.nnz)
+        upper.eliminate_zeros()
+        keys = self.columns * self.n + self.pattern.indices
+        values[np.searchsorted(keys, upper.col.astype("int64") * self.n + upper.row)] = upper.data
+        return values
 
     def factor(self, coefficients: Sequence[float | Array] | Array) -> Factor:
         return self.factor_values(np.asarray(coefficients) @ self.values)
@@ -84,7 +84,8 @@ class Pencil:
 def selected_inverse(factor: Factor) -> Sparse:
     """M⁻¹ on the pattern of the factor and its mirror image, which includes M's own."""
     lower, order = factor.cholesky()
-    half = sp.csc_array((_half_inverse(lower), lower.indices, lower.indptr), lower.shape).tocoo()
+    values = kernels.half_inverse(kernels.layout(lower), lower.data)
+    half = sp.csc_array((values, lower.indices, lower.indptr), lower.shape).tocoo()
     half = sp.csr_array((half.data, (order[half.row], order[half.col])), lower.shape)
     return half + half.T
 
@@ -92,14 +93,7 @@ def selected_inverse(factor: Factor) -> Sparse:
 def inverse_diagonal(factor: Factor) -> Array:
     """The diagonal of M⁻¹, by selected inversion."""
     lower, order = factor.cholesky()
-    return 2 * _half_inverse(lower)[lower.indptr[:-1]][np.argsort(order)]
-
-
-def _half_inverse(lower: Sparse) -> Array:
-    """The gradient of ½ log|M| in M's lower triangle, which is M⁻¹ with its diagonal halved."""
-    seed, heads = np.zeros(lower.nnz), lower.indptr[:-1]
-    seed[heads] = 1 / lower.data[heads]
-    return kernels.cholesky_adjoint(kernels.layout(lower), lower.data, seed)
+    return 2 * kernels.half_inverse(kernels.layout(lower), lower.data)[lower.indptr[:-1]][np.argsort(order)]
 
 
 def _back_end(method: str, n: int) -> str:
@@ -121,11 +115,8 @@ def _check_fill(pattern: Sparse) -> None:
     start = np.argmax(labels == np.bincount(labels).argmax())
     steps = dijkstra(graph, directed=False, indices=start, unweighted=True)
     separator = np.bincount(steps[np.isfinite(steps)].astype(int)).max()
-    require_memory(
-        24 * (float(separator) ** 2 / 2 + 5 * pattern.nnz),
-        f"Factorising this graph of {n:,} areas",
-        "Drop its long-range links, give each area fewer neighbours, or split the map.",
-    )
+    mend = "Drop its long-range links, give each area fewer neighbours, or split the map."
+    require_memory(24 * (float(separator) ** 2 / 2 + 5 * pattern.nnz), f"Factorising this graph of {n:,} areas", mend)
 
 
 class _Qdldl:
@@ -158,16 +149,17 @@ class _Qdldl:
 
     def colour(self, noise: Array) -> Array:
         scaled = (noise.T * np.sqrt(self._pivots)).T
-        rough = np.empty_like(scaled)
-        rough[self._order] = scaled + self._strict @ scaled  # N(0, M)
-        return self.solve(rough)
+        correlated = np.empty_like(scaled)
+        correlated[self._order] = scaled + self._strict @ scaled  # N(0, M)
+        return self.solve(correlated)
 
     def cholesky(self) -> tuple[Sparse, Array]:
         strict, n = self._strict, len(self._pivots)
-        heads = strict.indptr[:-1]
+        diagonal_entries = strict.indptr[:-1]
         # Built by hand, since sparse arithmetic would drop the pattern's zeros.
-        data = np.insert(strict.data, heads, 1.0) * np.repeat(np.sqrt(self._pivots), np.diff(strict.indptr) + 1)
-        rows = np.insert(strict.indices, heads, np.arange(n))
+        scales = np.repeat(np.sqrt(self._pivots), np.diff(strict.indptr) + 1)
+        data = np.insert(strict.data, diagonal_entries, 1.0) * scales
+        rows = np.insert(strict.indices, diagonal_entries, np.arange(n))
         return sp.csc_array((data, rows, strict.indptr + np.arange(n + 1)), (n, n)), np.asarray(self._order)
 
 
@@ -201,12 +193,9 @@ class _Cholmod:
 
     def cholesky(self) -> tuple[Sparse, Array]:
         order = self._run(np.arange(self._matrix.size[0], dtype=float), 7).astype(int)
-        ends, rows, data = (np.asarray(part).ravel() for part in self._cholmod.getfactor(self._factor).CCS)
-        self._factor, self.values = (
-            self._cholmod.symbolic(self._matrix, uplo="U"),
-            None,
-        )  # getfactor consumed it
-        return sp.csc_array((data, rows, ends), self._matrix.size), order
+        indptr, rows, data = (np.asarray(part).ravel() for part in self._cholmod.getfactor(self._factor).CCS)
+        self._factor, self.values = (self._cholmod.symbolic(self._matrix, uplo="U"), None)  # getfactor consumed it
+        return sp.csc_array((data, rows, indptr), self._matrix.size), order
 
     def _run(self, right: Array, *systems: int) -> Array:
         work = self._dense(np.asfortranarray(right, dtype=float))

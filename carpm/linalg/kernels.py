@@ -7,7 +7,7 @@ pattern into one integer array, so that a PyTensor graph can hold it as a consta
 import numpy as np
 from numba import njit
 
-from carpm.base.types import Array, Sparse
+from carpm.base import Array, Sparse
 
 _compiled = njit(cache=True, nogil=True, error_model="numpy")
 
@@ -17,39 +17,39 @@ def layout(lower: Sparse) -> Array:
     n = lower.shape[0]
     columns = np.repeat(np.arange(n), np.diff(lower.indptr))
     by_row = np.argsort(lower.indices, kind="stable")
-    row_ends = np.concatenate([[0], np.cumsum(np.bincount(lower.indices, minlength=n))])
-    return np.concatenate([[n], lower.indptr, row_ends, lower.indices, by_row, columns[by_row]]).astype("uint32")
+    row_indptr = np.concatenate([[0], np.cumsum(np.bincount(lower.indices, minlength=n))])
+    return np.concatenate([[n], lower.indptr, row_indptr, lower.indices, by_row, columns[by_row]]).astype("uint32")
+
+
+def half_inverse(packed: Array, lower: Array) -> Array:
+    """M⁻¹ on L's pattern with its diagonal halved, which is the gradient of ½ log|M|."""
+    seed, diagonal = np.zeros(len(lower)), packed[1 : packed[0] + 1]
+    seed[diagonal] = 1 / lower[diagonal]
+    return cholesky_adjoint(packed, lower, seed)
 
 
 @_compiled
 def _unpack(packed: Array) -> tuple[int, Array, Array, Array, Array, Array]:
     n = np.int64(packed[0])
     size, at = np.int64(packed[n + 1]), 2 * n + 3
-    ends, row_ends = packed[1 : n + 2], packed[n + 2 : at]
-    return (
-        n,
-        ends,
-        packed[at : at + size],
-        row_ends,
-        packed[at + size : at + 2 * size],
-        packed[at + 2 * size :],
-    )  # type: ignore[return-value]
+    indptr, row_indptr = packed[1 : n + 2], packed[n + 2 : at]
+    return (n, indptr, packed[at : at + size], row_indptr, packed[at + size : at + 2 * size], packed[at + 2 * size :])  # type: ignore[return-value]
 
 
 @_compiled
 def cholesky(packed: Array, entries: Array) -> Array:
     """L from the lower triangle of M, both on L's pattern. It holds NaN unless M is positive definite."""
-    n, ends, rows, row_ends, places, columns = _unpack(packed)
+    n, indptr, rows, row_indptr, places, columns = _unpack(packed)
     lower, work = np.empty(len(entries)), np.zeros(n)
     for j in range(n):
-        for q in range(ends[j], ends[j + 1]):
+        for q in range(indptr[j], indptr[j + 1]):
             work[rows[q]] = entries[q]
-        for t in range(np.int64(row_ends[j]), np.int64(row_ends[j + 1]) - 1):
+        for t in range(np.int64(row_indptr[j]), np.int64(row_indptr[j + 1]) - 1):
             pivot = lower[places[t]]
-            for q in range(places[t], ends[columns[t] + 1]):
+            for q in range(places[t], indptr[columns[t] + 1]):
                 work[rows[q]] -= lower[q] * pivot
         scale = 1 / np.sqrt(work[j])
-        for q in range(ends[j], ends[j + 1]):
+        for q in range(indptr[j], indptr[j + 1]):
             lower[q] = work[rows[q]] * scale
     return lower
 
@@ -57,38 +57,38 @@ def cholesky(packed: Array, entries: Array) -> Array:
 @_compiled
 def cholesky_adjoint(packed: Array, lower: Array, gradient: Array) -> Array:
     """A gradient with respect to L, carried back to the lower triangle of M."""
-    n, ends, rows, row_ends, places, columns = _unpack(packed)
-    back, work = np.empty(len(lower)), np.zeros(n)
+    n, indptr, rows, row_indptr, places, columns = _unpack(packed)
+    adjoint, work = np.empty(len(lower)), np.zeros(n)
     for q in range(len(lower)):
-        back[q] = gradient[q]
+        adjoint[q] = gradient[q]
     for j in range(n - 1, -1, -1):
-        head, along = ends[j], 0.0
-        scale = 1 / lower[head]
-        for q in range(head, ends[j + 1]):
-            along += back[q] * lower[q]
-            back[q] *= scale
-        back[head] -= 0.5 * along * scale * scale
-        for q in range(head, ends[j + 1]):
-            work[rows[q]] = back[q]
-        for t in range(np.int64(row_ends[j]), np.int64(row_ends[j + 1]) - 1):
+        diagonal, inner_product = indptr[j], 0.0
+        scale = 1 / lower[diagonal]
+        for q in range(diagonal, indptr[j + 1]):
+            inner_product += adjoint[q] * lower[q]
+            adjoint[q] *= scale
+        adjoint[diagonal] -= 0.5 * inner_product * scale * scale
+        for q in range(diagonal, indptr[j + 1]):
+            work[rows[q]] = adjoint[q]
+        for t in range(np.int64(row_indptr[j]), np.int64(row_indptr[j + 1]) - 1):
             pivot, total = lower[places[t]], 0.0
-            for q in range(places[t], ends[columns[t] + 1]):
-                back[q] -= work[rows[q]] * pivot
+            for q in range(places[t], indptr[columns[t] + 1]):
+                adjoint[q] -= work[rows[q]] * pivot
                 total += work[rows[q]] * lower[q]
-            back[places[t]] -= total
-    return back
+            adjoint[places[t]] -= total
+    return adjoint
 
 
 @_compiled
 def forward(packed: Array, lower: Array, right: Array) -> Array:
     """L⁻¹ right."""
-    n, ends, rows, _, _, _ = _unpack(packed)
+    n, indptr, rows, _, _, _ = _unpack(packed)
     x = np.empty(n)
     for j in range(n):
         x[j] = right[j]
     for j in range(n):
-        solved = x[j] / lower[ends[j]]
-        for q in range(ends[j], ends[j + 1]):
+        solved = x[j] / lower[indptr[j]]
+        for q in range(indptr[j], indptr[j + 1]):
             x[rows[q]] -= lower[q] * solved
         x[j] = solved
     return x
@@ -97,23 +97,23 @@ def forward(packed: Array, lower: Array, right: Array) -> Array:
 @_compiled
 def backward(packed: Array, lower: Array, right: Array) -> Array:
     """L'⁻¹ right."""
-    n, ends, rows, _, _, _ = _unpack(packed)
+    n, indptr, rows, _, _, _ = _unpack(packed)
     x = np.zeros(n)
     for j in range(n - 1, -1, -1):
         total = right[j]
-        for q in range(ends[j], ends[j + 1]):
+        for q in range(indptr[j], indptr[j + 1]):
             total -= lower[q] * x[rows[q]]
-        x[j] = total / lower[ends[j]]
+        x[j] = total / lower[indptr[j]]
     return x
 
 
 @_compiled
 def outer(packed: Array, left: Array, right: Array) -> Array:
     """left · right' on L's pattern."""
-    n, ends, rows, _, _, _ = _unpack(packed)
+    n, indptr, rows, _, _, _ = _unpack(packed)
     product = np.empty(len(rows))
     for j in range(n):
-        for q in range(ends[j], ends[j + 1]):
+        for q in range(indptr[j], indptr[j + 1]):
             product[q] = left[rows[q]] * right[j]
     return product
 
@@ -125,11 +125,11 @@ def matvec(packed: Array, values: Array, packed_T: Array, values_T: Array, x: Ar
     The transpose comes along for the gradient.
     """
     n = np.int64(packed[0])
-    ends, columns = packed[1 : n + 2], packed[n + 2 :]
+    indptr, columns = packed[1 : n + 2], packed[n + 2 :]
     product = np.empty(n)
     for i in range(n):
         total = 0.0
-        for q in range(ends[i], ends[i + 1]):
+        for q in range(indptr[i], indptr[i + 1]):
             total += values[q] * x[columns[q]]
         product[i] = total
     return product

@@ -6,73 +6,73 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 from scipy.special import expit
 
-from carpm.base.types import Array
+from carpm.base import Array
 
 
 class Link(Protocol):
     """`xp` is NumPy or pytensor.tensor."""
 
     name: ClassVar[str | None]
-    reach: ClassVar[float]  # past ±reach, floating point no longer tells values of the parameter apart
+    max_u: ClassVar[float]  # past ±reach, floating point no longer tells values of the parameter apart
 
     @property
     def bounds(self) -> tuple[float, float]: ...
 
-    def value(self, u: Any) -> Array: ...
+    def backward(self, u: Any) -> Array: ...
 
-    def position(self, value: Any, xp: Any = np) -> Any: ...
+    def forward(self, value: Any, xp: Any = np) -> Any: ...
 
-    def slope(self, value: Any) -> Any:
+    def jacobian(self, value: Any) -> Any:
         """d value / du."""
 
 
 @dataclass(frozen=True)
-class Interval:
+class LogitLink:
     """u is the logit of ρ's position between its bounds."""
 
     lower: float
     upper: float
     name: ClassVar[str | None] = "rho"
-    reach: ClassVar[float] = 30.0
+    max_u: ClassVar[float] = 30.0
 
     @property
     def bounds(self) -> tuple[float, float]:
         return self.lower, self.upper
 
-    def value(self, u: Any) -> Array:
+    def backward(self, u: Any) -> Array:
         return expit(-u) * self.lower + expit(u) * self.upper
 
-    def position(self, value: Any, xp: Any = np) -> Any:
+    def forward(self, value: Any, xp: Any = np) -> Any:
         return xp.log(value - self.lower) - xp.log(self.upper - value)
 
-    def slope(self, value: Any) -> Any:
+    def jacobian(self, value: Any) -> Any:
         return (value - self.lower) * (self.upper - value) / (self.upper - self.lower)
 
 
 @dataclass(frozen=True)
-class Positive:
+class LogLink:
     """u = log(τ · scale), where the scale is that of the graph's weights."""
 
     scale: float = 1.0
     name: ClassVar[str | None] = "tau_c"
-    reach: ClassVar[float] = 100.0
+    max_u: ClassVar[float] = 100.0
 
     @property
     def bounds(self) -> tuple[float, float]:
         return 0.0, np.inf
 
-    def value(self, u: Any) -> Array:
+    def backward(self, u: Any) -> Array:
         return np.exp(u) / self.scale
 
-    def position(self, value: Any, xp: Any = np) -> Any:
+    def forward(self, value: Any, xp: Any = np) -> Any:
         return xp.log(value * self.scale)
 
-    def slope(self, value: Any) -> Any:
+    def jacobian(self, value: Any) -> Any:
         return value
 
 
 @dataclass(frozen=True)
-class Unused(Interval):
+class NoLink(LogitLink):
     """The link of a model with no dependence parameter: nothing depends on u, and it is not reported."""
 
     lower: float = -1.0
@@ -80,6 +80,6 @@ class Unused(Interval):
     name: ClassVar[str | None] = None
 
 
-def blend(u: Array, ends: Array) -> Array:
+def between_bounds(u: Array, ends: Array) -> Array:
     """Something linear in ρ at each u, from its values at the two bounds, with no cancellation near them."""
     return np.multiply.outer(expit(-u), ends[0]) + np.multiply.outer(expit(u), ends[1])

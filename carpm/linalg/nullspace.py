@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
-from carpm.base.types import Array, Sparse
+from carpm.base import Array, Sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,27 +31,28 @@ class NullSpace:
         n, areas = len(labels), np.flatnonzero(constrained)
         _, first, group, sizes = np.unique(labels[areas], True, True, True)
         level = sizes[group] ** -0.5
-        mirror = level.copy()
-        mirror[first] += 1
+        householder = level.copy()
+        householder[first] += 1
 
         def by_group(values: Array) -> Sparse:
             return sp.csr_array((values, (areas, group)), (n, len(sizes)))
 
-        basis, reflector = by_group(level), by_group(mirror / np.sqrt(1 + level))
+        basis, reflector = by_group(level), by_group(householder / np.sqrt(1 + level))
         selection = sp.eye_array(n, format="csc")[:, np.delete(np.arange(n), areas[first])]
         return cls([basis], [reflector], selection, basis.sum(axis=1)[:, None], by_group(np.ones(len(areas))).T)
 
     @classmethod
     def of_columns(cls, orthonormal: Array) -> Self:
+        """Householder reflections turn each null vector onto one axis, which `selection` then leaves out."""
         n, k = orthonormal.shape
         work, reflectors, pins = orthonormal.copy(), [], []
         for j in range(k):
             pins.append(np.abs(work[:, j]).argmax())
-            mirror = work[:, j].copy()
-            mirror[pins[-1]] += np.sign(mirror[pins[-1]])
-            mirror *= np.sqrt(2) / np.linalg.norm(mirror)
-            work -= np.outer(mirror, mirror @ work)
-            reflectors.append(sp.csr_array(mirror[:, None]))
+            householder = work[:, j].copy()
+            householder[pins[-1]] += np.sign(householder[pins[-1]])
+            householder *= np.sqrt(2) / np.linalg.norm(householder)
+            work -= np.outer(householder, householder @ work)
+            reflectors.append(sp.csr_array(householder[:, None]))
         selection = sp.eye_array(n, format="csc")[:, np.delete(np.arange(n), pins)]
         bases = [sp.csr_array(orthonormal)] if k else []
         return cls(bases, reflectors, selection, orthonormal, sp.csr_array(np.ones((1, n))))

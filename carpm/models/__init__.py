@@ -4,19 +4,11 @@ Formulas are formulaic's, and are evaluated as Python code. Rows meet areas by i
 by `area`, else the frame's index. ``priors={"beta": pm.Normal.dist(0, 10)}`` replaces a default.
 """
 
-from carpm.models.auto import auto_poisson, autologistic
+from carpm.models.auto_models import auto_poisson, autologistic
 from carpm.models.gaussian import car, icar, independent, sar, spatial_lag
-from carpm.models.mixed import glmm
+from carpm.models.glmm_template import glmm
 from carpm.models.multivariate import multivariate_car
 
 __all__ = [
-    "auto_poisson",
-    "autologistic",
-    "car",
-    "glmm",
-    "icar",
-    "independent",
-    "multivariate_car",
-    "sar",
-    "spatial_lag",
-]
+    "auto_poisson", "autologistic", "car", "glmm", "icar", "independent", "multivariate_car", "sar", "spatial_lag",
+]  # fmt: skip

@@ -1,32 +1,31 @@
 """The Gaussian templates, whose posteriors have a closed form."""
 
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 
-from carpm.base.errors import CarpmError, listing, warn_of_unused
-from carpm.models.linear import assemble
-from carpm.models.overrides import Priors
-from carpm.models.several import several_car
-from carpm.neighbors import Neighbors
-from carpm.neighbors.components import SEPARATE, SUM_ZERO, warn_of_components
-from carpm.posterior.exact import Posterior
-from carpm.posterior.objective import rho_prior, tau_prior
-from carpm.posterior.priors import uniform
-from carpm.posterior.regression import Regression
-from carpm.structures.autoregression import Autoregression, conditional, simultaneous
-from carpm.structures.base import Independent, Structure
+from carpm.base import CarpmError, Column, listing, warn_of_unused
+from carpm.models.gaussian_recipe import gaussian_model
+from carpm.models.multi_graph_car import multi_graph_car
+from carpm.models.recipe import Settings
+from carpm.models.user_priors import Priors
+from carpm.neighbors import SEPARATE, SUM_ZERO, GraphLike, Graphs, warn_of_components
+from carpm.prior_densities.density import uniform
+from carpm.prior_densities.objective import rho_prior, tau_prior
+from carpm.regression.reduced import ReducedRegression
+from carpm.structures.autoregression import Autoregression, car_structure, sar_structure
+from carpm.structures.base import IndependentStructure, Structure
 from carpm.structures.convolution import convolution
-from carpm.structures.partial import observing
-from carpm.structures.several import check_method, is_several
-from carpm.tables.design import Design, build, on_graph
+from carpm.structures.missing import with_missing
+from carpm.structures.multi_graph import align_graphs, check_method, is_graph_list
+from carpm.tables.design import Design, build_design
 
 
 def independent(
-    formula: str, data: pd.DataFrame, W: Any = None, *, area: Any = None, priors: Priors = None
+    formula: str, data: pd.DataFrame, W: GraphLike | None = None, *, area: Hashable = None, priors: Priors = None
 ) -> pm.Model:
     """The baseline with no spatial term: y ~ N(Xβ, σ²I), with π(β, σ) ∝ 1/σ.
 
@@ -37,22 +36,22 @@ def independent(
     W : Neighbors, optional
         Only puts the areas in the graph's order, as the spatial models have them.
     """
-    design, graph = build(formula, data, W, area)
-    regression = _regression(design, Independent(design.observed_areas()))
-    return assemble("independent", design, graph, Posterior(regression, uniform(regression.structure.link)), priors)
+    design = build_design(formula, data, W, area)
+    regression = _regression(design, IndependentStructure(design.observed_areas()))
+    return gaussian_model(Settings("independent"), design, regression, uniform(regression.structure.link), priors)
 
 
 def car(
     formula: str,
     data: pd.DataFrame,
-    W: Any,
+    W: Graphs,
     *,
-    area: Any = None,
+    area: Hashable = None,
     priors: Priors = None,
     kind: str = "weighted",
     prior: str | None = None,
     power: float = 0.5,
-    exposure: Any = None,
+    exposure: Column | None = None,
     logdet: str = "auto",
 ) -> pm.Model:
     """A regression with CAR errors: y ~ CAR(W, ρ, σ, Xβ), with a flat prior on β.
@@ -86,22 +85,25 @@ def car(
     pm.Model
         With the variables `beta`, `sigma`, `rho` and `y`.
     """
-    if is_several(W):
+    if is_graph_list(W):
         check_method(logdet)
         if power != 0.5:
             raise CarpmError("With a list of graphs the prior is uniform, and has no power=. Leave it out.")
-        return several_car(formula, data, W, area, priors, kind, prior, exposure)
-    design, graph = on_graph(formula, data, W, area, {"exposure": exposure})
-    whole = conditional(graph, kind, design.exposure_over_areas(), logdet)
-    return _autoregression("car", design, graph, whole, prior, power, priors, kind=kind)
+        if prior not in (None, "uniform"):
+            raise CarpmError(f"With a list of graphs the prior is 'uniform', not {prior!r}. Or give one in priors=.")
+        graphs, union = align_graphs(W)
+        return multi_graph_car(build_design(formula, data, union, area, {"exposure": exposure}), graphs, priors, kind)
+    design = build_design(formula, data, W, area, {"exposure": exposure})
+    structure = car_structure(design.require_graph(), kind, design.exposure_over_areas(), logdet)
+    return _autoregression(Settings("car", kind, prior), design, structure, power, priors)
 
 
 def sar(
     formula: str,
     data: pd.DataFrame,
-    W: Any,
+    W: GraphLike,
     *,
-    area: Any = None,
+    area: Hashable = None,
     priors: Priors = None,
     kind: str = "weighted",
     prior: str | None = None,
@@ -120,16 +122,17 @@ def sar(
     prior : {"modified_jeffreys", "uniform", "independence_jeffreys", "jeffreys_rule"}
         The default is "modified_jeffreys", or "uniform" on an asymmetric graph. The fit records it.
     """
-    design, graph = on_graph(formula, data, W, area)
-    return _autoregression("sar", design, graph, simultaneous(graph, kind, logdet), prior, power, priors, kind=kind)
+    design = build_design(formula, data, W, area)
+    structure = sar_structure(design.require_graph(), kind, logdet)
+    return _autoregression(Settings("sar", kind, prior), design, structure, power, priors)
 
 
 def spatial_lag(
     formula: str,
     data: pd.DataFrame,
-    W: Any,
+    W: GraphLike,
     *,
-    area: Any = None,
+    area: Hashable = None,
     priors: Priors = None,
     kind: str = "weighted",
     prior: str | None = None,
@@ -146,28 +149,28 @@ def spatial_lag(
     durbin : bool
         Add the lag of each covariate but the intercept, named "lag(x)".
     """
-    design, graph = on_graph(formula, data, W, area)
+    design = build_design(formula, data, W, area)
+    graph = design.require_graph()
     design.require_one_row_each()
     if len(design.rows) < graph.n:
         raise CarpmError(
             "In a lag model each area's covariates move its neighbours' responses, and the areas "
             f"{listing(design.ids.delete(design.positions))} have none. Give them rows; the response may be NaN."
         )
-    whole = simultaneous(graph, kind, logdet, lag=True)
+    structure = sar_structure(graph, kind, logdet, lag=True)
     if durbin:
         varying = np.flatnonzero(np.ptp(design.X, axis=0) > 0)
         names = [*design.coefficients, *(f"lag({design.coefficients[j]})" for j in varying)]
-        design = replace(design, X=np.hstack([design.X, whole.lag @ design.X[:, varying]]), coefficients=names)
-    attrs = {"kind": kind, "durbin": int(durbin)}
-    return _autoregression("spatial_lag", design, graph, whole, prior, power, priors, **attrs)
+        design = replace(design, X=np.hstack([design.X, structure.lag @ design.X[:, varying]]), coefficients=names)
+    return _autoregression(Settings("spatial_lag", kind, prior, durbin=int(durbin)), design, structure, power, priors)
 
 
 def icar(
     formula: str,
     data: pd.DataFrame,
-    W: Any,
+    W: GraphLike,
     *,
-    area: Any = None,
+    area: Hashable = None,
     priors: Priors = None,
     prior: str = "reference",
     logdet: str = "auto",
@@ -192,35 +195,29 @@ def icar(
     ----------
     Keefe, Ferreira and Franck (2019).
     """
-    design, graph = on_graph(formula, data, W, area)
+    design = build_design(formula, data, W, area)
+    graph = design.require_graph()
     regression = _regression(design, convolution(graph, design.observed_areas(), logdet))
-    model = assemble("icar", design, graph, Posterior(regression, tau_prior(prior, regression)), priors)
+    model = gaussian_model(Settings("icar"), design, regression, tau_prior(prior, regression), priors)
     if priors and "tau_c" in priors:
         warn_of_unused("prior", prior, "reference", "priors= gives the prior on tau_c")
     warn_of_components(graph, SUM_ZERO)
     return model
 
 
-def _regression(design: Design, structure: Structure) -> Regression:
-    return Regression(structure, design.over_areas(design.X), design.over_areas(np.nan_to_num(design.y)))
+def _regression(design: Design, structure: Structure) -> ReducedRegression:
+    return ReducedRegression(structure, design.over_areas(design.X), design.over_areas(np.nan_to_num(design.y)))
 
 
 def _autoregression(
-    template: str,
-    design: Design,
-    graph: Neighbors,
-    whole: Autoregression,
-    prior: str | None,
-    power: float,
-    priors: Priors,
-    **attrs: Any,
+    settings: Settings, design: Design, structure: Autoregression, power: float, priors: Priors
 ) -> pm.Model:
-    regression = _regression(design, observing(whole, design.observed_areas()))
-    posterior = Posterior(regression, rho_prior(prior, regression, power))
-    model = assemble(template, design, graph, posterior, priors, rho_bounds=list(whole.link.bounds), **attrs)
+    regression = _regression(design, with_missing(structure, design.observed_areas()))
+    prior = rho_prior(settings.prior, regression, power)
+    model = gaussian_model(settings._replace(rho_bounds=list(structure.link.bounds)), design, regression, prior, priors)
     if priors and "rho" in priors:
-        warn_of_unused("prior", prior, None, "priors= gives the prior on rho")
-    if posterior.prior.name != "modified_jeffreys" or (priors and "rho" in priors):
+        warn_of_unused("prior", settings.prior, None, "priors= gives the prior on rho")
+    if prior.name != "modified_jeffreys" or (priors and "rho" in priors):
         warn_of_unused("power", power, 0.5, "only the modified Jeffreys prior has one")
-    warn_of_components(graph, SEPARATE)
+    warn_of_components(design.require_graph(), SEPARATE)
     return model

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import pandas as pd
 import pymc as pm
@@ -12,50 +12,77 @@ import pytensor
 from numpy.random import Generator
 
 import carpm.distributions.predictive  # noqa: F401
-from carpm.base.errors import CarpmError
-from carpm.base.types import Array, Sparse, Tensor
-from carpm.neighbors import Neighbors
-from carpm.neighbors.ids import as_coordinate, as_index
-from carpm.posterior.exact import Posterior
-from carpm.posterior.maximum import Estimate
+from carpm.base import Array, CarpmError, Sparse
+from carpm.compat import Tensor
+from carpm.exact.posterior import ExactPosterior
+from carpm.likelihood.profile import Estimate
+from carpm.models.user_priors import UserPriors
+from carpm.neighbors import as_coordinate
 from carpm.tables.checksums import Checksums, checksums
 from carpm.tables.design import Design
 
 R = TypeVar("R", bound="Recipe")
-
 # Draws by variable, with the chains end to end; and results with the name and labels of their last axis.
 Samples = Mapping[str, Array]
-Labelled = tuple[Array, str, pd.Index]
+LabelledDraws = tuple[Array, str, pd.Index]
+
+
+class Settings(NamedTuple):
+    """What a template was asked for. A fit's attrs record those that apply."""
+
+    template: str
+    kind: str | None = None
+    prior: str | None = None
+    rho_bounds: list[float] | None = None
+    durbin: int | None = None  # netCDF has no booleans
+    shared_rho: int | None = None
+    family: str | None = None
+    field: str | None = None
+    note: str | None = None
+
+    def as_attrs(self) -> dict[str, Any]:
+        return {name: value for name, value in self._asdict().items() if value is not None}
 
 
 @dataclass(eq=False)
 class Recipe:
     """A template overrides what it can offer, so that the inference calls need no branch for it."""
 
-    template: str
+    settings: Settings
     design: Design
-    graph: Neighbors | None
-    attrs: dict[str, Any]  # recorded in each fit
+    user_priors: UserPriors
 
     per_area_variables: ClassVar[tuple[str, ...]] = ()  # left out of a fit that would be too large
     scratch_variables: ClassVar[tuple[str, ...]] = ()  # sampled only for the sake of predictions
+    has_impacts = False  # β is not the whole effect of a covariate
+    has_risks = False
+    why_not_exact = "A {} model has no closed-form posterior or evidence; it is fitted by NUTS."
+    null_is_on_bound = False  # no dependence is a bound of the parameter's range
 
-    def exact(self) -> Posterior:
+    @property
+    def dependence(self) -> str | None:
+        """The name of the parameter of spatial dependence."""
+        return "rho"
+
+    def exact(self) -> ExactPosterior:
         """The closed-form posterior, or an error that says why there is none."""
-        raise CarpmError(f"A {self.template} model has no closed-form posterior or evidence; it is fitted by NUTS.")
+        raise CarpmError(self.why_not_exact.format(self.settings.template))
 
     def maximize(self, reml: bool) -> Estimate:
         raise CarpmError("mle takes the independent, car, sar, spatial_lag and icar templates.")
+
+    def dependence_estimate(self, estimate: Estimate) -> float | pd.Series:
+        return float(estimate.dependence[0])
 
     def null_precisions(self) -> Array | float:
         """The diagonal of Q where there is no dependence."""
         return 1.0
 
-    def predictions(self, samples: Samples, rng: Generator, per_area: bool) -> dict[str, Labelled]:
+    def predictions(self, samples: Samples, rng: Generator, per_area: bool) -> dict[str, LabelledDraws]:
         """Draws of what the model integrates out."""
         return {}
 
-    def log_likelihood(self, samples: Samples) -> Labelled | None:
+    def log_likelihood(self, samples: Samples) -> LabelledDraws | None:
         """Leave-one-out densities, where the template has better ones than its distributions give."""
         return None
 
@@ -73,7 +100,7 @@ class Recipe:
 
     def matrices(self) -> list[Sparse]:
         """All that the model reads of its graph."""
-        return [] if self.graph is None else [self.graph.sparse]
+        return [self.design.require_graph().sparse]
 
     @cached_property
     def checksums(self) -> Checksums:
@@ -82,7 +109,7 @@ class Recipe:
     def attach(self, model: "TemplateModel") -> pm.Model:
         model.recipe, model.as_built = self, _nodes(model)
         for rv in model.basic_RVs if self.adds_per_area() else ():
-            rv.tag.carpm_template = self.template  # a tag outlives pm.do and pm.observe
+            rv.tag.carpm_template = self.settings.template  # a tag outlives pm.do and pm.observe
         return model
 
 
@@ -132,7 +159,7 @@ def recipe_as(model: pm.Model, kind: type[R], needed: str) -> R:
 @contextmanager
 def new_model(**coords: Any) -> Iterator[TemplateModel]:
     """A model of its own, even if the template is called inside another's context, and in double precision."""
-    labels = {name: pd.Index(as_coordinate(as_index(labels))).tolist() for name, labels in coords.items()}
+    labels = {name: pd.Index(as_coordinate(labels)).tolist() for name, labels in coords.items()}
     with pytensor.config.change_flags(floatX="float64"), TemplateModel(coords=labels, model=None) as model:
         yield model
 

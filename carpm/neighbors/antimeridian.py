@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import shapely
 
-from carpm.base.types import Array
+from carpm.base import Array, Shapes
 
 
-def may_cross(shapes: Any) -> bool:
+def may_cross(shapes: Shapes) -> bool:
     west, _, east, _ = shapes.total_bounds
     return shapes.crs is not None and shapes.crs.is_geographic and east - west > 180
 
@@ -26,7 +26,7 @@ def unwrapped(shapes: Array, turns: int = 0) -> Array:
     return shapely.set_coordinates(shapely.force_2d(shapes), points)
 
 
-def centroids(shapes: Any) -> Array:
+def centroids(shapes: Shapes) -> Array:
     """In the map's coordinates, and within its edges."""
     if not may_cross(shapes):
         return shapely.get_coordinates(shapely.centroid(shapes.to_numpy()))
@@ -35,7 +35,7 @@ def centroids(shapes: Any) -> Array:
     return points
 
 
-def parts_on_both_sides(shapes: Any, tolerance: float) -> tuple[Any, Array]:
+def parts_on_both_sides(shapes: Shapes, tolerance: float) -> tuple[Any, Array]:
     """The polygons' parts, with a western copy of each at the eastern edge; and the area that each belongs to."""
     parts, owners = shapely.get_parts(shapes.to_numpy(), return_index=True)
     filled = ~shapely.is_empty(parts)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from carpm.base.errors import listing, warn
-from carpm.neighbors.graph import Neighbors
+from carpm.base import listing, warn
+from carpm.neighbors.graph import Neighbors, adjacency_of
 
 SEPARATE = "Components share the parameters and are otherwise independent; an island is independent of all."
 SUM_ZERO = "The field sums to zero in each component, so on an island it is zero."
@@ -12,12 +12,14 @@ SCALED = "Each component is scaled and sums to zero on its own, and an island ha
 
 def warn_of_components(graph: Neighbors, treatment: str) -> None:
     """One warning that names the islands and the other small components."""
-    labels, islands = graph._labels(), graph.islands
+    labels, islands = adjacency_of(graph).component_labels, graph.islands
     if not labels.any() and not len(islands):
         return
     sizes = np.bincount(labels)
     apart = graph.ids[(labels != sizes.argmax()) & (sizes[labels] > 1)]
-    parts = [f"The map has {len(sizes):,} connected component{'s' * (len(sizes) > 1)}."]
-    parts += [f"Islands: {listing(islands)}."] * bool(len(islands))
-    parts += [f"Also apart from the largest component: {listing(apart)}."] * bool(len(apart))
+    parts = [f"The map has {len(sizes):,} connected component{'s' if len(sizes) > 1 else ''}."]
+    if len(islands):
+        parts.append(f"Islands: {listing(islands)}.")
+    if len(apart):
+        parts.append(f"Also apart from the largest component: {listing(apart)}.")
     warn(" ".join([*parts, treatment]))

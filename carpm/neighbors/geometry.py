@@ -7,11 +7,9 @@ import scipy.sparse as sp
 import shapely
 from scipy.spatial import KDTree
 
-from carpm.base.errors import CarpmError, check_choice, check_count, listing, warn
-from carpm.base.limits import check_graph_size
-from carpm.base.types import Array, Sparse
+from carpm.base import Array, CarpmError, Shapes, Sparse, check_choice, check_count, check_graph_size, listing, warn
 from carpm.neighbors import antimeridian
-from carpm.neighbors.sources import from_links, unpack
+from carpm.neighbors.sources import from_links, indicators, unpack
 
 EARTH_RADIUS = 6_371_008.8  # mean, in metres
 METRES = {"m": 1.0, "km": 1000.0, "mi": 1609.344, "ft": 0.3048}
@@ -37,17 +35,15 @@ class Lattice(NamedTuple):
         check_count("rows", self.rows)
         check_count("cols", self.cols)
         check_graph_size(self.rows * self.cols, source="The lattice")
-        return (
-            sp.kron(sp.eye_array(self.rows), self.line(self.cols), format="csr"),
-            sp.kron(self.line(self.rows), sp.eye_array(self.cols), format="csr"),
-        )
+        across = sp.kron(sp.eye_array(self.rows), self.line(self.cols), format="csr")
+        return across, sp.kron(self.line(self.rows), sp.eye_array(self.cols), format="csr")
 
     def matrix(self) -> Sparse:
         across, down = self.axes()
         return across + down + across @ down if self.queen else across + down
 
 
-def contiguity(gdf: Any, rook: bool, tolerance: float | None) -> Sparse:
+def contiguity(gdf: Shapes, rook: bool, tolerance: float | None) -> Sparse:
     shapes = _shapes(gdf)
     flat = ~shapes.geom_type.isin(["Polygon", "MultiPolygon"])
     if flat.any():
@@ -60,12 +56,12 @@ def contiguity(gdf: Any, rook: bool, tolerance: float | None) -> Sparse:
     if not antimeridian.may_cross(shapes):
         return _touching(shapes, rook, tolerance)
     parts, owners = antimeridian.parts_on_both_sides(shapes, tolerance or 0.0)
-    membership = sp.csr_array((np.ones(len(parts)), (owners, np.arange(len(parts)))))
+    membership = indicators(owners, len(shapes))
     i, j = (membership @ _touching(parts, rook, tolerance) @ membership.T).nonzero()
     return from_links(i[i != j], j[i != j], 1.0, len(shapes))
 
 
-def _touching(shapes: Any, rook: bool, tolerance: float | None) -> Sparse:
+def _touching(shapes: Shapes, rook: bool, tolerance: float | None) -> Sparse:
     from libpysal.graph import Graph  # slow to import
 
     if tolerance is not None:
@@ -90,21 +86,21 @@ def _touching(shapes: Any, rook: bool, tolerance: float | None) -> Sparse:
     return shared + from_links(i[joined], j[joined], 1.0, len(shapes))
 
 
-def distance_band(gdf: Any, radius: float, unit: str | None) -> Sparse:
+def distance_band(gdf: Shapes, radius: float, unit: str | None) -> Sparse:
     if not 0 < radius < np.inf:
         raise CarpmError(f"radius must be a positive number, not {radius!r}.")
     shapes = _shapes(gdf)
     tree = KDTree(_centres(shapes))
-    reach = _reach(shapes.crs, radius, unit)
+    search_radius = _search_radius(shapes.crs, radius, unit)
     probes = tree.data[np.random.default_rng(0).permutation(tree.n)[:200]]
-    links = (tree.query_ball_point(probes, reach, return_length=True).mean() - 1) * tree.n
+    links = (tree.query_ball_point(probes, search_radius, return_length=True).mean() - 1) * tree.n
     check_graph_size(tree.n, links, f"A distance band of {radius:g}")
-    pairs = tree.query_pairs(reach, output_type="ndarray")
+    pairs = tree.query_pairs(search_radius, output_type="ndarray")
     upper = from_links(pairs[:, 0], pairs[:, 1], 1.0, tree.n)
     return upper + upper.T
 
 
-def nearest(gdf: Any, k: int) -> Sparse:
+def nearest(gdf: Shapes, k: int) -> Sparse:
     check_count("k", k)
     points = _centres(_shapes(gdf))
     n = len(points)
@@ -119,7 +115,7 @@ def nearest(gdf: Any, k: int) -> Sparse:
     return from_links(np.repeat(order, k), order[found[~is_self]], 1.0, n)
 
 
-def _shapes(gdf: Any) -> Any:
+def _shapes(gdf: Shapes) -> Any:
     shapes: Any = getattr(gdf, "geometry", None)
     if not hasattr(shapes, "is_valid"):
         raise CarpmError("This table has no geometry. Pass a GeoDataFrame, or read the graph from a file.")
@@ -141,7 +137,7 @@ def _shapes(gdf: Any) -> Any:
     return shapes
 
 
-def _centres(shapes: Any) -> Array:
+def _centres(shapes: Shapes) -> Array:
     """Centroids in the plane, or on the unit sphere for longitude and latitude."""
     points = antimeridian.centroids(shapes)
     if shapes.crs is None:
@@ -153,10 +149,10 @@ def _centres(shapes: Any) -> Array:
         return points
     if not shapes.crs.is_geographic:
         widths = np.ptp(shapely.bounds(shapes.to_numpy())[:, ::2], axis=1)
-        torn = widths * shapes.crs.axis_info[0].unit_conversion_factor > np.pi * EARTH_RADIUS
-        if torn.any():
+        split = widths * shapes.crs.axis_info[0].unit_conversion_factor > np.pi * EARTH_RADIUS
+        if split.any():
             warn(
-                f"The areas {listing(shapes.index[torn])} lie on both edges of the projection, so their centroids "
+                f"The areas {listing(shapes.index[split])} lie on both edges of the projection, so their centroids "
                 "fall in its middle. Use gdf.to_crs('EPSG:4326')."
             )
         return points
@@ -166,7 +162,7 @@ def _centres(shapes: Any) -> Array:
     return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
 
 
-def _reach(crs: Any, radius: float, unit: str | None) -> float:
+def _search_radius(crs: Any, radius: float, unit: str | None) -> float:
     """The radius in the coordinates of `_centres`."""
     if unit is None:
         if crs is not None and crs.is_geographic:

@@ -1,23 +1,20 @@
 """The one validated, immutable neighbour graph."""
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
+from copy import copy
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
-from carpm.base.bases import read_only
-from carpm.base.errors import CarpmError, check_choice, check_count, listing, warn
-from carpm.base.limits import check_graph_size
-from carpm.base.types import Array, Sparse
-from carpm.neighbors import geometry, reading, sources, spectrum, writing
+from carpm.base import CarpmError, Shapes, Sparse, check_choice, check_count, check_graph_size, listing, warn
+from carpm.neighbors import geometry, reading, sources, writing
+from carpm.neighbors.adjacency import Adjacency
 from carpm.neighbors.ids import checked, first_number, locate
-
-T = TypeVar("T")
+from carpm.neighbors.sources import read_only
 
 KINDS = ("weighted", "homogeneous", "autocorrelation", "rates")
 
@@ -53,7 +50,7 @@ class Neighbors:
     for every model of a map.
     """
 
-    def __init__(self, source: Any, ids: Iterable[Any] | None = None) -> None:
+    def __init__(self, source: "GraphLike", ids: Iterable[Hashable] | None = None) -> None:
         if isinstance(source, Neighbors):
             matrix, own = source.sparse.copy(), source.ids if source.has_ids else None
             provenance = source._provenance
@@ -73,14 +70,13 @@ class Neighbors:
             provenance = Provenance()
         self._has_ids = own is not None
         self._ids = pd.RangeIndex(matrix.shape[0]) if own is None else own
-        self._matrix, self._symmetric = sources.cleaned(matrix, self._ids)
-        keeps_order = isinstance(source, Neighbors) and (ids is None or not source.has_ids)
-        self._lattice: geometry.Lattice | None = source._lattice if keeps_order else None
+        self._adjacency: Adjacency = Adjacency(*sources.cleaned(matrix, self._ids))
+        if isinstance(source, Neighbors) and (ids is None or not source.has_ids):
+            self._adjacency.lattice = source._adjacency.lattice
         self._provenance: Provenance = provenance
-        self._cache: dict[Hashable, Any] = {}
 
     @classmethod
-    def contiguity(cls, gdf: Any, rook: bool = False, tolerance: float | None = None) -> Self:
+    def contiguity(cls, gdf: Shapes, rook: bool = False, tolerance: float | None = None) -> Self:
         """Polygons that touch.
 
         Parameters
@@ -95,7 +91,7 @@ class Neighbors:
         return cls(geometry.contiguity(gdf, rook, tolerance), gdf.index)
 
     @classmethod
-    def distance_band(cls, gdf: Any, radius: float, unit: str | None = None) -> Self:
+    def distance_band(cls, gdf: Shapes, radius: float, unit: str | None = None) -> Self:
         """Areas whose centroids are within a distance; a great-circle one on longitude and latitude.
 
         Parameters
@@ -108,7 +104,7 @@ class Neighbors:
         return cls(geometry.distance_band(gdf, radius, unit), gdf.index)
 
     @classmethod
-    def nearest(cls, gdf: Any, k: int) -> Self:
+    def nearest(cls, gdf: Shapes, k: int) -> Self:
         """Each area's `k` nearest, by centroid. The graph is asymmetric: see `symmetrized`."""
         return cls(geometry.nearest(gdf, k), gdf.index)
 
@@ -126,7 +122,7 @@ class Neighbors:
         """
         lattice = geometry.Lattice(rows, cols, queen, torus)
         graph = cls(lattice.matrix())
-        graph._lattice = lattice
+        graph._adjacency.lattice = lattice
         return graph
 
     @classmethod
@@ -138,7 +134,7 @@ class Neighbors:
     def read(
         cls,
         path: str | PathLike[str],
-        ids: Iterable[Any] | None = None,
+        ids: Iterable[Hashable] | None = None,
         *,
         weights: bool | None = None,
         encoding: str | None = None,
@@ -179,7 +175,7 @@ class Neighbors:
         format : {"gal", "gwt", "inla", "geobugs", "edges"}, optional
             By default from the suffix: .gal, .gwt, .graph or .adj, .txt or .bugs, .csv.
         """
-        writing.write(Path(path), self._matrix, self._ids, format)
+        writing.write(Path(path), self.sparse, self._ids, format)
 
     @property
     def n(self) -> int:
@@ -199,39 +195,39 @@ class Neighbors:
     @property
     def sparse(self) -> Sparse:
         """The weight matrix, as a read-only CSR array."""
-        return read_only(self._matrix)
+        return read_only(self._adjacency.matrix)
 
     @property
     def is_symmetric(self) -> bool:
         """Whether each link has the same weight in both directions."""
-        return self._symmetric
+        return self._adjacency.symmetric
 
     @property
     def components(self) -> pd.Series:
         """The number of each area's connected component, by id."""
-        return pd.Series(self._labels(), self.ids, name="component", copy=True)
+        return pd.Series(self._adjacency.component_labels, self.ids, name="component", copy=True)
 
     @property
     def islands(self) -> pd.Index:
         """The ids of the areas with no neighbour."""
-        return self._ids[np.diff(self._matrix.indptr) == 0]
+        return self._ids[np.diff(self.sparse.indptr) == 0]
 
     def higher_order(self, k: int, exact: bool = False) -> "Neighbors":
         """Everything within `k` steps, or with `exact` only what takes exactly `k`. Weights are 1."""
         check_count("k", k)
-        step = self._matrix.astype(bool) + sp.eye_array(self.n, dtype=bool, format="csr")
-        before, reach = sp.eye_array(self.n, dtype=bool, format="csr"), step
+        step = self.sparse.astype(bool) + sp.eye_array(self.n, dtype=bool, format="csr")
+        before, reachable = sp.eye_array(self.n, dtype=bool, format="csr"), step
         for _ in range(k - 1):
-            probe = reach[:: max(1, self.n // 200)] @ step
+            probe = reachable[:: max(1, self.n // 200)] @ step
             check_graph_size(self.n, probe.nnz / probe.shape[0] * self.n, f"The graph of order {k}")
-            before, reach = reach, reach @ step
-            if reach.nnz == before.nnz:
+            before, reachable = reachable, reachable @ step
+            if reachable.nnz == before.nnz:
                 break
-        return self._like(reach != (before if exact else sp.eye_array(self.n, dtype=bool)))
+        return reweighted(self, reachable != (before if exact else sp.eye_array(self.n, dtype=bool)))
 
     def symmetrized(self) -> "Neighbors":
         """The graph with each link in both directions, at the larger of its two weights."""
-        return self if self._symmetric else self._like(self._matrix.maximum(self._matrix.T))
+        return self if self._adjacency.symmetric else reweighted(self, self.sparse.maximum(self.sparse.T))
 
     def rho_bounds(self, kind: str = "weighted") -> tuple[float, float]:
         """The open interval of valid ρ: 1/λ_min to 1/λ_max.
@@ -239,82 +235,54 @@ class Neighbors:
         For an asymmetric graph it is ±1 over the spectral radius, so (−1, 1) for the weighted kind.
         """
         check_choice("kind", kind, KINDS)
-        weighted = kind == "weighted"
-        return self._derived(("bounds", weighted), lambda: self._bounds(weighted))
+        return self._adjacency.rho_bounds(weighted=kind == "weighted")
 
     def __len__(self) -> int:
         return self.n
 
     def __repr__(self) -> str:
-        nnz = self._matrix.nnz
-        links = f"{nnz // 2:,} edges" if self._symmetric else f"{nnz:,} directed links"
-        return f"<Neighbors: {self.n:,} areas, {links}, components: {self._labels().max() + 1:,}>"
+        nnz = self.sparse.nnz
+        links = f"{nnz // 2:,} edges" if self._adjacency.symmetric else f"{nnz:,} directed links"
+        return f"<Neighbors: {self.n:,} areas, {links}, components: {self._adjacency.component_labels.max() + 1:,}>"
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Neighbors):
             return NotImplemented
-        return self._ids.equals(other._ids) and (self._matrix != other._matrix).nnz == 0
+        return self._ids.equals(other._ids) and (self.sparse != other.sparse).nnz == 0
 
     def __hash__(self) -> int:
-        return hash((self.n, self._matrix.nnz))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_cache": {}}
-
-    def _derived(self, key: Hashable, make: Callable[[], T]) -> T:
-        """What `make` returns, computed once for this graph."""
-        if key not in self._cache:
-            self._cache[key] = make()
-        return self._cache[key]
-
-    def _like(self, matrix: Sparse) -> "Neighbors":
-        graph = Neighbors(matrix, self._ids if self._has_ids else None)
-        graph._provenance = self._provenance
-        return graph
-
-    def _labels(self) -> Array:
-        return self._derived("labels", lambda: connected_components(self._matrix, directed=False)[1])
-
-    def _core(self, weighted: bool) -> Sparse:
-        """The matrix whose eigenvalues bound ρ."""
-        if not weighted:
-            return self._matrix
-        return self._derived("core", lambda: spectrum.normalized(self._matrix, spectrum.degrees(self._matrix)))
-
-    def _eigenvalues(self, weighted: bool, force: bool = False) -> Array | None:
-        """All of them, if they are known or cheap or `force` is set."""
-        known = self._lattice and spectrum.lattice_eigenvalues(self._lattice, weighted)
-        if known is not None or not (force or spectrum.dense_is_cheaper(self._matrix)):
-            return known  # type: ignore[return-value]
-        key = ("eigenvalues", weighted)
-        return self._derived(key, lambda: spectrum.all_eigenvalues(self._core(weighted), self._symmetric))
-
-    def _bounds(self, weighted: bool) -> tuple[float, float]:
-        if not self._matrix.nnz:
-            raise CarpmError("No area has a neighbour, so ρ has no meaning. Widen the neighbourhoods.")
-        if not self._symmetric:
-            radius = 1.0 if weighted else spectrum.spectral_radius(self._matrix)
-            if radius < 1e-8 * self._matrix.data.max():
-                raise CarpmError("The graph has no cycles, so nothing bounds ρ. Use kind='weighted'.")
-            return -1 / radius, 1 / radius
-        if weighted and self._lattice and not (self._lattice.queen or self._lattice.torus):
-            return -1.0, 1.0  # bipartite
-        values, core = self._eigenvalues(weighted), self._core(weighted)
-        lowest = -spectrum.largest_eigenvalue(-core) if values is None else values.min()
-        if weighted:
-            return (-1.0 if lowest < 1e-13 - 1 else float(1 / lowest)), 1.0
-        return float(1 / lowest), float(1 / (spectrum.largest_eigenvalue(core) if values is None else values.max()))
+        return hash((self.n, self.sparse.nnz))
 
 
-def as_neighbors(W: Any) -> Neighbors:
+GraphLike: TypeAlias = Neighbors | sources.Source
+Graphs: TypeAlias = GraphLike | Sequence[GraphLike]
+
+
+def adjacency_of(graph: Neighbors) -> Adjacency:
+    """The rest of carpm reaches a graph's cached work through this, and users do not."""
+    return graph._adjacency
+
+
+def provenance_of(graph: Neighbors) -> Provenance:
+    return graph._provenance
+
+
+def reweighted(graph: Neighbors, matrix: Sparse) -> Neighbors:
+    """The same areas with other links."""
+    result = Neighbors(matrix, graph._ids if graph.has_ids else None)
+    result._provenance = graph._provenance
+    return result
+
+
+def as_neighbors(W: GraphLike) -> Neighbors:
     """`W` itself if it is a Neighbors, so that its cached work is kept."""
     return W if isinstance(W, Neighbors) else Neighbors(W)
 
 
 def renamed(graph: Neighbors, ids: pd.Index) -> Neighbors:
     """The same areas in the same order, under other ids. It shares the graph's cached work."""
-    twin = object.__new__(Neighbors)
-    twin.__dict__.update(graph.__dict__, _ids=ids, _has_ids=True, _provenance=Provenance())
+    twin = copy(graph)
+    twin._ids, twin._has_ids, twin._provenance = ids, True, Provenance()
     return twin
 
 

@@ -1,14 +1,13 @@
 """Check area ids, and match them across the spellings that software gives them."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from carpm.base.errors import CarpmError, listing
-from carpm.base.types import Array
+from carpm.base import Array, CarpmError, listing
 
 _WHOLE_NUMBER = re.compile(r"0*([0-9]+)(?:\.0*)?")
 
@@ -31,8 +30,9 @@ def as_table_index(ids: pd.Index) -> pd.Index:
     return pd.MultiIndex.from_tuples(ids.tolist(), names=ids.name if isinstance(ids.name, tuple) else None)
 
 
-def as_coordinate(ids: pd.Index) -> Array:
+def as_coordinate(labels: Iterable[Hashable]) -> Array:
     """The ids in a type that the samplers and netCDF can hold: tuples, and ids of mixed types, become text."""
+    ids = as_index(labels)
     if not needs_text(ids):
         return ids.infer_objects().to_numpy()
     texts = pd.Index([str(i) for i in ids], dtype=object)
@@ -83,20 +83,20 @@ def locate(wanted: pd.Index, known: pd.Index) -> Array:
     "01001", 1001 and 1001.0 are one id, provided that no two areas then share it.
     """
     positions = known.get_indexer(wanted)
-    lost = positions < 0
-    if not lost.any():
+    unmatched = positions < 0
+    if not unmatched.any():
         return positions
-    known_keys, lost_keys = _keys(known), _keys(wanted[lost])
+    known_keys, unmatched_keys = _keys(known), _keys(wanted[unmatched])
     shared = known_keys.duplicated(keep=False)
-    torn = lost_keys.isin(known_keys[shared])
-    if torn.any():
-        rivals = known[known_keys.isin(lost_keys[torn])]
+    ambiguous = unmatched_keys.isin(known_keys[shared])
+    if ambiguous.any():
+        candidates = known[known_keys.isin(unmatched_keys[ambiguous])]
         raise CarpmError(
-            f"The ids {listing(wanted[lost][torn])} could each mean several of the areas "
-            f"{listing([repr(rival) for rival in rivals])}. Keep the ids as text, with their zeros, on both sides."
+            f"The ids {listing(wanted[unmatched][ambiguous])} could each mean several of the areas "
+            f"{listing(candidates.map(repr))}. Keep the ids as text, with their zeros, on both sides."
         )
-    found = known_keys[~shared].get_indexer(lost_keys)
-    positions[lost] = np.append(np.flatnonzero(~shared), -1)[found]
+    found = known_keys[~shared].get_indexer(unmatched_keys)
+    positions[unmatched] = np.append(np.flatnonzero(~shared), -1)[found]
     return positions
 
 

@@ -4,9 +4,7 @@ import re
 
 import numpy as np
 
-from carpm.base.errors import CarpmError, listing
-from carpm.base.limits import check_graph_size
-from carpm.base.types import Array, Sparse
+from carpm.base import Array, CarpmError, Sparse, check_graph_size, listing
 from carpm.neighbors.sources import from_links
 
 

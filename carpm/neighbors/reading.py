@@ -11,10 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from carpm.base.errors import CarpmError, listing, warn
-from carpm.base.files import from_text, read_text
-from carpm.base.limits import check_graph_size
-from carpm.base.types import Array, Sparse
+from carpm.base import Array, CarpmError, Sparse, check_graph_size, from_text, listing, read_text, warn
 from carpm.neighbors import numbered
 from carpm.neighbors.ids import checked, locate
 from carpm.neighbors.sources import from_links
@@ -27,14 +24,14 @@ _COLUMN_NAMES = re.compile(
 )
 
 
-class Parsed(NamedTuple):
+class GraphFile(NamedTuple):
     matrix: Sparse
     ids: pd.Index | None = None
     unlisted: int | None = 0  # islands that the file leaves out; None if it cannot say
     numbered_from: int | None = None  # in a file with no ids
 
 
-def read(path: Path, weights: bool | None, encoding: str | None) -> Parsed:
+def read(path: Path, weights: bool | None, encoding: str | None) -> GraphFile:
     text = read_text(path, encoding)
     try:
         return _parse(text, weights, path.suffix.lower())
@@ -42,9 +39,9 @@ def read(path: Path, weights: bool | None, encoding: str | None) -> Parsed:
         raise CarpmError(f"{path.name}: {error}") from None
 
 
-def _parse(text: str, weights: bool | None, suffix: str) -> Parsed:
+def _parse(text: str, weights: bool | None, suffix: str) -> GraphFile:
     if re.search(r"\bnum\s*=", text) and re.search(r"\badj\s*=", text):
-        return Parsed(numbered.geobugs(text, weights is not False), numbered_from=1)
+        return GraphFile(numbered.geobugs(text, weights is not False), numbered_from=1)
     lines = ["" if line.lstrip().startswith("#") else line for line in text.split("\n")]
     filled = (i for i, line in enumerate(lines) if line.strip())
     start, second = next(filled, None), next(filled, None)
@@ -53,7 +50,7 @@ def _parse(text: str, weights: bool | None, suffix: str) -> Parsed:
     header = _HEADER.fullmatch(lines[start].strip())
     width = 0 if second is None else len(lines[second].split())
     # A file of bare numbers may fit several layouts, so the likeliest goes first.
-    readers: list[Callable[[], Parsed]] = []
+    readers: list[Callable[[], GraphFile]] = []
     if header:
         n = int(header[1] or header[2])
         check_graph_size(n, source=f"line {start + 1}")
@@ -75,12 +72,12 @@ def _parse(text: str, weights: bool | None, suffix: str) -> Parsed:
     raise errors[0]
 
 
-def _inla(text: str) -> Parsed:
+def _inla(text: str) -> GraphFile:
     matrix, first = numbered.inla(text)
-    return Parsed(matrix, numbered_from=first)
+    return GraphFile(matrix, numbered_from=first)
 
 
-def _gal(lines: list[str], start: int, n: int) -> Parsed:
+def _gal(lines: list[str], start: int, n: int) -> GraphFile:
     rows = ((number, line.split()) for number, line in enumerate(lines[start + 1 :], start + 2) if line.strip())
     names, counts, others = [], [], []
     for number, fields in rows:
@@ -102,10 +99,10 @@ def _gal(lines: list[str], start: int, n: int) -> Parsed:
     targets = locate(named, ids)
     if (targets < 0).any():
         raise CarpmError(f"the neighbours {listing(named[targets < 0].unique())} have no entry. Add them.")
-    return Parsed(_once_each(np.repeat(np.arange(n), counts), targets, np.ones(len(targets)), ids), ids)
+    return GraphFile(_once_each(np.repeat(np.arange(n), counts), targets, np.ones(len(targets)), ids), ids)
 
 
-def _gwt(lines: list[str], start: int, n: int, weights: bool | None) -> Parsed:
+def _gwt(lines: list[str], start: int, n: int, weights: bool | None) -> GraphFile:
     rows = ((number, line.split()) for number, line in enumerate(lines[start + 1 :], start + 2))
     ids, origins, targets, values = _links(rows, 3)
     if len(ids) > n:
@@ -117,21 +114,21 @@ def _gwt(lines: list[str], start: int, n: int, weights: bool | None) -> Parsed:
                 "has weight 1. If they are weights, as libpysal writes them, read it with weights=True."
             )
         values = ((origins != targets) | (values != 0)).astype(float)
-    return Parsed(_once_each(origins, targets, values, ids), ids, n - len(ids))
+    return GraphFile(_once_each(origins, targets, values, ids), ids, n - len(ids))
 
 
-def _edges(lines: list[str], start: int, weights: bool) -> Parsed:
+def _edges(lines: list[str], start: int, weights: bool) -> GraphFile:
     rows = _fields(lines, start)
     # A title may stand above a header.
     top = next((i for i, (_, row) in enumerate(rows[:20]) if _is_header(row)), 0)
     names = rows[top][1] if rows else []
     later = {cell for _, row in rows[top + 1 :] for cell in row[:2]}
     renamed = bool(later) and all(map(str.isdigit, later)) and not names[0].isdigit()
-    titled = len(names) > 1 and not later & set(names[:2]) and (_is_header(names) or renamed)
-    if not titled and (top or len(names) not in (2, 3)):
+    has_header = len(names) > 1 and not later & set(names[:2]) and (_is_header(names) or renamed)
+    if not has_header and (top or len(names) not in (2, 3)):
         raise CarpmError(f"line {start + 1} begins no GAL, GWT, INLA, GeoBUGS or edge-list file.")
-    rows, width = rows[top + titled :], len(names)
-    if titled and width > 2:
+    rows, width = rows[top + 1 if has_header else top :], len(names)
+    if has_header and width > 2:
         valued = [j for j, name in enumerate(names[2:], 2) if re.fullmatch(r"w(eights?|t|ij)?|value", name, re.I)][:1]
         if not valued:
             warn(f"The edge list's columns {listing(names[2:])} were ignored. If one holds weights, name it 'weight'.")
@@ -144,7 +141,7 @@ def _edges(lines: list[str], start: int, weights: bool) -> Parsed:
     # A list that gives no pair both ways is undirected, unless it has libpysal's column names.
     if names[:2] != ["focal", "neighbor"] and not matrix.multiply(matrix.T).count_nonzero():
         matrix = matrix + matrix.T
-    return Parsed(matrix, ids, None)
+    return GraphFile(matrix, ids, None)
 
 
 def _is_header(row: list[str]) -> bool:
@@ -153,7 +150,8 @@ def _is_header(row: list[str]) -> bool:
 
 def _fields(lines: list[str], start: int) -> list[tuple[int, list[str]]]:
     """The numbered lines of an edge list, split, with no empty fields at their ends."""
-    start += lines[start].startswith("sep=")
+    if lines[start].startswith("sep="):
+        start += 1
     sample = "".join(lines[start : start + 50])
     mark = max(",;\t|", key=sample.count)
     split: Iterable[list[str]] = (line.split() for line in lines[start:])
@@ -176,7 +174,7 @@ def _links(rows: Iterable[tuple[int, list[str]]], width: int) -> tuple[pd.Index,
         if not fields:
             continue
         if len(fields) != width or not all(fields):
-            raise CarpmError(f"line {number} should have {width} fields: two ids{' and a value' * (width > 2)}.")
+            raise CarpmError(f"line {number} should have {width} fields: two ids{' and a value' if width > 2 else ''}.")
         try:
             values.append(float(fields[2].replace(",", ".")) if width > 2 else 1.0)
         except ValueError:
@@ -191,8 +189,8 @@ def _once_each(origins: Array, targets: Array, values: Array, ids: pd.Index) -> 
     """The matrix of the links. One that is repeated counts once, and must keep its value."""
     check_graph_size(len(ids), len(origins))
     links = pd.DataFrame({"link": origins.astype("int64") * len(ids) + targets, "value": values}).drop_duplicates()
-    torn = links.index[links["link"].duplicated()]
-    if len(torn):
-        pairs = [f"{ids[origins[i]]} to {ids[targets[i]]}" for i in torn]
+    conflicting = links.index[links["link"].duplicated()]
+    if len(conflicting):
+        pairs = [f"{ids[origins[i]]} to {ids[targets[i]]}" for i in conflicting]
         raise CarpmError(f"the links {listing(pairs)} are listed with different values. Keep one of each.")
     return from_links(origins[links.index], targets[links.index], values[links.index], len(ids))

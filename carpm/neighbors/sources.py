@@ -1,27 +1,48 @@
 """Turn whatever describes a graph into one checked weight matrix and its ids."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from carpm.base.errors import CarpmError, listing
-from carpm.base.limits import check_graph_size
-from carpm.base.types import Array, Sparse
+from carpm.base import Array, CarpmError, Sparse, check_graph_size, listing
 from carpm.neighbors.ids import as_index, checked, locate
 
 
-def unpack(source: Any) -> tuple[Sparse, pd.Index | None]:
+@runtime_checkable
+class LibpysalGraph(Protocol):
+    unique_ids: pd.Index
+    adjacency: pd.Series
+
+
+@runtime_checkable
+class LibpysalW(Protocol):
+    id_order: list[Hashable]
+    neighbors: Mapping[Hashable, list[Hashable]]
+    weights: Mapping[Hashable, list[float]]
+
+
+@runtime_checkable
+class NetworkxGraph(Protocol):
+    adj: Mapping[Hashable, Mapping[Hashable, Mapping[str, float]]]
+    is_multigraph: Callable[[], bool]
+
+
+Matrix: TypeAlias = sp.sparray | sp.spmatrix | Array | Sequence[Sequence[float]]
+Source: TypeAlias = LibpysalGraph | LibpysalW | NetworkxGraph | Mapping[Any, Iterable[Any]] | pd.DataFrame | Matrix
+
+
+def unpack(source: Source) -> tuple[Sparse, pd.Index | None]:
     """The source's weights, and its ids if it has any."""
-    if hasattr(source, "unique_ids") and hasattr(source, "adjacency"):  # libpysal Graph
+    if isinstance(source, LibpysalGraph):
         ids, links = checked(source.unique_ids), source.adjacency
-        focal, neighbor = (ids.get_indexer(links.index.get_level_values(level)) for level in (0, 1))
+        focal, neighbor = (ids.get_indexer(links.index.get_level_values(is_equal_in_row)) for is_equal_in_row in (0, 1))
         return from_links(focal, neighbor, links.to_numpy(dtype=float), len(ids)), ids
-    if hasattr(source, "id_order") and hasattr(source, "weights"):  # libpysal W
+    if isinstance(source, LibpysalW):
         return _from_mapping({i: dict(zip(source.neighbors[i], source.weights[i])) for i in source.id_order})
-    if hasattr(source, "is_multigraph"):  # networkx
+    if isinstance(source, NetworkxGraph):
         if source.is_multigraph():
             raise CarpmError("A multigraph may join two areas twice. Convert it with networkx.Graph(graph).")
         return _from_mapping({i: {j: e.get("weight", 1) for j, e in row.items()} for i, row in source.adj.items()})
@@ -91,16 +112,26 @@ def cleaned(matrix: Sparse, ids: pd.Index) -> tuple[Sparse, bool]:
         if bad.any():
             raise CarpmError(f"The areas {listing(ids[np.unique(rows[bad])])} {fault}. {mend}")
     # Row-standardised binary weights, perhaps rounded in a file, go back to ones.
-    level = matrix.data == matrix.data[matrix.indptr[rows]]
-    if level.all() and np.allclose(matrix.data * counts[rows], 1, rtol=0, atol=2e-3):
+    is_equal_in_row = matrix.data == matrix.data[matrix.indptr[rows]]
+    if is_equal_in_row.all() and np.allclose(matrix.data * counts[rows], 1, rtol=0, atol=2e-3):
         matrix.data[:] = 1.0
-    mirror = sp.csr_array(matrix.T)
-    symmetric = (
-        np.array_equal(matrix.indptr, mirror.indptr)
-        and np.array_equal(matrix.indices, mirror.indices)
-        and np.allclose(matrix.data, mirror.data, rtol=1e-9, atol=0)
-    )
+    transpose = sp.csr_array(matrix.T)
+    same_links = np.array_equal(matrix.indptr, transpose.indptr) and np.array_equal(matrix.indices, transpose.indices)
+    symmetric = same_links and np.allclose(matrix.data, transpose.data, rtol=1e-9, atol=0)
     if symmetric:
-        matrix.data = matrix.data + (mirror.data - matrix.data) / 2
+        matrix.data = matrix.data + (transpose.data - matrix.data) / 2
     matrix = sp.csr_array((matrix.data, matrix.indices.astype("int32"), matrix.indptr.astype("int32")), matrix.shape)
     return matrix, bool(symmetric)
+
+
+def read_only(matrix: Sparse) -> Sparse:
+    """A view of a canonical CSR array through which it cannot be changed."""
+    arrays = matrix.data.view(), matrix.indices.view(), matrix.indptr.view()
+    for array in arrays:
+        array.flags.writeable = False
+    return sp.csr_array(arrays, matrix.shape)
+
+
+def indicators(groups: Array, count: int) -> Sparse:
+    """The matrix that sums members into their groups."""
+    return sp.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))), (count, len(groups)))

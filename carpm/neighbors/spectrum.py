@@ -5,8 +5,7 @@ import scipy.sparse as sp
 from scipy.linalg import eigvalsh, eigvalsh_tridiagonal
 from scipy.sparse.linalg import LinearOperator, eigs, eigsh, splu
 
-from carpm.base.limits import require_memory
-from carpm.base.types import Array, Sparse
+from carpm.base import Array, Sparse, require_memory
 from carpm.neighbors.geometry import Lattice
 
 LANCZOS_STEPS = 600
@@ -46,7 +45,7 @@ def lattice_eigenvalues(lattice: Lattice, weighted: bool) -> Array | None:
         else 2 * np.cos(np.pi * np.arange(1, m + 1) / (m + 1))
         for m in (lattice.rows, lattice.cols)
     )
-    values = (down[:, None] + across + lattice.queen * down[:, None] * across).ravel()
+    values = (down[:, None] + across + (down[:, None] * across if lattice.queen else 0)).ravel()
     return values / values.max() if weighted else values
 
 
@@ -89,6 +88,7 @@ def largest_eigenvalue(matrix: Sparse) -> float:
 
 
 def _refined(matrix: Sparse, estimate: float, margin: float, start: Array) -> float:
+    """Lanczos on (shift·I − matrix)⁻¹, once a factorisation's inertia shows the shift to be past the spectrum."""
     identity = sp.eye_array(matrix.shape[0])
     while True:
         margin = max(4 * margin, 1e-9 * abs(estimate))

@@ -8,21 +8,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from carpm.base.errors import CarpmError, check_choice, listing
-from carpm.base.files import as_text, replacing
-from carpm.base.types import Sparse
+from carpm.base import CarpmError, Sparse, as_text, check_choice, listing, replacing
 from carpm.neighbors.reading import WEIGHTS_LAYER
 
-_SUFFIXES = {
-    ".gal": "gal",
-    ".gwt": "gwt",
-    ".graph": "inla",
-    ".adj": "inla",
-    ".inla": "inla",
-    ".txt": "geobugs",
-    ".bugs": "geobugs",
-    ".csv": "edges",
-}
+_SUFFIXES = {".gal": "gal", ".gwt": "gwt", ".graph": "inla", ".adj": "inla", ".inla": "inla"}
+_SUFFIXES |= {".txt": "geobugs", ".bugs": "geobugs", ".csv": "edges"}
 
 
 def write(path: Path, matrix: Sparse, ids: pd.Index, format: str | None) -> None:

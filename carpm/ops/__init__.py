@@ -5,6 +5,6 @@ Numba and JAX back ends and can be pickled. Outside the support their value is â
 ``pytensor.tensor.vectorize``.
 """
 
-from carpm.ops.public import car_reference, icar_reference, jeffreys, jeffreys_rule, log_determinant
+from carpm.ops.scalar import car_reference, icar_reference, jeffreys, jeffreys_rule, log_determinant
 
 __all__ = ["car_reference", "icar_reference", "jeffreys", "jeffreys_rule", "log_determinant"]

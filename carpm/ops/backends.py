@@ -22,7 +22,7 @@ def when_compiling_for(back_end: str, hook: Callable[[], Any]) -> None:
 def cache_key(name: str) -> str:
     """A key for PyTensor's disk cache that does not outlive the code which it names."""
     here = Path(__file__).parent
-    sources = [here / "for_numba.py", here.parent / "linalg" / "kernels.py"]
+    sources = [here / "numba_dispatch.py", here.parent / "linalg" / "kernels.py"]
     return sha256(name.encode() + b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 
@@ -36,5 +36,5 @@ class _RunHooks(GraphRewriter):
 
 
 for _name in _HOOKS:
-    when_compiling_for(_name, lambda name=_name: import_module(f"carpm.ops.for_{name}"))  # type: ignore[misc]
+    when_compiling_for(_name, lambda name=_name: import_module(f"carpm.ops.{name}_dispatch"))  # type: ignore[misc]
     optdb.register(f"carpm_{_name}", _RunHooks(_name), _name, position=-5)

@@ -12,10 +12,10 @@ from pytensor.graph.op import Op
 from pytensor.tensor.blockwise import Blockwise
 
 import carpm.ops.backends  # noqa: F401
-from carpm.base.types import Array, Sparse, Tensor
-from carpm.compat import Differentiable
+from carpm.base import Array, Sparse
+from carpm.compat import Differentiable, Tensor
 from carpm.linalg import kernels
-from carpm.linalg.symbolic import Symbolic
+from carpm.linalg.symbolic import SymbolicFactor
 
 # For each kernel, how many of its first inputs are constants.
 CONSTANTS = {"matvec": 4, "cholesky": 1, "forward": 1, "backward": 1, "cholesky_adjoint": 1, "outer": 1}
@@ -51,16 +51,19 @@ class Kernel(Differentiable, Op):
 
 def pull_back(run: Callable[..., Any], kernel: str, inputs: Any, sizes: Any, result: Any, gradient: Any) -> list[Any]:
     """The gradients for a kernel's varying inputs, with `run` to call kernels in some back end."""
+    size = sizes[-1]
     if kernel == "matvec":
-        return [run("matvec", sizes[4], *inputs[2:4], *inputs[:2], gradient)]
+        packed, values, packed_T, values_T, _ = inputs
+        return [run("matvec", size, packed_T, values_T, packed, values, gradient)]
     if kernel == "cholesky":
-        return [run("cholesky_adjoint", sizes[1], inputs[0], result, gradient)]
+        layout, _ = inputs
+        return [run("cholesky_adjoint", size, layout, result, gradient)]
     if kernel not in ("forward", "backward"):
         raise NotImplementedError("A sparse factorisation has only first derivatives.")
-    layout, lower, _ = inputs
-    right = run("backward" if kernel == "forward" else "forward", sizes[2], layout, lower, gradient)
+    (layout, lower, _), (_, factor_size, _) = inputs, sizes
+    right = run("backward" if kernel == "forward" else "forward", size, layout, lower, gradient)
     pair = (-right, result) if kernel == "forward" else (result, -right)
-    return [run("outer", sizes[1], layout, *pair), right]
+    return [run("outer", factor_size, layout, *pair), right]
 
 
 def call(kernel: str, size: int, *inputs: Tensor) -> Tensor:
@@ -83,13 +86,13 @@ def combine(coefficients: Sequence[Tensor]) -> Tensor:
 
 
 class Cholesky:
-    """LL' = Σ c_k M_k + diag(extra), in the factor's own order of the areas."""
+    """LL' = Σ c_k M_k + diag(diagonal_shift), in the factor's own order of the areas."""
 
-    def __init__(self, symbolic: Symbolic, coefficients: Tensor, extra: Tensor | None = None) -> None:
+    def __init__(self, symbolic: SymbolicFactor, coefficients: Tensor, diagonal_shift: Tensor | None = None) -> None:
         self.symbolic, self.n, self.layout = symbolic, len(symbolic.order), pt.constant(symbolic.layout)
         entries = matvec(symbolic.terms, coefficients)
-        if extra is not None:
-            entries += matvec(symbolic.diagonal, extra)
+        if diagonal_shift is not None:
+            entries += matvec(symbolic.diagonal, diagonal_shift)
         self.lower = call("cholesky", symbolic.size, self.layout, entries)
         self._reorder = sp.eye_array(self.n, format="csr")[symbolic.order]
 

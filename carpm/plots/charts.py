@@ -1,24 +1,24 @@
 """Charts of the dependence parameter, of model probabilities and of autocorrelation."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+from matplotlib.axes import Axes
 from pytensor.compile.mode import Mode
 
-from carpm.base.errors import CarpmError
-from carpm.base.types import Fit
+from carpm.base import Array, CarpmError
+from carpm.compat import Fit
 from carpm.distributions.base import law_of
 from carpm.inference.alignment import posterior_for
-from carpm.inference.checks import morans_i, row_standardized
 from carpm.inference.fits import flattened
-from carpm.neighbors.graph import as_neighbors
-from carpm.neighbors.ids import as_index, locate
+from carpm.inference.moran_check import morans_i, row_standardized
+from carpm.neighbors import GraphLike, as_index, as_neighbors, locate
 from carpm.plots.style import BLUE, GREY, ORANGE, axes_or_new, literal
 
 
-def dependence(model: pm.Model, fit: Fit, *, ax: Any = None) -> Any:
+def dependence(model: pm.Model, fit: Fit, *, ax: Axes | None = None) -> Axes:
     """The prior and the posterior of ρ, or of log₁₀ τ_c. An improper prior is scaled to fit.
 
     Parameters
@@ -42,7 +42,7 @@ def dependence(model: pm.Model, fit: Fit, *, ax: Any = None) -> Any:
             lower, upper = prior.link.bounds
         x = np.linspace(lower, upper, 802)[1:-1]
         logp = pm.logp(model[name], 10**x if on_log else x, warn_rvs=False).eval(mode=Mode("py", "fast_compile"))
-        density = np.exp(logp + on_log * (x * np.log(10) + np.log(np.log(10))))
+        density = np.exp(logp + (x * np.log(10) + np.log(np.log(10)) if on_log else 0))
         proper = prior is None or prior.proper
         scaled = density if proper else density / np.quantile(density, 0.9) * top / 4
         ax.plot(x[density > 0], scaled[density > 0], color=ORANGE, label="Prior" if proper else "Prior (improper)")
@@ -51,17 +51,18 @@ def dependence(model: pm.Model, fit: Fit, *, ax: Any = None) -> Any:
     return ax
 
 
-def model_probabilities(table: pd.DataFrame, *, ax: Any = None) -> Any:
+def model_probabilities(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """A bar for each row of `carpm.model_probabilities`' table, best on top."""
-    ax, chances = axes_or_new(ax), table["probability"].sort_values()
-    bars = ax.barh(range(len(chances)), chances, color=BLUE, tick_label=[literal(name) for name in chances.index])
-    ax.bar_label(bars, [f"{chance:.3g}" for chance in chances], padding=3)
+    ax, probabilities = axes_or_new(ax), table["probability"].sort_values()
+    names = [literal(name) for name in probabilities.index]
+    bars = ax.barh(range(len(names)), probabilities, color=BLUE, tick_label=names)
+    ax.bar_label(bars, [f"{probability:.3g}" for probability in probabilities], padding=3)
     ax.set(xlabel="Posterior probability", xlim=(0, 1.12), xticks=np.linspace(0, 1, 6))
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
-def moran_scatter(values: Any, W: Any, *, ax: Any = None) -> Any:
+def moran_scatter(values: pd.Series | Array | Sequence[float], W: GraphLike, *, ax: Axes | None = None) -> Axes:
     """Each area's standardised value against the mean of its neighbours'. The line's slope is Moran's I.
 
     Parameters
@@ -73,7 +74,7 @@ def moran_scatter(values: Any, W: Any, *, ax: Any = None) -> Any:
     """
     graph, ax = as_neighbors(W), axes_or_new(ax)
     by_id = isinstance(values, pd.Series) and (graph.has_ids or len(values) < graph.n)
-    areas = locate(as_index(values.index), graph.ids) if by_id else np.arange(len(values))
+    areas = locate(as_index(pd.Series(values).index), graph.ids) if by_id else np.arange(len(values))
     if (areas < 0).any() or (not by_id and len(areas) != graph.n):
         raise CarpmError("The values must be a Series by the graph's ids, or one for each of its areas.")
     z = np.asarray(values, dtype=float)

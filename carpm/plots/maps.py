@@ -1,33 +1,36 @@
 """Maps of results and of graphs."""
 
+from collections.abc import Hashable, Sequence
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+import xarray as xr
+from geopandas import GeoDataFrame, GeoSeries
 from matplotlib import colormaps, colors
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
+from numpy.typing import ArrayLike
 
-from carpm.base.errors import CarpmError, check_choice, listing
-from carpm.base.types import Array
-from carpm.neighbors import Neighbors
-from carpm.neighbors.antimeridian import centroids
-from carpm.neighbors.graph import as_neighbors
-from carpm.neighbors.ids import as_index, locate
+from carpm.base import Array, CarpmError, check_choice, listing
+from carpm.neighbors import GraphLike, Neighbors, adjacency_of, as_index, as_neighbors, centroids, locate
 from carpm.plots.style import BLUE, DIVERGING, ORANGE, PROBABILITY, SEQUENTIAL, axes_or_new, literal
 from carpm.tables.matching import match_rows
 
+Map: TypeAlias = GeoDataFrame | GeoSeries | Neighbors | tuple[int, int]
+
 
 def choropleth(
-    values: Any,
-    areas: Any,
+    values: pd.Series | xr.DataArray | ArrayLike,
+    areas: Map,
     *,
     center: float | None = None,
     scheme: str | None = None,
     title: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Colour each area by a value. Areas with none are grey.
 
     Parameters
@@ -49,8 +52,8 @@ def choropleth(
         raise CarpmError("There is no finite value to map.")
     norm, palette = colors.Normalize(known.min(), known.max()), SEQUENTIAL if center is None else DIVERGING
     if center == 1 and known.min() > 0:
-        reach = np.exp(max(np.abs(np.log(known)).max(), 1e-9))
-        norm = colors.LogNorm(1 / reach, reach)
+        extent = np.exp(max(np.abs(np.log(known)).max(), 1e-9))
+        norm = colors.LogNorm(1 / extent, extent)
     elif center is not None:
         norm = colors.CenteredNorm(center, max(np.abs(known - center).max(), 1e-300))
     if scheme is not None:
@@ -60,12 +63,12 @@ def choropleth(
 
 def estimate_map(
     table: pd.DataFrame,
-    areas: Any,
+    areas: Map,
     *,
     center: float | None = None,
     beside: str = "exceedance",
-    axes: Any = None,
-) -> Any:
+    axes: Sequence[Axes] | None = None,
+) -> Sequence[Axes]:
     """Two maps: the posterior median, and beside it the exceedance probability or the uncertainty.
 
     Parameters
@@ -85,19 +88,13 @@ def estimate_map(
     elif beside == "sd":
         choropleth(table["sd"], areas, title="Posterior standard deviation", ax=axes[1])
     else:
-        chances = _ordered(table["exceedance"], areas)
-        _paint(
-            chances,
-            areas,
-            colors.Normalize(0, 1),
-            PROBABILITY,
-            "Probability of exceeding the threshold",
-            axes[1],
-        )
+        probabilities = _ordered(table["exceedance"], areas)
+        title = "Probability of exceeding the threshold"
+        _paint(probabilities, areas, colors.Normalize(0, 1), PROBABILITY, title, axes[1])
     return axes
 
 
-def graph(W: Any, areas: Any, *, ax: Any = None) -> Any:
+def graph(W: GraphLike, areas: GeoDataFrame, *, ax: Axes | None = None) -> Axes:
     """Draw the links over the map, and mark the islands.
 
     Parameters
@@ -116,9 +113,8 @@ def graph(W: Any, areas: Any, *, ax: Any = None) -> Any:
     points, links = centroids(areas.geometry)[positions], neighbors.sparse.tocoo()
     areas.plot(ax=ax, color="#f2f2f2", edgecolor="#bbbbbb", linewidth=0.4)
     width = float(np.clip(8 / np.sqrt(neighbors.n), 0.2, 0.9))
-    ax.add_collection(
-        LineCollection(list(np.stack([points[links.row], points[links.col]], axis=1)), colors=BLUE, linewidths=width)
-    )
+    segments = list(np.stack([points[links.row], points[links.col]], axis=1))
+    ax.add_collection(LineCollection(segments, colors=BLUE, linewidths=width))
     alone = np.diff(neighbors.sparse.indptr) == 0
     if alone.any():
         ax.scatter(*points[alone].T, color=ORANGE, marker="D", s=28, zorder=3, label="Island")
@@ -127,9 +123,9 @@ def graph(W: Any, areas: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def _grid(areas: Any) -> tuple[int, int] | None:
-    if isinstance(areas, Neighbors) and areas._lattice:
-        return areas._lattice[:2]
+def _grid(areas: Map) -> tuple[int, int] | None:
+    if isinstance(areas, Neighbors) and (lattice := adjacency_of(areas).lattice):
+        return lattice.rows, lattice.cols
     if not isinstance(areas, tuple) and not hasattr(areas, "geometry"):
         raise CarpmError("areas must be a GeoDataFrame, a graph from Neighbors.lattice, or (rows, cols).")
     return areas if isinstance(areas, tuple) else None
@@ -161,12 +157,12 @@ def _classes(known: Array, scheme: str, center: float | None) -> Array:
         return np.unique([known.min(), *classify(known, scheme).bins])
     # Classes of the distance from the centre, mirrored, keep the centre neutral.
     ratios = center == 1 and known.min() > 0
-    reach = classify(np.abs(np.log(known) if ratios else known - center), scheme, k=3).bins
-    edges = np.unique([*-reach, *reach])
+    extent = classify(np.abs(np.log(known) if ratios else known - center), scheme, k=3).bins
+    edges = np.unique([*-extent, *extent])
     return np.exp(edges) if ratios else center + edges
 
 
-def _paint(values: Array, areas: Any, norm: Any, palette: str, title: Any, ax: Any) -> Any:
+def _paint(values: Array, areas: Any, norm: colors.Normalize, palette: str, title: Hashable, ax: Axes) -> Axes:
     scale = ScalarMappable(norm, colormaps[palette].with_extremes(bad="#c8c8c8"))
     shades, grid = scale.to_rgba(np.ma.masked_invalid(values)), _grid(areas)
     if grid is None:

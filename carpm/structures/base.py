@@ -4,19 +4,17 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.random import Generator
 
-from carpm.base.bases import triangular
-from carpm.base.types import Array
-from carpm.linalg.curve import LIMIT, Curve
-from carpm.linalg.links import Link, Unused
+from carpm.base import Array, qr_r
+from carpm.linalg.interpolant import LIMIT, Interpolant
+from carpm.linalg.links import Link, NoLink
 
 
 @dataclass(frozen=True)
-class Columns:
+class AugmentedDesign:
     """Z = [X y] over the whole map. The residuals are Zw, with weights w = (−β, 1).
 
     In a lag model X drives the innovations and not the mean, so it sits in `shocks`.
@@ -25,12 +23,12 @@ class Columns:
     levels: Array
     shocks: Array | None = None
 
-    def __getitem__(self, index: Any) -> "Columns":
-        return Columns(self.levels[index], None if self.shocks is None else self.shocks[index])
+    def __getitem__(self, index: Any) -> Self:
+        return type(self)(self.levels[index], None if self.shocks is None else self.shocks[index])
 
 
-class Draws(NamedTuple):
-    """Posterior draws in the coordinates of some `Columns`, one to a row."""
+class ScaledDraws(NamedTuple):
+    """Posterior draws in the coordinates of some `AugmentedDesign`, one to a row."""
 
     u: Array
     sigma: Array
@@ -46,28 +44,33 @@ class Structure(ABC):
     n: int
     link: Link
     observed: Array  # mask
-    logdet: Curve  # log|Q|, in one column
+    logdet: Interpolant  # log|Q|, in one column
     linear_mean = True  # the mean is Xβ
-    has_field = False  # `latent` gives "spatial"
+    has_field = False  # `conditional_draws` gives "spatial"
 
-    def columns(self, X: Array, y: Array) -> Columns:
-        return Columns(np.column_stack([X, y]))
+    @property
+    def complete(self) -> "Structure":
+        """The structure of the whole map, before any missing responses are integrated out."""
+        return self
+
+    def columns(self, X: Array, y: Array) -> AugmentedDesign:
+        return AugmentedDesign(np.column_stack([X, y]))
 
     @abstractmethod
-    def root(self, columns: Columns) -> Callable[[Array], Array]:
+    def gram_cholesky(self, columns: AugmentedDesign) -> Callable[[Array], Array]:
         """The function from an array of u to the upper Cholesky factors of Z'QZ."""
 
     @abstractmethod
-    def conditionals(self, u: float, columns: Columns) -> tuple[Array, Array]:
+    def full_conditionals(self, u: float, columns: AugmentedDesign) -> tuple[Array, Array]:
         """QZ and the diagonal of Q, at the observed areas."""
 
     @abstractmethod
-    def simulate(self, u: float, mean: Array, sigma: Array, rng: Generator) -> Array:
+    def simulate(self, u: float, mean: Array, sigma: Array, rng: np.random.Generator) -> Array:
         """Responses for each row of `mean` (that is, Xβ) and each σ."""
 
-    def ends(self, columns: Columns) -> tuple[Array, Array]:
+    def gram_at_bounds(self, columns: AugmentedDesign) -> tuple[Array, Array]:
         """Z'QZ at, or next to, the two bounds."""
-        lower, upper = self.root(columns)(np.array([-LIMIT, LIMIT]))
+        lower, upper = self.gram_cholesky(columns)(np.array([-LIMIT, LIMIT]))
         return lower.T @ lower, upper.T @ upper
 
     def information(self, u: float) -> tuple[float, float] | None:
@@ -82,30 +85,39 @@ class Structure(ABC):
         """The entries (i, j) of Q⁻¹ over the whole map, for areas that are the same or neighbours."""
         return (i == j) * 1.0
 
-    def latent(self, draws: Draws, columns: Columns, rng: Generator, field: bool) -> dict[str, Array]:
+    def conditional_draws(
+        self, draws: ScaledDraws, columns: AugmentedDesign, rng: np.random.Generator, field: bool
+    ) -> dict[str, Array]:
         """Draws of what was integrated out: "missing" responses less their Zw, and the field if asked."""
         return {}
 
 
-class Independent(Structure):
+class IndependentStructure(Structure):
     """Q = I."""
 
     def __init__(self, observed: Array) -> None:
-        self.n, self.observed, self.link = len(observed), observed, Unused()
-        self.logdet = Curve(partial(_repeated, np.zeros(1)))
+        self.n, self.observed, self.link = len(observed), observed, NoLink()
+        self.logdet = Interpolant(partial(_repeated, np.zeros(1)))
 
-    def root(self, columns: Columns) -> Callable[[Array], Array]:
-        return partial(_repeated, triangular(columns.levels[self.observed]))
+    def gram_cholesky(self, columns: AugmentedDesign) -> Callable[[Array], Array]:
+        return partial(_repeated, qr_r(columns.levels[self.observed]))
 
-    def conditionals(self, u: float, columns: Columns) -> tuple[Array, Array]:
+    def full_conditionals(self, u: float, columns: AugmentedDesign) -> tuple[Array, Array]:
         return columns.levels[self.observed], np.ones(self.observed.sum())
 
-    def simulate(self, u: float, mean: Array, sigma: Array, rng: Generator) -> Array:
+    def simulate(self, u: float, mean: Array, sigma: Array, rng: np.random.Generator) -> Array:
         return mean + sigma[:, None] * rng.standard_normal(mean.shape)
 
-    def latent(self, draws: Draws, columns: Columns, rng: Generator, field: bool) -> dict[str, Array]:
+    def conditional_draws(
+        self, draws: ScaledDraws, columns: AugmentedDesign, rng: np.random.Generator, field: bool
+    ) -> dict[str, Array]:
         return {"missing": self.simulate(0, -draws.weights @ columns.levels[~self.observed].T, draws.sigma, rng)}
 
 
 def _repeated(value: Array, u: Array) -> Array:
     return np.broadcast_to(value, (len(u), *value.shape))
+
+
+def conditional_log_density(score: Array, precision: Array) -> Array:
+    """log p(y_i | y_−i) from P(y − μ) and the diagonal of the precision P (Bürkner, Gabry and Vehtari 2021)."""
+    return (np.log(precision / (2 * np.pi)) - score**2 / precision) / 2

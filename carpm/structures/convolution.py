@@ -6,42 +6,37 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.random import Generator
 
-from carpm.base.bases import gram_root
-from carpm.base.errors import CarpmError, check_choice
-from carpm.base.progress import track
-from carpm.base.types import Array
-from carpm.linalg.curve import Curve
+from carpm.base import Array, CarpmError, check_choice, cholesky_or_nan, track
 from carpm.linalg.eigenbasis import Eigenbasis, eigenbasis
 from carpm.linalg.factor import Factor, Pencil, inverse_diagonal
-from carpm.linalg.links import Positive
+from carpm.linalg.interpolant import Interpolant
+from carpm.linalg.links import LogLink
 from carpm.linalg.logdet import METHODS, tolerance
-from carpm.neighbors import Neighbors
-from carpm.neighbors.graph import require_symmetric
-from carpm.structures.base import Columns, Draws, Structure
-from carpm.structures.intrinsic import IntrinsicStructure
+from carpm.neighbors import Neighbors, adjacency_of, indicators, require_symmetric
+from carpm.structures.base import AugmentedDesign, ScaledDraws, Structure
+from carpm.structures.intrinsic import IntrinsicStructure, colour, covariances, generalized_logdet
 
 LARGEST_U = 24.0  # past this τH + I is singular in floating point, and the field is nil
 
 
-class Convolution(Structure):
+class ConvolutionStructure(Structure):
     """What the two ways of computing the model share."""
 
-    link: Positive
+    link: LogLink
     has_field = True
 
     def __init__(self, graph: Neighbors, observed: Array) -> None:
         self.n, self.observed = graph.n, observed
-        self.link = Positive(float(graph.sparse.data.mean()))
-        self.labels, self.field = graph._labels(), IntrinsicStructure.from_graph(graph)
-        self._sum = sp.csr_array((np.ones(self.n), (self.labels, np.arange(self.n))))
+        self.link = LogLink(float(graph.sparse.data.mean()))
+        self.labels, self.field = adjacency_of(graph).component_labels, IntrinsicStructure.from_graph(graph)
+        self._sum = indicators(self.labels, self.labels.max() + 1)
 
-    def ends(self, columns: Columns) -> tuple[Array, Array]:
-        levels, seen = self._levels(columns.levels), columns.levels[self.observed]
-        return levels.T @ levels, seen.T @ seen
+    def gram_at_bounds(self, columns: AugmentedDesign) -> tuple[Array, Array]:
+        levels, observed_rows = self._levels(columns.levels), columns.levels[self.observed]
+        return levels.T @ levels, observed_rows.T @ observed_rows
 
-    def silent_contrasts(self, X: Array) -> int:
+    def count_zero_xi(self, X: Array) -> int:
         """How many contrasts of the responses the field does not reach: the number of zero ξ."""
         levels = self._levels(X)
         return int(len(levels) - (np.linalg.matrix_rank(levels, tol=1e-7) if levels.size else 0))
@@ -52,7 +47,7 @@ class Convolution(Structure):
         return (self._sum @ Z)[whole] / np.sqrt(np.bincount(self.labels))[whole, None]
 
     def covariances(self, u: float, i: Array, j: Array) -> Array:
-        return (i == j) + self.field._covariances(i, j) / self.link.value(u)
+        return (i == j) + covariances(self.field, i, j) / self.link.backward(u)
 
     def divergence(self, u: Array) -> Array:
         """KL(independent ‖ this) = (tr Q − n − log|Q|)/2: equation 26 of Keefe et al. (2019)."""
@@ -63,35 +58,38 @@ class Convolution(Structure):
         return -first, first + second  # since Ω is linear in 1/τ
 
 
-class SpectralConvolution(Convolution):
+class SpectralConvolution(ConvolutionStructure):
     """Every area is observed, and Ω is diagonal in the Laplacian's eigenvectors."""
 
     def __init__(self, graph: Neighbors, basis: Eigenbasis) -> None:
         super().__init__(graph, np.ones(graph.n, dtype=bool))
         self.basis = basis
-        self.logdet = Curve(self._logdet, tolerance(self.n))
+        self.logdet = Interpolant(self._logdet, tolerance(self.n))
 
-    def root(self, columns: Columns) -> Callable[[Array], Array]:
-        return partial(self._root, self.basis.coordinates(columns.levels.T))
+    def gram_cholesky(self, columns: AugmentedDesign) -> Callable[[Array], Array]:
+        return partial(self._gram_cholesky, self.basis.coordinates(columns.levels.T))
 
-    def conditionals(self, u: float, columns: Columns) -> tuple[Array, Array]:
+    def full_conditionals(self, u: float, columns: AugmentedDesign) -> tuple[Array, Array]:
         precision = self._precisions(np.array([u]))[0]
         score = self.basis.expand(self.basis.coordinates(columns.levels.T) * precision)
         return score.T, self.basis.diagonal(precision)
 
-    def simulate(self, u: float, mean: Array, sigma: Array, rng: Generator) -> Array:
+    def simulate(self, u: float, mean: Array, sigma: Array, rng: np.random.Generator) -> Array:
         noise = rng.standard_normal(mean.shape) / np.sqrt(self._precisions(np.array([u])))
         return mean + sigma[:, None] * self.basis.expand(noise)
 
-    def latent(self, draws: Draws, columns: Columns, rng: Generator, field: bool) -> dict[str, Array]:
+    def conditional_draws(
+        self, draws: ScaledDraws, columns: AugmentedDesign, rng: np.random.Generator, field: bool
+    ) -> dict[str, Array]:
+        """Given the rest, the field is N((I + τH)⁻¹(I − P)r, σ²((I + τH)⁻¹ − P)), where P projects on the levels."""
         if not field:
             return {}
         rotated, spatial = self.basis.coordinates(columns.levels.T), np.empty((len(draws.u), self.n))
         blocks = self._blocks(np.arange(len(draws.u)))
         for rows in track(blocks, "Drawing the field", len(blocks)):
-            share = (self.basis.values > 0) / (1 + np.outer(self.link.value(draws.u[rows]), self.basis.values))
-            noise = draws.sigma[rows, None] * np.sqrt(share) * rng.standard_normal(share.shape)
-            spatial[rows] = self.basis.expand(share * (draws.weights[rows] @ rotated) + noise)
+            shrinkage = (self.basis.values > 0) / (1 + np.outer(self.link.backward(draws.u[rows]), self.basis.values))
+            noise = draws.sigma[rows, None] * np.sqrt(shrinkage) * rng.standard_normal(shrinkage.shape)
+            spatial[rows] = self.basis.expand(shrinkage * (draws.weights[rows] @ rotated) + noise)
         return {"spatial": spatial}
 
     def _blocks(self, items: Array) -> list[Array]:
@@ -99,103 +97,103 @@ class SpectralConvolution(Convolution):
 
     def _precisions(self, u: Array) -> Array:
         """The eigenvalues of Q."""
-        strength = np.outer(self.link.value(u), self.basis.values)
-        return np.where(self.basis.values > 0, strength / (1 + strength), 1.0)
+        signal_precision = np.outer(self.link.backward(u), self.basis.values)
+        return np.where(self.basis.values > 0, signal_precision / (1 + signal_precision), 1.0)
 
-    def _root(self, rotated: Array, u: Array) -> Array:
+    def _gram_cholesky(self, rotated: Array, u: Array) -> Array:
         grams = [(rotated * self._precisions(part)[:, None]) @ rotated.T for part in self._blocks(u)]
-        return gram_root(np.concatenate(grams))
+        return cholesky_or_nan(np.concatenate(grams))
 
     def _logdet(self, u: Array) -> Array:
         return np.concatenate([np.log(self._precisions(part)).sum(axis=1) for part in self._blocks(u)])[:, None]
 
 
-class _Solved(NamedTuple):
+class _Factorised(NamedTuple):
     """K = τH + diag(observed), and what conditions a draw from N(0, K⁻¹) on the sums being zero."""
 
     factor: Factor
-    pull: Array  # K⁻¹1
-    total: Array  # its sum in each component
+    kriging_weights: Array  # K⁻¹1
+    kriging_variance: Array  # its sum in each component
 
 
-class SparseConvolution(Convolution):
+class SparseConvolution(ConvolutionStructure):
     """One factorisation of K = τH + diag(observed) for each τ."""
 
     def __init__(self, graph: Neighbors, observed: Array, method: str) -> None:
         super().__init__(graph, observed)
         self.H, self.sizes = self.field.matrix, np.bincount(self.labels)
         # Where a component has no response, a ridge that the constraint then cancels keeps K regular.
-        unseen = ~np.isin(self.labels, self.labels[observed])
-        ridge = sp.diags_array(1e-10 * self.link.scale * unseen)
+        dataless = ~np.isin(self.labels, self.labels[observed])
+        ridge = sp.diags_array(1e-10 * self.link.scale * dataless)
         self.pencil = Pencil([self.H + ridge, sp.diags_array(observed * 1.0)], method)
-        self.logdet = Curve(self._logdet, tolerance(self.n))
+        self.logdet = Interpolant(self._logdet, tolerance(self.n))
         self._known: dict[float, float] = {}  # log|K| + log|C'K⁻¹C| by u
 
-    def root(self, columns: Columns) -> Callable[[Array], Array]:
-        return partial(self._root, columns.levels * self.observed[:, None])
+    def gram_cholesky(self, columns: AugmentedDesign) -> Callable[[Array], Array]:
+        return partial(self._gram_cholesky, columns.levels * self.observed[:, None])
 
-    def conditionals(self, u: float, columns: Columns) -> tuple[Array, Array]:
+    def full_conditionals(self, u: float, columns: AugmentedDesign) -> tuple[Array, Array]:
         u = min(u, LARGEST_U)
         solved, score = self._score(u, columns.levels * self.observed[:, None])
-        variance = inverse_diagonal(solved.factor) - solved.pull**2 / solved.total[self.labels]
+        variance = inverse_diagonal(solved.factor) - solved.kriging_weights**2 / solved.kriging_variance[self.labels]
         return score[self.observed], 1 - variance[self.observed]
 
-    def simulate(self, u: float, mean: Array, sigma: Array, rng: Generator) -> Array:
-        field = self.field._colour(rng.standard_normal(mean.shape).T)
-        return mean + sigma[:, None] * (field.T / np.sqrt(self.link.value(u)) + rng.standard_normal(mean.shape))
+    def simulate(self, u: float, mean: Array, sigma: Array, rng: np.random.Generator) -> Array:
+        field = colour(self.field, rng.standard_normal(mean.shape).T)
+        return mean + sigma[:, None] * (field.T / np.sqrt(self.link.backward(u)) + rng.standard_normal(mean.shape))
 
-    def latent(self, draws: Draws, columns: Columns, rng: Generator, field: bool) -> dict[str, Array]:
-        gaps = ~self.observed
-        if not field and not gaps.any():
+    def conditional_draws(
+        self, draws: ScaledDraws, columns: AugmentedDesign, rng: np.random.Generator, field: bool
+    ) -> dict[str, Array]:
+        """A draw from N(K⁻¹r, σ²K⁻¹), brought to a zero sum in each component by kriging."""
+        is_missing = ~self.observed
+        if not field and not is_missing.any():
             return {}
-        kept = np.ones(self.n, dtype=bool) if field else gaps
+        kept = np.ones(self.n, dtype=bool) if field else is_missing
         spatial = np.empty((len(draws.u), kept.sum()))
         Z = columns.levels * self.observed[:, None]
         for i, (u, sigma, w) in track(enumerate(zip(*draws)), "Drawing the field", len(draws.u)):
             solved, mean = self._solve(min(u, LARGEST_U), (Z @ w)[:, None])
             free = mean[:, 0] + sigma * solved.factor.colour(rng.standard_normal(self.n))
-            free -= solved.pull * (self._sum @ free / solved.total)[self.labels]
+            free -= solved.kriging_weights * (self._sum @ free / solved.kriging_variance)[self.labels]
             spatial[i] = (free - (self._sum @ free / self.sizes)[self.labels])[kept]  # less rounding error
-        missing = spatial[:, gaps[kept]] - draws.weights @ columns.levels[gaps].T
+        missing = spatial[:, is_missing[kept]] - draws.weights @ columns.levels[is_missing].T
         missing += draws.sigma[:, None] * rng.standard_normal(missing.shape)
         return {"missing": missing} | ({"spatial": spatial} if field else {})
 
-    def _solve(self, u: float, right: Array) -> tuple[_Solved, Array]:
-        factor = self.pencil.factor([self.link.value(u), 1.0])
+    def _solve(self, u: float, right: Array) -> tuple[_Factorised, Array]:
+        factor = self.pencil.factor([self.link.backward(u), 1.0])
         both = factor.solve(np.column_stack([np.ones(self.n), right]))
-        return _Solved(factor, both[:, 0], self._sum @ both[:, 0]), both[:, 1:]
+        return _Factorised(factor, both[:, 0], self._sum @ both[:, 0]), both[:, 1:]
 
-    def _score(self, u: float, Z: Array) -> tuple[_Solved, Array]:
+    def _score(self, u: float, Z: Array) -> tuple[_Factorised, Array]:
         """QZ, for Z that is zero where it is unobserved. It notes the determinant on the way."""
         solved, free = self._solve(u, Z)
         # Rounding spoils K's smallest eigenvalue alike in both terms, so their sum is exact.
-        self._known[u] = solved.factor.logdet() + np.log(solved.total / self.sizes).sum()
-        multipliers = (self._sum @ free / solved.total[:, None])[self.labels]
-        field = free - solved.pull[:, None] * multipliers
+        self._known[u] = solved.factor.logdet() + np.log(solved.kriging_variance / self.sizes).sum()
+        multipliers = (self._sum @ free / solved.kriging_variance[:, None])[self.labels]
+        field = free - solved.kriging_weights[:, None] * multipliers
         # The two forms are equal; each cancels where the other does not.
-        return solved, (Z - field if u > 0 else self.link.value(u) * (self.H @ field) + multipliers)
+        return solved, (Z - field if u > 0 else self.link.backward(u) * (self.H @ field) + multipliers)
 
-    def _root(self, Z: Array, u: Array) -> Array:
-        return gram_root(np.array([Z.T @ self._score(point, Z)[1] for point in track(u, "Factorising", len(u))]))
+    def _gram_cholesky(self, Z: Array, u: Array) -> Array:
+        return cholesky_or_nan(np.array([Z.T @ self._score(point, Z)[1] for point in track(u, "Factorising", len(u))]))
 
     def _logdet(self, u: Array) -> Array:
+        """log|Q| = rank·log τ + log|H|* − log|K| − log|C'K⁻¹C|, with C the components' unit levels."""
         for point in track(u.tolist(), "Factorising", len(u)):
             if point not in self._known:
                 self._score(point, np.empty((self.n, 0)))
         rank = self.n - len(self.sizes)
         known = [self._known[point] for point in u.tolist()]
-        return (rank * np.log(self.link.value(u)) + self._logdet_H - known)[:, None]
+        return (rank * np.log(self.link.backward(u)) + self._logdet_H - known)[:, None]
 
     @cached_property
     def _logdet_H(self) -> float:
-        """`field.logdet`, by the matrix-tree theorem on our own pattern, which saves analysing another."""
-        values, diagonal = self.pencil.values[0].copy(), self.pencil.pattern.indptr[1:] - 1
-        values[diagonal] = self.H.diagonal()
-        values[diagonal[self.field._pins]] += self.link.scale
-        return self.pencil.factor_values(values).logdet() + np.log(self.sizes / self.link.scale).sum()
+        return generalized_logdet(self.field, self.pencil, self.link.scale)  # our pencil saves analysing another
 
 
-def convolution(graph: Neighbors, observed: Array, method: str = "auto") -> Convolution:
+def convolution(graph: Neighbors, observed: Array, method: str = "auto") -> ConvolutionStructure:
     check_choice("logdet", method, METHODS)
     require_symmetric(graph, "An ICAR model")
     if not graph.sparse.nnz:
@@ -203,7 +201,6 @@ def convolution(graph: Neighbors, observed: Array, method: str = "auto") -> Conv
     if not observed.all():
         return SparseConvolution(graph, observed, method)
     basis = eigenbasis(graph, method)
-    return graph._derived(
-        ("convolution", method),
-        lambda: SparseConvolution(graph, observed, method) if basis is None else SpectralConvolution(graph, basis),
-    )
+    if basis is None:
+        return adjacency_of(graph).cached(("convolution", method), lambda: SparseConvolution(graph, observed, method))
+    return adjacency_of(graph).cached(("convolution", method), lambda: SpectralConvolution(graph, basis))

@@ -1,19 +1,17 @@
 """Structure matrices with a known null space."""
 
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import qr
 
-from carpm.base.bases import read_only
-from carpm.base.errors import CarpmError, check_count
-from carpm.base.types import Array, Sparse
+from carpm.base import Array, CarpmError, Sparse, check_count
 from carpm.linalg.eigenbasis import laplacian
-from carpm.linalg.factor import Factor, NotPositiveDefinite, Pencil, selected_inverse
+from carpm.linalg.factor import NotPositiveDefinite, Pencil, selected_inverse
 from carpm.linalg.nullspace import NullSpace
-from carpm.neighbors.graph import as_neighbors, require_symmetric
+from carpm.neighbors import GraphLike, Matrix, adjacency_of, as_neighbors, read_only, require_symmetric
 
 
 class IntrinsicStructure:
@@ -30,12 +28,12 @@ class IntrinsicStructure:
     _matrix: Sparse
     _null: NullSpace
     _pins: Array  # areas that, held at zero, leave no freedom in the null space
-    _log_minor: float  # log det² of the orthonormal null basis at the pins
+    _pin_volumes: Array  # their product is 1/det² of the orthonormal null basis at the pins
     _trend: Array  # null directions, past the constant, that a smoother should leave free
 
-    def __init__(self, matrix: Any, null_space: Any) -> None:
+    def __init__(self, matrix: Matrix, null_space: Matrix) -> None:
         self._matrix = R = sp.csr_array(matrix, dtype=float, copy=True)
-        spanning = np.asarray(null_space.toarray() if sp.issparse(null_space) else null_space, dtype=float)
+        spanning = sp.csr_array(null_space).toarray() * 1.0 if sp.issparse(null_space) else np.array(null_space, float)
         spanning = spanning[:, None] if spanning.ndim == 1 else spanning
         if R.shape != (len(spanning), len(spanning)) or not np.isfinite(R.data).all() or not R.nnz:
             raise CarpmError("The matrix must be square, finite and not zero, with a row of null_space for each row.")
@@ -48,23 +46,22 @@ class IntrinsicStructure:
         if np.abs(R @ basis).max(initial=0) > 1e-8 * size:
             raise CarpmError("matrix @ null_space is not zero. Pass a basis of the matrix's null space.")
         self._null, self._trend = NullSpace.of_columns(basis), basis[:, :0]
-        self._pins = qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]]
-        self._log_minor = 2 * np.linalg.slogdet(basis[self._pins])[1]
+        pivoted, order = qr(basis.T, mode="r", pivoting=True)
+        self._pins, self._pin_volumes = order[: basis.shape[1]], np.diag(pivoted) ** -2.0
         try:
-            pivots = self._factor().cholesky()[0].diagonal() ** 2
+            pivots = self._pencil.factor([1.0]).cholesky()[0].diagonal() ** 2
         except NotPositiveDefinite:
             pivots = np.zeros(1)
         if pivots.min() < 1e-11 * size:
-            raise CarpmError(
-                "The matrix is not positive definite outside null_space. Add the directions that are missing."
-            )
+            raise CarpmError("The matrix is not positive definite outside null_space. Add the directions it lacks.")
 
     @staticmethod
-    def from_graph(W: Any) -> "IntrinsicStructure":
+    def from_graph(W: GraphLike) -> "IntrinsicStructure":
         """The graph Laplacian, free in the level of each component: the structure of `ICAR`."""
         graph = as_neighbors(W)
         require_symmetric(graph, "An ICAR field")
-        return graph._derived("intrinsic", lambda: GraphStructure(graph.sparse, graph._labels()))
+        adjacency = adjacency_of(graph)
+        return adjacency.cached("intrinsic", lambda: GraphStructure(graph.sparse, adjacency.component_labels))
 
     @staticmethod
     def random_walk(n: int, order: int = 1, cyclic: bool = False) -> "IntrinsicStructure":
@@ -76,7 +73,7 @@ class IntrinsicStructure:
         return _polynomial(_walk(n, order, cyclic), powers)
 
     @staticmethod
-    def interaction(first: Any, second: Any) -> "IntrinsicStructure":
+    def interaction(first: "StructureLike", second: "StructureLike") -> "IntrinsicStructure":
         """The Kronecker product of two structures, with the second's index running fastest.
 
         Each is a structure, a graph, or the length of a first-order random walk. Two lengths give
@@ -122,21 +119,11 @@ class IntrinsicStructure:
     @cached_property
     def logdet(self) -> float:
         """The log of the generalised determinant: the product of the non-zero eigenvalues."""
-        return self._factor().logdet() - self._log_minor
+        return generalized_logdet(self, Pencil([self.matrix]), self.matrix.diagonal().mean() or 1.0)
 
     def variances(self) -> Array:
         """The diagonal of R⁺, by selected inversion."""
-        return self._covariances(np.arange(self.n), np.arange(self.n))
-
-    def _covariances(self, i: Array, j: Array) -> Array:
-        """Entries of R⁺ = (I − NN')C(I − NN'), with C the covariance when the pins are held at zero."""
-        N, groups, factor = self._null.columns, self._null.groups, self._factor()
-        assert N is not None and groups is not None
-        CN = factor.solve(N * self._free[:, None]) if N.shape[1] else N
-        result = selected_inverse(factor)[i, j] * self._free[i] - (N[i] * CN[j] + CN[i] * N[j]).sum(axis=1)
-        for k in range(N.shape[1]):
-            result += N[j, k] * (N * (groups.T @ (groups @ (N * CN[:, [k]])))).sum(axis=1)[i]
-        return result
+        return covariances(self, np.arange(self.n), np.arange(self.n))
 
     def scaled(self) -> "IntrinsicStructure":
         """The structure whose variances have geometric mean 1; on a graph, in each component."""
@@ -152,7 +139,7 @@ class IntrinsicStructure:
 
     def _colour(self, noise: Array) -> Array:
         """Turn columns of white noise into draws from N(0, R⁺)."""
-        return self._null.project((self._factor().colour(noise).T * self._free).T)
+        return self._null.project((self._pencil.factor([1.0]).colour(noise).T * self._free).T)
 
     @cached_property
     def _free(self) -> Array:
@@ -163,8 +150,8 @@ class IntrinsicStructure:
         free = sp.diags_array(self._free)
         return Pencil([free @ self.matrix @ free + sp.diags_array(1 - self._free)])
 
-    def _factor(self) -> Factor:
-        return self._pencil.factor([1.0])
+
+StructureLike: TypeAlias = IntrinsicStructure | GraphLike | int
 
 
 class GraphStructure(IntrinsicStructure):
@@ -176,7 +163,7 @@ class GraphStructure(IntrinsicStructure):
         self._matrix = sp.csr_array(laplacian(weights) + sp.diags_array(free * 1.0))
         self._null, self._trend = NullSpace.of_components(labels, ~free), np.empty((len(labels), 0))
         first = np.unique(labels, return_index=True)[1]
-        self._pins, self._log_minor = first[~free[first]], -np.log(self.sizes).sum()
+        self._pins, self._pin_volumes = first[~free[first]], self.sizes[~free[first]]
 
     @cached_property
     def _scaled(self) -> IntrinsicStructure:
@@ -211,7 +198,37 @@ class Interaction(IntrinsicStructure):
         return both.reshape(cols, rows, -1).swapaxes(0, 1).reshape(noise.shape)
 
 
-def as_structure(source: Any) -> IntrinsicStructure:
+def generalized_logdet(structure: IntrinsicStructure, pencil: Pencil, weight: float) -> float:
+    """log|R|* from R + weight·I at the pins, as in the matrix-tree theorem. Any pencil with R's pattern will do."""
+    grounded = structure.matrix + sp.diags_array(weight * (1 - structure._free))
+    return pencil.factor_values(pencil.entries(grounded)).logdet() + np.log(structure._pin_volumes / weight).sum()
+
+
+def covariances(structure: IntrinsicStructure, i: Array, j: Array) -> Array:
+    """Entries of R⁺ = (I − NN')C(I − NN'), with C the covariance when the pins are held at zero."""
+    N, groups, factor = structure._null.columns, structure._null.groups, structure._pencil.factor([1.0])
+    assert N is not None and groups is not None
+    CN = factor.solve(N * structure._free[:, None]) if N.shape[1] else N
+    result = selected_inverse(factor)[i, j] * structure._free[i] - (N[i] * CN[j] + CN[i] * N[j]).sum(axis=1)
+    for k in range(N.shape[1]):
+        result += N[j, k] * (N * (groups.T @ (groups @ (N * CN[:, [k]])))).sum(axis=1)[i]
+    return result
+
+
+# What the rest of carpm needs of a structure, and users do not.
+def null_space_of(structure: IntrinsicStructure) -> NullSpace:
+    return structure._null
+
+
+def trend_of(structure: IntrinsicStructure) -> Array:
+    return structure._trend
+
+
+def colour(structure: IntrinsicStructure, noise: Array) -> Array:
+    return structure._colour(noise)
+
+
+def as_structure(source: StructureLike) -> IntrinsicStructure:
     if isinstance(source, IntrinsicStructure):
         return source
     if isinstance(source, int | np.integer):

@@ -9,28 +9,12 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
-from carpm.base.errors import CarpmError, listing, warn
+from carpm.base import CarpmError, listing, warn
 
 Row = tuple[int, list[Any]]  # a line's number, and its cells
 
-MISSING = {
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "n.a",
-    "#n/a",
-    "#na",
-    "<na>",
-    "nan",
-    "null",
-    "none",
-    "nil",
-    "missing",
-    "(null)",
-    "\\n",
-}
-MISSING |= {".", "..", "...", "-", "--", "–", "—", "?", "#div/0!", "#value!", "#null!", "#num!"}
+MISSING = {"", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "null", "none", "nil", "missing", "(null)"}
+MISSING |= {"\\n", ".", "..", "...", "-", "--", "–", "—", "?", "#div/0!", "#value!", "#null!", "#num!"}
 _GROUPS = "[ '\u00a0\u202f\u2019]"
 _WHOLE = {mark: rf"(?:\d+|[1-9]\d{{0,2}}(?:(?:\{other}|{_GROUPS})\d{{3}})+)" for mark, other in (".,", ",.")}
 # A number, for each decimal mark.
@@ -59,11 +43,8 @@ def frame_of(
 
 def typed(frame: pd.DataFrame, as_text: Collection[str], decimal: str | None, likely: str | None) -> pd.DataFrame:
     """Trim the text, mark what is missing, and make numbers of the columns that hold nothing else."""
-    textual = [
-        column
-        for column in frame.columns
-        if frame[column].dtype.name in ("object", "str", "string") and not frame[column].map(_is_nested).any()
-    ]
+    candidates = [name for name in frame.columns if frame[name].dtype.name in ("object", "str", "string")]
+    textual = [name for name in candidates if not frame[name].map(_is_nested).any()]
     cells = {column: [_cleaned(cell, MISSING) for cell in frame[column]] for column in textual if column not in as_text}
     marks = {column: _possible_marks(own) for column, own in cells.items()}
     settled = {mark for mark in ".," if mark in marks.values()}
@@ -108,9 +89,8 @@ def _chosen_mark(possible: str, decimal: str | None, settled: set[str], likely: 
 def _numbers(cells: list[Any], mark: str) -> Any:
     plain = str.maketrans({mark: ".", "−": "-"} | dict.fromkeys(_GROUPS[1:-1] + ".,".replace(mark, "")))
     try:
-        values = np.array(
-            [np.nan if c is None else float(c.translate(plain) if isinstance(c, str) else c) for c in cells]
-        )
+        texts = (cell.translate(plain) if isinstance(cell, str) else cell for cell in cells)
+        values = np.array([np.nan if text is None else float(text) for text in texts])
     except TypeError:  # dates
         return np.array(cells, dtype=object)
     return values.astype("int64") if (np.abs(values) < 2**53).all() and (values == np.round(values)).all() else values
@@ -128,9 +108,8 @@ def _cleaned(cell: Any, absent: set[str]) -> Any:
 
 
 def _trimmed(text: str) -> str:
-    return (
-        text.strip().strip("\ufeff\u200b") if text.isascii() else normalize("NFC", text.strip().strip("\ufeff\u200b"))
-    )
+    text = text.strip().strip("\ufeff\u200b")
+    return text if text.isascii() else normalize("NFC", text)
 
 
 def _is_blank(cell: Any) -> bool:

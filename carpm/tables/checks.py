@@ -6,9 +6,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.optimize import linprog
 
-from carpm.base.bases import centred, orthonormal, triangular
-from carpm.base.errors import CarpmError, listing
-from carpm.base.types import Array
+from carpm.base import Array, CarpmError, centred, listing, orthonormal, qr_r
 
 
 def check_enough_rows(rows: int, coefficients: int, spare: int) -> None:
@@ -22,7 +20,7 @@ def check_enough_rows(rows: int, coefficients: int, spare: int) -> None:
 def null_direction(X: Array) -> Array | None:
     """A d with Xd = 0, whose last non-zero entry is at the first column that the ones before it determine."""
     columns, change, _ = centred(X)
-    root, lengths = triangular(columns), np.linalg.norm(columns, axis=0)
+    root, lengths = qr_r(columns), np.linalg.norm(columns, axis=0)
     # A column's own rounding error grows with its distance from zero.
     noise = 1e-9 * lengths + 2e-15 * np.linalg.norm(X, axis=0)
     for j in range(X.shape[1]):
@@ -53,8 +51,8 @@ def check_rank(X: Array, names: Sequence[str]) -> None:
 def separating_direction(X: Array, rises: Array, falls: Array) -> Array | None:
     """A direction of the coefficients along which no row's likelihood vanishes, if there is one.
 
-    A row's predictor may go to +∞ only if it `rises`, and to −∞ only if it `falls`. This is the linear
-    program of Konis (2007), on the directions that the other rows leave free.
+    A row's predictor may go to +∞ only if it `rises`, and to −∞ only if it `falls`. A linear program
+    searches the directions that the other rows leave free.
     """
     basis, change, _ = orthonormal(X)
     bounding = rises != falls

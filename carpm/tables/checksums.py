@@ -8,8 +8,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from carpm.base.types import Array, Sparse
-from carpm.neighbors.ids import canonical_ranks
+from carpm.base import Array, Sparse
+from carpm.neighbors import canonical_ranks
 from carpm.tables.design import Design
 from carpm.tables.formulas import canonical_name
 
@@ -20,16 +20,16 @@ def checksums(design: Design, matrices: Sequence[Sparse]) -> Checksums:
     """Of the response, each covariate, the exposure and the like, and the `matrices` over the areas."""
     ranks = canonical_ranks(design.ids)
     weights = _weights(np.unique(ranks[design.positions], return_inverse=True)[1])
-    sums = {"missing responses": _checksum(design.seen * 1.0, weights)}
-    for k, y in enumerate(design.Y[design.seen].T):
-        sums[f"response {k + 1}" if k else "response"] = _checksum(y, weights[design.seen])
+    sums = {"missing responses": _checksum(design.has_response * 1.0, weights)}
+    for k, y in enumerate(design.Y[design.has_response].T):
+        sums[f"response {k + 1}" if k else "response"] = _checksum(y, weights[design.has_response])
     # Weights that follow the response tell the rows of one area apart.
     y = design.Y[:, 0]
     weights = weights * (2 + np.tanh(np.nan_to_num((y - np.nanmean(y)) / (np.nanstd(y) or 1))))
     for name, column in zip(design.coefficients, design.X.T):
         sums[f"values of {canonical_name(name)}"] = _checksum(column, weights)
     for name, column in design.columns.items():
-        counted = ~design.seen if name.startswith("censored") else True
+        counted = ~design.has_response if name.startswith("censored") else True
         sums[name] = _checksum(np.nan_to_num(column * counted), weights)
     for k, matrix in enumerate(matrices):
         sums[f"graph {k + 1}" if k else "graph"] = _checksum(matrix @ _weights(ranks), _weights(ranks**2 % 9973))

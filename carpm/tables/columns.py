@@ -1,18 +1,16 @@
 """Arguments such as `exposure` that give a number for each row of a table."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from carpm.base.errors import CarpmError, listing, suggestion, warn
-from carpm.base.types import Array
-from carpm.neighbors.ids import as_index, locate
+from carpm.base import Array, CarpmError, Column, listing, suggestion, warn
+from carpm.neighbors import as_index, locate
 from carpm.tables.matching import row_labels
 
 
-def numeric_column(data: pd.DataFrame, source: Any, name: str, area: Any = None) -> Array:
+def numeric_column(data: pd.DataFrame, source: Column, name: str, area: Hashable = None) -> Array:
     """A number for each row, from a column's name, a Series, an array in the table's order or a constant."""
     if isinstance(source, str):
         if source not in data.columns:
@@ -27,7 +25,7 @@ def numeric_column(data: pd.DataFrame, source: Any, name: str, area: Any = None)
         raise CarpmError(f"{name} must be a column's name, or one number for each of the {len(data):,} rows.") from None
 
 
-def columns_holding(data: pd.DataFrame, source: Any, values: Array) -> list[Hashable]:
+def columns_holding(data: pd.DataFrame, source: Column, values: Array) -> list[Hashable]:
     """The table's columns that an argument names, or repeats."""
     if isinstance(source, str):
         return [source]
@@ -35,7 +33,7 @@ def columns_holding(data: pd.DataFrame, source: Any, values: Array) -> list[Hash
     return [name for name in numeric if np.array_equal(numeric_column(data, data[name], ""), values, equal_nan=True)]
 
 
-def _places(data: pd.DataFrame, index: pd.Index, name: str, area: Any) -> Array:
+def _places(data: pd.DataFrame, index: pd.Index, name: str, area: Hashable) -> Array:
     """Each row's place in a Series, whose index holds the table's row labels or its areas."""
     keyed = index.name is not None and index.name != data.index.name
     if keyed and (index.name in data.columns or index.name in data.index.names):

@@ -1,14 +1,13 @@
 """Checks on counts, and expected counts by internal standardisation."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import gammaln, softmax
 
-from carpm.base.errors import CarpmError, listing, suggestion, warn
-from carpm.base.types import Array
+from carpm.base import Array, CarpmError, Column, listing, suggestion, warn
 from carpm.tables.columns import numeric_column
 from carpm.tables.matching import row_labels
 
@@ -31,12 +30,9 @@ def check_counts(y: Array, labels: pd.Index, exposure: Array | None = None, tria
         ]
     if trials is not None:
         valid = (trials >= 0) & (trials <= 2**53) & (np.floor(trials) == trials)
+        invalid = ~valid & (known | ~np.isnan(trials))
         faults += [
-            (
-                ~valid & (known | ~np.isnan(trials)),
-                "The trials are missing, negative or not whole numbers",
-                "Mend them.",
-            ),
+            (invalid, "The trials are missing, negative or not whole numbers", "Mend them."),
             (y > trials, "The counts are above the trials", "Mend one or the other, or pass trials=."),
         ]
     for bad, fault, mend in faults:
@@ -44,7 +40,7 @@ def check_counts(y: Array, labels: pd.Index, exposure: Array | None = None, tria
             raise CarpmError(f"{fault} in the rows of the areas {listing(labels[bad])}. {mend}")
 
 
-def censoring_ends(censored: Any) -> dict[str, Any]:
+def censoring_ends(censored: tuple[Column, Column] | None) -> dict[str, Any]:
     """The argument `censored`, as two that each give a number for each row."""
     if censored is None:
         return {}
@@ -69,12 +65,12 @@ def count_ranges(y: Array, low: Array, high: Array, labels: pd.Index) -> tuple[A
 
 def expected_counts(
     data: pd.DataFrame,
-    count: Any,
-    population: Any,
+    count: Column,
+    population: Column,
     strata: str | Sequence[str] | None = None,
-    area: Any = None,
+    area: Hashable = None,
     *,
-    censored: tuple[Any, Any] | None = None,
+    censored: tuple[Column, Column] | None = None,
 ) -> pd.Series:
     """Expected counts by internal standardisation: each row's population at its stratum's overall rate.
 
@@ -146,7 +142,8 @@ def _stratum_rates(low: Array, high: Array, people: Array, group: Array, at_risk
     log_base = np.where(values <= high[hidden], -gammaln(values + 1), -np.inf)
     for _ in range(50):  # bisection, since the likelihood is concave in the log rate
         rates = (lower + upper) / 2
-        chances = softmax(log_base + values * np.log(people[hidden] * rates[group[hidden]] + 1e-300), axis=0)
-        too_low = least + np.bincount(group[hidden], (steps * chances).sum(axis=0), len(at_risk)) / at_risk > rates
+        probabilities = softmax(log_base + values * np.log(people[hidden] * rates[group[hidden]] + 1e-300), axis=0)
+        above_least = np.bincount(group[hidden], (steps * probabilities).sum(axis=0), len(at_risk))
+        too_low = least + above_least / at_risk > rates
         lower, upper = np.where(too_low, rates, lower), np.where(too_low, upper, rates)
     return rates

@@ -1,26 +1,25 @@
 """A formula, a table and a graph, joined and checked."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from carpm.base.errors import CarpmError, listing, warn
-from carpm.base.types import Array
-from carpm.neighbors import Neighbors
-from carpm.neighbors.graph import as_neighbors
+from carpm.base import Array, CarpmError, Column, listing, warn
+from carpm.neighbors import GraphLike, Neighbors, as_neighbors
 from carpm.tables import checks, formulas
 from carpm.tables.columns import columns_holding, numeric_column
 from carpm.tables.matching import match_rows, row_labels
-from carpm.tables.model_matrix import ModelMatrix, Side
+from carpm.tables.model_matrix import FormulaSide, ModelMatrix
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
     """The rows that have covariates, in the graph's order."""
 
+    graph: Neighbors | None  # as the table's rows met it
     ids: pd.Index  # of all the areas
     rows: Array  # each row's place in the table
     positions: Array  # each row's area
@@ -36,7 +35,7 @@ class Design:
         return self.ids[self.positions]
 
     @property
-    def seen(self) -> Array:
+    def has_response(self) -> Array:
         """Which rows have a response."""
         return ~np.isnan(self.Y).any(axis=1)
 
@@ -44,7 +43,7 @@ class Design:
     def predictable(self) -> Array:
         """Which rows lack a response, and have the exposure or trials that a prediction needs."""
         size = self.columns.get("exposure", self.columns.get("trials", 1.0))
-        return ~self.seen & ~np.isnan(size)
+        return ~self.has_response & ~np.isnan(size)
 
     @property
     def y(self) -> Array:
@@ -65,7 +64,12 @@ class Design:
         """An unobserved area with no exposure gets 1: that scales only its own response, which is not wanted."""
         if "exposure" not in self.columns:
             return None
-        return self.over_areas(np.where(self.predictable | self.seen, self.columns["exposure"], 1.0), 1.0)
+        return self.over_areas(np.where(self.predictable | self.has_response, self.columns["exposure"], 1.0), 1.0)
+
+    def require_graph(self) -> Neighbors:
+        if self.graph is None:
+            raise CarpmError("This model needs a graph. Pass W, as in carpm.Neighbors.contiguity(gdf).")
+        return self.graph
 
     def require_one_row_each(self) -> None:
         repeated = self.labels[self.labels.duplicated()].unique()
@@ -76,7 +80,7 @@ class Design:
             )
 
     def require_complete(self, model: str) -> None:
-        absent = self.ids[~self.over_areas(self.seen, False)]
+        absent = self.ids[~self.over_areas(self.has_response, False)]
         if len(absent):
             raise CarpmError(
                 f"{model} needs a response for every area, and {listing(absent)} have none. Fill them in, or "
@@ -92,7 +96,7 @@ class Design:
         for rows, fate in ((predicted, "predicted in y_missing"), (unanswered & ~predicted, "integrated out")):
             if rows.any():
                 warn(f"The areas {listing(self.labels[rows])} have no response. They are {fate}.")
-        return self.over_areas(self.seen, False)
+        return self.over_areas(self.has_response, False)
 
     def check_estimable(self, rows: Array, spare: int) -> None:
         if not self.coefficients:
@@ -109,23 +113,20 @@ class Design:
         checks.check_rank(self.X[rows], self.coefficients)
 
     def check_gaussian(self, spare: int = 2) -> None:
-        self.check_estimable(self.seen, spare)
-        for name, y in zip(self.responses, self.Y[self.seen].T):
-            checks.check_response(self.X[self.seen], y, name)
+        self.check_estimable(self.has_response, spare)
+        for name, y in zip(self.responses, self.Y[self.has_response].T):
+            checks.check_response(self.X[self.has_response], y, name)
 
 
-def build(
+def build_design(
     formula: str,
     data: pd.DataFrame,
-    W: Any,
-    area: Any,
-    columns: Mapping[str, Any] | None = None,
+    W: GraphLike | None,
+    area: Hashable,
+    columns: Mapping[str, Column | None] | None = None,
     multivariate: bool = False,
-) -> tuple[Design, Neighbors | None]:
-    """The design, and the graph as the table's rows met it. With no `W` each row is an area.
-
-    `columns` are the arguments that give a number for each row, such as the exposure.
-    """
+) -> Design:
+    """With no `W` each row is an area. `columns` are the arguments with a number for each row, such as the exposure."""
     if not isinstance(data, pd.DataFrame):
         raise CarpmError(f"data must be a pandas or GeoPandas frame, not {type(data).__name__}.")
     if not data.columns.is_unique:
@@ -145,43 +146,21 @@ def build(
     else:
         graph, positions, _ = match_rows(data, as_neighbors(W), area)
         ids = graph.ids
-    covariates, responses = _evaluate(left, right, data, ids[positions])
+    (places, X, names, terms, _), responses = _evaluate(left, right, data, ids[positions])
     Y = np.full((len(data), len(responses.names)), np.nan)
     Y[responses.rows] = responses.values
-    order = np.argsort(positions[covariates.rows], kind="stable")
-    rows = covariates.rows[order]
+    order = np.argsort(positions[places], kind="stable")
+    rows = places[order]
     rowless = np.bincount(positions[rows], minlength=len(ids)) == 0
     if rowless.any() and graph is not None:
         warn(f"The areas {listing(ids[rowless])} have no row with covariates. They stay on the map, unobserved.")
-    design = Design(
-        ids,
-        rows,
-        positions[rows],
-        covariates.values[order],
-        Y[rows],
-        covariates.names,
-        responses.names,
-        covariates.terms,
-        {name: values[rows] for name, values in given.items()},
-    )
-    return design, graph
+    X, given = X[order], {name: values[rows] for name, values in given.items()}
+    return Design(graph, ids, rows, positions[rows], X, Y[rows], names, responses.names, terms, given)
 
 
-def on_graph(
-    formula: str,
-    data: pd.DataFrame,
-    W: Any,
-    area: Any,
-    columns: Mapping[str, Any] | None = None,
-    multivariate: bool = False,
-) -> tuple[Design, Neighbors]:
-    design, graph = build(formula, data, W, area, columns, multivariate)
-    if graph is None:
-        raise CarpmError("This model needs a graph. Pass W, as in carpm.Neighbors.contiguity(gdf).")
-    return design, graph
-
-
-def _evaluate(left: Side, right: Side, data: pd.DataFrame, labels: pd.Index) -> tuple[ModelMatrix, ModelMatrix]:
+def _evaluate(
+    left: FormulaSide, right: FormulaSide, data: pd.DataFrame, labels: pd.Index
+) -> tuple[ModelMatrix, ModelMatrix]:
     """The covariates of the rows that have them, and the responses. A row with a response must have covariates."""
     answered, usable = np.ones((2, len(data)), dtype=bool)
     for gaps in left.gaps(data).values():

@@ -10,8 +10,8 @@ from formulaic.parser.algos.sanitize_tokens import sanitize_python_code
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Factor, Term, Token
 
-from carpm.base.errors import CarpmError, first_line, warn
-from carpm.tables.model_matrix import Side, backticks_hint
+from carpm.base import CarpmError, first_line, warn
+from carpm.tables.model_matrix import FormulaSide, backticks_hint
 
 # Quoted text, or a caret that is a power and not the exclusive-or of two comparisons.
 _CARET = re.compile(r"""("[^"]*"|'[^']*'|`[^`]*`)|\^(?!\s*\([^()]*[<>=])""")
@@ -19,7 +19,7 @@ _CARET = re.compile(r"""("[^"]*"|'[^']*'|`[^`]*`)|\^(?!\s*\([^()]*[<>=])""")
 
 def parse(
     formula: str, data: pd.DataFrame, reserved: Collection[Hashable] = (), multivariate: bool = False
-) -> tuple[Side, Side]:
+) -> tuple[FormulaSide, FormulaSide]:
     """The response's side and the covariates' side.
 
     A dot leaves out the response's columns and the `reserved` ones. Only if `multivariate` does a plus
@@ -28,16 +28,13 @@ def parse(
     try:
         left, right = _split(formula)
         responses = _summands(left) if multivariate else [left]
-        response = Side(SimpleFormula([_response(tokens, data) for tokens in responses]), data, formula)
-        unused = [
-            name
-            for name in data.columns
-            if name not in reserved and name not in response.variables and data[name].dtype.name != "geometry"
-        ]
+        response = FormulaSide(SimpleFormula([_response(tokens, data) for tokens in responses]), data, formula)
+        taken = {*reserved, *response.variables}
+        unused = [name for name in data.columns if name not in taken and data[name].dtype.name != "geometry"]
         terms = Formula.from_spec(right, context={"__formulaic_variables_available__": unused})
         if not isinstance(terms, SimpleFormula):
             raise _malformed(formula)
-        covariates = Side(terms, data, formula)
+        covariates = FormulaSide(terms, data, formula)
     except CarpmError:
         raise
     except Exception as error:

@@ -7,15 +7,11 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from carpm.base.errors import CarpmError, listing, suggestion, warn
-from carpm.base.types import Array
-from carpm.neighbors import Neighbors
-from carpm.neighbors.geometry import link_gaps
-from carpm.neighbors.graph import ROW_NUMBERS, renamed
-from carpm.neighbors.ids import as_index, locate
+from carpm.base import Array, CarpmError, listing, suggestion, warn
+from carpm.neighbors import ROW_NUMBERS, Neighbors, adjacency_of, as_index, link_gaps, locate, provenance_of, renamed
 
 
-class Match(NamedTuple):
+class RowMatch(NamedTuple):
     """One way for rows to meet areas."""
 
     graph: Neighbors  # under the ids that results will have, with any islands that only the table knows
@@ -23,7 +19,7 @@ class Match(NamedTuple):
     warning: str = ""  # to give if the match is used with no geometry to bear it out
 
 
-def row_labels(data: pd.DataFrame, area: Any) -> pd.Index:
+def row_labels(data: pd.DataFrame, area: Hashable) -> pd.Index:
     """Each row's area id: the column named by `area`, else the index."""
     if area is None:
         labels = as_index(data.index)
@@ -40,12 +36,12 @@ def row_labels(data: pd.DataFrame, area: Any) -> pd.Index:
     return labels
 
 
-def match_rows(data: pd.DataFrame, graph: Neighbors, area: Any) -> Match:
+def match_rows(data: pd.DataFrame, graph: Neighbors, area: Hashable) -> RowMatch:
     """Where the graph's areas are only numbered, the table's geometry chooses between the possible readings."""
     labels = row_labels(data, area)
     readings = _by_id(data, labels, graph, area) if graph.has_ids else _without_ids(labels, graph, area)
     readings = readings[:1] + [r for r in readings[1:] if not np.array_equal(r.positions, readings[0].positions)]
-    is_numbered = graph.ids.dtype.kind in "iu" or graph._provenance.numbered_from is not None
+    is_numbered = graph.ids.dtype.kind in "iu" or provenance_of(graph).numbered_from is not None
     if is_numbered and getattr(data, "active_geometry_name", None) is not None:
         return _by_geometry(readings, shapely.bounds(data.geometry.to_numpy()))
     if readings[0].warning:
@@ -53,7 +49,7 @@ def match_rows(data: pd.DataFrame, graph: Neighbors, area: Any) -> Match:
     return readings[0]
 
 
-def _by_geometry(readings: list[Match], row_boxes: Array) -> Match:
+def _by_geometry(readings: list[RowMatch], row_boxes: Array) -> RowMatch:
     """The reading under which linked areas lie clearly closest together, or else the first."""
     gaps = []
     for graph, positions, _ in readings:
@@ -85,32 +81,30 @@ def _is_in_order(positions: Array) -> bool:
     return np.array_equal(pd.factorize(positions)[0], positions)
 
 
-def _by_id(data: pd.DataFrame, labels: pd.Index, graph: Neighbors, area: Any) -> list[Match]:
+def _by_id(data: pd.DataFrame, labels: pd.Index, graph: Neighbors, area: Hashable) -> list[RowMatch]:
     positions = locate(labels, graph.ids)
-    strangers = labels[positions < 0].unique()
+    unmatched = labels[positions < 0].unique()
     covered = np.bincount(positions[positions >= 0], minlength=graph.n) > 0
-    if len(strangers) and covered.all() and graph._provenance.unlisted in (None, len(strangers)):
+    if len(unmatched) and covered.all() and provenance_of(graph).unlisted in (None, len(unmatched)):
         # GWT files and edge lists have no line for an island.
-        graph = graph._derived(
-            ("with islands", frozenset(strangers)),
-            lambda: Neighbors(graph, [*graph.ids, *sorted(strangers, key=str)]),
-        )
+        key, all_ids = ("with islands", frozenset(unmatched)), [*graph.ids, *sorted(unmatched, key=str)]
+        graph = adjacency_of(graph).cached(key, lambda: Neighbors(graph, all_ids))
         positions = locate(labels, graph.ids)
-    elif len(strangers):
+    elif len(unmatched):
         source = "The table's index" if area is None else f"The column {area!r}"
         absent = f" The areas {listing(graph.ids[~covered])} have no row." if not covered.all() else ""
         raise CarpmError(
-            f"{source} has ids that are not in the graph: {listing(strangers)}.{absent} {_mend(data, graph, area)}"
+            f"{source} has ids that are not in the graph: {listing(unmatched)}.{absent} {_mend(data, graph, area)}"
         )
     _check_one_spelling(labels, positions)
     if isinstance(labels.name, tuple):  # a MultiIndex's results need its names to join
         graph = renamed(graph, graph.ids.rename(labels.name))
-    first = graph._provenance.numbered_from
+    first = provenance_of(graph).numbered_from
     if first is None or _is_in_order(positions) or not covered.all():
-        return [Match(graph, positions)]
+        return [RowMatch(graph, positions)]
     in_order, ids = labels.factorize()
     warning = ROW_NUMBERS.format(what="the table's ids") if first == 0 else ""
-    return [Match(graph, positions, warning), Match(renamed(graph, ids.rename(labels.name)), in_order)]
+    return [RowMatch(graph, positions, warning), RowMatch(renamed(graph, ids.rename(labels.name)), in_order)]
 
 
 def in_graph_order(values: Any, graph: Neighbors, name: str) -> Any:
@@ -129,7 +123,7 @@ def in_graph_order(values: Any, graph: Neighbors, name: str) -> Any:
             f"The index of {name} must hold each of the graph's ids once (see {listing(odd) or 'its repeats'}). "
             "Index it by area id, or pass an array in the order of W.ids."
         )
-    if graph._provenance.numbered_from == 0 and not _is_in_order(positions):
+    if provenance_of(graph).numbered_from == 0 and not _is_in_order(positions):
         warn(ROW_NUMBERS.format(what=f"the index of {name}"))
     return array[np.argsort(positions)]
 
@@ -149,20 +143,20 @@ def warn_of_mixed_orders(graph: Neighbors, **inputs: Any) -> None:
         )
 
 
-def _without_ids(labels: pd.Index, graph: Neighbors, area: Any) -> list[Match]:
+def _without_ids(labels: pd.Index, graph: Neighbors, area: Hashable) -> list[RowMatch]:
     """Rows meet areas by position, or by the areas' numbers in the table. The likeliest reading comes first."""
-    numbers, own_first = locate(labels, pd.RangeIndex(graph.n + 1)), graph._provenance.numbered_from
+    numbers, own_first = locate(labels, pd.RangeIndex(graph.n + 1)), provenance_of(graph).numbered_from
     by_number = {}
     if numbers.min() >= 0 and numbers.max() < graph.n:
         doubt = (
             f"The column {area!r} was taken to count the graph's areas from 0, so the first area has no row. If it "
             "counts from 1, give the graph those ids with Neighbors(W, ids=range(1, n + 1))."
         )
-        by_number[0] = Match(graph, numbers, doubt if numbers.min() > 0 else "")
+        by_number[0] = RowMatch(graph, numbers, doubt if numbers.min() > 0 else "")
     if numbers.min() >= 1:
         present, rows = np.unique(numbers, return_index=True)
         ids = labels[rows] if len(present) == graph.n else pd.RangeIndex(1, graph.n + 1, name=labels.name)
-        by_number[1] = Match(renamed(graph, ids), numbers - 1)
+        by_number[1] = RowMatch(renamed(graph, ids), numbers - 1)
     by_position = []
     if len(labels) == graph.n and (area is None or labels.is_unique):
         numbered = list(by_number.values()) if labels.is_unique else []
@@ -172,7 +166,7 @@ def _without_ids(labels: pd.Index, graph: Neighbors, area: Any) -> list[Match]:
             "rows are not in the graph's order, give it ids with Neighbors(W, ids=...)."
         )
         named = renamed(graph, labels) if labels.is_unique else graph
-        by_position = [Match(named, np.arange(graph.n), "" if is_plain else doubt)]
+        by_position = [RowMatch(named, np.arange(graph.n), "" if is_plain else doubt)]
     if area is not None:
         for first in [0] if own_first is None else [own_first, 1 - own_first]:
             if first in by_number:
@@ -186,7 +180,7 @@ def _without_ids(labels: pd.Index, graph: Neighbors, area: Any) -> list[Match]:
     return by_position + numbered
 
 
-def _mend(data: pd.DataFrame, graph: Neighbors, area: Any) -> str:
+def _mend(data: pd.DataFrame, graph: Neighbors, area: Hashable) -> str:
     for name in data.columns:
         column = data[name]
         if name == area or column.dtype.name == "geometry" or column.isna().any():
@@ -198,16 +192,16 @@ def _mend(data: pd.DataFrame, graph: Neighbors, area: Any) -> str:
                     return f"The column {name!r} does match: pass area={name!r}."
         except (CarpmError, TypeError):
             continue
-    if graph._provenance.numbered_from is not None and len(data) == graph.n:
+    if provenance_of(graph).numbered_from is not None and len(data) == graph.n:
         return "If the graph's ids are only row numbers, give it the table's: Neighbors(W.sparse, ids=table.index)."
     return "Name the column of ids with area=, or drop the rows that are off the map."
 
 
 def _check_one_spelling(labels: pd.Index, positions: Array) -> None:
     first = ~labels.duplicated()
-    torn = pd.Index(positions[first]).duplicated(keep=False)
-    if torn.any():
+    ambiguous = pd.Index(positions[first]).duplicated(keep=False)
+    if ambiguous.any():
         raise CarpmError(
-            f"The table's ids {listing([repr(label) for label in labels[first][torn]])} differ, yet would mean "
+            f"The table's ids {listing([repr(label) for label in labels[first][ambiguous]])} differ, yet would mean "
             "the same area. Spell each id one way."
         )

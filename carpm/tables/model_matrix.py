@@ -17,9 +17,7 @@ from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS, C
 from formulaic.utils.null_handling import drop_rows
 
-from carpm.base.errors import CarpmError, first_line, listing, suggestion
-from carpm.base.limits import require_memory
-from carpm.base.types import Array
+from carpm.base import Array, CarpmError, first_line, listing, require_memory, suggestion
 
 _NUMBER_AS_TEXT = r"\s*[-+−<>(]?\s*[$€£]?\s*[0-9][0-9.,' \u00a0]*(?:[eE][-+]?[0-9]+)?\s*[%)€]?\s*"
 
@@ -36,7 +34,7 @@ class ModelMatrix(NamedTuple):
     levelless: dict[str, Array]  # for each categorical factor, which rows have none of its levels
 
 
-class Side:
+class FormulaSide:
     """The terms on one side of a formula, and the table's columns that they read."""
 
     def __init__(self, terms: SimpleFormula, data: pd.DataFrame, text: str) -> None:
@@ -102,9 +100,8 @@ class Side:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 for category in (DeprecationWarning, DataMismatchWarning):
                     warnings.simplefilter("ignore", category)
-                matrix = materializer.get_model_matrix(
-                    self.terms, drop_rows=set(np.flatnonzero(~kept)), na_action="ignore", output="numpy"
-                )
+                dropped = set(np.flatnonzero(~kept))
+                matrix = materializer.get_model_matrix(self.terms, dropped, na_action="ignore", output="numpy")
             values, spec = np.array(matrix, dtype=float).reshape(kept.sum(), -1), matrix.model_spec
         except Exception as error:  # a formula is the user's own code
             raise CarpmError(f"Cannot evaluate the formula {self.text!r}: {first_line(error)}") from None
@@ -122,9 +119,9 @@ class Side:
         order = np.random.default_rng(0).permutation(len(matrix.rows))
         shuffled = self._matrix(data, labels, matrix.rows[order], np.ones(len(data), dtype=bool))
         rounding = 1e-8 * np.nan_to_num(np.abs(matrix.values), posinf=0).max(axis=0)
-        return shuffled.names != matrix.names or not np.allclose(
-            shuffled.values, matrix.values[order], rtol=0, atol=rounding, equal_nan=True
-        )
+        if shuffled.names != matrix.names:
+            return True
+        return not np.allclose(shuffled.values, matrix.values[order], rtol=0, atol=rounding, equal_nan=True)
 
     def _plain(self, column: pd.Series, labels: pd.Index, kept: Array) -> Any:
         """The column as floats, text or categories, whatever its storage."""

@@ -9,13 +9,10 @@ from collections import Counter
 from collections.abc import Collection
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
-from carpm.base.errors import CarpmError, first_line, listing
-from carpm.base.files import read_text
-from carpm.base.limits import check_bytes, check_file, check_graph_size
+from carpm.base import CarpmError, Column, check_bytes, check_file, check_graph_size, first_line, listing, read_text
 from carpm.tables.cells import Row, frame_of, typed
 
 
@@ -72,7 +69,7 @@ def _choose(options: list[str], wanted: str | None, name: str, what: str) -> str
     return str(wanted)
 
 
-def _map(source: Any, layer: str | None, encoding: str | None, name: str) -> pd.DataFrame:
+def _map(source: Column, layer: str | None, encoding: str | None, name: str) -> pd.DataFrame:
     import geopandas  # slow to import
     import pyogrio
 

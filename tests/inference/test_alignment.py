@@ -39,6 +39,7 @@ CASES = {
     "glmm": (models.glmm, "k", GAPS, {"exposure": "people", "censored": (0, 1)}),
     "glmm of several rows": (models.glmm, "k", YEARS, {"exposure": "people", "field": "leroux"}),
 }
+SLOW_TO_BUILD = ["two graphs", "autologistic", "auto_poisson"]
 CLOSED_FORM = list(CASES)[:5]
 
 
@@ -98,7 +99,7 @@ def usual(name):
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))])
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [pytest.param(n, marks=pytest.mark.slow) if n in SLOW_TO_BUILD else n for n in CASES])
 def test_reordering_or_reloading_changes_no_labelled_result(name, seed, tmp_path):
     (fit, expected, density), model = usual(name), build(name, seed)
     found = labelled_results(name, model, reloaded(fit, tmp_path / "fit.nc"))

@@ -1,0 +1,59 @@
+"""The unit-scale parts of a mixed model's area effects. NUTS sees them through their Laplace approximation."""
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+
+from carpm.base import Array
+from carpm.compat import Tensor
+from carpm.distributions.base import Law
+from carpm.distributions.gmrf import GMRF
+from carpm.distributions.transforms.laplace import DiagonalLaplaceTransform, LaplaceTransform
+
+
+class _AreaEffect(Law):
+    """The first two parameters are the data's weights and information vector."""
+
+    sampler_inputs = (0, 1)
+    is_area_effect = True
+
+    def support_point(self, *parameters: Tensor) -> Tensor:
+        return pt.zeros(1)
+
+
+class StructuredEffect(_AreaEffect):
+    """A field with mean 0 and σ = 1. Its further parameters are θ."""
+
+    def __init__(self, field: GMRF) -> None:
+        self.field, self.name, self.shape = field, field.name, field.shape
+        self.ndims_params = (1, 1, *field.ndims_theta)
+
+    def logp(self, value: Tensor, weight: Tensor, information_vector: Tensor, *theta: Tensor) -> Tensor:  # type: ignore[override]
+        return self.field.logp(value, pt.zeros(1), pt.as_tensor(1.0), *theta)
+
+    def draw(self, rng: np.random.Generator, weight: Array, information_vector: Array, *theta: Array) -> Array:  # type: ignore[override]
+        return self.field.standard_draw(rng, *theta)
+
+    def transform(self) -> Transform:
+        null = self.field.null
+        # A Kronecker product has too many constraints to solve for at each step.
+        return self.field.transform() if null is not None and null.columns is None else LaplaceTransform(self.field)
+
+
+class UnstructuredEffect(_AreaEffect):
+    """Independent N(0, 1) effects."""
+
+    name = "Normal"
+    ndims_params = (1, 1)
+
+    def __init__(self, n: int) -> None:
+        self.shape = (n,)
+
+    def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
+        return -(value**2 + np.log(2 * np.pi)).sum(axis=-1) / 2
+
+    def draw(self, rng: np.random.Generator, *parameters: Array) -> Array:
+        return rng.standard_normal(self.shape)
+
+    def transform(self) -> Transform:
+        return DiagonalLaplaceTransform()

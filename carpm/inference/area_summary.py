@@ -1,0 +1,27 @@
+"""A table of one variable by area."""
+
+import pandas as pd
+
+from carpm.base import CarpmError
+from carpm.compat import Fit
+from carpm.inference import fits
+from carpm.inference.records import index_of, moment_orders
+from carpm.inference.summary import posterior_table
+
+
+def area_summary(fit: Fit, var_name: str = "spatial", threshold: float = 0.0, level: float = 0.95) -> pd.DataFrame:
+    """The posterior of a variable in each area, indexed by id so that it joins to the map.
+
+    Returns
+    -------
+    DataFrame
+        `median`, `lower`, `upper`, `mean`, `sd`, and `exceedance`: the probability of being above `threshold`.
+        As in `summary`, a mean or standard deviation that does not exist is NaN.
+    """
+    posterior = fits.posterior_of(fit)
+    values = fits.flattened(posterior, [var_name])[var_name]
+    if values.ndim != 2:
+        raise CarpmError(f"{var_name} must have one value for each area. For the rest, use carpm.summary.")
+    (dim,) = set(posterior[var_name].dims) - {"chain", "draw"}
+    table = posterior_table(values, index_of(posterior, dim), level, moment_orders(posterior, var_name))
+    return table.assign(exceedance=(values > threshold).mean(axis=0))

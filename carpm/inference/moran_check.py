@@ -1,0 +1,93 @@
+"""Whether a fit leaves spatial structure in its residuals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import scipy.sparse as sp
+
+from carpm.base import Array, CarpmError, Seed, Sparse, check_count, listing
+from carpm.compat import Fit
+from carpm.inference.alignment import samples_for
+from carpm.models.recipe import Recipe, recipe_as
+from carpm.neighbors import GraphLike, Neighbors, as_neighbors, as_table_index, degrees, locate
+
+
+@dataclass(frozen=True)
+class MoranCheck:
+    """What `moran_check` returns.
+
+    Attributes
+    ----------
+    observed, replicated : array
+        Moran's I of the data's residuals and of a replicate's, for each posterior draw.
+    p_value : float
+        How often the replicate's is the larger. Near 0, the model misses spatial structure.
+    residuals : Series
+        The mean residual, by area.
+    """
+
+    observed: Array
+    replicated: Array
+    p_value: float
+    residuals: pd.Series
+
+    def __repr__(self) -> str:
+        lower, upper = np.quantile(self.replicated, [0.025, 0.975])
+        return (
+            f"Moran's I of the residuals is {self.observed.mean():.3f}; replicates give {lower:.3f} to {upper:.3f} "
+            f"(95%), p = {self.p_value:.3f}"
+        )
+
+
+def moran_check(
+    model: pm.Model, fit: Fit, W: GraphLike | None = None, draws: int = 500, random_seed: Seed = None
+) -> MoranCheck:
+    """Moran's I of the residuals, against its posterior predictive distribution.
+
+    For a Gaussian template the residuals are y less its mean, so a spatial model should reproduce
+    their autocorrelation. For `glmm` they are Pearson residuals given the field, so none should be left.
+
+    Parameters
+    ----------
+    model : pm.Model
+    fit
+    W : Neighbors, optional
+        By default the model's own graph. Its weights are row-standardised.
+    draws : int
+        How many of the fit's draws to use.
+    random_seed : int or Generator, optional
+    """
+    check_count("draws", draws)
+    recipe = recipe_as(model, Recipe, "carpm.models")
+    if W is None and recipe.design.graph is None:
+        raise CarpmError("This model has no graph. Pass W.")
+    graph = as_neighbors(recipe.design.graph if W is None else W)
+    ids = recipe.design.ids
+    if graph is not recipe.design.graph:
+        graph = Neighbors(graph, ids) if not graph.has_ids or graph.n <= len(ids) else _within(graph, ids)
+    samples = samples_for(model, fit)
+    chosen = np.unique(np.linspace(0, len(samples["beta"]) - 1, draws).astype(int))
+    thinned = {name: values[chosen] for name, values in samples.items()}
+    actual, replicate, areas = recipe.residuals(thinned, np.random.default_rng(random_seed))
+    observed, replicated = (morans_i(values, graph.sparse[areas][:, areas]) for values in (actual, replicate))
+    residuals = pd.Series(actual.mean(axis=0), as_table_index(ids[areas]), name="residual")
+    return MoranCheck(observed, replicated, float(np.mean(replicated >= observed)), residuals)
+
+
+def row_standardized(weights: Sparse) -> Sparse:
+    return sp.diags_array(1 / degrees(weights)) @ weights
+
+
+def morans_i(rows: Array, weights: Sparse) -> Array:
+    """For each row at once, where esda would take them one by one."""
+    z, lag = rows - rows.mean(axis=-1, keepdims=True), row_standardized(weights)
+    return z.shape[-1] / lag.sum() * (z * (lag @ z.T).T).sum(axis=-1) / (z**2).sum(axis=-1)
+
+
+def _within(graph: Neighbors, ids: pd.Index) -> Neighbors:
+    positions = locate(ids, graph.ids)
+    if (positions < 0).any():
+        raise CarpmError(f"The areas {listing(ids[positions < 0])} are not in W.")
+    return Neighbors(graph.sparse[positions][:, positions], ids)

@@ -1,0 +1,189 @@
+"""The response distributions of a generalised linear mixed model, on arrays."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy.special import expit, gammaln, logsumexp
+
+from carpm.base import Array
+
+
+class Family(ABC):
+    """`eta` is the linear predictor, `size` the exposure or the trials, and `auxiliary` the family's own parameter."""
+
+    size: str | None = None  # the argument that gives it
+    auxiliary: str | None = None
+    counts = True
+
+    @abstractmethod
+    def inverse_link(self, eta: Array) -> Array:
+        """The inverse link."""
+
+    @abstractmethod
+    def initial_eta(self, y: Array, size: Array) -> Array:
+        """A rough η from the data."""
+
+    @abstractmethod
+    def log_density(self, y: Array, eta: Array, size: Array, auxiliary: Any) -> Array: ...
+
+    @abstractmethod
+    def score_and_information(self, y: Array, eta: Array, size: Array, auxiliary: Any) -> tuple[Any, Any]:
+        """The score and the information in η. `auxiliary` may be a tensor."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, eta: Array, size: Array, auxiliary: Any) -> Array: ...
+
+    def initial_auxiliary(self, y: Array) -> float:
+        return 1.0
+
+    def mean_factor(self, auxiliary: Any) -> Any:
+        """The mean over size × the inverse link."""
+        return 1.0
+
+    def mean_rate(self, eta: Array, weights: Array, shifts: Array) -> Array:
+        """Σ_r weights_r · inverse_link(eta_r + shift), for each draw and each of its shifts. For a family of counts.
+
+        Its logarithm is analytic within π of the real line, so a few Chebyshev nodes serve every shift.
+        """
+        centre = shifts.mean(axis=1, keepdims=True)
+        half_width = np.abs(shifts - centre).max() + 1e-9
+        nodes = chebyshev.chebpts1(10 + int(6 * half_width))
+        logs = np.log([self.inverse_link(eta + centre + half_width * node) @ weights for node in nodes])
+        series = chebyshev.chebfit(nodes, logs, len(nodes) - 1)
+        return np.exp(chebyshev.chebval((shifts - centre).T / half_width, series, tensor=False).T)
+
+    def unbounded(self, low: Array, high: Array, size: Array) -> tuple[Array, Array]:
+        """Whether the chance of a count from `low` to `high` stays above zero as η rises, and as it falls."""
+        return np.zeros(len(low), dtype=bool), (low == 0) & self.counts
+
+
+class Poisson(Family):
+    size = "exposure"
+
+    def inverse_link(self, eta: Array) -> Array:
+        return np.exp(eta)
+
+    def mean_rate(self, eta: Array, weights: Array, shifts: Array) -> Array:
+        return np.exp(logsumexp(eta, axis=1, b=weights, keepdims=True) + shifts)
+
+    def initial_eta(self, y: Array, size: Array) -> Array:
+        overall = (y.sum() + 0.5) / size.sum()
+        return np.log((y + 1) / (size + 1 / overall))
+
+    def log_density(self, y: Array, eta: Array, size: Array, auxiliary: Any) -> Array:
+        return y * eta - size * np.exp(eta) + (y * np.log(size) - gammaln(y + 1))
+
+    def score_and_information(self, y: Array, eta: Array, size: Array, auxiliary: Any) -> tuple[Any, Any]:
+        mean = size * np.exp(eta)
+        return y - mean, mean
+
+    def draw(self, rng: np.random.Generator, eta: Array, size: Array, auxiliary: Any) -> Array:
+        return rng.poisson(size * np.exp(eta))
+
+
+class NegativeBinomial(Poisson):
+    auxiliary = "alpha"
+
+    def log_density(self, y: Array, eta: Array, size: Array, auxiliary: Any) -> Array:
+        constant = gammaln(y + auxiliary) - gammaln(auxiliary) - gammaln(y + 1) + y * np.log(size / auxiliary)
+        return y * eta - (y + auxiliary) * np.log1p(size * np.exp(eta) / auxiliary) + constant
+
+    def score_and_information(self, y: Array, eta: Array, size: Array, auxiliary: Any) -> tuple[Any, Any]:
+        mean = size * np.exp(eta)
+        share = auxiliary / (auxiliary + mean)
+        return share * (y - mean), share * mean
+
+    def draw(self, rng: np.random.Generator, eta: Array, size: Array, auxiliary: Any) -> Array:
+        return rng.poisson(rng.gamma(auxiliary, size * np.exp(eta) / auxiliary))
+
+    def initial_auxiliary(self, y: Array) -> float:
+        return 20.0
+
+
+class ZeroInflatedPoisson(Poisson):
+    auxiliary = "psi"
+
+    def log_density(self, y: Array, eta: Array, size: Array, auxiliary: Any) -> Array:
+        poisson_part = np.log(auxiliary) + super().log_density(y, eta, size, auxiliary)
+        return np.where(y == 0, np.logaddexp(poisson_part, np.log1p(-auxiliary)), poisson_part)
+
+    def score_and_information(self, y: Array, eta: Array, size: Array, auxiliary: Any) -> tuple[Any, Any]:
+        mean = size * np.exp(eta)
+        zero_from_poisson = auxiliary * np.exp(-mean)
+        # The chance that the row is from the Poisson part.
+        poisson_part = zero_from_poisson / (zero_from_poisson + 1 - auxiliary) * (y == 0) + (y > 0)
+        return poisson_part * (y - mean), poisson_part * mean
+
+    def draw(self, rng: np.random.Generator, eta: Array, size: Array, auxiliary: Any) -> Array:
+        return super().draw(rng, eta, size, auxiliary) * (rng.random(eta.shape) < auxiliary)
+
+    def initial_auxiliary(self, y: Array) -> float:
+        return float(np.clip(1 - np.mean(y == 0) / 2, 0.5, 0.95))
+
+    def unbounded(self, low: Array, high: Array, size: Array) -> tuple[Array, Array]:
+        return low == 0, low == 0
+
+    def mean_factor(self, auxiliary: Any) -> Any:
+        return auxiliary
+
+
+class Binomial(Family):
+    size: str | None = "trials"
+
+    def inverse_link(self, eta: Array) -> Array:
+        return expit(eta)
+
+    def initial_eta(self, y: Array, size: Array) -> Array:
+        overall = (y.sum() + 0.5) / (size.sum() + 1)
+        return np.log((y + overall) / (size - y + 1 - overall))
+
+    def log_density(self, y: Array, eta: Array, size: Array, auxiliary: Any) -> Array:
+        return y * eta - size * np.logaddexp(0, eta) + (gammaln(size + 1) - gammaln(y + 1) - gammaln(size - y + 1))
+
+    def score_and_information(self, y: Array, eta: Array, size: Array, auxiliary: Any) -> tuple[Any, Any]:
+        return y - size * expit(eta), size * expit(eta) * expit(-eta)
+
+    def draw(self, rng: np.random.Generator, eta: Array, size: Array, auxiliary: Any) -> Array:
+        return rng.binomial(size.astype("int64"), expit(eta))
+
+    def unbounded(self, low: Array, high: Array, size: Array) -> tuple[Array, Array]:
+        return high == size, low == 0
+
+
+class Bernoulli(Binomial):
+    size = None
+
+
+class Gaussian(Family):
+    auxiliary = "noise"
+    counts = False
+
+    def inverse_link(self, eta: Array) -> Array:
+        return eta
+
+    def initial_eta(self, y: Array, size: Array) -> Array:
+        return y
+
+    def log_density(self, y: Array, eta: Array, size: Array, auxiliary: Any) -> Array:
+        return -(((y - eta) / auxiliary) ** 2) / 2 - np.log(auxiliary * np.sqrt(2 * np.pi))
+
+    def score_and_information(self, y: Array, eta: Array, size: Array, auxiliary: Any) -> tuple[Any, Any]:
+        return auxiliary**-2 * (y - eta), auxiliary**-2 * np.ones_like(eta)
+
+    def draw(self, rng: np.random.Generator, eta: Array, size: Array, auxiliary: Any) -> Array:
+        return rng.normal(eta, auxiliary)
+
+    def initial_auxiliary(self, y: Array) -> float:
+        return float(np.std(y))
+
+
+FAMILIES: dict[str, Family] = {
+    "poisson": Poisson(),
+    "negative_binomial": NegativeBinomial(),
+    "binomial": Binomial(),
+    "bernoulli": Bernoulli(),
+    "zero_inflated_poisson": ZeroInflatedPoisson(),
+    "gaussian": Gaussian(),
+}

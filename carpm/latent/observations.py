@@ -1,0 +1,85 @@
+"""The rows of a mixed model's likelihood, and their densities with an area's effect integrated out."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+from scipy.special import logsumexp, softmax
+
+from carpm.base import Array, Sparse
+from carpm.latent.families import Family
+from carpm.neighbors import indicators
+
+NODES = 13  # of the Gauss-Hermite rule
+
+
+class Observations:
+    """Rows whose response lies between `low` and `high`, which are equal if it is known.
+
+    Arrays of η have the rows on their last axis, and `auxiliary` broadcasts against them.
+    """
+
+    def __init__(self, family: Family, low: Array, high: Array, size: Array, areas: Array, n: int) -> None:
+        self.family, self.low, self.high, self.size, self.areas, self.n = family, low, high, size, areas, n
+        self.is_censored = high > low
+        steps = np.arange(int((high - low).max()) + 1)[:, None]
+        # Every count in each range, down a first axis; a short range repeats its top with no weight.
+        self.range_values = np.minimum(low[self.is_censored] + steps, high[self.is_censored])
+        self.log_mask = np.where(low[self.is_censored] + steps > high[self.is_censored], -np.inf, 0.0)
+
+    @cached_property
+    def by_area(self) -> Sparse:
+        return indicators(self.areas, self.n)
+
+    def sum_by_area(self, range_values: Array) -> Array:
+        """Sum the last axis from rows to areas."""
+        return (self.by_area @ range_values.T).T
+
+    def log_density(self, eta: Array, auxiliary: Any) -> Array:
+        density = self.family.log_density(self.low, eta, self.size, auxiliary)
+        if self.is_censored.any():
+            density[..., self.is_censored] = logsumexp(self._log_density_in_ranges(eta, auxiliary), axis=-2)
+        return density
+
+    def score_and_information(self, eta: Array, auxiliary: Any) -> tuple[Array, Array]:
+        """A censored row has the mean score over its range, and the mean information less the score's variance."""
+        score, weight = map(np.array, self.family.score_and_information(self.low, eta, self.size, auxiliary))
+        if self.is_censored.any():
+            probabilities = softmax(self._log_density_in_ranges(eta, auxiliary), axis=-2)
+            scores, weights = self.family.score_and_information(self.range_values, *self._ranges(eta, auxiliary))
+            score[..., self.is_censored] = mean = (probabilities * scores).sum(axis=-2)
+            information = (probabilities * (weights - scores**2)).sum(axis=-2) + mean**2
+            weight[..., self.is_censored] = np.maximum(information, 0)
+        return score, weight
+
+    def draw_within(self, rng: np.random.Generator, eta: Array, auxiliary: Any) -> Array:
+        """A count from each range."""
+        log_densities = self._log_density_in_ranges(eta, auxiliary)
+        return self.low[self.is_censored] + (log_densities + rng.gumbel(size=log_densities.shape)).argmax(axis=-2)
+
+    def mean_within(self, eta: Array, auxiliary: Any) -> Array:
+        """The mean count in each range."""
+        return (softmax(self._log_density_in_ranges(eta, auxiliary), axis=-2) * self.range_values).sum(axis=-2)
+
+    def integrated(self, eta: Array, auxiliary: Any, mean: Array, variance: Array) -> Array:
+        """Each area's log likelihood, averaged over a shift of its η that is N(mean, variance)."""
+        variance = np.maximum(variance, 1e-300)
+        sd, centre = np.sqrt(variance), np.zeros_like(mean)
+        for _ in range(3):  # Newton's method from the draw itself, which is near the mode
+            score, weight = map(self.sum_by_area, self.score_and_information(eta + centre[..., self.areas], auxiliary))
+            shrinkage = 1 / (1 + variance * weight)
+            step = (variance * score + mean - centre) * shrinkage
+            centre = centre + (np.clip(step, -1, 1) if self.family.counts else step)
+        total = np.full(mean.shape, -np.inf)
+        for node, mass in zip(*hermegauss(NODES)):
+            standard = (centre - mean) / sd + node * np.sqrt(shrinkage)
+            fit = self.sum_by_area(self.log_density(eta + (mean + sd * standard)[..., self.areas], auxiliary))
+            total = np.logaddexp(total, fit + (node**2 - standard**2) / 2 + np.log(mass))
+        return total + np.log(shrinkage / (2 * np.pi)) / 2
+
+    def _ranges(self, eta: Array, auxiliary: Any) -> tuple[Array, Array, Array]:
+        return eta[..., None, self.is_censored], self.size[self.is_censored], np.asarray(auxiliary)[..., None]
+
+    def _log_density_in_ranges(self, eta: Array, auxiliary: Any) -> Array:
+        return self.family.log_density(self.range_values, *self._ranges(eta, auxiliary)) + self.log_mask

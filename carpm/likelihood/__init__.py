@@ -1,0 +1,1 @@
+"""Maximum, Monte Carlo and pseudo-likelihood, on arrays."""

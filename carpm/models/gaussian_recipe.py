@@ -1,0 +1,146 @@
+"""Build the PyMC model of a Gaussian regression under any structure."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+
+from carpm.base import Array, CarpmError, Sparse, listing, orthonormal
+from carpm.distributions.parameters import DependencePrior, FlatPrior, ResidualScalePrior
+from carpm.distributions.response import GaussianResponse
+from carpm.distributions.transforms.affine import Affine
+from carpm.distributions.transforms.whitening import WhiteningTransform
+from carpm.exact.per_area import conditional_draws
+from carpm.exact.posterior import ExactPosterior, ParameterDraws
+from carpm.likelihood.profile import Estimate, maximize
+from carpm.models.recipe import LabelledDraws, Recipe, Samples, Settings, new_model
+from carpm.models.user_priors import Priors, UserPriors
+from carpm.ops.sufficient import SufficientStatistics
+from carpm.prior_densities.density import GammaPrecisions, PriorDensity
+from carpm.regression.moments import moment_orders
+from carpm.regression.reduced import ReducedRegression
+from carpm.structures.autoregression import Autoregression, CARStructure, LagStructure
+from carpm.tables.design import Design
+
+
+@dataclass(eq=False)
+class GaussianRecipe(Recipe):
+    posterior: ExactPosterior
+
+    def __post_init__(self) -> None:
+        self.has_impacts = isinstance(self.regression.structure.complete, LagStructure)
+        self.null_is_on_bound = self.regression.structure.has_field
+
+    @property
+    def dependence(self) -> str | None:
+        return self.regression.structure.link.name
+
+    @property
+    def regression(self) -> ReducedRegression:
+        return self.posterior.regression
+
+    def exact(self) -> ExactPosterior:
+        if self.user_priors.given:
+            raise CarpmError(
+                f"With your own priors on {listing(self.user_priors.given)} there is no closed-form posterior or "
+                "evidence. Fit the model by NUTS, and compare it by leave-one-out."
+            )
+        return self.posterior
+
+    def maximize(self, reml: bool) -> Estimate:
+        return maximize(self.regression, reml)
+
+    def null_precisions(self) -> Array | float:
+        structure = self.regression.structure.complete
+        return structure.scale if isinstance(structure, CARStructure) else 1.0
+
+    def adds_per_area(self) -> bool:
+        return self.regression.structure.has_field or bool(self.design.predictable.any())
+
+    def matrices(self) -> list[Sparse]:
+        return super().matrices() if self.dependence else []
+
+    def moment_orders(self) -> dict[str, float | pd.Series]:
+        regression, prior, link = self.regression, self.posterior.prior, self.regression.structure.link
+        is_default, is_flat = link.name not in self.user_priors, self.user_priors.beta_is_flat
+        # Given the dependence, σ² is inverse gamma and the rest is Student's t.
+        freedom = regression.n - (regression.p if is_flat else 0) + (2 * prior.shape if is_default else 0)
+        freedom = np.inf if "sigma" in self.user_priors else freedom
+        beta, areas = np.full(regression.p, freedom if is_flat else np.inf), np.full(len(self.design.ids), freedom)
+        if isinstance(regression.structure.complete, Autoregression):
+            near_bounds = moment_orders(regression, partial(self.user_priors.rho_decay, link, prior))
+            beta = np.minimum(beta, near_bounds.beta) if is_flat else beta
+            areas = np.minimum(areas, near_bounds.areas)
+        orders = {"sigma": freedom, "beta": pd.Series(beta, self.design.coefficients)}
+        orders["y_missing"] = pd.Series(areas, self.design.ids)[self.design.over_areas(self.design.predictable, False)]
+        if regression.structure.has_field and is_default:
+            # The likelihood is flat as τ → ∞, where the reference prior falls only as τ⁻².
+            tau_c = self.posterior.degrees_of_freedom / 2 + prior.noise[0] if isinstance(prior, GammaPrecisions) else 1
+            orders |= {"tau_c": tau_c, "spatial": freedom}
+        return orders
+
+    def predictions(self, samples: Samples, rng: np.random.Generator, per_area: bool) -> dict[str, LabelledDraws]:
+        design, structure = self.design, self.regression.structure
+        predicted = design.over_areas(design.predictable, False)
+        if not predicted.any() and not (per_area and structure.has_field):
+            return {}
+        found = conditional_draws(self.regression, parameters_of(self.regression, samples), rng, per_area)
+        results = {"spatial": (found["spatial"], "area", design.ids)} if "spatial" in found else {}
+        if predicted.any():
+            values = found["missing"][:, predicted[~structure.observed]]
+            results["y_missing"] = values, "missing_area", design.ids[predicted]
+        return results
+
+    def residuals(self, samples: Samples, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+        regression, structure = self.regression, self.regression.structure
+        # With σ = 0 a simulation is the mean, which in a lag model is not Xβ.
+        pairs = [
+            structure.simulate(u, np.tile(regression.X @ beta, (2, 1)), np.array([0, sigma]), rng)
+            for u, sigma, beta in zip(*parameters_of(regression, samples))
+        ]
+        mean, replicate = np.stack(pairs, axis=1)[..., structure.observed]
+        return regression.y[structure.observed] - mean, replicate - mean, np.flatnonzero(structure.observed)
+
+
+def parameters_of(regression: ReducedRegression, samples: Samples) -> ParameterDraws:
+    link, sigma = regression.structure.link, samples["sigma"]
+    u = link.forward(samples[link.name]) if link.name else np.zeros(len(sigma))
+    return ParameterDraws(u, sigma, samples["beta"])
+
+
+def least_squares_rotation(X: Array, y: Array) -> Affine:
+    """The least-squares fit and its spread, as the coordinates in which NUTS sees β."""
+    basis, change, _ = orthonormal(X)
+    fit = basis.T @ y
+    return Affine(change @ fit, change * np.std(y - basis @ fit))
+
+
+def gaussian_model(
+    settings: Settings, design: Design, regression: ReducedRegression, prior: PriorDensity, priors: Priors
+) -> pm.Model:
+    posterior, link, observed = ExactPosterior(regression, prior), prior.link, regression.structure.observed
+    user_priors = UserPriors(priors, ["beta", "sigma", link.name] if link.name else ["beta", "sigma"])
+    is_default = link.name not in user_priors
+    if user_priors.beta_is_flat and is_default:
+        posterior.check_proper()
+    statistics = SufficientStatistics(regression)
+    dim = "area" if observed.all() else "observed_area"
+    with new_model(**{"coef": design.coefficients, "area": design.ids, dim: design.ids[observed]}) as model:
+        dependence = pt.constant(0.0, dtype="float64")
+        if link.name:
+            dependence = user_priors.add(link.name, lambda: DependencePrior(prior).dist(0.0), bounds=link.bounds)
+            settings = settings._replace(prior=prior.name if is_default else "custom")
+        # The prior on σ belongs with the one on the dependence, so it falls back to 1/σ when that is replaced.
+        scale = ResidualScalePrior(statistics, proper=is_default and prior.conjugate)
+        shape, rate = (prior.shape, prior.rate(dependence)) if is_default else (0.0, 0.0)
+        sigma = user_priors.add("sigma", lambda: scale.dist(shape, rate, dependence), bounds=(0, np.inf))
+        flat = FlatPrior((regression.p,), WhiteningTransform(statistics), ndims_params=(0, 0))
+        X, y = regression.X[observed], regression.y[observed]
+        rotation = least_squares_rotation(X, y) if "beta" in user_priors else None
+        beta = user_priors.add("beta", lambda: flat.dist(sigma, dependence), ("coef",), transform=rotation)
+        response = GaussianResponse(settings.template, statistics).dist(beta, sigma, dependence)
+        model.register_rv(response, "y", observed=y, dims=(dim,))
+    return GaussianRecipe(settings, design, user_priors, posterior).attach(model)

@@ -1,0 +1,174 @@
+"""What follows from a mixed model's draws: predictions, leave-one-out densities and risks."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from carpm.base import Array, Sparse, orthonormal, track
+from carpm.distributions.autoregressive import AutoregressiveField
+from carpm.latent.observations import Observations
+from carpm.models.recipe import LabelledDraws, Recipe, Samples
+from carpm.models.spatial_effect import SpatialEffect
+from carpm.neighbors import indicators
+from carpm.prior_densities.density import uniform
+from carpm.regression.moments import moment_orders
+from carpm.regression.reduced import ReducedRegression
+from carpm.structures.missing import with_missing
+
+PREDICTED_FIELD = "spatial_at_predicted"
+
+
+@dataclass(eq=False)
+class GLMMRecipe(Recipe):
+    rows: Observations
+    used: Array  # which of the design's rows are in the likelihood
+    size: Array  # for all the design's rows
+    effect: SpatialEffect | None
+    trend: Array  # over the areas: the slopes that the field leaves to β
+
+    per_area_variables: ClassVar[tuple[str, ...]] = ("spatial", "structured", "unstructured")
+    scratch_variables: ClassVar[tuple[str, ...]] = (PREDICTED_FIELD,)
+
+    def __post_init__(self) -> None:
+        self.has_risks = self.rows.family.counts
+
+    @property
+    def dependence(self) -> str | None:
+        return "rho" if self.effect and self.effect.rho_prior else None
+
+    def predictor(self, samples: Samples, rows: Array | slice) -> Array:
+        """η for some of the design's rows."""
+        eta = samples["beta"] @ self.design.X[rows].T
+        return eta if self.effect is None else eta + samples["spatial"][:, self.design.positions[rows]]
+
+    def auxiliary(self, samples: Samples) -> Array | float:
+        name = self.rows.family.auxiliary
+        return 1.0 if name is None else samples[name][:, None]
+
+    def predictions(self, samples: Samples, rng: np.random.Generator, per_area: bool) -> dict[str, LabelledDraws]:
+        wanted = self.design.predictable
+        has_field = self.effect is None or "spatial" in samples or PREDICTED_FIELD in samples
+        if not (wanted.any() and has_field and all(n in samples for n in ("beta", self.rows.family.auxiliary) if n)):
+            return {}
+        parts = []
+        for block in self._blocks(samples, "Predicting"):
+            if self.effect is not None and "spatial" not in block:
+                block["spatial"] = np.zeros((len(block["beta"]), self.rows.n))
+                block["spatial"][:, np.unique(self.design.positions[wanted])] = block[PREDICTED_FIELD]
+            y = np.zeros((len(block["beta"]), len(wanted)), dtype=int if self.rows.family.counts else float)
+            auxiliary = self.auxiliary(block)
+            y[:, wanted] = self.rows.family.draw(rng, self.predictor(block, wanted), self.size[wanted], auxiliary)
+            y[:, self.used] = self.rows.low
+            if self.rows.is_censored.any():
+                hidden = np.flatnonzero(self.used)[self.rows.is_censored]
+                y[:, hidden] = self.rows.draw_within(rng, self.predictor(block, self.used), auxiliary)
+            parts.append(y[:, wanted])
+        labels = self.design.labels[wanted]
+        if self.design.labels.is_unique:
+            return {"y_missing": (np.vstack(parts), "missing_area", labels)}
+        return {"y_missing": (np.vstack(parts), "missing_row", pd.Index(self.design.rows[wanted]))}
+
+    def log_likelihood(self, samples: Samples) -> LabelledDraws:
+        """All of an area's rows together, with its own effect integrated out."""
+        rows, parts = self.rows, []
+        with_rows = np.unique(rows.areas)
+        for block in self._blocks(samples, "Leave-one-out"):
+            eta, auxiliary = self.predictor(block, self.used), self.auxiliary(block)
+            if self.effect is None:
+                density = rows.sum_by_area(rows.log_density(eta, auxiliary))
+            else:
+                score, weight = map(rows.sum_by_area, rows.score_and_information(eta, auxiliary))
+                shift = self.effect.leave_one_out_shift(block, score, weight)
+                density = rows.integrated(eta, auxiliary, *shift)
+            parts.append(density[:, with_rows])
+        return (np.vstack(parts), "area" if len(with_rows) == rows.n else "observed_area", self.design.ids[with_rows])
+
+    def residuals(self, samples: Samples, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+        """Pearson residuals given the field, summed within each area. Censored rows are left out."""
+        rows, known = self.rows, ~self.rows.is_censored
+        eta, auxiliary = self.predictor(samples, self.used), self.auxiliary(samples)
+        with_rows = np.unique(rows.areas[known])
+
+        def pearson(y: Array) -> Array:
+            by_row = rows.family.score_and_information(y, eta, rows.size, auxiliary)
+            score, weight = (rows.sum_by_area(part * known)[:, with_rows] for part in by_row)
+            return score / np.sqrt(weight + 1e-300)
+
+        return pearson(rows.low), pearson(rows.family.draw(rng, eta, rows.size, auxiliary)), with_rows
+
+    def area_rates(self, samples: Samples, adjusted: bool) -> Array:
+        """Each area's rate, averaged by size over its own rows; or if it has none or is `adjusted`, over the map's."""
+        design, family, n = self.design, self.rows.family, self.rows.n
+        weights = self.size + 1e-300
+        shares = weights / np.bincount(design.positions, weights, n)[design.positions]
+        average = indicators(design.positions, n) @ sp.diags_array(shares)
+        has_own = (np.bincount(design.positions, self.size, n) > 0) | (np.bincount(design.positions, minlength=n) == 1)
+        standardised = np.flatnonzero(~has_own | adjusted)
+        of_place, over_areas = self._columns_of_place()
+        patterns, pattern = np.unique(design.X * ~of_place, axis=0, return_inverse=True)
+        mix = np.bincount(pattern.ravel(), self.size) / self.size.sum()
+        parts = []
+        for block in self._blocks(samples, "Averaging rates"):
+            rates = (average @ family.inverse_link(self.predictor(block, slice(None))).T).T
+            if len(standardised):
+                shifts = block["beta"] @ (over_areas * of_place)[standardised].T
+                shifts += block["spatial"][:, standardised] if self.effect else 0
+                rates[:, standardised] = family.mean_rate(block["beta"] @ patterns.T, mix, shifts)
+            parts.append(rates * family.mean_factor(self.auxiliary(block)))
+        return np.vstack(parts)
+
+    def overall_rate(self, samples: Samples) -> Array | float:
+        """Σ counts / Σ size, with each censored count at its mean given the draw."""
+        rows = self.rows
+        total = rows.low[~rows.is_censored].sum()
+        if rows.is_censored.any():
+            blocks = self._blocks(samples, "Counting")
+            hidden = [rows.mean_within(self.predictor(block, self.used), self.auxiliary(block)) for block in blocks]
+            total = total + np.vstack(hidden).sum(axis=1, keepdims=True)
+        return total / rows.size.sum()
+
+    def adds_per_area(self) -> bool:
+        return self.effect is not None or bool(self.design.predictable.any())
+
+    def matrices(self) -> list[Sparse]:
+        return [] if self.effect is None else self.effect.field.terms
+
+    def moment_orders(self) -> dict[str, float | pd.Series]:
+        """The likelihood is flat as α → ∞. Near ρ's bounds it acts as a Gaussian one on the observed areas."""
+        orders: dict[str, float | pd.Series] = {} if "alpha" in self.user_priors else {"alpha": 1}
+        field, rows, X = self.effect and self.effect.field, self.rows, self.design.X[self.used]
+        if not isinstance(field, AutoregressiveField):
+            return orders
+        # Only combinations of the covariates that are constant within each area can trade off with the field.
+        basis, change, _ = orthonormal(X)
+        counts = np.bincount(rows.areas, minlength=rows.n)
+        means = rows.sum_by_area(basis.T).T / np.maximum(counts, 1)[:, None]
+        within, directions = np.linalg.eigh((basis - means[rows.areas]).T @ (basis - means[rows.areas]))
+        directions = directions[:, within < 1e-12]
+        if not 0 < directions.shape[1] < (counts > 0).sum():
+            return orders
+        stand_in = np.random.default_rng(0).standard_normal(rows.n)
+        regression = ReducedRegression(with_missing(field.model, counts > 0), means @ directions, stand_in)
+        decay = partial(self.user_priors.rho_decay, field.model.link, uniform(field.model.link))
+        beta, areas = moment_orders(regression, decay, change @ directions)
+        if self.user_priors.beta_is_flat:
+            orders["beta"], areas = pd.Series(beta, self.design.coefficients), np.minimum(areas, beta.min())
+        return orders | dict.fromkeys(("spatial", "structured"), pd.Series(areas, self.design.ids))
+
+    def _columns_of_place(self) -> tuple[Array, Array]:
+        """Which columns of X are slopes of the field's trend, and so known for every area; and those values."""
+        design, plane = self.design, np.column_stack([np.ones(self.rows.n), self.trend])
+        over_areas = plane @ np.linalg.lstsq(plane[design.positions], design.X)[0]
+        spread = np.ptp(design.X, axis=0)
+        return (np.abs(over_areas[design.positions] - design.X).max(axis=0) < 1e-6 * spread), over_areas
+
+    def _blocks(self, samples: Samples, description: str) -> Iterator[dict[str, Array]]:
+        step = max(1, 2**17 // (len(self.used) + self.rows.range_values.size))
+        starts = range(0, len(samples["beta"]), step)
+        for start in track(starts, description, len(starts)):
+            yield {name: values[start : start + step] for name, values in samples.items()}

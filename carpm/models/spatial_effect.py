@@ -1,0 +1,117 @@
+"""The area effects that a mixed model can have: σ × (a structured field, and for BYM2 an unstructured part)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from carpm.base import Array, CarpmError, check_choice, warn_of_unused
+from carpm.compat import Tensor
+from carpm.distributions.autoregressive import AutoregressiveField
+from carpm.distributions.effects import StructuredEffect, UnstructuredEffect
+from carpm.distributions.gmrf import GMRF
+from carpm.distributions.intrinsic import IntrinsicField
+from carpm.models.recipe import Samples
+from carpm.neighbors import KINDS, SCALED, SEPARATE, SUM_ZERO, Neighbors
+from carpm.priors import PCMixing, UniformRho
+from carpm.structures.autoregression import car_structure, leroux, sar_structure
+from carpm.structures.intrinsic import IntrinsicStructure
+
+FIELDS = ("bym2", "icar", "leroux", "car", "sar", "none")
+
+
+@dataclass(eq=False)
+class SpatialEffect:
+    field: GMRF
+    components_note: str  # how it treats islands
+    rho_prior: Callable[[], Tensor] | None = None
+    bounds: tuple[float, float] = (0.0, 1.0)
+    is_bym2: bool = False  # ρ shares the variance with an independent part, and is no parameter of the field
+    sigma_unit: float = 1.0  # the σ at which a typical area's effect has a scale of 1
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return ("sigma", "rho") if self.rho_prior else ("sigma",)
+
+    def theta(self, rho: Any) -> list[Any]:
+        return [rho for _ in self.field.ndims_theta]
+
+    def loadings(self, sigma: Any, rho: Any) -> tuple[Any, Any]:
+        """The standard deviations that multiply the structured and the unstructured part."""
+        return (sigma * rho**0.5, sigma * (1 - rho) ** 0.5) if self.is_bym2 else (sigma, 0 * sigma)
+
+    def intercept_variance(self, sigma: Tensor, rho: Tensor) -> Tensor:
+        structured, unstructured = self.loadings(sigma, rho)
+        return structured**2 * self.field.intercept_variance(*self.theta(rho)) + unstructured**2 / self.field.shape[0]
+
+    def add(self, sigma: Tensor, rho: Tensor, weight: Tensor, information_vector: Tensor) -> Tensor:
+        """Register the effects, given that the log likelihood is near information_vector·x − weight·x²/2."""
+        model, (structured, unstructured) = pm.modelcontext(None), self.loadings(sigma, rho)
+        # For the structured part, the unstructured one is integrated out.
+        shrinkage = 1 / (1 + unstructured**2 * weight) if self.is_bym2 else 1
+        site = structured**2 * weight * shrinkage, structured * information_vector * shrinkage
+        unit_field = StructuredEffect(self.field).dist(*site, *self.theta(rho))
+        spatial = structured * model.register_rv(unit_field, "structured", dims=("area",))
+        if self.is_bym2:
+            site = unstructured**2 * weight, unstructured * (information_vector - weight * spatial)
+            unit_noise = UnstructuredEffect(*self.field.shape).dist(*site)
+            spatial += unstructured * model.register_rv(unit_noise, "unstructured", dims=("area",))
+        return pm.Deterministic("spatial", spatial, dims="area")
+
+    def leave_one_out_shift(self, samples: Samples, score: Array, weight: Array) -> tuple[Array, Array]:
+        """The mean and variance of a change in each area's effect, given the others' effects and data.
+
+        Under a constraint, moving one area shifts the rest a little; their likelihood, of which `score`
+        and `weight` are the derivatives, enters to second order.
+        """
+        rho, x, null = samples.get("rho"), samples["structured"], self.field.null
+        rho = None if rho is None else rho[:, None]
+        structured, unstructured = self.loadings(samples["sigma"][:, None], rho)
+        product, diagonal = self.field.score(x, *self.theta(rho))
+        gradient, precision, loading = -product, diagonal + 1e-300, structured
+        if null is not None:
+            leverage = null.leverage()
+            shared_score, shared_weight = (part - null.project(part.T).T for part in (score, weight))
+            gradient = gradient + structured * (leverage * score - shared_score)
+            precision = precision + structured**2 * leverage * np.maximum(shared_weight - leverage * weight, 0)
+            loading = structured * (1 - leverage) * (leverage < 1 - 1e-9)
+        mean = loading * gradient / precision - (samples["spatial"] - structured * x)
+        return mean, np.broadcast_to(loading**2 / precision + unstructured**2, mean.shape)
+
+
+def effect_of(
+    field: str | IntrinsicStructure | None, graph: Neighbors | None, kind: str, scale: bool, exposure: Array | None
+) -> SpatialEffect | None:
+    """`exposure` is each area's total, if the model has one."""
+    if not isinstance(field, IntrinsicStructure):
+        field = "none" if field is None else field
+        check_choice("field", field, FIELDS)
+    check_choice("kind", kind, KINDS)
+    if field not in ("car", "sar"):
+        warn_of_unused("kind", kind, "weighted", "only the 'car' and 'sar' fields have kinds")
+    if isinstance(field, str) and field != "icar":
+        warn_of_unused("scale", scale, True, "only an 'icar' field or a structure can be left unscaled")
+    if field == "none":
+        return None
+    if graph is None:
+        raise CarpmError("A spatial field needs a graph. Pass W, or field=None.")
+    if isinstance(field, IntrinsicStructure):
+        if field.n != graph.n:
+            raise CarpmError(f"The structure has {field.n:,} values, and the graph has {graph.n:,} areas.")
+        return SpatialEffect(IntrinsicField("IntrinsicGMRF", field, scale), "")
+    if field == "leroux":
+        law = AutoregressiveField("Leroux", leroux(graph), 0.0)
+        return SpatialEffect(law, SEPARATE, partial(pm.Uniform.dist, 0, 1))
+    if field in ("car", "sar"):
+        exposure = exposure if kind == "rates" else None
+        model = car_structure(graph, kind, exposure) if field == "car" else sar_structure(graph, kind)
+        unit = 1.0 if exposure is None else float(np.exp(np.log(exposure).mean() / 2))
+        law = AutoregressiveField(field.upper(), model)
+        return SpatialEffect(law, SEPARATE, partial(UniformRho.dist, graph, kind), model.link.bounds, sigma_unit=unit)
+    structured = IntrinsicField("ICAR", IntrinsicStructure.from_graph(graph), scale or field == "bym2")
+    if field == "bym2":
+        return SpatialEffect(structured, SCALED, partial(PCMixing.dist, graph), is_bym2=True)
+    return SpatialEffect(structured, SCALED if scale else SUM_ZERO)

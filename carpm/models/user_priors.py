@@ -1,0 +1,106 @@
+"""Put the priors that a user passes in place of a template's own."""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions import transforms
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.logprob.transforms import Transform
+from pytensor.compile.mode import Mode
+from pytensor.tensor.random.op import RandomVariable
+
+from carpm.base import CarpmError, suggestion
+from carpm.compat import Tensor
+from carpm.linalg.links import Link
+from carpm.prior_densities.density import PriorDensity
+from carpm.prior_densities.objective import tail_decay
+from carpm.regression.moments import Bound
+
+Priors = Mapping[str, Tensor] | None
+
+
+class UserPriors:
+    """The `priors` argument, checked against the names that the template has."""
+
+    def __init__(self, priors: Priors, names: Collection[str]) -> None:
+        if not isinstance(priors, Mapping | None):
+            raise CarpmError("priors must be a dict, as in {'beta': pm.Normal.dist(0, 10)}. Did you mean prior=?")
+        self.given = dict(priors or {})
+        for name, prior in self.given.items():
+            if name not in names:
+                raise CarpmError(f"priors names {name!r}; this model has {', '.join(names)}.{suggestion(name, names)}")
+            op = getattr(getattr(prior, "owner", None), "op", None)
+            if not isinstance(op, RandomVariable | SymbolicRandomVariable) or prior.name is not None:
+                raise CarpmError(f"priors[{name!r}] must be an unnamed distribution, such as pm.Normal.dist(0, 10).")
+
+    def __contains__(self, name: str | None) -> bool:
+        return name in self.given
+
+    @property
+    def beta_is_flat(self) -> bool:
+        return "beta" not in self.given or self.given["beta"].owner.op.name in ("flat", "half_flat")
+
+    def rho_decay(self, link: Link, default: PriorDensity, bound: Bound) -> float:
+        """The rate in |u| at which the prior on ρ, the user's or the default, falls toward a bound."""
+        if "rho" not in self.given:
+            return tail_decay(default, bound)
+        inner, outer = (_evaluate(pm.logp(self.given["rho"], rho)).max() for rho in link.backward(bound.u))
+        return np.inf if outer == -np.inf else round(1 + (inner - outer) / 2, 3)
+
+    def add(
+        self,
+        name: str,
+        default: Callable[[], Tensor],
+        dims: tuple[str, ...] = (),
+        bounds: tuple[float, float] | None = None,
+        transform: Transform | None = None,
+    ) -> Tensor:
+        """Register the user's prior or the default.
+
+        A user's prior is cut to `bounds`, and takes `transform` if it needs none of its own.
+        """
+        model = pm.modelcontext(None)
+        if name not in self.given:
+            return model.register_rv(default(), name, dims=dims or None)
+        shape = tuple(len(model.coords[dim]) for dim in dims)
+        prior = _resized(name, self.given[name], shape)
+        own = transforms._default_transform(prior.owner.op, prior)
+        options: dict[str, Any] = {}
+        if bounds is not None:
+            options = _truncation(name, prior, own, bounds)
+        elif own is None and transform is not None:
+            options = {"default_transform": transform}
+        return model.register_rv(prior, name, dims=dims or None, **options)
+
+
+def _resized(name: str, prior: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """A fresh copy with the shape that the variable needs."""
+    given = tuple(_evaluate(prior.shape))
+    if given != shape[len(shape) - len(given) :] or len(given) > len(shape):
+        raise CarpmError(f"priors[{name!r}] has shape {tuple(map(int, given))}, and needs {shape} or a scalar.")
+    return change_dist_size(prior, shape[: len(shape) - len(given)], expand=True)
+
+
+def _truncation(name: str, prior: Tensor, own: Transform | None, bounds: tuple[float, float]) -> dict[str, Any]:
+    """Options that keep NUTS where both the prior and the model are defined."""
+    support = [-np.inf, np.inf]
+    if own is not None:
+        support = [_evaluate(own.backward(pt.as_tensor(z), *prior.owner.inputs)) for z in np.array([-800.0, 800])]
+    lower, upper = max(np.min(support[0]), bounds[0]), min(np.max(support[1]), bounds[1])
+    if lower >= upper:
+        raise CarpmError(f"priors[{name!r}] has no mass between {bounds[0]:.6g} and {bounds[1]:.6g}, its valid range.")
+    if np.min(support[0]) >= bounds[0] and np.max(support[1]) <= bounds[1]:
+        return {}
+    start = lower + 1 if upper == np.inf else upper - 0.01 if lower == -np.inf else (lower + upper) / 2
+    cut = transforms.Interval(*(float(end) if np.isfinite(end) else None for end in (lower, upper)))
+    return {"default_transform": cut, "initval": np.full(tuple(_evaluate(prior.shape)), start)}
+
+
+def _evaluate(expression: Tensor) -> Any:
+    with np.errstate(all="ignore"):
+        return pytensor.function([], expression, mode=Mode("py", "fast_compile"))()

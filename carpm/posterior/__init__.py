@@ -1,1 +1,0 @@
-"""The one-dimensional posterior: exact draws, evidence and maximum likelihood, on arrays."""

@@ -1,0 +1,77 @@
+import multiprocessing
+import os
+import signal
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import ExitStack
+from functools import cache
+
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from helpers import CRIME, dataset
+
+import carpm
+from carpm import Neighbors, models
+
+GRID = Neighbors.lattice(10, 10)
+
+
+@cache
+def serial():
+    return three_jobs(None)
+
+
+def three_jobs(executor):
+    data, W = dataset("columbus")[0], Neighbors(dataset("columbus")[1])
+    built = {name: getattr(models, name)(CRIME, data, W, logdet="sparse") for name in ("car", "sar", "icar")}
+    return [
+        carpm.model_probabilities(built, executor=executor),
+        carpm.select_covariates("CRIME ~ INC + HOVAL + OPEN + PLUMB", data, W, executor=executor).models,
+        carpm.calibrate(W, "icar", tau_c=0.5, replicates=110, draws=100, random_seed=1, executor=executor),
+    ]
+
+
+def cluster():
+    return LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["threads", "processes", "dask"])
+def test_executors_change_nothing(kind):
+    with ExitStack() as stack:
+        if kind == "dask":
+            executor = Client(stack.enter_context(cluster()))
+        else:
+            executor = (
+                ThreadPoolExecutor(3)
+                if kind == "threads"
+                else ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))
+            )
+        found = three_jobs(stack.enter_context(executor))
+    for parallel, expected in zip(found, serial()):
+        pd.testing.assert_frame_equal(parallel, expected, check_exact=True)
+
+
+@pytest.mark.slow
+def test_a_killed_worker_changes_nothing():
+    options = {"rho": 0.5, "methods": ["uniform"], "replicates": 1000, "draws": 100, "random_seed": 1}
+    with cluster() as workers, Client(workers) as client:
+        pids, unfinished = client.run(os.getpid), []
+
+        def kill_a_busy_worker():
+            for _ in range(1200):
+                busy = [address for address, tasks in client.processing().items() if tasks]
+                if busy and any(client.has_what().values()):
+                    os.kill(pids[busy[0]], signal.SIGKILL)
+                    unfinished.append(busy[0])
+                    return
+                time.sleep(0.05)
+
+        killer = threading.Thread(target=kill_a_busy_worker)
+        killer.start()
+        found = carpm.calibrate(GRID, executor=client, **options)
+        killer.join()
+    assert unfinished
+    pd.testing.assert_frame_equal(found, carpm.calibrate(GRID, **options), check_exact=True)

@@ -1,0 +1,175 @@
+import subprocess
+import sys
+import zipfile
+
+import arviz as az
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import CRIME, REFERENCE, dataset
+
+import carpm
+from carpm.cli import outputs
+from carpm.cli.main import main
+
+
+def run(capsys, *arguments):
+    status = main([str(argument) for argument in arguments])
+    return status, *capsys.readouterr()
+
+
+@pytest.mark.parametrize("suffix", ["gpkg", "shp", "zip", "geojson", "parquet", "xlsx", "csv"])
+def test_every_format_gives_the_same_fit(tmp_path, capsys, suffix):
+    data, W = dataset("columbus")
+    shapes, path, extra = data.set_crs(3857).reset_index(), tmp_path / f"map.{suffix}", []
+    if suffix in ("xlsx", "csv"):
+        table = pd.DataFrame(shapes.drop(columns="geometry"))[::-1]
+        table.to_excel(path, index=False, startrow=2) if suffix == "xlsx" else table.to_csv(path)
+        W.write(tmp_path / "graph.gal")
+        extra = ["--neighbors", tmp_path / "graph.gal"]
+    elif suffix == "zip":
+        shapes.to_file(tmp_path / "inner.shp")
+        with zipfile.ZipFile(path, "w") as archive:
+            for part in tmp_path.glob("inner.*"):
+                archive.write(part, f"folder/{part.name}")
+    else:
+        shapes.to_parquet(path) if suffix == "parquet" else shapes.to_file(path)
+    common = [CRIME, "--seed", 1, "--draws", 100]
+    assert (
+        run(capsys, "fit", path, *common, "--area", "POLYID", *extra)[:2] == run(capsys, "fit", "columbus", *common)[:2]
+    )
+    path.write_bytes(path.read_bytes()[:60])
+    status, out, err = run(capsys, "fit", path, *common, "--area", "POLYID", *extra)
+    assert (status, out, err.count("\n")) == (1, "", 1)
+
+
+def test_compare_prints_and_writes_everything(tmp_path, capsys):
+    status, out, _ = run(capsys, "compare", "columbus", CRIME, "--seed", 1, "--out", tmp_path)
+    assert status == 0
+    assert all(word in out for word in ("49 areas", "beta[INC]", "tau_c", "elpd_loo", "probability"))
+    comparison = pd.read_csv(tmp_path / "comparison.csv", index_col="model")
+    expected = REFERENCE["columbus"]["posterior"]["icar/reference"]["log_marginal_likelihood"]
+    assert comparison.log_marginal_likelihood["icar"] == pytest.approx(expected, abs=2e-3)
+    fit, areas = (
+        az.from_netcdf(str(tmp_path / "posterior_icar.nc")),
+        gpd.read_file(tmp_path / "areas.gpkg").set_index("POLYID"),
+    )
+    assert areas.icar_spatial_median.to_numpy() == pytest.approx(carpm.area_summary(fit)["median"].to_numpy())
+    assert areas.geometry.area.to_numpy() == pytest.approx(dataset("columbus")[0].area.to_numpy())
+    assert {"map_icar.png", "dependence_car.png", "moran_sar.png", "probabilities.png"} <= {
+        p.name for p in tmp_path.iterdir()
+    }
+
+
+def test_a_failed_run_leaves_earlier_results_whole(tmp_path, capsys, monkeypatch):
+    def contents():
+        return {path.name: path.read_bytes() for path in tmp_path.iterdir()}
+
+    common = ["fit", "columbus", CRIME, "--draws", 100, "--out", tmp_path]
+    (tmp_path / "mine.txt").write_text("kept")
+    run(capsys, *common, "--model", "spatial_lag")
+    before = contents()
+
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(outputs, "_save", interrupt)
+        assert run(capsys, *common) == (130, "", "carpm: interrupted.\n")
+    assert contents() == before
+    run(capsys, *common)
+    assert set(before) - set(contents()) == {"impacts.csv"}
+
+
+def test_users_text_stays_text(tmp_path, capsys):
+    names = ["=1+1", "[red]x[/red]", "\x1b[31m$a_$", *(f"area {i}" for i in range(13))]
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(
+        {
+            "id": names,
+            "y": rng.normal(size=16),
+            "kind": np.resize([*names[:3], "!"], 16),
+            "@x": rng.normal(size=16),
+        }
+    )
+    table.to_csv(tmp_path / "t.csv", index=False)
+    carpm.Neighbors(carpm.Neighbors.lattice(4, 4), names).write(tmp_path / "g.csv")
+    status, out, _ = run(
+        capsys,
+        "fit",
+        tmp_path / "t.csv",
+        "y ~ kind + `@x`",
+        "--area",
+        "id",
+        "--neighbors",
+        tmp_path / "g.csv",
+        "--model",
+        "icar",
+        "--out",
+        tmp_path / "out",
+    )
+    assert status == 0 and "[red]x[/red]" in out and "\x1b" not in out
+    assert "'=1+1" in pd.read_csv(tmp_path / "out" / "areas.csv").id.tolist()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fit", "sout", CRIME], "Did you mean 'south'"),
+        (["fit", "columbus", "CRIME ~ INCC"], "Did you mean 'INC'"),
+        (["fit", "columbus", "CRIME ~ (INC"], "Cannot read the formula"),
+        (["fit", "columbus", CRIME, "--neighbors", "knn:4"], "--symmetrize"),
+        (["fit", "columbus", CRIME, "--neighbors", "band:70mi"], "no coordinate system"),
+        (["fit", "columbus", CRIME, "--neighbors", "bishop"], "not a file"),
+        (["fit", "wheat", "grain ~ 1", "--neighbors", "rook"], "no geometry"),
+        (["fit", "columbus", CRIME, "--family", "poisson"], "does not apply"),
+        (["fit", "columbus", CRIME, "--prior", "independence_jeffreys"], "--prior modified_jeffreys"),
+        (["fit", "columbus", CRIME, "--model", "glmm"], "not whole numbers"),
+        (["fit", "columbus", CRIME, "--out", __file__], "not a folder"),
+    ],
+)
+def test_bad_input_is_one_line(capsys, arguments, message):
+    status, out, err = run(capsys, *arguments)
+    assert (status, out, err.count("\n")) == (1, "", 1)
+    assert message in err
+
+
+def test_bad_usage_is_one_line():
+    done = subprocess.run([sys.executable, "-m", "carpm", "fit", "south"], capture_output=True, text=True)
+    assert (done.returncode, done.stderr.count("\n")) == (2, 1)
+
+
+@pytest.mark.parametrize("rule", ["rook", "knn:5", "band:60km"])
+def test_neighbor_rules(capsys, rule):
+    status, out, _ = run(
+        capsys, "fit", "nc_sids", "SIDR74 ~ NWR74", "--model", "sar", "--neighbors", rule, "--draws", 100
+    )
+    data = dataset("nc_sids")[0]
+    graph = {"rook": carpm.Neighbors.contiguity(data, True), "knn:5": carpm.Neighbors.nearest(data, 5)}.get(
+        rule
+    ) or carpm.Neighbors.distance_band(data, 60, "km")
+    assert status == 0 and f"{graph.sparse.nnz / 100:.1f} neighbours" in out
+
+
+@pytest.mark.slow
+def test_glmm(tmp_path, capsys):
+    arguments = [
+        "--model",
+        "glmm",
+        "--family",
+        "negative_binomial",
+        "--exposure",
+        "BIR74",
+        "--seed",
+        1,
+        "--out",
+        tmp_path,
+    ]
+    status, out, err = run(capsys, "fit", "nc_sids", "SID74 ~ 1", *arguments)
+    assert status == 0 and "alpha" in out and "Islands" in err
+    risk = pd.read_csv(tmp_path / "areas.csv", dtype={"FIPS": str}).set_index("FIPS").risk_median
+    data, W = dataset("nc_sids")
+    model = carpm.models.glmm("SID74 ~ 1", data, W, family="negative_binomial", exposure="BIR74")
+    expected = carpm.relative_risk(model, az.from_netcdf(str(tmp_path / "posterior.nc")))["median"]
+    assert risk[expected.index].to_numpy() == pytest.approx(expected.to_numpy())

@@ -1,0 +1,304 @@
+import itertools
+
+import arviz as az
+import dense
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from helpers import (
+    PYTHON,
+    assert_converged,
+    assert_near,
+    assert_same_posterior,
+    dataset,
+    draw,
+    exact,
+    flat,
+    frame,
+    importance_error,
+    nuts,
+    pieces,
+    pointwise_loo,
+)
+from scipy import stats
+from scipy.special import expit, logsumexp
+
+import carpm
+from carpm import CarpmError, IntrinsicStructure, Neighbors, models
+from carpm.models.recipe import recipe_of
+
+A = pieces()
+N, W = len(A), Neighbors(A, ids=range(len(A)))
+SCALED = dense.scaled_covariance(A, W.components.to_numpy())
+DATA = frame(N).assign(k=[0, 3, 1, 0, 9, 4, 2, 7, 0, 5, 1, 6], size=np.arange(9.0, 21), flag=[0, 1, 1, 0] * 3)
+# Options, and SciPy's density given η and the family's own parameter.
+FAMILIES = {
+    "poisson": ("k", {"exposure": "size"}, lambda y, eta, m, _: stats.poisson.logpmf(y, m * np.exp(eta))),
+    "negative_binomial": (
+        "k",
+        {"exposure": "size"},
+        lambda y, eta, m, a: stats.nbinom.logpmf(y, a, a / (a + m * np.exp(eta))),
+    ),
+    "zero_inflated_poisson": (
+        "k",
+        {"exposure": "size"},
+        lambda y, eta, m, psi: np.log(psi * stats.poisson.pmf(y, m * np.exp(eta)) + (1 - psi) * (y == 0)),
+    ),
+    "binomial": ("k", {"trials": "size"}, lambda y, eta, m, _: stats.binom.logpmf(y, m, expit(eta))),
+    "bernoulli": ("flag", {}, lambda y, eta, m, _: stats.bernoulli.logpmf(y, expit(eta))),
+    "gaussian": ("y", {}, lambda y, eta, m, s: stats.norm.logpdf(y, eta, s)),
+}
+FIELDS = ["bym2", "icar", "leroux", "car", "sar"]
+
+
+def build(family, field, data=DATA, **options):
+    response, sizes, _ = FAMILIES[family]
+    return models.glmm(f"{response} ~ x", data, W, family=family, field=field, **sizes, **options)
+
+
+def random_point(model, seed=0, **densities):
+    """The sampler's coordinates at random; the variables that they stand for, and any `densities` there."""
+    rng = np.random.default_rng(seed)
+    shapes = {v.name: (len(model.coords["coef"]),) if "beta" in v.name else (N,) * v.ndim for v in model.value_vars}
+    point = {name: rng.normal(0, 0.6, shape) for name, shape in shapes.items()}
+    outputs = {v.name: v for v in model.unobserved_value_vars} | densities
+    values = model.compile_fn(list(outputs.values()), inputs=model.value_vars, mode=PYTHON)(point)
+    return point, dict(zip(outputs, values))
+
+
+def own_parameter(values):
+    return next((values[name] for name in ("alpha", "psi", "noise") if name in values), None)
+
+
+def unit_covariance(field, values):
+    if field in ("bym2", "icar"):
+        return SCALED
+    rho = values["rho"]
+    return (
+        np.linalg.inv(rho * dense.laplacian(A) + (1 - rho) * np.eye(N))
+        if field == "leroux"
+        else dense.covariance(field, A, rho)
+    )
+
+
+@pytest.mark.parametrize(("family", "field"), list(itertools.product(FAMILIES, [*FIELDS, None])))
+def test_every_family_with_every_field(family, field):
+    model = build(family, field)
+    names = ["y", "structured"] if field else ["y"]
+    densities = model.logp([model[name] for name in names], jacobian=False, sum=False)
+    _, values = random_point(model, **{f"logp_{name}": density for name, density in zip(names, densities)})
+    eta = values["beta"][0] + values["beta"][1] * DATA.x + values.get("spatial", 0)
+    response, _, density = FAMILIES[family]
+    assert values["logp_y"] == pytest.approx(density(DATA[response], eta, DATA["size"], own_parameter(values)))
+    if field:
+        prior = stats.multivariate_normal(cov=unit_covariance(field, values), allow_singular=True)
+        assert values["logp_structured"] == pytest.approx(prior.logpdf(values["structured"]))
+
+
+@pytest.mark.parametrize("field", [*FIELDS, IntrinsicStructure.thin_plate(3, 4), IntrinsicStructure.random_walk(N, 2)])
+def test_the_preconditioner_is_an_exact_change_of_variable(field):
+    """With a Gaussian response the field must be standard normal in the sampler's coordinates.
+
+    Its density there is then the marginal likelihood, which checks the Jacobian and every constant.
+    """
+    model = build("gaussian", field)
+    latent = [model[name] for name in ("structured", "unstructured") if name in model.named_vars]
+    X = recipe_of(model).design.X
+    for seed in range(2):
+        point, values = random_point(model, seed, logp=model.logp([*latent, model["y"]]))
+        cov = unit_covariance(field, values) if isinstance(field, str) else dense.pinv(field.scaled().matrix.toarray())
+        cov = values["rho"] * cov + (1 - values["rho"]) * np.eye(N) if field == "bym2" else cov
+        marginal = stats.multivariate_normal.logpdf(
+            DATA.y, X @ values["beta"], values["sigma"] ** 2 * cov + values["noise"] ** 2 * np.eye(N)
+        )
+        white = sum(stats.norm.logpdf(point[model.rvs_to_values[rv].name]).sum() for rv in latent)
+        assert values["logp"] == pytest.approx(marginal + white, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_the_gradient_matches_finite_differences():
+    model = build("negative_binomial", "bym2", DATA.assign(k=DATA.k.where(DATA.k > 1)), censored=(0, 1))
+    point, _ = random_point(model)
+    function = model.compile_fn([model.logp(), model.dlogp()], mode=PYTHON)
+    direction = random_point(model, 1)[0]
+    ends = [function({k: v + step * direction[k] for k, v in point.items()})[0] for step in (1e-6, -1e-6)]
+    along = function(point)[1] @ np.concatenate([np.ravel(v) for v in direction.values()])
+    assert along == pytest.approx((ends[0] - ends[1]) / 2e-6, rel=1e-6)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("field", ["leroux", None])
+def test_log_likelihood_integrates_out_each_areas_effect(family, field):
+    """Against a fine grid, with several rows in some areas, none in one, and some counts in a range."""
+    response, _, density = FAMILIES[family]
+    data = pd.concat([DATA, DATA.iloc[[1, 2]].assign(x=[0.3, -1])]).drop(index=6)
+    hidden = (data.k < 2).to_numpy() & (response == "k")
+    model = build(family, field, data.assign(k=data.k.mask(hidden)), censored=(0, 2) if hidden.any() else None)
+    _, values = random_point(model, likelihood=model.datalogp)
+    found, dim, ids = recipe_of(model).log_likelihood({name: np.array([value]) for name, value in values.items()})
+    assert (dim, list(ids)) == ("observed_area", [i for i in range(N) if i != 6])
+
+    def rows(effect):
+        eta = values["beta"][0] + values["beta"][1] * data.x.to_numpy() + effect
+        each = [
+            density(y, eta, data["size"].to_numpy(), own_parameter(values))
+            for y in (data[response].to_numpy(), 0, 1, 2)
+        ]
+        return np.where(hidden, logsumexp(each[1:], axis=0), each[0])
+
+    current = values["spatial"][data.index] if field else 0
+    assert values["likelihood"] == pytest.approx(rows(current).sum())
+    for k, i in enumerate(ids):
+        if field is None:
+            assert found[0, k] == pytest.approx(rows(0)[data.index == i].sum())
+            continue
+        Q = np.linalg.inv(values["sigma"] ** 2 * unit_covariance(field, values))
+        z = np.linspace(-9, 9, 721)
+        grid = values["spatial"][i] - Q[i] @ values["spatial"] / Q[i, i] + z / np.sqrt(Q[i, i])
+        expected = logsumexp(rows(grid[:, None])[:, data.index == i].sum(axis=1) + stats.norm.logpdf(z)) + np.log(0.025)
+        assert found[0, k] == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize("field", ["bym2", "icar"])
+def test_leave_one_out_under_constraints_is_exact_for_a_gaussian_response(field):
+    """Averaged over the field's exact conditional, 1/density must give the true leave-one-out density."""
+    recipe, rng, count = recipe_of(build("gaussian", field)), np.random.default_rng(0), 40_000
+    smooth, rough = (0.6, 0.3) if field == "bym2" else (0.6, 0.0)
+    cov, y = smooth**2 * SCALED + (rough**2 + 1.5**2) * np.eye(N), DATA.y.to_numpy()
+    u, v = rng.multivariate_normal(np.zeros(N), SCALED, count), rng.normal(size=(count, N))
+    surprise = np.linalg.solve(cov, (y - smooth * u - rough * v - 1.5 * rng.normal(size=(count, N))).T).T
+    u, v = u + smooth * surprise @ SCALED, v + rough * surprise
+    samples = {"beta": np.zeros((count, 2)), "structured": u, "spatial": smooth * u + rough * v}
+    fixed = {"sigma": np.hypot(smooth, rough), "noise": 1.5} | ({"rho": 0.8} if rough else {})
+    densities = recipe.log_likelihood(samples | {name: np.full(count, value) for name, value in fixed.items()})[0]
+    estimates = np.log(count) - logsumexp(-densities, axis=0)
+    assert_near(estimates, dense.conditional_logp(y, np.zeros(N), cov), importance_error(densities))
+
+
+@pytest.mark.slow
+def test_a_fit_with_gaps_ranges_and_repeats():
+    data, graph = dataset("nc_sids")
+    years = [data[[f"SID{y}", f"BIR{y}"]].set_axis(["deaths", "births"], axis=1).assign(year=y) for y in (74, 79)]
+    rows = pd.concat(years).drop(index="37001").reset_index()
+    rows["expected"] = carpm.expected_counts(rows, "deaths", "births", "year")
+    rows["top"] = np.where(rows.deaths < 2, 1, np.nan)
+    rows.loc[rows.deaths < 2, "deaths"] = np.nan
+    rows.loc[4, ["deaths", "top"]] = np.nan
+    model = models.glmm("deaths ~ 1", rows, graph, area="FIPS", exposure="expected", censored=(0 * rows.top, "top"))
+    fit = nuts(model)
+    assert_converged(fit)
+    predicted = fit.posterior["y_missing"]
+    assert sorted(predicted.missing_row.values) == list(rows.index[rows.deaths.isna()])
+    assert predicted.drop_sel(missing_row=4).max() == 1 < predicted.sel(missing_row=4).max()
+    risk = carpm.relative_risk(model, fit, threshold=1.2, baseline=1)
+    draws = np.exp(flat(fit, "beta") + flat(fit, "spatial"))
+    assert risk["median"].to_numpy() == pytest.approx(np.median(draws, axis=0))
+    assert risk.exceedance.to_numpy() == pytest.approx((draws > 1.2).mean(axis=0))
+    assert data.join(risk).rows["37001"] == 0
+    assert data.join(risk).sort_values("median").NAME.iloc[-1] in (
+        "Anson",
+        "Columbus",
+        "Robeson",
+        "Scotland",
+        "Halifax",
+    )
+    assert 0.01 < carpm.moran_check(model, fit, random_seed=1).p_value < 0.99
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        ({"k": -1}, {}, "negative in the rows of the areas 4"),
+        ({"k": 2.5}, {}, "not whole numbers in the rows of the areas 4"),
+        ({"size": 0}, {"exposure": "size"}, "zero exposure in the rows of the areas 4"),
+        ({"size": np.nan}, {"exposure": "size"}, "missing or negative in the rows of the areas 4"),
+        ({"k": 99}, {"family": "binomial", "trials": "size"}, "above the trials in the rows of the areas 4"),
+        ({}, {"family": "binomial"}, "needs trials"),
+        ({}, {"trials": "size"}, "takes no trials"),
+        ({"k": np.nan}, {"censored": (5, 2)}, "censoring ranges of the areas 4"),
+        ({}, {"field": "bym"}, "Did you mean 'bym2'"),
+    ],
+)
+def test_bad_counts(change, options, message):
+    data = DATA.astype(float)
+    for column, value in change.items():
+        data.loc[4, column] = value
+    with pytest.raises(CarpmError, match=message):
+        models.glmm("k ~ x", data, W, **options)
+
+
+def test_separation_is_refused_under_the_flat_prior():
+    for formula, family in (("k ~ I(k == 0)", "poisson"), ("flag ~ I(flag + x / 100)", "bernoulli")):
+        with pytest.raises(CarpmError, match="no finite estimate"):
+            models.glmm(formula, DATA, W, family=family)
+        assert "beta" in models.glmm(formula, DATA, W, family=family, priors={"beta": pm.Normal.dist(0, 5)}).named_vars
+
+
+REAL = {
+    "nc_sids": ("SID74 ~ I(NWBIR74 / BIR74)", lambda d: carpm.expected_counts(d, "SID74", "BIR74")),
+    "tokyo": ("db2564 ~ OCC_TEC + OWNH + POP65 + UNEMP", lambda d: d.eb2564),
+    "south": ("HOM80 ~ RD80 + PS80 + MA80 + DV80 + UE80", lambda d: 3 * d.PO80),
+}
+
+
+def real_model(name, field, data=None):
+    (formula, exposure), (whole, graph) = REAL[name], dataset(name)
+    return models.glmm(formula, whole if data is None else data, graph, field=field, exposure=exposure(whole))
+
+
+@pytest.mark.slow
+@pytest.mark.one_version
+@pytest.mark.parametrize(("name", "field"), [*itertools.product(["nc_sids", "tokyo"], FIELDS), ("south", "bym2")])
+def test_defaults_converge_on_real_maps(name, field):
+    """The other fields on South take minutes each, and are in benchmarks/convergence.py."""
+    assert_converged(nuts(real_model(name, field), per_area=False))
+
+
+@pytest.mark.slow
+@pytest.mark.one_version
+def test_leave_one_out_on_tokyo_agrees_with_refitting():
+    data, fit = dataset("tokyo")[0], nuts(real_model("tokyo", "bym2"))
+    (estimates, k), X = pointwise_loo(fit), data[["OCC_TEC", "OWNH", "POP65", "UNEMP"]].to_numpy()
+    densities = fit.log_likelihood["y"].to_numpy()
+    for i in np.argsort(k)[-10:]:
+        refit = nuts(
+            real_model("tokyo", "bym2", data.assign(db2564=data.db2564.mask(data.index == i))), per_area=False
+        ).posterior
+        eta = refit["beta"].values @ np.append(1, X[i]) + refit["spatial"].values[..., i]
+        chances = stats.poisson.pmf(data.db2564[i], data.eb2564[i] * np.exp(eta))
+        errors = [az.mcse(w, method="mean") / w.mean() for w in (chances, np.exp(-densities[..., i]))]
+        assert_near(estimates[i], np.log(chances.mean()), np.hypot(*errors))
+
+
+@pytest.mark.slow
+def test_the_gaussian_family_agrees_with_the_icar_template():
+    graph = Neighbors.lattice(12, 12)
+    data = frame(144).assign(y=lambda d: d.y + draw(carpm.ICAR.dist(graph, 1.5)))
+    priors = {
+        "noise": carpm.priors.GammaPrecision.dist(0.001, 0.001),
+        "sigma": carpm.priors.GammaPrecision.dist(0.1, 0.1),
+    }
+    fit = nuts(
+        models.glmm("y ~ x", data, graph, family="gaussian", field="icar", scale=False, priors=priors),
+        target_accept=0.95,
+    )
+    truth = exact(models.icar("y ~ x", data, graph, prior="gamma_best"), 25_000)
+    assert_same_posterior(fit, "beta", flat(truth, "beta"))
+    assert_same_posterior(fit, "noise", flat(truth, "sigma"))
+    assert_same_posterior(fit, "sigma", flat(truth, "sigma") / np.sqrt(flat(truth, "tau_c")))
+    assert_same_posterior(fit, "spatial", flat(truth, "spatial"))
+
+
+@pytest.mark.slow
+def test_smoothing_a_noisy_grid_is_one_call():
+    down, across = np.indices((15, 15)).reshape(2, -1) / 14
+    surface = 3 * down + np.sin(4 * across) * np.cos(3 * down)
+    data = pd.DataFrame({"y": surface + np.random.default_rng(0).normal(0, 0.4, 225)})
+    model = models.glmm("y ~ 1", data, family="gaussian", field=IntrinsicStructure.thin_plate(15, 15))
+    fit = nuts(model)
+    assert_converged(fit)
+    assert_near(flat(fit, "noise").mean(), 0.4, flat(fit, "noise").std())
+    smooth = flat(fit, "beta") @ recipe_of(model).design.X.T + flat(fit, "spatial")
+    assert_near(smooth.mean(axis=0), surface, smooth.std(axis=0))
+    assert np.std(smooth.mean(axis=0) - surface) < 0.2  # half the noise
