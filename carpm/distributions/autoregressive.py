@@ -15,7 +15,7 @@ from carpm.ops import expressions
 from carpm.ops.sparse import Cholesky, combine
 from carpm.structures.autoregression import Autoregression, car_structure, leroux, sar_structure
 from carpm.structures.multi_graph import MultiGraphCAR, check_method, is_graph_list
-from carpm.tables.matching import in_graph_order
+from carpm.tables.by_area import in_graph_order
 
 
 class AutoregressiveField(GMRF):

@@ -17,7 +17,7 @@ from carpm.distributions.on_graph import GraphDistribution, Mean, mean_over
 from carpm.neighbors import GraphLike, Neighbors, as_neighbors, require_symmetric
 from carpm.ops.sparse import matvec
 from carpm.structures.gibbs import AutoModel
-from carpm.tables.matching import in_graph_order
+from carpm.tables.by_area import in_graph_order
 
 SWEEPS = 500
 

@@ -19,7 +19,7 @@ from carpm.distributions.transforms.constraints import ColumnwiseNullSpaceTransf
 from carpm.neighbors import GraphLike, as_neighbors
 from carpm.structures.autoregression import car_structure
 from carpm.structures.intrinsic import IntrinsicStructure
-from carpm.tables.matching import in_graph_order
+from carpm.tables.by_area import in_graph_order
 
 
 class MultivariateField(Law):

@@ -16,7 +16,7 @@ from carpm.compat import Tensor
 from carpm.distributions.base import CarpmDistribution
 from carpm.neighbors import SEPARATE, Graphs, Neighbors, as_neighbors, locate, warn_of_components
 from carpm.structures.multi_graph import align_graphs, is_graph_list
-from carpm.tables.matching import in_graph_order, warn_of_mixed_orders
+from carpm.tables.by_area import in_graph_order, warn_of_mixed_orders
 
 Mean: TypeAlias = TensorLike | pd.Series | pd.DataFrame  # labelled ones meet the areas by id
 

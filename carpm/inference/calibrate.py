@@ -14,7 +14,7 @@ from carpm.neighbors import GraphLike, as_neighbors
 from carpm.prior_densities.density import PriorDensity
 from carpm.prior_densities.objective import rho_prior, tau_prior
 from carpm.regression.design_only import design_matrix, structure_of
-from carpm.tables.matching import warn_of_mixed_orders
+from carpm.tables.by_area import warn_of_mixed_orders
 
 BATCH = 50  # replicates in a task
 

@@ -14,6 +14,7 @@ from carpm.inference.log_marginal_likelihood import proper_posterior
 from carpm.models.recipe import unchanged_recipe
 from carpm.neighbors import locate
 from carpm.tables.design import Design
+from carpm.tables.formulas import canonical_name
 
 
 def model_probabilities(
@@ -61,7 +62,7 @@ def _check_comparable(designs: dict[Any, Design], posteriors: dict[Any, ExactPos
         if not same_y:
             raise CarpmError(
                 f"The models {first!r} and {name!r} have different responses, area by area, so they cannot be "
-                "compared. Build them from one table."
+                "compared. Build them from one table, with the same area=."
             )
         if not any(_same_columns(designs[first].X[i], designs[name].X[j]) for i, j in same_y):
             raise CarpmError(
@@ -83,8 +84,16 @@ def _pairings(first: Design, second: Design) -> list[tuple[Array, Array]]:
     by_place = i[np.argsort(first.rows[i])], j[np.argsort(second.rows[j])]
     places = locate(first.labels[i], second.labels[j])
     if (places < 0).any():
-        return [by_place]
+        # A model with no graph does not care which area a row is.
+        return [by_place] if first.graph and second.graph else [by_place, (_by_value(first), _by_value(second))]
     return [(i, j[places])] if first.graph and second.graph else [(i, j[places]), by_place]
+
+
+def _by_value(design: Design) -> Array:
+    """The observed rows, in an order that depends neither on their own nor on the terms'."""
+    columns = np.argsort([canonical_name(name) for name in design.coefficients])
+    table = np.column_stack([design.y, design.X[:, columns]])[design.has_response]
+    return np.flatnonzero(design.has_response)[np.lexsort((table - table.min(axis=0)).astype("float32").T[::-1])]
 
 
 def _same_columns(a: Array, b: Array) -> bool:

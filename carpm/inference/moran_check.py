@@ -11,7 +11,9 @@ from carpm.base import Array, CarpmError, Seed, Sparse, check_count, listing
 from carpm.compat import Fit
 from carpm.inference.alignment import samples_for
 from carpm.models.recipe import Recipe, recipe_as
-from carpm.neighbors import GraphLike, Neighbors, as_neighbors, as_table_index, degrees, locate
+from carpm.neighbors import GraphLike, Neighbors, as_neighbors, as_table_index, degrees, locate, provenance_of
+from carpm.tables.design import Design
+from carpm.tables.matching import positions_of
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ def moran_check(
     graph = as_neighbors(recipe.design.graph if W is None else W)
     ids = recipe.design.ids
     if graph is not recipe.design.graph:
-        graph = Neighbors(graph, ids) if not graph.has_ids or graph.n <= len(ids) else _within(graph, ids)
+        graph = _over_areas(graph, recipe.design)
     samples = samples_for(model, fit)
     chosen = np.unique(np.linspace(0, len(samples["beta"]) - 1, draws).astype(int))
     thinned = {name: values[chosen] for name, values in samples.items()}
@@ -86,8 +88,14 @@ def morans_i(rows: Array, weights: Sparse) -> Array:
     return z.shape[-1] / lag.sum() * (z * (lag @ z.T).T).sum(axis=-1) / (z**2).sum(axis=-1)
 
 
-def _within(graph: Neighbors, ids: pd.Index) -> Neighbors:
-    positions = locate(ids, graph.ids)
+def _over_areas(graph: Neighbors, design: Design) -> Neighbors:
+    """The graph on the design's areas, in its order."""
+    ids = design.ids
+    if graph.has_ids and graph.n <= len(ids):
+        return Neighbors(graph, ids)
+    # A model's own graph fixes the order of its areas, and an unnumbered W shares it.
+    is_numbered = design.has_area_column and (design.graph is None or provenance_of(graph).numbered_from is not None)
+    positions = locate(ids, graph.ids) if graph.has_ids else positions_of(ids, graph, is_numbered)
     if (positions < 0).any():
         raise CarpmError(f"The areas {listing(ids[positions < 0])} are not in W.")
     return Neighbors(graph.sparse[positions][:, positions], ids)

@@ -1,6 +1,7 @@
 """What a fit's attrs record of its model, in forms that netCDF keeps."""
 
 import json
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -79,4 +80,9 @@ def _assumed(posterior: xr.Dataset) -> dict[str, Any]:
     """For a fit from before the orders were recorded: those of a connected map."""
     attrs = posterior.attrs
     is_exact_error_model = attrs.get("template") in ("car", "sar") and attrs.get("method") == "exact"
-    return {"beta": {"Intercept": 1}} if is_exact_error_model and attrs.get("kind") == "weighted" else {}
+    if not is_exact_error_model or attrs.get("kind") != "weighted" or "coef" not in posterior.coords:
+        return {}
+    # With no intercept, the levels of the first factor share its part.
+    names = [str(name) for name in posterior["coef"].values]
+    levels = [name for name in names if re.fullmatch(r"[^:]*\[(?!T\.)[^:]*\]", name)]
+    return {"beta": dict.fromkeys(["Intercept"] if "Intercept" in names else levels, 1)}

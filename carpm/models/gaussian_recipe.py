@@ -13,7 +13,7 @@ from carpm.distributions.parameters import DependencePrior, FlatPrior, ResidualS
 from carpm.distributions.response import GaussianResponse
 from carpm.distributions.transforms.affine import Affine
 from carpm.distributions.transforms.whitening import WhiteningTransform
-from carpm.exact.per_area import conditional_draws
+from carpm.exact.per_area import conditional_draws, log_likelihood
 from carpm.exact.posterior import ExactPosterior, ParameterDraws
 from carpm.likelihood.profile import Estimate, maximize
 from carpm.models.recipe import LabelledDraws, Recipe, Samples, Settings, new_model
@@ -93,6 +93,11 @@ class GaussianRecipe(Recipe):
             values = found["missing"][:, predicted[~structure.observed]]
             results["y_missing"] = values, "missing_area", design.ids[predicted]
         return results
+
+    def log_likelihood(self, samples: Samples) -> LabelledDraws:
+        observed = self.regression.structure.observed
+        densities = log_likelihood(self.regression, parameters_of(self.regression, samples))
+        return densities, "area" if observed.all() else "observed_area", self.design.ids[observed]
 
     def residuals(self, samples: Samples, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         regression, structure = self.regression, self.regression.structure

@@ -107,7 +107,8 @@ class GLMMRecipe(Recipe):
         weights = self.size + 1e-300
         shares = weights / np.bincount(design.positions, weights, n)[design.positions]
         average = indicators(design.positions, n) @ sp.diags_array(shares)
-        has_own = (np.bincount(design.positions, self.size, n) > 0) | (np.bincount(design.positions, minlength=n) == 1)
+        # A row with no size stands for its area only where areas have one row each, and not one for each stratum.
+        has_own = np.bincount(design.positions, weights if design.labels.is_unique else self.size, n) > 0
         standardised = np.flatnonzero(~has_own | adjusted)
         of_place, over_areas = self._columns_of_place()
         patterns, pattern = np.unique(design.X * ~of_place, axis=0, return_inverse=True)

@@ -107,8 +107,11 @@ def effect_of(
         return SpatialEffect(law, SEPARATE, partial(pm.Uniform.dist, 0, 1))
     if field in ("car", "sar"):
         exposure = exposure if kind == "rates" else None
+        unit = 1.0
+        if exposure is not None and (exposure > 0).any():
+            typical = np.exp(np.log(exposure[exposure > 0]).mean())
+            unit, exposure = float(typical**0.5), np.where(exposure == 0, typical, exposure)
         model = car_structure(graph, kind, exposure) if field == "car" else sar_structure(graph, kind)
-        unit = 1.0 if exposure is None else float(np.exp(np.log(exposure).mean() / 2))
         law = AutoregressiveField(field.upper(), model)
         return SpatialEffect(law, SEPARATE, partial(UniformRho.dist, graph, kind), model.link.bounds, sigma_unit=unit)
     structured = IntrinsicField("ICAR", IntrinsicStructure.from_graph(graph), scale or field == "bym2")

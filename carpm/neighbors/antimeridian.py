@@ -16,11 +16,12 @@ def may_cross(shapes: Shapes) -> bool:
 def unwrapped(shapes: Array, turns: int = 0) -> Array:
     """Each crossing shape in one piece, on the eastern side; and all of them moved by whole `turns`."""
     points, owners = shapely.get_coordinates(shapes, return_index=True)
-    wraps = np.round((shapely.bounds(shapes)[owners, 2] - points[:, 0]) / 360)
+    west, _, east, _ = shapely.bounds(shapes).T
+    wraps = np.round((east[owners] - points[:, 0]) / 360)
     joined, starts = points[:, 0] + 360 * wraps, np.flatnonzero(np.diff(owners, prepend=-1))
     widths = np.maximum.reduceat(joined, starts) - np.minimum.reduceat(joined, starts)
-    # A polar cap, or a band round the globe, is as wide as it looks.
-    crosses = (widths > 0) & (widths < 180)
+    # A polar cap, a band round the globe, or a shape that keeps well off the edges is as wide as it looks.
+    crosses = (widths > 0) & (widths < 180) & (east - west > 270)
     # One addition, so that vertices which were equal stay so.
     points[:, 0] += 360 * (wraps * crosses[owners] + turns)
     return shapely.set_coordinates(shapely.force_2d(shapes), points)

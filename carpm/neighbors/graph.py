@@ -31,6 +31,7 @@ class Provenance(NamedTuple):
 
     unlisted: int | None = 0  # islands that a file may have left out; None if it does not say
     numbered_from: int | None = None  # where the source's areas are only 0, 1, 2, ... or 1, 2, 3, ...
+    has_long_links: bool = False  # so neighbours need not lie close together
 
 
 class Neighbors:
@@ -223,7 +224,9 @@ class Neighbors:
             before, reachable = reachable, reachable @ step
             if reachable.nnz == before.nnz:
                 break
-        return reweighted(self, reachable != (before if exact else sp.eye_array(self.n, dtype=bool)))
+        graph = reweighted(self, reachable != (before if exact else sp.eye_array(self.n, dtype=bool)))
+        graph._provenance = graph._provenance._replace(has_long_links=k > 1)
+        return graph
 
     def symmetrized(self) -> "Neighbors":
         """The graph with each link in both directions, at the larger of its two weights."""
@@ -282,7 +285,7 @@ def as_neighbors(W: GraphLike) -> Neighbors:
 def renamed(graph: Neighbors, ids: pd.Index) -> Neighbors:
     """The same areas in the same order, under other ids. It shares the graph's cached work."""
     twin = copy(graph)
-    twin._ids, twin._has_ids, twin._provenance = ids, True, Provenance()
+    twin._ids, twin._has_ids, twin._provenance = ids, True, Provenance(has_long_links=graph._provenance.has_long_links)
     return twin
 
 

@@ -14,8 +14,9 @@ from carpm.distributions.base import law_of
 from carpm.inference.alignment import posterior_for
 from carpm.inference.fits import flattened
 from carpm.inference.moran_check import morans_i, row_standardized
-from carpm.neighbors import GraphLike, as_index, as_neighbors, locate
+from carpm.neighbors import GraphLike, as_index, as_neighbors, locate, provenance_of
 from carpm.plots.style import BLUE, GREY, ORANGE, axes_or_new, literal
+from carpm.tables.matching import positions_of
 
 
 def dependence(model: pm.Model, fit: Fit, *, ax: Axes | None = None) -> Axes:
@@ -73,9 +74,13 @@ def moran_scatter(values: pd.Series | Array | Sequence[float], W: GraphLike, *, 
     ax : Axes, optional
     """
     graph, ax = as_neighbors(W), axes_or_new(ax)
-    by_id = isinstance(values, pd.Series) and (graph.has_ids or len(values) < graph.n)
-    areas = locate(as_index(pd.Series(values).index), graph.ids) if by_id else np.arange(len(values))
-    if (areas < 0).any() or (not by_id and len(areas) != graph.n):
+    areas = np.arange(len(values))
+    if isinstance(values, pd.Series):
+        ids, is_numbered = as_index(values.index), provenance_of(graph).numbered_from is not None
+        # A plain row index is no list of the areas' numbers.
+        are_areas = len(ids) < graph.n or (is_numbered and ids.name is not None)
+        areas = locate(ids, graph.ids) if graph.has_ids else positions_of(ids, graph, are_areas)
+    if (areas < 0).any() or (not isinstance(values, pd.Series) and len(areas) != graph.n):
         raise CarpmError("The values must be a Series by the graph's ids, or one for each of its areas.")
     z = np.asarray(values, dtype=float)
     areas, z = areas[np.isfinite(z)], z[np.isfinite(z)]

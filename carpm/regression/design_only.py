@@ -8,8 +8,8 @@ from carpm.regression.reduced import ReducedRegression
 from carpm.structures.autoregression import car_structure, sar_structure
 from carpm.structures.base import Structure
 from carpm.structures.convolution import convolution
+from carpm.tables.by_area import in_graph_order, warn_of_mixed_orders
 from carpm.tables.checks import check_rank
-from carpm.tables.matching import in_graph_order, warn_of_mixed_orders
 
 
 def design_matrix(graph: Neighbors, X: ByArea | None) -> Array:

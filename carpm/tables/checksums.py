@@ -49,5 +49,7 @@ def _weights(ranks: Array) -> Array:
 
 
 def _checksum(values: Array, weights: Array) -> tuple[float, float]:
-    tolerance = 1e-7 * np.abs(values - values.mean()).mean() + 1e-12 * np.abs(values).mean()
-    return float(np.mean(values * weights)), float(tolerance)
+    centred = values - values.mean()
+    # Room for each value to be rounded to single precision.
+    tolerance = 1e-7 * (np.abs(centred).mean() + 3 * np.abs(values).mean() / np.sqrt(len(values)))
+    return float(np.mean(centred * weights) + values.mean()), float(tolerance)

@@ -4,6 +4,7 @@ from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from carpm.base import Array, CarpmError, Column, listing, suggestion, warn
 from carpm.neighbors import as_index, locate
@@ -16,6 +17,8 @@ def numeric_column(data: pd.DataFrame, source: Column, name: str, area: Hashable
         if source not in data.columns:
             raise CarpmError(f"{name}={source!r} is not a column.{suggestion(source, data.columns)}")
         source = data[source]
+    elif isinstance(source, xr.DataArray) and list(source.indexes) in ([area], [data.index.name]):
+        return numeric_column(data, source.to_series(), name, area)
     elif isinstance(source, pd.Series):
         source = source.iloc[_places(data, source.index, name, area)]
     try:
@@ -30,7 +33,9 @@ def columns_holding(data: pd.DataFrame, source: Column, values: Array) -> list[H
     if isinstance(source, str):
         return [source]
     numeric = [name for name in data.columns if data[name].dtype.kind in "iuf" and np.ndim(source)]
-    return [name for name in numeric if np.array_equal(numeric_column(data, data[name], ""), values, equal_nan=True)]
+    return [
+        name for name in numeric if np.array_equal(data[name].to_numpy(float, na_value=np.nan), values, equal_nan=True)
+    ]
 
 
 def _places(data: pd.DataFrame, index: pd.Index, name: str, area: Hashable) -> Array:
@@ -38,7 +43,8 @@ def _places(data: pd.DataFrame, index: pd.Index, name: str, area: Hashable) -> A
     keyed = index.name is not None and index.name != data.index.name
     if keyed and (index.name in data.columns or index.name in data.index.names):
         return _by_key(row_labels(data, index.name), index, name)
-    if index.equals(data.index):
+    # The table's own index, and not merely an equal one, marks a Series that was made from its columns.
+    if index.is_(data.index) or (index.equals(data.index) and not index.is_unique):
         return np.arange(len(data))
     if not index.is_unique:
         raise CarpmError(f"The index of {name} has repeats, and is not the table's. Pass a column's name or an array.")

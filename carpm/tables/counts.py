@@ -112,9 +112,10 @@ def expected_counts(
         for name in names:
             if name not in data.columns:
                 raise CarpmError(f"strata names {name!r}, which is not a column.{suggestion(name, data.columns)}")
-            if data[name].isna().any():
-                raise CarpmError(f"{name} is missing in the rows {listing(data.index[data[name].isna()])}. Fill it in.")
-        group = data.groupby(names, observed=True).ngroup().to_numpy()
+            lacking = data[name].isna().to_numpy() & ~np.isnan(people)
+            if lacking.any():
+                raise CarpmError(f"{name} is missing in the rows {listing(data.index[lacking])}. Fill it in.")
+        group = data.groupby(names, observed=True, dropna=False).ngroup().to_numpy()
     at_risk = np.bincount(group[counted], people[counted], len(data))
     if ((at_risk[group] == 0) & (people > 0)).any():
         rows = listing(data.index[(at_risk[group] == 0) & (people > 0)])

@@ -21,6 +21,7 @@ class Design:
 
     graph: Neighbors | None  # as the table's rows met it
     ids: pd.Index  # of all the areas
+    has_area_column: bool
     rows: Array  # each row's place in the table
     positions: Array  # each row's area
     X: Array
@@ -155,7 +156,7 @@ def build_design(
     if rowless.any() and graph is not None:
         warn(f"The areas {listing(ids[rowless])} have no row with covariates. They stay on the map, unobserved.")
     X, given = X[order], {name: values[rows] for name, values in given.items()}
-    return Design(graph, ids, rows, positions[rows], X, Y[rows], names, responses.names, terms, given)
+    return Design(graph, ids, area is not None, rows, positions[rows], X, Y[rows], names, responses.names, terms, given)
 
 
 def _evaluate(

@@ -40,12 +40,13 @@ def parse(
     except Exception as error:
         hint = backticks_hint(formula, data)
         raise CarpmError(f"Cannot read the formula {formula!r}: {first_line(error)}{hint}") from None
-    _warn_of_arithmetic(list(tokenize(right)))
+    _warn_of_arithmetic(list(tokenize(right)), list(data.columns))
     return response, covariates
 
 
 def canonical_name(coefficient: str) -> str:
-    """One spelling for a:b and b:a."""
+    """One spelling for a:b and b:a, and for the levels 1 and 1.0."""
+    coefficient = re.sub(r"(?<=[0-9])\.0(?=\])", "", coefficient)
     if lagged := re.fullmatch(r"lag\((.*)\)", coefficient):
         return f"lag({canonical_name(lagged[1])})"
     depths = accumulate((letter in "([") - (letter in ")]") for letter in coefficient)
@@ -108,14 +109,14 @@ def _response(tokens: list[Token], data: pd.DataFrame) -> Term:
     return Term([Factor(sanitize_python_code(code), eval_method="python")])
 
 
-def _warn_of_arithmetic(tokens: list[Token]) -> None:
+def _warn_of_arithmetic(tokens: list[Token], in_dot: list[Hashable]) -> None:
     """Among the covariates, x**2 is x and a - b is a. Both read as arithmetic, and would vanish unseen."""
     words = [token.token for token in tokens]
     for before, after in pairwise(tokens):
         if before.kind in (Token.Kind.NAME, Token.Kind.PYTHON) and after.token in ("**", "^"):
             warn(f"On the right of a formula any power of {before} is {before}. For its square, write I({before}**2).")
         is_absent = after.kind in (Token.Kind.NAME, Token.Kind.PYTHON) and words.count(after.token) == 1
-        if before.token == "-" and is_absent and "." not in words:
+        if before.token == "-" and is_absent and not ("." in words and after.token in in_dot):
             warn(
                 f"On the right of a formula '- {after}' removes a term, and there is no such term. To subtract, "
                 f"write I(... - {after})."

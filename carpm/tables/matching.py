@@ -1,7 +1,7 @@
 """Rows meet areas: by id, or where the graph has none, by number or position."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,11 @@ import shapely
 
 from carpm.base import Array, CarpmError, listing, suggestion, warn
 from carpm.neighbors import ROW_NUMBERS, Neighbors, adjacency_of, as_index, link_gaps, locate, provenance_of, renamed
+
+_NUMBERED_FROM = (
+    "The ids in {area!r} were taken to count the graph's areas from {first}, so the {end} area has no row. If they "
+    "count from {other}, give the graph those ids with Neighbors(W.sparse, ids=range({other}, {other} + n))."
+)
 
 
 class RowMatch(NamedTuple):
@@ -49,6 +54,11 @@ def match_rows(data: pd.DataFrame, graph: Neighbors, area: Hashable) -> RowMatch
     return readings[0]
 
 
+def positions_of(ids: pd.Index, graph: Neighbors, are_areas: bool) -> Array:
+    """The place of each id in a graph that has none. They may be its areas' numbers if they `are_areas`."""
+    return match_rows(pd.DataFrame(index=ids.rename("id")), graph, "id" if are_areas else None).positions
+
+
 def _by_geometry(readings: list[RowMatch], row_boxes: Array) -> RowMatch:
     """The reading under which linked areas lie clearly closest together, or else the first."""
     gaps = []
@@ -62,14 +72,15 @@ def _by_geometry(readings: list[RowMatch], row_boxes: Array) -> RowMatch:
         if best:
             warn(
                 "The graph's areas are only numbered, and the table's geometry shows that they follow "
-                f"{'its rows' if _is_in_order(readings[best].positions) else 'its ids'}, so they were matched that "
+                f"{'its rows' if is_in_order(readings[best].positions) else 'its ids'}, so they were matched that "
                 "way. A graph from carpm.Neighbors.contiguity carries the table's own ids."
             )
         return readings[best]
     if readings[0].warning:
         warn(readings[0].warning)
     # On a small or densely linked map, any two areas are close.
-    if gaps[0] > 0.7 * by_chance and graph.n >= 25 and graph.sparse.nnz < 0.25 * graph.n**2:
+    is_sparse = graph.n >= 25 and graph.sparse.nnz < 0.25 * graph.n**2
+    if gaps[0] > 0.7 * by_chance and is_sparse and not provenance_of(readings[0].graph).has_long_links:
         warn(
             "The graph's neighbours are hardly closer together in the table's geometry than areas paired at random. "
             "Unless the links are not geographic, rows have met the wrong areas: build the graph from this table."
@@ -77,7 +88,7 @@ def _by_geometry(readings: list[RowMatch], row_boxes: Array) -> RowMatch:
     return readings[0]
 
 
-def _is_in_order(positions: Array) -> bool:
+def is_in_order(positions: Array) -> bool:
     return np.array_equal(pd.factorize(positions)[0], positions)
 
 
@@ -100,67 +111,32 @@ def _by_id(data: pd.DataFrame, labels: pd.Index, graph: Neighbors, area: Hashabl
     if isinstance(labels.name, tuple):  # a MultiIndex's results need its names to join
         graph = renamed(graph, graph.ids.rename(labels.name))
     first = provenance_of(graph).numbered_from
-    if first is None or _is_in_order(positions) or not covered.all():
-        return [RowMatch(graph, positions)]
+    moves_rows = (np.diff(pd.unique(positions)) < 0).any()
+    warning = ROW_NUMBERS.format(what="the table's ids") if first == 0 and moves_rows else ""
+    if first == 0 and area is not None and not covered[0]:
+        warning = warning or _NUMBERED_FROM.format(area=area, first=0, other=1, end="first")
+    if first is None or not covered.all():
+        return [RowMatch(graph, positions, warning)]
     in_order, ids = labels.factorize()
-    warning = ROW_NUMBERS.format(what="the table's ids") if first == 0 else ""
     return [RowMatch(graph, positions, warning), RowMatch(renamed(graph, ids.rename(labels.name)), in_order)]
-
-
-def in_graph_order(values: Any, graph: Neighbors, name: str) -> Any:
-    """A Series or frame as an array in the graph's order. Anything else is taken to be in it already."""
-    if not isinstance(values, pd.Series | pd.DataFrame):
-        return values
-    array, labels = values.to_numpy(dtype=float, na_value=np.nan), as_index(values.index)
-    if not graph.has_ids:
-        if len(labels) == graph.n and (warning := _without_ids(labels, graph, None)[0].warning):
-            warn(warning)
-        return array
-    positions = locate(labels, graph.ids)
-    if not np.array_equal(np.sort(positions), np.arange(graph.n)):
-        odd = values.index[positions < 0] if (positions < 0).any() else graph.ids.delete(positions)
-        raise CarpmError(
-            f"The index of {name} must hold each of the graph's ids once (see {listing(odd) or 'its repeats'}). "
-            "Index it by area id, or pass an array in the order of W.ids."
-        )
-    if provenance_of(graph).numbered_from == 0 and not _is_in_order(positions):
-        warn(ROW_NUMBERS.format(what=f"the index of {name}"))
-    return array[np.argsort(positions)]
-
-
-def warn_of_mixed_orders(graph: Neighbors, **inputs: Any) -> None:
-    """Of inputs with a value for each area, only those with labels can be moved to the graph's order."""
-    labelled = {name: values for name, values in inputs.items() if isinstance(values, pd.Series | pd.DataFrame)}
-    bare = [name for name, values in inputs.items() if name not in labelled and values is not None]
-    if not bare or not graph.has_ids:
-        return
-    moved = [name for name, v in labelled.items() if not _is_in_order(locate(as_index(v.index), graph.ids))]
-    if moved:
-        warn(
-            f"The rows of {listing(moved)} were moved into the graph's order, but {listing(bare)} has no labels and "
-            "was left as it is. If it follows the table's order, the results are wrong. Put the table in the "
-            "graph's order first: data = data.loc[W.ids]."
-        )
 
 
 def _without_ids(labels: pd.Index, graph: Neighbors, area: Hashable) -> list[RowMatch]:
     """Rows meet areas by position, or by the areas' numbers in the table. The likeliest reading comes first."""
     numbers, own_first = locate(labels, pd.RangeIndex(graph.n + 1)), provenance_of(graph).numbered_from
-    by_number = {}
+    by_number, fits_both = {}, numbers.min() >= 1 and numbers.max() < graph.n
     if numbers.min() >= 0 and numbers.max() < graph.n:
-        doubt = (
-            f"The column {area!r} was taken to count the graph's areas from 0, so the first area has no row. If it "
-            "counts from 1, give the graph those ids with Neighbors(W, ids=range(1, n + 1))."
-        )
-        by_number[0] = RowMatch(graph, numbers, doubt if numbers.min() > 0 else "")
+        doubt = _NUMBERED_FROM.format(area=area, first=0, other=1, end="first")
+        by_number[0] = RowMatch(graph, numbers, doubt if fits_both else "")
     if numbers.min() >= 1:
         present, rows = np.unique(numbers, return_index=True)
         ids = labels[rows] if len(present) == graph.n else pd.RangeIndex(1, graph.n + 1, name=labels.name)
-        by_number[1] = RowMatch(renamed(graph, ids), numbers - 1)
+        doubt = _NUMBERED_FROM.format(area=area, first=1, other=0, end="last")
+        by_number[1] = RowMatch(renamed(graph, ids), numbers - 1, doubt if fits_both else "")
     by_position = []
     if len(labels) == graph.n and (area is None or labels.is_unique):
         numbered = list(by_number.values()) if labels.is_unique else []
-        is_plain = _is_in_order(numbered[0].positions) if numbered else area is None
+        is_plain = is_in_order(numbered[0].positions) if numbered else area is None
         doubt = (
             "The graph has no ids, so rows meet areas by position, and the table's ids are ignored. If the "
             "rows are not in the graph's order, give it ids with Neighbors(W, ids=...)."
@@ -170,7 +146,7 @@ def _without_ids(labels: pd.Index, graph: Neighbors, area: Hashable) -> list[Row
     if area is not None:
         for first in [0] if own_first is None else [own_first, 1 - own_first]:
             if first in by_number:
-                return [by_number[first], *by_position]
+                return [by_number.pop(first), *by_number.values(), *by_position]
     if not by_position:
         raise CarpmError(
             f"The graph has no ids, so its {graph.n:,} areas meet the table's {len(labels):,} rows by position, "

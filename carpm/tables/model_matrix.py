@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 from formulaic import SimpleFormula
 from formulaic.errors import DataMismatchWarning
-from formulaic.materializers import PandasMaterializer
-from formulaic.parser.types import Factor
+from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS, C
 from formulaic.utils.null_handling import drop_rows
 
 from carpm.base import Array, CarpmError, first_line, listing, require_memory, suggestion
+from carpm.tables.operators import Materializer
 
 _NUMBER_AS_TEXT = r"\s*[-+−<>(]?\s*[$€£]?\s*[0-9][0-9.,' \u00a0]*(?:[eE][-+]?[0-9]+)?\s*[%)€]?\s*"
 
@@ -31,7 +31,7 @@ class ModelMatrix(NamedTuple):
     values: Array
     names: list[str]
     terms: dict[str, list[int]]  # the columns of each
-    levelless: dict[str, Array]  # for each categorical factor, which rows have none of its levels
+    levelless: dict[str, Array]  # for each factor, the rows that have none of its levels, or compare a NaN
 
 
 class FormulaSide:
@@ -54,23 +54,22 @@ class FormulaSide:
 
     def evaluate(self, data: pd.DataFrame, labels: pd.Index, wanted: Array, required: Array) -> ModelMatrix:
         """The matrix of the `wanted` rows. One that a term leaves undefined is dropped, or refused if `required`."""
-        visible = wanted
-        matrix = self._matrix(data, labels, np.flatnonzero(visible), wanted)
-        if not wanted.all() and self._depends_on_row_order(data, labels, matrix):
-            visible = np.ones(len(data), dtype=bool)  # a shift must not close the gaps
-            matrix = self._matrix(data, labels, np.flatnonzero(visible), wanted)
+        visible = np.flatnonzero(wanted)
+        matrix = self._matrix(data, labels, visible, wanted)
+        ordered = [] if wanted.all() else self._terms_of_row_order(data, labels, matrix)
+        matrix = self._across_gaps(matrix, ordered, data, labels, wanted)
         needed = required[matrix.rows]
         for name, lacking in matrix.levelless.items():
             if (lacking & needed).any():
                 raise CarpmError(
                     f"{name} is missing for the areas {listing(labels[matrix.rows[lacking & needed]])}: their values "
-                    "fall in none of its levels. Add a level for them, or make their response missing."
+                    "are undefined, or in none of its levels. Give them a level, or make their response missing."
                 )
         undefined = np.any([np.isnan(matrix.values).any(axis=1), *matrix.levelless.values()], axis=0) & ~needed
         if undefined.any():
             wanted = wanted.copy()
             wanted[matrix.rows[undefined]] = False
-            matrix = self._matrix(data, labels, np.flatnonzero(visible), wanted)
+            matrix = self._across_gaps(self._matrix(data, labels, visible, wanted), ordered, data, labels, wanted)
         for name, column in zip(matrix.names, matrix.values.T):
             if not np.isfinite(column).all():
                 fault = "infinite" if np.isinf(column).any() else "undefined"
@@ -95,7 +94,7 @@ class FormulaSide:
                     values = original.astype(object)
             return C(values, *args, **kwargs)
 
-        materializer = PandasMaterializer(frame, context={"C": categorical} | self.functions)
+        materializer = Materializer(frame, context={"C": categorical} | self.functions)
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 for category in (DeprecationWarning, DataMismatchWarning):
@@ -110,18 +109,37 @@ class FormulaSide:
             for name, (_, state) in spec.encoder_state.items()
             if (levels := state.get("categories")) is not None
         }
+        for name, rows in materializer.compared_nan.items():
+            levelless[name] = rows[kept] | levelless.get(name, False)
         terms = {str(term): list(indices) for term, indices in spec.term_indices.items()}
         return ModelMatrix(visible[kept], values, list(spec.column_names), terms, levelless)
 
-    def _depends_on_row_order(self, data: pd.DataFrame, labels: pd.Index, matrix: ModelMatrix) -> bool:
+    def _terms_of_row_order(self, data: pd.DataFrame, labels: pd.Index, matrix: ModelMatrix) -> list[Term]:
+        """The terms whose values change when the rows are shuffled."""
         if all(factor.eval_method.value != "python" for term in self.terms for factor in term.factors):
-            return False
+            return []
         order = np.random.default_rng(0).permutation(len(matrix.rows))
         shuffled = self._matrix(data, labels, matrix.rows[order], np.ones(len(data), dtype=bool))
-        rounding = 1e-8 * np.nan_to_num(np.abs(matrix.values), posinf=0).max(axis=0)
         if shuffled.names != matrix.names:
-            return True
-        return not np.allclose(shuffled.values, matrix.values[order], rtol=0, atol=rounding, equal_nan=True)
+            return list(self.terms)
+        rounding = 1e-8 * np.nan_to_num(np.abs(matrix.values), posinf=0).max(axis=0)
+        same = np.isclose(shuffled.values, matrix.values[order], rtol=0, atol=rounding, equal_nan=True).all(axis=0)
+        return [term for term in self.terms if not same[matrix.terms[str(term)]].all()]
+
+    def _across_gaps(
+        self, matrix: ModelMatrix, ordered: list[Term], data: pd.DataFrame, labels: pd.Index, wanted: Array
+    ) -> ModelMatrix:
+        """Evaluate the `ordered` terms again on the whole table, since a shift must not close the gaps in it."""
+        if not ordered:
+            return matrix
+        whole = self._matrix(data, labels, np.arange(len(data)), wanted)
+        if whole.names != matrix.names:
+            return whole
+        columns = [j for term in ordered for j in matrix.terms[str(term)]]
+        matrix.values[:, columns] = whole.values[:, columns]
+        factors = {factor.expr for term in ordered for factor in term.factors}
+        matrix.levelless.update({name: rows for name, rows in whole.levelless.items() if name in factors})
+        return matrix
 
     def _plain(self, column: pd.Series, labels: pd.Index, kept: Array) -> Any:
         """The column as floats, text or categories, whatever its storage."""

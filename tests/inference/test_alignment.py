@@ -55,7 +55,7 @@ def build(name, seed=None):
 
 
 def reloaded(fit, path, without=()):
-    groups = {name: compat.group(fit, name) for name in ("posterior", "observed_data")}
+    groups = {name: compat.group(fit, name) for name in ("posterior", "observed_data", "log_likelihood")}
     groups["posterior"] = groups["posterior"].drop_vars(["y_missing"], errors="ignore")
     groups["posterior"].attrs = {key: value for key, value in groups["posterior"].attrs.items() if key not in without}
     compat.new_fit(groups).to_netcdf(str(path))
@@ -110,24 +110,23 @@ def test_reordering_or_reloading_changes_no_labelled_result(name, seed, tmp_path
 
 
 @pytest.mark.parametrize(
-    ("other", "message", "needs_checksums"),
+    ("other", "message"),
     [
-        (lambda d, w: models.sar(CRIME, d, w), "template", False),
-        (lambda d, w: models.spatial_lag(CRIME, d, w, kind="homogeneous"), "has (kind|rho_bounds)", False),
-        (lambda d, w: models.spatial_lag("CRIME ~ INC + OPEN", d, w), "HOVAL, OPEN", False),
-        (lambda d, w: models.spatial_lag("CRIME ~ INC", d, w), "HOVAL", False),
-        (lambda d, w: models.spatial_lag("PLUMB ~ INC + HOVAL", d, w), "response", False),
-        (lambda d, w: models.spatial_lag(CRIME, d.assign(CRIME=d.CRIME.values[::-1]), w), "response", False),
-        (lambda d, w: models.spatial_lag(CRIME, d.assign(CRIME=d.CRIME.mask(d.index == 3)), w), "areas|missing", False),
-        (lambda d, w: models.spatial_lag(CRIME, d.assign(INC=d.INC + (d.index == 3)), w), "values of INC", True),
-        (lambda d, w: models.spatial_lag(CRIME, d, Neighbors(w.sparse, np.roll(w.ids, 1))), "graph", True),
+        (lambda d, w: models.sar(CRIME, d, w), "template"),
+        (lambda d, w: models.spatial_lag(CRIME, d, w, kind="homogeneous"), "has kind"),
+        (lambda d, w: models.spatial_lag("CRIME ~ INC + OPEN", d, w), "HOVAL, OPEN"),
+        (lambda d, w: models.spatial_lag("CRIME ~ INC", d, w), "HOVAL"),
+        (lambda d, w: models.spatial_lag("PLUMB ~ INC + HOVAL", d, w), "response"),
+        (lambda d, w: models.spatial_lag(CRIME, d.assign(CRIME=d.CRIME.values[::-1]), w), "response"),
+        (lambda d, w: models.spatial_lag(CRIME, d.assign(CRIME=d.CRIME.mask(d.index == 3)), w), "areas|missing"),
+        (lambda d, w: models.spatial_lag(CRIME, d.assign(INC=d.INC + (d.index == 3)), w), "values of INC|the data"),
+        (lambda d, w: models.spatial_lag(CRIME, d, Neighbors(w.sparse, np.roll(w.ids, 1))), "graph"),
     ],
 )
-def test_another_models_fit_is_refused(columbus, other, message, needs_checksums, tmp_path):
+def test_another_models_fit_is_refused(columbus, other, message, tmp_path):
     theirs, model = other(*columbus), models.spatial_lag(CRIME, *columbus)
     fit = exact(theirs, 5)
-    candidates = [fit, carpm.mle(theirs)] + [reloaded(fit, tmp_path / "old.nc", ["checksums"])] * (not needs_checksums)
-    for candidate in candidates:
+    for candidate in (fit, carpm.mle(theirs), reloaded(fit, tmp_path / "old.nc", ["checksums"])):
         with pytest.raises(CarpmError, match=f"not of this model.*({message})"):
             carpm.impacts(model, candidate)
     for call in (carpm.moran_check, carpm.neighbor_correlation, carpm.add_per_area, carpm.plots.dependence):
@@ -144,6 +143,23 @@ def test_risks_refuse_a_fit_with_other_arguments(change):
         carpm.relative_risk(model, usual("glmm")[0])
 
 
+def test_a_fit_with_no_checksums_still_knows_its_rows(tmp_path):
+    old = reloaded(usual("glmm of several rows")[0], tmp_path / "old.nc", ["checksums"])
+    assert len(carpm.relative_risk(build("glmm of several rows", 0), old)) == N
+    for other in (YEARS.assign(k=YEARS.k.values[::-1]), YEARS.set_axis(np.roll(YEARS.index, 1))):
+        model = models.glmm("k ~ x + z + g + x:z", other, W, **CASES["glmm of several rows"][3])
+        with pytest.raises(CarpmError, match="not of this model"):
+            carpm.relative_risk(model, old)
+
+
+def test_storage_types_do_not_make_a_fit_foreign(columbus):
+    data = columbus[0].assign(side=columbus[0].EW.astype(int))
+    model = models.spatial_lag("CRIME ~ INC + C(side)", data, columbus[1])
+    fit, narrow = exact(model, 5), data.astype({"CRIME": "float32", "INC": "float32", "side": float})
+    found = carpm.impacts(models.spatial_lag("CRIME ~ INC + C(side)", narrow, columbus[1]), fit)
+    assert found.to_numpy() == pytest.approx(carpm.impacts(model, fit).to_numpy(), nan_ok=True)
+
+
 def test_probabilities_compare_responses_area_by_area():
     model = models.car("y ~ 1", DATA, W)
     for permuted in (DATA.assign(y=DATA.y.values[::-1]), DATA.set_axis(DATA.index[::-1])):
@@ -152,7 +168,12 @@ def test_probabilities_compare_responses_area_by_area():
     same = {"usual": build("sar"), "reordered": build("sar", 0)}
     assert carpm.model_probabilities(same).probability.tolist() == pytest.approx([0.5, 0.5])
     assert (
-        len(carpm.model_probabilities({"ours": model, "no ids": models.independent("y ~ 1", DATA.reset_index())})) == 2
+        len(
+            carpm.model_probabilities(
+                {"ours": model, "no ids": models.independent("y ~ 1", DATA.sort_values("x", ignore_index=True))}
+            )
+        )
+        == 2
     )
 
 

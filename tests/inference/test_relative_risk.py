@@ -59,6 +59,10 @@ def test_an_area_with_no_rows_and_an_adjusted_one_take_the_maps_mix_of_ages(opti
     crude, adjusted = (carpm.relative_risk(model, fit, baseline=1, adjusted=a)["mean"] for a in (False, True))
     assert adjusted.to_numpy() == pytest.approx(standardised, rel=1e-6)
     assert crude[[0, 33]].tolist() == pytest.approx([0.9 * rate(-5.3) + 0.1 * rate(-7.6), standardised[33]], rel=1e-6)
+    empty = pd.DataFrame({"cell": [33], "age": "young", "people": np.nan, "k": np.nan})
+    model = models.glmm("k ~ C(age)", pd.concat([table, empty]), W, area="cell", **options)
+    fit = made_up_fit(model, 1, beta=[-2.3, -2.3], spatial=u)
+    assert carpm.relative_risk(model, fit, baseline=1)["mean"][33] == pytest.approx(standardised[33], rel=1e-6)
 
 
 @pytest.mark.parametrize("formula", ["k ~ 1", "k ~ down + across"])

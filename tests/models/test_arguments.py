@@ -138,7 +138,12 @@ def test_a_level_seen_only_in_a_row_to_predict_is_named(template, level):
 
 @pytest.mark.parametrize(
     "options",
-    [{"exposure": "people"}, {"exposure": "people", "censored": (1, 2)}, {"family": "binomial", "trials": "people"}],
+    [
+        {"exposure": "people"},
+        {"exposure": "people", "censored": (1, 2)},
+        {"family": "binomial", "trials": "people"},
+        {"exposure": "people", "field": "car", "kind": "rates"},
+    ],
 )
 def test_a_row_from_a_left_join_is_an_unobserved_area(options):
     joined = DATA[["x"]].join(DATA[["k", "people"]].drop(index=4))
@@ -147,7 +152,10 @@ def test_a_row_from_a_left_join_is_an_unobserved_area(options):
     expected = made_up_fit(models.glmm("k ~ 1", joined.drop(index=4), W, **options))
     for group in ("posterior", "log_likelihood"):
         assert compat.group(fit, group).equals(compat.group(expected, group))
-    assert carpm.expected_counts(joined, "k", "people").isna().tolist() == (DATA.index == 4).tolist()
+    assert (
+        carpm.expected_counts(joined.join(DATA.g.drop(index=4)), "k", "people", "g").isna().tolist()
+        == (DATA.index == 4).tolist()
+    )
 
 
 def test_a_rate_from_a_left_join_is_an_unobserved_area(columbus):

@@ -41,3 +41,9 @@ def test_nearest_a_polar_cap_and_a_projection():
     assert Neighbors.contiguity(shapes).sparse.toarray().tolist() == [[0, 1, 1], [1, 0, 0], [1, 0, 0]]
     with pytest.warns(CarpmWarning, match="2, 7, 12 lie on both edges"):
         Neighbors.nearest(moved(180, True).to_crs(3857), 2)
+
+
+def test_a_shape_that_is_really_wide_stays_so():
+    boxes = [(-100, 0, 100, 10), (-10, -10, 10, 0), (150, 10, 160, 20), (-180, 40, -170, 50)]
+    shapes = geopandas.GeoSeries([shapely.box(*box) for box in boxes], crs=4326)
+    assert Neighbors.contiguity(shapes, tolerance=0).sparse[[0]].indices.tolist() == [1]

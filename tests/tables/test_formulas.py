@@ -1,5 +1,6 @@
 """A formula's matrix equals the one made by hand."""
 
+import formulaic
 import numpy as np
 import pandas as pd
 import pytest
@@ -119,3 +120,31 @@ def test_arithmetic_that_would_vanish_on_the_right_is_pointed_out():
 def test_malformed_formulas(formula):
     with pytest.raises(CarpmError, match="formula"):
         columns(formula)
+
+
+def test_comparisons_add_up_and_do_not_hide_nan():
+    data = DATA.assign(**{"net pay": DATA.a})
+    Y, X = columns("(y > 1) + (`net pay` > 9) ~ I((x > 0) + (b > 3) - a.gt(15)) + scale(-(x > 1))", data)
+    assert Y.squeeze().tolist() == ((data.y > 1) * 1 + (data.a > 9)).tolist()
+    assert X.iloc[:, 1].tolist() == ((data.x > 0) * 1 + (data.b > 3) - (data.a > 15)).tolist()
+    assert list(X)[1] == "I((x > 0) + (b > 3) - a.gt(15))"
+    for formula in ("y ~ I(b.shift() > 3)", "y ~ C(np.where(0 < log(a - 2.5), 'u', 'v'))"):
+        with pytest.raises(CarpmError, match="missing for the areas a:"):
+            columns(formula)
+
+
+def test_a_function_of_row_order_leaves_the_other_terms_alone():
+    data = DATA.assign(y=DATA.y.mask(DATA.index == "f"), x=DATA.x.mask(DATA.index == "f"))
+    _, X = columns("y ~ center(x) + np.cumsum(a)", data)
+    expected = np.column_stack([data.x - data.x.mean(), data.a.cumsum()])
+    assert X.to_numpy()[:, 1:] == pytest.approx(expected[data.y.notna()])
+
+
+def test_removing_a_misspelt_column_from_a_dot_is_pointed_out():
+    with pytest.warns(CarpmWarning, match="no such term"):
+        columns("y ~ . - A")
+
+
+def test_formulaic_is_left_as_it_was():
+    columns("y ~ x")
+    assert type(formulaic.materializers.FormulaMaterializer.for_data(DATA)(DATA)).__name__ == "PandasMaterializer"

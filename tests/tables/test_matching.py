@@ -53,6 +53,8 @@ def test_with_no_geometry_row_numbers_are_ids_with_a_warning():
     with pytest.warns(CarpmWarning, match="may be only the row numbers"):
         Neighbors(W, ids=table.index)
     with pytest.warns(CarpmWarning, match="may be only the row numbers"):
+        evidence(table[2:], W)
+    with pytest.warns(CarpmWarning, match="may be only the row numbers"):
         carpm.CAR.dist(W, 0.5, mu=table.x)
     with no_warning():
         evidence(table, Neighbors(W, ids=range(36)))
@@ -61,6 +63,8 @@ def test_with_no_geometry_row_numbers_are_ids_with_a_warning():
 def test_a_graph_that_does_not_fit_the_geometry_is_pointed_out():
     with pytest.warns(CarpmWarning, match="paired at random"):
         evidence(CELLS.sort_values("y", ignore_index=True), Neighbors.contiguity(CELLS))
+    with no_warning():
+        evidence(CELLS, Neighbors.contiguity(CELLS, rook=True).higher_order(5, exact=True))
 
 
 @pytest.mark.parametrize("suffix", ["graph", "bugs"])
@@ -81,8 +85,18 @@ def test_rows_meet_a_numbered_file_by_its_own_numbers(tmp_path, suffix, spell):
     assert design.labels.tolist() == [spell(i) for i in (1, 1, 2, 2, *range(3, 13))]
     with pytest.warns(CarpmWarning, match="by position"):
         evidence(table.sort_values("y").set_index("node"), numbered)
-    with pytest.warns(CarpmWarning, match="If it counts from 1"):
+    with pytest.warns(CarpmWarning, match="If they count from 1"):
         evidence(table[:-1], A, area="node")
+    with pytest.warns(CarpmWarning, match="If they count from 0"):
+        evidence(table[1:], numbered, area="from_zero")
+    numbered.write(tmp_path / "map.gal")
+    with pytest.warns(CarpmWarning, match="If they count from 1"):
+        evidence(table[:-1], Neighbors.read(tmp_path / "map.gal"), area="node")
+    for rows in (table.sort_values("y"), table[:-1]):
+        model = models.independent("y ~ x", rows, area="node")
+        fit = exact(model, 5)
+        ours, right = (carpm.moran_check(model, fit, graph) for graph in (numbered, Neighbors(A, range(1, 13))))
+        assert ours.observed == pytest.approx(right.observed)
 
 
 def test_an_exposure_by_area_meets_its_areas():
@@ -96,10 +110,12 @@ def test_an_exposure_by_area_meets_its_areas():
 
     by_row = carpm.expected_counts(table, "k", "people")
     with no_warning():
-        for exposure in (by_area, by_area.sort_index(), by_row):
+        for exposure in (by_area, by_area.sort_index(), by_area.to_xarray(), by_row, 2 * by_row / 2):
             assert sizes(exposure) == pytest.approx(right)
     with pytest.warns(CarpmWarning, match="taken for row labels"):
         assert sizes(by_row[::-1]) == pytest.approx(right)
+    with pytest.warns(CarpmWarning, match="taken for row labels"):
+        sizes(pd.Series(by_area.sort_index().to_dict()))
     with pytest.raises(CarpmError, match="several rows"):
         sizes(by_area, pd.concat([table, table], ignore_index=True))
 
@@ -118,6 +134,7 @@ def test_moving_observed_beside_a_bare_mean_is_pointed_out(columbus):
             logp(resorted, mean)
     with no_warning():
         assert logp(resorted, 60 - 2 * resorted.INC) == logp(resorted.loc[W.ids], 60 - 2 * data.INC.to_numpy())
+        assert logp(resorted.to_xarray(), 60 - 2 * data.INC) == logp(data, 60 - 2 * data.INC)
         assert logp(resorted, 35.0) == logp(data, 35.0)
     with pytest.warns(CarpmWarning, match="X were moved"):
         carpm.priors.CARReference.dist(W, resorted[["INC"]], "rates", exposure=resorted.HOVAL.to_numpy())

@@ -1,0 +1,56 @@
+"""Put the labelled inputs of a distribution in its graph's order."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from carpm.base import CarpmError, listing, warn
+from carpm.neighbors import ROW_NUMBERS, Neighbors, as_index, locate, provenance_of
+from carpm.tables.matching import is_in_order, positions_of
+
+
+def in_graph_order(values: Any, graph: Neighbors, name: str) -> Any:
+    """A Series or frame as an array in the graph's order. Anything else is taken to be in it already."""
+    values = _labelled(values, graph)
+    if not isinstance(values, pd.Series | pd.DataFrame):
+        return values
+    array, labels = values.to_numpy(dtype=float, na_value=np.nan), as_index(values.index)
+    if not graph.has_ids:
+        if len(labels) == graph.n:
+            positions_of(labels, graph, are_areas=False)  # warns of an index in another order
+        return array
+    positions = locate(labels, graph.ids)
+    if not np.array_equal(np.sort(positions), np.arange(graph.n)):
+        odd = values.index[positions < 0] if (positions < 0).any() else graph.ids.delete(positions)
+        raise CarpmError(
+            f"The index of {name} must hold each of the graph's ids once (see {listing(odd) or 'its repeats'}). "
+            "Index it by area id, or pass an array in the order of W.ids."
+        )
+    if provenance_of(graph).numbered_from == 0 and not is_in_order(positions):
+        warn(ROW_NUMBERS.format(what=f"the index of {name}"))
+    return array[np.argsort(positions)]
+
+
+def warn_of_mixed_orders(graph: Neighbors, **inputs: Any) -> None:
+    """Of inputs with a value for each area, only those with labels can be moved to the graph's order."""
+    inputs = {name: _labelled(values, graph) for name, values in inputs.items()}
+    labelled = {name: values for name, values in inputs.items() if isinstance(values, pd.Series | pd.DataFrame)}
+    bare = [name for name, values in inputs.items() if name not in labelled and values is not None]
+    if not bare or not graph.has_ids:
+        return
+    moved = [name for name, v in labelled.items() if not is_in_order(locate(as_index(v.index), graph.ids))]
+    if moved:
+        warn(
+            f"The rows of {listing(moved)} were moved into the graph's order, but {listing(bare)} has no labels and "
+            "was left as it is. If it follows the table's order, the results are wrong. Put the table in the "
+            "graph's order first: data = data.loc[W.ids]."
+        )
+
+
+def _labelled(values: Any, graph: Neighbors) -> Any:
+    """A DataArray over the graph's ids as a Series."""
+    if not (hasattr(values, "indexes") and values.ndim == 1 and values.indexes and graph.has_ids):
+        return values
+    series = values.to_series()
+    return series if (locate(as_index(series.index), graph.ids) >= 0).all() else values
