@@ -61,7 +61,9 @@ def _built(rule: str, options: Namespace, data: pd.DataFrame) -> Neighbors:
     parts = re.fullmatch(r"(queen|rook)|(queen|band):(\d+\.?\d*(?:e-?\d+)?) ?([a-z]*)|knn:(\d+)", rule)
     if parts is None:
         if not Path(rule).exists():
-            raise CarpmError(f"--neighbors {rule} is not a file, queen, rook, knn:K, band:DISTANCE or lattice:RxC.")
+            raise CarpmError(
+                f"--neighbors {rule} is not a file, nor queen, rook, knn:K, band:DISTANCE or lattice:ROWSxCOLS."
+            )
         return Neighbors.read(rule, weights=options.weights)
     geometry = shapes(data, options.area)
     if geometry is None:

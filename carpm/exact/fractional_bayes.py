@@ -33,6 +33,9 @@ class NestedDesigns(Structure):
     def simulate(self, u: float, mean: Array, sigma: Array, rng: np.random.Generator) -> Array:
         return self.whole.simulate(u, mean, sigma, rng)
 
+    def covariances(self, u: float, i: Array, j: Array) -> Array:
+        return self.whole.covariances(u, i, j)
+
     def count_zero_xi(self, X: Array) -> int:
         return 1  # the prior's constant cancels in a fractional Bayes factor, so none is sought
 

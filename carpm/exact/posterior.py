@@ -79,8 +79,8 @@ class ExactPosterior:
 
     def draw(self, count: int, rng: np.random.Generator) -> ParameterDraws:
         """u by inverting its CDF, then σ² from its inverse gamma, then β from its normal."""
-        regression, reach = self.regression, self.regression.structure.link.max_u
-        u = np.clip(self.density.quantile(rng.random(count)), -reach, reach)
+        regression, max_u = self.regression, self.regression.structure.link.max_u
+        u = np.clip(self.density.quantile(rng.random(count)), -max_u, max_u)
         gamma_draws, noise = rng.standard_gamma(self.shape, count), rng.standard_normal((count, regression.p))
         sigma, gamma = np.empty(count), np.empty_like(noise)
         block = max(1, 2**22 // (regression.p + 1) ** 2)

@@ -2,6 +2,7 @@
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 
@@ -27,11 +28,12 @@ def warn_unless_converged(model: pm.Model, fit: Fit) -> None:
         moves = ~(np.ptp(values, axis=(0, 1)) <= 1e-12 * np.ptp(values))
         checked[name] = ("chain", "draw", f"{name}_value"), values[..., moves] if moves.any() else values * np.nan
     with np.errstate(all="ignore"):
-        ess = np.concatenate(list(az.ess(xr.Dataset(checked)).data_vars.values())).min()
+        sizes = pd.Series({name: np.min(v.values) for name, v in az.ess(xr.Dataset(checked)).data_vars.items()})
+        ess, worst = sizes.min(skipna=False), sizes.fillna(0).idxmin()
         several = posterior.sizes["chain"] > 1
         r_hat = np.concatenate(list(az.rhat(xr.Dataset(checked)).data_vars.values())).max() if several else np.nan
     if divergences or not ess >= LOWEST_ESS or (several and not r_hat <= HIGHEST_R_HAT):
         warn(
             f"The chains may not have converged: {divergences} divergences, R-hat up to {r_hat:.3f}, ESS down to "
-            f"{ess:.0f}. Raise draws=, or simplify the model."
+            f"{ess:.0f} (in {worst}). Raise draws=, or simplify the model."
         )

@@ -102,6 +102,7 @@ class BarryPace:
         self.traces[:2] = [[0], [matrix.multiply(matrix.T).sum()]]
 
     def __call__(self, rho: float) -> NormalizingConstant:
+        """log k = Σ_j ρ^j tr C^j / 2j. The terms left out are bounded by a geometric series (Barry and Pace 1999)."""
         _check_within(rho, self.limits, "where Barry and Pace's series converges")
         ratio, orders = rho / self.upper, np.arange(1, len(self.traces) + 1)
         estimates = ratio**orders / orders @ self.traces / 2

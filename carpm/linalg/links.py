@@ -13,7 +13,7 @@ class Link(Protocol):
     """`xp` is NumPy or pytensor.tensor."""
 
     name: ClassVar[str | None]
-    max_u: ClassVar[float]  # past ±reach, floating point no longer tells values of the parameter apart
+    max_u: ClassVar[float]  # past ±max_u, floating point no longer tells values of the parameter apart
 
     @property
     def bounds(self) -> tuple[float, float]: ...

@@ -15,6 +15,8 @@ from carpm.ops.sparse import CONSTANTS, Kernel, pull_back
 
 @jax_funcify.register(Chebyshev)
 def _chebyshev(op: Chebyshev, **kwargs: Any) -> Any:
+    """Clenshaw's recurrence, on the piece that holds u."""
+
     def chebyshev(table: Any, u: Any) -> Any:
         table = jnp.asarray(table)
         row = table[jnp.maximum(jnp.searchsorted(table[:, 0], u, side="right") - 1, 0)]

@@ -13,6 +13,7 @@ from carpm.ops.sparse import Kernel
 
 @register_funcify_and_cache_key(Chebyshev)
 def _chebyshev(op: Chebyshev, node: Any = None, **kwargs: Any) -> tuple[Any, str]:
+    """Clenshaw's recurrence, on the piece that holds u."""
     width = op.width
 
     @numba_njit(fastmath=False)

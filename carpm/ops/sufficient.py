@@ -34,6 +34,7 @@ class SufficientStatistics:
         self.interpolant = Interpolant(self._row, 1e-10, derived=True)
 
     def at(self, dependence: Tensor) -> StatisticsAt:
+        """Unpack the interpolated row that `_row` lays out."""
         p, link = self.p, self.regression.structure.link
         u = link.forward(inside(link, dependence)[1], pt)
         row = lookup(self.interpolant, u, 3 + 2 * p + 2 * p * p)

@@ -14,8 +14,10 @@ from carpm.distributions.base import law_of
 from carpm.inference.alignment import posterior_for
 from carpm.inference.fits import flattened
 from carpm.inference.moran_check import morans_i, row_standardized
+from carpm.models.recipe import recipe_of
 from carpm.neighbors import GraphLike, as_index, as_neighbors, locate, provenance_of
 from carpm.plots.style import BLUE, GREY, ORANGE, axes_or_new, literal
+from carpm.tables.by_area import as_pandas
 from carpm.tables.matching import positions_of
 
 
@@ -28,7 +30,8 @@ def dependence(model: pm.Model, fit: Fit, *, ax: Axes | None = None) -> Axes:
     fit
     ax : Axes, optional
     """
-    name = next((name for name in ("rho", "tau_c") if name in model.named_vars), None)
+    names = ("rho", "tau_c") if (recipe := recipe_of(model)) is None else (recipe.dependence or "rho",)
+    name = next((name for name in names if name in model.named_vars), None)
     if name is None:
         raise CarpmError("This model has no variable named rho or tau_c.")
     draws, ax, on_log = flattened(posterior_for(model, fit), [name])[name], axes_or_new(ax), name == "tau_c"
@@ -74,7 +77,7 @@ def moran_scatter(values: pd.Series | Array | Sequence[float], W: GraphLike, *, 
     ax : Axes, optional
     """
     graph, ax = as_neighbors(W), axes_or_new(ax)
-    areas = np.arange(len(values))
+    values, areas = as_pandas(values, graph), np.arange(len(values))
     if isinstance(values, pd.Series):
         ids, is_numbered = as_index(values.index), provenance_of(graph).numbered_from is not None
         # A plain row index is no list of the areas' numbers.

@@ -81,9 +81,9 @@ class Structure(ABC):
         """How u moves the mean of the innovations, given Xβ."""
         return np.zeros(self.n)
 
+    @abstractmethod
     def covariances(self, u: float, i: Array, j: Array) -> Array:
         """The entries (i, j) of Q⁻¹ over the whole map, for areas that are the same or neighbours."""
-        return (i == j) * 1.0
 
     def conditional_draws(
         self, draws: ScaledDraws, columns: AugmentedDesign, rng: np.random.Generator, field: bool
@@ -107,6 +107,9 @@ class IndependentStructure(Structure):
 
     def simulate(self, u: float, mean: Array, sigma: Array, rng: np.random.Generator) -> Array:
         return mean + sigma[:, None] * rng.standard_normal(mean.shape)
+
+    def covariances(self, u: float, i: Array, j: Array) -> Array:
+        return (i == j) * 1.0
 
     def conditional_draws(
         self, draws: ScaledDraws, columns: AugmentedDesign, rng: np.random.Generator, field: bool

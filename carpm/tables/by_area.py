@@ -12,7 +12,9 @@ from carpm.tables.matching import is_in_order, positions_of
 
 def in_graph_order(values: Any, graph: Neighbors, name: str) -> Any:
     """A Series or frame as an array in the graph's order. Anything else is taken to be in it already."""
-    values = _labelled(values, graph)
+    if _holds_areas(values, -1, graph) and not _holds_areas(values, 0, graph):  # a batch of fields
+        return in_graph_order(values.T, graph, name).T
+    values = as_pandas(values, graph)
     if not isinstance(values, pd.Series | pd.DataFrame):
         return values
     array, labels = values.to_numpy(dtype=float, na_value=np.nan), as_index(values.index)
@@ -34,7 +36,7 @@ def in_graph_order(values: Any, graph: Neighbors, name: str) -> Any:
 
 def warn_of_mixed_orders(graph: Neighbors, **inputs: Any) -> None:
     """Of inputs with a value for each area, only those with labels can be moved to the graph's order."""
-    inputs = {name: _labelled(values, graph) for name, values in inputs.items()}
+    inputs = {name: as_pandas(values, graph) for name, values in inputs.items()}
     labelled = {name: values for name, values in inputs.items() if isinstance(values, pd.Series | pd.DataFrame)}
     bare = [name for name, values in inputs.items() if name not in labelled and values is not None]
     if not bare or not graph.has_ids:
@@ -48,9 +50,14 @@ def warn_of_mixed_orders(graph: Neighbors, **inputs: Any) -> None:
         )
 
 
-def _labelled(values: Any, graph: Neighbors) -> Any:
-    """A DataArray over the graph's ids as a Series."""
-    if not (hasattr(values, "indexes") and values.ndim == 1 and values.indexes and graph.has_ids):
-        return values
-    series = values.to_series()
-    return series if (locate(as_index(series.index), graph.ids) >= 0).all() else values
+def as_pandas(values: Any, graph: Neighbors) -> Any:
+    """A DataArray whose first dimension holds the graph's ids, as a Series or a frame. Anything else as it is."""
+    return values.to_pandas() if _holds_areas(values, 0, graph) else values
+
+
+def _holds_areas(values: Any, axis: int, graph: Neighbors) -> bool:
+    """Whether this is a DataArray with the graph's ids along an axis."""
+    if not (hasattr(values, "indexes") and values.ndim in (1, 2) and values.dims[axis] in values.indexes):
+        return False
+    labels = as_index(values.indexes[values.dims[axis]])
+    return graph.has_ids and (values.ndim == 1 or len(labels) == graph.n) and -1 not in locate(labels, graph.ids)

@@ -17,7 +17,7 @@ def numeric_column(data: pd.DataFrame, source: Column, name: str, area: Hashable
         if source not in data.columns:
             raise CarpmError(f"{name}={source!r} is not a column.{suggestion(source, data.columns)}")
         source = data[source]
-    elif isinstance(source, xr.DataArray) and list(source.indexes) in ([area], [data.index.name]):
+    elif isinstance(source, xr.DataArray) and _labels_rows(source, data, area):
         return numeric_column(data, source.to_series(), name, area)
     elif isinstance(source, pd.Series):
         source = source.iloc[_places(data, source.index, name, area)]
@@ -36,6 +36,15 @@ def columns_holding(data: pd.DataFrame, source: Column, values: Array) -> list[H
     return [
         name for name in numeric if np.array_equal(data[name].to_numpy(float, na_value=np.nan), values, equal_nan=True)
     ]
+
+
+def _labels_rows(values: xr.DataArray, data: pd.DataFrame, area: Hashable) -> bool:
+    """Whether its coordinate is named after the table's keys, or holds all of them."""
+    if values.ndim != 1 or values.dims[0] not in values.indexes:
+        return False
+    labels = as_index(values.indexes[values.dims[0]]).unique()
+    keys = as_index(data.index), row_labels(data, area)
+    return values.dims[0] in (area, data.index.name) or any((locate(key, labels) >= 0).all() for key in keys)
 
 
 def _places(data: pd.DataFrame, index: pd.Index, name: str, area: Hashable) -> Array:

@@ -147,7 +147,7 @@ def build_design(
     else:
         graph, positions, _ = match_rows(data, as_neighbors(W), area)
         ids = graph.ids
-    (places, X, names, terms, _), responses = _evaluate(left, right, data, ids[positions])
+    (places, X, names, terms, *_), responses = _evaluate(left, right, data, ids[positions])
     Y = np.full((len(data), len(responses.names)), np.nan)
     Y[responses.rows] = responses.values
     order = np.argsort(positions[places], kind="stable")

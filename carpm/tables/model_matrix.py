@@ -32,6 +32,7 @@ class ModelMatrix(NamedTuple):
     names: list[str]
     terms: dict[str, list[int]]  # the columns of each
     levelless: dict[str, Array]  # for each factor, the rows that have none of its levels, or compare a NaN
+    all_nan: set[str]  # the factors in which some function gave nothing but NaN
 
 
 class FormulaSide:
@@ -56,8 +57,8 @@ class FormulaSide:
         """The matrix of the `wanted` rows. One that a term leaves undefined is dropped, or refused if `required`."""
         visible = np.flatnonzero(wanted)
         matrix = self._matrix(data, labels, visible, wanted)
-        ordered = [] if wanted.all() else self._terms_of_row_order(data, labels, matrix)
-        matrix = self._across_gaps(matrix, ordered, data, labels, wanted)
+        whole = [] if wanted.all() else self._terms_of_whole_table(data, labels, matrix, wanted)
+        matrix = self._across_gaps(matrix, whole, data, labels, wanted)
         needed = required[matrix.rows]
         for name, lacking in matrix.levelless.items():
             if (lacking & needed).any():
@@ -69,7 +70,7 @@ class FormulaSide:
         if undefined.any():
             wanted = wanted.copy()
             wanted[matrix.rows[undefined]] = False
-            matrix = self._across_gaps(self._matrix(data, labels, visible, wanted), ordered, data, labels, wanted)
+            matrix = self._across_gaps(self._matrix(data, labels, visible, wanted), whole, data, labels, wanted)
         for name, column in zip(matrix.names, matrix.values.T):
             if not np.isfinite(column).all():
                 fault = "infinite" if np.isinf(column).any() else "undefined"
@@ -109,15 +110,28 @@ class FormulaSide:
             for name, (_, state) in spec.encoder_state.items()
             if (levels := state.get("categories")) is not None
         }
-        for name, rows in materializer.compared_nan.items():
+        for name, rows in materializer.undecided.items():
             levelless[name] = rows[kept] | levelless.get(name, False)
         terms = {str(term): list(indices) for term, indices in spec.term_indices.items()}
-        return ModelMatrix(visible[kept], values, list(spec.column_names), terms, levelless)
+        return ModelMatrix(visible[kept], values, list(spec.column_names), terms, levelless, materializer.all_nan)
 
-    def _terms_of_row_order(self, data: pd.DataFrame, labels: pd.Index, matrix: ModelMatrix) -> list[Term]:
-        """The terms whose values change when the rows are shuffled."""
+    def _terms_of_whole_table(
+        self, data: pd.DataFrame, labels: pd.Index, matrix: ModelMatrix, wanted: Array
+    ) -> list[Term]:
+        """As in R, functions see every row. Those that a NaN spoils, such as `center`, see the wanted ones."""
         if all(factor.eval_method.value != "python" for term in self.terms for factor in term.factors):
             return []
+        ordered = self._terms_of_row_order(data, labels, matrix)
+        try:
+            whole = self._matrix(data, labels, np.arange(len(data)), wanted)
+        except CarpmError:
+            return ordered
+        if whole.names != matrix.names:
+            return ordered
+        return [t for t in self.terms if t in ordered or whole.all_nan.isdisjoint(f.expr for f in t.factors)]
+
+    def _terms_of_row_order(self, data: pd.DataFrame, labels: pd.Index, matrix: ModelMatrix) -> list[Term]:
+        """The terms whose values change when the rows are shuffled. A shift must not close the table's gaps."""
         order = np.random.default_rng(0).permutation(len(matrix.rows))
         shuffled = self._matrix(data, labels, matrix.rows[order], np.ones(len(data), dtype=bool))
         if shuffled.names != matrix.names:
@@ -127,17 +141,17 @@ class FormulaSide:
         return [term for term in self.terms if not same[matrix.terms[str(term)]].all()]
 
     def _across_gaps(
-        self, matrix: ModelMatrix, ordered: list[Term], data: pd.DataFrame, labels: pd.Index, wanted: Array
+        self, matrix: ModelMatrix, terms: list[Term], data: pd.DataFrame, labels: pd.Index, wanted: Array
     ) -> ModelMatrix:
-        """Evaluate the `ordered` terms again on the whole table, since a shift must not close the gaps in it."""
-        if not ordered:
+        """Evaluate the `terms` again, on the whole table."""
+        if not terms:
             return matrix
         whole = self._matrix(data, labels, np.arange(len(data)), wanted)
         if whole.names != matrix.names:
             return whole
-        columns = [j for term in ordered for j in matrix.terms[str(term)]]
+        columns = [j for term in terms for j in matrix.terms[str(term)]]
         matrix.values[:, columns] = whole.values[:, columns]
-        factors = {factor.expr for term in ordered for factor in term.factors}
+        factors = {factor.expr for term in terms for factor in term.factors}
         matrix.levelless.update({name: rows for name, rows in whole.levelless.items() if name in factors})
         return matrix
 

@@ -43,10 +43,10 @@ def test_a_curve_refines_until_its_error_is_met():
     def function(u):
         return np.log(1e-6 + (u - 0.3) ** 2)[:, None]
 
-    curve, u = Interpolant(function, 1e-9), np.linspace(0.01, 1.99, 5001)
-    assert np.abs(curve(u) - function(u)).max() < 1e-9
-    assert 0 < curve.error < 1e-9
-    assert min(curve.exact.known) == 0 and max(curve.exact.known) == 2  # no other panel was built
+    interpolant, u = Interpolant(function, 1e-9), np.linspace(0.01, 1.99, 5001)
+    assert np.abs(interpolant(u) - function(u)).max() < 1e-9
+    assert 0 < interpolant.error < 1e-9
+    assert min(interpolant.exact.known) == 0 and max(interpolant.exact.known) == 2  # no other panel was built
 
 
 def scenario(name):

@@ -148,3 +148,46 @@ def test_removing_a_misspelt_column_from_a_dot_is_pointed_out():
 def test_formulaic_is_left_as_it_was():
     columns("y ~ x")
     assert type(formulaic.materializers.FormulaMaterializer.for_data(DATA)(DATA)).__name__ == "PandasMaterializer"
+
+
+@pytest.mark.parametrize(
+    ("term", "by_hand"),
+    [
+        ("np.where(a > 9, np.log(a - 9) > 1, 0)", lambda d: d.a > 9 + np.e),
+        ("I((x > 0) & (np.log(x) > -1))", lambda d: d.x > np.exp(-1)),
+        ("I((a > 9) * (b > 3) | (a < 4))", lambda d: (d.a > 9) & (d.b > 3) | (d.a < 4)),
+        ("I(~((a > 9) * (b > 3)))", lambda d: (d.a <= 9) | (d.b <= 3)),
+        ("I(a.apply(lambda v: v * v + (v > 9)))", lambda d: d.a**2 + (d.a > 9)),
+        ("I(np.array([v * v for v in a]))", lambda d: d.a**2),
+        ("np.add(a > 9, b > 3)", lambda d: (d.a > 9) * 1 + (d.b > 3)),
+        ("I(a[flag].mean() * b)", lambda d: d.a[d.flag].mean() * d.b),
+        ("center(`age <5`) + center(`age >5`)", lambda d: d.b - d.b.mean()),
+    ],
+)
+def test_python_in_a_term(term, by_hand):
+    data = DATA.assign(flag=DATA.b > 3, **{"age <5": DATA.a, "age >5": DATA.b})
+    assert columns(f"y ~ {term}", data)[1].iloc[:, -1].tolist() == pytest.approx((by_hand(data) * 1.0).tolist())
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(pd.cut(a, [2, 9, 30], labels=['low', 'high']) == 'high')",
+        "I(group.shift() == 'u')",
+        "I(b.shift().gt(3))",
+        "np.greater(b.shift(), 3)",
+        "I((b.shift() > 3) & ~(b.shift() > 3.5))",
+    ],
+)
+def test_a_value_that_hangs_on_an_unknown_comparison_is_missing(term):
+    with pytest.raises(CarpmError, match="missing for the areas a:"):
+        columns(f"y ~ {term}", DATA.assign(group=list("uvvu") * 5))
+
+
+def test_totals_are_of_the_whole_table():
+    data = DATA.assign(y=DATA.y.mask(DATA.index < "f"), x=DATA.x.mask(DATA.index == "a"))
+    Y, X = columns("y / (a / a.sum()) ~ I(b / b.sum()) + center(a) + I(x > np.median(x)) + scale(x)", data)
+    assert Y.squeeze().tolist() == pytest.approx((data.y / data.a * data.a.sum())[1:].tolist(), nan_ok=True)
+    x = data.x.dropna()
+    expected = [data.b / data.b.sum(), data.a - data.a.mean(), x > x.median(), (x - x.mean()) / x.std()]
+    assert X.to_numpy()[:, 1:] == pytest.approx(pd.concat(expected, axis=1)[1:].to_numpy(float))

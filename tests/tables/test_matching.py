@@ -9,6 +9,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import shapely
+import xarray as xr
 from helpers import CRIME, evaluate, exact, flat, frame, made_up_fit, no_warning, pieces
 
 import carpm
@@ -173,3 +174,21 @@ def test_nuts_takes_tuples_and_mixed_ids(columbus, ids):
     for model in (own, models.icar(CRIME, data, W)):
         assert carpm.area_summary(carpm.sample(model, method="nuts", **short)).index.tolist() == ids.tolist()
     assert list(own.coords["area"]) == ids.tolist()
+
+
+def test_a_data_array_is_matched_whatever_its_dimension_is_called():
+    graph, data = Neighbors(GRID, ids=range(100, 136)), frame(36).set_axis(range(100, 136))
+    sizes = pd.Series(np.arange(1.0, 37), data.index)
+    backwards = xr.DataArray(sizes[::-1].to_numpy(), {"place": data.index[::-1]})
+    design = recipe_of(models.car("y ~ x", data, graph, kind="rates", exposure=backwards)).design
+    assert design.columns["exposure"].tolist() == sizes.tolist()
+    points = [carpm.plots.moran_scatter(values, graph).collections[0].get_offsets() for values in (sizes, backwards)]
+    assert np.asarray(points[1][::-1]) == pytest.approx(np.asarray(points[0]))
+    both = data[["x", "y"]]
+    for dist, options, observed, expected in (
+        (carpm.MultivariateCAR, {"cov": np.eye(2)}, xr.DataArray(both[::-1]), both.to_numpy()),
+        (carpm.CAR, {}, xr.DataArray(both[::-1].T), both.to_numpy().T),
+    ):
+        with pm.Model() as model:
+            variable = dist("y", graph, 0.5, observed=observed, **options)
+        assert np.array_equal(model.rvs_to_values[variable].data, expected)

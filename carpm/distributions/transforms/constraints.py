@@ -63,6 +63,7 @@ class RadialTransform(Transform):
         return self.unit * value * (pt.tanh(gauge) / gauge)[..., None]
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        """A radial map g → tanh g in d dimensions has the Jacobian sech²g · (tanh g / g)^(d − 1)."""
         gauge, count = self._gauge(self.unit * value), self.count
         log_radial_slope = 2 * (np.log(2) - gauge - pt.softplus(-2 * gauge))
         return log_radial_slope + (count - 1) * pt.log(pt.tanh(gauge) / gauge) + count * np.log(self.unit)
