@@ -3,13 +3,16 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 _PACKAGE = str(Path(__file__).parent.parent / "x")[:-1]
+_prefix = ContextVar("carpm_warning_prefix", default="")
 
 
 class CarpmError(ValueError):
@@ -25,7 +28,17 @@ def warn(message: str) -> None:
     level, frame = 1, sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, CarpmWarning, stacklevel=level)
+    warnings.warn(_prefix.get() + message, CarpmWarning, stacklevel=level)
+
+
+@contextmanager
+def warnings_about(subject: str) -> Iterator[None]:
+    """Within a block, each warning begins with its subject."""
+    token = _prefix.set(f"{subject}: ")
+    try:
+        yield
+    finally:
+        _prefix.reset(token)
 
 
 def listing(items: Collection[Any], most: int = 8) -> str:

@@ -1,20 +1,82 @@
 """Run independent tasks in order, here or on an executor."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, Protocol, TypeVar
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any, Protocol, Self, TypeVar
 
 from threadpoolctl import threadpool_limits
 
 from carpm.base.errors import CarpmError
-from carpm.base.progress import showing, track
+from carpm.base.progress import hide_bars, showing, track
 
 T = TypeVar("T")
+_this_thread = threading.local()
 
 
 class Executor(Protocol):
     """A `concurrent.futures.Executor`, or a Dask client."""
 
     def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any: ...
+
+
+class Workers:
+    """Threads for batch after batch of tasks, or an executor in their place. On leaving, running tasks are stopped."""
+
+    def __init__(self, threads: int, executor: Executor | None = None) -> None:
+        self.threads, self.executor = threads, executor
+
+    def __enter__(self) -> Self:
+        self._stack, stop = ExitStack(), threading.Event()
+        self._stack.enter_context(threadpool_limits(1))
+        self._pool = ThreadPoolExecutor(self.threads, initializer=_start_thread, initargs=(stop,))
+        self._stack.callback(self._pool.shutdown, cancel_futures=True)
+        self._stack.callback(stop.set)
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._stack.close()
+
+    def map(self, function: Callable[[Any], T], tasks: Sequence[Any], description: str) -> Iterator[T]:
+        if self.executor is None:
+            return self.map_here(function, tasks, description)
+        return iter(_submitted(function, tasks, self.executor, description))
+
+    def map_here(self, function: Callable[[Any], T], tasks: Sequence[Any], description: str) -> Iterator[T]:
+        """In this process. Results come in order, and only a few wait at a time."""
+        if self.threads == 1 or len(tasks) == 1:
+            yield from map(function, track(tasks, description, len(tasks)))
+            return
+        ahead = 2 * self.threads
+        futures = deque(self._pool.submit(function, task) for task in tasks[:ahead])
+        for i in track(range(len(tasks)), description, len(tasks)):
+            result = futures.popleft().result()
+            futures.extend(self._pool.submit(function, task) for task in tasks[i + ahead : i + ahead + 1])
+            yield result
+
+
+def _start_thread(stop: threading.Event) -> None:
+    _this_thread.stop = stop
+    hide_bars()
+
+
+def checkpoint() -> None:
+    """End a task whose `Workers` have been left, as on Ctrl-C, which reaches only the main thread."""
+    if hasattr(_this_thread, "stop") and _this_thread.stop.is_set():
+        raise CancelledError
+
+
+def usable_cores() -> int:
+    """How many this process may run on, by its affinity and by its container's quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with suppress(OSError, ValueError):  # no such file, or "max"
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        cores = min(cores, -(-quota // period))
+    return cores
 
 
 def run_tasks(

@@ -25,6 +25,11 @@ def showing(enabled: bool) -> Iterator[None]:
         _enabled.reset(token)
 
 
+def hide_bars() -> None:
+    """For the rest of this thread's life."""
+    _enabled.set(False)
+
+
 def track(items: Iterable[T], description: str, total: int) -> Iterator[T]:
     """Yield the items, with a bar on stderr if they take long."""
     start, bar = time.monotonic(), None

@@ -1,16 +1,17 @@
 """What `carpm fit` and `carpm compare` compute and print."""
 
-import inspect
 import sys
 from argparse import Namespace
+from contextlib import nullcontext
 from pathlib import Path
 
 import pandas as pd
 import pymc as pm
 
-from carpm import compat, models
-from carpm.base import CarpmError, warn
+from carpm import compat
+from carpm.base import CarpmError, warn, warnings_about
 from carpm.cli import inputs
+from carpm.cli.candidates import candidates
 from carpm.cli.outputs import Result, check_folder, write_results
 from carpm.compat import Fit
 from carpm.inference.area_summary import area_summary
@@ -23,7 +24,6 @@ from carpm.inference.summary import summary
 from carpm.models.recipe import Recipe, unchanged_recipe
 from carpm.neighbors import Neighbors
 
-MODEL_OPTIONS = ("kind", "exposure", "prior", "durbin", "family", "field", "trials", "censored")
 SHOWN_SETTINGS = ("kind", "prior", "family", "field", "method")
 
 
@@ -33,15 +33,17 @@ def run(options: Namespace) -> str:
         raise CarpmError("--seed must not be negative.")
     if options.out:
         check_folder(Path(options.out), [Path(name) for name in (options.data, options.neighbors) if name])
-    names = list(dict.fromkeys(options.models)) if options.command == "compare" else [options.model]
-    data = inputs.table(options)
-    graph = inputs.graph(options, data, required=any(_needs_graph(name, options) for name in names))
-    built = _build(names, options, data, graph)
-    results = {name: _fit(model, options) for name, model in built.items()}
+    wanted, data = candidates(options), inputs.table(options)
+    graph = inputs.graph(options, data, required=any(candidate.needs_graph for candidate in wanted.values()))
+    built = {name: candidate.build(options, data, graph) for name, candidate in wanted.items()}
+    results = {}
+    for name, model in built.items():
+        with warnings_about(f"Model {name!r}") if len(built) > 1 else nullcontext():
+            results[name] = _fit(model, options)
     comparison = _comparison(results)
     if options.out:
         write_results(Path(options.out), results, comparison, inputs.shapes(data, options.area), options.area)
-    first = results[names[0]].recipe
+    first = next(iter(results.values())).recipe
     sections = [f"{options.formula}\n{len(first.design.ids):,} areas" + _links(first.design.graph)]
     for name, result in results.items():
         settings = result.fit.posterior.attrs
@@ -56,29 +58,12 @@ def run(options: Namespace) -> str:
     return "\n\n".join(sections)
 
 
-def _needs_graph(name: str, options: Namespace) -> bool:
-    takes = inspect.signature(getattr(models, name)).parameters
-    if "field" in takes:
-        return options.field != "none"
-    return takes["W"].default is not None
-
-
-def _build(names: list[str], options: Namespace, data: pd.DataFrame, graph: Neighbors | None) -> dict[str, pm.Model]:
-    given = {key: value for key in MODEL_OPTIONS if (value := getattr(options, key, None)) is not None}
-    takes = {name: inspect.signature(getattr(models, name)).parameters for name in names}
-    for key in given:
-        if not any(key in parameters for parameters in takes.values()):
-            raise CarpmError(f"--{key} does not apply to the {' or '.join(names)} model. Leave it out.")
-    own = {name: {key: value for key, value in given.items() if key in takes[name]} for name in names}
-    return {name: getattr(models, name)(options.formula, data, graph, area=options.area, **own[name]) for name in names}
-
-
 def _fit(model: pm.Model, options: Namespace) -> Result:
-    fit = sample(model, options.draws, random_seed=options.seed, progressbar=sys.stderr.isatty())
+    fit = sample(model, options.draws, method=options.method, random_seed=options.seed, progressbar=sys.stderr.isatty())
     if fit.posterior.sizes["draw"] < options.draws:
         raise KeyboardInterrupt  # the sampler keeps what it has when it is stopped
     estimates = summary(fit)
-    if fit.posterior.attrs["method"] == "exact":
+    if fit.posterior.attrs["method"] != "nuts":
         estimates = estimates.drop(columns=["ess_bulk", "r_hat"])
     recipe = unchanged_recipe(model, "The command line")
     effects = impacts(model, fit) if recipe.has_impacts else None
@@ -86,12 +71,13 @@ def _fit(model: pm.Model, options: Namespace) -> Result:
 
 
 def _by_area(model: pm.Model, recipe: Recipe, fit: Fit) -> dict[str, pd.DataFrame]:
-    found = {key: area_summary(fit, key) for key in ("spatial", "y_missing") if key in fit.posterior}
+    held = {*fit.posterior.data_vars, *(compat.group(fit, "marginals") or ())}
+    found = {key: area_summary(fit, key) for key in ("spatial", "y_missing") if key in held}
     if "y_missing" in found:
         predicted = found.pop("y_missing").drop(columns="exceedance")
         if recipe.design.labels.is_unique:  # else the predictions are by row
             found["predicted"] = predicted
-    if recipe.has_risks and all(rv.name in fit.posterior for rv in model.free_RVs):
+    if recipe.has_risks and ("rate" in held or all(rv.name in held for rv in model.free_RVs)):
         found = {"risk": relative_risk(model, fit)} | found
     return found
 
@@ -105,13 +91,18 @@ def _comparison(results: dict[str, Result]) -> pd.DataFrame:
     comparable = {}
     for name, result in results.items() if len(results) > 1 else ():
         try:
-            log_marginal_likelihood(result.model)
+            with warnings_about(f"Model {name!r}"):
+                log_marginal_likelihood(result.model)
             comparable[name] = result.model
         except CarpmError as error:
             warn(f"{name} has no model probability. {error}")
     if not comparable:
         return table
-    return table.join(model_probabilities(comparable)).sort_values("log_marginal_likelihood", ascending=False)
+    try:
+        return table.join(model_probabilities(comparable)).sort_values("log_marginal_likelihood", ascending=False)
+    except CarpmError as error:
+        warn(f"There are no model probabilities. {error}")
+        return table
 
 
 def _links(graph: Neighbors | None) -> str:

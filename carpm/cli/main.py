@@ -11,6 +11,8 @@ from typing import NoReturn
 import carpm
 
 GAUSSIAN = ("independent", "car", "sar", "spatial_lag", "icar")
+FAMILIES = "poisson (default), negative_binomial, zero_inflated_poisson, binomial, bernoulli or gaussian"
+FIELDS = "bym2 (default), icar, leroux, car, sar or none"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -23,7 +25,7 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"carpm {carpm.__version__}")
     commands = top.add_subparsers(dest="command", required=True)
     fit = commands.add_parser("fit", help="fit one model")
-    compare = commands.add_parser("compare", help="fit several Gaussian models and compare them")
+    compare = commands.add_parser("compare", help="fit several models and compare them")
     for command in (fit, compare):
         add = command.add_argument
         add("data", metavar="DATA", help="a file, or one of south, columbus, nc_sids, tokyo and wheat")
@@ -35,6 +37,10 @@ def parser() -> argparse.ArgumentParser:
         add("--area", metavar="COLUMN", help="the column of area ids")
         add("--kind", help="weighted (default), homogeneous, autocorrelation or rates")
         add("--exposure", metavar="COLUMN", help="expected counts or population, for glmm and --kind rates")
+        add("--trials", metavar="COLUMN", help="glmm: the binomial trials")
+        add("--censored", nargs=2, type=int, metavar=("LOW", "HIGH"), help="glmm: the range of missing counts")
+        methods = "auto (default: exact or nuts), or for glmm ep, an approximation that takes seconds"
+        add("--method", choices=["auto", "exact", "nuts", "ep"], default="auto", metavar="METHOD", help=methods)
         add("--draws", type=int, default=1000, metavar="N", help="in each of four chains (default 1000)")
         add("--seed", type=int, metavar="N", help="for results that repeat")
         add("--out", metavar="DIR", help="write the summary, the posterior, the results by area and the plots")
@@ -44,14 +50,13 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument("--model", choices=[*GAUSSIAN, "glmm"], default="car", help="default car")
     fit.add_argument("--prior", help="the prior on rho or tau_c, by name")
     fit.add_argument("--durbin", action="store_true", default=None, help="spatial_lag: add the lagged covariates")
-    fit.add_argument("--family", help="glmm: poisson (default), negative_binomial, binomial, bernoulli, ...")
-    fit.add_argument("--field", help="glmm: bym2 (default), icar, leroux, car, sar or none")
-    fit.add_argument("--trials", metavar="COLUMN", help="glmm: the binomial trials")
-    fit.add_argument("--censored", nargs=2, type=int, metavar=("LOW", "HIGH"), help="glmm: the range of missing counts")
-    compare.add_argument(
-        "--models", nargs="+", choices=GAUSSIAN, default=["independent", "car", "sar", "icar"], metavar="MODEL",
-        help=f"from {', '.join(GAUSSIAN)} (default: all but spatial_lag)",
-    )  # fmt: skip
+    fit.add_argument("--family", help=f"glmm: {FAMILIES}")
+    fit.add_argument("--field", help=f"glmm: {FIELDS}")
+    add = compare.add_argument
+    models = f"from {', '.join(GAUSSIAN)} and glmm (default: the Gaussian ones but spatial_lag, or with --field or "
+    add("--models", nargs="+", choices=[*GAUSSIAN, "glmm"], metavar="MODEL", help=models + "--family, glmm)")
+    add("--family", "--families", nargs="+", help=f"glmm: any of {FAMILIES}")
+    add("--field", "--fields", nargs="+", help=f"glmm: any of {FIELDS}; each is fitted with each family")
     return top
 
 
@@ -92,7 +97,7 @@ def one_line(text: str) -> str:
 
 def _in_flags(message: str) -> str:
     """The library's advice, in the command line's terms."""
-    message = re.sub(r"\b(area|prior|kind|family|field|exposure|trials)='([^']*)'", r"--\1 \2", message)
+    message = re.sub(r"\b(area|prior|kind|family|field|exposure|trials|method)='([^']*)'", r"--\1 \2", message)
     message = re.sub(r"\b(area|exposure|trials)=", r"--\1", message)
     for library, flag in {
         "Neighbors(W).symmetrized()": "--symmetrize",

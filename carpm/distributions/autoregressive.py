@@ -33,6 +33,11 @@ class AutoregressiveField(GMRF):
         logdet = self.model.power * expressions.log_determinant(self.model.determinant, safe) + self.model.offset
         return valid & (rho >= self.least), logdet
 
+    def logdet_at(self, rho: float) -> float:
+        """log|Q| for a number."""
+        determinant = self.model.determinant
+        return self.model.power * determinant.interpolant(determinant.link.forward(rho)).item() + self.model.offset
+
     def standard_draw(self, rng: np.random.Generator, rho: Array) -> Array:  # type: ignore[override]
         lower, upper = self.model.link.bounds
         if not (lower < rho < upper and rho >= self.least):

@@ -37,6 +37,7 @@ class Law(ABC):
     ndims_params: tuple[int, ...] = ()  # of each parameter
     dtype = "float64"
     sampler_inputs: Sequence[int] = ()  # the parameters that only the transform reads
+    starts_at_origin = False  # the support point is zero in the sampler's coordinates
     is_area_effect = False  # of a template, whose predictive draws must be given it
 
     @abstractmethod
@@ -111,7 +112,9 @@ def _law_support_point(op: LawRV, rv: Tensor, rng: Any, size: Any, *parameters: 
     if rv_size_is_none(size):
         batches = [p[(..., *[0] * ndim)] for p, ndim in zip(parameters, op.law.ndims_params)]
         size = pt.broadcast_arrays(*batches)[0].shape if any(b.ndim for b in batches) else ()
-    return pt.full((*size, *op.law.shape), op.law.support_point(*parameters)).astype(op.dtype)
+    point = pt.full((*size, *op.law.shape), op.law.support_point(*parameters)).astype(op.dtype)
+    point.tag.is_at_origin = op.law.starts_at_origin
+    return point
 
 
 @_default_transform.register(LawRV)

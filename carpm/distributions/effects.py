@@ -8,6 +8,7 @@ from carpm.base import Array
 from carpm.compat import Tensor
 from carpm.distributions.base import Law
 from carpm.distributions.gmrf import GMRF
+from carpm.distributions.transforms import ConditionalTransform
 from carpm.distributions.transforms.laplace import DiagonalLaplaceTransform, LaplaceTransform
 
 
@@ -15,10 +16,14 @@ class _AreaEffect(Law):
     """The first two parameters are the data's weights and information vector."""
 
     sampler_inputs = (0, 1)
-    is_area_effect = True
+    is_area_effect = starts_at_origin = True
 
     def support_point(self, *parameters: Tensor) -> Tensor:
-        return pt.zeros(1)
+        """Near the posterior mean given the parameters."""
+        change = self.transform()
+        if not isinstance(change, ConditionalTransform):
+            return pt.zeros(1)
+        return change.from_sampler(pt.zeros(self.shape), *parameters)
 
 
 class StructuredEffect(_AreaEffect):

@@ -110,6 +110,7 @@ class FlatPrior(Law):
     """A flat prior on all that its transform reaches. The parameters are there only for the transform."""
 
     name = "Flat"
+    starts_at_origin = True
 
     def __init__(self, shape: tuple[int, ...], change: Transform, ndims_params: tuple[int, ...] = (0,)) -> None:
         self.shape, self.change, self.ndims_params = shape, change, ndims_params

@@ -7,7 +7,11 @@ import numpy as np
 from carpm.base import Array, track
 from carpm.exact.posterior import ParameterDraws
 from carpm.linalg.interpolant import lagrange_groups
+from carpm.linalg.marginals import Marginal, student_mixture
 from carpm.regression.reduced import ReducedRegression
+from carpm.structures.base import ScaledDraws
+
+GROUP_WIDTH = 0.4  # in u
 
 
 def log_likelihood(regression: ReducedRegression, parameters: ParameterDraws) -> Array:
@@ -43,6 +47,38 @@ def conditional_draws(
     if "missing" in found:
         found["missing"] += regression.X[~structure.observed] @ regression.offset
     return found
+
+
+def field_marginal(regression: ReducedRegression, parameters: ParameterDraws) -> Marginal:
+    """Each area's marginal posterior, with no draws of the field.
+
+    Given u it is Student's t. The draws are put in narrow groups by u, and those are mixed.
+    """
+    draws = regression.scaled(*parameters)
+    labels = np.round((np.clip(draws.u, *np.quantile(draws.u, [0.003, 0.997])) - np.median(draws.u)) / GROUP_WIDTH)
+    groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]
+    components = [_given_u(regression, draws, members) for members in track(groups, "Summarising", len(groups))]
+    shares = np.array([len(members) for members in groups]) / len(labels)
+    centres, scales, variances, freedoms = map(np.array, zip(*components))
+    mean = shares @ centres
+    sd = np.sqrt(shares @ (variances + (centres - mean) ** 2))
+    quantiles = student_mixture(shares, centres, scales, freedoms)
+    return Marginal(quantiles, mean, sd, is_positive=False).divided(1 / regression.y_scale)
+
+
+def _given_u(regression: ReducedRegression, draws: ScaledDraws, members: Array) -> tuple[Array, Array, Array, float]:
+    """The centre, scale, variance and degrees of freedom, which the spread of log σ gives."""
+    u, sigma, weights = (part[members] for part in draws)
+    loadings, variance = regression.structure.field_moments(float(u.mean()), regression.columns)
+    standardised = (weights - weights.mean(axis=0)) / sigma[:, None]
+    variance = variance + (loadings @ (standardised.T @ standardised / len(u)) * loadings).sum(axis=1)
+    freedom = 1 + 0.5 / max(np.log(sigma).var(), 1e-9)
+    return (
+        loadings @ weights.mean(axis=0),
+        np.sqrt(variance / np.mean(sigma**-2)),
+        variance * np.mean(sigma**2),
+        freedom,
+    )
 
 
 def _blocks(count: int, width: int) -> Iterator[slice]:

@@ -43,7 +43,14 @@ def add_per_area(model: pm.Model, fit: Fit, random_seed: Seed = None, progressba
     return fit
 
 
-def complete(model: pm.Model, fit: Fit, aligned: xr.Dataset, rng: np.random.Generator, per_area: bool) -> None:
+def complete(
+    model: pm.Model,
+    fit: Fit,
+    aligned: xr.Dataset,
+    rng: np.random.Generator,
+    per_area: bool,
+    leave_one_out: LabelledDraws | None = None,
+) -> None:
     """`aligned` is the fit's posterior in the model's order. What is added to the fit takes the fit's order."""
     recipe, samples, posterior = recipe_of(model), fits.flattened(aligned), fits.posterior_of(fit)
     if recipe is None and (template := lost_template(model)):
@@ -61,7 +68,7 @@ def complete(model: pm.Model, fit: Fit, aligned: xr.Dataset, rng: np.random.Gene
     if per_area and absent:
         warn("var_names leaves out some of the model's variables, so the fit has no log_likelihood.")
     elif per_area:
-        own = recipe.log_likelihood(samples) if recipe and model.is_unchanged() else None
+        own = leave_one_out or (recipe.log_likelihood(samples) if recipe and model.is_unchanged() else None)
         with text_coordinates(model):
             densities = _of_observed(model, aligned, samples) if own is None else _labelled({"y": own}, fit)
         if densities.data_vars:

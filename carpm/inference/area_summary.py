@@ -4,7 +4,7 @@ import pandas as pd
 
 from carpm.base import CarpmError
 from carpm.compat import Fit
-from carpm.inference import fits
+from carpm.inference import fits, stored_marginals
 from carpm.inference.records import index_of, moment_orders
 from carpm.inference.summary import posterior_table
 
@@ -16,9 +16,14 @@ def area_summary(fit: Fit, var_name: str = "spatial", threshold: float = 0.0, le
     -------
     DataFrame
         `median`, `lower`, `upper`, `mean`, `sd`, and `exceedance`: the probability of being above `threshold`.
-        As in `summary`, a mean or standard deviation that does not exist is NaN.
+        As in `summary`, a mean or standard deviation that does not exist is NaN. A fit that does not keep the
+        draws by area gives the same from its `marginals`.
     """
     posterior = fits.posterior_of(fit)
+    if var_name not in posterior and (group := stored_marginals.holding(fit, var_name)):
+        index = index_of(group.assign_attrs(posterior.attrs), "area")
+        orders = moment_orders(posterior, var_name, group[f"{var_name}_mean"])
+        return stored_marginals.marginal_table(stored_marginals.read(group, var_name), index, level, threshold, orders)
     values = fits.flattened(posterior, [var_name])[var_name]
     if values.ndim != 2:
         raise CarpmError(f"{var_name} must have one value for each area. For the rest, use carpm.summary.")

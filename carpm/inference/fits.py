@@ -12,6 +12,8 @@ from carpm.base import Array, CarpmError, listing
 from carpm.compat import Fit, Tensor
 from carpm.neighbors import as_coordinate
 
+PER_AREA_UP_TO = 50_000_000  # draws × areas, which is 400 MB for each result
+
 
 def posterior_of(fit: Fit) -> xr.Dataset:
     posterior = compat.group(fit, "posterior")

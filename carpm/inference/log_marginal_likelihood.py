@@ -1,23 +1,26 @@
-"""The evidence for a Gaussian template."""
+"""The evidence for a template."""
 
 import pymc as pm
 
 from carpm.base import CarpmError
 from carpm.exact.posterior import ExactPosterior
+from carpm.inference.approximate import mixed_evidence
+from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import unchanged_recipe
 
 
 def log_marginal_likelihood(model: pm.Model) -> float:
-    """log m(y) of a Gaussian template, by quadrature, with all its constants.
+    """log m(y), with all its constants: a Gaussian template's by quadrature, a `glmm`'s by expectation propagation.
 
-    The priors on β and σ are improper, so the value means something only beside that of a model with
-    the same response and design. The prior on ρ or τ_c must be proper.
+    Under a flat prior on β the value means something only beside that of a model with the same response and
+    design. The same holds for a Gaussian template's improper prior on σ. All other priors must be proper.
 
     References
     ----------
     Song and De Oliveira (2011), equation 12.
     """
-    return proper_posterior(model).log_evidence()
+    recipe = unchanged_recipe(model, "The marginal likelihood")
+    return mixed_evidence(recipe, None) if isinstance(recipe, GLMMRecipe) else proper_posterior(model).log_evidence()
 
 
 def proper_posterior(model: pm.Model) -> ExactPosterior:

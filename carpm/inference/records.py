@@ -54,11 +54,14 @@ def index_of(posterior: xr.Dataset, dim: str) -> pd.Index:
     return as_table_index(as_index([tuple(i) if isinstance(i, list) else i for i in ids]).rename(name))
 
 
-def moment_orders(posterior: xr.Dataset, name: str) -> Array:
-    """For each value of a variable, the order from which its posterior moments are infinite."""
+def moment_orders(posterior: xr.Dataset, name: str, values: xr.DataArray | None = None) -> Array:
+    """For each value of a variable, the order from which its posterior moments are infinite.
+
+    `values` gives its shape and labels, if the posterior does not hold it.
+    """
     orders = json.loads(posterior.attrs["moment_orders"]) if "moment_orders" in posterior.attrs else _assumed(posterior)
     order = orders.get(name, 1 if name == "tau_c" else np.inf)
-    values = posterior[name].isel(chain=0, draw=0)
+    values = posterior[name].isel(chain=0, draw=0) if values is None else values
     if isinstance(order, dict):
         order = np.reshape([order.get(str(i), np.inf) for i in values[values.dims[0]].values], (len(values), -1))
         return np.broadcast_to(order, (len(values), values.size // len(values))).ravel()

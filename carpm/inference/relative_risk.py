@@ -6,7 +6,9 @@ import pymc as pm
 
 from carpm.base import CarpmError
 from carpm.compat import Fit
-from carpm.inference.alignment import samples_for
+from carpm.inference import fits, stored_marginals
+from carpm.inference.alignment import label_places, posterior_for
+from carpm.inference.fits import PER_AREA_UP_TO
 from carpm.inference.summary import posterior_table
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import recipe_as
@@ -52,7 +54,20 @@ def relative_risk(
         raise CarpmError("Every count is zero, so the map has no rate to compare with. Pass one as baseline=.")
     if baseline is not None and not np.all((np.asarray(baseline) > 0) & np.isfinite(baseline)):
         raise CarpmError(f"baseline must be a positive rate, not {baseline!r}.")
-    samples = samples_for(model, fit)
-    risk = recipe.area_rates(samples, adjusted) / (recipe.overall_rate(samples) if baseline is None else baseline)
-    table = posterior_table(risk, as_table_index(recipe.design.ids), level)
-    return table.assign(exceedance=(risk > threshold).mean(axis=0), rows=np.bincount(rows.areas, minlength=rows.n))
+    posterior, index = posterior_for(model, fit), as_table_index(recipe.design.ids)
+    row_counts, free = np.bincount(rows.areas, minlength=rows.n), [rv.name for rv in model.free_RVs]
+    by_draw = baseline is None and rows.is_censored.any()
+    name = ("adjusted_" if adjusted else "") + ("risk" if by_draw else "rate")
+    if not set(free) <= set(posterior) and (group := stored_marginals.holding(fit, name)):
+        places = label_places(recipe.design.ids, group.get_index("area"), "area")
+        marginal = stored_marginals.read(group.isel(area=places), name)
+    elif recipe.effect is None and posterior.sizes["chain"] * posterior.sizes["draw"] * rows.n > PER_AREA_UP_TO:
+        marginal = recipe.marginals(fits.flattened(posterior, free))[name]
+    else:
+        samples = fits.flattened(posterior, free)
+        risk = recipe.area_rates(samples, adjusted)
+        risk /= recipe.overall_rate(samples) if baseline is None else baseline
+        return posterior_table(risk, index, level).assign(exceedance=(risk > threshold).mean(axis=0), rows=row_counts)
+    if not by_draw:
+        marginal = marginal.divided(recipe.overall_rate({}) if baseline is None else baseline)
+    return stored_marginals.marginal_table(marginal, index, level, threshold, np.inf).assign(rows=row_counts)

@@ -1,8 +1,7 @@
-"""Draw from a model's posterior, exactly or by NUTS."""
+"""Draw from a model's posterior, exactly, by NUTS or by expectation propagation."""
 
 import inspect
 import time
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,18 +10,29 @@ import xarray as xr
 from pymc.step_methods.hmc.base_hmc import BaseHMC
 
 from carpm import compat
-from carpm.base import CarpmError, Seed, check_choice, check_count, listing, require_memory, showing, suggestion, warn
+from carpm.base import (
+    Array,
+    CarpmError,
+    Executor,
+    Seed,
+    check_choice,
+    check_count,
+    listing,
+    require_memory,
+    showing,
+    suggestion,
+    warn,
+)
 from carpm.compat import Fit
-from carpm.exact.posterior import ExactPosterior
-from carpm.inference import fits
+from carpm.inference import fits, stored_marginals
 from carpm.inference.add_per_area import complete
+from carpm.inference.approximate import approximated, mixed_recipe, warn_of
 from carpm.inference.convergence import warn_unless_converged
-from carpm.inference.records import text_coordinates
+from carpm.inference.fits import PER_AREA_UP_TO
+from carpm.inference.nuts import by_nuts
 from carpm.models.recipe import Recipe, recipe_of, unchanged_recipe
 from carpm.neighbors import as_coordinate
 
-PER_AREA_UP_TO = 50_000_000  # draws × areas, which is 400 MB for each result
-TARGET_ACCEPT = 0.9  # for templates, whose long tails toward a bound now and then diverge at PyMC's 0.8
 # Arguments of pm.sample that would change what is returned, and not only how it is found.
 _NUTS_ONLY = ("var_names", "idata_kwargs", "trace", "callback", "return_inferencedata")
 
@@ -35,6 +45,8 @@ def sample(
     per_area: bool | str = "auto",
     random_seed: Seed = None,
     progressbar: bool = True,
+    *,
+    executor: Executor | None = None,
     **nuts_kwargs: Any,
 ) -> Fit:
     """Draw from the posterior, and fill in `log_likelihood` so that leave-one-out is valid.
@@ -44,16 +56,22 @@ def sample(
     model : pm.Model
         A template's, or your own.
     draws, chains : int
-    method : {"auto", "exact", "nuts"}
+    method : {"auto", "exact", "nuts", "ep"}
         "exact" gives independent draws from the closed form. "auto" takes it for a Gaussian template
-        that has its default priors and has not been changed since it was built.
+        that has its default priors and has not been changed since it was built, and otherwise NUTS.
+        "ep" gives independent draws from an approximation of a `glmm`'s posterior, by expectation propagation.
     per_area : bool or "auto"
         Whether to keep the draws × areas results, `log_likelihood` and `spatial`. "auto" leaves them
-        out, with a warning, past 50 million values each.
+        out, with a warning, past 50 million values each. Without them the fit has each area's `marginals`,
+        from which `area_summary` and `relative_risk` work.
     random_seed : int or Generator, optional
     progressbar : bool
+    executor : concurrent.futures.Executor or Dask client, optional
+        Where "ep" works out its points over the parameters. By default it uses threads, up to `cores`. The
+        result does not depend on either.
     **nuts_kwargs
-        For ``pm.sample``. Exact draws need none of them. For a template `target_accept` defaults to 0.9, except in
+        For ``pm.sample``. `cores` defaults to all that the process may use.
+        For a template `target_accept` defaults to 0.9, except in
         a `glmm` of more than 1,000 areas.
 
     Returns
@@ -65,32 +83,49 @@ def sample(
     -----
     CarpmWarning
         After NUTS, if there are divergences, an R-hat above 1.01 or an effective sample size below 400.
+        After expectation propagation, if its own checks fail.
     """
-    check_choice("method", method, ("auto", "exact", "nuts"))
+    check_choice("method", method, ("auto", "exact", "nuts", "ep"))
     check_count("draws", draws)
     check_count("chains", chains)
     _check_keywords(nuts_kwargs)
-    recipe, closed_form = recipe_of(model), None
-    if method == "exact":
-        closed_form = unchanged_recipe(model, "Exact sampling").exact()
-    elif method == "auto":
-        with suppress(CarpmError):
-            closed_form = unchanged_recipe(model, "Exact sampling").exact()
+    recipe, method = recipe_of(model), _method_for(model, method)
+    if executor is not None and method != "ep":
+        warn("executor= has no effect: only method='ep' uses it. Leave it out.")
     per_area = _keeps_areas(model, recipe, draws * chains, per_area)
     rng = np.random.default_rng(random_seed)
     with showing(bool(progressbar)):
-        if closed_form is None:
-            options = {"draws": draws, "chains": chains, "progressbar": progressbar} | nuts_kwargs
-            fit = _by_nuts(model, recipe, per_area, int(rng.integers(2**30)), options)
-        else:
+        if method == "ep":
+            fit = _by_ep(model, (chains, draws), per_area, rng, executor, nuts_kwargs)
+        elif method == "exact":
             if unused := [name for name in _NUTS_ONLY if name in nuts_kwargs]:
                 warn(f"Exact draws take no {listing(unused)}. Leave that out, or pass method='nuts'.")
-            fit = _exactly(model, closed_form, draws, chains, rng)
-        complete(model, fit, fits.posterior_of(fit), rng, per_area)
-    fit.posterior.attrs["method"] = "nuts" if closed_form is None else "exact"
-    if closed_form is None:
+            fit = _exactly(model, (chains, draws), rng)
+        else:
+            options = {"draws": draws, "chains": chains, "progressbar": progressbar} | nuts_kwargs
+            fit = by_nuts(model, recipe, per_area, int(rng.integers(2**30)), options)
+        if method != "ep":
+            complete(model, fit, fits.posterior_of(fit), rng, per_area)
+        if method != "ep" and recipe and not per_area and "var_names" not in nuts_kwargs:
+            _reduce_to_marginals(recipe, fit)
+    fit.posterior.attrs["method"] = method
+    if method == "nuts":
         warn_unless_converged(model, fit)
     return fit
+
+
+def _method_for(model: pm.Model, method: str) -> str:
+    if method == "ep":
+        mixed_recipe(model)
+    elif method != "nuts":
+        try:
+            unchanged_recipe(model, "Exact sampling").exact()
+        except CarpmError:
+            if method == "exact":
+                raise
+            return "nuts"
+        return "exact"
+    return method
 
 
 def _keeps_areas(model: pm.Model, recipe: Recipe | None, count: int, per_area: bool | str) -> bool:
@@ -100,8 +135,9 @@ def _keeps_areas(model: pm.Model, recipe: Recipe | None, count: int, per_area: b
     areas = len(recipe.design.ids) if recipe else sum(sizes)
     if per_area == "auto" and count * areas > PER_AREA_UP_TO:
         warn(
-            f"log_likelihood and spatial are left out, since {count:,} draws of {areas:,} areas take "
-            f"{count * areas * 8 / 2**30:.1f} GiB for each. Pass per_area=True to keep them."
+            f"log_likelihood and the draws of spatial are left out, since {count:,} draws of {areas:,} areas take "
+            f"{count * areas * 8 / 2**30:.1f} GiB for each. area_summary and relative_risk still work. Pass "
+            "per_area=True to keep them."
         )
         per_area = False
     if per_area:
@@ -122,34 +158,49 @@ def _check_keywords(options: dict[str, Any]) -> None:
         raise TypeError(f"sample() got unexpected arguments: {listing(unknown)}.{suggestion(unknown[0], known)}")
 
 
-def _exactly(model: pm.Model, posterior: ExactPosterior, draws: int, chains: int, rng: np.random.Generator) -> Fit:
-    start, regression = time.perf_counter(), posterior.regression
-    u, sigma, beta = posterior.draw(draws * chains, rng)
-    variables: dict[str, Any] = {"beta": (beta, ("coef",)), "sigma": (sigma, ())}
-    link = regression.structure.link
+def _exactly(model: pm.Model, shape: tuple[int, int], rng: np.random.Generator) -> Fit:
+    start, posterior = time.perf_counter(), unchanged_recipe(model, "Exact sampling").exact()
+    u, sigma, beta = posterior.draw(shape[0] * shape[1], rng)
+    samples, link = {"beta": beta, "sigma": sigma}, posterior.regression.structure.link
     if link.name:
-        variables[link.name] = link.backward(u), ()
-    found = fits.dataset(variables, model.coords, {"chain": np.arange(chains), "draw": np.arange(draws)})
-    found.attrs.update(inference_library="carpm", sampling_time=time.perf_counter() - start)
-    (dim,), y = model.named_vars_to_dims["y"], regression.y[regression.structure.observed]
-    data = xr.Dataset({"y": (dim, y)}, {dim: as_coordinate(model.coords[dim])})
-    return compat.new_fit({"posterior": found, "observed_data": data})
+        samples[link.name] = link.backward(u)
+    return _new_fit(model, samples, shape, start)
 
 
-def _by_nuts(model: pm.Model, recipe: Recipe | None, per_area: bool, seed: int, options: dict[str, Any]) -> Fit:
-    if options.get("return_inferencedata") is False:
-        raise CarpmError("carpm.sample always returns ArviZ's form. For a MultiTrace use pm.sample.")
-    if recipe and recipe.per_area_variables and not per_area:
-        names = [rv.name for rv in (*model.free_RVs, *model.deterministics)]
-        options = {"var_names": [name for name in names if name not in recipe.per_area_variables]} | options
-    # A large latent field is nearly normal in the sampler's coordinates, and needs no such care.
-    careful = recipe and not (recipe.per_area_variables and len(recipe.design.ids) > 1000)
-    if careful and not {"step", "nuts", "nuts_sampler_kwargs"} & set(options):
-        options = {"target_accept": TARGET_ACCEPT} | options
-    with text_coordinates(model):
-        fit = pm.sample(model=model, random_seed=seed, **compat.nuts_options(pm.sample, model, options))
-    posterior = fits.posterior_of(fit)
-    transformed = [value.name for value in model.value_vars if value.name not in model.named_vars]
-    if not (options.get("idata_kwargs") or {}).get("include_transformed"):
-        compat.set_group(fit, "posterior", fits.drop_variables(posterior, transformed))
+def _by_ep(
+    model: pm.Model,
+    shape: tuple[int, int],
+    per_area: bool,
+    rng: np.random.Generator,
+    executor: Executor | None,
+    options: dict[str, Any],
+) -> Fit:
+    if unused := [name for name in options if name != "cores"]:
+        warn(f"Expectation propagation takes no {listing(unused)}. Leave that out, or pass method='nuts'.")
+    if options.get("cores") is not None:
+        check_count("cores", options["cores"])
+    start, recipe = time.perf_counter(), mixed_recipe(model)
+    found = approximated(recipe, shape[0] * shape[1], per_area, rng, options.get("cores"), executor)
+    fit = _new_fit(model, found.samples, shape, start)
+    complete(model, fit, fits.posterior_of(fit), rng, per_area, found.log_likelihood)
+    stored_marginals.store(fit, found.marginals, recipe.design.ids)
+    fit.posterior.attrs.update(approximation="expectation propagation", doubts="; ".join(found.doubts))
+    warn_of(found.doubts)
     return fit
+
+
+def _new_fit(model: pm.Model, samples: dict[str, Array], shape: tuple[int, int], start: float) -> Fit:
+    variables = {name: (values, tuple(model.named_vars_to_dims.get(name, ()))) for name, values in samples.items()}
+    posterior = fits.dataset(variables, model.coords, {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])})
+    groups = {"posterior": posterior.assign_attrs(inference_library="carpm", sampling_time=time.perf_counter() - start)}
+    if "y" in model.named_vars:
+        (dim,), y = model.named_vars_to_dims["y"], fits.observed_values(model, model["y"])
+        groups["observed_data"] = xr.Dataset({"y": (dim, np.array(y))}, {dim: as_coordinate(model.coords[dim])})
+    return compat.new_fit(groups)
+
+
+def _reduce_to_marginals(recipe: Recipe, fit: Fit) -> None:
+    posterior = fits.posterior_of(fit)
+    if recipe.has_field and posterior.sizes["draw"]:
+        stored_marginals.store(fit, recipe.marginals(fits.flattened(posterior)), recipe.design.ids)
+        compat.set_group(fit, "posterior", fits.drop_variables(posterior, recipe.per_area_variables))

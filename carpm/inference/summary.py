@@ -62,7 +62,17 @@ def summary(fit: Fit, var_names: list[str] | None = None, level: float = 0.95) -
 def posterior_table(draws: Array, index: Any, level: float, orders: Array | float = np.inf) -> pd.DataFrame:
     """Moments are finite only below their `orders`."""
     check_level(level)
-    median, lower, upper = np.quantile(draws, [0.5, 0.5 - level / 2, 0.5 + level / 2], axis=0)
-    mean, sd = np.where(orders > 1, draws.mean(axis=0), np.nan), np.where(orders > 2, draws.std(axis=0), np.nan)
-    columns = {"median": median, "lower": lower, "upper": upper, "mean": mean, "sd": sd}
-    return pd.DataFrame(columns, index)
+    ordered = np.array(draws.T, dtype=float, order="C")
+    mean, sd = ordered.mean(axis=1), ordered.std(axis=1)
+    ordered.sort(axis=1)  # several times quicker than np.quantile's partition
+    quantiles = []
+    for probability in (0.5, 0.5 - level / 2, 0.5 + level / 2):
+        left, share = divmod(probability * (len(draws) - 1), 1)
+        below, above = ordered[:, int(left)], ordered[:, min(int(left) + 1, len(draws) - 1)]
+        quantiles.append(np.where(np.isnan(ordered[:, -1]), np.nan, below + share * (above - below)))
+    return table_of(quantiles, mean, sd, index, orders)
+
+
+def table_of(quantiles: list[Array], mean: Array, sd: Array, index: Any, orders: Array | float) -> pd.DataFrame:
+    moments = {"mean": np.where(orders > 1, mean, np.nan), "sd": np.where(orders > 2, sd, np.nan)}
+    return pd.DataFrame(dict(zip(("median", "lower", "upper"), quantiles)) | moments, index)

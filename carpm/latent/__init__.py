@@ -1,1 +1,1 @@
-"""Latent Gaussian models on arrays: the families of responses, and a first fit to them."""
+"""Latent Gaussian models on arrays: families, terms, and their posterior by expectation propagation."""

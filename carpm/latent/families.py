@@ -1,6 +1,7 @@
 """The response distributions of a generalised linear mixed model, on arrays."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,9 @@ class Family(ABC):
     size: str | None = None  # the argument that gives it
     auxiliary: str | None = None
     counts = True
+    link: str
+    # From the auxiliary parameter to about the variance that it adds on the scale of η, if that is what it does.
+    overdispersion: Callable[[Array], Array] | None = None
 
     @abstractmethod
     def inverse_link(self, eta: Array) -> Array:
@@ -61,6 +65,7 @@ class Family(ABC):
 
 class Poisson(Family):
     size = "exposure"
+    link = "log"
 
     def inverse_link(self, eta: Array) -> Array:
         return np.exp(eta)
@@ -85,6 +90,7 @@ class Poisson(Family):
 
 class NegativeBinomial(Poisson):
     auxiliary = "alpha"
+    overdispersion = np.reciprocal
 
     def log_density(self, y: Array, eta: Array, size: Array, auxiliary: Any) -> Array:
         constant = gammaln(y + auxiliary) - gammaln(auxiliary) - gammaln(y + 1) + y * np.log(size / auxiliary)
@@ -131,6 +137,7 @@ class ZeroInflatedPoisson(Poisson):
 
 class Binomial(Family):
     size: str | None = "trials"
+    link = "logit"
 
     def inverse_link(self, eta: Array) -> Array:
         return expit(eta)
@@ -159,6 +166,8 @@ class Bernoulli(Binomial):
 class Gaussian(Family):
     auxiliary = "noise"
     counts = False
+    link = "identity"
+    overdispersion = np.square
 
     def inverse_link(self, eta: Array) -> Array:
         return eta

@@ -11,9 +11,10 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from carpm.base import Array, CarpmError, Sparse, require_memory
-from carpm.linalg import kernels
+from carpm.linalg import kernels, supernodal
 
 CHOLMOD_FROM = 50_000  # areas; below this qdldl is as fast
+SUPERNODAL_FROM = 20_000  # areas; below this the gain does not pay for compiling
 
 
 class NotPositiveDefinite(CarpmError):
@@ -74,6 +75,10 @@ class Pencil:
             factor.values = values
         return factor
 
+    def ordering(self) -> Array:
+        """An order of the rows in which the factor fills in little."""
+        return self.factor_values((self.pattern.indices == self.columns).astype(float)).cholesky()[1]
+
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in self.__dict__.items() if key != "_local"}
 
@@ -84,8 +89,7 @@ class Pencil:
 def selected_inverse(factor: Factor) -> Sparse:
     """M⁻¹ on the pattern of the factor and its mirror image, which includes M's own."""
     lower, order = factor.cholesky()
-    values = kernels.half_inverse(kernels.layout(lower), lower.data)
-    half = sp.csc_array((values, lower.indices, lower.indptr), lower.shape).tocoo()
+    half = sp.csc_array((_half_inverse(lower), lower.indices, lower.indptr), lower.shape).tocoo()
     half = sp.csr_array((half.data, (order[half.row], order[half.col])), lower.shape)
     return half + half.T
 
@@ -93,7 +97,19 @@ def selected_inverse(factor: Factor) -> Sparse:
 def inverse_diagonal(factor: Factor) -> Array:
     """The diagonal of M⁻¹, by selected inversion."""
     lower, order = factor.cholesky()
-    return 2 * kernels.half_inverse(kernels.layout(lower), lower.data)[lower.indptr[:-1]][np.argsort(order)]
+    return 2 * _half_inverse(lower)[lower.indptr[:-1]][np.argsort(order)]
+
+
+def _half_inverse(lower: Sparse) -> Array:
+    """M⁻¹ on the pattern of its Cholesky factor, with the diagonal halved."""
+    if lower.shape[0] < SUPERNODAL_FROM:
+        return kernels.half_inverse(kernels.layout(lower), lower.data)
+    diagonal, heights, inverse = lower.indptr[:-1], np.diff(lower.indptr), np.empty(lower.nnz)
+    values = lower.data / np.repeat(lower.data[diagonal], heights)
+    values[diagonal] = lower.data[diagonal] ** 2
+    supernodal.invert(supernodal.of_pattern(lower.indptr, lower.indices), values, inverse, int(heights.max()))
+    inverse[diagonal] /= 2
+    return inverse
 
 
 def _back_end(method: str, n: int) -> str:

@@ -13,9 +13,10 @@ from carpm.distributions.parameters import DependencePrior, FlatPrior, ResidualS
 from carpm.distributions.response import GaussianResponse
 from carpm.distributions.transforms.affine import Affine
 from carpm.distributions.transforms.whitening import WhiteningTransform
-from carpm.exact.per_area import conditional_draws, log_likelihood
+from carpm.exact.per_area import conditional_draws, field_marginal, log_likelihood
 from carpm.exact.posterior import ExactPosterior, ParameterDraws
 from carpm.likelihood.profile import Estimate, maximize
+from carpm.linalg.marginals import Marginal
 from carpm.models.recipe import LabelledDraws, Recipe, Samples, Settings, new_model
 from carpm.models.user_priors import Priors, UserPriors
 from carpm.ops.sufficient import SufficientStatistics
@@ -32,7 +33,7 @@ class GaussianRecipe(Recipe):
 
     def __post_init__(self) -> None:
         self.has_impacts = isinstance(self.regression.structure.complete, LagStructure)
-        self.null_is_on_bound = self.regression.structure.has_field
+        self.has_field = self.null_is_on_bound = self.regression.structure.has_field
 
     @property
     def dependence(self) -> str | None:
@@ -98,6 +99,9 @@ class GaussianRecipe(Recipe):
         observed = self.regression.structure.observed
         densities = log_likelihood(self.regression, parameters_of(self.regression, samples))
         return densities, "area" if observed.all() else "observed_area", self.design.ids[observed]
+
+    def marginals(self, samples: Samples) -> dict[str, Marginal]:
+        return {"spatial": field_marginal(self.regression, parameters_of(self.regression, samples))}
 
     def residuals(self, samples: Samples, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         regression, structure = self.regression, self.regression.structure

@@ -2,19 +2,21 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import ClassVar
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 
 from carpm.base import Array, Sparse, orthonormal, track
 from carpm.distributions.autoregressive import AutoregressiveField
 from carpm.latent.observations import Observations
+from carpm.latent.terms import Theta
+from carpm.linalg.marginals import Bins, Histogram, Marginal
+from carpm.models.area_rates import AreaRates
+from carpm.models.latent_description import LatentDescription
 from carpm.models.recipe import LabelledDraws, Recipe, Samples
 from carpm.models.spatial_effect import SpatialEffect
-from carpm.neighbors import indicators
 from carpm.prior_densities.density import uniform
 from carpm.regression.moments import moment_orders
 from carpm.regression.reduced import ReducedRegression
@@ -30,16 +32,45 @@ class GLMMRecipe(Recipe):
     size: Array  # for all the design's rows
     effect: SpatialEffect | None
     trend: Array  # over the areas: the slopes that the field leaves to β
+    description: LatentDescription
+    evidence: tuple[float, list[str]] | None = None  # once it is known, with any doubts of it
 
     per_area_variables: ClassVar[tuple[str, ...]] = ("spatial", "structured", "unstructured")
     scratch_variables: ClassVar[tuple[str, ...]] = (PREDICTED_FIELD,)
 
+    why_not_exact = "A {} model has no closed-form posterior. Use method='ep' or method='nuts'."
+
     def __post_init__(self) -> None:
-        self.has_risks = self.rows.family.counts
+        self.has_risks, self.has_field = self.rows.family.counts, self.effect is not None
 
     @property
     def dependence(self) -> str | None:
         return "rho" if self.effect and self.effect.rho_prior else None
+
+    @cached_property
+    def rates(self) -> AreaRates:
+        return AreaRates(self.design, self.rows.family, self.size, self.trend)
+
+    def starting_values(self) -> Theta:
+        return {} if self.effect is None else self.description.centre.theta
+
+    def variables_of(self, latent: dict[str, Array]) -> dict[str, Array]:
+        """All the model's variables, from draws of the free ones."""
+        if self.effect is None:
+            return latent
+        structured, unstructured = self.effect.loadings(latent["sigma"], latent.get("rho"))
+        spatial = latent["structured"].T * structured
+        if self.effect.is_bym2:
+            spatial += latent["unstructured"].T * unstructured
+        return latent | {"spatial": spatial.T}
+
+    def kept(self, samples: Samples, per_area: bool) -> Samples:
+        """Those that a fit holds, or needs for its predictions."""
+        if per_area or self.effect is None:
+            return samples
+        predicted = samples["spatial"][:, np.unique(self.design.positions[self.design.predictable])]
+        small = {name: values for name, values in samples.items() if name not in self.per_area_variables}
+        return small | ({PREDICTED_FIELD: predicted} if predicted.size else {})
 
     def predictor(self, samples: Samples, rows: Array | slice) -> Array:
         """η for some of the design's rows."""
@@ -75,8 +106,7 @@ class GLMMRecipe(Recipe):
 
     def log_likelihood(self, samples: Samples) -> LabelledDraws:
         """All of an area's rows together, with its own effect integrated out."""
-        rows, parts = self.rows, []
-        with_rows = np.unique(rows.areas)
+        rows, parts, with_rows = self.rows, [], np.unique(self.rows.areas)
         for block in self._blocks(samples, "Leave-one-out"):
             eta, auxiliary = self.predictor(block, self.used), self.auxiliary(block)
             if self.effect is None:
@@ -86,7 +116,12 @@ class GLMMRecipe(Recipe):
                 shift = self.effect.leave_one_out_shift(block, score, weight)
                 density = rows.integrated(eta, auxiliary, *shift)
             parts.append(density[:, with_rows])
-        return (np.vstack(parts), "area" if len(with_rows) == rows.n else "observed_area", self.design.ids[with_rows])
+        return self.labelled_by_area(np.vstack(parts))
+
+    def labelled_by_area(self, values: Array) -> LabelledDraws:
+        """For the areas that have rows in the likelihood."""
+        with_rows = np.unique(self.rows.areas)
+        return values, "area" if len(with_rows) == self.rows.n else "observed_area", self.design.ids[with_rows]
 
     def residuals(self, samples: Samples, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         """Pearson residuals given the field, summed within each area. Censored rows are left out."""
@@ -103,25 +138,30 @@ class GLMMRecipe(Recipe):
 
     def area_rates(self, samples: Samples, adjusted: bool) -> Array:
         """Each area's rate, averaged by size over its own rows; or if it has none or is `adjusted`, over the map's."""
-        design, family, n = self.design, self.rows.family, self.rows.n
-        weights = self.size + 1e-300
-        shares = weights / np.bincount(design.positions, weights, n)[design.positions]
-        average = indicators(design.positions, n) @ sp.diags_array(shares)
-        # A row with no size stands for its area only where areas have one row each, and not one for each stratum.
-        has_own = np.bincount(design.positions, weights if design.labels.is_unique else self.size, n) > 0
-        standardised = np.flatnonzero(~has_own | adjusted)
-        of_place, over_areas = self._columns_of_place()
-        patterns, pattern = np.unique(design.X * ~of_place, axis=0, return_inverse=True)
-        mix = np.bincount(pattern.ravel(), self.size) / self.size.sum()
-        parts = []
-        for block in self._blocks(samples, "Averaging rates"):
-            rates = (average @ family.inverse_link(self.predictor(block, slice(None))).T).T
-            if len(standardised):
-                shifts = block["beta"] @ (over_areas * of_place)[standardised].T
-                shifts += block["spatial"][:, standardised] if self.effect else 0
-                rates[:, standardised] = family.mean_rate(block["beta"] @ patterns.T, mix, shifts)
-            parts.append(rates * family.mean_factor(self.auxiliary(block)))
-        return np.vstack(parts)
+        return np.hstack([self._rates(block, adjusted).T for block in self._blocks(samples, "Averaging rates")]).T
+
+    def by_area(self, samples: Samples) -> dict[str, Array]:
+        """The quantities whose marginals stand in for the draws by area."""
+        found = {} if self.effect is None else {"spatial": samples["spatial"]}
+        if self.has_risks:
+            found |= {"rate": self._rates(samples, False), "adjusted_rate": self._rates(samples, True)}
+        if self.rows.is_censored.any():  # the map's own rate then differs from draw to draw
+            overall = self.overall_rate(samples)
+            found |= {"risk": found["rate"] / overall, "adjusted_risk": found["adjusted_rate"] / overall}
+        return found
+
+    def bins_around(self, pilot: Samples) -> dict[str, Bins]:
+        return {name: Bins.around(values, name != "spatial") for name, values in self.by_area(pilot).items()}
+
+    def marginals(self, samples: Samples) -> dict[str, Marginal]:
+        if self.effect is not None and "spatial" not in samples:
+            return {}
+        pilot = {name: values[:: 1 + len(values) // 64] for name, values in samples.items()}
+        histograms = {name: Histogram(bins) for name, bins in self.bins_around(pilot).items()}
+        for block in self._blocks(samples, "Summarising"):
+            for name, values in self.by_area(block).items():
+                histograms[name].add(values)
+        return {name: histogram.marginal() for name, histogram in histograms.items()}
 
     def overall_rate(self, samples: Samples) -> Array | float:
         """Σ counts / Σ size, with each censored count at its mean given the draw."""
@@ -161,12 +201,10 @@ class GLMMRecipe(Recipe):
             orders["beta"], areas = pd.Series(beta, self.design.coefficients), np.minimum(areas, beta.min())
         return orders | dict.fromkeys(("spatial", "structured"), pd.Series(areas, self.design.ids))
 
-    def _columns_of_place(self) -> tuple[Array, Array]:
-        """Which columns of X are slopes of the field's trend, and so known for every area; and those values."""
-        design, plane = self.design, np.column_stack([np.ones(self.rows.n), self.trend])
-        over_areas = plane @ np.linalg.lstsq(plane[design.positions], design.X)[0]
-        spread = np.ptp(design.X, axis=0)
-        return (np.abs(over_areas[design.positions] - design.X).max(axis=0) < 1e-6 * spread), over_areas
+    def _rates(self, samples: Samples, adjusted: bool) -> Array:
+        rates = (self.rates.standardised if adjusted else self.rates.own)(samples["beta"], samples.get("spatial"))
+        rates *= self.rows.family.mean_factor(self.auxiliary(samples))
+        return rates
 
     def _blocks(self, samples: Samples, description: str) -> Iterator[dict[str, Array]]:
         step = max(1, 2**17 // (len(self.used) + self.rows.range_values.size))

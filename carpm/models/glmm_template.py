@@ -15,11 +15,12 @@ from carpm.compat import Tensor
 from carpm.distributions.parameters import FlatPrior
 from carpm.distributions.transforms.affine import Affine, InterceptScaledAffine
 from carpm.latent.families import FAMILIES, Binomial, Family
-from carpm.latent.initial_fit import InitialFit, initial_fit
+from carpm.latent.initial_fit import initial_fit
 from carpm.latent.observations import Observations
 from carpm.models.glmm_recipe import PREDICTED_FIELD, GLMMRecipe
+from carpm.models.latent_description import LatentDescription
 from carpm.models.recipe import Settings, new_model
-from carpm.models.spatial_effect import SpatialEffect, effect_of
+from carpm.models.spatial_effect import effect_of
 from carpm.models.user_priors import Priors, UserPriors
 from carpm.neighbors import GraphLike, Neighbors, warn_of_components
 from carpm.ops.sparse import matvec
@@ -60,7 +61,9 @@ def glmm(
     kind: str = "weighted",
     scale: bool = True,
 ) -> pm.Model:
-    """A regression for counts, proportions or measurements, with an effect for each area. Fitted by NUTS.
+    """A regression for counts, proportions or measurements, with an effect for each area.
+
+    Fit it by NUTS, or in seconds by ``carpm.sample(model, method="ep")``.
 
     β is flat. σ has the penalised-complexity prior with P(σ > 1) = 0.01 on the scale of the link; for the
     Gaussian family, with three residual standard deviations in place of 1. BYM2's ρ has
@@ -121,19 +124,26 @@ def glmm(
     user_priors = UserPriors(priors, [*names, likelihood.auxiliary] if likelihood.auxiliary else names)
     if likelihood.counts and user_priors.beta_is_flat:
         _refuse_separation(design, used, rows)
-    model = _assemble(family, design, used, rows, effect, user_priors)
+    initial = initial_fit(rows, design.X[used], effect is not None, flat=user_priors.beta_is_flat)
+    description = LatentDescription(rows, design.X[used], effect, initial, user_priors.given.get("beta"))
+    model = _assemble(family, design, used, description, user_priors)
     if graph is not None and effect is not None and effect.components_note:
         warn_of_components(graph, effect.components_note)
     name = field if isinstance(field, str) else effect.field.name.lower() if effect else "none"
     settings = Settings("glmm", family=family, field=name)
-    return GLMMRecipe(settings, design, user_priors, rows, used, size, effect, trend).attach(model)
+    return GLMMRecipe(settings, design, user_priors, rows, used, size, effect, trend, description).attach(model)
 
 
 def _assemble(
-    family: str, design: Design, used: Array, rows: Observations, effect: SpatialEffect | None, user_priors: UserPriors
+    family: str, design: Design, used: Array, description: LatentDescription, user_priors: UserPriors
 ) -> pm.Model:
-    X, known, auxiliary_name = design.X[used], ~rows.is_censored, rows.family.auxiliary
-    initial = initial_fit(rows, X, effect is not None, flat=user_priors.beta_is_flat)
+    rows, X, effect, initial = description.rows, description.X, description.effect, description.initial
+    known, auxiliary_name = ~rows.is_censored, rows.family.auxiliary
+
+    def add_parameter(name: str, default: Callable[[], Tensor], bounds: tuple[float, float]) -> Tensor:
+        description.parameters[name] = user_priors.add(name, default, bounds=bounds), bounds
+        return description.parameters[name][0]
+
     upper = 1.0 if rows.family.counts else 3 * initial.auxiliary
     labels = design.labels[used][known]
     dim = "area" if labels.equals(design.ids) else "observed_area" if labels.is_unique else "row"
@@ -146,12 +156,12 @@ def _assemble(
         auxiliary = None
         if auxiliary_name:
             default, bounds = _AUXILIARY_PRIORS[auxiliary_name]
-            auxiliary = user_priors.add(auxiliary_name, partial(default, upper), bounds=bounds)
-        score, weight = _linearisation(rows, initial, auxiliary)
+            auxiliary = add_parameter(auxiliary_name, partial(default, upper), bounds)
         rotation, intercept_scale = Affine(initial.beta, initial.beta_root), pt.as_tensor(1.0)
         if effect is not None:
-            sigma = user_priors.add("sigma", lambda: PCSigma.dist(upper * effect.sigma_unit), bounds=(0, np.inf))
-            rho = user_priors.add("rho", effect.rho_prior, bounds=effect.bounds) if effect.rho_prior else None
+            weight, information = description.sites(auxiliary)
+            sigma = add_parameter("sigma", lambda: PCSigma.dist(upper * effect.sigma_unit), (0, np.inf))
+            rho = add_parameter("rho", effect.rho_prior, effect.bounds) if effect.rho_prior else None
             _, initial_weight = rows.score_and_information(initial.eta, initial.auxiliary)
             initial_variance = 1 / initial_weight.sum() + initial.variance / rows.n
             intercept_scale = pt.sqrt((1 / weight.sum() + effect.intercept_variance(sigma, rho)) / initial_variance)
@@ -159,7 +169,7 @@ def _assemble(
         beta = user_priors.add("beta", lambda: flat.dist(intercept_scale, 0.0), ("coef",), transform=rotation)
         eta = matvec(sp.csr_array(X), beta)
         if effect is not None:
-            information_vector = matvec(rows.by_area, score + weight * (initial.eta - eta))
+            information_vector = matvec(rows.by_area, information - weight * eta)
             eta += matvec(rows.by_area.T, effect.add(sigma, rho, matvec(rows.by_area, weight), information_vector))
             if len(predicted):  # lets a fit predict without keeping the whole field
                 pm.Deterministic(PREDICTED_FIELD, model["spatial"][predicted], dims="predicted_area")
@@ -171,15 +181,6 @@ def _assemble(
             log_densities = pm.logp(hidden, rows.range_values.astype("int64"), warn_rvs=False)
             pm.Potential("y_censored", pt.logsumexp(log_densities + np.maximum(rows.log_mask, -1e30), axis=0).sum())
     return model
-
-
-def _linearisation(rows: Observations, initial: InitialFit, auxiliary: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Each row's score and information at the initial fit. They follow the family's own parameter."""
-    fixed = rows.score_and_information(initial.eta, initial.auxiliary)
-    if auxiliary is None:
-        return pt.as_tensor(fixed[0]), pt.as_tensor(fixed[1])
-    symbolic = rows.family.score_and_information(rows.low, initial.eta, rows.size, auxiliary)
-    return pt.where(rows.is_censored, fixed[0], symbolic[0]), pt.where(rows.is_censored, fixed[1], symbolic[1])
 
 
 def _check_arguments(family: str, sizes: dict[str, Column | None], censored: tuple[Column, Column] | None) -> None:

@@ -16,6 +16,7 @@ from carpm.base import Array, CarpmError, Sparse
 from carpm.compat import Tensor
 from carpm.exact.posterior import ExactPosterior
 from carpm.likelihood.profile import Estimate
+from carpm.linalg.marginals import Marginal
 from carpm.models.user_priors import UserPriors
 from carpm.neighbors import as_coordinate
 from carpm.tables.checksums import Checksums, checksums
@@ -56,6 +57,7 @@ class Recipe:
     scratch_variables: ClassVar[tuple[str, ...]] = ()  # sampled only for the sake of predictions
     has_impacts = False  # β is not the whole effect of a covariate
     has_risks = False
+    has_field = False  # a fit has `spatial`
     why_not_exact = "A {} model has no closed-form posterior or evidence; it is fitted by NUTS."
     null_is_on_bound = False  # no dependence is a bound of the parameter's range
 
@@ -78,6 +80,10 @@ class Recipe:
         """The diagonal of Q where there is no dependence."""
         return 1.0
 
+    def starting_values(self) -> Mapping[str, Any]:
+        """For NUTS, where the template knows better ones than its priors do."""
+        return {}
+
     def predictions(self, samples: Samples, rng: Generator, per_area: bool) -> dict[str, LabelledDraws]:
         """Draws of what the model integrates out."""
         return {}
@@ -85,6 +91,10 @@ class Recipe:
     def log_likelihood(self, samples: Samples) -> LabelledDraws | None:
         """Leave-one-out densities, where the template has better ones than its distributions give."""
         return None
+
+    def marginals(self, samples: Samples) -> dict[str, Marginal]:
+        """What stands in for the draws by area, in a fit that does not keep them."""
+        return {}
 
     def residuals(self, samples: Samples, rng: Generator) -> tuple[Array, Array, Array]:
         """Residuals of the data and of replicates, by draw and area, and the positions of those areas."""

@@ -1,31 +1,32 @@
 """The area effects that a mixed model can have: σ × (a structured field, and for BYM2 an unstructured part)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import scipy.sparse as sp
 
-from carpm.base import Array, CarpmError, check_choice, warn_of_unused
+from carpm.base import Array, CarpmError, Sparse, check_choice, warn_of_unused
 from carpm.compat import Tensor
 from carpm.distributions.autoregressive import AutoregressiveField
 from carpm.distributions.effects import StructuredEffect, UnstructuredEffect
-from carpm.distributions.gmrf import GMRF
 from carpm.distributions.intrinsic import IntrinsicField
+from carpm.latent.terms import Term, Theta
 from carpm.models.recipe import Samples
 from carpm.neighbors import KINDS, SCALED, SEPARATE, SUM_ZERO, Neighbors
 from carpm.priors import PCMixing, UniformRho
 from carpm.structures.autoregression import car_structure, leroux, sar_structure
-from carpm.structures.intrinsic import IntrinsicStructure
+from carpm.structures.intrinsic import IntrinsicStructure, constraints_of
 
 FIELDS = ("bym2", "icar", "leroux", "car", "sar", "none")
 
 
 @dataclass(eq=False)
 class SpatialEffect:
-    field: GMRF
+    field: IntrinsicField | AutoregressiveField
     components_note: str  # how it treats islands
     rho_prior: Callable[[], Tensor] | None = None
     bounds: tuple[float, float] = (0.0, 1.0)
@@ -60,6 +61,25 @@ class SpatialEffect:
             unit_noise = UnstructuredEffect(*self.field.shape).dist(*site)
             spatial += unstructured * model.register_rv(unit_noise, "unstructured", dims=("area",))
         return pm.Deterministic("spatial", spatial, dims="area")
+
+    def terms(self, design: Sparse) -> list[Term]:
+        """The same effects for expectation propagation. `design` takes the areas to the rows."""
+        field, n = self.field, design.shape[1]
+        free = sp.csr_array((0, n)), np.empty(0, dtype=int)
+
+        def loading(part: int, theta: Theta) -> Array:
+            return self.loadings(theta["sigma"], theta.get("rho"))[part]
+
+        def coefficients(theta: Theta) -> Sequence[float]:
+            return field.coefficients(*self.theta(theta.get("rho")))
+
+        def logdet(theta: Theta) -> float:
+            return field.structure.logdet if isinstance(field, IntrinsicField) else field.logdet_at(theta["rho"])
+
+        constraints = constraints_of(field.structure) if isinstance(field, IntrinsicField) else free
+        structured = Term("structured", design, partial(loading, 0), field.terms, coefficients, logdet, *constraints)
+        noise = Term("unstructured", design, partial(loading, 1), [sp.eye_array(n)], lambda _: [1], lambda _: 0, *free)
+        return [structured, noise] if self.is_bym2 else [structured]
 
     def leave_one_out_shift(self, samples: Samples, score: Array, weight: Array) -> tuple[Array, Array]:
         """The mean and variance of a change in each area's effect, given the others' effects and data.

@@ -5,18 +5,17 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pymc.distributions import transforms
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.transforms import Transform
-from pytensor.compile.mode import Mode
 from pytensor.tensor.random.op import RandomVariable
 
 from carpm.base import CarpmError, suggestion
 from carpm.compat import Tensor
 from carpm.linalg.links import Link
+from carpm.ops.interpreter import evaluate
 from carpm.prior_densities.density import PriorDensity
 from carpm.prior_densities.objective import tail_decay
 from carpm.regression.moments import Bound
@@ -34,8 +33,7 @@ class UserPriors:
         for name, prior in self.given.items():
             if name not in names:
                 raise CarpmError(f"priors names {name!r}; this model has {', '.join(names)}.{suggestion(name, names)}")
-            op = getattr(getattr(prior, "owner", None), "op", None)
-            if not isinstance(op, RandomVariable | SymbolicRandomVariable) or prior.name is not None:
+            if not is_random(prior) or prior.name is not None:
                 raise CarpmError(f"priors[{name!r}] must be an unnamed distribution, such as pm.Normal.dist(0, 10).")
 
     def __contains__(self, name: str | None) -> bool:
@@ -49,7 +47,7 @@ class UserPriors:
         """The rate in |u| at which the prior on ρ, the user's or the default, falls toward a bound."""
         if "rho" not in self.given:
             return tail_decay(default, bound)
-        inner, outer = (_evaluate(pm.logp(self.given["rho"], rho)).max() for rho in link.backward(bound.u))
+        inner, outer = (evaluate(pm.logp(self.given["rho"], rho)).max() for rho in link.backward(bound.u))
         return np.inf if outer == -np.inf else round(1 + (inner - outer) / 2, 3)
 
     def add(
@@ -69,38 +67,47 @@ class UserPriors:
             return model.register_rv(default(), name, dims=dims or None)
         shape = tuple(len(model.coords[dim]) for dim in dims)
         prior = _resized(name, self.given[name], shape)
-        own = transforms._default_transform(prior.owner.op, prior)
         options: dict[str, Any] = {}
         if bounds is not None:
-            options = _truncation(name, prior, own, bounds)
-        elif own is None and transform is not None:
+            options = _truncation(name, prior, bounds)
+        elif transform is not None and transforms._default_transform(prior.owner.op, prior) is None:
             options = {"default_transform": transform}
         return model.register_rv(prior, name, dims=dims or None, **options)
 
 
 def _resized(name: str, prior: Tensor, shape: tuple[int, ...]) -> Tensor:
     """A fresh copy with the shape that the variable needs."""
-    given = tuple(_evaluate(prior.shape))
+    given = _shape(prior)
     if given != shape[len(shape) - len(given) :] or len(given) > len(shape):
         raise CarpmError(f"priors[{name!r}] has shape {tuple(map(int, given))}, and needs {shape} or a scalar.")
     return change_dist_size(prior, shape[: len(shape) - len(given)], expand=True)
 
 
-def _truncation(name: str, prior: Tensor, own: Transform | None, bounds: tuple[float, float]) -> dict[str, Any]:
+def _shape(prior: Tensor) -> tuple[int, ...]:
+    return prior.type.shape if None not in prior.type.shape else tuple(evaluate(prior.shape))
+
+
+def is_random(variable: Any) -> bool:
+    return isinstance(getattr(getattr(variable, "owner", None), "op", None), RandomVariable | SymbolicRandomVariable)
+
+
+def support_of(prior: Tensor) -> tuple[float, float]:
+    """The range that its default transform reaches."""
+    own = transforms._default_transform(prior.owner.op, prior)
+    if own is None:
+        return -np.inf, np.inf
+    lower, upper = (evaluate(own.backward(pt.as_tensor(z), *prior.owner.inputs)) for z in np.array([-800.0, 800]))
+    return float(np.min([lower, upper])), float(np.max([lower, upper]))
+
+
+def _truncation(name: str, prior: Tensor, bounds: tuple[float, float]) -> dict[str, Any]:
     """Options that keep NUTS where both the prior and the model are defined."""
-    support = [-np.inf, np.inf]
-    if own is not None:
-        support = [_evaluate(own.backward(pt.as_tensor(z), *prior.owner.inputs)) for z in np.array([-800.0, 800])]
-    lower, upper = max(np.min(support[0]), bounds[0]), min(np.max(support[1]), bounds[1])
+    support = support_of(prior)
+    lower, upper = max(support[0], bounds[0]), min(support[1], bounds[1])
     if lower >= upper:
         raise CarpmError(f"priors[{name!r}] has no mass between {bounds[0]:.6g} and {bounds[1]:.6g}, its valid range.")
-    if np.min(support[0]) >= bounds[0] and np.max(support[1]) <= bounds[1]:
+    if (lower, upper) == support:
         return {}
     start = lower + 1 if upper == np.inf else upper - 0.01 if lower == -np.inf else (lower + upper) / 2
     cut = transforms.Interval(*(float(end) if np.isfinite(end) else None for end in (lower, upper)))
-    return {"default_transform": cut, "initval": np.full(tuple(_evaluate(prior.shape)), start)}
-
-
-def _evaluate(expression: Tensor) -> Any:
-    with np.errstate(all="ignore"):
-        return pytensor.function([], expression, mode=Mode("py", "fast_compile"))()
+    return {"default_transform": cut, "initval": np.full(_shape(prior), start)}

@@ -85,6 +85,10 @@ class Structure(ABC):
     def covariances(self, u: float, i: Array, j: Array) -> Array:
         """The entries (i, j) of Q⁻¹ over the whole map, for areas that are the same or neighbours."""
 
+    def field_moments(self, u: float, columns: AugmentedDesign) -> tuple[Array, Array]:
+        """G and v, for a structure that `has_field`: given the rest, an area's value is N((Gw)_i, σ²v_i)."""
+        raise NotImplementedError
+
     def conditional_draws(
         self, draws: ScaledDraws, columns: AugmentedDesign, rng: np.random.Generator, field: bool
     ) -> dict[str, Array]:

@@ -92,6 +92,10 @@ class SpectralConvolution(ConvolutionStructure):
             spatial[rows] = self.basis.expand(shrinkage * (draws.weights[rows] @ rotated) + noise)
         return {"spatial": spatial}
 
+    def field_moments(self, u: float, columns: AugmentedDesign) -> tuple[Array, Array]:
+        shrinkage = (self.basis.values > 0) / (1 + self.link.backward(u) * self.basis.values)
+        return self.basis.expand(self.basis.coordinates(columns.levels.T) * shrinkage).T, self.basis.diagonal(shrinkage)
+
     def _blocks(self, items: Array) -> list[Array]:
         return np.array_split(items, min(len(items), 1 + len(items) * self.n // 2**19))
 
@@ -133,10 +137,13 @@ class SparseConvolution(ConvolutionStructure):
         return partial(self._gram_cholesky, columns.levels * self.observed[:, None])
 
     def full_conditionals(self, u: float, columns: AugmentedDesign) -> tuple[Array, Array]:
-        u = min(u, LARGEST_U)
-        solved, score = self._score(u, columns.levels * self.observed[:, None])
-        variance = inverse_diagonal(solved.factor) - solved.kriging_weights**2 / solved.kriging_variance[self.labels]
-        return score[self.observed], 1 - variance[self.observed]
+        solved, score = self._score(min(u, LARGEST_U), columns.levels * self.observed[:, None])
+        return score[self.observed], 1 - self._variances(solved)[self.observed]
+
+    def field_moments(self, u: float, columns: AugmentedDesign) -> tuple[Array, Array]:
+        solved, free = self._solve(min(u, LARGEST_U), columns.levels * self.observed[:, None])
+        multipliers = (self._sum @ free / solved.kriging_variance[:, None])[self.labels]
+        return free - solved.kriging_weights[:, None] * multipliers, np.maximum(self._variances(solved), 0)
 
     def simulate(self, u: float, mean: Array, sigma: Array, rng: np.random.Generator) -> Array:
         field = colour(self.field, rng.standard_normal(mean.shape).T)
@@ -160,6 +167,9 @@ class SparseConvolution(ConvolutionStructure):
         missing = spatial[:, is_missing[kept]] - draws.weights @ columns.levels[is_missing].T
         missing += draws.sigma[:, None] * rng.standard_normal(missing.shape)
         return {"missing": missing} | ({"spatial": spatial} if field else {})
+
+    def _variances(self, solved: _Factorised) -> Array:
+        return inverse_diagonal(solved.factor) - solved.kriging_weights**2 / solved.kriging_variance[self.labels]
 
     def _solve(self, u: float, right: Array) -> tuple[_Factorised, Array]:
         factor = self.pencil.factor([self.link.backward(u), 1.0])

@@ -220,6 +220,19 @@ def null_space_of(structure: IntrinsicStructure) -> NullSpace:
     return structure._null
 
 
+def constraints_of(structure: IntrinsicStructure) -> tuple[Sparse, Array]:
+    """Independent rows that span the null space, and as many pins."""
+    if not isinstance(structure, Interaction):
+        bases = [basis.T for basis in structure._null.bases]
+        return sp.vstack([sp.csr_array((0, structure.n)), *bases], format="csr"), structure._pins
+    (down, down_pins), (across, across_pins) = constraints_of(structure.first), constraints_of(structure.second)
+    cells = np.arange(structure.n).reshape(structure.first.n, structure.second.n)
+    # The first factor's constraints already imply the second's at its pins.
+    unpinned = sp.eye_array(len(cells), format="csr")[np.delete(np.arange(len(cells)), down_pins)]
+    rows = sp.vstack([sp.kron(down, sp.eye_array(cells.shape[1])), sp.kron(unpinned, across)], format="csr")
+    return rows, np.union1d(cells[down_pins], cells[:, across_pins])
+
+
 def trend_of(structure: IntrinsicStructure) -> Array:
     return structure._trend
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from carpm.compat import Tensor
@@ -18,6 +19,8 @@ class ConditionalTransform(Transform):
     log_jacobian: Callable[..., Tensor]  # of `from_sampler`
 
     def forward(self, value: Tensor, rng: object, size: object, *parameters: Tensor) -> Tensor:
+        if getattr(value.tag, "is_at_origin", False) and None not in value.type.shape:
+            return pt.zeros(value.type.shape, value.dtype)  # which spares compiling the way there and back
         return self.to_sampler(value, *parameters)
 
     def backward(self, value: Tensor, rng: object, size: object, *parameters: Tensor) -> Tensor:

@@ -1,0 +1,70 @@
+"""The models that the options ask for."""
+
+import inspect
+from argparse import Namespace
+from itertools import product
+from typing import Any, NamedTuple
+
+import pandas as pd
+import pymc as pm
+
+from carpm import models
+from carpm.base import CarpmError, check_choice
+from carpm.latent.families import FAMILIES
+from carpm.neighbors import Neighbors
+
+DEFAULT_MODELS = ["independent", "car", "sar", "icar"]
+MODEL_OPTIONS = ("kind", "exposure", "prior", "durbin", "family", "field", "trials", "censored")
+
+
+class Candidate(NamedTuple):
+    template: str
+    arguments: dict[str, Any]
+
+    @property
+    def has_counts(self) -> bool:
+        return self.template == "glmm" and FAMILIES[self.arguments.get("family", "poisson")].counts
+
+    @property
+    def needs_graph(self) -> bool:
+        if self.template == "glmm":
+            return self.arguments.get("field") != "none"
+        return _parameters(self.template)["W"].default is not None
+
+    def build(self, options: Namespace, data: pd.DataFrame, graph: Neighbors | None) -> pm.Model:
+        return getattr(models, self.template)(options.formula, data, graph, area=options.area, **self.arguments)
+
+
+def candidates(options: Namespace) -> dict[str, Candidate]:
+    """By the names that their results will have."""
+    given = {key: value for key in MODEL_OPTIONS if (value := getattr(options, key, None)) is not None}
+    if options.command == "fit":
+        templates = [options.model]
+    else:
+        templates = options.models or (["glmm"] if "family" in given or "field" in given else DEFAULT_MODELS)
+    found: dict[str, Candidate] = {}
+    for template in templates:
+        arguments = {key: value for key, value in given.items() if key in _parameters(template)}
+        several = template == "glmm" and options.command == "compare"
+        found |= _mixed_models(arguments) if several else {template: Candidate(template, arguments)}
+    for key in given:
+        if not any(key in candidate.arguments for candidate in found.values()):
+            raise CarpmError(f"--{key} does not apply to the {' or '.join(found)} model. Leave it out.")
+    if len(found) > 1 and len({candidate.has_counts for candidate in found.values()}) > 1:
+        raise CarpmError("Models of counts cannot be compared with Gaussian ones. Compare each kind on its own.")
+    return found
+
+
+def _mixed_models(arguments: dict[str, Any]) -> dict[str, Candidate]:
+    """Each family with each field, and each with only the options that it takes."""
+    found = {}
+    for family, field in product(arguments.get("family", ["poisson"]), arguments.get("field", ["bym2"])):
+        check_choice("family", family, FAMILIES)
+        unused = {"exposure", "trials"} - {FAMILIES[family].size} | (set() if field in ("car", "sar") else {"kind"})
+        own = {key: value for key, value in arguments.items() if key not in unused}
+        found[f"{family}_{field}"] = Candidate("glmm", own | {"family": family, "field": field})
+    return found
+
+
+def _parameters(template: str) -> Any:
+    return inspect.signature(getattr(models, template)).parameters

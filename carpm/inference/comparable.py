@@ -1,0 +1,112 @@
+"""Which models have a Bayes factor."""
+
+from typing import Any
+
+import numpy as np
+
+from carpm.base import Array, CarpmError, warn
+from carpm.exact.posterior import ExactPosterior
+from carpm.models.glmm_recipe import GLMMRecipe
+from carpm.neighbors import locate
+from carpm.tables.design import Design
+from carpm.tables.formulas import canonical_name
+
+
+def check_mixed_models(recipes: dict[Any, GLMMRecipe], templates: list[Any]) -> None:
+    (first, ours), *others = recipes.items()
+    if templates:
+        raise CarpmError(
+            f"{first!r} is a glmm, and {templates[0]!r} has a Gaussian template's improper prior on sigma, so their "
+            "Bayes factor is arbitrary. Make them all with glmm, or use az.compare."
+        )
+    for name, theirs in others:
+        pair, is_flat = f"The models {first!r} and {name!r}", ours.user_priors.beta_is_flat
+        if ours.rows.family.counts != theirs.rows.family.counts:
+            raise CarpmError(f"{pair} give a probability of counts and a density. Compare those of one kind.")
+        if not _same_rows(ours, theirs, with_design=False):
+            raise _different_responses(first, name)
+        if is_flat != theirs.user_priors.beta_is_flat:
+            raise CarpmError(f"{pair} have a flat prior on β and a proper one. Give both a proper one, or neither.")
+        if is_flat and not _same_rows(ours, theirs, with_design=True):
+            raise CarpmError(
+                f"{pair} have different designs, and the flat prior on β makes their Bayes factor arbitrary. Give "
+                "both a proper one, as in priors={'beta': pm.Normal.dist(0, 5)}, or use az.compare."
+            )
+        if is_flat and ours.rows.family.link != theirs.rows.family.link:
+            warn(
+                f"{pair} have different links, and are compared on the convention that β has the same flat prior "
+                "under both. That is fair for rare events; otherwise give β a proper prior."
+            )
+
+
+def _same_rows(first: GLMMRecipe, second: GLMMRecipe, with_design: bool) -> bool:
+    """In any order, and area by area where both models know the areas by the same ids."""
+    labels = [recipe.design.labels[recipe.used] for recipe in (first, second)]
+    areas = [locate(some, first.design.ids) for some in labels]
+    by_area = first.design.graph is not None and second.design.graph is not None and (areas[1] >= 0).all()
+    tables = []
+    for recipe, places in zip((first, second), areas):
+        order = np.argsort([canonical_name(name) for name in recipe.design.coefficients if with_design])
+        table = np.column_stack([places * by_area, recipe.rows.low, recipe.rows.high, recipe.description.X[:, order]])
+        tables.append(table[_row_order(table)])
+    return tables[0].shape == tables[1].shape and _same(*tables)
+
+
+def _row_order(table: Array) -> Array:
+    """One that rounding does not change."""
+    return np.lexsort((table - table.min(axis=0)).astype("float32").T[::-1])
+
+
+def _different_responses(first: Any, second: Any) -> CarpmError:
+    return CarpmError(
+        f"The models {first!r} and {second!r} have different responses, area by area, so they cannot be "
+        "compared. Build them from one table, with the same area=."
+    )
+
+
+def check_gaussian_templates(designs: dict[Any, Design], posteriors: dict[Any, ExactPosterior]) -> None:
+    first, *others = designs
+    for name in others:
+        pairings = _pairings(designs[first], designs[name])
+        same_y = [(i, j) for i, j in pairings if _same(designs[first].y[i], designs[name].y[j])]
+        if not same_y:
+            raise _different_responses(first, name)
+        if not any(_same_columns(designs[first].X[i], designs[name].X[j]) for i, j in same_y):
+            raise CarpmError(
+                f"The models {first!r} and {name!r} have different designs, and the flat prior on β makes their "
+                "Bayes factor arbitrary. Use select_covariates or az.compare."
+            )
+        if posteriors[name].prior.conjugate != posteriors[first].prior.conjugate:
+            raise CarpmError(
+                f"Of {first!r} and {name!r}, one has a proper prior on sigma and one an improper, so their Bayes "
+                "factor is arbitrary. Use prior='reference' for the ICAR model."
+            )
+
+
+def _pairings(first: Design, second: Design) -> list[tuple[Array, Array]]:
+    """The designs' observed rows, paired by id; or by their place in the table, where the ids need not agree."""
+    i, j = np.flatnonzero(first.has_response), np.flatnonzero(second.has_response)
+    if len(i) != len(j):
+        return []
+    by_place = i[np.argsort(first.rows[i])], j[np.argsort(second.rows[j])]
+    places = locate(first.labels[i], second.labels[j])
+    if (places < 0).any():
+        # A model with no graph does not care which area a row is.
+        return [by_place] if first.graph and second.graph else [by_place, (_by_value(first), _by_value(second))]
+    return [(i, j[places])] if first.graph and second.graph else [(i, j[places]), by_place]
+
+
+def _by_value(design: Design) -> Array:
+    """The observed rows, in an order that depends neither on their own nor on the terms'."""
+    columns = np.argsort([canonical_name(name) for name in design.coefficients])
+    table = np.column_stack([design.y, design.X[:, columns]])[design.has_response]
+    return np.flatnonzero(design.has_response)[_row_order(table)]
+
+
+def _same_columns(a: Array, b: Array) -> bool:
+    """In any order. Both have full rank, so no column is there twice."""
+    return a.shape == b.shape and all(any(_same(column, other) for other in b.T) for column in a.T)
+
+
+def _same(a: Array, b: Array) -> bool:
+    return bool((np.abs(a - b) <= 1e-9 * np.ptp(b, axis=0) + 1e-15 * np.abs(b)).all())

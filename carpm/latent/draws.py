@@ -1,0 +1,131 @@
+"""Joint draws of the terms and β, given draws of θ.
+
+The draws of θ are put in groups, and each group shares one factorisation. A Gaussian draw is then moved, to its own
+θ and to the skewness of the tilted distributions, by one solve with that factor. The move is the covariance times a
+gradient, so it keeps the constraints, and it leaves alone whatever the data fix.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from carpm.base import Array, CarpmError, checkpoint
+from carpm.latent.expectation_propagation import Approximation, Problem, Tilted, approximate
+from carpm.latent.hyperposterior import HyperPosterior
+from carpm.latent.model import LatentModel
+from carpm.latent.proposal import clusters
+
+FEWEST_GROUPS, MOST_GROUPS = 8, 96
+BLOCK = 32  # draws that are made together
+LARGEST_RATIO = 2.0  # of a term's scale to its group's, past which the prior alone is taken to matter
+FARTHEST = 3.7  # standard deviations, past which Cornish and Fisher's polynomial turns back
+
+
+class Group(NamedTuple):
+    members: Array  # positions among the draws
+    u: Array  # theirs
+    centre: Array  # the u of the factorisation
+    problem: Problem
+    offsets: Array  # of the members from the centre, in the spline's coordinates
+    node_slopes: Array  # carries values at the nodes to their gradient in those coordinates
+    seed: np.random.SeedSequence
+
+
+def grouped(posterior: HyperPosterior, u: Array, rng: np.random.Generator) -> list[Group]:
+    """The wider the posterior of θ, the more groups. The first is the largest."""
+    model, surrogate, d = posterior.model, posterior.surrogate if posterior.d else None, posterior.d
+    if surrogate is None:
+        places, memberships = u, np.array_split(np.arange(len(u)), min(FEWEST_GROUPS, len(u)))
+    else:
+        count = int(np.clip(FEWEST_GROUPS + 12 * d * np.sqrt(u.var(axis=0).sum() / d) ** d, FEWEST_GROUPS, MOST_GROUPS))
+        places = surrogate.coordinates(u)
+        memberships = sorted(clusters(places, np.ones(len(u)), count), key=len, reverse=True)
+    centres = [m[np.square(places[m] - places[m].mean(axis=0)).sum(axis=1).argmin()] for m in memberships]
+    slopes = np.zeros((len(centres), 0, 1))
+    if surrogate is not None:
+        spans = places[centres][:, None, None] + 0.25 * np.array([np.eye(d), -np.eye(d)])
+        weights = surrogate.weights(spans.reshape(-1, d)).reshape(len(centres), 2, d, -1)
+        slopes = (weights[:, 0] - weights[:, 1]) / 0.5
+    seeds = np.random.SeedSequence(int(rng.integers(2**63))).spawn(len(centres))
+    return [
+        Group(m, u[m], u[c], model.problem(u[c], posterior.nearest(u[c]).start), places[m] - places[c], slope, seed)
+        for m, c, slope, seed in zip(memberships, centres, slopes, seeds)
+    ]
+
+
+class GroupSampler:
+    def __init__(self, model: LatentModel, group: Group, node_means: Array) -> None:
+        found = solved(group.problem)
+        self.model, self.group, self.approximation = model, group, found
+        self.mean_and_slopes = np.vstack([np.concatenate(found.next_mean), group.node_slopes @ node_means]).T
+        self.polynomial = _cornish_fisher(found.tilted) if model.rows.family.counts else None
+
+    def pilot(self) -> dict[str, Array]:
+        """A few draws at the centre, to show the shapes and the spread."""
+        offsets = np.zeros((BLOCK, self.group.offsets.shape[1]))
+        return self._draw(offsets + self.group.centre, offsets, np.random.default_rng(0))
+
+    def blocks(self) -> Iterator[tuple[Array, dict[str, Array]]]:
+        """Positions among the draws; and for those, θ, `beta` and each term at unit scale, with a row for each draw."""
+        group, rng = self.group, np.random.Generator(np.random.SFC64(self.group.seed))
+        step = BLOCK * max(1, 2000 // (self.model.system.size + len(self.model.rows.low)))
+        for start in range(0, len(group.members), step):
+            checkpoint()
+            block = slice(start, start + step)
+            yield group.members[block], self._draw(group.u[block], group.offsets[block], rng)
+
+    def _draw(self, u: Array, offsets: Array, rng: np.random.Generator) -> dict[str, Array]:
+        model, system, gaussian = self.model, self.model.system, self.approximation.gaussian
+        z, gamma = gaussian.deviations(rng, len(u))
+        scores = np.zeros((len(gaussian.eta), len(u)))
+        if self.polynomial is not None:
+            sd = np.sqrt(gaussian.variance)[:, None]
+            standard = np.clip(gaussian.predictor(z, gamma) / sd, -FARTHEST, FARTHEST)
+            for coefficient in self.polynomial[:, :, None] / sd:
+                scores *= standard
+                scores += coefficient
+        # Where the prior alone matters, covariance × precision is the identity, and a term is simply rescaled.
+        scales = model.scales(self.group.centre)[:, None]
+        ratios = np.clip(model.scales(u) / scales, 1 / LARGEST_RATIO, LARGEST_RATIO)
+        forces = system.prior_product(gaussian.coefficients, z)
+        for block, ratio in zip(system.blocks, ratios):
+            forces[block] *= ratio - 1
+        z_move, gamma_move = gaussian.response(scores, forces)
+        means = self.mean_and_slopes @ np.column_stack([np.ones(len(u)), offsets]).T
+        z += z_move
+        z += means[: system.size]
+        beta = system.to_beta @ (gamma + gamma_move + means[system.size :])
+        units = {term.name: (z[values] / s).T for term, values, s in zip(model.terms, system.values, scales * ratios)}
+        return {"beta": beta.T, **model.theta(u), **units}
+
+
+def solved(problem: Problem) -> Approximation:
+    found = approximate(problem)
+    if found is None:
+        raise CarpmError("Expectation propagation broke down within the posterior. Use method='nuts'.")
+    return found
+
+
+def largest_skewness(model: LatentModel, approximation: Approximation) -> float:
+    """Among the coefficients and the areas. That of a linear function is near Σ r³γ, over its correlations with η."""
+    gaussian, skewness = approximation.gaussian, approximation.tilted.skewness
+    if not model.rows.family.counts:
+        return 0.0
+    root = model.system.to_beta @ gaussian.root
+    correlations = gaussian.residual_basis @ gaussian.root @ (root.T / np.linalg.norm(root, axis=1))
+    of_beta = skewness / gaussian.variance**1.5 @ correlations**3
+    return float(np.abs([*of_beta, *(model.rows.sum_by_area(skewness) if model.terms else skewness)]).max())
+
+
+def _cornish_fisher(tilted: Tilted) -> Array:
+    """For each row, the cubic in a standard normal value that moves it to the tilted distribution; highest power first.
+
+    It has mean zero. Applied through the covariance, these give any linear function its share of the third and fourth
+    cumulants of every row.
+    """
+    quadratic = np.clip(tilted.skewness, -1.5, 1.5) / 6
+    cubic = np.clip(tilted.excess_kurtosis / 24 - 2 * quadratic**2, -0.02, 0.04)
+    # These multiply the Hermite polynomials, whose variances are 1, 2 and 6.
+    linear = np.sqrt(np.clip(tilted.variance, 0.5, 2) * (1 - 2 * quadratic**2 - 6 * cubic**2)) - 1
+    return np.array([cubic, quadratic, linear - 3 * cubic, -quadratic])

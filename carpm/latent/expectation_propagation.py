@@ -1,0 +1,171 @@
+"""Expectation propagation at one value of θ, with all the sites updated at once (Minka 2001; Cseke and Heskes 2011)."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+
+from carpm.base import Array, checkpoint
+from carpm.latent.gaussian import LatentGaussian, LatentSystem, Sites
+from carpm.latent.observations import Observations
+from carpm.linalg.factor import NotPositiveDefinite
+
+TOLERANCE = 2e-3  # of the squared distance, in standard deviations, that one more sweep would move the posterior
+WARM_SWEEPS, COLD_SWEEPS, NEWTON_STEPS = 12, 80, 60
+LARGEST_STEP = 2.0  # in η
+
+
+class Start(NamedTuple):
+    """A solution at some other θ. With no sites, only a guess of η."""
+
+    eta: Array
+    auxiliary: float
+    sites: Sites | None = None
+
+
+class Problem(NamedTuple):
+    system: LatentSystem
+    rows: Observations
+    coefficients: Array
+    auxiliary: float
+    start: Start
+
+
+class Tilted(NamedTuple):
+    """For each row, the marginal of η with its site replaced by its likelihood, in the marginal's own units."""
+
+    log_total: Array  # of the likelihood over site(η)/site(the marginal's mean)
+    mean: Array
+    variance: Array
+    skewness: Array
+    excess_kurtosis: Array
+
+
+class Approximation(NamedTuple):
+    gaussian: LatentGaussian
+    tilted: Tilted
+    next_sites: Sites
+    next_mean: tuple[Array, Array]  # where those sites would put it, to first order
+    distance: float  # squared, of that move
+
+    @property
+    def has_settled(self) -> bool:
+        return self.distance < TOLERANCE
+
+    def log_likelihood(self) -> float:
+        """log p(y | θ), less half the terms' log|Q|."""
+        return self.gaussian.log_volume() + float(self.tilted.log_total.sum())
+
+    def cavity_share(self) -> Array:
+        """The share of each row's posterior precision that comes from the prior and the other rows."""
+        return 1 - self.gaussian.sites.precision * self.gaussian.variance
+
+    def leave_one_out(self) -> Array:
+        """log p(y_i | y_−i, θ): the likelihood averaged over the cavity."""
+        gaussian, share = self.gaussian, self.cavity_share()
+        squared_score = gaussian.sites.score(gaussian.eta) ** 2
+        return self.tilted.log_total + (np.log(share) - squared_score * gaussian.variance / share) / 2
+
+
+def approximate(problem: Problem) -> Approximation | None:
+    """The fixed point, or the nearest to it that was reached; None if there was no valid posterior at all."""
+    found = None
+    with np.errstate(all="ignore"):
+        if problem.start.sites is not None and problem.rows.family.counts:
+            found = _iterated(problem, _carried_over(problem, problem.start.sites), WARM_SWEEPS)
+        if found is None or not found.has_settled:
+            found = _iterated(problem, _laplace_sites(problem), COLD_SWEEPS) or found
+    return found
+
+
+def _carried_over(problem: Problem, sites: Sites) -> Sites:
+    """The family's own parameter scales a row's score and information alike."""
+    rows, start = problem.rows, problem.start
+    if start.auxiliary == problem.auxiliary:
+        return sites
+    before, now = (rows.score_and_information(start.eta, a)[1] + 1e-12 for a in (start.auxiliary, problem.auxiliary))
+    return Sites(sites.precision * now / before, sites.information * now / before)
+
+
+def _laplace_sites(problem: Problem) -> Sites:
+    """The likelihood's expansion at the posterior's mode, found by Fisher scoring."""
+    eta = problem.start.eta
+    for _ in range(NEWTON_STEPS):
+        checkpoint()
+        score, weight = problem.rows.score_and_information(eta, problem.auxiliary)
+        sites = Sites(weight, score + weight * eta)
+        if not problem.rows.family.counts:
+            break
+        try:
+            step = LatentGaussian(problem.system, problem.coefficients, sites).eta - eta
+        except NotPositiveDefinite:
+            break
+        if not np.abs(step).max() > 0.02:
+            break
+        eta = eta + step * min(1, LARGEST_STEP / np.abs(step).max())
+    return sites
+
+
+def _iterated(problem: Problem, sites: Sites, sweeps: int) -> Approximation | None:
+    best, last_distance, damping = None, np.inf, 1.0
+    for _ in range(sweeps):
+        checkpoint()
+        try:
+            found = _sweep(problem, sites)
+        except NotPositiveDefinite:
+            break
+        if not np.isfinite(found.distance + found.log_likelihood()):
+            break
+        if found.has_settled:
+            return found
+        best = found if best is None or found.distance < best.distance else best
+        # Sites that all move at once can overshoot together.
+        damping = max(damping / 2, 0.1) if found.distance > 0.8 * last_distance else min(1.3 * damping, 1.0)
+        move = np.abs(found.gaussian.predictor(*found.next_mean) - found.gaussian.eta).max()
+        step, last_distance = min(damping, LARGEST_STEP / move), found.distance
+        sites = Sites(*(old + step * (new - old) for old, new in zip(sites, found.next_sites)))
+    return best
+
+
+def _sweep(problem: Problem, sites: Sites) -> Approximation:
+    gaussian, rows = LatentGaussian(problem.system, problem.coefficients, sites), problem.rows
+    if not rows.family.counts:  # the sites are the likelihood itself
+        zeros = np.zeros_like(gaussian.eta)
+        tilted = Tilted(rows.log_density(gaussian.eta, problem.auxiliary), zeros, zeros + 1, zeros, zeros)
+        return Approximation(gaussian, tilted, sites, gaussian.mean, 0.0)
+    tilted, variance = _tilted(rows, problem.auxiliary, gaussian), gaussian.variance
+    # A likelihood that is not log-concave may ask for a negative precision. Then only the mean is matched.
+    added = np.maximum((1 / np.maximum(tilted.variance, 0.05) - 1) / variance, -(1 - 1e-6) * sites.precision)
+    scores = tilted.mean / np.sqrt(variance) * (1 + added * variance)
+    next_sites = Sites(sites.precision + added, sites.information + scores + added * gaussian.eta)
+    z, gamma = (part[:, 0] for part in gaussian.response(scores[:, None]))
+    distance = scores @ gaussian.predictor(z, gamma) + np.square(added * variance).sum() / 2
+    return Approximation(gaussian, tilted, next_sites, (gaussian.mean[0] + z, gaussian.mean[1] + gamma), distance)
+
+
+def _tilted(rows: Observations, auxiliary: float, gaussian: LatentGaussian) -> Tilted:
+    """By Gauss-Hermite quadrature on the marginal, since under a flat prior the cavity may have no variance."""
+    sd, sites = np.sqrt(gaussian.variance), gaussian.sites
+    nodes, log_weights = _gauss_hermite(
+        10 if sd.max() < 0.4 else 16 if sd.max() < 0.8 else 24 if sd.max() < 1.5 else 64
+    )
+    parts = np.array_split(nodes, min(len(nodes), 1 + len(nodes) * (len(sd) + rows.range_values.size) // 2**19))
+    logs = np.vstack([rows.log_density(gaussian.eta + part[:, None] * sd, auxiliary) for part in parts])
+    site_terms = np.array([np.ones_like(sd), -sites.score(gaussian.eta) * sd, sites.precision * gaussian.variance])
+    logs += np.column_stack([log_weights, nodes, nodes**2 / 2]) @ site_terms
+    top = logs.max(axis=0)
+    logs -= top
+    total, *sums = np.vander(nodes, 5, increasing=True).T @ np.exp(logs, out=logs)
+    mean, second, third, fourth = np.array(sums) / total
+    square = mean**2
+    variance = second - square
+    skewness = (third - mean * (3 * second - 2 * square)) / (variance * np.sqrt(variance))
+    kurtosis = (fourth - 4 * mean * third + square * (6 * second - 3 * square)) / variance**2
+    return Tilted(top + np.log(total), mean, variance, skewness, kurtosis - 3)
+
+
+@cache
+def _gauss_hermite(count: int) -> tuple[Array, Array]:
+    nodes, weights = hermegauss(count)
+    return nodes, np.log(weights / weights.sum())

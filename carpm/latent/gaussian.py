@@ -1,0 +1,148 @@
+"""The Gaussian posterior of all the terms and β, when each row's likelihood is a Gaussian site.
+
+The terms and their constraints are one sparse saddle-point matrix. β is a dense border, which a Schur complement
+takes out. An intrinsic term with no data would leave the sparse block singular before its constraints are met, so
+each pin gets a companion variable, a noisy copy that is eliminated after them and that changes no one's distribution.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from carpm.base import Array, Sparse, orthonormal
+from carpm.latent.terms import NormalPrior, Term
+from carpm.linalg.factor import NotPositiveDefinite, Pencil
+from carpm.linalg.saddle_point import SaddleFactor, SaddlePattern
+
+SMALLEST_VARIANCE = 1e-14  # of a row's η, which a constraint may fix
+
+
+class Sites(NamedTuple):
+    """Each row's stand-in for its likelihood, exp(information · η − precision · η²/2)."""
+
+    precision: Array
+    information: Array
+
+    def score(self, eta: Array) -> Array:
+        return self.information - self.precision * eta
+
+
+class LatentSystem:
+    """What does not change with θ or the sites. It holds only arrays, so that it can go to another process.
+
+    The sparse variables are each term's values and companions, and last the multipliers. The coefficients are
+    on an orthonormal `basis`, and β is `to_beta` times them.
+    """
+
+    def __init__(self, terms: Sequence[Term], X: Array, beta_prior: NormalPrior | None) -> None:
+        ends = np.cumsum([0, *(term.design.shape[1] + len(term.pins) for term in terms)])
+        self.blocks = [slice(start, stop) for start, stop in pairwise(ends)]
+        self.values = [slice(start, start + term.design.shape[1]) for start, term in zip(ends, terms)]
+        self.size = size = int(ends[-1]) + sum(len(term.pins) for term in terms)
+        self.Z, self.matrices, self.log_constant = sp.csr_array((len(X), size)), [], 0.0
+        constraints, is_companion, identity = (
+            [sp.csr_array((0, size))],
+            np.zeros(size, bool),
+            sp.eye_array(size).tocsr(),
+        )
+        for term, values, block in zip(terms, self.values, self.blocks):
+            place, weight = identity[values], term.matrices[0].diagonal().mean() or 1.0
+            copying_error = place[term.pins] - identity[values.stop : block.stop]
+            self.matrices += [place.T @ M @ place for M in term.matrices] + [weight * copying_error.T @ copying_error]
+            self.Z = self.Z + term.design @ place
+            constraints.append(term.constraints @ place)
+            is_companion[values.stop : block.stop] = True
+            self.log_constant += len(term.pins) * np.log(weight) / 2
+        C = sp.vstack(constraints, format="csr")
+        if C.shape[0]:
+            self.log_constant += Pencil([C @ C.T], "qdldl").factor([1.0]).logdet() / 2
+        self.Z_T = sp.csr_array(self.Z.T)
+        self._lay_out(identity[ends[-1] :].T @ C, np.arange(size) >= ends[-1], is_companion)
+        self._set_border(X, beta_prior)
+
+    def _lay_out(self, constraint_rows: Sparse, is_multiplier: Array, is_companion: Array) -> None:
+        """Find the linear maps from the prior's coefficients and the sites' precisions to the matrix's entries."""
+        parts = [*self.matrices, constraint_rows + constraint_rows.T]
+        whole = sp.csr_array(sum(map(abs, parts), abs(self.Z_T) @ abs(self.Z) + sp.eye_array(self.size)))
+        self.pattern = SaddlePattern(whole, is_multiplier, is_companion)
+        i, j = (index.astype("int64") for index in sp.triu(whole, format="coo").coords)
+        self.places, self.multiplicity = self.pattern.places(i, j), 2.0 - (i == j)
+        self.prior_entries = np.array([sp.csr_array(part)[i, j] if len(i) else i for part in parts], dtype=float)
+        self.site_entries = sp.csr_array(self.Z_T[i].multiply(self.Z_T[j]))
+        self.site_entries_T = sp.csr_array(self.site_entries.T)
+
+    def _set_border(self, X: Array, prior: NormalPrior | None) -> None:
+        self.basis, self.to_beta, from_beta = orthonormal(X)
+        p = X.shape[1]
+        self.beta_prior = NormalPrior(np.zeros(p), np.zeros((p, p)))
+        if prior is None:
+            self.log_constant += p * np.log(2 * np.pi) / 2
+        else:
+            self.beta_prior = NormalPrior(from_beta @ prior.mean, self.to_beta.T @ prior.precision @ self.to_beta)
+            self.log_constant += np.linalg.slogdet(prior.precision)[1] / 2
+        self.log_constant += np.linalg.slogdet(self.to_beta)[1]
+
+    def prior_product(self, coefficients: Array, z: Array) -> Array:
+        """The sparse variables' prior precision times the columns of z."""
+        return sum((c * (matrix @ z) for c, matrix in zip(coefficients, self.matrices)), np.zeros_like(z))
+
+
+class LatentGaussian:
+    """The posterior for some sites, and for the `coefficients` of the system's matrices.
+
+    A vector of all the variables is a pair: the sparse ones, and the coefficients on the basis.
+    """
+
+    def __init__(self, system: LatentSystem, coefficients: Array, sites: Sites) -> None:
+        self.system, self.coefficients, self.sites = system, coefficients, sites
+        entries = np.append(coefficients, 1) @ system.prior_entries + system.site_entries @ sites.precision
+        self.factor = SaddleFactor(system.pattern, system.places, entries)
+        weighted = np.column_stack([system.basis * sites.precision[:, None], sites.information])
+        solved = self.factor.solve(system.Z_T @ weighted)
+        # The terms absorb part of each covariate. This form of the Schur complement has no cancellation.
+        self.absorbed = np.ascontiguousarray(solved[:, :-1])
+        self.residual_basis = system.basis - system.Z @ self.absorbed
+        schur = (self.residual_basis.T * sites.precision) @ self.residual_basis + system.beta_prior.precision
+        schur += self.absorbed.T @ system.prior_product(coefficients, self.absorbed)
+        try:
+            self.root = np.linalg.inv(np.linalg.cholesky(schur)).T  # of the coefficients' covariance
+        except np.linalg.LinAlgError:
+            raise NotPositiveDefinite from None
+        information = self.residual_basis.T @ sites.information + system.beta_prior.precision @ system.beta_prior.mean
+        gamma = self.root @ (self.root.T @ information)
+        self.mean = solved[:, -1] - self.absorbed @ gamma, gamma
+        self.eta = self.predictor(*self.mean)
+
+    def predictor(self, z: Array, gamma: Array) -> Array:
+        return self.system.Z @ z + self.system.basis @ gamma
+
+    @cached_property
+    def variance(self) -> Array:
+        """Of each row's η."""
+        system = self.system
+        of_terms = system.site_entries_T @ (system.multiplicity * self.factor.selected_inverse(system.places))
+        return np.maximum(of_terms + np.square(self.residual_basis @ self.root).sum(axis=1), SMALLEST_VARIANCE)
+
+    def log_volume(self) -> float:
+        """log ∫ prior × Π site(η)/site(the mean of η), less half the terms' log|Q|."""
+        (z, gamma), prior = self.mean, self.system.beta_prior
+        quadratic = z @ self.system.prior_product(self.coefficients, z)
+        quadratic += (gamma - prior.mean) @ prior.precision @ (gamma - prior.mean)
+        return self.system.log_constant + np.log(np.diag(self.root)).sum() - (self.factor.logdet() + quadratic) / 2
+
+    def response(self, scores: Array, forces: Array | None = None) -> tuple[Array, Array]:
+        """The covariance times columns of gradients: `scores` in the rows' η, and `forces` on the sparse variables."""
+        right = self.system.Z_T @ scores
+        if forces is not None:
+            right += forces
+        gamma = self.root @ (self.root.T @ (self.system.basis.T @ scores - self.absorbed.T @ right))
+        return self.factor.solve(right) - self.absorbed @ gamma, gamma
+
+    def deviations(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
+        """Columns of draws, less the mean."""
+        gamma = self.root @ rng.standard_normal((len(self.root), count))
+        return self.factor.colour(rng.standard_normal((self.system.size, count))) - self.absorbed @ gamma, gamma

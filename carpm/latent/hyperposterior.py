@@ -1,0 +1,193 @@
+"""The posterior of θ, from expectation propagation at as few nodes as will do.
+
+A spline through the nodes stands in for the likelihood. New nodes go to the widest gaps in the posterior that it
+gives, until it foretells their values. Its last error in doing so is the check on the whole.
+"""
+
+from functools import cached_property
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+from scipy.stats.qmc import Sobol
+
+from carpm.base import Array, CarpmError, Workers
+from carpm.latent.mode import Mode, find_mode
+from carpm.latent.model import LatentModel, Node
+from carpm.latent.proposal import Mixture
+from carpm.latent.surrogate import NEGLIGIBLE, Coordinates, Surrogate
+
+TOLERANCE = 0.04  # of the spline's error in the log posterior, weighted by the root of the relative density
+MOST_NODES_PER_DIMENSION = 130
+POOL = 2**11  # points for each dimension, on which the spline's posterior is seen
+LOST_MASS = 2e-4  # that the bound on rejection may cut off
+
+
+class Pool(NamedTuple):
+    """Quasi-random points from the proposal."""
+
+    points: Array
+    log_posterior: Array
+    log_weights: Array
+
+    @property
+    def weights(self) -> Array:
+        return softmax(self.log_weights)
+
+    def tempered(self, least: float) -> tuple[Array, float]:
+        """Weights that are flattened until they have an effective size of `least`, and that size."""
+        for power in 0.7 ** np.arange(30):
+            weights = softmax(power * self.log_weights)
+            if 1 / (weights @ weights) > least:
+                break
+        return weights, 1 / (weights @ weights)
+
+
+class Explorer:
+    """The nodes so far. They are the same for every seed, and wherever they are worked out."""
+
+    def __init__(self, model: LatentModel, workers: Workers) -> None:
+        self.model, self.workers, self.d = model, workers, len(model.hyperparameters)
+        self.nodes: list[Node] = []
+        self.failures: list[Array] = []
+        self.coordinates: Coordinates | None = None
+
+    def first_mode(self) -> Mode:
+        """The one near the model's guess."""
+        mode = find_mode(self.evaluate, self.model.guess)
+        if not np.isfinite(mode.value):
+            raise _no_posterior()
+        return mode
+
+    def evaluate(self, points: Array) -> Array:
+        """The log posterior at new nodes, each of which starts from the nearest old one."""
+        values = self.model.log_prior(points)
+        wanted = np.flatnonzero(np.isfinite(values))
+        starts = [self.nearest(u).start if self.nodes else self.model.start for u in points[wanted]]
+        for i, node in zip(wanted, self.model.nodes(points[wanted], starts, self.workers)):
+            if node is None:
+                self.failures.append(points[i])
+            else:
+                self.nodes.append(node)
+            values[i] += -np.inf if node is None else node.log_likelihood
+        return values
+
+    def heights(self) -> Array:
+        """The log posterior at the nodes."""
+        return self.model.log_prior(np.array([node.u for node in self.nodes])) + [n.log_likelihood for n in self.nodes]
+
+    def nearest(self, u: Array) -> Node:
+        points = np.array([u, *(node.u for node in self.nodes)])
+        places = points if self.coordinates is None else self.coordinates(points)
+        return self.nodes[np.square(places[1:] - places[0]).sum(axis=1).argmin()]
+
+
+class HyperPosterior(Explorer):
+    def __init__(self, model: LatentModel, workers: Workers) -> None:
+        super().__init__(model, workers)
+        self.error, first = 0.0, self.first_mode()
+        if self.d:
+            self._refine(self._modes(first))
+
+    def log_integral(self) -> float:
+        """The log evidence, before the priors on θ are normalised."""
+        return float(logsumexp(self._pool(8 * POOL).log_weights)) if self.d else self.nodes[0].log_likelihood
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Independent draws of u from the spline's posterior."""
+        if not self.d:
+            return np.empty((count, 0))
+        ordered = np.sort(self.pool.weights)[::-1]
+        lost = np.cumsum(ordered) - ordered * np.arange(1, len(ordered) + 1)
+        bound = 1.2 * ordered[np.searchsorted(lost, LOST_MASS) - 1] * len(ordered)
+        log_bound, kept = np.log(bound) + logsumexp(self.pool.log_weights), np.empty((0, self.d))
+        while len(kept) < count:
+            uniforms = rng.random((min(int(1.1 * bound * (count - len(kept))) + 50, 2**15), self.d + 2))
+            points = self.proposal.points(uniforms[:, 1:])
+            log_ratios = self.surrogate.log_posterior(points) - self.proposal.log_density(points)
+            kept = np.vstack([kept, points[uniforms[:, 0] < np.exp(log_ratios - log_bound)]])
+        return kept[:count]
+
+    def _modes(self, first: Mode) -> list[Mode]:
+        """That one, and any near the priors' own modes, where a conflict with the data makes one."""
+        modes, priors = [first], [h.prior for h in self.model.hyperparameters]
+        probes = [np.where(np.arange(self.d) == k, u, first.u) for k, prior in enumerate(priors) for u in prior.modes]
+        probes.append(np.array([prior.modes[0] for prior in priors]))
+        far = np.unique(np.reshape([u for u in probes if _is_far(u, modes)], (-1, self.d)), axis=0)
+        for probe, value in zip(far, self.evaluate(far)):
+            if value > modes[0].value - NEGLIGIBLE and _is_far(probe, modes):
+                found = find_mode(self.evaluate, probe)
+                modes += [found] if _is_far(found.u, modes) else []
+        top = max(mode.value for mode in modes)
+        return [mode for mode in modes if mode.value > top - NEGLIGIBLE / 2]
+
+    def _refine(self, modes: list[Mode]) -> None:
+        means, roots = np.array([mode.u for mode in modes]), np.array([mode.root for mode in modes])
+        self.proposal = Mixture(np.full(len(modes), 1 / len(modes)), means, roots)
+        points = self.proposal.points(self._uniforms[:POOL])
+        self.coordinates = Coordinates(self.model, points, np.ones(POOL))
+        top, unit = max(mode.value for mode in modes), np.eye(self.d)
+        self.nodes = [node for node, height in zip(self.nodes, self.heights()) if height > top - NEGLIGIBLE]
+        corners = [(unit[i] + sign * unit[j]) / 2**0.5 for i, j in combinations(range(self.d), 2) for sign in (1, -1)]
+        shell = 2.2 * np.vstack([unit, *corners])
+        self.evaluate(np.vstack([mode.u + sign * shell @ mode.root.T for mode in modes for sign in (1, -1)]))
+        self.error, earlier = np.inf, np.inf
+        for _ in range(40):
+            self._follow()
+            # One lucky batch is not enough, where the one before it was far out.
+            is_accurate = self.error < TOLERANCE and (earlier < 5 * TOLERANCE or earlier == np.inf)
+            if is_accurate or len(self.nodes) + len(self.failures) > MOST_NODES_PER_DIMENSION * self.d:
+                return
+            chosen = self._gaps(max(2 * self.d + 2, len(self.nodes) // 5))
+            foretold, found = self.pool.log_posterior[chosen], self.evaluate(self.pool.points[chosen])
+            height = np.minimum(np.maximum(foretold, found) - self.surrogate.top, 0)
+            errors = np.where(np.isfinite(found), np.minimum(np.abs(found - foretold), 5), 5) * np.exp(height / 2)
+            self.error, earlier = float(errors.max()), self.error
+        self._follow()
+
+    def _follow(self) -> None:
+        """Fit the spline to the nodes, and the proposal and the coordinates to the posterior that it gives."""
+        assert self.coordinates is not None
+        try:
+            for attempt in range(6):
+                self.surrogate = Surrogate(self.model, list(self.nodes), self.coordinates)
+                self.pool = self._pool(POOL)
+                weights, size = self.pool.tempered(50 * self.d)
+                if size > len(weights) / 2.5 or attempt == 5 or (attempt and size > len(weights) / 6):
+                    break
+                self.proposal = Mixture.fitted(self.pool.points, weights, size)
+                self.coordinates = Coordinates(self.model, self.pool.points[weights > 0], weights[weights > 0])
+        except (np.linalg.LinAlgError, ValueError):
+            raise _no_posterior() from None
+
+    def _gaps(self, count: int) -> list[int]:
+        """Points of the pool that are far from any node, for the density there."""
+        candidates = np.flatnonzero(self.pool.log_posterior > self.surrogate.top - NEGLIGIBLE / 2)
+        places = self.surrogate.coordinates(self.pool.points[candidates])
+        worth = np.exp(np.minimum(self.pool.log_posterior[candidates] - self.surrogate.top, 0) / 6)
+        distances, chosen = self.surrogate.tree.query(places)[0], []
+        for _ in range(count):
+            chosen.append((distances * worth).argmax())
+            distances = np.minimum(distances, np.linalg.norm(places - places[chosen[-1]], axis=1))
+        return candidates[chosen].tolist()
+
+    def _pool(self, size: int) -> Pool:
+        points = self.proposal.points(self._uniforms[: size * 2 ** int(np.ceil(np.log2(self.d)))])
+        log_posterior = self.surrogate.log_posterior(points)
+        return Pool(points, log_posterior, log_posterior - self.proposal.log_density(points) - np.log(len(points)))
+
+    @cached_property
+    def _uniforms(self) -> Array:
+        return Sobol(self.d + 1, rng=0).random(8 * POOL * 2 ** int(np.ceil(np.log2(self.d))))
+
+
+def _is_far(u: Array, modes: list[Mode]) -> bool:
+    return all(np.linalg.norm(np.linalg.solve(mode.root, u - mode.u)) > 3 for mode in modes)
+
+
+def _no_posterior() -> CarpmError:
+    return CarpmError(
+        "Expectation propagation found no posterior for this model: its matrices are too ill-conditioned, or its "
+        "priors leave too little room. Use method='nuts'."
+    )

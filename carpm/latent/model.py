@@ -1,0 +1,108 @@
+"""A latent Gaussian model as a function of its hyperparameters, which are the columns of u."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from carpm.base import Array, Workers
+from carpm.latent.expectation_propagation import Problem, Start, approximate
+from carpm.latent.gaussian import LatentSystem
+from carpm.latent.observations import Observations
+from carpm.latent.terms import Hyperparameter, NormalPrior, Term, Theta
+
+SMALLEST_CAVITY_SHARE = 1e-6  # below this, rounding spoils a leave-one-out density
+LOGIT_LIMIT, LOG_LIMIT = 25.0, 60.0  # how far u may go from zero, or from its guess
+
+
+class Node(NamedTuple):
+    """What is kept of expectation propagation at one θ."""
+
+    u: Array
+    log_likelihood: float  # log p(y | θ)
+    start: Start  # for a θ nearby
+    mean: Array  # of the sparse variables, and then of the coefficients
+    leave_one_out: Array | None
+    has_settled: bool
+
+
+class LatentModel:
+    def __init__(
+        self,
+        rows: Observations,
+        X: Array,
+        beta_prior: NormalPrior | None,
+        terms: Sequence[Term],
+        hyperparameters: Sequence[Hyperparameter],
+        start: Start,
+    ) -> None:
+        self.rows, self.terms, self.hyperparameters, self.start = rows, terms, hyperparameters, start
+        self.system = LatentSystem(terms, X, beta_prior)
+        self.guess = np.array([_first_u(parameter) for parameter in hyperparameters])
+        is_log = np.array([parameter.prior.bounds.upper == np.inf for parameter in hyperparameters], dtype=bool)
+        self._centre, self._limit = np.where(is_log, self.guess, 0), np.where(is_log, LOG_LIMIT, LOGIT_LIMIT)
+
+    def theta(self, u: Array) -> Theta:
+        return {h.name: h.prior.bounds.value(u[..., k]) for k, h in enumerate(self.hyperparameters)}
+
+    def is_within_limits(self, u: Array, margin: float = 0.0) -> Array:
+        return (np.abs(u - self._centre) < self._limit - margin).all(axis=1)
+
+    def log_prior(self, u: Array) -> Array:
+        """At each row of u, up to a constant."""
+        inside, total = self.is_within_limits(u), np.full(len(u), -np.inf)
+        if inside.any():
+            total[inside] = sum(h.prior.log_density(u[inside, k]) for k, h in enumerate(self.hyperparameters))
+        return total
+
+    def scales(self, u: Array) -> Array:
+        """The terms' standard deviations, on a first axis."""
+        theta = self.theta(u)
+        return np.reshape([term.scale(theta) for term in self.terms], (len(self.terms), *u.shape[:-1]))
+
+    def variance_components(self, u: Array) -> Array:
+        """A column for each hyperparameter that `is_variance`."""
+        variances, family = list(self.scales(u) ** 2), self.rows.family
+        if family.overdispersion is not None:
+            variances.append(family.overdispersion(self.theta(u)[str(family.auxiliary)]))
+        return np.reshape(variances, (len(variances), len(u))).T
+
+    def problem(self, u: Array, start: Start) -> Problem:
+        theta = self.theta(u)
+        coefficients = [c / term.scale(theta) ** 2 for term in self.terms for c in (*term.coefficients(theta), 1.0)]
+        auxiliary = float(theta.get(self.rows.family.auxiliary or "", 1.0))
+        return Problem(self.system, self.rows, np.array(coefficients, dtype=float), auxiliary, start)
+
+    def half_logdet(self, u: Array) -> float:
+        """Of the terms' prior precision, in which a companion takes the place of each constraint."""
+        theta = self.theta(u)
+        return sum(term.logdet(theta) / 2 - term.design.shape[1] * np.log(term.scale(theta)) for term in self.terms)
+
+    def nodes(self, points: Array, starts: Sequence[Start], workers: Workers) -> list[Node | None]:
+        """Expectation propagation at each point; None where it found no valid posterior."""
+        problems = [self.problem(u, start) for u, start in zip(points, starts)]
+        return [
+            node and node._replace(u=u, log_likelihood=node.log_likelihood + self.half_logdet(u))
+            for node, u in zip(list(workers.map(_solve, problems, "Expectation propagation")), points)
+        ]
+
+
+def _solve(problem: Problem) -> Node | None:
+    found = approximate(problem)
+    if found is None:
+        return None
+    start = Start(found.gaussian.predictor(*found.next_mean), problem.auxiliary, found.next_sites)
+    held_out = found.leave_one_out() if found.cavity_share().min() > SMALLEST_CAVITY_SHARE else None
+    return Node(
+        np.empty(0), found.log_likelihood(), start, np.concatenate(found.next_mean), held_out, found.has_settled
+    )
+
+
+def _first_u(parameter: Hyperparameter) -> float:
+    """The guess, unless the prior all but rules it out."""
+    prior, guess = parameter.prior, parameter.guess
+    if guess is not None and prior.bounds.lower < guess < prior.bounds.upper:
+        at_guess, at_mode = prior.log_density(np.array([prior.bounds.u(guess), prior.modes[0]]))
+        if at_guess > at_mode - 30:
+            return prior.bounds.u(guess)
+    return float(prior.modes[0])

@@ -1,0 +1,73 @@
+"""A mixture that follows a density in a few dimensions, to integrate it and to draw from it by rejection."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.special import logit
+
+from carpm.base import Array
+
+COMPONENTS_PER_DIMENSION = 4
+WIDE_SHARE = 0.1
+SCALE = 0.62  # of a logistic variable, for a standard deviation of 1.12
+
+
+class Mixture(NamedTuple):
+    """Each component is a linear map of independent logistic variables, with exponential tails as u has."""
+
+    shares: Array
+    means: Array
+    roots: Array
+
+    @classmethod
+    def fitted(cls, points: Array, weights: Array, effective_size: float) -> Self:
+        """A component for each cluster of the weighted points, and a wide one over them all."""
+        count = int(np.clip(effective_size // 40, 1, COMPONENTS_PER_DIMENSION * points.shape[1]))
+        mean, covariance = moments(points, weights)
+        shares, means, covariances = [WIDE_SHARE], [mean], [3 * covariance]
+        for members in clusters(whitened(points, mean, covariance), weights, count):
+            centre, spread = moments(points[members], weights[members])
+            shares.append((1 - WIDE_SHARE) * weights[members].sum() / weights.sum())
+            means.append(centre)
+            covariances.append(1.5 * spread + 0.003 * covariance)
+        return cls(np.array(shares), np.array(means), np.linalg.cholesky(covariances))
+
+    def points(self, uniforms: Array) -> Array:
+        """One for each row of uniform numbers, which have a column more than there are dimensions."""
+        which = np.searchsorted(np.cumsum(self.shares[:-1]), uniforms[:, 0])
+        standard = SCALE * logit(np.clip(uniforms[:, 1:], 1e-12, 1 - 1e-12))
+        return self.means[which] + np.einsum("nij,nj->ni", self.roots[which], standard)
+
+    def log_density(self, points: Array) -> Array:
+        inverses = np.linalg.inv(SCALE * self.roots)
+        total = np.full(len(points), 1e-300)
+        for share, mean, inverse in zip(self.shares, self.means, inverses):
+            tail = np.exp(-np.abs(inverse @ (points - mean).T))
+            total += share * abs(np.linalg.det(inverse)) * (tail / (1 + tail) ** 2).prod(axis=0)
+        return np.log(total)
+
+
+def moments(points: Array, weights: Array) -> tuple[Array, Array]:
+    """The weighted mean and covariance."""
+    mean = weights @ points / weights.sum()
+    return mean, ((points - mean).T * weights) @ (points - mean) / weights.sum()
+
+
+def whitened(points: Array, mean: Array, covariance: Array) -> Array:
+    return (points - mean) @ np.linalg.inv(np.linalg.cholesky(covariance)).T
+
+
+def clusters(points: Array, weights: Array, count: int) -> list[Array]:
+    """Up to `count` groups of the points: the one with the most scatter is cut across its principal axis, in turn."""
+
+    def measured(members: Array) -> tuple[float, Array, Array]:
+        mean, covariance = moments(points[members], weights[members])
+        variances, axes = np.linalg.eigh(covariance)
+        is_beyond = (points[members] - mean) @ axes[:, -1] > 0
+        return weights[members].sum() * variances[-1] * (0 < is_beyond.sum() < len(members)), members, is_beyond
+
+    groups = [measured(np.flatnonzero(weights > 1e-9 * weights.max()))]
+    while len(groups) < count and max(scatter for scatter, _, _ in groups) > 0:
+        _, members, is_beyond = groups.pop(int(np.argmax([scatter for scatter, _, _ in groups])))
+        groups += [measured(members[is_beyond]), measured(members[~is_beyond])]
+    return [members for _, members, _ in groups]

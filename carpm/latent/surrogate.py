@@ -1,0 +1,71 @@
+"""What is known at the nodes, interpolated to any θ."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.interpolate import RBFInterpolator
+from scipy.spatial import KDTree
+
+from carpm.base import Array
+from carpm.latent.model import LatentModel, Node
+from carpm.latent.proposal import moments, whitened
+
+NEGLIGIBLE = 25.0  # fall in the log posterior, past which a node need only say that it is low
+NUGGET = 1e-4  # lets nodes that nearly coincide differ by their noise
+
+
+class Coordinates:
+    """A map from u to coordinates in which the log likelihood is nearly quadratic, and the posterior has unit spread.
+
+    In the logarithms of the variance components it has long flat tails, and a curved ridge wherever the data tell only
+    the sum of two. In the components themselves a tail is a point and a ridge is straight. Their total alone is
+    drawn in by a logarithm, since it may span orders of magnitude.
+    """
+
+    def __init__(self, model: LatentModel, points: Array, weights: Array) -> None:
+        self.model, self.others = model, [k for k, h in enumerate(model.hyperparameters) if not h.is_variance]
+        totals = model.variance_components(points).sum(axis=1)
+        self.typical_total = np.exp(np.average(np.log(totals + 1e-300), weights=weights))
+        self.mean, self.covariance = moments(self._unscaled(points), weights)
+
+    def __call__(self, u: Array) -> Array:
+        return whitened(self._unscaled(u), self.mean, self.covariance)
+
+    def _unscaled(self, u: Array) -> Array:
+        components = self.model.variance_components(u) / self.typical_total
+        total = components.sum(axis=1, keepdims=True) + 1e-300
+        return np.hstack([components * np.log1p(total) / total, u[:, self.others]])
+
+
+class Surrogate:
+    """A polyharmonic spline through the nodes' log likelihoods, which is exact for a quadratic. The prior is exact."""
+
+    def __init__(self, model: LatentModel, nodes: Sequence[Node], coordinates: Coordinates) -> None:
+        self.model, self.nodes, self.coordinates = model, nodes, coordinates
+        points = np.array([node.u for node in nodes])
+        self.places, values = coordinates(points), np.array([node.log_likelihood for node in nodes])
+        log_posterior = values + model.log_prior(points)
+        self.top, self.tree = log_posterior.max(), KDTree(self.places)
+        # One very low value would make the spline ring.
+        excess = np.maximum(self.top - log_posterior - NEGLIGIBLE, 0)
+        self.log_likelihood = self.spline(values + excess - NEGLIGIBLE * np.log1p(excess / NEGLIGIBLE))
+        self.reach = 1 + 0.75 * np.sqrt(points.shape[1])  # how far from a node it is believed
+
+    def spline(self, values: Array) -> RBFInterpolator:
+        return RBFInterpolator(self.places, values, kernel="quintic", smoothing=NUGGET)
+
+    def weights(self, places: Array) -> Array:
+        """The matrix that carries any values at the nodes to these places."""
+        return self.spline(np.eye(len(self.nodes)))(places)
+
+    def log_posterior(self, u: Array) -> Array:
+        """It falls off where there is no node, so that a wild extrapolation draws the next nodes only so far."""
+        result = np.full(len(u), -np.inf)
+        with np.errstate(all="ignore"):
+            places = np.clip(np.nan_to_num(self.coordinates(u), nan=1e9), -1e9, 1e9)
+        beyond = np.maximum(self.tree.query(places)[0] - self.reach, 0)
+        near = beyond < 3
+        if near.any():
+            believed = np.minimum(self.log_likelihood(places[near]) + self.model.log_prior(u[near]), self.top + 5)
+            result[near] = believed - 2 * beyond[near] ** 2
+        return result

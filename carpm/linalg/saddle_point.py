@@ -1,0 +1,73 @@
+"""Factorise a sparse precision matrix together with linear constraints, as [[M, C'], [C, 0]]."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from carpm.base import Array, Sparse, require_memory
+from carpm.linalg import supernodal
+from carpm.linalg.factor import NotPositiveDefinite, Pencil
+
+
+class SaddlePattern:
+    """The pattern of such matrices, and of their factors.
+
+    The multipliers are eliminated after the ordinary variables, which then must be positive definite alone, and before
+    the `delayed` ones. Constraints on separate components stay as sparse as the components are separate.
+    """
+
+    def __init__(self, matrix: Sparse, is_multiplier: Array, is_delayed: Array) -> None:
+        self.n, self.is_multiplier = matrix.shape[0], is_multiplier
+        ordinary = np.flatnonzero(~is_multiplier & ~is_delayed)
+        if len(ordinary):
+            ordinary = ordinary[Pencil([matrix[ordinary][:, ordinary]], "qdldl").ordering()]
+        self.order = np.concatenate([ordinary, np.flatnonzero(is_multiplier), np.flatnonzero(is_delayed)])
+        self.rank = np.argsort(self.order)
+        upper = sp.triu(matrix[self.order][:, self.order], format="csc")
+        self.supernodes = supernodal.analyse(upper.indptr, upper.indices)
+        self.size, self.tallest = len(self.supernodes.rows), int(np.diff(self.supernodes.indptr).max(initial=1))
+        require_memory(64.0 * self.size, "This model's factorisation", "Give each area fewer neighbours.")
+        self.labels = self.order.astype("uint32")[self.supernodes.rows]
+
+    def places(self, i: Array, j: Array) -> Array:
+        """Where the entries (i, j) of the matrix lie among the factor's."""
+        keys = np.repeat(np.arange(self.n) * self.n, np.diff(self.supernodes.indptr)) + self.supernodes.rows
+        first, second = self.rank[i], self.rank[j]
+        return np.searchsorted(keys, np.minimum(first, second) * self.n + np.maximum(first, second))
+
+
+class SaddleFactor:
+    """One such matrix, factorised. Away from the multipliers, its inverse is the covariance under Cx = 0."""
+
+    def __init__(self, pattern: SaddlePattern, places: Array, entries: Array) -> None:
+        self.pattern, self.values = pattern, np.zeros(pattern.size)
+        self.values[places] = entries
+        supernodal.factorise(pattern.supernodes, self.values, pattern.tallest)
+        self.pivots = self.values[pattern.supernodes.indptr[:-1]][pattern.rank]
+        if not (np.where(pattern.is_multiplier, -self.pivots, self.pivots) > 0).all():
+            raise NotPositiveDefinite
+
+    def logdet(self) -> float:
+        """log|M| on the subspace Cx = 0, plus log|CC'|."""
+        return float(np.log(np.abs(self.pivots)).sum())
+
+    def solve(self, right: Array) -> Array:
+        """The inverse times the columns of a matrix."""
+        return self._substituted(np.array(right, order="C"), np.ones(self.pattern.n, dtype=bool))
+
+    def colour(self, noise: Array) -> Array:
+        """Turn columns of white noise into draws from N(0, M⁻¹) given Cx = 0.
+
+        A multiplier gets no noise of its own, but the value that cancels the others' part in its constraint.
+        """
+        return self._substituted(noise * np.sqrt(np.maximum(self.pivots, 0))[:, None], self.pattern.is_multiplier)
+
+    def selected_inverse(self, places: Array) -> Array:
+        inverse = np.empty(self.pattern.size)
+        supernodal.invert(self.pattern.supernodes, self.values, inverse, self.pattern.tallest)
+        return inverse[places]
+
+    def _substituted(self, x: Array, forward_rows: Array) -> Array:
+        indptr, labels = self.pattern.supernodes.indptr, self.pattern.labels
+        supernodal.forward(indptr, labels, self.values, x, forward_rows)
+        supernodal.backward(indptr, labels, self.values, x)
+        return x

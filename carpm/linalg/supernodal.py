@@ -1,0 +1,214 @@
+"""Compiled routines for a supernodal LDL' factor, with pivots of either sign.
+
+The entries lie column by column, each column's pivot first. A supernode is a run of columns with the same rows
+below it, so that its work is one dense product. Indices are unsigned where they can be, since Numba does not
+vectorise a loop that allows for negative ones.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit, uint64
+
+from carpm.base import Array
+
+WIDEST = 48  # columns in a supernode
+BLAS_FROM = 3000  # multiplications in a product
+
+_compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
+
+
+class Supernodes(NamedTuple):
+    indptr: Array
+    rows: Array
+    starts: Array  # each supernode's first column, and then n
+    owner: Array  # the first column of each column's supernode
+    relative: Array  # for each supernode and each one that it updates, where its rows are among that one's
+    relative_starts: Array
+
+
+def analyse(indptr: Array, indices: Array) -> Supernodes:
+    """The factor's pattern, from that of the matrix's upper triangle by columns."""
+    return of_pattern(*_fill(indptr.astype("int64"), indices.astype("int64")))
+
+
+def of_pattern(indptr: Array, rows: Array) -> Supernodes:
+    """From the whole pattern of a factor, by columns."""
+    return Supernodes(*_supernodes(indptr.astype("int64"), rows.astype("uint32", copy=False)))
+
+
+@_compiled
+def _fill(indptr: Array, indices: Array) -> tuple[Array, Array]:
+    """Row j of L is the paths up the elimination tree from the entries of column j (Davis 2006, chapter 4)."""
+    n = len(indptr) - 1
+    parent, mark = np.zeros(n, np.int64), np.zeros(n, np.int64)
+    starts, ends, rows = np.zeros(n + 1, np.int64), np.zeros(n, np.int64), np.zeros(0, np.uint32)
+    for is_counted in (False, True):
+        for j in range(n):
+            mark[j] = j
+            if is_counted:
+                rows[ends[j]] = j
+            ends[j] += 1
+            for q in range(indptr[j], indptr[j + 1]):
+                i = indices[q]
+                while mark[i] != j:
+                    if is_counted:
+                        rows[ends[i]] = j
+                    ends[i] += 1
+                    mark[i], parent[i] = j, parent[i] or j
+                    i = parent[i]
+        if not is_counted:
+            for j in range(n):
+                starts[j + 1], ends[j] = starts[j] + ends[j], starts[j]
+            rows = np.zeros(starts[n], np.uint32)
+    return starts, rows
+
+
+@_compiled
+def _supernodes(indptr: Array, rows: Array) -> tuple[Array, Array, Array, Array, Array, Array]:
+    n, count = len(indptr) - 1, 0
+    owner, starts = np.zeros(n, np.int64), np.zeros(n + 1, np.int64)
+    for j in range(n):
+        nested = j > 0 and indptr[j] - indptr[j - 1] == indptr[j + 1] - indptr[j] + 1 and rows[indptr[j - 1] + 1] == j
+        if not nested or j - starts[count - 1] == WIDEST:
+            starts[count] = j
+            count += 1
+        owner[j] = starts[count - 1]
+    starts[count] = n
+    relative, relative_starts = np.zeros(0, np.uint32), np.zeros(count + 1, np.int64)
+    for is_counted in (False, True):
+        used = 0
+        for s in range(count):
+            stop, target = indptr[starts[s + 1]], -1
+            for t in range(indptr[starts[s + 1] - 1] + 1, stop):
+                if owner[rows[t]] == target:
+                    continue
+                target, place = owner[rows[t]], 0
+                for q in range(t, stop if is_counted else t):
+                    while rows[indptr[target] + place] != rows[q]:
+                        place += 1
+                    relative[used + q - t] = place
+                used += stop - t
+            relative_starts[s + 1] = used
+        if not is_counted:
+            relative = np.zeros(used, np.uint32)
+    return indptr, rows, starts[: count + 1], owner, relative, relative_starts
+
+
+@_compiled
+def _add_multiple(target: Array, at: int, source: Array, start: int, count: int, factor: float) -> None:
+    for q in range(uint64(count)):
+        target[uint64(at) + q] += factor * source[uint64(start) + q]
+
+
+@_compiled
+def _inner(left: Array, at: int, right: Array, start: int, count: int) -> float:
+    total = 0.0
+    for q in range(uint64(count)):
+        total += left[uint64(at) + q] * right[uint64(start) + q]
+    return total
+
+
+@_compiled
+def _product(left: Array, right: Array, out: Array, m: int, k: int, n: int) -> None:
+    """An m × k matrix times a k × n one, each at the start of a flat buffer."""
+    if m * k * n >= BLAS_FROM:
+        np.dot(left[: m * k].reshape(m, k), right[: k * n].reshape(k, n), out[: m * n].reshape(m, n))
+        return
+    for q in range(m * n):
+        out[q] = 0.0
+    for i in range(m):
+        for j in range(k):
+            _add_multiple(out, i * n, right, j * n, n, left[i * k + j])
+
+
+@_compiled
+def _exchange(pattern: Supernodes, s: int, values: Array, block: Array, gather: bool) -> None:
+    """Read the symmetric block on the rows below supernode s out of `values`, or subtract it from them."""
+    indptr, rows, starts, owner, relative, relative_starts = pattern
+    below = indptr[starts[s + 1] - 1] + 1
+    height, used, target, offset = indptr[starts[s + 1]] - below, relative_starts[s], -1, 0
+    for t in range(height):
+        column = np.int64(rows[below + t])
+        if owner[column] != target:
+            target, offset, used = owner[column], used - t, used + height - t
+        base = indptr[column] - (column - target)
+        for q in range(t, height):
+            place = uint64(base + relative[uint64(offset + q)])
+            if gather:
+                block[uint64(t * height + q)] = block[uint64(q * height + t)] = values[place]
+            else:
+                values[place] -= block[uint64(t * height + q)]
+
+
+@_compiled
+def factorise(pattern: Supernodes, values: Array, tallest: int) -> None:
+    """Overwrite the lower triangle of M, on the factor's pattern, with D and L."""
+    indptr, starts = pattern.indptr, pattern.starts
+    panel, scaled, block = np.empty(WIDEST * tallest), np.empty(WIDEST * tallest), np.empty(tallest**2)
+    for s in range(len(starts) - 1):
+        first, width = starts[s], starts[s + 1] - starts[s]
+        height = indptr[first + 1] - indptr[first] - width
+        for a in range(width):
+            top, end = indptr[first + a], indptr[first + a + 1]
+            scale = 1 / values[top]
+            for b in range(1, width - a):
+                _add_multiple(values, indptr[first + a + b], values, top + b, end - top - b, -scale * values[top + b])
+            for q in range(height):
+                panel[uint64(q * width + a)] = values[uint64(end - height + q)]
+                scaled[uint64(a * height + q)] = values[uint64(end - height + q)] * scale
+            for q in range(uint64(top + 1), uint64(end)):
+                values[q] *= scale
+        _product(panel, scaled, block, height, width, height)
+        _exchange(pattern, s, values, block, width < 0)
+
+
+@_compiled
+def invert(pattern: Supernodes, values: Array, inverse: Array, tallest: int) -> None:
+    """Fill `inverse` with M⁻¹ on the factor's pattern, from the last column back (Takahashi, Fagan and Chen 1973)."""
+    indptr, starts = pattern.indptr, pattern.starts
+    panel, product, block = np.empty(WIDEST * tallest), np.empty(WIDEST * tallest), np.empty(tallest**2)
+    for s in range(len(starts) - 2, -1, -1):
+        first, width = starts[s], starts[s + 1] - starts[s]
+        height = indptr[first + 1] - indptr[first] - width
+        _exchange(pattern, s, inverse, block, width > 0)
+        for a in range(width):
+            for q in range(height):
+                panel[uint64(a * height + q)] = -values[uint64(indptr[first + a + 1] - height + q)]
+        _product(panel, block, product, width, height, height)
+        for a in range(width - 1, -1, -1):
+            top, end = indptr[first + a], indptr[first + a + 1]
+            for q in range(top, end - height):
+                inverse[q] = 0.0
+            for q in range(height):
+                inverse[uint64(end - height + q)] = product[uint64(a * height + q)]
+            for b in range(1, width - a):
+                other, length = indptr[first + a + b], end - top - b
+                inverse[top + b] -= _inner(inverse, other, values, top + b, length)
+                _add_multiple(inverse, top + b + 1, inverse, other + 1, length - 1, -values[top + b])
+            inverse[top] = 1 / values[top] - _inner(inverse, top + 1, values, top + 1, end - top - 1)
+
+
+@_compiled
+def forward(indptr: Array, labels: Array, values: Array, x: Array, wanted: Array) -> None:
+    """Overwrite the columns of x with L⁻¹x, in the `wanted` rows only. `labels` says which row of x an entry is in."""
+    for j in range(len(indptr) - 1):
+        source = labels[indptr[j]]
+        for q in range(uint64(indptr[j] + 1), uint64(indptr[j + 1])):
+            target, entry = labels[q], values[q]
+            if wanted[target]:
+                for k in range(uint64(x.shape[1])):
+                    x[target, k] -= entry * x[source, k]
+
+
+@_compiled
+def backward(indptr: Array, labels: Array, values: Array, x: Array) -> None:
+    """Overwrite the columns of x with L'⁻¹D⁻¹x."""
+    for j in range(len(indptr) - 2, -1, -1):
+        target, scale = labels[indptr[j]], 1 / values[indptr[j]]
+        for k in range(uint64(x.shape[1])):
+            x[target, k] *= scale
+        for q in range(uint64(indptr[j] + 1), uint64(indptr[j + 1])):
+            source, entry = labels[q], values[q]
+            for k in range(uint64(x.shape[1])):
+                x[target, k] -= entry * x[source, k]

@@ -1,0 +1,60 @@
+"""Evaluate a small PyTensor expression node by node, which compiles nothing."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import toposort
+
+from carpm.base import Array
+from carpm.compat import Tensor
+
+
+class Interpreted:
+    """A function from `inputs` to `outputs`. What does not depend on the inputs is worked out once."""
+
+    def __init__(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
+        self.inputs, self.outputs = inputs, outputs
+        self.cells: dict[Tensor, list[Any]] = {variable: [None] for variable in inputs}
+        self.steps, varying = [], set(inputs)
+        for node in toposort(outputs, blockers=inputs):
+            cells = {variable: self._cell(variable) for variable in node.inputs}
+            cells |= {variable: self.cells.setdefault(variable, [None]) for variable in node.outputs}
+            step = _step(node, cells)
+            if varying.isdisjoint(node.inputs):
+                with np.errstate(all="ignore"):
+                    step()
+            else:
+                self.steps.append(step)
+                varying.update(node.outputs)
+
+    def __call__(self, *values: Array) -> list[Array]:
+        for variable, value in zip(self.inputs, values):
+            self.cells[variable][0] = value
+        with np.errstate(all="ignore"):
+            for step in self.steps:
+                step()
+        return [np.array(self._cell(variable)[0]) for variable in self.outputs]
+
+    def _cell(self, variable: Tensor) -> list[Any]:
+        if variable not in self.cells:
+            self.cells[variable] = [variable.data if isinstance(variable, Constant) else variable.get_value()]
+        return self.cells[variable]
+
+
+def evaluate(expression: Tensor) -> Array:
+    return Interpreted([], [expression])()[0]
+
+
+def _step(node: Any, cells: dict[Tensor, list[Any]]) -> Any:
+    if not isinstance(node.op, OpFromGraph):
+        return node.op.make_thunk(node, cells, {variable: [False] for variable in cells}, [], impl="py")
+    inner = Interpreted(node.op.inner_inputs, node.op.inner_outputs)
+
+    def step() -> None:
+        for variable, value in zip(node.outputs, inner(*(cells[variable][0] for variable in node.inputs))):
+            cells[variable][0] = value
+
+    return step

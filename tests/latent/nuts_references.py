@@ -1,0 +1,143 @@
+"""Long NUTS runs that expectation propagation is held to, and the script that makes them.
+
+python tests/latent/nuts_references.py make [case ...]   # about an hour of one core for them all
+python tests/latent/nuts_references.py report            # EP's largest misses, as a table
+"""
+
+import logging
+import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
+from multiprocessing import get_context
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import scipy.sparse as sp
+from scipy.special import expit
+
+import carpm
+from carpm import compat
+from carpm.models.recipe import recipe_of
+
+FOLDER = Path(__file__).parent.parent / "data" / "nuts"
+DRAWS = 7000  # in each of four chains
+FIELDS = ["bym2", "icar", "leroux", "car", "sar", "none"]
+COUNTS = ["poisson", "negative_binomial", "zero_inflated_poisson", "binomial"]
+MAPS = ["nc_sids", "sparse", "tokyo"]
+# Every family of counts meets every field, and every family and every field meets every map.
+CASES = [
+    *(f"{MAPS[(i + j) % 3]}-{family}-{field}" for i, family in enumerate(COUNTS) for j, field in enumerate(FIELDS)),
+    *(f"binary-bernoulli-{field}" for field in FIELDS),
+    "sparse-poisson-bym2",
+    "tokyo-poisson-bym2",
+    "nc_sids-gaussian-bym2",
+    "untidy-poisson-bym2",
+]
+
+
+@cache
+def simulated():
+    """A 12 × 12 grid, a pair and an island, with a smooth risk. Three areas in five have no case."""
+    rng = np.random.default_rng(0)
+    W = carpm.Neighbors(sp.block_diag([carpm.Neighbors.lattice(12, 12).sparse, [[0, 1], [1, 0]], [[0]]]))
+    down, across = np.divmod(np.arange(W.n), 12)
+    x, size = rng.normal(size=W.n), rng.integers(10, 90, W.n)
+    effect = np.sin(down / 2) * np.cos(across / 3) + 0.4 * rng.normal(size=W.n)
+    counts, flags = rng.poisson(size * np.exp(-4.7 + 0.4 * x + effect)), rng.binomial(1, expit(x + 2 * effect - 0.5))
+    return pd.DataFrame({"x": x, "size": size, "count": counts, "flag": flags}), W
+
+
+def build(case):
+    name, family, field = case.split("-")
+    options = {"family": family, "field": field}
+    if name in ("sparse", "binary"):
+        (data, W), formula, size = simulated(), "count ~ x" if name == "sparse" else "flag ~ x", "size"
+    elif name == "tokyo":
+        data, W = carpm.datasets.load(name), carpm.datasets.neighbors(name)
+        # For the binomial, a death rate of one in a hundred stands in for the population.
+        data, formula, size = data.assign(size=(100 * data.eb2564).round()), "db2564 ~ OCC_TEC + UNEMP", "size"
+    else:
+        data, W = carpm.datasets.load("nc_sids"), carpm.datasets.neighbors("nc_sids")
+        formula, size = "SID74 ~ I(NWBIR74 / BIR74)", "BIR74"
+    if name == "untidy":  # two rows for most areas, none for one, counts under 3 hidden, and the user's priors
+        years = [data[[f"SID{y}", f"BIR{y}"]].set_axis(["y", "size"], axis=1).assign(year=y) for y in (74, 79)]
+        data, formula, size = pd.concat(years).drop(index="37001").reset_index(), "y ~ C(year)", "size"
+        data["y"] = data.y.where(data.y > 2)
+        priors = {"beta": pm.Normal.dist([-6, 0], [1, 0.1]), "sigma": pm.HalfNormal.dist(1), "rho": pm.Beta.dist(2, 1)}
+        options |= {"area": "FIPS", "censored": (0, 2), "priors": priors}
+    if family == "gaussian":
+        formula = "np.sqrt((SID74 + 0.5) / BIR74) ~ I(NWBIR74 / BIR74)"
+    elif family != "bernoulli":
+        options["trials" if family == "binomial" else "exposure"] = size
+    if family == "zero_inflated_poisson" and name == "sparse":
+        options["priors"] = {"psi": pm.Beta.dist(2, 2)}
+    return carpm.models.glmm(formula, data, W, **options)
+
+
+def statistics(model, fit):
+    """For each value of each variable, and of η: the mean, the sd, and the 2.5%, 50% and 97.5% points."""
+    draws = {name: v.to_numpy().reshape(v.shape[0] * v.shape[1], -1) for name, v in fit.posterior.data_vars.items()}
+    draws.pop("y_missing", None)
+    draws["eta"] = recipe_of(model).predictor(draws, slice(None))
+    if "alpha" in draws:  # which has no mean
+        draws["alpha"] = np.log(draws["alpha"])
+    return {
+        name: np.vstack([x.mean(axis=0), x.std(axis=0), np.quantile(x, [0.025, 0.5, 0.975], axis=0)]).astype("float32")
+        for name, x in draws.items()
+    }
+
+
+def make(case):
+    warnings.simplefilter("ignore")
+    logging.disable(logging.WARNING)
+    model = build(case)
+    fit = carpm.sample(model, DRAWS, random_seed=1, progressbar=False, cores=1, tune=500)
+    scalars = [name for name in ("beta", "sigma", "rho", "alpha", "psi", "noise") if name in fit.posterior]
+    ess = min(float(values.min()) for values in az.ess(fit, var_names=scalars).data_vars.values())
+    run = {"loo": compat.loo(fit)["elpd_loo"], "ess": ess, "divergences": int(fit.sample_stats["diverging"].sum())}
+    np.savez_compressed(FOLDER / f"{case}.npz", **statistics(model, fit), **run)
+    print(case, run, flush=True)
+
+
+def misses(case, draws=10_000):
+    """EP's largest misses, in posterior standard deviations, by variable; its miss in leave-one-out; and the fit.
+
+    Where a variable has no variance, its median and a quarter of its interval stand for the mean and the sd.
+    """
+    model, reference = build(case), np.load(FOLDER / f"{case}.npz")
+    fit, found = carpm.sample(model, draws, method="ep", random_seed=1, progressbar=False), {}
+    orders = recipe_of(model).moment_orders()
+    for name, ours in statistics(model, fit).items():
+        theirs = reference[name]
+        heavy = name != "alpha" and np.min(orders.get(name, np.inf)) <= 4
+        centre, sd = (3, (theirs[4] - theirs[2]) / 3.92) if heavy else (0, theirs[1])
+        errors = np.abs(ours - theirs) / sd
+        found[name] = {"mean": errors[centre].max(), "ends": errors[[2, 4]].max()}
+    densities = fit.log_likelihood["y"].to_numpy()
+    loo = -np.log(np.exp(-densities).mean(axis=(0, 1))).sum()
+    return pd.DataFrame(found).T, loo - float(reference["loo"]), fit
+
+
+def report(cases):
+    warnings.simplefilter("ignore")
+    print("| case | means | 2.5% and 97.5% points | leave-one-out | reference's ESS |\n| --- | --- | --- | --- | --- |")
+    for case in cases:
+        table, loo, fit = misses(case)
+        worst = " | ".join(f"{table[column].max():.3f} ({table[column].idxmax()})" for column in table)
+        ess = float(np.load(FOLDER / f"{case}.npz")["ess"])
+        print(f"| {case} | {worst} | {loo:+.2f} | {ess:,.0f} | {fit.posterior.attrs['doubts']}", flush=True)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["make"]:
+        FOLDER.mkdir(exist_ok=True)
+        with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+            list(pool.map(make, sys.argv[2:] or CASES))
+    elif sys.argv[1:2] == ["report"]:
+        report(sys.argv[2:] or CASES)
+    else:
+        sys.exit(__doc__)
