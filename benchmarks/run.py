@@ -1,9 +1,10 @@
-"""Time carpm and its peers side by side, and print the ratios. It takes about half an hour.
+"""Time carpm and its peers side by side, and print the ratios. It takes about an hour.
 
-    python benchmarks/run.py [south] [ml] [large] [million] [bym2] [reading]
+    python benchmarks/run.py [south] [ml] [large] [million] [bym2] [reading] [ep] [ep_large] [nuts]
 
 Each workload runs in a process of its own with empty compilation caches, so its time includes compiling
-and its memory is its own. It needs carpm's `test` extra, and for two of the peers R with spatialreg.
+and its memory is its own. It needs carpm's `test` extra,
+and for some peers R with spatialreg and TMB, or pylgm 0.6.1.
 """
 
 import json
@@ -12,22 +13,29 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from importlib.util import find_spec
 from pathlib import Path
 
 CHILD = """
-import json, resource, sys, workloads
-result = getattr(workloads, sys.argv[1])(*json.loads(sys.argv[2]))
+import importlib, json, resource, sys
+module, _, name = sys.argv[1].rpartition(".")
+result = getattr(importlib.import_module(module or "workloads"), name)(*json.loads(sys.argv[2]))
 unit = 1 if sys.platform == "darwin" else 1024
 print("\\n" + json.dumps(result | {"gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9}))
 """
 REF_ICAR = {"seconds": 54.0, "ess": 228.0}  # ref.ICAR 2.0.2 on two cores: a stated baseline, not run here
+RELEASE = "5343809"
 Result = dict[str, float]
 
 
-def measure(workload: str, *arguments: object, timeout: float | None = None, cache: str | None = None) -> Result:
+def measure(
+    workload: str, *arguments: object, timeout: float | None = None, cache: str | None = None, source: str = ""
+) -> Result:
+    """`source` is a folder with another version of carpm."""
     with tempfile.TemporaryDirectory() as empty:
         cache = cache or empty
         environment = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
+        environment |= {"PYTHONPATH": source} if source else {}
         command = [sys.executable, "-c", CHILD, workload, json.dumps(arguments)]
         try:
             done = subprocess.run(
@@ -59,20 +67,20 @@ def rate(result: Result) -> float:
     return result["ess"] / result["seconds"]
 
 
-def has_r() -> bool:
+def has_r(package: str = "spatialreg") -> bool:
     found = (
         shutil.which("Rscript")
-        and not subprocess.run(["Rscript", "-e", "library(spatialreg)"], capture_output=True).returncode
+        and not subprocess.run(["Rscript", "-e", f"library({package})"], capture_output=True).returncode
     )
     if not found:
-        print("  R with spatialreg is absent, so that peer is skipped.")
+        print(f"  R with {package} is absent, so that peer is skipped.")
     return bool(found)
 
 
-def first_and_again(workload: str, *arguments: object) -> list[float]:
+def first_and_again(workload: str, *arguments: object, source: str = "") -> list[float]:
     """ESS/s with empty caches, and then in a new process that finds them filled."""
     with tempfile.TemporaryDirectory() as cache:
-        return [rate(measure(workload, *arguments, cache=cache)) for _ in range(2)]
+        return [rate(measure(workload, *arguments, cache=cache, source=source)) for _ in range(2)]
 
 
 def south() -> None:
@@ -143,8 +151,40 @@ def reading() -> None:
     report("Reading and matching: time for 1,000,000 areas over 100,000", big / small, "near 10")
 
 
+def ep() -> None:
+    with tempfile.TemporaryDirectory() as cache:
+        measure("count_workloads.fit", "south", "ep", cache=cache)  # the first run, which compiles
+        south, carolina = (measure("count_workloads.fit", name, "ep", 6, cache=cache) for name in ("south", "nc_sids"))
+    tmb = measure("count_workloads.tmb")["seconds"] if has_r("TMB") else None
+    pylgm = measure("count_workloads.pylgm")["seconds"] if find_spec("pylgm") else None
+    for key, when in (("seconds", "in a new process"), ("later", "later in that process")):
+        if tmb:
+            report(f"South by EP, {when}: time over TMB's", south[key] / tmb, "0.5")
+        if pylgm:
+            report(f"North Carolina by EP, {when}: pylgm's time over ours", pylgm / carolina[key], "50")
+
+
+def ep_large() -> None:
+    with tempfile.TemporaryDirectory() as cache:
+        measure("count_workloads.fit", "20000", "ep", cache=cache)  # fills the cache
+        ours = measure("count_workloads.fit", "100000", "ep", cache=cache)["seconds"]
+    unit = measure("factorisation", 100_000, "qdldl")["seconds"]
+    report("100,000 areas by EP: factorisations", ours / unit, "500, under 3 GB")
+
+
+def nuts() -> None:
+    with tempfile.TemporaryDirectory() as released:
+        archive = subprocess.run(
+            ["git", "archive", RELEASE, "carpm"], cwd=Path(__file__).parent.parent, capture_output=True, check=True
+        )
+        subprocess.run(["tar", "-x", "-C", released], input=archive.stdout, check=True)
+        ours, theirs = (first_and_again("count_workloads.fit", "south", "auto", source=s) for s in ("", released))
+    for k, run in enumerate(("first", "second")):
+        report(f"South by NUTS, {run} run: ESS/s over that of commit {RELEASE}", ours[k] / theirs[k], "3")
+
+
 if __name__ == "__main__":
-    groups = {group.__name__: group for group in (south, ml, large, million, bym2, reading)}
+    groups = {group.__name__: group for group in (south, ml, large, million, bym2, reading, ep, ep_large, nuts)}
     if set(sys.argv[1:]) - set(groups):
         sys.exit(__doc__)
     for name in sys.argv[1:] or groups:

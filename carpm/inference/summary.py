@@ -1,5 +1,7 @@
 """A table of a fit's parameters."""
 
+from contextlib import nullcontext
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -7,7 +9,7 @@ import arviz as az
 import numpy as np
 import pandas as pd
 
-from carpm.base import Array, check_level, listing, warn
+from carpm.base import Array, Workers, check_level, listing, usable_cores, warn
 from carpm.compat import Fit
 from carpm.inference import fits
 from carpm.inference.records import moment_orders
@@ -62,15 +64,23 @@ def summary(fit: Fit, var_names: list[str] | None = None, level: float = 0.95) -
 def posterior_table(draws: Array, index: Any, level: float, orders: Array | float = np.inf) -> pd.DataFrame:
     """Moments are finite only below their `orders`."""
     check_level(level)
-    ordered = np.array(draws.T, dtype=float, order="C")
-    mean, sd = ordered.mean(axis=1), ordered.std(axis=1)
-    ordered.sort(axis=1)  # several times quicker than np.quantile's partition
-    quantiles = []
-    for probability in (0.5, 0.5 - level / 2, 0.5 + level / 2):
-        left, share = divmod(probability * (len(draws) - 1), 1)
-        below, above = ordered[:, int(left)], ordered[:, min(int(left) + 1, len(draws) - 1)]
-        quantiles.append(np.where(np.isnan(ordered[:, -1]), np.nan, below + share * (above - below)))
+    probabilities = np.array([0.5, 0.5 - level / 2, 0.5 + level / 2])
+    blocks = np.array_split(draws.T, 1 + draws.size // 2**17)
+    with Workers(usable_cores()) if len(blocks) > 8 else nullcontext() as workers:
+        describe = partial(_described, probabilities)
+        parts = workers.map_here(describe, blocks, "Summarising") if workers else map(describe, blocks)
+        *quantiles, mean, sd = np.hstack(list(parts))
     return table_of(quantiles, mean, sd, index, orders)
+
+
+def _described(probabilities: Array, rows: Array) -> Array:
+    """Each row's quantiles, mean and standard deviation. A sort is several times quicker than np.quantile."""
+    ordered, last = np.array(rows, dtype=float, order="C"), rows.shape[1] - 1
+    ordered.sort(axis=1)
+    left, share = np.divmod(probabilities * last, 1)
+    below, above = (ordered[:, np.minimum(left.astype(int) + step, last)] for step in (0, 1))
+    quantiles = np.where(np.isnan(ordered[:, -1:]), np.nan, below + share * (above - below))
+    return np.vstack([quantiles.T, ordered.mean(axis=1), ordered.std(axis=1)])
 
 
 def table_of(quantiles: list[Array], mean: Array, sd: Array, index: Any, orders: Array | float) -> pd.DataFrame:

@@ -9,12 +9,14 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 
 from carpm.base import Array, CarpmError, checkpoint
-from carpm.latent.expectation_propagation import Approximation, Problem, Tilted, approximate
+from carpm.latent.expectation_propagation import Approximation, Problem, approximate
 from carpm.latent.hyperposterior import HyperPosterior
 from carpm.latent.model import LatentModel
 from carpm.latent.proposal import clusters
+from carpm.latent.tilted import Tilted
 
 FEWEST_GROUPS, MOST_GROUPS = 8, 96
 BLOCK = 32  # draws that are made together
@@ -59,7 +61,7 @@ class GroupSampler:
         found = solved(group.problem)
         self.model, self.group, self.approximation = model, group, found
         self.mean_and_slopes = np.vstack([np.concatenate(found.next_mean), group.node_slopes @ node_means]).T
-        self.polynomial = _cornish_fisher(found.tilted) if model.rows.family.counts else None
+        self.polynomial = _cornish_fisher(found.tilted)
 
     def pilot(self) -> dict[str, Array]:
         """A few draws at the centre, to show the shapes and the spread."""
@@ -78,17 +80,12 @@ class GroupSampler:
     def _draw(self, u: Array, offsets: Array, rng: np.random.Generator) -> dict[str, Array]:
         model, system, gaussian = self.model, self.model.system, self.approximation.gaussian
         z, gamma = gaussian.deviations(rng, len(u))
-        scores = np.zeros((len(gaussian.eta), len(u)))
-        if self.polynomial is not None:
-            sd = np.sqrt(gaussian.variance)[:, None]
-            standard = np.clip(gaussian.predictor(z, gamma) / sd, -FARTHEST, FARTHEST)
-            for coefficient in self.polynomial[:, :, None] / sd:
-                scores *= standard
-                scores += coefficient
+        scores = gaussian.predictor(z, gamma)
+        _skew(scores, np.sqrt(gaussian.variance) if self.polynomial.any() else np.ones(len(scores)), self.polynomial)
         # Where the prior alone matters, covariance × precision is the identity, and a term is simply rescaled.
         scales = model.scales(self.group.centre)[:, None]
         ratios = np.clip(model.scales(u) / scales, 1 / LARGEST_RATIO, LARGEST_RATIO)
-        forces = system.prior_product(gaussian.coefficients, z)
+        forces = gaussian.prior_precision @ z
         for block, ratio in zip(system.blocks, ratios):
             forces[block] *= ratio - 1
         z_move, gamma_move = gaussian.response(scores, forces)
@@ -116,6 +113,17 @@ def largest_skewness(model: LatentModel, approximation: Approximation) -> float:
     correlations = gaussian.residual_basis @ gaussian.root @ (root.T / np.linalg.norm(root, axis=1))
     of_beta = skewness / gaussian.variance**1.5 @ correlations**3
     return float(np.abs([*of_beta, *(model.rows.sum_by_area(skewness) if model.terms else skewness)]).max())
+
+
+@njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
+def _skew(deviations: Array, sd: Array, polynomial: Array) -> None:
+    """Overwrite each row's deviations of η with the gradients that would move that row alone by its polynomial."""
+    for i in range(len(deviations)):
+        cubic, quadratic, linear, constant = polynomial[0, i], polynomial[1, i], polynomial[2, i], polynomial[3, i]
+        scale = 1 / sd[i]
+        for k in range(deviations.shape[1]):
+            z = min(max(deviations[i, k] * scale, -FARTHEST), FARTHEST)
+            deviations[i, k] = (((cubic * z + quadratic) * z + linear) * z + constant) * scale
 
 
 def _cornish_fisher(tilted: Tilted) -> Array:

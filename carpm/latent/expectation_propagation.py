@@ -1,19 +1,18 @@
 """Expectation propagation at one value of θ, with all the sites updated at once (Minka 2001; Cseke and Heskes 2011)."""
 
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermegauss
 
 from carpm.base import Array, checkpoint
 from carpm.latent.gaussian import LatentGaussian, LatentSystem, Sites
 from carpm.latent.observations import Observations
+from carpm.latent.tilted import Tilted, tilted_moments
 from carpm.linalg.factor import NotPositiveDefinite
 
 TOLERANCE = 2e-3  # of the squared distance, in standard deviations, that one more sweep would move the posterior
 WARM_SWEEPS, COLD_SWEEPS, NEWTON_STEPS = 12, 80, 60
-LARGEST_STEP = 2.0  # in η
+LARGEST_STEP = 2.0  # in η, or in its standard deviations if those are larger
 
 
 class Start(NamedTuple):
@@ -30,16 +29,6 @@ class Problem(NamedTuple):
     coefficients: Array
     auxiliary: float
     start: Start
-
-
-class Tilted(NamedTuple):
-    """For each row, the marginal of η with its site replaced by its likelihood, in the marginal's own units."""
-
-    log_total: Array  # of the likelihood over site(η)/site(the marginal's mean)
-    mean: Array
-    variance: Array
-    skewness: Array
-    excess_kurtosis: Array
 
 
 class Approximation(NamedTuple):
@@ -122,7 +111,8 @@ def _iterated(problem: Problem, sites: Sites, sweeps: int) -> Approximation | No
         best = found if best is None or found.distance < best.distance else best
         # Sites that all move at once can overshoot together.
         damping = max(damping / 2, 0.1) if found.distance > 0.8 * last_distance else min(1.3 * damping, 1.0)
-        move = np.abs(found.gaussian.predictor(*found.next_mean) - found.gaussian.eta).max()
+        gaussian = found.gaussian
+        move = np.abs((gaussian.predictor(*found.next_mean) - gaussian.eta) / np.sqrt(1 + gaussian.variance)).max()
         step, last_distance = min(damping, LARGEST_STEP / move), found.distance
         sites = Sites(*(old + step * (new - old) for old, new in zip(sites, found.next_sites)))
     return best
@@ -134,7 +124,7 @@ def _sweep(problem: Problem, sites: Sites) -> Approximation:
         zeros = np.zeros_like(gaussian.eta)
         tilted = Tilted(rows.log_density(gaussian.eta, problem.auxiliary), zeros, zeros + 1, zeros, zeros)
         return Approximation(gaussian, tilted, sites, gaussian.mean, 0.0)
-    tilted, variance = _tilted(rows, problem.auxiliary, gaussian), gaussian.variance
+    tilted, variance = tilted_moments(rows, problem.auxiliary, gaussian), gaussian.variance
     # A likelihood that is not log-concave may ask for a negative precision. Then only the mean is matched.
     added = np.maximum((1 / np.maximum(tilted.variance, 0.05) - 1) / variance, -(1 - 1e-6) * sites.precision)
     scores = tilted.mean / np.sqrt(variance) * (1 + added * variance)
@@ -142,30 +132,3 @@ def _sweep(problem: Problem, sites: Sites) -> Approximation:
     z, gamma = (part[:, 0] for part in gaussian.response(scores[:, None]))
     distance = scores @ gaussian.predictor(z, gamma) + np.square(added * variance).sum() / 2
     return Approximation(gaussian, tilted, next_sites, (gaussian.mean[0] + z, gaussian.mean[1] + gamma), distance)
-
-
-def _tilted(rows: Observations, auxiliary: float, gaussian: LatentGaussian) -> Tilted:
-    """By Gauss-Hermite quadrature on the marginal, since under a flat prior the cavity may have no variance."""
-    sd, sites = np.sqrt(gaussian.variance), gaussian.sites
-    nodes, log_weights = _gauss_hermite(
-        10 if sd.max() < 0.4 else 16 if sd.max() < 0.8 else 24 if sd.max() < 1.5 else 64
-    )
-    parts = np.array_split(nodes, min(len(nodes), 1 + len(nodes) * (len(sd) + rows.range_values.size) // 2**19))
-    logs = np.vstack([rows.log_density(gaussian.eta + part[:, None] * sd, auxiliary) for part in parts])
-    site_terms = np.array([np.ones_like(sd), -sites.score(gaussian.eta) * sd, sites.precision * gaussian.variance])
-    logs += np.column_stack([log_weights, nodes, nodes**2 / 2]) @ site_terms
-    top = logs.max(axis=0)
-    logs -= top
-    total, *sums = np.vander(nodes, 5, increasing=True).T @ np.exp(logs, out=logs)
-    mean, second, third, fourth = np.array(sums) / total
-    square = mean**2
-    variance = second - square
-    skewness = (third - mean * (3 * second - 2 * square)) / (variance * np.sqrt(variance))
-    kurtosis = (fourth - 4 * mean * third + square * (6 * second - 3 * square)) / variance**2
-    return Tilted(top + np.log(total), mean, variance, skewness, kurtosis - 3)
-
-
-@cache
-def _gauss_hermite(count: int) -> tuple[Array, Array]:
-    nodes, weights = hermegauss(count)
-    return nodes, np.log(weights / weights.sum())

@@ -39,6 +39,10 @@ class Family(ABC):
     @abstractmethod
     def draw(self, rng: np.random.Generator, eta: Array, size: Array, auxiliary: Any) -> Array: ...
 
+    def raw_eta(self, y: Array, size: Array) -> Array:
+        """The η of a row's own rate, with half a case added. For a family of counts."""
+        return np.log((y + 0.5) / size)
+
     def initial_auxiliary(self, y: Array) -> float:
         return 1.0
 
@@ -145,6 +149,9 @@ class Binomial(Family):
     def initial_eta(self, y: Array, size: Array) -> Array:
         overall = (y.sum() + 0.5) / (size.sum() + 1)
         return np.log((y + overall) / (size - y + 1 - overall))
+
+    def raw_eta(self, y: Array, size: Array) -> Array:
+        return np.log((y + 0.5) / (size - y + 0.5))
 
     def log_density(self, y: Array, eta: Array, size: Array, auxiliary: Any) -> Array:
         return y * eta - size * np.logaddexp(0, eta) + (gammaln(size + 1) - gammaln(y + 1) - gammaln(size - y + 1))

@@ -43,7 +43,7 @@ class LatentSystem:
         self.blocks = [slice(start, stop) for start, stop in pairwise(ends)]
         self.values = [slice(start, start + term.design.shape[1]) for start, term in zip(ends, terms)]
         self.size = size = int(ends[-1]) + sum(len(term.pins) for term in terms)
-        self.Z, self.matrices, self.log_constant = sp.csr_array((len(X), size)), [], 0.0
+        self.Z, matrices, self.log_constant = sp.csr_array((len(X), size)), [], 0.0
         constraints, is_companion, identity = (
             [sp.csr_array((0, size))],
             np.zeros(size, bool),
@@ -52,7 +52,7 @@ class LatentSystem:
         for term, values, block in zip(terms, self.values, self.blocks):
             place, weight = identity[values], term.matrices[0].diagonal().mean() or 1.0
             copying_error = place[term.pins] - identity[values.stop : block.stop]
-            self.matrices += [place.T @ M @ place for M in term.matrices] + [weight * copying_error.T @ copying_error]
+            matrices += [place.T @ M @ place for M in term.matrices] + [weight * copying_error.T @ copying_error]
             self.Z = self.Z + term.design @ place
             constraints.append(term.constraints @ place)
             is_companion[values.stop : block.stop] = True
@@ -61,17 +61,21 @@ class LatentSystem:
         if C.shape[0]:
             self.log_constant += Pencil([C @ C.T], "qdldl").factor([1.0]).logdet() / 2
         self.Z_T = sp.csr_array(self.Z.T)
-        self._lay_out(identity[ends[-1] :].T @ C, np.arange(size) >= ends[-1], is_companion)
+        self._lay_out(matrices, identity[ends[-1] :].T @ C, np.arange(size) >= ends[-1], is_companion)
         self._set_border(X, beta_prior)
 
-    def _lay_out(self, constraint_rows: Sparse, is_multiplier: Array, is_companion: Array) -> None:
+    def _lay_out(
+        self, matrices: list[Sparse], constraint_rows: Sparse, is_multiplier: Array, is_companion: Array
+    ) -> None:
         """Find the linear maps from the prior's coefficients and the sites' precisions to the matrix's entries."""
-        parts = [*self.matrices, constraint_rows + constraint_rows.T]
+        parts = [*matrices, constraint_rows + constraint_rows.T]
         whole = sp.csr_array(sum(map(abs, parts), abs(self.Z_T) @ abs(self.Z) + sp.eye_array(self.size)))
         self.pattern = SaddlePattern(whole, is_multiplier, is_companion)
         i, j = (index.astype("int64") for index in sp.triu(whole, format="coo").coords)
         self.places, self.multiplicity = self.pattern.places(i, j), 2.0 - (i == j)
-        self.prior_entries = np.array([sp.csr_array(part)[i, j] if len(i) else i for part in parts], dtype=float)
+        self.prior_entries = _entries(parts, i, j)
+        self.prior_pattern = sp.csr_array(sum(map(abs, matrices), sp.csr_array((self.size, self.size))))
+        self.prior_values = _entries(matrices, *self.prior_pattern.tocoo().coords)
         self.site_entries = sp.csr_array(self.Z_T[i].multiply(self.Z_T[j]))
         self.site_entries_T = sp.csr_array(self.site_entries.T)
 
@@ -86,9 +90,14 @@ class LatentSystem:
             self.log_constant += np.linalg.slogdet(prior.precision)[1] / 2
         self.log_constant += np.linalg.slogdet(self.to_beta)[1]
 
-    def prior_product(self, coefficients: Array, z: Array) -> Array:
-        """The sparse variables' prior precision times the columns of z."""
-        return sum((c * (matrix @ z) for c, matrix in zip(coefficients, self.matrices)), np.zeros_like(z))
+    def prior_precision(self, coefficients: Array) -> Sparse:
+        """Of the sparse variables."""
+        pattern = self.prior_pattern
+        return sp.csr_array((coefficients @ self.prior_values, pattern.indices, pattern.indptr), pattern.shape)
+
+
+def _entries(matrices: list[Sparse], i: Array, j: Array) -> Array:
+    return np.array([sp.csr_array(M)[i, j] if len(i) else i for M in matrices], float).reshape(len(matrices), len(i))
 
 
 class LatentGaussian:
@@ -98,7 +107,7 @@ class LatentGaussian:
     """
 
     def __init__(self, system: LatentSystem, coefficients: Array, sites: Sites) -> None:
-        self.system, self.coefficients, self.sites = system, coefficients, sites
+        self.system, self.prior_precision, self.sites = system, system.prior_precision(coefficients), sites
         entries = np.append(coefficients, 1) @ system.prior_entries + system.site_entries @ sites.precision
         self.factor = SaddleFactor(system.pattern, system.places, entries)
         weighted = np.column_stack([system.basis * sites.precision[:, None], sites.information])
@@ -107,7 +116,7 @@ class LatentGaussian:
         self.absorbed = np.ascontiguousarray(solved[:, :-1])
         self.residual_basis = system.basis - system.Z @ self.absorbed
         schur = (self.residual_basis.T * sites.precision) @ self.residual_basis + system.beta_prior.precision
-        schur += self.absorbed.T @ system.prior_product(coefficients, self.absorbed)
+        schur += self.absorbed.T @ (self.prior_precision @ self.absorbed)
         try:
             self.root = np.linalg.inv(np.linalg.cholesky(schur)).T  # of the coefficients' covariance
         except np.linalg.LinAlgError:
@@ -118,7 +127,9 @@ class LatentGaussian:
         self.eta = self.predictor(*self.mean)
 
     def predictor(self, z: Array, gamma: Array) -> Array:
-        return self.system.Z @ z + self.system.basis @ gamma
+        eta = self.system.Z @ z
+        eta += self.system.basis @ gamma
+        return eta
 
     @cached_property
     def variance(self) -> Array:
@@ -130,7 +141,7 @@ class LatentGaussian:
     def log_volume(self) -> float:
         """log ∫ prior × Π site(η)/site(the mean of η), less half the terms' log|Q|."""
         (z, gamma), prior = self.mean, self.system.beta_prior
-        quadratic = z @ self.system.prior_product(self.coefficients, z)
+        quadratic = z @ (self.prior_precision @ z)
         quadratic += (gamma - prior.mean) @ prior.precision @ (gamma - prior.mean)
         return self.system.log_constant + np.log(np.diag(self.root)).sum() - (self.factor.logdet() + quadratic) / 2
 
@@ -140,9 +151,13 @@ class LatentGaussian:
         if forces is not None:
             right += forces
         gamma = self.root @ (self.root.T @ (self.system.basis.T @ scores - self.absorbed.T @ right))
-        return self.factor.solve(right) - self.absorbed @ gamma, gamma
+        z = self.factor.solve(right)
+        z -= self.absorbed @ gamma
+        return z, gamma
 
     def deviations(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
         """Columns of draws, less the mean."""
         gamma = self.root @ rng.standard_normal((len(self.root), count))
-        return self.factor.colour(rng.standard_normal((self.system.size, count))) - self.absorbed @ gamma, gamma
+        z = self.factor.colour(rng.standard_normal((self.system.size, count)))
+        z -= self.absorbed @ gamma
+        return z, gamma

@@ -116,7 +116,9 @@ class HyperPosterior(Explorer):
         probes.append(np.array([prior.modes[0] for prior in priors]))
         far = np.unique(np.reshape([u for u in probes if _is_far(u, modes)], (-1, self.d)), axis=0)
         for probe, value in zip(far, self.evaluate(far)):
-            if value > modes[0].value - NEGLIGIBLE and _is_far(probe, modes):
+            if value < first.value - NEGLIGIBLE or not _is_far(probe, modes):
+                continue
+            if value > self.evaluate((first.u + probe)[None] / 2)[0] - 1:  # it is not just down the first one's slope
                 found = find_mode(self.evaluate, probe)
                 modes += [found] if _is_far(found.u, modes) else []
         top = max(mode.value for mode in modes)

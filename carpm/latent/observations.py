@@ -32,6 +32,9 @@ class Observations:
     def by_area(self) -> Sparse:
         return indicators(self.areas, self.n)
 
+    def subset(self, rows: Array) -> "Observations":
+        return Observations(self.family, self.low[rows], self.high[rows], self.size[rows], self.areas[rows], self.n)
+
     def sum_by_area(self, range_values: Array) -> Array:
         """Sum the last axis from rows to areas."""
         return (self.by_area @ range_values.T).T

@@ -35,10 +35,12 @@ def _is_covered(posterior: HyperPosterior) -> bool:
 
 
 def _has_two_modes(posterior: HyperPosterior, k: int) -> bool:
-    """Whether the marginal density in u has a valley of half the height of the peaks on both sides."""
+    """Whether the marginal density in u has a valley well below the peaks on both sides."""
     u, weights = posterior.pool.points[:, k], posterior.pool.weights
     ends = np.quantile(u, [0.002, 0.998], weights=weights, method="inverted_cdf")
-    density = gaussian_filter1d(np.histogram(u, 60, tuple(ends), weights=weights)[0], 2)
-    lower_peak = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
+    masses, squares = (np.histogram(u, 60, tuple(ends), weights=w)[0] for w in (weights, weights**2))
+    density, noise = gaussian_filter1d(masses, 2), np.sqrt(gaussian_filter1d(squares, 2) / 7)
+    surely = density - 2 * noise
+    lower_peak = np.minimum(np.maximum.accumulate(surely), np.maximum.accumulate(surely[::-1])[::-1])
     below = np.cumsum(density)
-    return bool(((density < lower_peak / 2) & (below > LEAST_MODE) & (below < 1 - LEAST_MODE)).any())
+    return bool(((density < 0.7 * lower_peak) & (below > LEAST_MODE) & (below < 1 - LEAST_MODE)).any())

@@ -51,15 +51,16 @@ class SaddleFactor:
         return float(np.log(np.abs(self.pivots)).sum())
 
     def solve(self, right: Array) -> Array:
-        """The inverse times the columns of a matrix."""
-        return self._substituted(np.array(right, order="C"), np.ones(self.pattern.n, dtype=bool))
+        """The inverse times the columns of a matrix, which it overwrites."""
+        return self._substituted(np.ascontiguousarray(right), np.ones(self.pattern.n, dtype=bool))
 
     def colour(self, noise: Array) -> Array:
-        """Turn columns of white noise into draws from N(0, M⁻¹) given Cx = 0.
+        """Overwrite columns of white noise with draws from N(0, M⁻¹) given Cx = 0.
 
         A multiplier gets no noise of its own, but the value that cancels the others' part in its constraint.
         """
-        return self._substituted(noise * np.sqrt(np.maximum(self.pivots, 0))[:, None], self.pattern.is_multiplier)
+        noise *= np.sqrt(np.maximum(self.pivots, 0))[:, None]
+        return self._substituted(noise, self.pattern.is_multiplier)
 
     def selected_inverse(self, places: Array) -> Array:
         inverse = np.empty(self.pattern.size)

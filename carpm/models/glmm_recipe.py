@@ -138,7 +138,11 @@ class GLMMRecipe(Recipe):
 
     def area_rates(self, samples: Samples, adjusted: bool) -> Array:
         """Each area's rate, averaged by size over its own rows; or if it has none or is `adjusted`, over the map's."""
-        return np.hstack([self._rates(block, adjusted).T for block in self._blocks(samples, "Averaging rates")]).T
+        rates, done = np.empty((len(samples["beta"]), self.rows.n), order="F"), 0
+        for block in self._blocks(samples, "Averaging rates"):
+            rates[done : done + len(block["beta"])] = self._rates(block, adjusted)
+            done += len(block["beta"])
+        return rates
 
     def by_area(self, samples: Samples) -> dict[str, Array]:
         """The quantities whose marginals stand in for the draws by area."""

@@ -1,0 +1,80 @@
+"""What run.py times for counts: from a frame and a fresh graph to 4,000 draws and the table of risks."""
+
+import shutil
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import scipy.io
+from workloads import QUIET, scored, simulated, south
+
+import carpm
+
+FORMULA = "HOM80 ~ RD80 + PS80"
+TMB = """
+suppressMessages(library(TMB)); invisible(compile("bym2.cpp")); dyn.load(dynlib("bym2"))
+d <- read.csv("data.csv"); R <- as(Matrix::readMM("R.mtx"), "generalMatrix"); n <- nrow(d)
+once <- function() {
+  data <- list(y = d$HOM80, log_exposure = log(3 * d$PO80), X = model.matrix(~ RD80 + PS80, d), R = R)
+  start <- list(beta = c(log(sum(d$HOM80) / sum(3 * d$PO80)), 0, 0), log_sigma = -1, logit_rho = 0,
+                u = numeric(n), v = numeric(n))
+  model <- MakeADFun(data, start, list(u = factor(c(NA, 2:n))), random = c("u", "v"), DLL = "bym2", silent = TRUE)
+  fit <- nlminb(model$par, model$fn, model$gr)
+  sdreport(model)
+  exp(fit$par[["log_sigma"]])
+}
+seconds <- system.time(sigma <- once())[["elapsed"]]
+cat("\\n", seconds, sigma)
+"""
+
+
+def problem(name: str) -> tuple[pd.DataFrame, object, str, object]:
+    if name == "south":
+        data, A = south()
+        return data, A, FORMULA, 3 * data["PO80"]
+    if name == "nc_sids":
+        data = carpm.datasets.load(name)
+        return data, carpm.Neighbors.contiguity(data).sparse, "SID74 ~ I(NWBIR74 / BIR74)", data["BIR74"]
+    return *simulated(int(name)), "count ~ x1 + x2", None
+
+
+def fit(name: str, method: str, repeats: int = 1) -> dict[str, float]:
+    """The first time in a process includes loading Numba's cache. `later` is the median of any more."""
+    (data, A, formula, exposure), results = problem(name), []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        model = carpm.models.glmm(formula, data, carpm.Neighbors(A, data.index), exposure=exposure)
+        found = carpm.sample(model, method=method, **QUIET)
+        carpm.relative_risk(model, found)
+        results.append(scored(found, start, ["beta", "sigma", "rho"]) | {"sigma": float(found.posterior.sigma.mean())})
+        del found
+    return results[0] | ({"later": float(np.median([r["seconds"] for r in results[1:]]))} if repeats > 1 else {})
+
+
+def tmb() -> dict[str, float]:
+    """The Laplace point estimate with sdreport. Neither the C++ compilation nor the field's scaling is timed."""
+    data, A = south()
+    with tempfile.TemporaryDirectory() as name:
+        shutil.copy(Path(__file__).parent / "bym2.cpp", name)
+        data[["HOM80", "PO80", "RD80", "PS80"]].to_csv(Path(name) / "data.csv")
+        scipy.io.mmwrite(Path(name) / "R.mtx", carpm.IntrinsicStructure.from_graph(A).scaled().matrix)
+        output = subprocess.run(["Rscript", "-e", TMB], cwd=name, capture_output=True, text=True, check=True)
+    return dict(zip(("seconds", "sigma"), map(float, output.stdout.split()[-2:])))
+
+
+def pylgm() -> dict[str, float]:
+    from pylgm import IID, LGM, Besag, Fixed, Hyperparameter, PCPrecision, Poisson
+
+    data, A, _, exposure = problem("nc_sids")
+    ids = np.array(data.index, dtype=str)
+    columns = {"y": data["SID74"], "x": data["NWBIR74"] / data["BIR74"], "offset": np.log(exposure), "area": ids}
+    frame = pd.DataFrame(columns).reset_index(drop=True)
+    start = time.perf_counter()
+    graph = {str(area): ids[A[[i]].indices].tolist() for i, area in enumerate(ids)}
+    smooth, rough = (Hyperparameter(name, initial=10.0, prior=PCPrecision(1.0, 0.01)) for name in ("smooth", "rough"))
+    predictor = Fixed("1 + x") + Besag("u", "area", graph, smooth) + IID("v", "area", rough)
+    LGM("y", Poisson(), predictor, offset="offset").fit(frame, engine="laplace", hyperparameters="integrate")
+    return {"seconds": time.perf_counter() - start}

@@ -1,0 +1,75 @@
+"""The moments of each row's tilted distribution: its marginal, with its site replaced by its likelihood.
+
+The quadrature is on the marginal, since under a flat prior the cavity may have no variance.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+
+from carpm.base import Array
+from carpm.latent.gaussian import LatentGaussian
+from carpm.latent.observations import Observations
+
+WIDE_FROM = 1.2  # standard deviation of η, past which Gauss-Hermite nodes step over the likelihood's edge
+WIDE_NODES, WIDE_RANGE = 64, 9.0
+
+
+class Tilted(NamedTuple):
+    """In the marginal's own standard units."""
+
+    log_total: Array  # of the likelihood over site(η)/site(the marginal's mean)
+    mean: Array
+    variance: Array
+    skewness: Array
+    excess_kurtosis: Array
+
+
+def tilted_moments(rows: Observations, auxiliary: float, gaussian: LatentGaussian) -> Tilted:
+    sd, sites, mean = np.sqrt(gaussian.variance), gaussian.sites, gaussian.eta
+    # The log of 1/site is linear · z + square · z².
+    linear, square = -sites.score(mean) * sd, sites.precision * gaussian.variance / 2
+    widest = sd[sd < WIDE_FROM].max(initial=0)
+    z, log_weights = _gauss_hermite(10 if widest < 0.4 else 14 if widest < 0.8 else 20)
+    logs = _log_densities(rows, auxiliary, lambda part: mean + z[part, None] * sd, len(z))
+    logs += np.column_stack([log_weights, z, z**2]) @ np.array([np.ones_like(sd), linear, square])
+    moments = _moments(logs, lambda weights: np.vander(z, 5, increasing=True).T @ weights)
+    if (wide := sd >= WIDE_FROM).any():
+        moments[:, wide] = _of_wide_rows(rows.subset(wide), auxiliary, mean[wide], sd[wide], linear[wide], square[wide])
+    return Tilted(*moments)
+
+
+def _of_wide_rows(rows: Observations, auxiliary: float, mean: Array, sd: Array, linear: Array, square: Array) -> Array:
+    """The trapezoid rule, on nodes that are close where the likelihood falls away and that spread out like sinh."""
+    edge, scale = np.clip((rows.family.raw_eta(rows.high, rows.size) - mean) / sd, -4, 4), 1.5 / sd
+    t = np.linspace(*(np.arcsinh((end - edge) / scale) for end in (-WIDE_RANGE, WIDE_RANGE)), WIDE_NODES)
+    z = edge + scale * np.sinh(t)
+    logs = _log_densities(rows, auxiliary, lambda part: mean + z[part] * sd, len(z))
+    logs += np.log((t[1] - t[0]) * scale * np.cosh(t) / np.sqrt(2 * np.pi)) + z * (linear + (square - 0.5) * z)
+    return _moments(logs, lambda weights: np.cumprod([weights, z, z, z, z], axis=0).sum(axis=1))
+
+
+def _log_densities(rows: Observations, auxiliary: float, eta_at: Callable[[Array], Array], count: int) -> Array:
+    """At a few nodes at a time, so that memory stays small."""
+    parts = np.array_split(np.arange(count), min(count, 1 + count * (len(rows.low) + rows.range_values.size) // 2**19))
+    return np.vstack([rows.log_density(eta_at(part), auxiliary) for part in parts])
+
+
+def _moments(logs: Array, power_sums: Callable[[Array], Array]) -> Array:
+    top = logs.max(axis=0)
+    logs -= top
+    sums = power_sums(np.exp(logs, out=logs))
+    mean, second, third, fourth = sums[1:] / sums[0]
+    variance = second - mean**2
+    skewness = (third - mean * (3 * second - 2 * mean**2)) / (variance * np.sqrt(variance))
+    kurtosis = (fourth - 4 * mean * third + mean**2 * (6 * second - 3 * mean**2)) / variance**2
+    return np.array([top + np.log(sums[0]), mean, variance, skewness, kurtosis - 3])
+
+
+@cache
+def _gauss_hermite(count: int) -> tuple[Array, Array]:
+    nodes, weights = hermegauss(count)
+    return nodes, np.log(weights / weights.sum())
