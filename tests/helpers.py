@@ -84,6 +84,10 @@ def nuts(model, **options):
     return carpm.sample(model, method="nuts", **{"random_seed": 1, "progressbar": False} | options)
 
 
+def ep(model, draws=1000, **options):
+    return carpm.sample(model, draws, method="ep", **{"random_seed": 1, "progressbar": False} | options)
+
+
 def flat(fit, name, group="posterior"):
     values = fit[group][name].to_numpy()
     return values.reshape(-1, *values.shape[2:])

@@ -5,7 +5,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from carpm.latent.hyperposterior import HyperPosterior
 
-MOST_SKEWNESS = 1.0  # that has been held to NUTS
+MOST_SKEWNESS = 0.5  # past this, the ends of an interval may miss by 0.15 standard deviations
 MOST_ERROR = 0.25  # of the spline at new nodes, as `HyperPosterior` weighs it
 NEGLIGIBLE = 7.0  # fall in the log posterior, past which a node does not matter
 LEAST_MODE = 0.02  # of the mass

@@ -15,6 +15,19 @@ from pytensor.graph.rewriting.basic import GraphRewriter
 _HOOKS: dict[str, list[Callable[[], Any]]] = {"numba": [], "jax": []}
 
 
+class StaysCompiled:
+    """For an Op in a compiled function. Unpickling links that again without rewriting it, so no hook would run."""
+
+    def __getstate__(self) -> tuple[dict[str, Any], bool]:
+        return self.__dict__, not _HOOKS["numba"]
+
+    def __setstate__(self, state: tuple[dict[str, Any], bool]) -> None:
+        attributes, has_met_numba = state
+        self.__dict__.update(attributes)
+        if has_met_numba:
+            _run_hooks("numba")
+
+
 def when_compiling_for(back_end: str, hook: Callable[[], Any]) -> None:
     _HOOKS[back_end].append(hook)
 
@@ -31,8 +44,12 @@ class _RunHooks(GraphRewriter):
         self.back_end = back_end
 
     def apply(self, fgraph: Any) -> None:
-        while _HOOKS[self.back_end]:
-            _HOOKS[self.back_end].pop()()
+        _run_hooks(self.back_end)
+
+
+def _run_hooks(back_end: str) -> None:
+    while _HOOKS[back_end]:
+        _HOOKS[back_end].pop()()
 
 
 for _name in _HOOKS:

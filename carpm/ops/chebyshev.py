@@ -12,10 +12,10 @@ from pytensor.graph.op import Op
 from pytensor.link.c.op import COp
 from pytensor.tensor.blockwise import Blockwise
 
-import carpm.ops.backends  # noqa: F401
 from carpm.base import Array
 from carpm.compat import Differentiable, Tensor
 from carpm.linalg.interpolant import ChebyshevTable, Interpolant
+from carpm.ops.backends import StaysCompiled
 
 
 class LazyConstant(Op):
@@ -34,7 +34,7 @@ class LazyConstant(Op):
         outputs[0][0] = np.asarray(self.compute(), dtype=float)
 
 
-class Chebyshev(Differentiable, COp):
+class Chebyshev(StaysCompiled, Differentiable, COp):
     """A row of piecewise Chebyshev series at one point.
 
     Each row of the table is a piece: its two ends, then its coefficients by degree and column.

@@ -11,17 +11,17 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.tensor.blockwise import Blockwise
 
-import carpm.ops.backends  # noqa: F401
 from carpm.base import Array, Sparse
 from carpm.compat import Differentiable, Tensor
 from carpm.linalg import kernels
 from carpm.linalg.symbolic import SymbolicFactor
+from carpm.ops.backends import StaysCompiled
 
 # For each kernel, how many of its first inputs are constants.
 CONSTANTS = {"matvec": 4, "cholesky": 1, "forward": 1, "backward": 1, "cholesky_adjoint": 1, "outer": 1}
 
 
-class Kernel(Differentiable, Op):
+class Kernel(StaysCompiled, Differentiable, Op):
     """One of the compiled sparse routines: vectors in, and a vector of `size` out."""
 
     __props__ = ("kernel", "size")

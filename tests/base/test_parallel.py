@@ -10,7 +10,7 @@ from functools import cache
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
-from helpers import CRIME, dataset
+from helpers import CRIME, dataset, ep
 
 import carpm
 from carpm import Neighbors, models
@@ -20,14 +20,15 @@ GRID = Neighbors.lattice(10, 10)
 
 @cache
 def serial():
-    return three_jobs(None)
+    return jobs(None)
 
 
-def three_jobs(executor):
+def jobs(executor):
     data, W = dataset("columbus")[0], Neighbors(dataset("columbus")[1])
     built = {name: getattr(models, name)(CRIME, data, W, logdet="sparse") for name in ("car", "sar", "icar")}
     return [
         carpm.model_probabilities(built, executor=executor),
+        carpm.area_summary(ep(models.glmm("CRIME.round() ~ INC", data, W), 100, executor=executor)),
         carpm.select_covariates("CRIME ~ INC + HOVAL + OPEN + PLUMB", data, W, executor=executor).models,
         carpm.calibrate(W, "icar", tau_c=0.5, replicates=110, draws=100, random_seed=1, executor=executor),
     ]
@@ -49,7 +50,7 @@ def test_executors_change_nothing(kind):
                 if kind == "threads"
                 else ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))
             )
-        found = three_jobs(stack.enter_context(executor))
+        found = jobs(stack.enter_context(executor))
     for parallel, expected in zip(found, serial()):
         pd.testing.assert_frame_equal(parallel, expected, check_exact=True)
 

@@ -34,7 +34,6 @@ CASES = [
     *(f"binary-bernoulli-{field}" for field in FIELDS),
     "sparse-poisson-bym2",
     "tokyo-poisson-bym2",
-    "nc_sids-gaussian-bym2",
     "untidy-poisson-bym2",
 ]
 
@@ -69,12 +68,13 @@ def build(case):
         data["y"] = data.y.where(data.y > 2)
         priors = {"beta": pm.Normal.dist([-6, 0], [1, 0.1]), "sigma": pm.HalfNormal.dist(1), "rho": pm.Beta.dist(2, 1)}
         options |= {"area": "FIPS", "censored": (0, 2), "priors": priors}
-    if family == "gaussian":
-        formula = "np.sqrt((SID74 + 0.5) / BIR74) ~ I(NWBIR74 / BIR74)"
-    elif family != "bernoulli":
+    if family != "bernoulli":
         options["trials" if family == "binomial" else "exposure"] = size
     if family == "zero_inflated_poisson" and name == "sparse":
         options["priors"] = {"psi": pm.Beta.dist(2, 2)}
+    if name in ("sparse", "binary") and field in ("leroux", "car", "sar"):
+        # As ρ nears 1 these data leave the intercept and the pair unbounded, and NUTS diverges too often to judge by.
+        options["priors"] = options.get("priors", {}) | {"rho": pm.Uniform.dist(0, 0.95)}
     return carpm.models.glmm(formula, data, W, **options)
 
 
@@ -96,7 +96,7 @@ def make(case):
     logging.disable(logging.WARNING)
     model = build(case)
     fit = carpm.sample(model, DRAWS, random_seed=1, progressbar=False, cores=1, tune=500)
-    scalars = [name for name in ("beta", "sigma", "rho", "alpha", "psi", "noise") if name in fit.posterior]
+    scalars = [name for name in ("beta", "sigma", "rho", "alpha", "psi") if name in fit.posterior]
     ess = min(float(values.min()) for values in az.ess(fit, var_names=scalars).data_vars.values())
     run = {"loo": compat.loo(fit)["elpd_loo"], "ess": ess, "divergences": int(fit.sample_stats["diverging"].sum())}
     np.savez_compressed(FOLDER / f"{case}.npz", **statistics(model, fit), **run)

@@ -18,43 +18,15 @@ from helpers import (
     frame,
     importance_error,
     nuts,
-    pieces,
     pointwise_loo,
 )
 from scipy import stats
-from scipy.special import expit, logsumexp
+from scipy.special import logsumexp
+from small_map import DATA, FAMILIES, FIELDS, SCALED, N, W, build, own_parameter, unit_covariance
 
 import carpm
 from carpm import CarpmError, IntrinsicStructure, Neighbors, models
 from carpm.models.recipe import recipe_of
-
-A = pieces()
-N, W = len(A), Neighbors(A, ids=range(len(A)))
-SCALED = dense.scaled_covariance(A, W.components.to_numpy())
-DATA = frame(N).assign(k=[0, 3, 1, 0, 9, 4, 2, 7, 0, 5, 1, 6], size=np.arange(9.0, 21), flag=[0, 1, 1, 0] * 3)
-# Options, and SciPy's density given η and the family's own parameter.
-FAMILIES = {
-    "poisson": ("k", {"exposure": "size"}, lambda y, eta, m, _: stats.poisson.logpmf(y, m * np.exp(eta))),
-    "negative_binomial": (
-        "k",
-        {"exposure": "size"},
-        lambda y, eta, m, a: stats.nbinom.logpmf(y, a, a / (a + m * np.exp(eta))),
-    ),
-    "zero_inflated_poisson": (
-        "k",
-        {"exposure": "size"},
-        lambda y, eta, m, psi: np.log(psi * stats.poisson.pmf(y, m * np.exp(eta)) + (1 - psi) * (y == 0)),
-    ),
-    "binomial": ("k", {"trials": "size"}, lambda y, eta, m, _: stats.binom.logpmf(y, m, expit(eta))),
-    "bernoulli": ("flag", {}, lambda y, eta, m, _: stats.bernoulli.logpmf(y, expit(eta))),
-    "gaussian": ("y", {}, lambda y, eta, m, s: stats.norm.logpdf(y, eta, s)),
-}
-FIELDS = ["bym2", "icar", "leroux", "car", "sar"]
-
-
-def build(family, field, data=DATA, **options):
-    response, sizes, _ = FAMILIES[family]
-    return models.glmm(f"{response} ~ x", data, W, family=family, field=field, **sizes, **options)
 
 
 def random_point(model, seed=0, **densities):
@@ -65,21 +37,6 @@ def random_point(model, seed=0, **densities):
     outputs = {v.name: v for v in model.unobserved_value_vars} | densities
     values = model.compile_fn(list(outputs.values()), inputs=model.value_vars, mode=PYTHON)(point)
     return point, dict(zip(outputs, values))
-
-
-def own_parameter(values):
-    return next((values[name] for name in ("alpha", "psi", "noise") if name in values), None)
-
-
-def unit_covariance(field, values):
-    if field in ("bym2", "icar"):
-        return SCALED
-    rho = values["rho"]
-    return (
-        np.linalg.inv(rho * dense.laplacian(A) + (1 - rho) * np.eye(N))
-        if field == "leroux"
-        else dense.covariance(field, A, rho)
-    )
 
 
 @pytest.mark.parametrize(("family", "field"), list(itertools.product(FAMILIES, [*FIELDS, None])))

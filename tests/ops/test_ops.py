@@ -9,11 +9,13 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+import scipy.sparse as sp
 from helpers import PYTHON, delaunay, frame
 from pytensor.compile.mode import Mode
 
 import carpm
 from carpm import ops
+from carpm.ops.sparse import matvec
 
 A = delaunay(25).toarray()
 X = np.column_stack([np.ones(25), frame(25).x])
@@ -68,12 +70,16 @@ def test_batches_and_second_derivatives():
 
 
 def at_half(pickled):
-    return [float(op(pt.constant(0.5, dtype="float64")).eval(mode=PYTHON)) for op in pickle.loads(pickled)]
+    warnings.filterwarnings("error", ".*object mode")
+    unpickled, function = pickle.loads(pickled)
+    return [*(float(op(pt.constant(0.5, dtype="float64")).eval(mode=PYTHON)) for op in unpickled), float(function(0.5))]
 
 
 @pytest.mark.slow
-def test_ops_survive_spawn():
-    pickled = pickle.dumps([make() for make, _ in CASES.values()])
+def test_ops_survive_spawn_and_stay_compiled():
+    x = pt.dscalar()
+    both = CASES["sparse"][0]()(x) + matvec(sp.csr_array(A), x * X[:, 1]).sum()
+    pickled = pickle.dumps(([make() for make, _ in CASES.values()], pytensor.function([x], both, mode="NUMBA")))
     with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
         assert pool.submit(at_half, pickled).result() == pytest.approx(at_half(pickled), rel=1e-12)
 

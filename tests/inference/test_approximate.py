@@ -1,0 +1,195 @@
+"""Expectation propagation as users meet it."""
+
+import signal
+import threading
+import time
+from concurrent.futures import CancelledError
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.compile.mode
+import pytest
+from helpers import assert_near, dataset, ep, flat, made_up_fit, no_warning, pointwise_loo
+from scipy import stats
+from small_map import DATA, FAMILIES, FIELDS, W, build
+
+import carpm
+from carpm import CarpmError, CarpmWarning, Neighbors, models
+from carpm.base import checkpoint
+from carpm.inference import approximate
+from carpm.latent import model as latent_model
+
+
+def sids(**options):
+    return models.glmm("SID74 ~ I(NWBIR74 / BIR74)", *dataset("nc_sids"), **{"exposure": "BIR74"} | options)
+
+
+@pytest.mark.parametrize(("family", "field"), list(zip(FAMILIES, [*FIELDS, None])))
+def test_a_fit_has_the_variables_of_the_model_and_compiles_nothing(family, field, monkeypatch, tmp_path):
+    response = FAMILIES[family][0]
+    model = build(family, field, DATA.assign(**{response: DATA[response].mask(DATA.index == 4)}))
+    expected = made_up_fit(model)
+    monkeypatch.setattr(pytensor.compile.mode.Mode, "optimizer", property(lambda _: pytest.fail("It compiled.")))
+    ep(model, 50).to_netcdf(str(tmp_path / "fit.nc"))
+    fit = az.from_netcdf(str(tmp_path / "fit.nc"))
+    for group in ("posterior", "log_likelihood", "observed_data"):
+        ours, theirs = ({name: v.dims for name, v in f[group].data_vars.items()} for f in (fit, expected))
+        assert ours == theirs
+    assert (fit.posterior.attrs["method"], fit.posterior.attrs["approximation"]) == ("ep", "expectation propagation")
+    assert np.isfinite(carpm.summary(fit)["median"]).all()
+
+
+def test_draws_are_independent_and_keep_the_constraints():
+    fit = ep(build("poisson", "bym2"))
+    for values in (flat(fit, "sigma"), flat(fit, "beta")[:, 1], flat(fit, "spatial")[:, 0]):
+        assert_near(stats.spearmanr(values[1:], values[:-1]).statistic, 0, len(values) ** -0.5)
+    field = flat(fit, "structured")
+    assert np.abs([field[:, :9].sum(axis=1), field[:, 9:11].sum(axis=1)]).max() < 1e-8
+
+
+def test_skewness_is_that_of_the_exact_posterior():
+    """With a flat intercept and no field, the rate is gamma. A normal would miss its ends by 0.2 sd."""
+    data = pd.DataFrame({"y": [1, 0, 2, 0, 1, 0, 3, 1]})
+    found = flat(ep(models.glmm("y ~ 1", data, field=None), 10_000), "beta")[:, 0]
+    exact, levels = stats.loggamma(8, loc=-np.log(8)), [0.025, 0.5, 0.975]
+    assert np.quantile(found, levels) == pytest.approx(exact.ppf(levels), abs=0.15 * exact.std())
+
+
+def test_threads_change_nothing(monkeypatch):
+    monkeypatch.setattr(approximate, "THREADS_FROM", 0)
+    one, three = (ep(sids(), 200, cores=cores) for cores in (1, 3))
+    for group in ("posterior", "log_likelihood"):
+        assert all(values.equals(three[group][name]) for name, values in one[group].data_vars.items())
+    assert not np.array_equal(flat(one, "beta"), flat(ep(sids(), 200, random_seed=2), "beta"))
+
+
+def test_ctrl_c_stops_the_threads_and_leaves_the_model_whole(monkeypatch):
+    model, solve, stopped, threads = sids(), latent_model._solve, [], threading.active_count()
+    once = threading.Lock()
+
+    def interrupted(problem):
+        if threading.current_thread() is threading.main_thread():
+            return solve(problem)
+        if once.acquire(blocking=False):
+            time.sleep(0.5)  # until the pool has started its threads
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        try:
+            for _ in range(3000):
+                checkpoint()
+                time.sleep(0.01)
+        except CancelledError:
+            stopped.append(True)
+            raise
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(approximate, "THREADS_FROM", 0)
+        patch.setattr(latent_model, "_solve", interrupted)
+        handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+        try:
+            ep(model, cores=2)
+        finally:
+            signal.signal(signal.SIGINT, handler)
+    assert stopped and threading.active_count() <= threads
+    assert np.array_equal(flat(ep(model, 50), "beta"), flat(ep(sids(), 50), "beta"))
+
+
+@pytest.mark.parametrize("censored", [None, (0, 2)])
+def test_marginals_stand_in_for_the_draws(censored, tmp_path):
+    data, graph = dataset("nc_sids")
+    data = data.assign(y=data.SID74.mask((data.SID74 < 3) & bool(censored)))
+    model = models.glmm("y ~ I(NWBIR74 / BIR74)", data, graph, exposure="BIR74", censored=censored)
+    whole = ep(model)
+    ep(model, per_area=False).to_netcdf(str(tmp_path / "fit.nc"))
+    small = az.from_netcdf(str(tmp_path / "fit.nc"))
+    assert "spatial" not in small.posterior
+    for table_of in (
+        lambda fit: carpm.area_summary(fit, threshold=0.1, level=0.8),
+        lambda fit: carpm.relative_risk(model, fit, 1.1),
+        lambda fit: carpm.relative_risk(model, fit, 0.002, baseline=1, adjusted=True),
+    ):
+        ours, theirs = table_of(small), table_of(whole)
+        assert ours.index.equals(theirs.index) and ours.columns.equals(theirs.columns)
+        # The draws are the same ones, so only the bins part them.
+        assert ours[["mean", "sd"]].to_numpy() == pytest.approx(theirs[["mean", "sd"]].to_numpy())
+        assert ((ours - theirs)[["median", "lower", "upper"]].abs().max(axis=1) < 0.1 * theirs.sd).all()
+        assert ours.exceedance.to_numpy() == pytest.approx(theirs.exceedance.to_numpy(), abs=0.01)
+
+
+def test_cavities_and_draws_give_the_same_leave_one_out():
+    model = sids()
+    fit = ep(model, 2500)
+    from_cavities = pointwise_loo(fit)[0]
+    from_draws = pointwise_loo(carpm.add_per_area(model, fit))[0]
+    assert not np.array_equal(from_cavities, from_draws)
+    assert from_cavities.sum() == pytest.approx(from_draws.sum(), abs=1)
+
+
+@pytest.mark.parametrize(
+    "priors",
+    [
+        lambda: {"beta": pm.StudentT.dist(3)},
+        lambda: {"beta": pm.Normal.dist(0, pm.HalfNormal.dist(1))},
+        lambda: {"sigma": pm.HalfNormal.dist(pm.Exponential.dist(1))},
+    ],
+)
+def test_other_priors_are_sent_to_nuts(priors):
+    with pytest.raises(CarpmError, match="method='nuts'"):
+        ep(build("poisson", "icar", priors=priors()))
+
+
+def test_other_models_are_sent_to_nuts():
+    with build("poisson", "icar") as changed:
+        pm.Potential("pull", -changed["sigma"])
+    with pm.Model() as own:
+        pm.Normal("x")
+    for model in (changed, own, models.car("y ~ x", DATA, W)):
+        with pytest.raises(CarpmError, match=r"(?i)nuts"):
+            ep(model)
+
+
+def test_ordinary_data_give_no_warning():
+    model = sids()
+    with no_warning():
+        assert ep(model).posterior.attrs["doubts"] == ""
+
+
+def one_case():
+    return models.glmm("y ~ 1", pd.DataFrame({"y": np.arange(36) == 7}).astype(int), Neighbors.lattice(6, 6))
+
+
+def two_modes():
+    parts = [pm.LogNormal.dist(np.log(centre), 0.1) for centre in (0.12, 0.4)]
+    return sids(field="icar", priors={"sigma": pm.Mixture.dist([0.5, 0.5], parts)})
+
+
+@pytest.mark.parametrize(
+    ("make", "patch", "message"),
+    [
+        (one_case, None, "skewness"),
+        (two_modes, None, "sigma has a second mode"),
+        (sids, ("carpm.latent.expectation_propagation.TOLERANCE", 0), "did not settle"),
+        (sids, ("carpm.latent.hyperposterior.MOST_NODES_PER_DIMENSION", 1), "do not cover"),
+    ],
+)
+def test_it_checks_itself(make, patch, message, monkeypatch):
+    if patch:
+        monkeypatch.setattr(*patch)
+        monkeypatch.setattr("carpm.latent.expectation_propagation.COLD_SWEEPS", 6)
+    with pytest.warns(CarpmWarning, match=f"{message}.*NUTS"):
+        assert message in ep(make(), 100).posterior.attrs["doubts"]
+
+
+def test_models_without_a_bayes_factor_are_refused():
+    poisson, wide = build("poisson", None), {"beta": pm.Normal.dist(0, 5)}
+    for other, message in [
+        (build("poisson", None, DATA.assign(k=DATA.k + 1)), "different responses"),
+        (models.glmm("k ~ 1", DATA, W, field=None, exposure="size"), "different designs"),
+        (build("poisson", None, priors=wide), "flat prior on β and a proper one"),
+        (models.glmm("k ~ x", DATA, W, family="gaussian"), "counts and a density"),
+        (models.car("k ~ x", DATA, W), "Gaussian template"),
+        (build("poisson", "icar", priors={"sigma": pm.HalfFlat.dist()}), "improper"),
+    ]:
+        with pytest.raises(CarpmError, match=message):
+            carpm.model_probabilities({"a": poisson, "b": other})

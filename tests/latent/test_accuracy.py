@@ -1,0 +1,168 @@
+"""Expectation propagation against dense algebra, brute force and long runs of NUTS."""
+
+import brute_force
+import dense
+import numpy as np
+import nuts_references
+import pandas as pd
+import pymc as pm
+import pytest
+import scipy.sparse as sp
+from helpers import assert_near, ep, flat, z_limit
+from scipy import stats
+from scipy.linalg import null_space
+from scipy.special import logsumexp, softmax
+from small_map import DATA, FAMILIES, FIELDS, N, W, build, effect_covariance, own_parameter
+
+import carpm
+from carpm import IntrinsicStructure, models
+from carpm.latent.expectation_propagation import Start, approximate
+from carpm.latent.families import Gaussian
+from carpm.latent.model import LatentModel
+from carpm.latent.observations import Observations
+from carpm.latent.terms import Term
+from carpm.models.recipe import recipe_of
+from carpm.structures.intrinsic import constraints_of
+
+PRIORS = {
+    "sigma": (lambda: pm.HalfNormal.dist(1), stats.halfnorm()),
+    "rho": (lambda: pm.Beta.dist(2, 3), stats.beta(2, 3)),
+    "alpha": (lambda: pm.Gamma.dist(3, 0.5), stats.gamma(3, scale=2)),
+    "psi": (lambda: pm.Beta.dist(4, 2), stats.beta(4, 2)),
+    "noise": (lambda: pm.LogNormal.dist(0, 0.4), stats.lognorm(0.4)),
+}
+OWN = {"negative_binomial": ["alpha"], "zero_inflated_poisson": ["psi"], "gaussian": ["noise"]}
+# Two areas have a second row, and one has none.
+ROWS = pd.concat([DATA, DATA.iloc[[1, 2]].assign(x=[0.3, -1])]).drop(index=6)
+X, Z = np.column_stack([np.ones(len(ROWS)), ROWS.x]), np.eye(N)[ROWS.index]
+
+
+def priors_for(family, field, points):
+    names = ([] if field is None else ["sigma"] if field == "icar" else ["sigma", "rho"]) + OWN.get(family, [])
+    grid = brute_force.prior_grid({name: PRIORS[name][1] for name in names}, points)
+    return {name: PRIORS[name][0]() for name in names}, *grid
+
+
+def assert_moments(draws, masses, means, variances):
+    """Draws are from a mixture, to within Monte Carlo error and a fiftieth of a standard deviation."""
+    mean = masses @ means
+    variance = masses @ (variances + (means - mean) ** 2) + 1e-14
+    slack, squares = 0.02 / z_limit(len(mean)), (draws - mean) ** 2
+    assert_near(draws.mean(axis=0), mean, np.sqrt(variance) * (len(draws) ** -0.5 + slack))
+    assert_near(squares.mean(axis=0), variance, squares.std(axis=0) / len(draws) ** 0.5 + 2 * slack * variance)
+
+
+@pytest.mark.parametrize(("field", "is_flat"), list(zip([*FIELDS, None], [True, False] * 3)))
+def test_the_gaussian_family_is_the_dense_answer(field, is_flat):
+    priors, grid, masses = priors_for("gaussian", field, 14)
+    mean, covariance = np.array([0.5, 0]), np.array([[1, 0.3], [0.3, 0.5]])
+    model = build(
+        "gaussian", field, ROWS, priors=priors | ({} if is_flat else {"beta": pm.MvNormal.dist(mean, covariance)})
+    )
+    covariances, noises = [effect_covariance(field, theta) for theta in grid], [theta["noise"] for theta in grid]
+    beta_prior = None if is_flat else (mean, np.linalg.inv(covariance))
+    evidence, masses, means, spreads = brute_force.gaussian_posterior(
+        ROWS.y.values, X, Z, covariances, noises, masses, beta_prior
+    )
+    assert carpm.log_marginal_likelihood(model) == pytest.approx(evidence, abs=0.01)
+    fit = ep(model, 5000)
+    for name in priors:
+        assert_moments(flat(fit, name)[:, None], masses, np.array([[theta[name]] for theta in grid]), 0)
+    draws = np.hstack([flat(fit, "beta"), flat(fit, "spatial") if field else np.zeros((20_000, N))])
+    # Each value, each row's η, and some mixtures of them all: the draws are joint.
+    combinations = np.vstack([np.eye(N + 2), np.hstack([X, Z]), np.random.default_rng(0).normal(size=(5, N + 2))])
+    variances = np.einsum("ij,njk,ik->ni", combinations, spreads, combinations, optimize=True)
+    assert_moments(draws @ combinations.T, masses, means @ combinations.T, np.abs(variances))
+
+
+def test_any_number_of_terms_with_constraints_are_the_dense_answer():
+    """A field, a second-order walk in time, and an effect for each group, some with no rows."""
+    rng, count = np.random.default_rng(0), 40
+    structures = [IntrinsicStructure.from_graph(W), IntrinsicStructure.random_walk(7, 2)]
+    matrices = [*(structure.matrix for structure in structures), sp.eye_array(5).tocsr()]
+    constraints = [*map(constraints_of, structures), (sp.csr_array((0, 5)), np.empty(0, int))]
+    terms, K, scales = [], 0, [0.7, 0.2, 1.3]
+    for M, pair, scale in zip(matrices, constraints, scales):
+        design = (
+            sp.diags_array(rng.normal(size=count))
+            @ sp.eye_array(M.shape[0]).tocsr()[rng.integers(1, M.shape[0], count)]
+        )
+        free = null_space(pair[0].toarray()) if len(pair[1]) else np.eye(5)
+        logdet = np.linalg.slogdet(free.T @ M @ free)[1]
+        terms.append(Term("x", design, lambda _, s=scale: s, [M], lambda _: [1], lambda _, v=logdet: v, *pair))
+        K = K + scale**2 * design @ dense.pinv(M.toarray()) @ design.T
+    y, X = rng.normal(size=count), rng.normal(size=(count, 2))
+    rows, u = Observations(Gaussian(), y, y, np.ones(count), np.arange(count), count), np.empty(0)
+    model = LatentModel(rows, X, None, terms, [], Start(y, 1.0))
+    found = approximate(model.problem(u, model.start))
+    evidence, _, (mean,), (spread,) = brute_force.gaussian_posterior(y, X, np.eye(count), [K], [1], [1])
+    to_eta = np.hstack([X, np.eye(count)])
+    assert found.log_likelihood() + model.half_logdet(u) == pytest.approx(evidence, abs=1e-9)
+    assert found.gaussian.eta == pytest.approx(to_eta @ mean, abs=1e-9)
+    assert found.gaussian.variance == pytest.approx(np.diag(to_eta @ spread @ to_eta.T), abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("family", "field", "is_censored"),
+    [
+        ("poisson", "bym2", False),
+        ("poisson", "car", True),
+        ("poisson", None, False),
+        ("negative_binomial", "icar", True),
+        ("zero_inflated_poisson", "icar", False),
+        ("binomial", "leroux", False),
+        ("bernoulli", "sar", False),
+    ],
+)
+def test_the_evidence_is_that_of_brute_force(family, field, is_censored):
+    (response, _, density), (priors, grid, masses) = FAMILIES[family], priors_for(family, field, 10)
+    y, size, hidden = ROWS[response].to_numpy(), ROWS["size"].to_numpy(), is_censored & (ROWS.k < 2).to_numpy()
+    options = {"priors": priors | {"beta": pm.Normal.dist(-1, 2)}, "censored": (0, 1) if is_censored else None}
+    model, rng, logs = build(family, field, ROWS.assign(k=ROWS.k.mask(hidden)), **options), np.random.default_rng(0), []
+    for theta in grid:
+
+        def log_likelihood(eta, own=own_parameter(theta)):  # noqa: B008
+            each = density(np.array([y * ~hidden, y * ~hidden + 1])[:, None], eta, size, own)
+            return np.where(hidden, np.logaddexp(*each), each[0])
+
+        covariance = 4 * X @ X.T + Z @ effect_covariance(field, theta) @ Z.T
+        logs.append(brute_force.log_integral(log_likelihood, -X.sum(axis=1), covariance, rng, 50_000 // len(grid)))
+    assert carpm.log_marginal_likelihood(model) == pytest.approx(logsumexp(logs, b=masses), abs=0.05)
+
+
+def test_a_flat_prior_is_the_limit_of_a_wide_one_and_probabilities_follow_the_evidence():
+    built = {
+        (family, field): build(family, field) for family in ("poisson", "negative_binomial") for field in ("icar", None)
+    }
+    table, wide = carpm.model_probabilities({" ".join(map(str, key)): m for key, m in built.items()}), 300
+    for key in built:
+        proper = carpm.log_marginal_likelihood(build(*key, priors={"beta": pm.Normal.dist(0, wide)}))
+        found = table.log_marginal_likelihood[" ".join(map(str, key))]
+        assert found == pytest.approx(proper + np.log(2 * np.pi * wide**2), abs=0.01)
+    assert table.probability.to_numpy() == pytest.approx(softmax(table.log_marginal_likelihood))
+
+
+def test_a_second_order_structure_leaves_its_slopes_to_beta():
+    structure, (priors, grid, masses) = IntrinsicStructure.thin_plate(3, 4), priors_for("gaussian", "icar", 20)
+    model = models.glmm("y ~ x", DATA, family="gaussian", field=structure, priors=priors)
+    unit, noises = dense.pinv(structure.scaled().matrix.toarray()), [theta["noise"] for theta in grid]
+    evidence, masses, means, spreads = brute_force.gaussian_posterior(
+        DATA.y.values,
+        recipe_of(model).design.X,
+        np.eye(N),
+        [theta["sigma"] ** 2 * unit for theta in grid],
+        noises,
+        masses,
+    )
+    assert carpm.log_marginal_likelihood(model) == pytest.approx(evidence, abs=0.01)
+    fit = ep(model, 5000)
+    assert_moments(np.hstack([flat(fit, "beta"), flat(fit, "spatial")]), masses, means, spreads.diagonal(0, 1, 2))
+
+
+@pytest.mark.slow
+@pytest.mark.one_version
+@pytest.mark.parametrize("case", nuts_references.CASES)
+def test_against_long_runs_of_nuts(case):
+    table, loo, _ = nuts_references.misses(case)
+    assert (table["mean"] < 0.05).all() and (table.ends < 0.15).all(), table
+    assert abs(loo) < 1
