@@ -42,8 +42,12 @@ def grouped(posterior: HyperPosterior, u: Array, rng: np.random.Generator) -> li
     else:
         count = int(np.clip(FEWEST_GROUPS + 12 * d * np.sqrt(u.var(axis=0).sum() / d) ** d, FEWEST_GROUPS, MOST_GROUPS))
         places = surrogate.coordinates(u)
-        memberships = sorted(clusters(places, np.ones(len(u)), count), key=len, reverse=True)
-    centres = [m[np.square(places[m] - places[m].mean(axis=0)).sum(axis=1).argmin()] for m in memberships]
+        memberships = clusters(places, np.ones(len(u)), count)
+    if model.terms:
+        scales = _felt_scales(posterior, u)
+        memberships = [part for members in memberships for part in _within_ratio(members, places, scales)]
+    memberships.sort(key=len, reverse=True)
+    centres = [_centre(members, places) for members in memberships]
     slopes = np.zeros((len(centres), 0, 1))
     if surrogate is not None:
         spans = places[centres][:, None, None] + 0.25 * np.array([np.eye(d), -np.eye(d)])
@@ -54,6 +58,27 @@ def grouped(posterior: HyperPosterior, u: Array, rng: np.random.Generator) -> li
         Group(m, u[m], u[c], model.problem(u[c], posterior.nearest(u[c]).start), places[m] - places[c], slope, seed)
         for m, c, slope, seed in zip(memberships, centres, slopes, seeds)
     ]
+
+
+def _centre(members: Array, places: Array) -> int:
+    return members[np.square(places[members] - places[members].mean(axis=0)).sum(axis=1).argmin()]
+
+
+def _felt_scales(posterior: HyperPosterior, u: Array) -> Array:
+    """The terms' scales at each draw, levelled off where even the most precise row could not tell them from zero."""
+    sites = posterior.nodes[posterior.heights().argmax()].start.sites
+    assert sites is not None
+    return np.hypot(posterior.model.scales(u).T, 0.2 / np.sqrt(sites.precision.max()))
+
+
+def _within_ratio(members: Array, places: Array, scales: Array) -> list[Array]:
+    """Split a group until no term's scale is far from that at its centre."""
+    ratios = scales[members] / scales[_centre(members, places)]
+    sides = (ratios > LARGEST_RATIO) * 1 - (ratios < 1 / LARGEST_RATIO)
+    if not sides.any():
+        return [members]
+    kinds = np.unique(sides, axis=0, return_inverse=True)[1].ravel()
+    return [part for kind in np.unique(kinds) for part in _within_ratio(members[kinds == kind], places, scales)]
 
 
 class GroupSampler:

@@ -11,7 +11,7 @@ from carpm.latent.gaussian import LatentSystem
 from carpm.latent.observations import Observations
 from carpm.latent.terms import Hyperparameter, NormalPrior, Term, Theta
 
-SMALLEST_CAVITY_SHARE = 1e-6  # below this, rounding spoils a leave-one-out density
+SMALLEST_CAVITY_SHARE = 1e-9  # below this, rounding spoils a leave-one-out density
 LOGIT_LIMIT, LOG_LIMIT = 25.0, 60.0  # how far u may go from zero, or from its guess
 
 

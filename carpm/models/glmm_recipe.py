@@ -107,13 +107,15 @@ class GLMMRecipe(Recipe):
     def log_likelihood(self, samples: Samples) -> LabelledDraws:
         """All of an area's rows together, with its own effect integrated out."""
         rows, parts, with_rows = self.rows, [], np.unique(self.rows.areas)
+        basis = orthonormal(self.description.X)[0]
+        has_free_level = self.user_priors.beta_is_flat and np.allclose(basis @ basis.sum(axis=0), 1)
         for block in self._blocks(samples, "Leave-one-out"):
             eta, auxiliary = self.predictor(block, self.used), self.auxiliary(block)
             if self.effect is None:
                 density = rows.sum_by_area(rows.log_density(eta, auxiliary))
             else:
                 score, weight = map(rows.sum_by_area, rows.score_and_information(eta, auxiliary))
-                shift = self.effect.leave_one_out_shift(block, score, weight)
+                shift = self.effect.leave_one_out_shift(block, score, weight, has_free_level)
                 density = rows.integrated(eta, auxiliary, *shift)
             parts.append(density[:, with_rows])
         return self.labelled_by_area(np.vstack(parts))

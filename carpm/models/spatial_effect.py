@@ -81,11 +81,14 @@ class SpatialEffect:
         noise = Term("unstructured", design, partial(loading, 1), [sp.eye_array(n)], lambda _: [1], lambda _: 0, *free)
         return [structured, noise] if self.is_bym2 else [structured]
 
-    def leave_one_out_shift(self, samples: Samples, score: Array, weight: Array) -> tuple[Array, Array]:
+    def leave_one_out_shift(
+        self, samples: Samples, score: Array, weight: Array, has_free_level: bool
+    ) -> tuple[Array, Array]:
         """The mean and variance of a change in each area's effect, given the others' effects and data.
 
         Under a constraint, moving one area shifts the rest a little; their likelihood, of which `score`
-        and `weight` are the derivatives, enters to second order.
+        and `weight` are the derivatives, enters to second order. A flat intercept, which `has_free_level` tells of,
+        moves to undo that shift. Otherwise large counts would all but forbid the move.
         """
         rho, x, null = samples.get("rho"), samples["structured"], self.field.null
         rho = None if rho is None else rho[:, None]
@@ -93,11 +96,14 @@ class SpatialEffect:
         product, diagonal = self.field.score(x, *self.theta(rho))
         gradient, precision, loading = -product, diagonal + 1e-300, structured
         if null is not None:
-            leverage = null.leverage()
-            shared_score, shared_weight = (part - null.project(part.T).T for part in (score, weight))
-            gradient = gradient + structured * (leverage * score - shared_score)
-            precision = precision + structured**2 * leverage * np.maximum(shared_weight - leverage * weight, 0)
-            loading = structured * (1 - leverage) * (leverage < 1 - 1e-9)
+            leverage, ones = null.leverage(), np.ones(x.shape[1])
+            level = has_free_level * (ones - null.project(ones)) / len(ones)
+            shared_score, shared_weight = (part - null.project(part.T).T - leverage * part for part in (score, weight))
+            other_score, other_weight = (part.sum(axis=1, keepdims=True) - part for part in (score, weight))
+            gradient = gradient + structured * (level * other_score - shared_score)
+            resistance = (leverage - 2 * level) * shared_weight + level**2 * other_weight
+            precision = precision + structured**2 * np.maximum(resistance, 0)
+            loading = structured * (1 - leverage + level) * (leverage < 1 - 1e-9)
         mean = loading * gradient / precision - (samples["spatial"] - structured * x)
         return mean, np.broadcast_to(loading**2 / precision + unstructured**2, mean.shape)
 

@@ -117,9 +117,17 @@ def test_marginals_stand_in_for_the_draws(censored, tmp_path):
         assert ours.exceedance.to_numpy() == pytest.approx(theirs.exceedance.to_numpy(), abs=0.01)
 
 
-def test_cavities_and_draws_give_the_same_leave_one_out():
-    model = sids()
-    fit = ep(model, 2500)
+@pytest.mark.parametrize("field", ["bym2", "icar"])
+def test_huge_counts_fix_their_rates_and_keep_their_leave_one_out(field):
+    """Each rate is then gamma, and the cavities and the draws are two ways to one density."""
+    down, across = np.divmod(np.arange(100), 10)
+    rng = np.random.default_rng(0)
+    y = rng.poisson(1e8 * np.exp(0.3 * np.sin(down / 2) * np.cos(across / 3) + 0.1 * rng.normal(size=100)))
+    model = models.glmm("y ~ 1", pd.DataFrame({"y": y}), Neighbors.lattice(10, 10), field=field)
+    fit = ep(model)
+    errors = (flat(fit, "beta") + flat(fit, "spatial") - np.log(y)) * np.sqrt(y)
+    assert_near(errors.mean(axis=0), 0, 4000**-0.5)
+    assert_near(errors.std(axis=0), 1, 8000**-0.5)
     from_cavities = pointwise_loo(fit)[0]
     from_draws = pointwise_loo(carpm.add_per_area(model, fit))[0]
     assert not np.array_equal(from_cavities, from_draws)

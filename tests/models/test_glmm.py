@@ -120,7 +120,8 @@ def test_log_likelihood_integrates_out_each_areas_effect(family, field):
 @pytest.mark.parametrize("field", ["bym2", "icar"])
 def test_leave_one_out_under_constraints_is_exact_for_a_gaussian_response(field):
     """Averaged over the field's exact conditional, 1/density must give the true leave-one-out density."""
-    recipe, rng, count = recipe_of(build("gaussian", field)), np.random.default_rng(0), 40_000
+    model = build("gaussian", field, priors={"beta": pm.Normal.dist(0, 1e-6)})
+    recipe, rng, count = recipe_of(model), np.random.default_rng(0), 40_000
     smooth, rough = (0.6, 0.3) if field == "bym2" else (0.6, 0.0)
     cov, y = smooth**2 * SCALED + (rough**2 + 1.5**2) * np.eye(N), DATA.y.to_numpy()
     u, v = rng.multivariate_normal(np.zeros(N), SCALED, count), rng.normal(size=(count, N))
