@@ -82,7 +82,7 @@ def approximated(
         bins = {} if per_area or recipe.effect is None else recipe.bins_around(pilot)
 
         def draw(group: Group) -> _Drawn:
-            sampler, histograms = GroupSampler(model, group, node_means), _histograms(bins)
+            sampler, histograms = GroupSampler(model, group, node_means), _histograms(bins, count)
             for members, latent in sampler.blocks():
                 variables = recipe.variables_of(latent)
                 for name, values in recipe.kept(variables, per_area).items():
@@ -92,7 +92,7 @@ def approximated(
             skewness = largest_skewness(model, sampler.approximation) * len(group.members) / count
             return _Drawn(histograms, skewness, sampler.approximation.has_settled)
 
-        totals, skewness, have_settled = _histograms(bins), 0.0, True
+        totals, skewness, have_settled = _histograms(bins, count), 0.0, True
         for drawn in workers.map_here(draw, groups, "Drawing"):
             skewness, have_settled = skewness + drawn.skewness, have_settled and drawn.has_settled
             for name, histogram in drawn.histograms.items():
@@ -102,8 +102,8 @@ def approximated(
     return Approximated(samples, log_likelihood, marginals, doubts(posterior, skewness, have_settled))
 
 
-def _histograms(bins: dict[str, Bins]) -> dict[str, Histogram]:
-    return {name: Histogram(edges) for name, edges in bins.items()}
+def _histograms(bins: dict[str, Bins], count: int) -> dict[str, Histogram]:
+    return {name: Histogram(edges, count) for name, edges in bins.items()}
 
 
 def _from_cavities(recipe: GLMMRecipe, posterior: HyperPosterior, u: Array) -> LabelledDraws | None:

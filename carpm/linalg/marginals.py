@@ -69,11 +69,11 @@ class Bins(NamedTuple):
 
 
 class Histogram:
-    """What is needed of draws that come a block at a time."""
+    """What is needed of draws that come a block at a time, up to `most` in all."""
 
-    def __init__(self, bins: Bins) -> None:
+    def __init__(self, bins: Bins, most: int) -> None:
         n = len(bins.centre)
-        self.bins, self.counts, self.count = bins, np.zeros((n, BINS), "uint32"), 0
+        self.bins, self.counts, self.count = bins, np.zeros((n, BINS), "uint16" if most < 2**16 else "uint32"), 0
         self.origin = np.exp(bins.centre) if bins.is_positive else bins.centre
         self.sums, self.ends = np.zeros((2, n)), np.array([np.full(n, np.inf), np.full(n, -np.inf)])
 

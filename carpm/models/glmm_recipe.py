@@ -163,7 +163,7 @@ class GLMMRecipe(Recipe):
         if self.effect is not None and "spatial" not in samples:
             return {}
         pilot = {name: values[:: 1 + len(values) // 64] for name, values in samples.items()}
-        histograms = {name: Histogram(bins) for name, bins in self.bins_around(pilot).items()}
+        histograms = {name: Histogram(bins, len(samples["beta"])) for name, bins in self.bins_around(pilot).items()}
         for block in self._blocks(samples, "Summarising"):
             for name, values in self.by_area(block).items():
                 histograms[name].add(values)

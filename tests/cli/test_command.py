@@ -152,6 +152,19 @@ def test_neighbor_rules(capsys, rule):
     assert status == 0 and f"{graph.sparse.nnz / 100:.1f} neighbours" in out
 
 
+def test_compare_takes_several_fields_and_families(tmp_path, capsys):
+    lists = ["--family", "poisson,negative_binomial", "--field", "icar,none"]
+    arguments = ["--exposure", "BIR74", "--method", "ep", "--draws", 100, "--out", tmp_path]
+    assert run(capsys, "compare", "nc_sids", "SID74 ~ 1", *lists, *arguments)[0] == 0
+    found = pd.read_csv(tmp_path / "comparison.csv", index_col="model").log_marginal_likelihood
+    assert len(found) == 4
+    for name, evidence in found.items():
+        family, field = name.rsplit("_", 1)
+        model = carpm.models.glmm("SID74 ~ 1", *dataset("nc_sids"), family=family, field=field, exposure="BIR74")
+        assert evidence == pytest.approx(carpm.log_marginal_likelihood(model), abs=1e-3)
+        assert az.from_netcdf(str(tmp_path / f"posterior_{name}.nc")).posterior.attrs["method"] == "ep"
+
+
 @pytest.mark.slow
 def test_glmm(tmp_path, capsys):
     arguments = [

@@ -123,6 +123,21 @@ def test_plain_pm_sample_under_spawn(columbus):
     assert carpm.add_per_area(model, fit).log_likelihood["y"].shape == (2, 700, 49)
 
 
+@pytest.mark.parametrize("logdet", ["eigenvalues", "qdldl"])
+def test_marginals_stand_in_for_the_fields_draws(columbus, logdet):
+    data, W = columbus
+    model = models.icar(CRIME, data.assign(CRIME=data.CRIME.mask(data.index == 5)), W, logdet=logdet)
+    small, draws = exact(model, 2500, per_area=False), flat(exact(model, 2500), "spatial")
+    assert "spatial" not in small.posterior
+    table, count = carpm.area_summary(small, threshold=1), len(draws)
+    assert_near(table["mean"].to_numpy(), draws.mean(axis=0), draws.std(axis=0) / count**0.5)
+    squares = (draws - draws.mean(axis=0)) ** 2
+    assert_near(table.sd.to_numpy() ** 2, squares.mean(axis=0), squares.std(axis=0) / count**0.5)
+    for column, level in zip(("lower", "median", "upper"), LEVELS):
+        assert_near((draws < table[column].to_numpy()).mean(axis=0), level, np.sqrt(level * (1 - level) / count))
+    assert_near(table.exceedance.to_numpy(), (draws > 1).mean(axis=0), 0.5 / count**0.5)
+
+
 def test_the_field_has_its_conditional_distribution():
     A, data = pieces(weighted=True), frame(12)
     H, X = dense.laplacian(A), np.column_stack([np.ones(12), data.x])

@@ -36,6 +36,17 @@ CASES = [
     "tokyo-poisson-bym2",
     "untidy-poisson-bym2",
 ]
+# Where it might break. There it must be as accurate, or warn.
+LIMITS = [
+    "sigma_2",
+    "sigma_4",
+    "binary_sigma_4",
+    "one_case",
+    "five_areas",
+    "half_zeros",
+    "low_counts_half_zeros",
+    "counts_1e8",
+]
 
 
 @cache
@@ -50,7 +61,27 @@ def simulated():
     return pd.DataFrame({"x": x, "size": size, "count": counts, "flag": flags}), W
 
 
+def at_limit(case):
+    rng, (down, across), W = np.random.default_rng(0), np.divmod(np.arange(100), 10), carpm.Neighbors.lattice(10, 10)
+    effect = np.sin(down / 2) * np.cos(across / 3) + 0.3 * rng.normal(size=100)
+    effect, is_poisson = effect / effect.std(), rng.random(100) < 0.5
+    wide, inflated = {"priors": {"sigma": pm.HalfNormal.dist(3)}}, {"family": "zero_inflated_poisson"}
+    y, options = {
+        "sigma_2": (rng.poisson(np.exp(2 * effect)), wide),
+        "sigma_4": (rng.poisson(np.exp(4 * effect)), wide),
+        "binary_sigma_4": (rng.binomial(1, expit(4 * effect)), wide | {"family": "bernoulli"}),
+        "one_case": (1 * (np.arange(100) == 7), {}),
+        "five_areas": ([3, 8, 1, 0, 12], {}),
+        "half_zeros": (rng.poisson(5 * np.exp(effect / 2)) * is_poisson, inflated),
+        "low_counts_half_zeros": (rng.poisson(np.exp(effect / 2)) * is_poisson, inflated),
+        "counts_1e8": (rng.poisson(1e8 * np.exp(effect / 5)), {}),
+    }[case]
+    return carpm.models.glmm("y ~ 1", pd.DataFrame({"y": y}), W if len(y) > 5 else W.lattice(1, 5), **options)
+
+
 def build(case):
+    if case in LIMITS:
+        return at_limit(case)
     name, family, field = case.split("-")
     options = {"family": family, "field": field}
     if name in ("sparse", "binary"):
@@ -136,8 +167,8 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["make"]:
         FOLDER.mkdir(exist_ok=True)
         with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-            list(pool.map(make, sys.argv[2:] or CASES))
+            list(pool.map(make, sys.argv[2:] or CASES + LIMITS))
     elif sys.argv[1:2] == ["report"]:
-        report(sys.argv[2:] or CASES)
+        report(sys.argv[2:] or CASES + LIMITS)
     else:
         sys.exit(__doc__)

@@ -2,6 +2,7 @@
 
 import tracemalloc
 
+import dense
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -37,6 +38,15 @@ def test_log_determinant_and_its_derivatives(back_end, graph, kind):
     first, second = sparse.traces(u)
     assert first == pytest.approx(g.sum(axis=1), abs=1e-4)
     assert second == pytest.approx((g**2).sum(axis=1), rel=1e-4)
+
+
+@each_back_end
+def test_the_supernodal_inverse_gives_the_dense_variances(back_end, monkeypatch):
+    monkeypatch.setattr(factor, "SUPERNODAL_FROM", 0)
+    monkeypatch.setattr(factor, "CHOLMOD_FROM", 0 if back_end == "cholmod" else np.inf)
+    A = delaunay(400)
+    expected = np.diag(dense.pinv(dense.laplacian(A.toarray())))
+    assert carpm.IntrinsicStructure.from_graph(A).variances() == pytest.approx(expected)
 
 
 def test_a_curve_refines_until_its_error_is_met():
