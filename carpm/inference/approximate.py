@@ -27,7 +27,7 @@ class Approximated(NamedTuple):
 
 class _Drawn(NamedTuple):
     histograms: dict[str, Histogram]
-    skewness: float
+    skewness: Array
     has_settled: bool
 
 
@@ -92,7 +92,7 @@ def approximated(
             skewness = largest_skewness(model, sampler.approximation) * len(group.members) / count
             return _Drawn(histograms, skewness, sampler.approximation.has_settled)
 
-        totals, skewness, have_settled = _histograms(bins, count), 0.0, True
+        totals, skewness, have_settled = _histograms(bins, count), np.zeros(2), True
         for drawn in workers.map_here(draw, groups, "Drawing"):
             skewness, have_settled = skewness + drawn.skewness, have_settled and drawn.has_settled
             for name, histogram in drawn.histograms.items():

@@ -65,10 +65,15 @@ def _centre(members: Array, places: Array) -> int:
 
 
 def _felt_scales(posterior: HyperPosterior, u: Array) -> Array:
-    """The terms' scales at each draw, levelled off where even the most precise row could not tell them from zero."""
+    """The terms' scales at each draw, levelled off where even the most precise row could not tell them from zero.
+
+    A dependence parameter counts as a scale too, since near its bounds it multiplies some variances without limit.
+    """
     sites = posterior.nodes[posterior.heights().argmax()].start.sites
     assert sites is not None
-    return np.hypot(posterior.model.scales(u).T, 0.2 / np.sqrt(sites.precision.max()))
+    model = posterior.model
+    is_dependence = [not h.is_variance and h.name != model.rows.family.auxiliary for h in model.hyperparameters]
+    return np.hstack([np.hypot(model.scales(u).T, 0.2 / np.sqrt(sites.precision.max())), np.exp(u[:, is_dependence])])
 
 
 def _within_ratio(members: Array, places: Array, scales: Array) -> list[Array]:
@@ -129,15 +134,22 @@ def solved(problem: Problem) -> Approximation:
     return found
 
 
-def largest_skewness(model: LatentModel, approximation: Approximation) -> float:
-    """Among the coefficients and the areas. That of a linear function is near Σ r³γ, over its correlations with η."""
+def largest_skewness(model: LatentModel, approximation: Approximation) -> Array:
+    """That which one row gives its own η; and that which many rows give a coefficient or an area together.
+
+    The skewness of a linear function is near Σ r³γ, over its correlations with η. Where many rows share in it, its
+    variance comes out too small by about half the square of that.
+    """
     gaussian, skewness = approximation.gaussian, approximation.tilted.skewness
     if not model.rows.family.counts:
-        return 0.0
+        return np.zeros(2)
     root = model.system.to_beta @ gaussian.root
     correlations = gaussian.residual_basis @ gaussian.root @ (root.T / np.linalg.norm(root, axis=1))
-    of_beta = skewness / gaussian.variance**1.5 @ correlations**3
-    return float(np.abs([*of_beta, *(model.rows.sum_by_area(skewness) if model.terms else skewness)]).max())
+    shared = np.abs(skewness / gaussian.variance**1.5 @ correlations**3).max()
+    if model.terms:
+        between_rows = model.rows.sum_by_area(skewness) ** 2 - model.rows.sum_by_area(skewness**2)
+        shared = max(shared, np.sqrt(np.abs(between_rows).max()))
+    return np.array([np.abs(skewness).max(), shared])
 
 
 @njit(cache=True, nogil=True, error_model="numpy", fastmath=True)

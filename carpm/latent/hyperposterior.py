@@ -9,18 +9,20 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.special import logsumexp, softmax
 from scipy.stats.qmc import Sobol
 
 from carpm.base import Array, CarpmError, Workers
 from carpm.latent.mode import Mode, find_mode
 from carpm.latent.model import LatentModel, Node
-from carpm.latent.proposal import Mixture
+from carpm.latent.proposal import Mixture, moments, whitened
 from carpm.latent.surrogate import NEGLIGIBLE, Coordinates, Surrogate
 
 TOLERANCE = 0.04  # of the spline's error in the log posterior, weighted by the root of the relative density
 MOST_NODES_PER_DIMENSION = 130
 POOL = 2**11  # points for each dimension, on which the spline's posterior is seen
+CELL = 0.6  # standard deviations, the side of a box in which the pool's mass is summed
 LOST_MASS = 2e-4  # that the bound on rejection may cut off
 
 
@@ -87,6 +89,7 @@ class HyperPosterior(Explorer):
     def __init__(self, model: LatentModel, workers: Workers) -> None:
         super().__init__(model, workers)
         self.error, first = 0.0, self.first_mode()
+        self.prior_modes = np.array([h.prior.modes[0] for h in model.hyperparameters])
         if self.d:
             self._refine(self._modes(first))
 
@@ -113,7 +116,7 @@ class HyperPosterior(Explorer):
         """That one, and any near the priors' own modes, where a conflict with the data makes one."""
         modes, priors = [first], [h.prior for h in self.model.hyperparameters]
         probes = [np.where(np.arange(self.d) == k, u, first.u) for k, prior in enumerate(priors) for u in prior.modes]
-        probes.append(np.array([prior.modes[0] for prior in priors]))
+        probes.append(self.prior_modes)
         far = np.unique(np.reshape([u for u in probes if _is_far(u, modes)], (-1, self.d)), axis=0)
         for probe, value in zip(far, self.evaluate(far)):
             if value < first.value - NEGLIGIBLE or not _is_far(probe, modes):
@@ -126,9 +129,9 @@ class HyperPosterior(Explorer):
 
     def _refine(self, modes: list[Mode]) -> None:
         means, roots = np.array([mode.u for mode in modes]), np.array([mode.root for mode in modes])
-        self.proposal = Mixture(np.full(len(modes), 1 / len(modes)), means, roots)
-        points = self.proposal.points(self._uniforms[:POOL])
-        self.coordinates = Coordinates(self.model, points, np.ones(POOL))
+        at_modes = Mixture(np.full(len(modes), 1 / len(modes)), means, roots)
+        self.proposal = at_modes.with_shelves(self.prior_modes)
+        self.coordinates = Coordinates(self.model, at_modes.points(self._uniforms[:POOL]), np.ones(POOL))
         top, unit = max(mode.value for mode in modes), np.eye(self.d)
         self.nodes = [node for node, height in zip(self.nodes, self.heights()) if height > top - NEGLIGIBLE]
         corners = [(unit[i] + sign * unit[j]) / 2**0.5 for i, j in combinations(range(self.d), 2) for sign in (1, -1)]
@@ -141,9 +144,10 @@ class HyperPosterior(Explorer):
             is_accurate = self.error < TOLERANCE and (earlier < 5 * TOLERANCE or earlier == np.inf)
             if is_accurate or len(self.nodes) + len(self.failures) > MOST_NODES_PER_DIMENSION * self.d:
                 return
-            chosen = self._gaps(max(2 * self.d + 2, len(self.nodes) // 5))
+            places, importance = self._importance()
+            chosen = self._gaps(max(2 * self.d + 2, len(self.nodes) // 5), places, importance)
             foretold, found = self.pool.log_posterior[chosen], self.evaluate(self.pool.points[chosen])
-            height = np.minimum(np.maximum(foretold, found) - self.surrogate.top, 0)
+            height = np.minimum(importance[chosen] + np.maximum(found - foretold, 0), 0)
             errors = np.where(np.isfinite(found), np.minimum(np.abs(found - foretold), 5), 5) * np.exp(height / 2)
             self.error, earlier = float(errors.max()), self.error
         self._follow()
@@ -158,20 +162,40 @@ class HyperPosterior(Explorer):
                 weights, size = self.pool.tempered(50 * self.d)
                 if size > len(weights) / 2.5 or attempt == 5 or (attempt and size > len(weights) / 6):
                     break
-                self.proposal = Mixture.fitted(self.pool.points, weights, size)
+                self.proposal = Mixture.fitted(self.pool.points, weights, size).with_shelves(self.prior_modes)
                 self.coordinates = Coordinates(self.model, self.pool.points[weights > 0], weights[weights > 0])
         except (np.linalg.LinAlgError, ValueError):
             raise _no_posterior() from None
 
-    def _gaps(self, count: int) -> list[int]:
-        """Points of the pool that are far from any node, for the density there."""
-        candidates = np.flatnonzero(self.pool.log_posterior > self.surrogate.top - NEGLIGIBLE / 2)
-        places = self.surrogate.coordinates(self.pool.points[candidates])
-        worth = np.exp(np.minimum(self.pool.log_posterior[candidates] - self.surrogate.top, 0) / 6)
-        distances, chosen = self.surrogate.tree.query(places)[0], []
+    def _importance(self) -> tuple[Array, Array]:
+        """The pool in the spline's coordinates, and the log of each point's relative density, there or in u.
+
+        A long shelf is low in u, but in those coordinates its mass lies in one spot.
+        """
+        heights = np.minimum(self.pool.log_posterior - self.surrogate.top, 0)
+        places, matters = np.zeros_like(self.pool.points), heights > -NEGLIGIBLE / 2
+        places[matters] = self.surrogate.coordinates(self.pool.points[matters])
+        cells = np.unique(np.floor(places[matters] / CELL), axis=0, return_inverse=True)[1].ravel()
+        masses = np.bincount(cells, self.pool.weights[matters]) + 1e-300
+        heights[matters] = np.maximum(heights[matters], np.log(masses / masses.max())[cells])
+        return places, heights
+
+    def _gaps(self, count: int, places: Array, importance: Array) -> list[int]:
+        """Points of the pool that are far from any node, for the density there.
+
+        Distance in u counts too, since the spline's coordinates may crowd a steep slope into a small space.
+        """
+        candidates, spread = np.flatnonzero(importance > -NEGLIGIBLE / 2), moments(self.pool.points, self.pool.weights)
+        points, nodes = (
+            whitened(u, *spread) for u in (self.pool.points[candidates], np.array([n.u for n in self.nodes]))
+        )
+        views = np.array([places[candidates], points])
+        distances = np.array([self.surrogate.tree.query(views[0])[0], KDTree(nodes).query(points)[0]])
+        heights = np.minimum(self.pool.log_posterior[candidates] - self.surrogate.top, 0)
+        worth, chosen = np.array([np.exp(importance[candidates] / 6), np.exp(heights / 4)]), []
         for _ in range(count):
-            chosen.append((distances * worth).argmax())
-            distances = np.minimum(distances, np.linalg.norm(places - places[chosen[-1]], axis=1))
+            chosen.append((distances * worth).max(axis=0).argmax())
+            distances = np.minimum(distances, np.linalg.norm(views - views[:, chosen[-1], None], axis=2))
         return candidates[chosen].tolist()
 
     def _pool(self, size: int) -> Pool:

@@ -8,7 +8,7 @@ from scipy.special import logit
 from carpm.base import Array
 
 COMPONENTS_PER_DIMENSION = 4
-WIDE_SHARE = 0.1
+WIDE_SHARE, SHELF_SHARE, SHELF_SD = 0.1, 0.12, 2.5
 SCALE = 0.62  # of a logistic variable, for a standard deviation of 1.12
 
 
@@ -31,6 +31,21 @@ class Mixture(NamedTuple):
             means.append(centre)
             covariances.append(1.5 * spread + 0.003 * covariance)
         return cls(np.array(shares), np.array(means), np.linalg.cholesky(covariances))
+
+    def with_shelves(self, prior_modes: Array) -> Self:
+        """More components, which reach to the prior in each dimension and in all.
+
+        As a variance nears zero the likelihood levels off, and leaves a low, long shelf that may hold much of the mass.
+        """
+        mean, between = moments(self.means, self.shares)
+        sd = np.sqrt(np.diag(between) + self.shares @ np.square(self.roots).sum(axis=2))
+        is_wide = np.unique(np.vstack([np.eye(len(mean)), np.ones(len(mean))]), axis=0)
+        means = np.where(is_wide, (mean + prior_modes) / 2, mean)
+        sds = np.where(is_wide, SHELF_SD + np.abs(mean - prior_modes) / 2, 1.5 * sd)
+        shares = np.append((1 - SHELF_SHARE) * self.shares, np.full(len(means), SHELF_SHARE / len(means)))
+        return type(self)(
+            shares, np.vstack([self.means, means]), np.vstack([self.roots, [np.diag(row) for row in sds]])
+        )
 
     def points(self, uniforms: Array) -> Array:
         """One for each row of uniform numbers, which have a column more than there are dimensions."""

@@ -3,15 +3,17 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+from carpm.base import Array
 from carpm.latent.hyperposterior import HyperPosterior
 
-MOST_SKEWNESS = 0.5  # past this, the ends of an interval may miss by 0.15 standard deviations
+# From one row, and from many together. Past these, the ends of an interval may miss by 0.15 standard deviations.
+MOST_SKEWNESS = np.array([0.6, 0.5])
 MOST_ERROR = 0.25  # of the spline at new nodes, as `HyperPosterior` weighs it
 NEGLIGIBLE = 7.0  # fall in the log posterior, past which a node does not matter
 LEAST_MODE = 0.02  # of the mass
 
 
-def doubts(posterior: HyperPosterior, skewness: float = 0.0, have_groups_settled: bool = True) -> list[str]:
+def doubts(posterior: HyperPosterior, skewness: Array, have_groups_settled: bool = True) -> list[str]:
     found, model, heights = [], posterior.model, posterior.heights()
     unsettled = [not node.has_settled for node, h in zip(posterior.nodes, heights) if h > heights.max() - NEGLIGIBLE]
     if any(unsettled) or not have_groups_settled:
@@ -21,8 +23,8 @@ def doubts(posterior: HyperPosterior, skewness: float = 0.0, have_groups_settled
             found.append(f"the posterior of {parameter.name} has a second mode")
     if posterior.d and not _is_covered(posterior):
         found.append("its points do not cover the posterior of the parameters well")
-    if skewness > MOST_SKEWNESS:
-        found.append(f"the skewness of the posterior reaches {skewness:.2g}, and it is validated to {MOST_SKEWNESS:g}")
+    if (skewness > MOST_SKEWNESS).any():
+        found.append(f"the skewness of the posterior reaches {skewness.max():.2g}, past what has been validated")
     return found
 
 

@@ -153,7 +153,7 @@ def test_neighbor_rules(capsys, rule):
 
 
 def test_compare_takes_several_fields_and_families(tmp_path, capsys):
-    lists = ["--family", "poisson,negative_binomial", "--field", "icar,none"]
+    lists = ["--family", "poisson", "negative_binomial", "--field", "icar", "none"]
     arguments = ["--exposure", "BIR74", "--method", "ep", "--draws", 100, "--out", tmp_path]
     assert run(capsys, "compare", "nc_sids", "SID74 ~ 1", *lists, *arguments)[0] == 0
     found = pd.read_csv(tmp_path / "comparison.csv", index_col="model").log_marginal_likelihood
