@@ -62,9 +62,10 @@ class LatentModel:
 
     def variance_components(self, u: Array) -> Array:
         """A column for each hyperparameter that `is_variance`."""
-        variances, family = list(self.scales(u) ** 2), self.rows.family
+        theta, family = self.theta(u), self.rows.family
+        variances = [term.scale(theta) ** 2 * term.spread(theta) for term in self.terms]
         if family.overdispersion is not None:
-            variances.append(family.overdispersion(self.theta(u)[str(family.auxiliary)]))
+            variances.append(family.overdispersion(theta[str(family.auxiliary)]))
         return np.reshape(variances, (len(variances), len(u))).T
 
     def problem(self, u: Array, start: Start) -> Problem:

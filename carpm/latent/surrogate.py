@@ -49,6 +49,7 @@ class Surrogate:
         # One very low value would make the spline ring. Nodes in one place may differ in their priors.
         excess = np.maximum(self.top - values - log_priors.max() - NEGLIGIBLE, 0)
         self.log_likelihood = self.spline(values + excess - NEGLIGIBLE * np.log1p(excess / NEGLIGIBLE))
+        self.values, self.heights = values, values + log_priors
         self.reach = 1 + 0.75 * np.sqrt(points.shape[1])  # how far from a node it is believed
 
     def spline(self, values: Array) -> RBFInterpolator:
@@ -59,13 +60,19 @@ class Surrogate:
         return self.spline(np.eye(len(self.nodes)))(places)
 
     def log_posterior(self, u: Array) -> Array:
-        """It falls off where there is no node, so that a wild extrapolation draws the next nodes only so far."""
+        """It falls off where there is no node, and may not rise far above the nodes around it.
+
+        So a wild extrapolation draws the next nodes only so far, and cannot take over the posterior.
+        """
         result = np.full(len(u), -np.inf)
         with np.errstate(all="ignore"):
             places = np.clip(np.nan_to_num(self.coordinates(u), nan=1e9), -1e9, 1e9)
-        beyond = np.maximum(self.tree.query(places)[0] - self.reach, 0)
-        near = beyond < 3
+        distances, around = self.tree.query(places, min(2 * u.shape[1] + 1, len(self.nodes)))
+        near = distances[:, 0] < self.reach + 3
         if near.any():
-            believed = np.minimum(self.log_likelihood(places[near]) + self.model.log_prior(u[near]), self.top + 5)
-            result[near] = believed - 2 * beyond[near] ** 2
+            distance, around, log_prior = distances[near, 0], around[near], self.model.log_prior(u[near])
+            local = np.maximum(self.values[around].max(axis=1) + log_prior, self.heights[around].max(axis=1))
+            ceiling = np.minimum(local, self.values.max() + log_prior) + 1 + distance
+            believed = np.minimum(self.log_likelihood(places[near]) + log_prior, ceiling)
+            result[near] = believed - 2 * np.maximum(distance - self.reach, 0) ** 2
         return result

@@ -29,6 +29,8 @@ class Term:
     logdet: Callable[[Theta], float]  # of Q, without its zero eigenvalues
     constraints: Sparse
     pins: Array
+    # Roughly how θ multiplies the variance of x. It only guides the interpolation over θ, and had better be too large.
+    spread: Callable[[Theta], Any] = lambda _: 1.0
 
 
 class NormalPrior(NamedTuple):

@@ -76,8 +76,17 @@ class SpatialEffect:
         def logdet(theta: Theta) -> float:
             return field.structure.logdet if isinstance(field, IntrinsicField) else field.logdet_at(theta["rho"])
 
+        def spread(theta: Theta) -> Array | float:
+            """Near a bound a SAR field's variance grows so fast that σ must fall to match."""
+            if field.name != "SAR":
+                return 1.0
+            room = np.prod([1 - theta["rho"] / bound for bound in self.bounds], axis=0) + 1e-15
+            return (1 + 1 / (n * room)) / room
+
         constraints = constraints_of(field.structure) if isinstance(field, IntrinsicField) else free
-        structured = Term("structured", design, partial(loading, 0), field.terms, coefficients, logdet, *constraints)
+        structured = Term(
+            "structured", design, partial(loading, 0), field.terms, coefficients, logdet, *constraints, spread
+        )
         noise = Term("unstructured", design, partial(loading, 1), [sp.eye_array(n)], lambda _: [1], lambda _: 0, *free)
         return [structured, noise] if self.is_bym2 else [structured]
 

@@ -1,6 +1,6 @@
 """Long NUTS runs that expectation propagation is held to, and the script that makes them.
 
-python tests/latent/nuts_references.py make [case ...]   # about an hour of one core for them all
+python tests/latent/nuts_references.py make [case ...]   # about 80 minutes of one core for them all
 python tests/latent/nuts_references.py report            # EP's largest misses, as a table
 """
 
@@ -46,6 +46,14 @@ LIMITS = [
     "half_zeros",
     "low_counts_half_zeros",
     "counts_1e8",
+]
+# Their tails are so long that the reference's own error would decide the comparison, so they have four times the draws.
+LONGER = [
+    *(f"binary-bernoulli-{field}" for field in ("bym2", "leroux", "car", "sar")),
+    *(f"sparse-negative_binomial-{field}" for field in ("bym2", "car")),
+    *(f"sparse-{family}-sar" for family in ("poisson", "binomial")),
+    "nc_sids-negative_binomial-leroux",
+    "low_counts_half_zeros",
 ]
 
 
@@ -126,7 +134,8 @@ def make(case):
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
     model = build(case)
-    fit = carpm.sample(model, DRAWS, random_seed=1, progressbar=False, cores=1, tune=500)
+    draws, options = (4 * DRAWS, {"target_accept": 0.99 if case in LIMITS else 0.9}) if case in LONGER else (DRAWS, {})
+    fit = carpm.sample(model, draws, per_area=True, random_seed=1, progressbar=False, cores=1, tune=500, **options)
     scalars = [name for name in ("beta", "sigma", "rho", "alpha", "psi") if name in fit.posterior]
     ess = min(float(values.min()) for values in az.ess(fit, var_names=scalars).data_vars.values())
     run = {"loo": compat.loo(fit)["elpd_loo"], "ess": ess, "divergences": int(fit.sample_stats["diverging"].sum())}
@@ -134,13 +143,14 @@ def make(case):
     print(case, run, flush=True)
 
 
-def misses(case, draws=10_000):
+def misses(case):
     """EP's largest misses, in posterior standard deviations, by variable; its miss in leave-one-out; and the fit.
 
     Where a variable has no variance, its median and a quarter of its interval stand for the mean and the sd.
     """
     model, reference = build(case), np.load(FOLDER / f"{case}.npz")
-    fit, found = carpm.sample(model, draws, method="ep", random_seed=1, progressbar=False), {}
+    draws = 30_000 if case in LONGER else 10_000
+    fit, found = carpm.sample(model, draws, method="ep", per_area=True, random_seed=1, progressbar=False), {}
     orders = recipe_of(model).moment_orders()
     for name, ours in statistics(model, fit).items():
         theirs = reference[name]

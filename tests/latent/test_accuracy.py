@@ -161,8 +161,8 @@ def test_a_second_order_structure_leaves_its_slopes_to_beta():
 
 @pytest.mark.slow
 @pytest.mark.one_version
-@pytest.mark.parametrize("case", nuts_references.CASES)
+@pytest.mark.parametrize("case", nuts_references.CASES + nuts_references.LIMITS)
 def test_against_long_runs_of_nuts(case):
-    table, loo, _ = nuts_references.misses(case)
-    assert (table["mean"] < 0.05).all() and (table.ends < 0.15).all(), table
-    assert abs(loo) < 1
+    table, loo, fit = nuts_references.misses(case)
+    is_accurate = (table["mean"] < 0.05).all() and (table.ends < 0.15).all() and abs(loo) < 1
+    assert is_accurate or (case in nuts_references.LIMITS and fit.posterior.attrs["doubts"]), (table, loo)
