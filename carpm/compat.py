@@ -29,8 +29,13 @@ class Differentiable:
             return self.pullback(inputs, outputs, gradients)  # type: ignore[attr-defined]
 
 
-def nuts_options(sample: Callable[..., Fit], model: Any, options: dict[str, Any]) -> dict[str, Any]:
-    """Arguments for PyMC's `sample` that make it use nutpie where it can, as PyMC 6 does unasked."""
+def nuts_options(
+    sample: Callable[..., Fit], model: Any, options: dict[str, Any], tunes_quickly: bool
+) -> dict[str, Any]:
+    """Arguments for PyMC's `sample` that make it use nutpie where it can, as PyMC 6 does unasked.
+
+    A model that `tunes_quickly` gets PyMC 6's 400 tuning draws too, and not 1,000.
+    """
     if not PYMC_5:
         return options
     # PyMC 5 drops these in silence under any sampler but its own.
@@ -47,7 +52,8 @@ def nuts_options(sample: Callable[..., Fit], model: Any, options: dict[str, Any]
     sampler = dict(options.get("nuts_sampler_kwargs") or {})
     sampler.setdefault("save_warmup", not options.get("discard_tuned_samples", True))
     sampler.setdefault("cores", options.get("cores"))
-    return options | {"nuts_sampler": "nutpie", "nuts_sampler_kwargs": sampler}
+    tuning = {"tune": 400} if tunes_quickly else {}
+    return tuning | options | {"nuts_sampler": "nutpie", "nuts_sampler_kwargs": sampler}
 
 
 def new_fit(groups: dict[str, Any]) -> Fit:

@@ -33,8 +33,9 @@ def by_nuts(model: pm.Model, recipe: Recipe | None, per_area: bool, seed: int, o
     careful = recipe and not (recipe.per_area_variables and len(recipe.design.ids) > 1000)
     if careful and not {"step", "nuts", "nuts_sampler_kwargs"} & set(options):
         options = {"target_accept": TARGET_ACCEPT} | options
-    with text_coordinates(model), _starting_at(model, recipe.starting_values() if recipe else {}):
-        fit = pm.sample(model=model, random_seed=seed, **compat.nuts_options(pm.sample, model, options))
+    start = recipe.starting_values() if recipe else {}
+    with text_coordinates(model), _starting_at(model, start):
+        fit = pm.sample(model=model, random_seed=seed, **compat.nuts_options(pm.sample, model, options, bool(start)))
     posterior = fits.posterior_of(fit)
     transformed = [value.name for value in model.value_vars if value.name not in model.named_vars]
     if not (options.get("idata_kwargs") or {}).get("include_transformed"):
