@@ -45,7 +45,7 @@ def tilted_moments(rows: Observations, auxiliary: float, gaussian: LatentGaussia
 def _of_wide_rows(rows: Observations, auxiliary: float, mean: Array, sd: Array, linear: Array, square: Array) -> Array:
     """The trapezoid rule, on nodes that are close where the likelihood falls away and that spread out like sinh."""
     edge, scale = np.clip((rows.family.raw_eta(rows.high, rows.size) - mean) / sd, -4, 4), 1.5 / sd
-    t = np.linspace(*(np.arcsinh((end - edge) / scale) for end in (-WIDE_RANGE, WIDE_RANGE)), WIDE_NODES)
+    t = np.linspace(np.arcsinh((-WIDE_RANGE - edge) / scale), np.arcsinh((WIDE_RANGE - edge) / scale), WIDE_NODES)
     z = edge + scale * np.sinh(t)
     logs = _log_densities(rows, auxiliary, lambda part: mean + z[part] * sd, len(z))
     logs += np.log((t[1] - t[0]) * scale * np.cosh(t) / np.sqrt(2 * np.pi)) + z * (linear + (square - 0.5) * z)
