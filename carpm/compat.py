@@ -56,6 +56,17 @@ def nuts_options(
     return tuning | options | {"nuts_sampler": "nutpie", "nuts_sampler_kwargs": sampler}
 
 
+class _NotExtended(list):
+    def __iadd__(self, more: Any) -> Any:  # type: ignore[misc]
+        return [*self, *(rv for rv in more if rv not in self)]
+
+
+def protect_observed(model: Any) -> None:
+    """PyMC 5.28's posterior predictive sampling adds to this list in place, so that the data would then count twice."""
+    if PYMC_5:
+        model.observed_RVs = _NotExtended(model.observed_RVs)
+
+
 def new_fit(groups: dict[str, Any]) -> Fit:
     """A fit from a dataset for each group."""
     return Fit(**groups) if ARVIZ_0 else Fit.from_dict(groups)

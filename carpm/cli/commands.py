@@ -25,6 +25,7 @@ from carpm.models.recipe import Recipe, unchanged_recipe
 from carpm.neighbors import Neighbors
 
 SHOWN_SETTINGS = ("kind", "prior", "family", "field", "method")
+FEWEST_DRAWS = 7  # in a chain, for ArviZ to fit the tail of the importance weights
 
 
 def run(options: Namespace) -> str:
@@ -83,7 +84,8 @@ def _by_area(model: pm.Model, recipe: Recipe, fit: Fit) -> dict[str, pd.DataFram
 
 
 def _comparison(results: dict[str, Result]) -> pd.DataFrame:
-    scores = {name: compat.loo(r.fit) for name, r in results.items() if compat.group(r.fit, "log_likelihood")}
+    fits = {name: r.fit for name, r in results.items() if r.fit.posterior.sizes["draw"] >= FEWEST_DRAWS}
+    scores = {name: compat.loo(fit) for name, fit in fits.items() if compat.group(fit, "log_likelihood")}
     table = pd.DataFrame.from_dict(scores, orient="index").reindex(list(results))
     doubtful = [name for name, score in scores.items() if score["max_pareto_k"] > 0.7]
     if doubtful:
@@ -91,8 +93,9 @@ def _comparison(results: dict[str, Result]) -> pd.DataFrame:
     comparable = {}
     for name, result in results.items() if len(results) > 1 else ():
         try:
-            with warnings_about(f"Model {name!r}"):
-                log_marginal_likelihood(result.model)
+            if result.recipe.settings.template != "glmm":  # whose default priors always give it one
+                with warnings_about(f"Model {name!r}"):
+                    log_marginal_likelihood(result.model)
             comparable[name] = result.model
         except CarpmError as error:
             warn(f"{name} has no model probability. {error}")

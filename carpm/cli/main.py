@@ -55,8 +55,14 @@ def parser() -> argparse.ArgumentParser:
     add = compare.add_argument
     models = f"from {', '.join(GAUSSIAN)} and glmm (default: the Gaussian ones but spatial_lag, or with --field or "
     add("--models", nargs="+", choices=[*GAUSSIAN, "glmm"], metavar="MODEL", help=models + "--family, glmm)")
-    add("--family", "--families", nargs="+", help=f"glmm: any of {FAMILIES}")
-    add("--field", "--fields", nargs="+", help=f"glmm: any of {FIELDS}; each is fitted with each family")
+    add("--family", "--families", nargs="+", action="extend", help=f"glmm: any of {FAMILIES}")
+    add(
+        "--field",
+        "--fields",
+        nargs="+",
+        action="extend",
+        help=f"glmm: any of {FIELDS}; each is fitted with each family",
+    )
     return top
 
 

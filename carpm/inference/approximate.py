@@ -52,16 +52,13 @@ def warn_of(found: Iterable[str]) -> None:
 
 
 def mixed_evidence(recipe: GLMMRecipe, executor: Executor | None) -> float:
-    if recipe.evidence is None:
-        model = recipe.description.model()
-        normalizer = sum(parameter.prior.log_normalizer() for parameter in model.hyperparameters)
-        with workers_for(model, None, executor) as workers:
-            posterior = HyperPosterior(model, workers)
-            best = posterior.nodes[posterior.heights().argmax()]
-            skewness = largest_skewness(model, solved(model.problem(best.u, best.start)))
-            recipe.evidence = posterior.log_integral() - normalizer, doubts(posterior, skewness)
-    warn_of(recipe.evidence[1])
-    return recipe.evidence[0]
+    model = recipe.description.model()
+    normalizer = sum(parameter.prior.log_normalizer() for parameter in model.hyperparameters)
+    with workers_for(model, None, executor) as workers:
+        posterior = HyperPosterior(model, workers)
+        best = posterior.nodes[posterior.heights().argmax()]
+        warn_of(doubts(posterior, largest_skewness(model, solved(model.problem(best.u, best.start)))))
+        return posterior.log_integral() - normalizer
 
 
 def approximated(
@@ -107,9 +104,14 @@ def _histograms(bins: dict[str, Bins], count: int) -> dict[str, Histogram]:
 
 
 def _from_cavities(recipe: GLMMRecipe, posterior: HyperPosterior, u: Array) -> LabelledDraws | None:
-    """log p(y_i | y_−i, θ) at each draw. It serves where each row is an area, and there is a θ for it to vary with."""
+    """log p(y_i | y_−i, θ) at each draw. It serves where each row is an area, and there is a θ for it to vary with.
+
+    A Gaussian response's changes too fast with a small noise to be interpolated, and is cheap to find from the draws.
+    """
     at_nodes, areas = [node.leave_one_out for node in posterior.nodes], recipe.rows.areas
-    if recipe.effect is None or (np.diff(areas) <= 0).any() or any(values is None for values in at_nodes):
+    if recipe.effect is None or not recipe.rows.family.counts:
+        return None
+    if (np.diff(areas) <= 0).any() or any(values is None for values in at_nodes):
         return None
     surrogate = posterior.surrogate
     return recipe.labelled_by_area(surrogate.weights(surrogate.coordinates(u)) @ np.array(at_nodes))

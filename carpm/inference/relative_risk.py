@@ -13,6 +13,7 @@ from carpm.inference.summary import posterior_table
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import recipe_as
 from carpm.neighbors import as_table_index
+from carpm.tables.by_area import in_graph_order
 
 
 def relative_risk(
@@ -52,6 +53,8 @@ def relative_risk(
         raise CarpmError("A Gaussian response has no relative risk. Use carpm.area_summary.")
     if baseline is None and not rows.high.any():
         raise CarpmError("Every count is zero, so the map has no rate to compare with. Pass one as baseline=.")
+    if graph := recipe.design.graph:
+        baseline, threshold = in_graph_order(baseline, graph, "baseline"), in_graph_order(threshold, graph, "threshold")
     if baseline is not None and not np.all((np.asarray(baseline) > 0) & np.isfinite(baseline)):
         raise CarpmError(f"baseline must be a positive rate, not {baseline!r}.")
     posterior, index = posterior_for(model, fit), as_table_index(recipe.design.ids)

@@ -30,7 +30,7 @@ class Group(NamedTuple):
     centre: Array  # the u of the factorisation
     problem: Problem
     offsets: Array  # of the members from the centre, in the spline's coordinates
-    node_slopes: Array  # carries values at the nodes to their gradient in those coordinates
+    node_slopes: Array | None  # carries values at the nodes to their gradient in those coordinates, if that will do
     seed: np.random.SeedSequence
 
 
@@ -43,9 +43,9 @@ def grouped(posterior: HyperPosterior, u: Array, rng: np.random.Generator) -> li
         count = int(np.clip(FEWEST_GROUPS + 12 * d * np.sqrt(u.var(axis=0).sum() / d) ** d, FEWEST_GROUPS, MOST_GROUPS))
         places = surrogate.coordinates(u)
         memberships = clusters(places, np.ones(len(u)), count)
-    if model.terms:
-        scales = _felt_scales(posterior, u)
-        memberships = [part for members in memberships for part in _within_ratio(members, places, scales)]
+    noise = _least_noise(posterior, u)
+    scales = _felt_scales(model, u, noise)
+    memberships = [part for members in memberships for part in _within_ratio(members, places, scales)]
     memberships.sort(key=len, reverse=True)
     centres = [_centre(members, places) for members in memberships]
     slopes = np.zeros((len(centres), 0, 1))
@@ -53,10 +53,12 @@ def grouped(posterior: HyperPosterior, u: Array, rng: np.random.Generator) -> li
         spans = places[centres][:, None, None] + 0.25 * np.array([np.eye(d), -np.eye(d)])
         weights = surrogate.weights(spans.reshape(-1, d)).reshape(len(centres), 2, d, -1)
         slopes = (weights[:, 0] - weights[:, 1]) / 0.5
+    # The spline's errors are small beside the usual noise, but not beside much less.
+    usable = [slope if noise[c] > np.median(noise) / LARGEST_RATIO else None for c, slope in zip(centres, slopes)]
     seeds = np.random.SeedSequence(int(rng.integers(2**63))).spawn(len(centres))
     return [
         Group(m, u[m], u[c], model.problem(u[c], posterior.nearest(u[c]).start), places[m] - places[c], slope, seed)
-        for m, c, slope, seed in zip(memberships, centres, slopes, seeds)
+        for m, c, slope, seed in zip(memberships, centres, usable, seeds)
     ]
 
 
@@ -64,16 +66,24 @@ def _centre(members: Array, places: Array) -> int:
     return members[np.square(places[members] - places[members].mean(axis=0)).sum(axis=1).argmin()]
 
 
-def _felt_scales(posterior: HyperPosterior, u: Array) -> Array:
-    """The terms' scales at each draw, levelled off where even the most precise row could not tell them from zero.
+def _least_noise(posterior: HyperPosterior, u: Array) -> Array:
+    """At each draw, the standard deviation that the most precise row's likelihood alone leaves in its η."""
+    model, start = posterior.model, posterior.nodes[posterior.heights().argmax()].start
+    rows, family = model.rows, model.rows.family
+    i = family.score_and_information(rows.low, start.eta, rows.size, start.auxiliary)[1].argmax()
+    auxiliary = model.theta(u).get(family.auxiliary or "", 1.0)
+    return (
+        family.score_and_information(rows.low[i], start.eta[i], rows.size[i], auxiliary)[1] + np.zeros(len(u))
+    ) ** -0.5
+
+
+def _felt_scales(model: LatentModel, u: Array, noise: Array) -> Array:
+    """At each draw: the noise, and the terms' scales, levelled off where no row could tell them from zero.
 
     A dependence parameter counts as a scale too, since near its bounds it multiplies some variances without limit.
     """
-    sites = posterior.nodes[posterior.heights().argmax()].start.sites
-    assert sites is not None
-    model = posterior.model
     is_dependence = [not h.is_variance and h.name != model.rows.family.auxiliary for h in model.hyperparameters]
-    return np.hstack([np.hypot(model.scales(u).T, 0.2 / np.sqrt(sites.precision.max())), np.exp(u[:, is_dependence])])
+    return np.column_stack([noise, np.hypot(model.scales(u), 0.2 * noise).T, np.exp(u[:, is_dependence])])
 
 
 def _within_ratio(members: Array, places: Array, scales: Array) -> list[Array]:
@@ -90,7 +100,9 @@ class GroupSampler:
     def __init__(self, model: LatentModel, group: Group, node_means: Array) -> None:
         found = solved(group.problem)
         self.model, self.group, self.approximation = model, group, found
-        self.mean_and_slopes = np.vstack([np.concatenate(found.next_mean), group.node_slopes @ node_means]).T
+        mean = np.concatenate(found.next_mean)
+        slopes = self._own_slopes(mean) if group.node_slopes is None else group.node_slopes @ node_means
+        self.mean_and_slopes = np.vstack([mean, slopes]).T
         self.polynomial = _cornish_fisher(found.tilted)
 
     def pilot(self) -> dict[str, Array]:
@@ -107,11 +119,29 @@ class GroupSampler:
             block = slice(start, start + step)
             yield group.members[block], self._draw(group.u[block], group.offsets[block], rng)
 
+    def _own_slopes(self, mean: Array) -> Array:
+        """From the means at the group's outermost members."""
+        group = self.group
+        outermost = np.unique([group.offsets.argmin(axis=0), group.offsets.argmax(axis=0)])
+        means = [solved(self.model.problem(u, group.problem.start)).next_mean for u in group.u[outermost]]
+        return np.linalg.lstsq(group.offsets[outermost], [np.concatenate(m) - mean for m in means], rcond=0.03)[0]
+
+    def _noise_scores(self, u: Array, deviations: Array) -> Array:
+        """The gradients that rescale what each row's own noise leaves in η, from the centre's to that of each draw."""
+        rows, gaussian = self.model.rows, self.approximation.gaussian
+        columns = rows.low[:, None], gaussian.eta[:, None], rows.size[:, None]
+        values = self.group.problem.auxiliary, self.model.theta(u)[str(rows.family.auxiliary)]
+        before, now = (rows.family.score_and_information(*columns, value)[1] + 1e-300 for value in values)
+        return gaussian.sites.precision[:, None] * deviations * (np.sqrt(before / now) - 1)
+
     def _draw(self, u: Array, offsets: Array, rng: np.random.Generator) -> dict[str, Array]:
         model, system, gaussian = self.model, self.model.system, self.approximation.gaussian
         z, gamma = gaussian.deviations(rng, len(u))
         scores = gaussian.predictor(z, gamma)
+        noise_scores = self._noise_scores(u, scores) if model.rows.family.overdispersion else None
         _skew(scores, np.sqrt(gaussian.variance) if self.polynomial.any() else np.ones(len(scores)), self.polynomial)
+        if noise_scores is not None:
+            scores += noise_scores
         # Where the prior alone matters, covariance × precision is the identity, and a term is simply rescaled.
         scales = model.scales(self.group.centre)[:, None]
         ratios = np.clip(model.scales(u) / scales, 1 / LARGEST_RATIO, LARGEST_RATIO)
@@ -145,10 +175,8 @@ def largest_skewness(model: LatentModel, approximation: Approximation) -> Array:
         return np.zeros(2)
     root = model.system.to_beta @ gaussian.root
     correlations = gaussian.residual_basis @ gaussian.root @ (root.T / np.linalg.norm(root, axis=1))
-    shared = np.abs(skewness / gaussian.variance**1.5 @ correlations**3).max()
-    if model.terms:
-        between_rows = model.rows.sum_by_area(skewness) ** 2 - model.rows.sum_by_area(skewness**2)
-        shared = max(shared, np.sqrt(np.abs(between_rows).max()))
+    of_beta, of_cells = skewness / gaussian.variance**1.5 @ correlations**3, approximation.shared_cumulants()[0]
+    shared = max(np.abs(of_beta).max(), np.sqrt(np.abs(of_cells).max()))
     return np.array([np.abs(skewness).max(), shared])
 
 

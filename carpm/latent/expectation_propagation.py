@@ -43,8 +43,22 @@ class Approximation(NamedTuple):
         return self.distance < TOLERANCE
 
     def log_likelihood(self) -> float:
-        """log p(y | θ), less half the terms' log|Q|."""
-        return self.gaussian.log_volume() + float(self.tilted.log_total.sum())
+        """log p(y | θ), less half the terms' log|Q|.
+
+        The sites match each row alone. Pairs of rows in a cell add the products of their third and fourth cumulants
+        (Opper, Paquet and Winther 2013), which over a map of sparse strata come to whole units.
+        """
+        third, fourth = self.shared_cumulants().sum(axis=1)
+        return self.gaussian.log_volume() + float(self.tilted.log_total.sum() + third / 12 + fourth / 48)
+
+    def shared_cumulants(self) -> Array:
+        """For the third and the fourth, and each cell: Σ κ_i κ_j r_ij^order, over its rows i ≠ j."""
+        cells = self.gaussian.system.cells
+        if cells.max() + 1 == len(cells):
+            return np.zeros((2, 1))
+        r = self.gaussian.cell_correlations()
+        parts = self.tilted.skewness * r**3, self.tilted.excess_kurtosis * r**4
+        return np.array([np.bincount(cells, part) ** 2 - np.bincount(cells, part**2) for part in parts])
 
     def cavity_share(self) -> Array:
         """The share of each row's posterior precision that comes from the prior and the other rows."""
@@ -104,7 +118,7 @@ def _iterated(problem: Problem, sites: Sites, sweeps: int) -> Approximation | No
             found = _sweep(problem, sites)
         except NotPositiveDefinite:
             break
-        if not np.isfinite(found.distance + found.log_likelihood()):
+        if not np.isfinite(found.distance + found.gaussian.log_volume() + found.tilted.log_total.sum()):
             break
         if found.has_settled:
             return found

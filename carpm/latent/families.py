@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from scipy.special import expit, gammaln, logsumexp
+from scipy.special import betaln, expit, gammaln, logsumexp
 
 from carpm.base import Array
 
@@ -97,7 +97,8 @@ class NegativeBinomial(Poisson):
     overdispersion = np.reciprocal
 
     def log_density(self, y: Array, eta: Array, size: Array, auxiliary: Any) -> Array:
-        constant = gammaln(y + auxiliary) - gammaln(auxiliary) - gammaln(y + 1) + y * np.log(size / auxiliary)
+        # A difference of log-gammas would cancel at a huge α.
+        constant = y * np.log(size / auxiliary) - betaln(auxiliary, y + 1) - np.log(y + auxiliary)
         return y * eta - (y + auxiliary) * np.log1p(size * np.exp(eta) / auxiliary) + constant
 
     def score_and_information(self, y: Array, eta: Array, size: Array, auxiliary: Any) -> tuple[Any, Any]:
@@ -154,7 +155,8 @@ class Binomial(Family):
         return np.log((y + 0.5) / (size - y + 0.5))
 
     def log_density(self, y: Array, eta: Array, size: Array, auxiliary: Any) -> Array:
-        return y * eta - size * np.logaddexp(0, eta) + (gammaln(size + 1) - gammaln(y + 1) - gammaln(size - y + 1))
+        softplus = np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta)))  # several times quicker than np.logaddexp
+        return y * eta - size * softplus + (gammaln(size + 1) - gammaln(y + 1) - gammaln(size - y + 1))
 
     def score_and_information(self, y: Array, eta: Array, size: Array, auxiliary: Any) -> tuple[Any, Any]:
         return y - size * expit(eta), size * expit(eta) * expit(-eta)

@@ -61,6 +61,8 @@ class LatentSystem:
         if C.shape[0]:
             self.log_constant += Pencil([C @ C.T], "qdldl").factor([1.0]).logdet() / 2
         self.Z_T = sp.csr_array(self.Z.T)
+        # Rows with the same row of Z are a cell. A product with arbitrary numbers tells them apart.
+        self.cells = np.unique(self.Z @ np.random.default_rng(0).random(size), return_inverse=True)[1]
         self._lay_out(matrices, identity[ends[-1] :].T @ C, np.arange(size) >= ends[-1], is_companion)
         self._set_border(X, beta_prior)
 
@@ -137,6 +139,14 @@ class LatentGaussian:
         system = self.system
         of_terms = system.site_entries_T @ (system.multiplicity * self.factor.selected_inverse(system.places))
         return np.maximum(of_terms + np.square(self.residual_basis @ self.root).sum(axis=1), SMALLEST_VARIANCE)
+
+    def cell_correlations(self) -> Array:
+        """Of each row's η with the mean of its cell's."""
+        cells, of_beta = self.system.cells, self.residual_basis @ self.root
+        of_terms = np.maximum(self.variance - np.square(of_beta).sum(axis=1), 0)
+        centres = np.transpose([np.bincount(cells, column) / np.bincount(cells) for column in of_beta.T])[cells]
+        of_mean = of_terms + np.square(centres).sum(axis=1) + SMALLEST_VARIANCE
+        return (of_terms + (of_beta * centres).sum(axis=1)) / np.sqrt(self.variance * of_mean)
 
     def log_volume(self) -> float:
         """log ∫ prior × Π site(η)/site(the mean of η), less half the terms' log|Q|."""

@@ -174,6 +174,8 @@ class HyperPosterior(Explorer):
         """
         heights = np.minimum(self.pool.log_posterior - self.surrogate.top, 0)
         places, matters = np.zeros_like(self.pool.points), heights > -NEGLIGIBLE / 2
+        if not matters.any():
+            raise _no_posterior()
         places[matters] = self.surrogate.coordinates(self.pool.points[matters])
         cells = np.unique(np.floor(places[matters] / CELL), axis=0, return_inverse=True)[1].ravel()
         masses = np.bincount(cells, self.pool.weights[matters]) + 1e-300
@@ -215,5 +217,5 @@ def _is_far(u: Array, modes: list[Mode]) -> bool:
 def _no_posterior() -> CarpmError:
     return CarpmError(
         "Expectation propagation found no posterior for this model: its matrices are too ill-conditioned, or its "
-        "priors leave too little room. Use method='nuts'."
+        "priors leave too little room or leave it improper. Give each a proper prior, or use method='nuts'."
     )

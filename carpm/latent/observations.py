@@ -69,13 +69,13 @@ class Observations:
         """Each area's log likelihood, averaged over a shift of its η that is N(mean, variance)."""
         variance = np.maximum(variance, 1e-300)
         sd, centre = np.sqrt(variance), np.zeros_like(mean)
-        for _ in range(3):  # Newton's method from the draw itself, which is near the mode
+        for _ in range(3 if self.family.counts else 1):  # Newton's method from the draw itself, which is near the mode
             score, weight = map(self.sum_by_area, self.score_and_information(eta + centre[..., self.areas], auxiliary))
             shrinkage = 1 / (1 + variance * weight)
             step = (variance * score + mean - centre) * shrinkage
             centre = centre + (np.clip(step, -1, 1) if self.family.counts else step)
         total = np.full(mean.shape, -np.inf)
-        for node, mass in zip(*hermegauss(NODES)):
+        for node, mass in zip(*hermegauss(NODES if self.family.counts else 1)):
             standard = (centre - mean) / sd + node * np.sqrt(shrinkage)
             fit = self.sum_by_area(self.log_density(eta + (mean + sd * standard)[..., self.areas], auxiliary))
             total = np.logaddexp(total, fit + (node**2 - standard**2) / 2 + np.log(mass))

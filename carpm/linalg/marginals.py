@@ -26,9 +26,9 @@ class Marginal(NamedTuple):
         value = self._line(self.quantiles[:, left : left + 2]) @ [left + 1 - position, position - left]
         return np.exp(value) if self.is_positive else value
 
-    def exceedance(self, threshold: float) -> Array:
+    def exceedance(self, threshold: Array | float) -> Array:
         line, level = self._line(self.quantiles), self._line(np.array(threshold))
-        count = (line <= level).sum(axis=1)
+        count = (level >= line.T).sum(axis=0)
         right, areas = np.clip(count, 1, len(SCORES) - 1), np.arange(len(line))
         share = (level - line[areas, right - 1]) / np.maximum(line[areas, right] - line[areas, right - 1], 1e-300)
         inside = ndtr(-SCORES[right - 1] - np.clip(share, 0, 1) * (SCORES[1] - SCORES[0]))

@@ -1,6 +1,6 @@
 """What follows from a mixed model's draws: predictions, leave-one-out densities and risks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import ClassVar
@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from carpm.base import Array, Sparse, orthonormal, track
+from carpm.base import Array, Sparse, Workers, orthonormal, track, usable_cores
 from carpm.distributions.autoregressive import AutoregressiveField
 from carpm.latent.observations import Observations
 from carpm.latent.terms import Theta
@@ -33,7 +33,6 @@ class GLMMRecipe(Recipe):
     effect: SpatialEffect | None
     trend: Array  # over the areas: the slopes that the field leaves to β
     description: LatentDescription
-    evidence: tuple[float, list[str]] | None = None  # once it is known, with any doubts of it
 
     per_area_variables: ClassVar[tuple[str, ...]] = ("spatial", "structured", "unstructured")
     scratch_variables: ClassVar[tuple[str, ...]] = (PREDICTED_FIELD,)
@@ -106,10 +105,11 @@ class GLMMRecipe(Recipe):
 
     def log_likelihood(self, samples: Samples) -> LabelledDraws:
         """All of an area's rows together, with its own effect integrated out."""
-        rows, parts, with_rows = self.rows, [], np.unique(self.rows.areas)
+        rows, with_rows = self.rows, np.unique(self.rows.areas)
         basis = orthonormal(self.description.X)[0]
         has_free_level = self.user_priors.beta_is_flat and np.allclose(basis @ basis.sum(axis=0), 1)
-        for block in self._blocks(samples, "Leave-one-out"):
+
+        def of_block(block: Samples) -> Array:
             eta, auxiliary = self.predictor(block, self.used), self.auxiliary(block)
             if self.effect is None:
                 density = rows.sum_by_area(rows.log_density(eta, auxiliary))
@@ -117,7 +117,10 @@ class GLMMRecipe(Recipe):
                 score, weight = map(rows.sum_by_area, rows.score_and_information(eta, auxiliary))
                 shift = self.effect.leave_one_out_shift(block, score, weight, has_free_level)
                 density = rows.integrated(eta, auxiliary, *shift)
-            parts.append(density[:, with_rows])
+            return density[:, with_rows]
+
+        with Workers(usable_cores()) as workers:
+            parts = list(workers.map_here(of_block, self._split(samples), "Leave-one-out"))
         return self.labelled_by_area(np.vstack(parts))
 
     def labelled_by_area(self, values: Array) -> LabelledDraws:
@@ -212,8 +215,11 @@ class GLMMRecipe(Recipe):
         rates *= self.rows.family.mean_factor(self.auxiliary(samples))
         return rates
 
-    def _blocks(self, samples: Samples, description: str) -> Iterator[dict[str, Array]]:
+    def _blocks(self, samples: Samples, description: str) -> Iterable[dict[str, Array]]:
+        blocks = self._split(samples)
+        return track(blocks, description, len(blocks))
+
+    def _split(self, samples: Samples) -> list[dict[str, Array]]:
         step = max(1, 2**17 // (len(self.used) + self.rows.range_values.size))
         starts = range(0, len(samples["beta"]), step)
-        for start in track(starts, description, len(starts)):
-            yield {name: values[start : start + step] for name, values in samples.items()}
+        return [{name: values[start : start + step] for name, values in samples.items()} for start in starts]

@@ -26,10 +26,11 @@ def hyper_prior(name: str, prior: Tensor, valid: tuple[float, float]) -> HyperPr
         return HyperPrior(Bounds(*valid), law.prior.log_density, partial(_normalizer, name, law.prior), np.zeros(1))
     value = pt.vector(dtype="float64")
     logp = pm.logp(prior, value, warn_rvs=False)
-    if not prior.dtype.startswith("float") or any(map(is_random, ancestors([logp]))):
+    has_atoms = any(type(v.owner.op).__name__ in ("CensoredRV", "DiracDeltaRV") for v in ancestors([prior]) if v.owner)
+    if has_atoms or not prior.dtype.startswith("float") or any(map(is_random, ancestors([logp]))):
         raise CarpmError(
             f"Expectation propagation needs a continuous prior on {name} whose own parameters are fixed. "
-            "Use method='nuts'."
+            "To hold it near one value, give it a narrow pm.LogNormal. Otherwise use method='nuts'."
         )
     lower, upper = support_of(prior)
     bounds = Bounds(max(lower, valid[0]), min(upper, valid[1]))
@@ -57,9 +58,15 @@ def normal_prior(prior: Tensor | None, count: int) -> NormalPrior | None:
         )
     mean, spread = (evaluate(parameter).astype(float) for parameter in parameters)
     covariance = np.diag(np.broadcast_to(spread, count) ** 2) if kind == "normal" else spread
-    if not (np.isfinite(covariance).all() and (np.diagonal(covariance) > 0).all() and np.max(spread) > 0):
-        raise CarpmError("priors['beta'] needs standard deviations that are positive and finite.")
+    is_valid = (spread > 0).all() if kind == "normal" else np.allclose(spread, spread.T)
+    if not (is_valid and np.isfinite(covariance).all() and np.isfinite(mean).all() and _is_definite(covariance)):
+        raise CarpmError("priors['beta'] needs a finite mean, and positive scales or a positive definite covariance.")
     return NormalPrior(np.broadcast_to(mean, count), np.linalg.inv(covariance))
+
+
+def _is_definite(covariance: Array) -> bool:
+    variances = np.diagonal(covariance)
+    return (variances > 0).all() and np.linalg.eigvalsh(covariance / np.sqrt(np.outer(variances, variances)))[0] > 1e-13
 
 
 def _log_density(logp: Interpreted, bounds: Bounds, u: Array) -> Array:
@@ -77,9 +84,14 @@ def _normalizer(name: str, prior: PriorDensity) -> float:
 def _integral(name: str, log_density: partial[Array]) -> float:
     """A prior that was cut to a range no longer integrates to one."""
     try:
-        return TabulatedDensity(lambda u: np.maximum(log_density(u), -1e4)).log_total
+        return TabulatedDensity(lambda u: _floored(log_density(u))).log_total
     except CarpmError:
         raise _improper(name) from None
+
+
+def _floored(logs: Array) -> Array:
+    """Finite, and still rising toward a peak too narrow for the first grid."""
+    return np.maximum(logs, -1e4) - np.log1p(np.clip(-1e4 - logs, 0, 1e300))
 
 
 def _improper(name: str) -> CarpmError:

@@ -12,6 +12,7 @@ import pytensor
 from numpy.random import Generator
 
 import carpm.distributions.predictive  # noqa: F401
+from carpm import compat
 from carpm.base import Array, CarpmError, Sparse
 from carpm.compat import Tensor
 from carpm.exact.posterior import ExactPosterior
@@ -118,6 +119,7 @@ class Recipe:
 
     def attach(self, model: "TemplateModel") -> pm.Model:
         model.recipe, model.as_built = self, _nodes(model)
+        compat.protect_observed(model)
         for rv in model.basic_RVs if self.adds_per_area() else ():
             rv.tag.carpm_template = self.settings.template  # a tag outlives pm.do and pm.observe
         return model
@@ -137,6 +139,7 @@ class TemplateModel(pm.Model):
         clone = super().copy()
         clone.__class__, clone.recipe = TemplateModel, self.recipe
         clone.as_built = _nodes(clone) if self.is_unchanged() else ()
+        compat.protect_observed(clone)
         return clone
 
 

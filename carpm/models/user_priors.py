@@ -34,7 +34,10 @@ class UserPriors:
             if name not in names:
                 raise CarpmError(f"priors names {name!r}; this model has {', '.join(names)}.{suggestion(name, names)}")
             if not is_random(prior) or prior.name is not None:
-                raise CarpmError(f"priors[{name!r}] must be an unnamed distribution, such as pm.Normal.dist(0, 10).")
+                order = " Its vectors go in the order of model.coords['coef']." if name == "beta" else ""
+                raise CarpmError(
+                    f"priors[{name!r}] must be an unnamed distribution, such as pm.Normal.dist(0, 10).{order}"
+                )
 
     def __contains__(self, name: str | None) -> bool:
         return name in self.given

@@ -11,7 +11,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.compile.mode
 import pytest
-from helpers import assert_near, dataset, ep, flat, made_up_fit, no_warning, pointwise_loo
+from helpers import PYTHON, assert_near, dataset, ep, flat, made_up_fit, no_warning, pointwise_loo
 from scipy import stats
 from small_map import DATA, FAMILIES, FIELDS, W, build
 
@@ -138,6 +138,8 @@ def test_huge_counts_fix_their_rates_and_keep_their_leave_one_out(field):
     "priors",
     [
         lambda: {"beta": pm.StudentT.dist(3)},
+        lambda: {"sigma": pm.Censored.dist(pm.HalfNormal.dist(1), None, 0.4)},
+        lambda: {"sigma": pm.DiracDelta.dist(0.4)},
         lambda: {"beta": pm.Normal.dist(0, pm.HalfNormal.dist(1))},
         lambda: {"sigma": pm.HalfNormal.dist(pm.Exponential.dist(1))},
     ],
@@ -145,6 +147,35 @@ def test_huge_counts_fix_their_rates_and_keep_their_leave_one_out(field):
 def test_other_priors_are_sent_to_nuts(priors):
     with pytest.raises(CarpmError, match="method='nuts'"):
         ep(build("poisson", "icar", priors=priors()))
+
+
+def test_an_invalid_normal_prior_is_refused():
+    for prior in (pm.Normal.dist(0, [5, -1]), pm.MvNormal.dist([0, 0], [[1, 2], [2, 1]])):
+        with pytest.raises(CarpmError, match="positive definite"):
+            ep(build("poisson", None, priors={"beta": prior}))
+
+
+def test_an_effect_held_at_zero_never_exceeds_it():
+    for per_area in (True, False):
+        assert carpm.area_summary(ep(build("poisson", "icar", scale=False), per_area=per_area)).exceedance[11] == 0
+        fit = carpm.sample(models.icar("y ~ x", DATA, W), per_area=per_area, random_seed=1)
+        assert carpm.area_summary(fit).exceedance[11] == 0
+
+
+def test_a_baseline_and_a_threshold_by_area_are_matched_by_id():
+    model, by_area = build("poisson", "icar"), pd.Series(np.linspace(0.5, 1.5, 12))
+    for per_area in (True, False):
+        fit = ep(model, 200, per_area=per_area)
+        found = carpm.relative_risk(model, fit, by_area[::-1], baseline=by_area[::-1] / 4)
+        assert found.loc[3].to_numpy() == pytest.approx(
+            carpm.relative_risk(model, fit, by_area[3], baseline=by_area[3] / 4).loc[3].to_numpy()
+        )
+
+
+def test_predictive_sampling_leaves_the_model_as_it_was():
+    model = build("poisson", None)
+    pm.sample_posterior_predictive(ep(model, 5), model, progressbar=False, compile_kwargs={"mode": PYTHON})
+    assert len(model.observed_RVs) == 1 and model.is_unchanged()
 
 
 def test_other_models_are_sent_to_nuts():

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from helpers import assert_near, ep, flat, z_limit
 from scipy import stats
 from scipy.linalg import null_space
-from scipy.special import logsumexp, softmax
+from scipy.special import gammaln, logsumexp, softmax
 from small_map import DATA, FAMILIES, FIELDS, N, W, build, effect_covariance, own_parameter
 
 import carpm
@@ -128,6 +128,44 @@ def test_the_evidence_is_that_of_brute_force(family, field, is_censored):
         covariance = 4 * X @ X.T + Z @ effect_covariance(field, theta) @ Z.T
         logs.append(brute_force.log_integral(log_likelihood, -X.sum(axis=1), covariance, rng, 50_000 // len(grid)))
     assert carpm.log_marginal_likelihood(model) == pytest.approx(logsumexp(logs, b=masses), abs=0.05)
+
+
+def test_splitting_counts_into_strata_changes_the_evidence_only_by_a_constant():
+    rng, grid = np.random.default_rng(0), carpm.Neighbors.lattice(15, 15)
+    rates = np.repeat(0.5 * np.exp(0.5 * rng.normal(size=225)), 6)
+    strata = pd.DataFrame({"y": rng.poisson(rates), "area": np.repeat(np.arange(225), 6)})
+    totals = strata.groupby("area").sum()
+    split = carpm.log_marginal_likelihood(models.glmm("y ~ 1", strata, grid, area="area"))
+    summed = carpm.log_marginal_likelihood(models.glmm("y ~ 1", totals, grid))
+    sharing = gammaln(totals.y + 1).sum() - gammaln(strata.y + 1).sum() - totals.y.sum() * np.log(6)
+    assert split == pytest.approx(summed + sharing, abs=0.05)
+
+
+def test_draws_with_a_small_noise_stay_that_close_to_the_data():
+    """Under BYM2 the data cannot tell the noise from the unstructured effect, so it ranges down to zero."""
+    fit = ep(build("gaussian", "bym2"), 2500)
+    noise, fitted = flat(fit, "noise"), flat(fit, "beta") @ [np.ones(N), DATA.x] + flat(fit, "spatial")
+    errors = ((DATA.y.to_numpy() - fitted) / noise[:, None])[noise < 0.05 * flat(fit, "sigma")]
+    assert errors.size > 500
+    assert_near(errors.std(), 1, (2 * errors.size) ** -0.5)
+
+
+def test_narrow_and_heavy_tailed_priors_have_an_evidence():
+    poisson = carpm.log_marginal_likelihood(build("poisson", None))
+    for prior in (pm.LogNormal.dist(30, 0.001), pm.Normal.dist(1e6, 10), pm.Pareto.dist(0.5, 1e6)):
+        model = build("negative_binomial", None, priors={"alpha": prior})
+        assert carpm.log_marginal_likelihood(model) == pytest.approx(poisson, abs=0.01)
+
+
+def test_a_shelf_toward_no_field_is_found():
+    """The share of draws on it follows from the evidence under the prior cut there."""
+    data, graph = nuts_references.simulated()
+    whole, cut = (
+        models.glmm("flag ~ x", data, graph, family="bernoulli", priors={"sigma": prior})
+        for prior in (pm.Exponential.dist(4), pm.Truncated.dist(pm.Exponential.dist(4), upper=0.1))
+    )
+    share = np.exp(carpm.log_marginal_likelihood(cut) - carpm.log_marginal_likelihood(whole)) * -np.expm1(-0.4)
+    assert_near((flat(ep(whole, 2500), "sigma") < 0.1).mean(), share, np.sqrt(share / 10_000))
 
 
 def test_a_flat_prior_is_the_limit_of_a_wide_one_and_probabilities_follow_the_evidence():
