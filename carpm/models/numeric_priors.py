@@ -84,14 +84,9 @@ def _normalizer(name: str, prior: PriorDensity) -> float:
 def _integral(name: str, log_density: partial[Array]) -> float:
     """A prior that was cut to a range no longer integrates to one."""
     try:
-        return TabulatedDensity(lambda u: _floored(log_density(u))).log_total
+        return TabulatedDensity(lambda u: np.maximum(log_density(u), -1e100)).log_total
     except CarpmError:
         raise _improper(name) from None
-
-
-def _floored(logs: Array) -> Array:
-    """Finite, and still rising toward a peak too narrow for the first grid."""
-    return np.maximum(logs, -1e4) - np.log1p(np.clip(-1e4 - logs, 0, 1e300))
 
 
 def _improper(name: str) -> CarpmError:
