@@ -83,7 +83,7 @@ def _felt_scales(model: LatentModel, u: Array, noise: Array) -> Array:
     A dependence parameter counts as a scale too, since near its bounds it multiplies some variances without limit.
     """
     is_dependence = [not h.is_variance and h.name != model.rows.family.auxiliary for h in model.hyperparameters]
-    return np.column_stack([noise, np.hypot(model.scales(u), 0.2 * noise).T, np.exp(u[:, is_dependence])])
+    return np.column_stack([noise, np.hypot(model.scales(u), 0.05 * noise).T, np.exp(u[:, is_dependence])])
 
 
 def _within_ratio(members: Array, places: Array, scales: Array) -> list[Array]:
