@@ -27,7 +27,7 @@ class Approximated(NamedTuple):
 
 class _Drawn(NamedTuple):
     histograms: dict[str, Histogram]
-    skewness: Array
+    skewness: float
     has_settled: bool
 
 
@@ -86,10 +86,10 @@ def approximated(
                     samples[name][members] = values
                 for name, values in recipe.by_area(variables).items() if histograms else ():
                     histograms[name].add(values)
-            skewness = largest_skewness(model, sampler.approximation) * len(group.members) / count
+            skewness = sampler.skewness * len(group.members) / count
             return _Drawn(histograms, skewness, sampler.approximation.has_settled)
 
-        totals, skewness, have_settled = _histograms(bins, count), np.zeros(2), True
+        totals, skewness, have_settled = _histograms(bins, count), 0.0, True
         for drawn in workers.map_here(draw, groups, "Drawing"):
             skewness, have_settled = skewness + drawn.skewness, have_settled and drawn.has_settled
             for name, histogram in drawn.histograms.items():

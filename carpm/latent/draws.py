@@ -21,6 +21,7 @@ from carpm.latent.tilted import Tilted
 FEWEST_GROUPS, MOST_GROUPS = 8, 96
 BLOCK = 32  # draws that are made together
 LARGEST_RATIO = 2.0  # of a term's scale to its group's, past which the prior alone is taken to matter
+SECOND_ORDER_FROM = 0.3  # skewness; below this the second order is not worth its solve
 FARTHEST = 3.7  # standard deviations, past which Cornish and Fisher's polynomial turns back
 
 
@@ -103,7 +104,7 @@ class GroupSampler:
         mean = np.concatenate(found.next_mean)
         slopes = self._own_slopes(mean) if group.node_slopes is None else group.node_slopes @ node_means
         self.mean_and_slopes = np.vstack([mean, slopes]).T
-        self.polynomial = _cornish_fisher(found.tilted)
+        self.polynomial, self.skewness = _cornish_fisher(found.tilted), largest_skewness(model, found)
 
     def pilot(self) -> dict[str, Array]:
         """A few draws at the centre, to show the shapes and the spread."""
@@ -134,12 +135,25 @@ class GroupSampler:
         before, now = (rows.family.score_and_information(*columns, value)[1] + 1e-300 for value in values)
         return gaussian.sites.precision[:, None] * deviations * (np.sqrt(before / now) - 1)
 
+    def _pair_scores(self, deviations: Array, scores: Array) -> Array:
+        """The gradients of second order in the skewness, which widen the tails that correlated rows share.
+
+        Each row's skewness acts on the move that the others' `scores` give it. The factor makes the variance right to
+        that order where the rows are perfectly correlated.
+        """
+        gaussian = self.approximation.gaussian
+        variance, skewness = gaussian.variance[:, None], 6 * self.polynomial[1, :, None]
+        from_others = gaussian.predictor(*gaussian.response(scores)) - variance * scores
+        return 2 / 3 * skewness * np.clip(deviations / np.sqrt(variance), -FARTHEST, FARTHEST) * from_others / variance
+
     def _draw(self, u: Array, offsets: Array, rng: np.random.Generator) -> dict[str, Array]:
         model, system, gaussian = self.model, self.model.system, self.approximation.gaussian
         z, gamma = gaussian.deviations(rng, len(u))
         scores = gaussian.predictor(z, gamma)
         noise_scores = self._noise_scores(u, scores) if model.rows.family.overdispersion else None
         _skew(scores, np.sqrt(gaussian.variance) if self.polynomial.any() else np.ones(len(scores)), self.polynomial)
+        if self.skewness > SECOND_ORDER_FROM:
+            scores += self._pair_scores(gaussian.predictor(z, gamma), scores)
         if noise_scores is not None:
             scores += noise_scores
         # Where the prior alone matters, covariance × precision is the identity, and a term is simply rescaled.
@@ -164,20 +178,18 @@ def solved(problem: Problem) -> Approximation:
     return found
 
 
-def largest_skewness(model: LatentModel, approximation: Approximation) -> Array:
-    """That which one row gives its own η; and that which many rows give a coefficient or an area together.
+def largest_skewness(model: LatentModel, approximation: Approximation) -> float:
+    """Among the rows, the coefficients and the cells.
 
-    The skewness of a linear function is near Σ r³γ, over its correlations with η. Where many rows share in it, its
-    variance comes out too small by about half the square of that.
+    The skewness of a linear function is near Σ r³γ, over its correlations with η.
     """
     gaussian, skewness = approximation.gaussian, approximation.tilted.skewness
     if not model.rows.family.counts:
-        return np.zeros(2)
+        return 0.0
     root = model.system.to_beta @ gaussian.root
     correlations = gaussian.residual_basis @ gaussian.root @ (root.T / np.linalg.norm(root, axis=1))
     of_beta, of_cells = skewness / gaussian.variance**1.5 @ correlations**3, approximation.shared_cumulants()[0]
-    shared = max(np.abs(of_beta).max(), np.sqrt(np.abs(of_cells).max()))
-    return np.array([np.abs(skewness).max(), shared])
+    return float(max(np.abs(skewness).max(), np.abs(of_beta).max(), np.sqrt(np.abs(of_cells).max())))
 
 
 @njit(cache=True, nogil=True, error_model="numpy", fastmath=True)

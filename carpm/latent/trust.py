@@ -3,17 +3,15 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from carpm.base import Array
 from carpm.latent.hyperposterior import HyperPosterior
 
-# From one row, and from many together. Past these, the ends of an interval may miss by 0.15 standard deviations.
-MOST_SKEWNESS = np.array([0.6, 0.5])
+MOST_SKEWNESS = 0.6  # past this, the ends of an interval may miss by 0.15 standard deviations
 MOST_ERROR = 0.25  # of the spline at new nodes, as `HyperPosterior` weighs it
 NEGLIGIBLE = 7.0  # fall in the log posterior, past which a node does not matter
 LEAST_MODE = 0.02  # of the mass
 
 
-def doubts(posterior: HyperPosterior, skewness: Array, have_groups_settled: bool = True) -> list[str]:
+def doubts(posterior: HyperPosterior, skewness: float, have_groups_settled: bool = True) -> list[str]:
     found, model, heights = [], posterior.model, posterior.heights()
     unsettled = [not node.has_settled for node, h in zip(posterior.nodes, heights) if h > heights.max() - NEGLIGIBLE]
     if any(unsettled) or not have_groups_settled:
@@ -23,8 +21,8 @@ def doubts(posterior: HyperPosterior, skewness: Array, have_groups_settled: bool
             found.append(f"the posterior of {parameter.name} has a second mode")
     if posterior.d and not _is_covered(posterior):
         found.append("its points do not cover the posterior of the parameters well")
-    if (skewness > MOST_SKEWNESS).any():
-        found.append(f"the skewness of the posterior reaches {skewness.max():.2g}, past what has been validated")
+    if skewness > MOST_SKEWNESS:
+        found.append(f"the skewness of the posterior reaches {skewness:.3g}, and it is validated to {MOST_SKEWNESS}")
     return found
 
 

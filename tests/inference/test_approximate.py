@@ -54,7 +54,7 @@ def test_skewness_is_that_of_the_exact_posterior():
     data = pd.DataFrame({"y": [1, 0, 2, 0, 1, 0, 3, 1]})
     found = flat(ep(models.glmm("y ~ 1", data, field=None), 10_000), "beta")[:, 0]
     exact, levels = stats.loggamma(8, loc=-np.log(8)), [0.025, 0.5, 0.975]
-    assert np.quantile(found, levels) == pytest.approx(exact.ppf(levels), abs=0.15 * exact.std())
+    assert np.quantile(found, levels) == pytest.approx(exact.ppf(levels), abs=0.05 * exact.std())
 
 
 def test_threads_change_nothing(monkeypatch):
