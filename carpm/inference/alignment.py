@@ -90,7 +90,7 @@ def _check_log_likelihood(model: pm.Model, recipe: Recipe, posterior: xr.Dataset
     if stored is None or "y" not in stored or any(rv.name not in posterior for rv in model.free_RVs):
         return
     first = {dim: posterior[dim].values[:1] for dim in ("chain", "draw")}
-    ours = recipe.log_likelihood(fits.flattened(posterior.sel(first)))
+    ours = recipe.format_1_log_likelihood(fits.flattened(posterior.sel(first)))
     if ours is not None and ours[1] in stored.dims:
         values, dim, ids = ours
         theirs = stored["y"].sel(first).to_numpy().ravel()[label_places(ids, stored.get_index(dim), dim)]

@@ -105,9 +105,14 @@ class GLMMRecipe(Recipe):
 
     def log_likelihood(self, samples: Samples) -> LabelledDraws:
         """All of an area's rows together, with its own effect integrated out."""
-        rows, with_rows = self.rows, np.unique(self.rows.areas)
         basis = orthonormal(self.description.X)[0]
-        has_free_level = self.user_priors.beta_is_flat and np.allclose(basis @ basis.sum(axis=0), 1)
+        return self._integrated(samples, self.user_priors.beta_is_flat and np.allclose(basis @ basis.sum(axis=0), 1))
+
+    def format_1_log_likelihood(self, samples: Samples) -> LabelledDraws:
+        return self._integrated(samples, has_free_level=False)
+
+    def _integrated(self, samples: Samples, has_free_level: bool) -> LabelledDraws:
+        rows, with_rows = self.rows, np.unique(self.rows.areas)
 
         def of_block(block: Samples) -> Array:
             eta, auxiliary = self.predictor(block, self.used), self.auxiliary(block)

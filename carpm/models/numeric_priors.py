@@ -66,7 +66,9 @@ def normal_prior(prior: Tensor | None, count: int) -> NormalPrior | None:
 
 def _is_definite(covariance: Array) -> bool:
     variances = np.diagonal(covariance)
-    return (variances > 0).all() and np.linalg.eigvalsh(covariance / np.sqrt(np.outer(variances, variances)))[0] > 1e-13
+    if not (variances > 0).all():
+        return False
+    return bool(np.linalg.eigvalsh(covariance / np.sqrt(np.outer(variances, variances)))[0] > 1e-13)
 
 
 def _log_density(logp: Interpreted, bounds: Bounds, u: Array) -> Array:
