@@ -9,10 +9,11 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import CRIME, dataset, flat
+from helpers import CRIME, assert_near, dataset, flat
 
 import carpm
 from carpm import Neighbors, models
+from carpm.models.recipe import recipe_of
 
 RELEASES = sorted((Path(__file__).parent / "released").iterdir())
 STORED = [path for release in RELEASES for path in sorted(release.iterdir()) if path.name != "interface.json"]
@@ -84,8 +85,15 @@ def check_glmm(path):
     risks = pd.read_csv(path.with_name("glmm_relative_risk.csv"), dtype={"FIPS": str}).set_index("FIPS")
     pd.testing.assert_frame_equal(carpm.relative_risk(model, fit), risks, check_index_type=False, rtol=1e-9)
     assert list(carpm.summary(fit).index) == ["beta[Intercept]", "sigma", "rho"]
-    stored = flat(fit, "y", "log_likelihood").copy()
-    assert flat(carpm.add_per_area(model, fit), "y", "log_likelihood") == pytest.approx(stored)
+    stored, samples = (
+        flat(fit, "y", "log_likelihood").copy(),
+        {name: flat(fit, name) for name in fit.posterior.data_vars},
+    )
+    assert recipe_of(model).format_1_log_likelihood(samples)[0] == pytest.approx(stored)
+    # The densities now move the intercept with the area, so they are other estimates of the same averages.
+    weights, stored_weights = np.exp(-flat(carpm.add_per_area(model, fit), "y", "log_likelihood")), np.exp(-stored)
+    gaps = ((weights - stored_weights) / stored_weights.mean(axis=0)).sum(axis=1)
+    assert_near(gaps.mean(), 0, gaps.std() / len(gaps) ** 0.5)
 
 
 @pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}/{path.name}")
