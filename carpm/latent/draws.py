@@ -21,6 +21,7 @@ from carpm.latent.tilted import Tilted
 FEWEST_GROUPS, MOST_GROUPS = 8, 96
 BLOCK = 32  # draws that are made together
 LARGEST_RATIO = 2.0  # of a term's scale to its group's, past which the prior alone is taken to matter
+FAINT = 1 / 8  # of a term's usual scale
 SECOND_ORDER_FROM = 0.3  # skewness; below this the second order is not worth its solve
 FARTHEST = 3.7  # standard deviations, past which Cornish and Fisher's polynomial turns back
 
@@ -33,6 +34,7 @@ class Group(NamedTuple):
     offsets: Array  # of the members from the centre, in the spline's coordinates
     node_slopes: Array | None  # carries values at the nodes to their gradient in those coordinates, if that will do
     seed: np.random.SeedSequence
+    is_faint: Array  # for each term: its scale is so small here that the spline's errors would swamp its mean
 
 
 def grouped(posterior: HyperPosterior, u: Array, rng: np.random.Generator) -> list[Group]:
@@ -56,9 +58,19 @@ def grouped(posterior: HyperPosterior, u: Array, rng: np.random.Generator) -> li
         slopes = (weights[:, 0] - weights[:, 1]) / 0.5
     # The spline's errors are small beside the usual noise, but not beside much less.
     usable = [slope if noise[c] > np.median(noise) / LARGEST_RATIO else None for c, slope in zip(centres, slopes)]
+    faint_below = FAINT * np.median(model.scales(u), axis=1)
     seeds = np.random.SeedSequence(int(rng.integers(2**63))).spawn(len(centres))
     return [
-        Group(m, u[m], u[c], model.problem(u[c], posterior.nearest(u[c]).start), places[m] - places[c], slope, seed)
+        Group(
+            m,
+            u[m],
+            u[c],
+            model.problem(u[c], posterior.nearest(u[c]).start),
+            places[m] - places[c],
+            slope,
+            seed,
+            model.scales(u[c]) < faint_below,
+        )
         for m, c, slope, seed in zip(memberships, centres, usable, seeds)
     ]
 
@@ -73,9 +85,8 @@ def _least_noise(posterior: HyperPosterior, u: Array) -> Array:
     rows, family = model.rows, model.rows.family
     i = family.score_and_information(rows.low, start.eta, rows.size, start.auxiliary)[1].argmax()
     auxiliary = model.theta(u).get(family.auxiliary or "", 1.0)
-    return (
-        family.score_and_information(rows.low[i], start.eta[i], rows.size[i], auxiliary)[1] + np.zeros(len(u))
-    ) ** -0.5
+    _, information = family.score_and_information(rows.low[i], start.eta[i], rows.size[i], auxiliary)
+    return np.broadcast_to(information, len(u)) ** -0.5
 
 
 def _felt_scales(model: LatentModel, u: Array, noise: Array) -> Array:
@@ -164,6 +175,8 @@ class GroupSampler:
             forces[block] *= ratio - 1
         z_move, gamma_move = gaussian.response(scores, forces)
         means = self.mean_and_slopes @ np.column_stack([np.ones(len(u)), offsets]).T
+        for k in np.flatnonzero(self.group.is_faint):  # its mean is then proportional to its variance
+            means[system.blocks[k]] = self.mean_and_slopes[system.blocks[k], :1] * ratios[k] ** 2
         z += z_move
         z += means[: system.size]
         beta = system.to_beta @ (gamma + gamma_move + means[system.size :])

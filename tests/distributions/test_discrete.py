@@ -12,6 +12,7 @@ from carpm import Neighbors
 
 
 @pytest.mark.slow
+@pytest.mark.one_version
 @pytest.mark.parametrize(
     ("shape", "top", "make", "base", "rho"),
     [

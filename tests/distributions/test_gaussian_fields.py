@@ -361,6 +361,7 @@ def test_a_wrong_null_space_is_refused():
 
 
 @pytest.mark.slow
+@pytest.mark.one_version
 def test_the_anisotropy_is_recovered():
     field = draw(carpm.AnisotropicICAR.dist(20, 25, 0.8, 2.0))
     with pm.Model() as model:

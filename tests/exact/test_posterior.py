@@ -92,6 +92,7 @@ def test_the_pymc_model_is_the_exact_posterior(columbus, build, options):
 
 
 @pytest.mark.slow
+@pytest.mark.one_version
 @pytest.mark.parametrize(
     ("build", "options"), [(models.spatial_lag, {}), (models.car, {"prior": "reference"}), (models.icar, {})]
 )

@@ -98,7 +98,10 @@ def usual(name):
     return fit, labelled_results(name, model, fit), log_density(model, fit)
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))])
+LONG = [pytest.mark.slow, pytest.mark.one_version]
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=LONG) for seed in (1, 2))])
 @pytest.mark.parametrize("name", [pytest.param(n, marks=pytest.mark.slow) if n in SLOW_TO_BUILD else n for n in CASES])
 def test_reordering_or_reloading_changes_no_labelled_result(name, seed, tmp_path):
     (fit, expected, density), model = usual(name), build(name, seed)

@@ -9,6 +9,7 @@ GRID = Neighbors.lattice(10, 10)
 
 
 @pytest.mark.slow
+@pytest.mark.one_version
 def test_a_slice_of_de_oliveiras_tables():
     methods = ["independence_jeffreys", "jeffreys_rule", "uniform", "ml"]
     table = carpm.calibrate(
@@ -35,6 +36,7 @@ def test_a_slice_of_de_oliveiras_tables():
 
 
 @pytest.mark.slow
+@pytest.mark.one_version
 @pytest.mark.parametrize(
     ("model", "truth"), [("icar", {"tau_c": 0.3}), ("sar", {"rho": 0.5}), ("spatial_lag", {"rho": 0.5})]
 )

@@ -26,6 +26,7 @@ from carpm.inference import fits
 
 
 @pytest.mark.slow
+@pytest.mark.one_version
 @pytest.mark.parametrize("template", [models.independent, models.car, models.sar, models.icar, models.spatial_lag])
 def test_leave_one_out_agrees_with_leaving_out(columbus, template):
     """p(y_i | y_−i) is the ratio of the evidence with and without area i, under one prior."""

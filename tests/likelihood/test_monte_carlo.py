@@ -37,6 +37,7 @@ def test_collapse_and_truncation_are_reported():
 
 
 @pytest.mark.slow
+@pytest.mark.one_version
 def test_the_ways_to_the_constant_agree_at_the_papers_size():
     W = Neighbors(delaunay(268))
     data = frame(268).assign(e=np.linspace(1, 9, 268))

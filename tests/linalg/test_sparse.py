@@ -118,6 +118,7 @@ def test_work_on_a_graph_is_reused(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.one_version
 def test_nothing_is_dense_on_a_large_map():
     n = 12_000
     graph, data = Neighbors(delaunay(n)), frame(n)

@@ -22,6 +22,7 @@ def test_a_positive_poisson_interaction_and_evidence_are_refused():
 
 
 @pytest.mark.slow
+@pytest.mark.one_version
 @pytest.mark.parametrize(
     ("template", "dist", "truth"),
     [

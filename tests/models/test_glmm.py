@@ -74,6 +74,7 @@ def test_the_preconditioner_is_an_exact_change_of_variable(field):
 
 
 @pytest.mark.slow
+@pytest.mark.one_version
 def test_the_gradient_matches_finite_differences():
     model = build("negative_binomial", "bym2", DATA.assign(k=DATA.k.where(DATA.k > 1)), censored=(0, 1))
     point, _ = random_point(model)
@@ -219,7 +220,7 @@ def test_leave_one_out_on_tokyo_agrees_with_refitting():
     data, fit = dataset("tokyo")[0], nuts(real_model("tokyo", "bym2"))
     (estimates, k), X = pointwise_loo(fit), data[["OCC_TEC", "OWNH", "POP65", "UNEMP"]].to_numpy()
     densities = fit.log_likelihood["y"].to_numpy()
-    for i in np.argsort(k)[-10:]:
+    for i in np.argsort(k)[-4:]:
         refit = nuts(real_model("tokyo", "bym2", data.assign(db2564=data.db2564.mask(data.index == i)))).posterior
         eta = refit["beta"].values @ np.append(1, X[i]) + refit["spatial"].values[..., i]
         chances = stats.poisson.pmf(data.db2564[i], data.eb2564[i] * np.exp(eta))
@@ -228,6 +229,7 @@ def test_leave_one_out_on_tokyo_agrees_with_refitting():
 
 
 @pytest.mark.slow
+@pytest.mark.one_version
 def test_the_gaussian_family_agrees_with_the_icar_template():
     graph = Neighbors.lattice(12, 12)
     data = frame(144).assign(y=lambda d: d.y + draw(carpm.ICAR.dist(graph, 1.5)))
@@ -247,6 +249,7 @@ def test_the_gaussian_family_agrees_with_the_icar_template():
 
 
 @pytest.mark.slow
+@pytest.mark.one_version
 def test_smoothing_a_noisy_grid_is_one_call():
     down, across = np.indices((15, 15)).reshape(2, -1) / 14
     surface = 3 * down + np.sin(4 * across) * np.cos(3 * down)

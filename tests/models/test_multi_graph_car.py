@@ -8,6 +8,7 @@ from carpm import models
 
 
 @pytest.mark.slow
+@pytest.mark.one_version
 def test_two_orders_of_neighbours_under_nuts(columbus):
     data, W = columbus
     graphs = [W, W.higher_order(2, exact=True)]

@@ -10,6 +10,7 @@ from carpm import Neighbors, models
 
 
 @pytest.mark.slow
+@pytest.mark.one_version
 @pytest.mark.parametrize("rho", [0.8, [0.9, -0.5]])
 def test_multivariate_car_recovers_its_parameters(rho):
     W, data = Neighbors(delaunay(300)), frame(300)

@@ -137,6 +137,7 @@ def test_a_lag_model_needs_all_covariates():
 
 
 @pytest.mark.slow
+@pytest.mark.one_version
 @pytest.mark.parametrize("template", [models.car, models.icar])
 def test_half_of_a_large_map_may_be_missing(template):
     n = 3000
