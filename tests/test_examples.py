@@ -12,6 +12,7 @@ from nbclient import NotebookClient
 
 ROOT = Path(__file__).parent.parent
 PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text()]
+UNDER_BOTH = ("README.md", "expectation-propagation.md", "distributions.md")  # versions of PyMC
 SCRIPTS = sorted(ROOT.glob("models/*.py"))
 
 
@@ -49,7 +50,9 @@ def test_zoo(script, few_draws, capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", PAGES, ids=name)
+@pytest.mark.parametrize(
+    "page", [pytest.param(p, marks=[] if p.name in UNDER_BOTH else pytest.mark.one_version) for p in PAGES], ids=name
+)
 def test_docs(page, few_draws, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scope = {"__name__": "page"}

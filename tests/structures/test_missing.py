@@ -77,6 +77,7 @@ def test_posterior_and_evidence(name, W, options, gaps):
 
 
 @pytest.mark.slow
+@pytest.mark.one_version
 @each_case
 @each_gap
 def test_likelihood_leave_one_out_and_prediction(name, W, options, gaps):
