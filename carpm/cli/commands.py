@@ -21,6 +21,7 @@ from carpm.inference.model_probabilities import model_probabilities
 from carpm.inference.relative_risk import relative_risk
 from carpm.inference.sample import sample
 from carpm.inference.summary import summary
+from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import Recipe, unchanged_recipe
 from carpm.neighbors import Neighbors
 
@@ -93,7 +94,7 @@ def _comparison(results: dict[str, Result]) -> pd.DataFrame:
     comparable = {}
     for name, result in results.items() if len(results) > 1 else ():
         try:
-            if result.recipe.settings.template != "glmm":  # whose default priors always give it one
+            if not isinstance(result.recipe, GLMMRecipe):  # whose default priors always give it one
                 with warnings_about(f"Model {name!r}"):
                     log_marginal_likelihood(result.model)
             comparable[name] = result.model

@@ -45,11 +45,11 @@ class Surrogate:
         points = np.array([node.u for node in nodes])
         self.places, values = coordinates(points), np.array([node.log_likelihood for node in nodes])
         log_priors = model.log_prior(points)
-        self.top, self.tree = (values + log_priors).max(), KDTree(self.places)
+        self.values, self.heights = values, values + log_priors
+        self.top, self.tree = self.heights.max(), KDTree(self.places)
         # One very low value would make the spline ring. Nodes in one place may differ in their priors.
         excess = np.maximum(self.top - values - log_priors.max() - NEGLIGIBLE, 0)
         self.log_likelihood = self.spline(values + excess - NEGLIGIBLE * np.log1p(excess / NEGLIGIBLE))
-        self.values, self.heights = values, values + log_priors
         self.reach = 1 + 0.75 * np.sqrt(points.shape[1])  # how far from a node it is believed
 
     def spline(self, values: Array) -> RBFInterpolator:
