@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from carpm.distributions.multivariate import MultivariateCAR, MultivariateICAR
     from carpm.distributions.stationary import CircularCAR, TorusCAR
     from carpm.inference.add_per_area import add_per_area
+    from carpm.inference.area_means import area_means
     from carpm.inference.area_summary import area_summary
     from carpm.inference.barry_pace_constant import barry_pace_constant
     from carpm.inference.calibrate import calibrate
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
     from carpm.inference.select_covariates import select_covariates
     from carpm.inference.simulated_constant import simulated_constant
     from carpm.inference.summary import summary
+    from carpm.inference.term_summary import term_summary
+    from carpm.inference.variance_shares import variance_shares
     from carpm.neighbors import Neighbors
     from carpm.structures.intrinsic import IntrinsicStructure
     from carpm.tables.counts import expected_counts
@@ -54,10 +57,10 @@ _MODULES = ["datasets", "models", "ops", "plots", "priors"]
 __all__ = [
     "BYM2", "CAR", "ICAR", "SAR", "AnisotropicICAR", "AutoLogistic", "AutoPoisson", "CarpmError", "CarpmWarning",
     "CircularCAR", "IntrinsicGMRF", "IntrinsicStructure", "Leroux", "MultivariateCAR", "MultivariateICAR", "Neighbors",
-    "TorusCAR", "add_per_area", "area_summary", "barry_pace_constant", "calibrate", "datasets", "expected_counts",
-    "impacts", "kl_from_independence", "log_marginal_likelihood", "mle", "model_probabilities", "models", "moran_check",
-    "neighbor_correlation", "ops", "plots", "priors", "relative_risk", "sample", "select_covariates",
-    "simulated_constant", "summary",
+    "TorusCAR", "add_per_area", "area_means", "area_summary", "barry_pace_constant", "calibrate", "datasets",
+    "expected_counts", "impacts", "kl_from_independence", "log_marginal_likelihood", "mle", "model_probabilities",
+    "models", "moran_check", "neighbor_correlation", "ops", "plots", "priors", "relative_risk", "sample",
+    "select_covariates", "simulated_constant", "summary", "term_summary", "variance_shares",
 ]  # fmt: skip
 
 

@@ -9,6 +9,7 @@ from pytensor.tensor import TensorLike
 from carpm.base import Array, ByArea, CarpmError
 from carpm.compat import Tensor
 from carpm.distributions.gmrf import GMRF
+from carpm.distributions.latent_field import LatentField
 from carpm.distributions.on_graph import GraphDistribution, Mean, mean_over
 from carpm.neighbors import GraphLike, Graphs, as_neighbors
 from carpm.ops import expressions
@@ -18,7 +19,7 @@ from carpm.structures.multi_graph import MultiGraphCAR, check_method, is_graph_l
 from carpm.tables.by_area import in_graph_order
 
 
-class AutoregressiveField(GMRF):
+class AutoregressiveField(LatentField):
     """Q is a polynomial in ρ, which may be held above `least`."""
 
     def __init__(self, name: str, model: Autoregression, least: float = -np.inf) -> None:
@@ -33,8 +34,7 @@ class AutoregressiveField(GMRF):
         logdet = self.model.power * expressions.log_determinant(self.model.determinant, safe) + self.model.offset
         return valid & (rho >= self.least), logdet
 
-    def logdet_at(self, rho: float) -> float:
-        """log|Q| for a number."""
+    def logdet_at(self, rho: float) -> float:  # type: ignore[override]
         determinant = self.model.determinant
         return self.model.power * determinant.interpolant(determinant.link.forward(rho)).item() + self.model.offset
 

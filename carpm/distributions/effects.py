@@ -1,4 +1,4 @@
-"""The unit-scale parts of a mixed model's area effects. NUTS sees them through their Laplace approximation."""
+"""A mixed model's effects, and their unit-scale parts. NUTS sees them through their Laplace approximation."""
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,6 +10,7 @@ from carpm.distributions.base import Law
 from carpm.distributions.gmrf import GMRF
 from carpm.distributions.transforms import ConditionalTransform
 from carpm.distributions.transforms.laplace import DiagonalLaplaceTransform, LaplaceTransform
+from carpm.distributions.transforms.scaled import ScaledLaplaceTransform, flat
 
 
 class _AreaEffect(Law):
@@ -23,7 +24,7 @@ class _AreaEffect(Law):
         change = self.transform()
         if not isinstance(change, ConditionalTransform):
             return pt.zeros(1)
-        return change.from_sampler(pt.zeros(self.shape), *parameters)
+        return change.from_sampler(change.origin(pt.zeros(self.shape)), *parameters)
 
 
 class StructuredEffect(_AreaEffect):
@@ -43,6 +44,24 @@ class StructuredEffect(_AreaEffect):
         null = self.field.null
         # A Kronecker product has too many constraints to solve for at each step.
         return self.field.transform() if null is not None and null.columns is None else LaplaceTransform(self.field)
+
+
+class ScaledEffect(_AreaEffect):
+    """A field with mean 0, in a `shape`. Its further parameters are σ and θ."""
+
+    def __init__(self, field: GMRF, shape: tuple[int, ...]) -> None:
+        self.field, self.name, self.shape = field, field.name, shape
+        self.ndims_params = (1, 1, 0, *field.ndims_theta)
+        self._transform = ScaledLaplaceTransform(field, shape)
+
+    def logp(self, value: Tensor, weight: Tensor, information_vector: Tensor, *parameters: Tensor) -> Tensor:  # type: ignore[override]
+        return self.field.logp(flat(value, self.shape), pt.zeros(1), *parameters)
+
+    def draw(self, rng: np.random.Generator, weight: Array, information_vector: Array, *parameters: Array) -> Array:  # type: ignore[override]
+        return self.field.draw(rng, np.zeros(1), *parameters).reshape(self.shape)
+
+    def transform(self) -> Transform:
+        return self._transform
 
 
 class UnstructuredEffect(_AreaEffect):

@@ -8,20 +8,21 @@ import scipy.sparse as sp
 from pytensor.tensor import TensorLike
 from scipy import fft
 
-from carpm.base import Array, CarpmError, check_count
+from carpm.base import Array, CarpmError, Sparse, check_count
 from carpm.compat import Tensor
 from carpm.distributions.base import CarpmDistribution
 from carpm.distributions.gmrf import GMRF
+from carpm.distributions.latent_field import LatentField
 from carpm.distributions.on_graph import GraphDistribution
 from carpm.linalg.eigenbasis import laplacian
 from carpm.linalg.links import LogitLink
 from carpm.linalg.nullspace import NullSpace
 from carpm.neighbors import SUM_ZERO, GraphLike, Lattice, Matrix
 from carpm.ops.expressions import inside
-from carpm.structures.intrinsic import IntrinsicStructure, colour, null_space_of
+from carpm.structures.intrinsic import IntrinsicStructure, colour, constraints_of, null_space_of
 
 
-class IntrinsicField(GMRF):
+class IntrinsicField(LatentField):
     ndims_params = (1, 0)
 
     def __init__(self, name: str, structure: IntrinsicStructure, scale: bool) -> None:
@@ -35,6 +36,12 @@ class IntrinsicField(GMRF):
 
     def logdet(self) -> tuple[Tensor, Tensor]:  # type: ignore[override]
         return pt.as_tensor(np.array(True)), pt.as_tensor(np.float64(self.structure.logdet))
+
+    def logdet_at(self) -> float:  # type: ignore[override]
+        return self.structure.logdet
+
+    def constraints(self) -> tuple[Sparse, Array]:
+        return constraints_of(self.structure)
 
     def standard_draw(self, rng: np.random.Generator) -> Array:  # type: ignore[override]
         return colour(self.structure, rng.standard_normal(self.shape))

@@ -69,19 +69,19 @@ def approximated(
     cores: int | None,
     executor: Executor | None,
 ) -> Approximated:
-    model = recipe.description.model()
+    model, variables_of = recipe.description.model(), recipe.description.variables_of
     with workers_for(model, cores, executor) as workers:
         posterior = HyperPosterior(model, workers)
         u = posterior.draw(count, rng)
         groups, node_means = grouped(posterior, u, rng), np.array([node.mean for node in posterior.nodes])
-        pilot = recipe.variables_of(GroupSampler(model, groups[0], node_means).pilot())
+        pilot = variables_of(GroupSampler(model, groups[0], node_means).pilot())
         samples = {name: np.empty((count, *v.shape[1:])) for name, v in recipe.kept(pilot, per_area).items()}
-        bins = {} if per_area or recipe.effect is None else recipe.bins_around(pilot)
+        bins = {} if per_area or not recipe.has_field else recipe.bins_around(pilot)
 
         def draw(group: Group) -> _Drawn:
             sampler, histograms = GroupSampler(model, group, node_means), _histograms(bins, count)
             for members, latent in sampler.blocks():
-                variables = recipe.variables_of(latent)
+                variables = variables_of(latent)
                 for name, values in recipe.kept(variables, per_area).items():
                     samples[name][members] = values
                 for name, values in recipe.by_area(variables).items() if histograms else ():
@@ -108,10 +108,8 @@ def _from_cavities(recipe: GLMMRecipe, posterior: HyperPosterior, u: Array) -> L
 
     A Gaussian response's changes too fast with a small noise to be interpolated, and is cheap to find from the draws.
     """
-    at_nodes, areas = [node.leave_one_out for node in posterior.nodes], recipe.rows.areas
-    if recipe.effect is None or not recipe.rows.family.counts:
-        return None
-    if (np.diff(areas) <= 0).any() or any(values is None for values in at_nodes):
+    at_nodes = [node.leave_one_out for node in posterior.nodes]
+    if not recipe.effects or any(values is None for values in at_nodes):
         return None
     surrogate = posterior.surrogate
     return recipe.labelled_by_area(surrogate.weights(surrogate.coordinates(u)) @ np.array(at_nodes))

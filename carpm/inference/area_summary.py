@@ -1,39 +1,74 @@
 """A table of one variable by area."""
 
+from collections.abc import Hashable, Sequence
+
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from carpm.base import Array, CarpmError
+from carpm.base import CarpmError
 from carpm.compat import Fit
 from carpm.inference import fits, stored_marginals
 from carpm.inference.records import index_of, moment_orders
-from carpm.inference.summary import posterior_table
+from carpm.inference.regions import Regions, Weights, roll_up
+from carpm.inference.summary import exceedance_table, rounding
 
 
-def area_summary(fit: Fit, var_name: str = "spatial", threshold: float = 0.0, level: float = 0.95) -> pd.DataFrame:
+def area_summary(
+    fit: Fit,
+    var_name: str = "spatial",
+    threshold: float = 0.0,
+    level: float = 0.95,
+    *,
+    regions: Regions | None = None,
+    weights: Weights | None = None,
+) -> pd.DataFrame:
     """The posterior of a variable in each area, indexed by id so that it joins to the map.
+
+    Parameters
+    ----------
+    fit
+    var_name : str
+        Its dimension "area", or else its first, holds the areas. Any others become further levels of the index.
+    threshold, level : float
+    regions : Series or dict, optional
+        The region of each area id. Each draw is then averaged over each region's areas.
+    weights : Series or float, optional
+        With `regions`, each area's population, by id or indexed as the table by area is; or 1 for a plain mean.
 
     Returns
     -------
     DataFrame
         `median`, `lower`, `upper`, `mean`, `sd`, and `exceedance`: the probability of being above `threshold`.
         As in `summary`, a mean or standard deviation that does not exist is NaN. A fit that does not keep the
-        draws by area gives the same from its `marginals`.
+        draws by area gives the same from its `marginals`, but not by region.
     """
     posterior = fits.posterior_of(fit)
-    if var_name not in posterior and (group := stored_marginals.holding(fit, var_name)):
-        index = index_of(group.assign_attrs(posterior.attrs), "area")
-        orders = moment_orders(posterior, var_name, group[f"{var_name}_mean"])
-        marginal = stored_marginals.read(group, var_name)
-        return stored_marginals.marginal_table(marginal, index, level, threshold + _rounding(marginal.sd), orders)
-    values = fits.flattened(posterior, [var_name])[var_name]
-    if values.ndim != 2:
-        raise CarpmError(f"{var_name} must have one value for each area. For the rest, use carpm.summary.")
-    (dim,) = set(posterior[var_name].dims) - {"chain", "draw"}
-    table = posterior_table(values, index_of(posterior, dim), level, moment_orders(posterior, var_name))
-    return table.assign(exceedance=(values > threshold + _rounding(table.upper - table.lower)).mean(axis=0))
+    if regions is None and weights is not None:
+        raise CarpmError("weights= is for averaging areas into regions. Give regions= too.")
+    if regions is None and var_name not in posterior and (group := stored_marginals.holding(fit, var_name)):
+        means, marginal = group[f"{var_name}_mean"], stored_marginals.read(group, var_name)
+        index = _index(group.assign_attrs(posterior.attrs), means.dims)
+        orders = moment_orders(posterior, var_name, means)
+        return stored_marginals.marginal_table(marginal, index, level, threshold + rounding(marginal.sd), orders)
+    fits.require(posterior, [var_name])
+    dims = sorted((dim for dim in posterior[var_name].dims if dim not in ("chain", "draw")), key=lambda d: d != "area")
+    if not dims:
+        raise CarpmError(f"{var_name} must have a value for each area. For the rest, use carpm.summary.")
+    variable = posterior[var_name].transpose("chain", "draw", *dims)
+    index, orders = _index(posterior, dims), moment_orders(posterior, var_name, variable[0, 0])
+    draws = variable.to_numpy().reshape(-1, len(index))
+    if regions is None:
+        return exceedance_table(draws, index, level, threshold, orders)
+    rolled = roll_up(index, len(dims) - 1, regions, weights)
+    orders = np.minimum.reduceat(orders[rolled.shares.indices], rolled.shares.indptr[:-1])
+    return exceedance_table(rolled.of(draws), rolled.index, level, threshold, orders).assign(areas=rolled.area_counts())
 
 
-def _rounding(spreads: Array | pd.Series) -> float:
-    """A constraint holds an island's effect at zero only to within this."""
-    return 1e-10 * float(np.median(spreads))
+def _index(group: xr.Dataset, dims: Sequence[Hashable]) -> pd.Index:
+    indexes = [index_of(group, str(dim)) for dim in dims]
+    if len(indexes) == 1:
+        return indexes[0]
+    places = np.indices([len(index) for index in indexes]).reshape(len(indexes), -1)
+    levels = [index.get_level_values(k)[at] for index, at in zip(indexes, places) for k in range(index.nlevels)]
+    return pd.MultiIndex.from_arrays(levels)

@@ -22,14 +22,18 @@ def posterior_of(fit: Fit) -> xr.Dataset:
     return posterior
 
 
-def flattened(posterior: xr.Dataset, needed: Iterable[str] = ()) -> dict[str, Array]:
-    """Each variable's draws, with the chains end to end."""
-    absent = [name for name in needed if name not in posterior]
+def require(posterior: xr.Dataset, needed: Iterable[str]) -> None:
+    absent = [name for name in dict.fromkeys(needed) if name not in posterior]
     if absent:
         raise CarpmError(
             f"The fit has no {listing(absent)}; it holds {listing(list(posterior.data_vars))}. Check that it is this "
             "model's, and sample with per_area=True for results by area."
         )
+
+
+def flattened(posterior: xr.Dataset, needed: Iterable[str] = ()) -> dict[str, Array]:
+    """Each variable's draws, with the chains end to end."""
+    require(posterior, needed)
     arrays = {name: values.transpose("chain", "draw", ...).to_numpy() for name, values in posterior.data_vars.items()}
     return {name: values.reshape(-1, *values.shape[2:]) for name, values in arrays.items()}
 

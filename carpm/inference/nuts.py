@@ -24,13 +24,13 @@ def by_nuts(model: pm.Model, recipe: Recipe | None, per_area: bool, seed: int, o
         options = options | {"cores": min(usable_cores(), options["chains"])}
     if recipe and recipe.per_area_variables and not per_area:
         dropped = set(recipe.per_area_variables)
-        # The field is wanted for its marginals, beside the sampler's own coordinates.
-        if 32.0 * options["draws"] * options["chains"] * len(recipe.design.ids) < 0.8 * total_memory():
-            dropped.remove("spatial")
+        # The fields are wanted for their marginals, beside the sampler's own coordinates.
+        if 8.0 * options["draws"] * options["chains"] * recipe.values_per_draw(True) < 0.8 * total_memory():
+            dropped -= set(recipe.fields)
         names = [rv.name for rv in (*model.free_RVs, *model.deterministics)]
         options = {"var_names": [name for name in names if name not in dropped]} | options
     # A large latent field is nearly normal in the sampler's coordinates, and needs no such care.
-    careful = recipe and not (recipe.per_area_variables and len(recipe.design.ids) > 1000)
+    careful = recipe and not (recipe.fields and len(recipe.design.ids) > 1000 and not recipe.settings.terms)
     if careful and not {"step", "nuts", "nuts_sampler_kwargs"} & set(options):
         options = {"target_accept": TARGET_ACCEPT} | options
     start = recipe.starting_values() if recipe else {}

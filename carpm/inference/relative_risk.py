@@ -1,19 +1,16 @@
 """Each area's rate over a baseline."""
 
-import numpy as np
+from collections.abc import Hashable
+
 import pandas as pd
 import pymc as pm
 
 from carpm.base import CarpmError
 from carpm.compat import Fit
-from carpm.inference import fits, stored_marginals
-from carpm.inference.alignment import label_places, posterior_for
-from carpm.inference.fits import PER_AREA_UP_TO
-from carpm.inference.summary import posterior_table
+from carpm.inference.rate_table import Request, rate_table
+from carpm.inference.regions import Regions, Weights
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import recipe_as
-from carpm.neighbors import as_table_index
-from carpm.tables.by_area import in_graph_order
 
 
 def relative_risk(
@@ -24,6 +21,9 @@ def relative_risk(
     baseline: float | None = None,
     *,
     adjusted: bool = False,
+    by: Hashable = None,
+    regions: Regions | str | None = None,
+    weights: Weights | str | None = None,
 ) -> pd.DataFrame:
     """Each area's rate over a baseline rate, from a `glmm` of counts; indexed by id.
 
@@ -40,6 +40,14 @@ def relative_risk(
     adjusted : bool
         Give every area the whole map's mix of covariates, as direct standardisation does for age. Risks
         then differ only by the areas' own effects.
+    by : str, optional
+        A column of the model's table, such as the year. The result then has a row for each area and value that
+        have a row in the table, and the baseline is still that of all the rows.
+    regions : str, Series or dict, optional
+        A column of the model's table, or the region of each area id. Each draw is then averaged over each region.
+    weights : str, Series or float, optional
+        With `regions`, the populations: a column, which is summed over an area's rows, or a Series by id. By default
+        the exposure, which gives each region's own risk.
 
     Returns
     -------
@@ -48,29 +56,8 @@ def relative_risk(
         rows averages their rates by exposure. One with no row averages over the whole map's rows.
     """
     recipe = recipe_as(model, GLMMRecipe, "carpm.models.glmm")
-    rows = recipe.rows
     if not recipe.has_risks:
-        raise CarpmError("A Gaussian response has no relative risk. Use carpm.area_summary.")
-    if baseline is None and not rows.high.any():
+        raise CarpmError("A Gaussian response has no relative risk. Use carpm.area_means or carpm.area_summary.")
+    if baseline is None and not recipe.rows.high.any():
         raise CarpmError("Every count is zero, so the map has no rate to compare with. Pass one as baseline=.")
-    if graph := recipe.design.graph:
-        baseline, threshold = in_graph_order(baseline, graph, "baseline"), in_graph_order(threshold, graph, "threshold")
-    if baseline is not None and not np.all((np.asarray(baseline) > 0) & np.isfinite(baseline)):
-        raise CarpmError(f"baseline must be a positive rate, not {baseline!r}.")
-    posterior, index = posterior_for(model, fit), as_table_index(recipe.design.ids)
-    row_counts, free = np.bincount(rows.areas, minlength=rows.n), [rv.name for rv in model.free_RVs]
-    by_draw = baseline is None and rows.is_censored.any()
-    name = ("adjusted_" if adjusted else "") + ("risk" if by_draw else "rate")
-    if not set(free) <= set(posterior) and (group := stored_marginals.holding(fit, name)):
-        places = label_places(recipe.design.ids, group.get_index("area"), "area")
-        marginal = stored_marginals.read(group.isel(area=places), name)
-    elif recipe.effect is None and posterior.sizes["chain"] * posterior.sizes["draw"] * rows.n > PER_AREA_UP_TO:
-        marginal = recipe.marginals(fits.flattened(posterior, free))[name]
-    else:
-        samples = fits.flattened(posterior, free)
-        risk = recipe.area_rates(samples, adjusted)
-        risk /= recipe.overall_rate(samples) if baseline is None else baseline
-        return posterior_table(risk, index, level).assign(exceedance=(risk > threshold).mean(axis=0), rows=row_counts)
-    if not by_draw:
-        marginal = marginal.divided(recipe.overall_rate({}) if baseline is None else baseline)
-    return stored_marginals.marginal_table(marginal, index, level, threshold, np.inf).assign(rows=row_counts)
+    return rate_table(model, recipe, fit, Request(threshold, level, baseline, adjusted, by, regions, weights))

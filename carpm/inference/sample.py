@@ -21,6 +21,7 @@ from carpm.base import (
     require_memory,
     showing,
     suggestion,
+    total_memory,
     warn,
 )
 from carpm.compat import Fit
@@ -107,7 +108,7 @@ def sample(
         if method != "ep":
             complete(model, fit, fits.posterior_of(fit), rng, per_area)
         if method != "ep" and recipe and not per_area and "var_names" not in nuts_kwargs:
-            _reduce_to_marginals(recipe, fit)
+            _reduce_to_marginals(model, recipe, fit)
     fit.posterior.attrs["method"] = method
     if method == "nuts":
         warn_unless_converged(model, fit)
@@ -133,17 +134,17 @@ def _keeps_areas(model: pm.Model, recipe: Recipe | None, count: int, per_area: b
         raise CarpmError(f"per_area must be True, False or 'auto', not {per_area!r}.")
     sizes = [np.size(getattr(model.rvs_to_values[rv], "data", 0)) for rv in model.observed_RVs]
     areas = len(recipe.design.ids) if recipe else sum(sizes)
-    if per_area == "auto" and count * areas > PER_AREA_UP_TO:
+    size = 8.0 * count * (recipe.values_per_draw(True) if recipe else 2 * areas)
+    if per_area == "auto" and (count * areas > PER_AREA_UP_TO or size > 0.4 * total_memory()):
         warn(
             f"log_likelihood and the draws of spatial are left out, since {count:,} draws of {areas:,} areas take "
-            f"{count * areas * 8 / 2**30:.1f} GiB for each. area_summary and relative_risk still work. Pass "
-            "per_area=True to keep them."
+            f"{size / 2**30:.1f} GiB. area_summary and relative_risk still work. Pass per_area=True to keep them."
         )
         per_area = False
     if per_area:
-        arrays = 2 + len(recipe.per_area_variables if recipe else ())
-        what = f"Keeping {count:,} draws of {areas:,} areas"
-        require_memory(8.0 * arrays * count * areas, what, "Use per_area=False.")
+        require_memory(size, f"Keeping {count:,} draws of {areas:,} areas", "Use per_area=False.")
+    elif recipe:
+        require_memory(8.0 * count * recipe.values_per_draw(False), f"Keeping {count:,} draws", "Ask for fewer.")
     missing = areas - recipe.design.has_response.sum() if recipe else 0
     require_memory(24.0 * count * max(missing + 20, 20), f"Making {count:,} draws", "Ask for fewer.")
     return bool(per_area)
@@ -183,7 +184,7 @@ def _by_ep(
     found = approximated(recipe, shape[0] * shape[1], per_area, rng, options.get("cores"), executor)
     fit = _new_fit(model, found.samples, shape, start)
     complete(model, fit, fits.posterior_of(fit), rng, per_area, found.log_likelihood)
-    stored_marginals.store(fit, found.marginals, recipe.design.ids)
+    stored_marginals.store(fit, found.marginals, model)
     fit.posterior.attrs.update(approximation="expectation propagation", doubts="; ".join(found.doubts))
     warn_of(found.doubts)
     return fit
@@ -199,8 +200,8 @@ def _new_fit(model: pm.Model, samples: dict[str, Array], shape: tuple[int, int],
     return compat.new_fit(groups)
 
 
-def _reduce_to_marginals(recipe: Recipe, fit: Fit) -> None:
+def _reduce_to_marginals(model: pm.Model, recipe: Recipe, fit: Fit) -> None:
     posterior = fits.posterior_of(fit)
     if recipe.has_field and posterior.sizes["draw"]:
-        stored_marginals.store(fit, recipe.marginals(fits.flattened(posterior)), recipe.design.ids)
+        stored_marginals.store(fit, recipe.marginals(fits.flattened(posterior)), model)
         compat.set_group(fit, "posterior", fits.drop_variables(posterior, recipe.per_area_variables))

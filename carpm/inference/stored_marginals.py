@@ -1,6 +1,7 @@
 """The `marginals` group, which a fit has in place of draws by area."""
 
 import pandas as pd
+import pymc as pm
 import xarray as xr
 from scipy.special import ndtr
 
@@ -12,13 +13,20 @@ from carpm.linalg.marginals import SCORES, Marginal
 from carpm.neighbors import as_coordinate
 
 
-def store(fit: Fit, marginals: dict[str, Marginal], ids: pd.Index) -> None:
+def store(fit: Fit, marginals: dict[str, Marginal], model: pm.Model) -> None:
     arrays: dict[str, tuple] = {}
+    coords = {"quantile": ndtr(SCORES)}
     for name, marginal in marginals.items():
-        arrays[name] = ("area", "quantile"), marginal.quantiles, {"is_positive": int(marginal.is_positive)}
-        arrays |= {f"{name}_mean": ("area", marginal.mean), f"{name}_sd": ("area", marginal.sd)}
+        dims = tuple(model.named_vars_to_dims.get(name, ("area",)))
+        coords |= {dim: as_coordinate(model.coords[dim]) for dim in dims}
+        shape, attrs = [len(coords[dim]) for dim in dims], {"is_positive": int(marginal.is_positive)}
+        arrays[name] = (*dims, "quantile"), marginal.quantiles.reshape(*shape, -1), attrs
+        arrays |= {
+            f"{name}_mean": (dims, marginal.mean.reshape(shape)),
+            f"{name}_sd": (dims, marginal.sd.reshape(shape)),
+        }
     if arrays:
-        compat.set_group(fit, "marginals", xr.Dataset(arrays, {"area": as_coordinate(ids), "quantile": ndtr(SCORES)}))
+        compat.set_group(fit, "marginals", xr.Dataset(arrays, coords))
 
 
 def holding(fit: Fit, name: str) -> xr.Dataset | None:
@@ -28,7 +36,10 @@ def holding(fit: Fit, name: str) -> xr.Dataset | None:
 
 
 def read(group: xr.Dataset, name: str) -> Marginal:
-    quantiles, mean, sd = (group[key].transpose("area", ...).to_numpy() for key in (name, f"{name}_mean", f"{name}_sd"))
+    """With the values in the order of the mean's dimensions."""
+    dims = group[f"{name}_mean"].dims
+    quantiles = group[name].transpose(*dims, "quantile").to_numpy().reshape(-1, group.sizes["quantile"])
+    mean, sd = (group[f"{name}_{moment}"].transpose(*dims).to_numpy().ravel() for moment in ("mean", "sd"))
     return Marginal(quantiles, mean, sd, bool(group[name].attrs["is_positive"]))
 
 

@@ -27,7 +27,7 @@ def summary(fit: Fit, var_names: list[str] | None = None, level: float = 0.95) -
     ----------
     fit
     var_names : list of str, optional
-        By default every variable that is not by area.
+        By default every variable that is neither by area nor a term's effect.
     level : float
 
     Returns
@@ -38,7 +38,11 @@ def summary(fit: Fit, var_names: list[str] | None = None, level: float = 0.95) -
     posterior = fits.posterior_of(fit)
     if var_names is None:
         by_area = {"area", "missing_area", "missing_row", "predicted_area"}
-        var_names = [name for name, v in posterior.data_vars.items() if not by_area & set(v.dims) and name != "factor"]
+        terms = str(posterior.attrs.get("terms", "")).split()
+        effects = {"factor", *(term + part for term in terms for part in ("", "_structured", "_unstructured"))}
+        var_names = [
+            name for name, v in posterior.data_vars.items() if not by_area & set(v.dims) and name not in effects
+        ]
         var_names.sort(key=lambda name: (name != "beta", name != "sigma"))
     var_names = [var_names] if isinstance(var_names, str) else var_names
     samples, tables = fits.flattened(posterior, var_names), []
@@ -71,6 +75,18 @@ def posterior_table(draws: Array, index: Any, level: float, orders: Array | floa
         parts = workers.map_here(describe, blocks, "Summarising") if workers else map(describe, blocks)
         *quantiles, mean, sd = np.hstack(list(parts))
     return table_of(quantiles, mean, sd, index, orders)
+
+
+def exceedance_table(
+    draws: Array, index: Any, level: float, threshold: float, orders: Array | float = np.inf
+) -> pd.DataFrame:
+    table = posterior_table(draws, index, level, orders)
+    return table.assign(exceedance=(draws > threshold + rounding(table.upper - table.lower)).mean(axis=0))
+
+
+def rounding(spreads: Array | pd.Series) -> float:
+    """A constraint holds an island's effect at zero only to within this."""
+    return 1e-10 * float(np.median(spreads))
 
 
 def _described(probabilities: Array, rows: Array) -> Array:

@@ -12,6 +12,7 @@ from carpm.linalg.factor import NotPositiveDefinite
 
 TOLERANCE = 2e-3  # of the squared distance, in standard deviations, that one more sweep would move the posterior
 WARM_SWEEPS, COLD_SWEEPS, NEWTON_STEPS = 12, 80, 60
+PAIR_DRAWS = 32
 LARGEST_STEP = 2.0  # in η, or in its standard deviations if those are larger
 
 
@@ -45,20 +46,32 @@ class Approximation(NamedTuple):
     def log_likelihood(self) -> float:
         """log p(y | θ), less half the terms' log|Q|.
 
-        The sites match each row alone. Pairs of rows in a cell add the products of their third and fourth cumulants
-        (Opper, Paquet and Winther 2013), which over a map of sparse strata come to whole units.
+        The sites match each row alone. Pairs of rows that share an effect add the products of their third and fourth
+        cumulants (Opper, Paquet and Winther 2013), which over a map of sparse strata come to whole units.
         """
         third, fourth = self.shared_cumulants().sum(axis=1)
         return self.gaussian.log_volume() + float(self.tilted.log_total.sum() + third / 12 + fourth / 48)
 
     def shared_cumulants(self) -> Array:
-        """For the third and the fourth, and each cell: Σ κ_i κ_j r_ij^order, over its rows i ≠ j."""
-        cells = self.gaussian.system.cells
+        """For the third and the fourth, and each group of rows: Σ κ_i κ_j r_ij^order, over its rows i ≠ j.
+
+        With one effect the groups are its cells, where the correlations are exact. With more they come from draws,
+        which take the same random numbers at every θ.
+        """
+        gaussian, cells, pairs = self.gaussian, self.gaussian.system.cells, self.gaussian.system.pairs
+        if pairs is not None:
+            r = pairs.correlations(gaussian.predictor(*gaussian.deviations(np.random.default_rng(0), PAIR_DRAWS)))
+            squares = r * r
+            third, fourth = self.tilted.skewness, self.tilted.excess_kurtosis
+            return np.array([pairs.sums(third, squares * r), pairs.sums(fourth, squares * squares)])
         if cells.max() + 1 == len(cells):
             return np.zeros((2, 1))
         r = self.gaussian.cell_correlations()
         parts = self.tilted.skewness * r**3, self.tilted.excess_kurtosis * r**4
         return np.array([np.bincount(cells, part) ** 2 - np.bincount(cells, part**2) for part in parts])
+
+    def next_eta(self) -> Array:
+        return self.gaussian.predictor(*self.next_mean) + self.gaussian.system.offset
 
     def cavity_share(self) -> Array:
         """The share of each row's posterior precision that comes from the prior and the other rows."""
@@ -125,8 +138,7 @@ def _iterated(problem: Problem, sites: Sites, sweeps: int) -> Approximation | No
         best = found if best is None or found.distance < best.distance else best
         # Sites that all move at once can overshoot together.
         damping = max(damping / 2, 0.1) if found.distance > 0.8 * last_distance else min(1.3 * damping, 1.0)
-        gaussian = found.gaussian
-        move = np.abs((gaussian.predictor(*found.next_mean) - gaussian.eta) / np.sqrt(1 + gaussian.variance)).max()
+        move = np.abs((found.next_eta() - found.gaussian.eta) / np.sqrt(1 + found.gaussian.variance)).max()
         step, last_distance = min(damping, LARGEST_STEP / move), found.distance
         sites = Sites(*(old + step * (new - old) for old, new in zip(sites, found.next_sites)))
     return best

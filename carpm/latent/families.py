@@ -51,7 +51,7 @@ class Family(ABC):
         return 1.0
 
     def mean_rate(self, eta: Array, weights: Array, shifts: Array) -> Array:
-        """Σ_r weights_r · inverse_link(eta_r + shift), for each draw and each of its shifts. For a family of counts.
+        """Σ_r weights_r · inverse_link(eta_r + shift), for each draw and each of its shifts.
 
         Its logarithm is analytic within π of the real line, so a few Chebyshev nodes serve every shift.
         """
@@ -173,13 +173,16 @@ class Bernoulli(Binomial):
 
 
 class Gaussian(Family):
-    auxiliary = "noise"
+    auxiliary: str | None = "noise"
     counts = False
     link = "identity"
-    overdispersion = np.square
+    overdispersion: Callable[[Array], Array] | None = np.square
 
     def inverse_link(self, eta: Array) -> Array:
         return eta
+
+    def mean_rate(self, eta: Array, weights: Array, shifts: Array) -> Array:
+        return (eta @ weights)[:, None] + shifts
 
     def initial_eta(self, y: Array, size: Array) -> Array:
         return y
@@ -195,6 +198,22 @@ class Gaussian(Family):
 
     def initial_auxiliary(self, y: Array) -> float:
         return float(np.std(y))
+
+
+class KnownErrors(Gaussian):
+    """Each row's size is its standard error, as in Fay and Herriot's model."""
+
+    size = "se"
+    auxiliary = overdispersion = None
+
+    def log_density(self, y: Array, eta: Array, size: Array, auxiliary: Any) -> Array:
+        return super().log_density(y, eta, size, size)
+
+    def score_and_information(self, y: Array, eta: Array, size: Array, auxiliary: Any) -> tuple[Any, Any]:
+        return super().score_and_information(y, eta, size, size)
+
+    def draw(self, rng: np.random.Generator, eta: Array, size: Array, auxiliary: Any) -> Array:
+        return super().draw(rng, eta, size, size)
 
 
 FAMILIES: dict[str, Family] = {

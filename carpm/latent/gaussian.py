@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from carpm.base import Array, Sparse, orthonormal
+from carpm.latent.pairs import RowPairs
 from carpm.latent.terms import NormalPrior, Term
 from carpm.linalg.factor import NotPositiveDefinite, Pencil
 from carpm.linalg.saddle_point import SaddleFactor, SaddlePattern
@@ -27,7 +28,7 @@ class Sites(NamedTuple):
     precision: Array
     information: Array
 
-    def score(self, eta: Array) -> Array:
+    def score(self, eta: Array | float) -> Array:
         return self.information - self.precision * eta
 
 
@@ -38,7 +39,15 @@ class LatentSystem:
     on an orthonormal `basis`, and β is `to_beta` times them.
     """
 
-    def __init__(self, terms: Sequence[Term], X: Array, beta_prior: NormalPrior | None) -> None:
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        X: Array,
+        beta_prior: NormalPrior | None,
+        offset: Array | float,
+        groupings: Sequence[Array],
+    ) -> None:
+        self.offset, self.pairs = offset, RowPairs(groupings) if groupings else None
         ends = np.cumsum([0, *(term.design.shape[1] + len(term.pins) for term in terms)])
         self.blocks = [slice(start, stop) for start, stop in pairwise(ends)]
         self.values = [slice(start, start + term.design.shape[1]) for start, term in zip(ends, terms)]
@@ -112,7 +121,8 @@ class LatentGaussian:
         self.system, self.prior_precision, self.sites = system, system.prior_precision(coefficients), sites
         entries = np.append(coefficients, 1) @ system.prior_entries + system.site_entries @ sites.precision
         self.factor = SaddleFactor(system.pattern, system.places, entries)
-        weighted = np.column_stack([system.basis * sites.precision[:, None], sites.information])
+        scores = sites.score(system.offset)
+        weighted = np.column_stack([system.basis * sites.precision[:, None], scores])
         solved = self.factor.solve(system.Z_T @ weighted)
         # The terms absorb part of each covariate. This form of the Schur complement has no cancellation.
         self.absorbed = np.ascontiguousarray(solved[:, :-1])
@@ -123,12 +133,13 @@ class LatentGaussian:
             self.root = np.linalg.inv(np.linalg.cholesky(schur)).T  # of the coefficients' covariance
         except np.linalg.LinAlgError:
             raise NotPositiveDefinite from None
-        information = self.residual_basis.T @ sites.information + system.beta_prior.precision @ system.beta_prior.mean
+        information = self.residual_basis.T @ scores + system.beta_prior.precision @ system.beta_prior.mean
         gamma = self.root @ (self.root.T @ information)
         self.mean = solved[:, -1] - self.absorbed @ gamma, gamma
-        self.eta = self.predictor(*self.mean)
+        self.eta = self.predictor(*self.mean) + system.offset
 
     def predictor(self, z: Array, gamma: Array) -> Array:
+        """η without the offset."""
         eta = self.system.Z @ z
         eta += self.system.basis @ gamma
         return eta

@@ -18,19 +18,19 @@ class InitialFit(NamedTuple):
     variance: float  # of the effects
 
 
-def initial_fit(rows: Observations, X: Array, has_effects: bool, flat: bool) -> InitialFit:
+def initial_fit(rows: Observations, X: Array, offset: Array | float, has_effects: bool, flat: bool) -> InitialFit:
     """Fisher scoring with the effects eliminated by a Schur complement, and EM steps for their variance."""
     family, midpoints = rows.family, (rows.low + rows.high) / 2
     basis, change, _ = orthonormal(X)
     basis, change = basis * np.sqrt(len(X)), change * np.sqrt(len(X))
-    start = family.initial_eta(midpoints, rows.size)
+    start = family.initial_eta(midpoints, rows.size) - offset
     gamma = basis.T @ start / len(X)
-    auxiliary = family.initial_auxiliary(midpoints if family.counts else midpoints - basis @ gamma)
+    auxiliary = family.initial_auxiliary(midpoints if family.counts else start - basis @ gamma)
     unit = 1.0 if family.counts else auxiliary
     ridge = np.eye(len(gamma)) * (0.0 if not family.counts else 1e-8 if flat else 1e-2)
     effects, variance, has_converged = np.zeros(rows.n), 0.0, False
     for _ in range(150):
-        score, weight = rows.score_and_information(basis @ gamma + effects[rows.areas], auxiliary)
+        score, weight = rows.score_and_information(offset + basis @ gamma + effects[rows.areas], auxiliary)
         shrinkage = variance / (1 + variance * rows.sum_by_area(weight))
         area_score = rows.sum_by_area(score) - effects / (variance or 1)
         cross_information = rows.sum_by_area(basis.T * weight)
@@ -49,4 +49,4 @@ def initial_fit(rows: Observations, X: Array, has_effects: bool, flat: bool) -> 
         elif size < 1e-3:
             break
     beta_root = change @ np.linalg.inv(np.linalg.cholesky(information).T)
-    return InitialFit(change @ gamma, beta_root, basis @ gamma + effects[rows.areas], auxiliary, variance)
+    return InitialFit(change @ gamma, beta_root, offset + basis @ gamma + effects[rows.areas], auxiliary, variance)

@@ -22,7 +22,7 @@ class Node(NamedTuple):
     log_likelihood: float  # log p(y | θ)
     start: Start  # for a θ nearby
     mean: Array  # of the sparse variables, and then of the coefficients
-    leave_one_out: Array | None
+    leave_one_out: Array | None  # of counts, if each row is an area
     has_settled: bool
 
 
@@ -35,9 +35,12 @@ class LatentModel:
         terms: Sequence[Term],
         hyperparameters: Sequence[Hyperparameter],
         start: Start,
+        offset: Array | float = 0.0,
+        groupings: Sequence[Array] = (),
     ) -> None:
+        """`groupings` label the rows that share effects, if there are several effects."""
         self.rows, self.terms, self.hyperparameters, self.start = rows, terms, hyperparameters, start
-        self.system = LatentSystem(terms, X, beta_prior)
+        self.system = LatentSystem(terms, X, beta_prior, offset, groupings if rows.family.counts else ())
         self.guess = np.array([_first_u(parameter) for parameter in hyperparameters])
         is_log = np.array([parameter.prior.bounds.upper == np.inf for parameter in hyperparameters], dtype=bool)
         self._centre, self._limit = np.where(is_log, self.guess, 0), np.where(is_log, LOG_LIMIT, LOGIT_LIMIT)
@@ -68,11 +71,21 @@ class LatentModel:
             variances.append(family.overdispersion(theta[str(family.auxiliary)]))
         return np.reshape(variances, (len(variances), len(u))).T
 
+    def variance_blocks(self) -> list[str]:
+        """The block of each of those columns."""
+        family = self.rows.family
+        own = [h.block for h in self.hyperparameters if h.name == family.auxiliary and h.is_variance]
+        return [*(term.block for term in self.terms), *own]
+
+    def coefficients(self, theta: Theta) -> Array:
+        """Of the system's matrices."""
+        weights = [c / term.scale(theta) ** 2 for term in self.terms for c in (*term.coefficients(theta), 1.0)]
+        return np.array(weights, dtype=float)
+
     def problem(self, u: Array, start: Start) -> Problem:
         theta = self.theta(u)
-        coefficients = [c / term.scale(theta) ** 2 for term in self.terms for c in (*term.coefficients(theta), 1.0)]
         auxiliary = float(theta.get(self.rows.family.auxiliary or "", 1.0))
-        return Problem(self.system, self.rows, np.array(coefficients, dtype=float), auxiliary, start)
+        return Problem(self.system, self.rows, self.coefficients(theta), auxiliary, start)
 
     def half_logdet(self, u: Array) -> float:
         """Of the terms' prior precision, in which a companion takes the place of each constraint."""
@@ -92,8 +105,9 @@ def _solve(problem: Problem) -> Node | None:
     found = approximate(problem)
     if found is None:
         return None
-    start = Start(found.gaussian.predictor(*found.next_mean), problem.auxiliary, found.next_sites)
-    held_out = found.leave_one_out() if found.cavity_share().min() > SMALLEST_CAVITY_SHARE else None
+    start = Start(found.next_eta(), problem.auxiliary, found.next_sites)
+    is_wanted = problem.rows.family.counts and (np.diff(problem.rows.areas) > 0).all()
+    held_out = found.leave_one_out() if is_wanted and found.cavity_share().min() > SMALLEST_CAVITY_SHARE else None
     return Node(
         np.empty(0), found.log_likelihood(), start, np.concatenate(found.next_mean), held_out, found.has_settled
     )

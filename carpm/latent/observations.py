@@ -1,5 +1,6 @@
 """The rows of a mixed model's likelihood, and their densities with an area's effect integrated out."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +9,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import logsumexp, softmax
 
 from carpm.base import Array, Sparse
-from carpm.latent.families import Family
+from carpm.latent.families import Family, Poisson
 from carpm.neighbors import indicators
 
 NODES = 13  # of the Gauss-Hermite rule
@@ -68,18 +69,32 @@ class Observations:
     def integrated(self, eta: Array, auxiliary: Any, mean: Array, variance: Array) -> Array:
         """Each area's log likelihood, averaged over a shift of its η that is N(mean, variance)."""
         variance = np.maximum(variance, 1e-300)
-        sd, centre = np.sqrt(variance), np.zeros_like(mean)
+        sd, centre, (log_density, derivatives) = np.sqrt(variance), np.zeros_like(mean), self._shifted(eta, auxiliary)
         for _ in range(3 if self.family.counts else 1):  # Newton's method from the draw itself, which is near the mode
-            score, weight = map(self.sum_by_area, self.score_and_information(eta + centre[..., self.areas], auxiliary))
+            score, weight = derivatives(centre)
             shrinkage = 1 / (1 + variance * weight)
             step = (variance * score + mean - centre) * shrinkage
             centre = centre + (np.clip(step, -1, 1) if self.family.counts else step)
         total = np.full(mean.shape, -np.inf)
         for node, mass in zip(*hermegauss(NODES if self.family.counts else 1)):
             standard = (centre - mean) / sd + node * np.sqrt(shrinkage)
-            fit = self.sum_by_area(self.log_density(eta + (mean + sd * standard)[..., self.areas], auxiliary))
+            fit = log_density(mean + sd * standard)
             total = np.logaddexp(total, fit + (node**2 - standard**2) / 2 + np.log(mass))
         return total + np.log(shrinkage / (2 * np.pi)) / 2
+
+    def _shifted(self, eta: Array, auxiliary: Any) -> tuple[Callable[[Array], Array], Callable[[Array], Any]]:
+        """Each area's log likelihood, and its score and information, as functions of a shift of its η."""
+        if type(self.family) is Poisson and not self.is_censored.any():  # an area's totals are then sufficient
+            base, counts = self.sum_by_area(self.log_density(eta, auxiliary)), self.sum_by_area(self.low)
+            means = self.sum_by_area(self.size * np.exp(eta))
+            return (
+                lambda shift: base + counts * shift - means * np.expm1(shift),
+                lambda shift: (counts - means * np.exp(shift), means * np.exp(shift)),
+            )
+        return (
+            lambda shift: self.sum_by_area(self.log_density(eta + shift[..., self.areas], auxiliary)),
+            lambda shift: map(self.sum_by_area, self.score_and_information(eta + shift[..., self.areas], auxiliary)),
+        )
 
     def _ranges(self, eta: Array, auxiliary: Any) -> tuple[Array, Array, Array]:
         return eta[..., None, self.is_censored], self.size[self.is_censored], np.asarray(auxiliary)[..., None]

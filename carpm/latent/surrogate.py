@@ -3,42 +3,54 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.interpolate import RBFInterpolator
 from scipy.spatial import KDTree
 
 from carpm.base import Array
 from carpm.latent.model import LatentModel, Node
 from carpm.latent.proposal import moments, whitened
+from carpm.latent.spline import Spline, Views
 
 NEGLIGIBLE = 25.0  # fall in the log posterior, past which a node need only say that it is low
-NUGGET = 1e-4  # lets nodes that nearly coincide differ by their noise
+INTERACTION = 0.02  # the weight of the kernel over all of θ, beside those over one effect's parameters
 
 
 class Coordinates:
     """A map from u to coordinates in which the log likelihood is nearly quadratic, and the posterior has unit spread.
 
     In the logarithms of the variance components it has long flat tails, and a curved ridge wherever the data tell only
-    the sum of two. In the components themselves a tail is a point and a ridge is straight. Their total alone is
-    drawn in by a logarithm, since it may span orders of magnitude.
+    the sum of two. In the components themselves a tail is a point and a ridge is straight. Each effect's total
+    alone is drawn in by a logarithm, since it may span orders of magnitude.
     """
 
     def __init__(self, model: LatentModel, points: Array, weights: Array) -> None:
         self.model, self.others = model, [k for k, h in enumerate(model.hyperparameters) if not h.is_variance]
-        totals = model.variance_components(points).sum(axis=1)
-        self.typical_total = np.exp(np.average(np.log(totals + 1e-300), weights=weights))
+        blocks = np.array(model.variance_blocks())
+        self.same_block = (blocks[:, None] == blocks) * 1.0
+        totals = model.variance_components(points) @ self.same_block
+        self.typical_totals = np.exp(np.average(np.log(totals + 1e-300), axis=0, weights=weights))
         self.mean, self.covariance = moments(self._unscaled(points), weights)
+        self.blocks = np.array([*blocks, *(model.hyperparameters[k].block for k in self.others)])
 
     def __call__(self, u: Array) -> Array:
         return whitened(self._unscaled(u), self.mean, self.covariance)
 
+    def views(self) -> Views:
+        """The data inform each effect nearly on its own, so the log likelihood is nearly a sum over them."""
+        axes, root = [np.eye(len(self.mean))], np.linalg.cholesky(self.covariance)
+        for block in np.unique(self.blocks) if len(set(self.blocks)) > 1 else ():
+            own = root[self.blocks == block]
+            axes.append(np.linalg.qr(own.T)[0])
+        weights = [INTERACTION if len(axes) > 1 else 1.0, *np.ones(len(axes) - 1)]
+        return Views(np.hstack(axes), np.cumsum([part.shape[1] for part in axes]), np.array(weights))
+
     def _unscaled(self, u: Array) -> Array:
-        components = self.model.variance_components(u) / self.typical_total
-        total = components.sum(axis=1, keepdims=True) + 1e-300
-        return np.hstack([components * np.log1p(total) / total, u[:, self.others]])
+        components = self.model.variance_components(u) / self.typical_totals
+        totals = components @ self.same_block + 1e-300
+        return np.hstack([components * np.log1p(totals) / totals, u[:, self.others]])
 
 
 class Surrogate:
-    """A polyharmonic spline through the nodes' log likelihoods, which is exact for a quadratic. The prior is exact."""
+    """A spline through the nodes' log likelihoods. The prior is exact."""
 
     def __init__(self, model: LatentModel, nodes: Sequence[Node], coordinates: Coordinates) -> None:
         self.model, self.nodes, self.coordinates = model, nodes, coordinates
@@ -49,15 +61,13 @@ class Surrogate:
         self.top, self.tree = self.heights.max(), KDTree(self.places)
         # One very low value would make the spline ring. Nodes in one place may differ in their priors.
         excess = np.maximum(self.top - values - log_priors.max() - NEGLIGIBLE, 0)
-        self.log_likelihood = self.spline(values + excess - NEGLIGIBLE * np.log1p(excess / NEGLIGIBLE))
+        self.spline = Spline(self.places, coordinates.views())
+        self.coefficients = self.spline.coefficients(values + excess - NEGLIGIBLE * np.log1p(excess / NEGLIGIBLE))
         self.reach = 1 + 0.75 * np.sqrt(points.shape[1])  # how far from a node it is believed
-
-    def spline(self, values: Array) -> RBFInterpolator:
-        return RBFInterpolator(self.places, values, kernel="quintic", smoothing=NUGGET)
 
     def weights(self, places: Array) -> Array:
         """The matrix that carries any values at the nodes to these places."""
-        return self.spline(np.eye(len(self.nodes)))(places)
+        return self.spline(places, self.spline.coefficients(np.eye(len(self.nodes))))
 
     def log_posterior(self, u: Array) -> Array:
         """It falls off where there is no node, and may not rise far above the nodes around it.
@@ -73,6 +83,6 @@ class Surrogate:
             distance, around, log_prior = distances[near, 0], around[near], self.model.log_prior(u[near])
             local = np.maximum(self.values[around].max(axis=1) + log_prior, self.heights[around].max(axis=1))
             ceiling = np.minimum(local, self.values.max() + log_prior) + 1 + distance
-            believed = np.minimum(self.log_likelihood(places[near]) + log_prior, ceiling)
+            believed = np.minimum(self.spline(places[near], self.coefficients) + log_prior, ceiling)
             result[near] = believed - 2 * np.maximum(distance - self.reach, 0) ** 2
         return result

@@ -31,6 +31,7 @@ class Term:
     pins: Array
     # Roughly how θ multiplies the variance of x. It only guides the interpolation over θ, and had better be too large.
     spread: Callable[[Theta], Any] = lambda _: 1.0
+    block: str = ""  # the effect that it is a part of
 
 
 class NormalPrior(NamedTuple):
@@ -68,3 +69,4 @@ class Hyperparameter(NamedTuple):
     prior: HyperPrior
     guess: float | None  # of its value
     is_variance: bool  # it acts only through the terms' scales, or through the family's `overdispersion`
+    block: str = ""  # the effect that it is of, or that the data confuse it with the most

@@ -77,7 +77,14 @@ class Pencil:
 
     def ordering(self) -> Array:
         """An order of the rows in which the factor fills in little."""
-        return self.factor_values((self.pattern.indices == self.columns).astype(float)).cholesky()[1]
+        return self._of_identity()[1]
+
+    def fill(self) -> int:
+        """The number of entries in the factor."""
+        return self._of_identity()[0].nnz
+
+    def _of_identity(self) -> tuple[Sparse, Array]:
+        return self.factor_values((self.pattern.indices == self.columns).astype(float)).cholesky()
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in self.__dict__.items() if key != "_local"}

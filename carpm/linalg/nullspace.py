@@ -1,7 +1,7 @@
 """The null space of a structure matrix, as sparse factors that NumPy and PyTensor can both apply."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import matmul
 from typing import Any, Self
 
@@ -56,6 +56,17 @@ class NullSpace:
         selection = sp.eye_array(n, format="csc")[:, np.delete(np.arange(n), pins)]
         bases = [sp.csr_array(orthonormal)] if k else []
         return cls(bases, reflectors, selection, orthonormal, sp.csr_array(np.ones((1, n))))
+
+    @classmethod
+    def empty(cls, n: int) -> Self:
+        """That of a proper field."""
+        return cls([], [], sp.eye_array(n, format="csc"))
+
+    def repeated(self, count: int) -> "NullSpace":
+        """That of so many independent copies of the field, with the copy's index running fastest."""
+        assert self.columns is not None and self.groups is not None
+        groups = sp.kron(self.groups, sp.eye_array(count), format="csr")
+        return replace(self.kron(self.empty(count)), columns=np.repeat(self.columns, count, axis=0), groups=groups)
 
     def kron(self, other: "NullSpace") -> "NullSpace":
         """The null space of a Kronecker product."""

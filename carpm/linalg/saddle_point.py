@@ -7,6 +7,8 @@ from carpm.base import Array, Sparse, require_memory
 from carpm.linalg import supernodal
 from carpm.linalg.factor import NotPositiveDefinite, Pencil
 
+BYTES_PER_ENTRY = 64.0  # of a factor, with its pattern and its inverse, in two threads
+
 
 class SaddlePattern:
     """The pattern of such matrices, and of their factors.
@@ -25,7 +27,7 @@ class SaddlePattern:
         upper = sp.triu(matrix[self.order][:, self.order], format="csc")
         self.supernodes = supernodal.analyse(upper.indptr, upper.indices)
         self.size, self.tallest = len(self.supernodes.rows), int(np.diff(self.supernodes.indptr).max(initial=1))
-        require_memory(64.0 * self.size, "This model's factorisation", "Give each area fewer neighbours.")
+        require_memory(BYTES_PER_ENTRY * self.size, "This model's factorisation", "Use fewer neighbours or terms.")
         self.labels = self.order.astype("uint32")[self.supernodes.rows]
 
     def places(self, i: Array, j: Array) -> Array:

@@ -3,78 +3,86 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
 from carpm.base import Array, Sparse, Workers, orthonormal, track, usable_cores
 from carpm.distributions.autoregressive import AutoregressiveField
-from carpm.latent.observations import Observations
 from carpm.latent.terms import Theta
 from carpm.linalg.marginals import Bins, Histogram, Marginal
 from carpm.models.area_rates import AreaRates
+from carpm.models.glmm_graph import at_predicted, predicted_places
+from carpm.models.glmm_held_out import estimator
 from carpm.models.latent_description import LatentDescription
+from carpm.models.linear_predictor import LinearPredictor
+from carpm.models.preconditioner import Preconditioner
 from carpm.models.recipe import LabelledDraws, Recipe, Samples
-from carpm.models.spatial_effect import SpatialEffect
 from carpm.prior_densities.density import uniform
 from carpm.regression.moments import moment_orders
 from carpm.regression.reduced import ReducedRegression
 from carpm.structures.missing import with_missing
-
-PREDICTED_FIELD = "spatial_at_predicted"
+from carpm.tables.checksums import uneven_weights
 
 
 @dataclass(eq=False)
 class GLMMRecipe(Recipe):
-    rows: Observations
-    used: Array  # which of the design's rows are in the likelihood
-    size: Array  # for all the design's rows
-    effect: SpatialEffect | None
-    trend: Array  # over the areas: the slopes that the field leaves to β
     description: LatentDescription
-
-    per_area_variables: ClassVar[tuple[str, ...]] = ("spatial", "structured", "unstructured")
-    scratch_variables: ClassVar[tuple[str, ...]] = (PREDICTED_FIELD,)
+    preconditioner: Preconditioner
+    size: Array  # for all the design's rows
+    offset: Array
+    trend: Array  # over the areas: the slopes that the main field leaves to β
 
     why_not_exact = "A {} model has no closed-form posterior. Use method='ep' or method='nuts'."
 
     def __post_init__(self) -> None:
-        self.has_risks, self.has_field = self.rows.family.counts, self.effect is not None
+        description = self.description
+        self.rows, self.used = description.rows, description.used
+        self.effect, self.effects = description.main, description.effects
+        self.area_effects = [effect for effect in self.effects if effect.is_by_area]
+        self.has_risks, self.has_field = self.rows.family.counts, bool(self.area_effects)
+        self.predictor = LinearPredictor(self.design.X, self.offset, {e.name: e.design for e in self.effects})
+        self.of_used = self.predictor.of_rows(self.used)
+        self._predicted = {e: at for e in self.effects if len(at := predicted_places(e, self.design))}
 
     @property
     def dependence(self) -> str | None:
-        return "rho" if self.effect and self.effect.rho_prior else None
+        return "rho" if self.effect and self.effect.prior.dependence else None
+
+    @property
+    def per_area_variables(self) -> list[str]:
+        return [name for effect in self.area_effects for name in (effect.name, *effect.parts)]
+
+    @property
+    def fields(self) -> list[str]:
+        return [effect.name for effect in self.area_effects]
+
+    @property
+    def scratch_variables(self) -> list[str]:
+        return [at_predicted(effect) for effect in self._predicted]
+
+    def values_per_draw(self, per_area: bool) -> int:
+        kept = [effect for effect in self.effects if per_area or not effect.is_by_area]
+        return super().values_per_draw(per_area) + sum((1 + len(e.parts)) * e.field.shape[0] for e in kept)
 
     @cached_property
     def rates(self) -> AreaRates:
-        return AreaRates(self.design, self.rows.family, self.size, self.trend)
+        return self.rates_by(None)
+
+    def rates_by(self, levels: Array | None) -> AreaRates:
+        weights = self.size if self.has_risks else np.ones_like(self.size)
+        return AreaRates(self.design, self.predictor, self.effects, self.rows.family, weights, self.trend, levels)
 
     def starting_values(self) -> Theta:
-        return {} if self.effect is None else self.description.centre.theta
-
-    def variables_of(self, latent: dict[str, Array]) -> dict[str, Array]:
-        """All the model's variables, from draws of the free ones."""
-        if self.effect is None:
-            return latent
-        structured, unstructured = self.effect.loadings(latent["sigma"], latent.get("rho"))
-        spatial = latent["structured"].T * structured
-        if self.effect.is_bym2:
-            spatial += latent["unstructured"].T * unstructured
-        return latent | {"spatial": spatial.T}
+        return self.preconditioner.centre.theta if self.effects else {}
 
     def kept(self, samples: Samples, per_area: bool) -> Samples:
         """Those that a fit holds, or needs for its predictions."""
-        if per_area or self.effect is None:
+        if per_area:
             return samples
-        predicted = samples["spatial"][:, np.unique(self.design.positions[self.design.predictable])]
-        small = {name: values for name, values in samples.items() if name not in self.per_area_variables}
-        return small | ({PREDICTED_FIELD: predicted} if predicted.size else {})
-
-    def predictor(self, samples: Samples, rows: Array | slice) -> Array:
-        """η for some of the design's rows."""
-        eta = samples["beta"] @ self.design.X[rows].T
-        return eta if self.effect is None else eta + samples["spatial"][:, self.design.positions[rows]]
+        count, large = len(samples["beta"]), self.per_area_variables
+        predicted = {at_predicted(e): samples[e.name].reshape(count, -1)[:, at] for e, at in self._predicted.items()}
+        return {name: values for name, values in samples.items() if name not in large} | predicted
 
     def auxiliary(self, samples: Samples) -> Array | float:
         name = self.rows.family.auxiliary
@@ -82,51 +90,55 @@ class GLMMRecipe(Recipe):
 
     def predictions(self, samples: Samples, rng: np.random.Generator, per_area: bool) -> dict[str, LabelledDraws]:
         wanted = self.design.predictable
-        has_field = self.effect is None or "spatial" in samples or PREDICTED_FIELD in samples
-        if not (wanted.any() and has_field and all(n in samples for n in ("beta", self.rows.family.auxiliary) if n)):
+        has_effects = all(e.name in samples or at_predicted(e) in samples for e in self.effects)
+        if not (wanted.any() and has_effects and all(n in samples for n in ("beta", self.rows.family.auxiliary) if n)):
             return {}
-        parts = []
+        censored = self.rows.subset(self.rows.is_censored) if self.rows.is_censored.any() else None
+        predictor, parts = self.predictor.of_rows(wanted), []
+        for effect, places in self._predicted.items():
+            if effect.name not in samples:
+                predictor.designs[at_predicted(effect)] = predictor.designs.pop(effect.name)[:, places]
         for block in self._blocks(samples, "Predicting"):
-            if self.effect is not None and "spatial" not in block:
-                block["spatial"] = np.zeros((len(block["beta"]), self.rows.n))
-                block["spatial"][:, np.unique(self.design.positions[wanted])] = block[PREDICTED_FIELD]
-            y = np.zeros((len(block["beta"]), len(wanted)), dtype=int if self.rows.family.counts else float)
-            auxiliary = self.auxiliary(block)
-            y[:, wanted] = self.rows.family.draw(rng, self.predictor(block, wanted), self.size[wanted], auxiliary)
-            y[:, self.used] = self.rows.low
-            if self.rows.is_censored.any():
-                hidden = np.flatnonzero(self.used)[self.rows.is_censored]
-                y[:, hidden] = self.rows.draw_within(rng, self.predictor(block, self.used), auxiliary)
-            parts.append(y[:, wanted])
+            eta, auxiliary = predictor(block), self.auxiliary(block)
+            y = self.rows.family.draw(rng, eta, self.size[wanted], auxiliary)
+            y[:, self.used[wanted]] = self.rows.low[wanted[self.used]]
+            if censored is not None:
+                y[:, self._is_censored[wanted]] = censored.draw_within(
+                    rng, eta[:, self._is_censored[wanted]], auxiliary
+                )
+            parts.append(y)
         labels = self.design.labels[wanted]
         if self.design.labels.is_unique:
             return {"y_missing": (np.vstack(parts), "missing_area", labels)}
         return {"y_missing": (np.vstack(parts), "missing_row", pd.Index(self.design.rows[wanted]))}
 
+    @cached_property
+    def _is_censored(self) -> Array:
+        """For all the design's rows."""
+        found = np.zeros_like(self.used)
+        found[self.used] = self.rows.is_censored
+        return found
+
     def log_likelihood(self, samples: Samples) -> LabelledDraws:
-        """All of an area's rows together, with its own effect integrated out."""
-        basis = orthonormal(self.description.X)[0]
-        return self._integrated(samples, self.user_priors.beta_is_flat and np.allclose(basis @ basis.sum(axis=0), 1))
+        """All of an area's rows together, with its own effects integrated out."""
+        return self._integrated(samples, self.user_priors.beta_is_flat)
 
     def format_1_log_likelihood(self, samples: Samples) -> LabelledDraws:
-        return self._integrated(samples, has_free_level=False)
+        return self._integrated(samples, can_move_beta=False)
 
-    def _integrated(self, samples: Samples, has_free_level: bool) -> LabelledDraws:
-        rows, with_rows = self.rows, np.unique(self.rows.areas)
+    def _integrated(self, samples: Samples, can_move_beta: bool) -> LabelledDraws:
+        def centre() -> Array:
+            return self.of_used({name: values.mean(axis=0, keepdims=True) for name, values in samples.items()})[0]
+
+        estimate, size = estimator(self.description, self.design, can_move_beta, centre)
+        with_rows = np.unique(self.rows.areas)
 
         def of_block(block: Samples) -> Array:
-            eta, auxiliary = self.predictor(block, self.used), self.auxiliary(block)
-            if self.effect is None:
-                density = rows.sum_by_area(rows.log_density(eta, auxiliary))
-            else:
-                score, weight = map(rows.sum_by_area, rows.score_and_information(eta, auxiliary))
-                shift = self.effect.leave_one_out_shift(block, score, weight, has_free_level)
-                density = rows.integrated(eta, auxiliary, *shift)
-            return density[:, with_rows]
+            return estimate(block, self.of_used(block), self.auxiliary(block))[:, with_rows]
 
+        blocks = self._split(samples, int(np.clip(2**22 // size, 1, 64)) if size else 1)
         with Workers(usable_cores()) as workers:
-            parts = list(workers.map_here(of_block, self._split(samples), "Leave-one-out"))
-        return self.labelled_by_area(np.vstack(parts))
+            return self.labelled_by_area(np.vstack(list(workers.map_here(of_block, blocks, "Leave-one-out"))))
 
     def labelled_by_area(self, values: Array) -> LabelledDraws:
         """For the areas that have rows in the likelihood."""
@@ -136,7 +148,7 @@ class GLMMRecipe(Recipe):
     def residuals(self, samples: Samples, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         """Pearson residuals given the field, summed within each area. Censored rows are left out."""
         rows, known = self.rows, ~self.rows.is_censored
-        eta, auxiliary = self.predictor(samples, self.used), self.auxiliary(samples)
+        eta, auxiliary = self.of_used(samples), self.auxiliary(samples)
         with_rows = np.unique(rows.areas[known])
 
         def pearson(y: Array) -> Array:
@@ -146,29 +158,32 @@ class GLMMRecipe(Recipe):
 
         return pearson(rows.low), pearson(rows.family.draw(rng, eta, rows.size, auxiliary)), with_rows
 
-    def area_rates(self, samples: Samples, adjusted: bool) -> Array:
-        """Each area's rate, averaged by size over its own rows; or if it has none or is `adjusted`, over the map's."""
-        rates, done = np.empty((len(samples["beta"]), self.rows.n), order="F"), 0
+    def area_rates(self, samples: Samples, rates: AreaRates, adjusted: bool) -> Array:
+        """Each cell's rate, averaged by size over its own rows; or if it has none or is `adjusted`, over the map's."""
+        found, done = np.empty((len(samples["beta"]), len(rates.areas)), order="F"), 0
         for block in self._blocks(samples, "Averaging rates"):
-            rates[done : done + len(block["beta"])] = self._rates(block, adjusted)
+            found[done : done + len(block["beta"])] = self._rates(block, rates, adjusted)
             done += len(block["beta"])
-        return rates
+        return found
 
     def by_area(self, samples: Samples) -> dict[str, Array]:
         """The quantities whose marginals stand in for the draws by area."""
-        found = {} if self.effect is None else {"spatial": samples["spatial"]}
-        if self.has_risks:
-            found |= {"rate": self._rates(samples, False), "adjusted_rate": self._rates(samples, True)}
+        found = {name: samples[name].reshape(len(samples["beta"]), -1) for name in self.fields}
+        found |= {
+            "rate": self._rates(samples, self.rates, False),
+            "adjusted_rate": self._rates(samples, self.rates, True),
+        }
         if self.rows.is_censored.any():  # the map's own rate then differs from draw to draw
             overall = self.overall_rate(samples)
             found |= {"risk": found["rate"] / overall, "adjusted_risk": found["adjusted_rate"] / overall}
         return found
 
     def bins_around(self, pilot: Samples) -> dict[str, Bins]:
-        return {name: Bins.around(values, name != "spatial") for name, values in self.by_area(pilot).items()}
+        found = self.by_area(pilot)
+        return {name: Bins.around(found[name], self.has_risks and name not in self.fields) for name in found}
 
     def marginals(self, samples: Samples) -> dict[str, Marginal]:
-        if self.effect is not None and "spatial" not in samples:
+        if any(effect.name not in samples for effect in self.effects):
             return {}
         pilot = {name: values[:: 1 + len(values) // 64] for name, values in samples.items()}
         histograms = {name: Histogram(bins, len(samples["beta"])) for name, bins in self.bins_around(pilot).items()}
@@ -183,15 +198,24 @@ class GLMMRecipe(Recipe):
         total = rows.low[~rows.is_censored].sum()
         if rows.is_censored.any():
             blocks = self._blocks(samples, "Counting")
-            hidden = [rows.mean_within(self.predictor(block, self.used), self.auxiliary(block)) for block in blocks]
+            hidden = [rows.mean_within(self.of_used(block), self.auxiliary(block)) for block in blocks]
             total = total + np.vstack(hidden).sum(axis=1, keepdims=True)
         return total / rows.size.sum()
 
     def adds_per_area(self) -> bool:
-        return self.effect is not None or bool(self.design.predictable.any())
+        return bool(self.effects) or bool(self.design.predictable.any())
 
     def matrices(self) -> list[Sparse]:
         return [] if self.effect is None else self.effect.field.terms
+
+    def marks(self) -> dict[str, Array]:
+        found = {"offset": self.offset} if self.offset.any() else {}
+        for term in self.description.terms:
+            values = uneven_weights(term.ranks())
+            found[f"term {term.name}"] = term.design @ (
+                values + sum(M @ values / abs(M).max() for M in term.field.terms if M.nnz)
+            )
+        return found
 
     def moment_orders(self) -> dict[str, float | pd.Series]:
         """The likelihood is flat as α → ∞. Near ρ's bounds it acts as a Gaussian one on the observed areas."""
@@ -215,16 +239,17 @@ class GLMMRecipe(Recipe):
             orders["beta"], areas = pd.Series(beta, self.design.coefficients), np.minimum(areas, beta.min())
         return orders | dict.fromkeys(("spatial", "structured"), pd.Series(areas, self.design.ids))
 
-    def _rates(self, samples: Samples, adjusted: bool) -> Array:
-        rates = (self.rates.standardised if adjusted else self.rates.own)(samples["beta"], samples.get("spatial"))
+    def _rates(self, samples: Samples, cells: AreaRates, adjusted: bool) -> Array:
+        rates = cells.standardised(samples) if adjusted else cells.own(samples)
         rates *= self.rows.family.mean_factor(self.auxiliary(samples))
         return rates
 
     def _blocks(self, samples: Samples, description: str) -> Iterable[dict[str, Array]]:
-        blocks = self._split(samples)
+        blocks = self._split(samples, 8)
         return track(blocks, description, len(blocks))
 
-    def _split(self, samples: Samples) -> list[dict[str, Array]]:
-        step = max(1, 2**17 // (len(self.used) + self.rows.range_values.size))
+    def _split(self, samples: Samples, least: int = 1) -> list[dict[str, Array]]:
+        size = len(self.used) + self.rows.range_values.size
+        step = max(1, 2**17 // size, min(least, 2**22 // size))
         starts = range(0, len(samples["beta"]), step)
         return [{name: values[start : start + step] for name, values in samples.items()} for start in starts]

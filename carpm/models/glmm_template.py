@@ -1,49 +1,33 @@
 """The generalised linear mixed model: any family, with any field."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
 import scipy.sparse as sp
 
-from carpm.base import Array, CarpmError, Column, check_choice, listing, orthonormal
-from carpm.compat import Tensor
-from carpm.distributions.parameters import FlatPrior
-from carpm.distributions.transforms.affine import Affine, InterceptScaledAffine
-from carpm.latent.families import FAMILIES, Binomial, Family
+from carpm.base import Array, CarpmError, Column, check_choice, listing
+from carpm.latent.families import FAMILIES, Binomial, Family, KnownErrors
 from carpm.latent.initial_fit import initial_fit
 from carpm.latent.observations import Observations
-from carpm.models.glmm_recipe import PREDICTED_FIELD, GLMMRecipe
+from carpm.models.glmm_graph import assemble
+from carpm.models.glmm_recipe import GLMMRecipe
+from carpm.models.identifiability import check_told_apart, with_columns, with_lines
 from carpm.models.latent_description import LatentDescription
-from carpm.models.recipe import Settings, new_model
-from carpm.models.spatial_effect import effect_of
+from carpm.models.preconditioner import Preconditioner
+from carpm.models.recipe import Settings
+from carpm.models.spatial_effect import SpatialEffect, main_field
+from carpm.models.terms import offset_of, terms_of
 from carpm.models.user_priors import Priors, UserPriors
 from carpm.neighbors import GraphLike, Neighbors, warn_of_components
-from carpm.ops.sparse import matvec
-from carpm.priors import PCSigma
 from carpm.structures.intrinsic import IntrinsicStructure, trend_of
-from carpm.tables.checks import involved, separating_direction
+from carpm.tables.checks import check_response, involved, separating_direction
 from carpm.tables.counts import censoring_ends, check_counts, count_ranges
 from carpm.tables.design import Design, build_design
 
-_RESPONSES: dict[str, Callable[[Tensor, Array, Tensor], Tensor]] = {
-    "poisson": lambda eta, size, _: pm.Poisson.dist(size * pt.exp(eta)),
-    "negative_binomial": lambda eta, size, alpha: pm.NegativeBinomial.dist(mu=size * pt.exp(eta), alpha=alpha),
-    "zero_inflated_poisson": lambda eta, size, psi: pm.ZeroInflatedPoisson.dist(psi, size * pt.exp(eta)),
-    "binomial": lambda eta, size, _: pm.Binomial.dist(size.astype("int64"), logit_p=eta),
-    "bernoulli": lambda eta, size, _: pm.Bernoulli.dist(logit_p=eta),
-    "gaussian": lambda eta, size, noise: pm.Normal.dist(eta, noise),
-}
-# For each family's own parameter: its default prior, given the largest plausible standard deviation; its bounds.
-_AUXILIARY_PRIORS: dict[str, tuple[Callable[[float], Tensor], tuple[float, float]]] = {
-    "alpha": (lambda upper: pm.InverseGamma.dist(1, 1), (0, np.inf)),
-    "psi": (lambda upper: pm.Beta.dist(1, 1), (0, 1)),
-    "noise": (PCSigma.dist, (0, np.inf)),
-}
+LARGEST_OFFSET = 300  # under a log link, where it multiplies the exposure
 
 
 def glmm(
@@ -60,8 +44,9 @@ def glmm(
     censored: tuple[Column, Column] | None = None,
     kind: str = "weighted",
     scale: bool = True,
+    se: Column | None = None,
 ) -> pm.Model:
-    """A regression for counts, proportions or measurements, with an effect for each area.
+    """A regression for counts, proportions or measurements, with an effect for each area and any further terms.
 
     Fit it by NUTS, or in seconds by ``carpm.sample(model, method="ep")``.
 
@@ -71,13 +56,17 @@ def glmm(
 
     Parameters
     ----------
-    formula, W, area
+    formula : str
+        As in `car`, with any number of ``iid(g)`` or ``(1 | g)``, ``rw(t)``, ``ar(t)``, ``s(x)``, ``spatial(by=x)``,
+        ``spatial(region, W=graph)``, ``spacetime(t)`` and ``offset(...)``. Each term is a variable with a name such
+        as `rw_year`, and has parameters such as `rw_year_sigma`.
+    W, area
         As in `car`.
     data : DataFrame
         An area may have several rows, or none. Rows with a missing response are predicted in `y_missing`,
         unless their exposure or trials are missing too.
     priors : dict, optional
-        For "beta", "sigma", "rho", or the family's own parameter.
+        For "beta", "sigma", "rho", a term's parameters, or the family's own parameter.
     family : str
         "poisson", "negative_binomial" (with `alpha`), "zero_inflated_poisson" (with `psi`, the share of
         the Poisson part), "binomial", "bernoulli" or "gaussian" (with `noise`).
@@ -93,98 +82,75 @@ def glmm(
         Of a "car" or "sar" field. "rates" takes each area's total exposure, and scales σ's prior to match.
     scale : bool
         Scale an "icar" field or a structure, so that σ is its typical standard deviation.
+    se : str or array, optional
+        For the Gaussian family, each row's known standard error, in place of `noise`: Fay and Herriot's model.
 
     Returns
     -------
     pm.Model
-        With `beta`, `sigma`, `rho`, `spatial` and `y`. `carpm.sample` gives `log_likelihood` by area.
+        With `beta`, `sigma`, `rho`, `spatial`, the terms and `y`. `carpm.sample` gives `log_likelihood` by area.
     """
     check_choice("family", family, FAMILIES)
-    likelihood = FAMILIES[family]
+    likelihood = KnownErrors() if family == "gaussian" and se is not None else FAMILIES[family]
     if W is None and isinstance(field, IntrinsicStructure):
         W = Neighbors(sp.csr_array((field.n, field.n)))
-    sizes = {"exposure": exposure, "trials": trials}
-    _check_arguments(family, sizes, censored)
-    design = build_design(formula, data, W, area, sizes | censoring_ends(censored))
-    graph = design.graph
+    sizes = {"exposure": exposure, "trials": trials, "se": se}
+    _check_arguments(family, likelihood, sizes, censored)
+    design, offset = _with_offset(
+        build_design(formula, data, W, area, sizes | censoring_ends(censored), mixed=True), likelihood
+    )
     size = design.columns.get(likelihood.size or "", np.ones(len(design.rows)))
-    totals = None if exposure is None else np.bincount(design.positions, np.nan_to_num(size), len(design.ids))
-    effect = effect_of(field, graph, kind, scale, totals)
+    totals = (
+        np.bincount(design.positions, np.nan_to_num(size), len(design.ids)) if "exposure" in design.columns else None
+    )
+    prior, terms = main_field(field, design.graph, kind, scale, totals), terms_of(design)
+    main = prior and SpatialEffect(prior, design.ids, design.positions)
     low, high = _response_ranges(design, likelihood, size)
     size = np.nan_to_num(size)
-    trend = trend_of(field) if isinstance(field, IntrinsicStructure) else np.empty((len(design.ids), 0))
-    design = _with_trend(design, trend)
     used = ~np.isnan(low) & (size > 0)
-    if likelihood.counts:
+    trend = trend_of(field) if isinstance(field, IntrinsicStructure) else np.empty((len(design.ids), 0))
+    if design.coefficients and (terms or trend.size):
         design.check_estimable(used, spare=1)
-    else:
-        design.check_gaussian()
+    design = with_columns(design, {f"trend[{k}]": slope for k, slope in enumerate(trend[design.positions].T)})
+    design = with_lines(design, terms)
+    design.check_estimable(used, spare=1 if likelihood.counts else 2)
+    if not likelihood.counts:
+        check_response(design.X[used], (low - offset)[used], design.responses[0])
+    if terms:
+        check_told_apart(main, terms, design.X, used, likelihood)
     rows = Observations(likelihood, low[used], high[used], size[used], design.positions[used], len(design.ids))
-    names = ["beta", *(effect.parameters if effect else ())]
+    effects = [main, *terms] if main else terms
+    names = ["beta", *(name for effect in effects for name in effect.parameters)]
     user_priors = UserPriors(priors, [*names, likelihood.auxiliary] if likelihood.auxiliary else names)
     if likelihood.counts and user_priors.beta_is_flat:
         _refuse_separation(design, used, rows)
-    initial = initial_fit(rows, design.X[used], effect is not None, flat=user_priors.beta_is_flat)
-    description = LatentDescription(rows, design.X[used], effect, initial, user_priors.given.get("beta"))
-    model = _assemble(family, design, used, description, user_priors)
-    if graph is not None and effect is not None and effect.components_note:
-        warn_of_components(graph, effect.components_note)
-    name = field if isinstance(field, str) else effect.field.name.lower() if effect else "none"
-    settings = Settings("glmm", family=family, field=name)
-    return GLMMRecipe(settings, design, user_priors, rows, used, size, effect, trend, description).attach(model)
+    X, beta_prior = design.X[used], user_priors.given.get("beta")
+    initial = initial_fit(rows, X, offset[used], bool(effects), flat=user_priors.beta_is_flat)
+    description = LatentDescription(rows, used, X, offset[used], main, terms, initial, beta_prior)
+    preconditioner = Preconditioner(description)
+    model = assemble(family, design, preconditioner, user_priors)
+    for graph, note in {id(e.prior.graph): (e.prior.graph, e.prior.components_note) for e in effects[::-1]}.values():
+        if graph is not None:
+            warn_of_components(graph, note)
+    name = field if isinstance(field, str) else main.field.name.lower() if main else "none"
+    settings = Settings("glmm", family=family, field=name, terms=" ".join(sorted(t.name for t in terms)) or None)
+    return GLMMRecipe(settings, design, user_priors, description, preconditioner, size, offset, trend).attach(model)
 
 
-def _assemble(
-    family: str, design: Design, used: Array, description: LatentDescription, user_priors: UserPriors
-) -> pm.Model:
-    rows, X, effect, initial = description.rows, description.X, description.effect, description.initial
-    known, auxiliary_name = ~rows.is_censored, rows.family.auxiliary
-
-    def add_parameter(name: str, default: Callable[[], Tensor], bounds: tuple[float, float]) -> Tensor:
-        description.parameters[name] = user_priors.add(name, default, bounds=bounds), bounds
-        return description.parameters[name][0]
-
-    upper = 1.0 if rows.family.counts else 3 * initial.auxiliary
-    labels = design.labels[used][known]
-    dim = "area" if labels.equals(design.ids) else "observed_area" if labels.is_unique else "row"
-    coords = {"coef": design.coefficients, "area": design.ids}
-    coords[dim] = design.rows[used][known] if dim == "row" else labels
-    predicted = np.unique(design.positions[design.predictable])
-    if effect is not None and len(predicted):
-        coords["predicted_area"] = design.ids[predicted]
-    with new_model(**coords) as model:
-        auxiliary = None
-        if auxiliary_name:
-            default, bounds = _AUXILIARY_PRIORS[auxiliary_name]
-            auxiliary = add_parameter(auxiliary_name, partial(default, upper), bounds)
-        rotation, intercept_scale = Affine(initial.beta, initial.beta_root), pt.as_tensor(1.0)
-        if effect is not None:
-            weight, information = description.sites(auxiliary)
-            sigma = add_parameter("sigma", lambda: PCSigma.dist(upper * effect.sigma_unit), (0, np.inf))
-            rho = add_parameter("rho", effect.rho_prior, effect.bounds) if effect.rho_prior else None
-            _, initial_weight = rows.score_and_information(initial.eta, initial.auxiliary)
-            initial_variance = 1 / initial_weight.sum() + initial.variance / rows.n
-            intercept_scale = pt.sqrt((1 / weight.sum() + effect.intercept_variance(sigma, rho)) / initial_variance)
-        flat = FlatPrior(initial.beta.shape, InterceptScaledAffine(rotation, X), ndims_params=(0, 0))
-        beta = user_priors.add("beta", lambda: flat.dist(intercept_scale, 0.0), ("coef",), transform=rotation)
-        eta = matvec(sp.csr_array(X), beta)
-        if effect is not None:
-            information_vector = matvec(rows.by_area, information - weight * eta)
-            eta += matvec(rows.by_area.T, effect.add(sigma, rho, matvec(rows.by_area, weight), information_vector))
-            if len(predicted):  # lets a fit predict without keeping the whole field
-                pm.Deterministic(PREDICTED_FIELD, model["spatial"][predicted], dims="predicted_area")
-        if known.any():
-            y = _RESPONSES[family](eta if known.all() else eta[known.nonzero()], rows.size[known], auxiliary)
-            model.register_rv(y, "y", observed=rows.low[known], dims=(dim,))
-        if rows.is_censored.any():
-            hidden = _RESPONSES[family](eta[rows.is_censored.nonzero()], rows.size[rows.is_censored], auxiliary)
-            log_densities = pm.logp(hidden, rows.range_values.astype("int64"), warn_rvs=False)
-            pm.Potential("y_censored", pt.logsumexp(log_densities + np.maximum(rows.log_mask, -1e30), axis=0).sum())
-    return model
+def _with_offset(design: Design, likelihood: Family) -> tuple[Design, Array]:
+    """Under a log link an offset is the log of an exposure, so that risks are relative to it."""
+    offset = offset_of(design)
+    if likelihood.link != "log" or not offset.any():
+        return design, offset
+    if np.abs(offset).max() > LARGEST_OFFSET:
+        raise CarpmError(f"The offset reaches {offset[np.abs(offset).argmax()]:.4g}. Did you mean offset(log(...))?")
+    exposure = design.columns.get("exposure", 1.0) * np.exp(offset)
+    return replace(design, columns=design.columns | {"exposure": exposure}), np.zeros_like(offset)
 
 
-def _check_arguments(family: str, sizes: dict[str, Column | None], censored: tuple[Column, Column] | None) -> None:
-    likelihood = FAMILIES[family]
+def _check_arguments(
+    family: str, likelihood: Family, sizes: dict[str, Column | None], censored: tuple[Column, Column] | None
+) -> None:
     for name, source in sizes.items():
         if source is not None and name != likelihood.size:
             instead = f" It takes {likelihood.size}=." if likelihood.size else ""
@@ -202,6 +168,14 @@ def _response_ranges(design: Design, likelihood: Family, size: Array) -> tuple[A
     if "censored[0]" in design.columns:
         low, high = (np.where(np.isnan(size), np.nan, design.columns[f"censored[{end}]"]) for end in (0, 1))
         low, high = count_ranges(design.y, low, np.minimum(high, size) if capped else high, design.labels)
+    if (
+        likelihood.size == "se"
+        and (is_bad := ~(np.isfinite(size) & (size > 0)) & ~(np.isnan(size) & np.isnan(low))).any()
+    ):
+        raise CarpmError(
+            f"se must be a positive number wherever there is an estimate, and is {size[is_bad][0]} for the areas "
+            f"{listing(design.labels[is_bad].unique())}. Mend it, or make their response and their se missing."
+        )
     if likelihood.counts:
         check_counts(low, design.labels, **{"trials" if capped else "exposure": size})
     return low, high
@@ -219,12 +193,3 @@ def _refuse_separation(design: Design, used: Array, rows: Observations) -> None:
             f"cases (areas {listing(areas)}). Merge those levels with others, drop the term, or give β "
             "a proper prior: priors={'beta': pm.Normal.dist(0, 5)}."
         )
-
-
-def _with_trend(design: Design, trend: Array) -> Design:
-    for k, slope in enumerate(trend[design.positions].T):
-        basis = orthonormal(design.X)[0] if design.coefficients else design.X
-        if np.linalg.norm(slope - basis @ (basis.T @ slope)) > 1e-6 * np.linalg.norm(slope):
-            names = [*design.coefficients, f"trend[{k}]"]
-            design = replace(design, X=np.column_stack([design.X, slope]), coefficients=names)
-    return design

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import pandas as pd
 import pymc as pm
@@ -41,6 +41,7 @@ class Settings(NamedTuple):
     family: str | None = None
     field: str | None = None
     note: str | None = None
+    terms: str | None = None  # their names, in order of the alphabet
 
     def as_attrs(self) -> dict[str, Any]:
         return {name: value for name, value in self._asdict().items() if value is not None}
@@ -54,11 +55,9 @@ class Recipe:
     design: Design
     user_priors: UserPriors
 
-    per_area_variables: ClassVar[tuple[str, ...]] = ()  # left out of a fit that would be too large
-    scratch_variables: ClassVar[tuple[str, ...]] = ()  # sampled only for the sake of predictions
     has_impacts = False  # β is not the whole effect of a covariate
     has_risks = False
-    has_field = False  # a fit has `spatial`
+    has_field = False  # a fit has effects by area
     why_not_exact = "A {} model has no closed-form posterior or evidence; it is fitted by NUTS."
     null_is_on_bound = False  # no dependence is a bound of the parameter's range
 
@@ -66,6 +65,25 @@ class Recipe:
     def dependence(self) -> str | None:
         """The name of the parameter of spatial dependence."""
         return "rho"
+
+    @property
+    def per_area_variables(self) -> list[str]:
+        """Those that are left out of a fit that would be too large."""
+        return []
+
+    @property
+    def fields(self) -> list[str]:
+        """Those of them whose marginals it keeps."""
+        return []
+
+    @property
+    def scratch_variables(self) -> list[str]:
+        """Those that are sampled only for the sake of predictions."""
+        return []
+
+    def values_per_draw(self, per_area: bool) -> int:
+        """Of the large variables in a fit."""
+        return 2 * len(self.design.ids) if per_area else 0
 
     def exact(self) -> ExactPosterior:
         """The closed-form posterior, or an error that says why there is none."""
@@ -117,9 +135,13 @@ class Recipe:
         """All that the model reads of its graph."""
         return [self.design.require_graph().sparse]
 
+    def marks(self) -> dict[str, Array]:
+        """For each row, numbers that change with anything else that the model reads."""
+        return {}
+
     @cached_property
     def checksums(self) -> Checksums:
-        return checksums(self.design, self.matrices())
+        return checksums(self.design, self.matrices(), self.marks())
 
     def attach(self, model: "TemplateModel") -> pm.Model:
         model.recipe, model.as_built = self, _nodes(model)

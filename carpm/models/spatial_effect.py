@@ -1,94 +1,39 @@
-"""The area effects that a mixed model can have: σ × (a structured field, and for BYM2 an unstructured part)."""
+"""The fields over a map that a mixed model can have, and its main spatial effect."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
-import scipy.sparse as sp
 
-from carpm.base import Array, CarpmError, Sparse, check_choice, warn_of_unused
-from carpm.compat import Tensor
+from carpm.base import Array, CarpmError, check_choice, warn_of_unused
 from carpm.distributions.autoregressive import AutoregressiveField
-from carpm.distributions.effects import StructuredEffect, UnstructuredEffect
 from carpm.distributions.intrinsic import IntrinsicField
-from carpm.latent.terms import Term, Theta
+from carpm.models.effect import Dependence, Effect, FieldPrior
 from carpm.models.recipe import Samples
 from carpm.neighbors import KINDS, SCALED, SEPARATE, SUM_ZERO, Neighbors
 from carpm.priors import PCMixing, UniformRho
 from carpm.structures.autoregression import car_structure, leroux, sar_structure
-from carpm.structures.intrinsic import IntrinsicStructure, constraints_of
+from carpm.structures.intrinsic import IntrinsicStructure
 
-FIELDS = ("bym2", "icar", "leroux", "car", "sar", "none")
+FIELDS = ("bym2", "icar", "leroux", "car", "sar")
 
 
-@dataclass(eq=False)
-class SpatialEffect:
-    field: IntrinsicField | AutoregressiveField
-    components_note: str  # how it treats islands
-    rho_prior: Callable[[], Tensor] | None = None
-    bounds: tuple[float, float] = (0.0, 1.0)
-    is_bym2: bool = False  # ρ shares the variance with an independent part, and is no parameter of the field
-    sigma_unit: float = 1.0  # the σ at which a typical area's effect has a scale of 1
+class SpatialEffect(Effect):
+    """The one that `field=` asks for: `spatial`, with `sigma` and `rho`."""
+
+    is_by_area = is_of_place = True
+
+    def __init__(self, prior: FieldPrior, ids: pd.Index, positions: Array) -> None:
+        super().__init__("spatial", prior, [ids], positions)
+        self.dims, self.text = ("area",), "the main field"
+
+    def named(self, part: str) -> str:
+        return part
 
     @property
-    def parameters(self) -> tuple[str, ...]:
-        return ("sigma", "rho") if self.rho_prior else ("sigma",)
-
-    def theta(self, rho: Any) -> list[Any]:
-        return [rho for _ in self.field.ndims_theta]
-
-    def loadings(self, sigma: Any, rho: Any) -> tuple[Any, Any]:
-        """The standard deviations that multiply the structured and the unstructured part."""
-        return (sigma * rho**0.5, sigma * (1 - rho) ** 0.5) if self.is_bym2 else (sigma, 0 * sigma)
-
-    def intercept_variance(self, sigma: Tensor, rho: Tensor) -> Tensor:
-        structured, unstructured = self.loadings(sigma, rho)
-        return structured**2 * self.field.intercept_variance(*self.theta(rho)) + unstructured**2 / self.field.shape[0]
-
-    def add(self, sigma: Tensor, rho: Tensor, weight: Tensor, information_vector: Tensor) -> Tensor:
-        """Register the effects, given that the log likelihood is near information_vector·x − weight·x²/2."""
-        model, (structured, unstructured) = pm.modelcontext(None), self.loadings(sigma, rho)
-        # For the structured part, the unstructured one is integrated out.
-        shrinkage = 1 / (1 + unstructured**2 * weight) if self.is_bym2 else 1
-        site = structured**2 * weight * shrinkage, structured * information_vector * shrinkage
-        unit_field = StructuredEffect(self.field).dist(*site, *self.theta(rho))
-        spatial = structured * model.register_rv(unit_field, "structured", dims=("area",))
-        if self.is_bym2:
-            site = unstructured**2 * weight, unstructured * (information_vector - weight * spatial)
-            unit_noise = UnstructuredEffect(*self.field.shape).dist(*site)
-            spatial += unstructured * model.register_rv(unit_noise, "unstructured", dims=("area",))
-        return pm.Deterministic("spatial", spatial, dims="area")
-
-    def terms(self, design: Sparse) -> list[Term]:
-        """The same effects for expectation propagation. `design` takes the areas to the rows."""
-        field, n = self.field, design.shape[1]
-        free = sp.csr_array((0, n)), np.empty(0, dtype=int)
-
-        def loading(part: int, theta: Theta) -> Array:
-            return self.loadings(theta["sigma"], theta.get("rho"))[part]
-
-        def coefficients(theta: Theta) -> Sequence[float]:
-            return field.coefficients(*self.theta(theta.get("rho")))
-
-        def logdet(theta: Theta) -> float:
-            return field.structure.logdet if isinstance(field, IntrinsicField) else field.logdet_at(theta["rho"])
-
-        def spread(theta: Theta) -> Array | float:
-            """Near a bound a SAR field's variance grows so fast that σ must fall to match."""
-            if field.name != "SAR":
-                return 1.0
-            room = np.prod([1 - theta["rho"] / bound for bound in self.bounds], axis=0) + 1e-15
-            return (1 + 1 / (n * room)) / room
-
-        constraints = constraints_of(field.structure) if isinstance(field, IntrinsicField) else free
-        structured = Term(
-            "structured", design, partial(loading, 0), field.terms, coefficients, logdet, *constraints, spread
-        )
-        noise = Term("unstructured", design, partial(loading, 1), [sp.eye_array(n)], lambda _: [1], lambda _: 0, *free)
-        return [structured, noise] if self.is_bym2 else [structured]
+    def parts(self) -> list[str]:
+        return super().parts or ["structured"]
 
     def leave_one_out_shift(
         self, samples: Samples, score: Array, weight: Array, has_free_level: bool
@@ -99,10 +44,9 @@ class SpatialEffect:
         and `weight` are the derivatives, enters to second order. A flat intercept, which `has_free_level` tells of,
         moves to undo that shift. Otherwise large counts would all but forbid the move.
         """
-        rho, x, null = samples.get("rho"), samples["structured"], self.field.null
-        rho = None if rho is None else rho[:, None]
-        structured, unstructured = self.loadings(samples["sigma"][:, None], rho)
-        product, diagonal = self.field.score(x, *self.theta(rho))
+        theta = {name: samples[name][:, None] for name in self.parameters}
+        (structured, *unstructured), x, null = self.loadings(theta), samples["structured"], self.field.null
+        product, diagonal = self.field.score(x, *self.field_theta(theta))
         gradient, precision, loading = -product, diagonal + 1e-300, structured
         if null is not None:
             leverage, ones = null.leverage(), np.ones(x.shape[1])
@@ -114,16 +58,16 @@ class SpatialEffect:
             precision = precision + structured**2 * np.maximum(resistance, 0)
             loading = structured * (1 - leverage + level) * (leverage < 1 - 1e-9)
         mean = loading * gradient / precision - (samples["spatial"] - structured * x)
-        return mean, np.broadcast_to(loading**2 / precision + unstructured**2, mean.shape)
+        return mean, np.broadcast_to(loading**2 / precision + sum(s**2 for s in unstructured), mean.shape)
 
 
-def effect_of(
+def main_field(
     field: str | IntrinsicStructure | None, graph: Neighbors | None, kind: str, scale: bool, exposure: Array | None
-) -> SpatialEffect | None:
+) -> FieldPrior | None:
     """`exposure` is each area's total, if the model has one."""
     if not isinstance(field, IntrinsicStructure):
         field = "none" if field is None else field
-        check_choice("field", field, FIELDS)
+        check_choice("field", field, (*FIELDS, "none"))
     check_choice("kind", kind, KINDS)
     if field not in ("car", "sar"):
         warn_of_unused("kind", kind, "weighted", "only the 'car' and 'sar' fields have kinds")
@@ -133,13 +77,20 @@ def effect_of(
         return None
     if graph is None:
         raise CarpmError("A spatial field needs a graph. Pass W, or field=None.")
-    if isinstance(field, IntrinsicStructure):
-        if field.n != graph.n:
-            raise CarpmError(f"The structure has {field.n:,} values, and the graph has {graph.n:,} areas.")
-        return SpatialEffect(IntrinsicField("IntrinsicGMRF", field, scale), "")
+    if not isinstance(field, IntrinsicStructure):
+        return field_on(graph, field, kind, scale, exposure)
+    if field.n != graph.n:
+        raise CarpmError(f"The structure has {field.n:,} values, and the graph has {graph.n:,} areas.")
+    return FieldPrior(IntrinsicField("IntrinsicGMRF", field, scale))
+
+
+def field_on(
+    graph: Neighbors, field: str, kind: str = "weighted", scale: bool = True, exposure: Array | None = None
+) -> FieldPrior:
+    on_graph = partial(FieldPrior, graph=graph, components_note=SEPARATE)
     if field == "leroux":
-        law = AutoregressiveField("Leroux", leroux(graph), 0.0)
-        return SpatialEffect(law, SEPARATE, partial(pm.Uniform.dist, 0, 1))
+        rho = Dependence(partial(pm.Uniform.dist, 0, 1), (0.0, 1.0))
+        return on_graph(AutoregressiveField("Leroux", leroux(graph), 0.0), {"rho": rho})
     if field in ("car", "sar"):
         exposure = exposure if kind == "rates" else None
         unit = 1.0
@@ -147,9 +98,10 @@ def effect_of(
             typical = np.exp(np.log(exposure[exposure > 0]).mean())
             unit, exposure = float(typical**0.5), np.where(exposure == 0, typical, exposure)
         model = car_structure(graph, kind, exposure) if field == "car" else sar_structure(graph, kind)
-        law = AutoregressiveField(field.upper(), model)
-        return SpatialEffect(law, SEPARATE, partial(UniformRho.dist, graph, kind), model.link.bounds, sigma_unit=unit)
+        rho = Dependence(partial(UniformRho.dist, graph, kind), model.link.bounds)
+        return on_graph(AutoregressiveField(field.upper(), model), {"rho": rho}, sigma_unit=unit)
     structured = IntrinsicField("ICAR", IntrinsicStructure.from_graph(graph), scale or field == "bym2")
     if field == "bym2":
-        return SpatialEffect(structured, SCALED, partial(PCMixing.dist, graph), is_bym2=True)
-    return SpatialEffect(structured, SCALED if scale else SUM_ZERO)
+        rho = Dependence(partial(PCMixing.dist, graph), (0.0, 1.0))
+        return on_graph(structured, {"rho": rho}, is_bym2=True, components_note=SCALED)
+    return on_graph(structured, components_note=SCALED if scale else SUM_ZERO)

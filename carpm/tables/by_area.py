@@ -1,12 +1,12 @@
-"""Put the labelled inputs of a distribution in its graph's order."""
+"""Put labelled inputs in a graph's order, and label results by its areas."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from carpm.base import CarpmError, listing, warn
-from carpm.neighbors import ROW_NUMBERS, Neighbors, as_index, locate, provenance_of
+from carpm.base import Array, CarpmError, listing, warn
+from carpm.neighbors import ROW_NUMBERS, Neighbors, as_index, as_table_index, locate, provenance_of
 from carpm.tables.matching import is_in_order, positions_of
 
 
@@ -53,6 +53,14 @@ def warn_of_mixed_orders(graph: Neighbors, **inputs: Any) -> None:
 def as_pandas(values: Any, graph: Neighbors) -> Any:
     """A DataArray whose first dimension holds the graph's ids, as a Series or a frame. Anything else as it is."""
     return values.to_pandas() if _holds_areas(values, 0, graph) else values
+
+
+def by_area_and(ids: pd.Index, labels: pd.Index, areas: Array, levels: Array) -> pd.MultiIndex:
+    """An index of these pairs of places among the `ids` and the `labels`."""
+    ids = as_table_index(ids)[areas]
+    arrays = [ids.get_level_values(k) for k in range(ids.nlevels)]
+    names = ["area" if ids.nlevels == 1 and name is None else name for name in ids.names]
+    return pd.MultiIndex.from_arrays([*arrays, labels[levels]], names=[*names, labels.name])
 
 
 def _holds_areas(values: Any, axis: int, graph: Neighbors) -> bool:

@@ -16,10 +16,10 @@ from carpm.tables.formulas import canonical_name
 Checksums = Mapping[str, Sequence[float]]  # each one's value and tolerance, by what it sums
 
 
-def checksums(design: Design, matrices: Sequence[Sparse]) -> Checksums:
-    """Of the response, each covariate, the exposure and the like, and the `matrices` over the areas."""
+def checksums(design: Design, matrices: Sequence[Sparse], by_row: Mapping[str, Array]) -> Checksums:
+    """Of the response, each covariate, the exposure and the like, the `matrices` over the areas, and more `by_row`."""
     ranks = canonical_ranks(design.ids)
-    weights = _weights(np.unique(ranks[design.positions], return_inverse=True)[1])
+    weights = uneven_weights(np.unique(ranks[design.positions], return_inverse=True)[1])
     sums = {"missing responses": _checksum(design.has_response * 1.0, weights)}
     for k, y in enumerate(design.Y[design.has_response].T):
         sums[f"response {k + 1}" if k else "response"] = _checksum(y, weights[design.has_response])
@@ -31,8 +31,11 @@ def checksums(design: Design, matrices: Sequence[Sparse]) -> Checksums:
     for name, column in design.columns.items():
         counted = ~design.has_response if name.startswith("censored") else True
         sums[name] = _checksum(np.nan_to_num(column * counted), weights)
+    sums |= {name: _checksum(column, weights) for name, column in by_row.items()}
     for k, matrix in enumerate(matrices):
-        sums[f"graph {k + 1}" if k else "graph"] = _checksum(matrix @ _weights(ranks), _weights(ranks**2 % 9973))
+        sums[f"graph {k + 1}" if k else "graph"] = _checksum(
+            matrix @ uneven_weights(ranks), uneven_weights(ranks**2 % 9973)
+        )
     return sums
 
 
@@ -44,7 +47,7 @@ def first_difference(ours: Checksums, theirs: Checksums) -> str | None:
     return None
 
 
-def _weights(ranks: Array) -> Array:
+def uneven_weights(ranks: Array) -> Array:
     return 1.5 + np.sin(1 + 2.4 * ranks)
 
 

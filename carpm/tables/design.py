@@ -13,6 +13,7 @@ from carpm.tables import checks, formulas
 from carpm.tables.columns import columns_holding, numeric_column
 from carpm.tables.matching import match_rows, row_labels
 from carpm.tables.model_matrix import FormulaSide, ModelMatrix
+from carpm.tables.term_calls import ColumnArgument, TermCall
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,8 @@ class Design:
     responses: list[str]
     terms: dict[str, list[int]]
     columns: dict[str, Array]  # the exposure and the like, by argument
+    calls: list[TermCall]  # a mixed model's terms and offsets, with a Series in place of each column
+    table: pd.DataFrame  # a mixed model's rows, so that results can be given by any column
 
     @property
     def labels(self) -> pd.Index:
@@ -42,8 +45,8 @@ class Design:
 
     @property
     def predictable(self) -> Array:
-        """Which rows lack a response, and have the exposure or trials that a prediction needs."""
-        size = self.columns.get("exposure", self.columns.get("trials", 1.0))
+        """Which rows lack a response, and have the exposure, trials or standard error that a prediction needs."""
+        size = next((self.columns[name] for name in ("exposure", "trials", "se") if name in self.columns), 1.0)
         return ~self.has_response & ~np.isnan(size)
 
     @property
@@ -77,7 +80,8 @@ class Design:
         if len(repeated):
             raise CarpmError(
                 f"The areas {listing(repeated)} have several rows, and this model takes one. Aggregate them, "
-                "or use carpm.models.glmm."
+                "or fit the panel with carpm.models.glmm, as in glmm('y ~ x + rw(year) + spacetime(year)', data, W, "
+                "family='gaussian')."
             )
 
     def require_complete(self, model: str) -> None:
@@ -119,6 +123,13 @@ class Design:
             checks.check_response(self.X[self.has_response], y, name)
 
 
+def is_constant_within(groups: Array, values: Array) -> bool:
+    """Whether the rows of each group have one value. The groups are numbered from zero."""
+    last = np.empty(groups.max() + 1, values.dtype)
+    last[groups] = values
+    return bool((np.abs(last[groups] - values) <= 1e-12 * np.ptp(values)).all())
+
+
 def build_design(
     formula: str,
     data: pd.DataFrame,
@@ -126,6 +137,7 @@ def build_design(
     area: Hashable,
     columns: Mapping[str, Column | None] | None = None,
     multivariate: bool = False,
+    mixed: bool = False,
 ) -> Design:
     """With no `W` each row is an area. `columns` are the arguments with a number for each row, such as the exposure."""
     if not isinstance(data, pd.DataFrame):
@@ -139,7 +151,9 @@ def build_design(
         if source is not None:
             given[name] = numeric_column(data, source, name.partition("[")[0], area)
             reserved += columns_holding(data, source, given[name])
-    left, right = formulas.parse(formula, data, reserved, multivariate)
+    left, right, calls = formulas.parse(formula, data, reserved, multivariate)
+    if calls and not mixed:
+        raise CarpmError(f"Only carpm.models.glmm takes {calls[0].text}. For measurements, give it family='gaussian'.")
     graph: Neighbors | None = None
     if W is None:
         positions, ids = labels.factorize()
@@ -147,7 +161,8 @@ def build_design(
     else:
         graph, positions, _ = match_rows(data, as_neighbors(W), area)
         ids = graph.ids
-    (places, X, names, terms, *_), responses = _evaluate(left, right, data, ids[positions])
+    arguments = [column for call in calls for column in call.columns]
+    (places, X, names, terms, *_), responses, values = _evaluate(left, right, arguments, data, ids[positions])
     Y = np.full((len(data), len(responses.names)), np.nan)
     Y[responses.rows] = responses.values
     order = np.argsort(positions[places], kind="stable")
@@ -156,23 +171,56 @@ def build_design(
     if rowless.any() and graph is not None:
         warn(f"The areas {listing(ids[rowless])} have no row with covariates. They stay on the map, unobserved.")
     X, given = X[order], {name: values[rows] for name, values in given.items()}
-    return Design(graph, ids, area is not None, rows, positions[rows], X, Y[rows], names, responses.names, terms, given)
+    calls = [_with_values(call, values, rows) for call in calls]
+    table = _with_index_as_columns(data).take(rows) if mixed else pd.DataFrame()
+    by_row = rows, positions[rows], X, Y[rows]
+    return Design(graph, ids, area is not None, *by_row, names, responses.names, terms, given, calls, table)
+
+
+def _with_index_as_columns(data: pd.DataFrame) -> pd.DataFrame:
+    levels = [name for name in dict.fromkeys(data.index.names) if name is not None and name not in data.columns]
+    return pd.DataFrame(data).reset_index(levels).reset_index(drop=True)
 
 
 def _evaluate(
-    left: FormulaSide, right: FormulaSide, data: pd.DataFrame, labels: pd.Index
-) -> tuple[ModelMatrix, ModelMatrix]:
-    """The covariates of the rows that have them, and the responses. A row with a response must have covariates."""
+    left: FormulaSide, right: FormulaSide, arguments: list[ColumnArgument], data: pd.DataFrame, labels: pd.Index
+) -> tuple[ModelMatrix, ModelMatrix, dict[str, pd.Series]]:
+    """The covariates of the rows that have them, the responses, and the terms' columns for all the rows.
+
+    A row with a response must have covariates.
+    """
     answered, usable = np.ones((2, len(data)), dtype=bool)
     for gaps in left.gaps(data).values():
         answered &= ~gaps
     if not answered.any():
         raise CarpmError("Too few rows: none has a response. Check the column.")
-    for name, gaps in right.gaps(data).items():
-        if (gaps & answered).any():
-            raise CarpmError(
-                f"The covariate {name} is missing for the areas {listing(labels[gaps & answered])}. Fill it "
-                "in, or make their response missing too, which keeps them on the map."
-            )
-        usable &= ~gaps
-    return right.evaluate(data, labels, usable, answered), left.evaluate(data, labels, answered, answered)
+    for side in (right, *(argument.side for argument in arguments)):
+        for name, gaps in side.gaps(data).items():
+            if (gaps & answered).any():
+                raise CarpmError(
+                    f"The covariate {name} is missing for the areas {listing(labels[gaps & answered])}. Fill it "
+                    "in, or make their response missing too, which keeps them on the map."
+                )
+            usable &= ~gaps
+    values = {argument.name: _values_of(argument, data, labels, usable, answered) for argument in arguments}
+    for column in values.values():
+        usable &= column.notna().to_numpy()
+    return right.evaluate(data, labels, usable, answered), left.evaluate(data, labels, answered, answered), values
+
+
+def _values_of(
+    argument: ColumnArgument, data: pd.DataFrame, labels: pd.Index, usable: Array, answered: Array
+) -> pd.Series:
+    if argument.is_plain:
+        return data[argument.name].reset_index(drop=True)
+    matrix = argument.side.evaluate(data, labels, usable, answered)
+    if matrix.values.shape[1] != 1:
+        raise CarpmError(f"{argument.name} must give one number for each row. Put it in a column of its own.")
+    return pd.Series(matrix.values[:, 0], matrix.rows, name=argument.name).reindex(range(len(data)))
+
+
+def _with_values(call: TermCall, values: Mapping[str, pd.Series], rows: Array) -> TermCall:
+    def filled(value: Any) -> Any:
+        return values[value.name].take(rows) if isinstance(value, ColumnArgument) else value
+
+    return call._replace(args=list(map(filled, call.args)), kwargs={k: filled(v) for k, v in call.kwargs.items()})

@@ -12,6 +12,7 @@ from formulaic.parser.types import Factor, Term, Token
 
 from carpm.base import CarpmError, first_line, warn
 from carpm.tables.model_matrix import FormulaSide, backticks_hint
+from carpm.tables.term_calls import TermCall, split_calls, without_bars
 
 # Quoted text, or a caret that is a power and not the exclusive-or of two comparisons.
 _CARET = re.compile(r"""("[^"]*"|'[^']*'|`[^`]*`)|\^(?!\s*\([^()]*[<>=])""")
@@ -19,8 +20,8 @@ _CARET = re.compile(r"""("[^"]*"|'[^']*'|`[^`]*`)|\^(?!\s*\([^()]*[<>=])""")
 
 def parse(
     formula: str, data: pd.DataFrame, reserved: Collection[Hashable] = (), multivariate: bool = False
-) -> tuple[FormulaSide, FormulaSide]:
-    """The response's side and the covariates' side.
+) -> tuple[FormulaSide, FormulaSide, list[TermCall]]:
+    """The response's side, the covariates' side, and a mixed model's terms and offsets.
 
     A dot leaves out the response's columns and the `reserved` ones. Only if `multivariate` does a plus
     on the left separate responses.
@@ -29,19 +30,17 @@ def parse(
         left, right = _split(formula)
         responses = _summands(left) if multivariate else [left]
         response = FormulaSide(SimpleFormula([_response(tokens, data) for tokens in responses]), data, formula)
-        taken = {*reserved, *response.variables}
-        unused = [name for name in data.columns if name not in taken and data[name].dtype.name != "geometry"]
-        terms = Formula.from_spec(right, context={"__formulaic_variables_available__": unused})
-        if not isinstance(terms, SimpleFormula):
-            raise _malformed(formula)
-        covariates = FormulaSide(terms, data, formula)
+        right, taken = without_bars(right), {*reserved, *response.variables}
+        _, calls = split_calls(_terms(right, data, taken, formula), data, formula)
+        taken.update(name for call in calls for column in call.columns for name in column.side.variables)
+        covariates = FormulaSide(split_calls(_terms(right, data, taken, formula), data, formula)[0], data, formula)
     except CarpmError:
         raise
     except Exception as error:
         hint = backticks_hint(formula, data)
         raise CarpmError(f"Cannot read the formula {formula!r}: {first_line(error)}{hint}") from None
     _warn_of_arithmetic(list(tokenize(right)), list(data.columns))
-    return response, covariates
+    return response, covariates, calls
 
 
 def canonical_name(coefficient: str) -> str:
@@ -54,6 +53,14 @@ def canonical_name(coefficient: str) -> str:
     return ":".join(sorted(coefficient[i + 1 : j] for i, j in pairwise([-1, *colons, len(coefficient)])))
 
 
+def _terms(right: str, data: pd.DataFrame, taken: Collection[Hashable], formula: str) -> SimpleFormula:
+    unused = [name for name in data.columns if name not in taken and data[name].dtype.name != "geometry"]
+    terms = Formula.from_spec(right, context={"__formulaic_variables_available__": unused})
+    if not isinstance(terms, SimpleFormula):
+        raise _malformed(formula)
+    return terms
+
+
 def _split(formula: str) -> tuple[list[Token], str]:
     """The tokens before the tilde, and the text after it."""
     tokens = list(tokenize(formula))
@@ -64,7 +71,7 @@ def _split(formula: str) -> tuple[list[Token], str]:
 
 
 def _malformed(formula: str) -> CarpmError:
-    return CarpmError(f"The formula {formula!r} must have the form 'y ~ x1 + x2', with no '|'.")
+    return CarpmError(f"The formula {formula!r} must have the form 'y ~ x1 + x2', with no '|' outside brackets.")
 
 
 def _depths(tokens: list[Token]) -> list[int]:

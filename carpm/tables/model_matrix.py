@@ -208,10 +208,14 @@ def _refuse_numbers_as_text(name: str, texts: pd.Series, labels: pd.Index) -> No
     )
 
 
-def _callers_functions() -> dict[str, Any]:
-    """The user's functions and modules, but not their data: a misspelt column must not find a variable."""
+def callers_scope() -> dict[str, Any]:
+    """The variables at the first place in the call stack that is the user's."""
     frame = sys._getframe()
     while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("carpm."):
         frame = frame.f_back
-    scope = {**frame.f_globals, **frame.f_locals}
-    return {name: value for name, value in scope.items() if callable(value) or isinstance(value, ModuleType)}
+    return {**frame.f_globals, **frame.f_locals}
+
+
+def _callers_functions() -> dict[str, Any]:
+    """The user's functions and modules, but not their data: a misspelt column must not find a variable."""
+    return {name: value for name, value in callers_scope().items() if callable(value) or isinstance(value, ModuleType)}

@@ -121,7 +121,7 @@ def statistics(model, fit):
     """For each value of each variable, and of η: the mean, the sd, and the 2.5%, 50% and 97.5% points."""
     draws = {name: v.to_numpy().reshape(v.shape[0] * v.shape[1], -1) for name, v in fit.posterior.data_vars.items()}
     draws.pop("y_missing", None)
-    draws["eta"] = recipe_of(model).predictor(draws, slice(None))
+    draws["eta"] = recipe_of(model).predictor(draws)
     if "alpha" in draws:  # which has no mean
         draws["alpha"] = np.log(draws["alpha"])
     return {

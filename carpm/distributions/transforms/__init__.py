@@ -20,8 +20,11 @@ class ConditionalTransform(Transform):
 
     def forward(self, value: Tensor, rng: object, size: object, *parameters: Tensor) -> Tensor:
         if getattr(value.tag, "is_at_origin", False) and None not in value.type.shape:
-            return pt.zeros(value.type.shape, value.dtype)  # which spares compiling the way there and back
+            return self.origin(value)  # which spares compiling the way there and back
         return self.to_sampler(value, *parameters)
+
+    def origin(self, value: Tensor) -> Tensor:
+        return pt.zeros(value.type.shape, value.dtype)
 
     def backward(self, value: Tensor, rng: object, size: object, *parameters: Tensor) -> Tensor:
         return self.from_sampler(value, *parameters)

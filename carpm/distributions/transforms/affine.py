@@ -45,16 +45,59 @@ class InterceptScaledAffine(ConditionalTransform):
         self.rotation, self.direction = rotation, level / np.linalg.norm(level) if has_intercept else 0 * level
 
     def to_sampler(self, beta: Tensor, scale: Tensor, shift: TensorLike) -> Tensor:
-        return self._scaled(self.rotation.forward(beta) - shift, 1 / scale)
+        return _stretched(self.rotation.forward(beta) - shift, self.direction, 1 / scale)
 
     def from_sampler(self, z: Tensor, scale: Tensor, shift: TensorLike) -> Tensor:
-        return self.rotation.backward(self._scaled(z, scale) + shift)
+        return self.rotation.backward(_stretched(z, self.direction, scale) + shift)
 
     def log_jacobian(self, z: Tensor, scale: Tensor, shift: TensorLike) -> Tensor:
         return self.rotation.log_jac_det(z) + self.direction.any() * pt.log(scale)
 
-    def _scaled(self, z: Tensor, scale: Tensor) -> Tensor:
-        return z + ((scale - 1) * (z * self.direction).sum(axis=-1))[..., None] * self.direction
+
+class LateAffine(Transform):
+    """value = centre + root·z, where both are tensors that are worked out only if NUTS runs."""
+
+    name = "rotated"
+    ndim_supp = 1
+
+    def __init__(self, centre: Tensor, root: Tensor, inverse: Tensor, log_volume: Tensor) -> None:
+        self.centre, self.root, self.inverse, self.log_volume = centre, root, inverse, log_volume
+
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return batched_matvec(self.inverse, value - self.centre)
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return self.centre + batched_matvec(self.root, value)
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return pt.zeros_like(value.sum(axis=-1)) + self.log_volume
+
+
+class StretchedAffine(ConditionalTransform):
+    """A `rotation` of z, after z is scaled along each of some unit `directions` in turn."""
+
+    name = "rotated"
+
+    def __init__(self, rotation: LateAffine, directions: list[Tensor]) -> None:
+        self.rotation, self.directions = rotation, directions
+
+    def to_sampler(self, beta: Tensor, *scales: Tensor) -> Tensor:
+        z = self.rotation.forward(beta)
+        for direction, scale in zip(self.directions[::-1], scales[::-1]):
+            z = _stretched(z, direction, 1 / scale)
+        return z
+
+    def from_sampler(self, z: Tensor, *scales: Tensor) -> Tensor:
+        for direction, scale in zip(self.directions, scales):
+            z = _stretched(z, direction, scale)
+        return self.rotation.backward(z)
+
+    def log_jacobian(self, z: Tensor, *scales: Tensor) -> Tensor:
+        return self.rotation.log_jac_det(z) + sum(map(pt.log, scales))
+
+
+def _stretched(z: Tensor, direction: TensorLike, scale: Tensor) -> Tensor:
+    return z + ((scale - 1) * (z * direction).sum(axis=-1))[..., None] * direction
 
 
 class OutcomeAffine(ConditionalTransform):

@@ -14,6 +14,7 @@ import pytensor.tensor as pt
 
 from carpm.compat import Tensor
 from carpm.distributions.gmrf import GMRF
+from carpm.distributions.kronecker import RotatedKronecker
 from carpm.distributions.transforms import ConditionalTransform
 from carpm.linalg.symbolic import SymbolicFactor
 from carpm.ops.sparse import Cholesky, combine, matvec
@@ -30,7 +31,7 @@ class LaplaceTransform(ConditionalTransform):
 
     name = "laplace"
 
-    def __init__(self, field: GMRF) -> None:
+    def __init__(self, field: GMRF | RotatedKronecker) -> None:
         self.field = field
 
     @cached_property

@@ -1,0 +1,76 @@
+"""The Kronecker product of a large sparse field and a small one, such as space and time."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from carpm.base import Array, Sparse
+from carpm.compat import Tensor
+from carpm.distributions.latent_field import LatentField
+from carpm.linalg.nullspace import NullSpace
+
+
+class KroneckerField(LatentField):
+    """Q = Q_across ⊗ Q_along, with the index `along` running fastest. Its θ is theirs, in that order."""
+
+    def __init__(self, name: str, across: LatentField, along: LatentField) -> None:
+        self.name, self.across, self.along = name, across, along
+        self.grid = across.shape[0], along.shape[0]
+        self.shape, self.ndims_params = (across.shape[0] * along.shape[0],), across.ndims_params + along.ndims_theta
+        self.terms = self.kron(along.terms)
+        if across.null is not None or along.null is not None:
+            first, second = (field.null or NullSpace.empty(field.shape[0]) for field in (across, along))
+            self.null = first.kron(second)
+
+    def kron(self, along_terms: list[Sparse]) -> list[Sparse]:
+        """The matrices that go with `coefficients`, if these stand for the small field's."""
+        return [sp.kron(first, second, format="csr") for first in self.across.terms for second in along_terms]
+
+    def coefficients(self, *theta: Any) -> list[Any]:
+        first, second = self._parted(theta)
+        return [a * b for a in self.across.coefficients(*first) for b in self.along.coefficients(*second)]
+
+    def logdet(self, *theta: Tensor) -> tuple[Tensor, Tensor]:
+        first, second = self._parted(theta)
+        (first_valid, across), (second_valid, along) = self.across.logdet(*first), self.along.logdet(*second)
+        return first_valid & second_valid, self.along.rank * across + self.across.rank * along
+
+    def logdet_at(self, *theta: float) -> float:
+        first, second = self._parted(theta)
+        return self.along.rank * self.across.logdet_at(*first) + self.across.rank * self.along.logdet_at(*second)
+
+    def standard_draw(self, rng: np.random.Generator, *theta: Array) -> Array:
+        first, second = self._parted(theta)
+        values, vectors = self._spectrum(*second)
+        columns = [self.across.standard_draw(rng, *first) for _ in values]
+        return (np.transpose(columns) @ (vectors / np.sqrt(values)).T).ravel()
+
+    def covariance_times(self, columns: Array, *theta: float) -> Array:
+        (first, second), (n, count) = self._parted(theta), self.grid
+        values, vectors = self._spectrum(*second)
+        across = self.across.covariance_times(columns.reshape(n, -1), *first).reshape(n, count, -1)
+        return ((vectors / values) @ vectors.T @ across).reshape(columns.shape)
+
+    @cached_property
+    def rotation(self) -> Array:
+        """Orthonormal columns that meet the small field's constraints and, near enough, diagonalise its Q."""
+        return self._spectrum(*[0.7 for _ in self.along.ndims_theta])[1]
+
+    def _spectrum(self, *theta: Any) -> tuple[Array, Array]:
+        values, vectors = np.linalg.eigh(self.along.precision(*theta).toarray())
+        vectors = vectors[:, -self.along.rank :]
+        return values[-self.along.rank :], vectors if self.along.null is None else self.along.null.project(vectors)
+
+    def _parted(self, theta: tuple[Any, ...]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        return theta[: len(self.across.ndims_theta)], theta[len(self.across.ndims_theta) :]
+
+
+class RotatedKronecker:
+    """A stand-in for the field on its `rotation`, in which the columns are independent copies of the large field."""
+
+    def __init__(self, field: KroneckerField) -> None:
+        vectors, null, count = field.rotation, field.across.null, field.along.rank
+        self.coefficients, self.null = field.coefficients, null and null.repeated(count)
+        self.terms = field.kron([sp.diags_array((vectors * (M @ vectors)).sum(axis=0)) for M in field.along.terms])

@@ -1,0 +1,44 @@
+"""Each area's mean response."""
+
+from collections.abc import Hashable
+
+import pandas as pd
+import pymc as pm
+
+from carpm.compat import Fit
+from carpm.inference.rate_table import Request, rate_table
+from carpm.inference.regions import Regions, Weights
+from carpm.models.glmm_recipe import GLMMRecipe
+from carpm.models.recipe import recipe_as
+
+
+def area_means(
+    model: pm.Model,
+    fit: Fit,
+    threshold: float = 0.0,
+    level: float = 0.95,
+    *,
+    by: Hashable = None,
+    regions: Regions | str | None = None,
+    weights: Weights | str | None = None,
+) -> pd.DataFrame:
+    """Each area's mean response under a `glmm`, without the sampling error: its small-area estimate.
+
+    For counts it is the rate for one unit of exposure, or for one trial. An area whose rows have no response gets its
+    estimate from their covariates and from its neighbours.
+
+    Parameters
+    ----------
+    model : pm.Model
+    fit
+    threshold, level : float
+    by, regions, weights
+        As in `relative_risk`. A Gaussian response has no exposure to stand for the `weights`.
+
+    Returns
+    -------
+    DataFrame
+        As from `relative_risk`.
+    """
+    recipe = recipe_as(model, GLMMRecipe, "carpm.models.glmm")
+    return rate_table(model, recipe, fit, Request(threshold, level, 1.0, False, by, regions, weights))

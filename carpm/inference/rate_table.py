@@ -1,0 +1,122 @@
+"""The table that `relative_risk` and `area_means` share."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from carpm.base import Array, CarpmError, listing, suggestion
+from carpm.compat import Fit
+from carpm.inference import fits, stored_marginals
+from carpm.inference.alignment import label_places, posterior_for
+from carpm.inference.fits import PER_AREA_UP_TO
+from carpm.inference.regions import Regions, RollUp, Weights, roll_up
+from carpm.inference.summary import posterior_table
+from carpm.linalg.marginals import Marginal
+from carpm.models.area_rates import AreaRates
+from carpm.models.glmm_recipe import GLMMRecipe
+from carpm.neighbors import as_table_index
+from carpm.tables.by_area import by_area_and, in_graph_order
+from carpm.tables.columns import numeric_column
+from carpm.tables.levels import groups_of
+
+
+class Request(NamedTuple):
+    threshold: Any
+    level: float
+    baseline: Any  # None for the map's overall rate
+    adjusted: bool
+    by: Hashable
+    regions: Regions | str | None
+    weights: Weights | str | None
+
+
+def rate_table(model: pm.Model, recipe: GLMMRecipe, fit: Fit, request: Request) -> pd.DataFrame:
+    rates, index = _cells(recipe, request.by)
+    baseline, threshold = (_by_cell(recipe, rates, name, getattr(request, name)) for name in ("baseline", "threshold"))
+    if baseline is not None and not np.all((baseline > 0) & np.isfinite(baseline)):
+        raise CarpmError(f"baseline must be a positive rate, not {request.baseline!r}.")
+    regions, posterior = _roll_up(recipe, rates, index, request), posterior_for(model, fit)
+    row_counts = np.bincount(rates.cells[recipe.used], minlength=len(index))
+    needed = [*(rv.name for rv in model.free_RVs), *(effect.name for effect in recipe.effects)]
+    is_plain = request.by is None and regions is None
+    marginal = _marginal(recipe, fit, posterior, needed, request.adjusted, baseline) if is_plain else None
+    if marginal is not None:
+        table = stored_marginals.marginal_table(marginal, index, request.level, threshold, np.inf)
+    else:
+        samples = fits.flattened(posterior, needed)
+        draws = recipe.area_rates(samples, rates, request.adjusted)
+        draws /= recipe.overall_rate(samples) if baseline is None else baseline
+        if regions is not None:
+            draws, index, row_counts = regions.of(draws), regions.index, (regions.shares > 0) @ row_counts
+        table = posterior_table(draws, index, request.level).assign(exceedance=(draws > threshold).mean(axis=0))
+    if regions is not None:
+        return table.assign(rows=row_counts, areas=regions.area_counts())
+    table.loc[rates.is_unknown] = np.nan
+    return table.assign(rows=row_counts)
+
+
+def _cells(recipe: GLMMRecipe, by: Hashable) -> tuple[AreaRates, pd.Index]:
+    if by is None:
+        return recipe.rates, as_table_index(recipe.design.ids)
+    column = _column(recipe, "by", by)
+    if column.isna().any():
+        raise CarpmError(f"{by} is missing for the areas {listing(recipe.design.labels[column.isna()])}. Fill it in.")
+    codes, labels = groups_of(column)
+    rates = recipe.rates_by(codes)
+    return rates, by_area_and(recipe.design.ids, labels, rates.areas, rates.levels)
+
+
+def _column(recipe: GLMMRecipe, argument: str, name: Hashable) -> pd.Series:
+    table = recipe.design.table
+    if not isinstance(name, Hashable) or name not in table.columns:
+        raise CarpmError(
+            f"{argument}={name!r} is not one column of the model's table.{suggestion(str(name), table.columns)}"
+        )
+    return table[name]
+
+
+def _by_cell(recipe: GLMMRecipe, rates: AreaRates, name: str, value: Any) -> Any:
+    if value is None:
+        return None
+    value = np.asarray(in_graph_order(value, recipe.design.graph, name) if recipe.design.graph else value, dtype=float)
+    if value.size > 1 and value.shape != (recipe.rows.n,):
+        raise CarpmError(f"{name} must be one number, or one for each of the {recipe.rows.n:,} areas.")
+    return value[rates.areas] if value.size > 1 else value.reshape(())
+
+
+def _roll_up(recipe: GLMMRecipe, rates: AreaRates, index: pd.Index, request: Request) -> RollUp | None:
+    regions, weights, design = request.regions, request.weights, recipe.design
+    if regions is None:
+        if weights is not None:
+            raise CarpmError("weights= is for averaging areas into regions. Give regions= too.")
+        return None
+    if np.size(request.threshold) > 1:
+        raise CarpmError("With regions=, threshold must be one number.")
+    if isinstance(regions, str):
+        regions = _column(recipe, "regions", regions).set_axis(design.labels)
+    if isinstance(weights, str) or (weights is None and recipe.has_risks):
+        by_row = numeric_column(design.table, weights, "weights") if isinstance(weights, str) else recipe.size
+        weights = pd.Series(np.bincount(rates.cells, by_row, len(index)), index)
+    found = roll_up(index, int(request.by is not None), regions, weights)
+    if len(unknown := index[rates.is_unknown & (found.shares.sum(axis=0) > 0)]):
+        raise CarpmError(f"The areas {listing(unknown)} have no estimate. Give each a row, with a missing response.")
+    return found
+
+
+def _marginal(
+    recipe: GLMMRecipe, fit: Fit, posterior: Any, needed: list[str], adjusted: bool, baseline: Array | None
+) -> Marginal | None:
+    """Where the fit has no draws by area, or they would be too many."""
+    by_draw = baseline is None and recipe.rows.is_censored.any()
+    name = ("adjusted_" if adjusted else "") + ("risk" if by_draw else "rate")
+    if not set(needed) <= set(posterior) and (group := stored_marginals.holding(fit, name)):
+        places = label_places(recipe.design.ids, group.get_index("area"), "area")
+        marginal = stored_marginals.read(group.isel(area=places), name)
+    elif not recipe.has_field and posterior.sizes["chain"] * posterior.sizes["draw"] * recipe.rows.n > PER_AREA_UP_TO:
+        marginal = recipe.marginals(fits.flattened(posterior, needed))[name]
+    else:
+        return None
+    return marginal if by_draw else marginal.divided(recipe.overall_rate({}) if baseline is None else baseline)

@@ -1,0 +1,86 @@
+"""Average draws by area into draws by region."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from carpm.base import Array, CarpmError, Sparse, listing, warn
+from carpm.neighbors import as_index, locate
+from carpm.tables.levels import groups_of
+
+Regions: TypeAlias = pd.Series | Mapping[Any, Any]
+Weights: TypeAlias = pd.Series | float
+
+
+class RollUp(NamedTuple):
+    shares: Sparse  # of each cell in each region
+    index: pd.Index
+
+    def of(self, draws: Array) -> Array:
+        return (self.shares @ draws.T).T
+
+    def area_counts(self) -> Array:
+        return np.diff(self.shares.indptr)
+
+
+def roll_up(index: pd.Index, further: int, regions: Regions, weights: Weights | None) -> RollUp:
+    """`index` labels the cells: by area, and then in so many `further` levels, which are kept apart."""
+    ids = as_index(index.droplevel(list(range(index.nlevels - further, index.nlevels))) if further else index)
+    region = _regions_of(ids, regions)
+    kept = np.flatnonzero(region.notna())
+    if not len(kept):
+        raise CarpmError("No area has a region. Check regions=.")
+    values = _weights_of(index, ids, weights)[kept]
+    if not (is_valid := np.isfinite(values) & (values >= 0)).all():
+        raise CarpmError(f"weights is missing or negative for {listing(index[kept][~is_valid])}. Give each a number.")
+    columns = [region, *(index.get_level_values(k).to_series() for k in range(index.nlevels - further, index.nlevels))]
+    codes, labels = zip(*(groups_of(column.iloc[kept]) for column in columns))
+    keys, groups = np.unique(np.transpose(codes), axis=0, return_inverse=True)
+    groups, arrays = groups.ravel(), [names[key] for names, key in zip(labels, keys.T)]
+    rolled, totals = pd.MultiIndex.from_arrays(arrays) if further else arrays[0], np.bincount(groups, values)
+    if not totals.all():
+        raise CarpmError(
+            f"The weights of {listing(rolled[totals == 0])} sum to zero. Give their populations in weights=."
+        )
+    shares = sp.csr_array((values / totals[groups], (groups, kept)), (len(rolled), len(index)))
+    shares.eliminate_zeros()
+    return RollUp(shares, rolled)
+
+
+def _regions_of(ids: pd.Index, regions: Regions) -> pd.Series:
+    if not isinstance(regions, pd.Series | Mapping):
+        raise CarpmError("regions must be a Series or a dict that gives the region of each area id.")
+    regions = pd.Series(regions) if isinstance(regions, Mapping) else regions
+    pairs = pd.DataFrame({"id": as_index(regions.index), "region": regions.array}).drop_duplicates()
+    known = as_index(pairs["id"])
+    if not known.is_unique:
+        raise CarpmError(f"The areas {listing(known[known.duplicated()])} lie in several regions. Give each one.")
+    places = locate(ids, known)
+    if (places < 0).any():
+        raise CarpmError(
+            f"regions has no entry for the areas {listing(ids[places < 0].unique())}. Index it by area id. To leave "
+            "an area out, give it NaN."
+        )
+    found, others = pairs["region"].iloc[places], pairs.drop(index=pairs.index[places])
+    if len(lacking := others["id"][others["region"].isin(found.dropna())]):
+        warn(f"The areas {listing(lacking)} have no estimate, so the results for their regions leave them out.")
+    return found.rename("region" if regions.name is None else regions.name)
+
+
+def _weights_of(index: pd.Index, ids: pd.Index, weights: Weights | None) -> Array:
+    if isinstance(weights, int | float):
+        return np.full(len(index), float(weights))
+    if isinstance(weights, Mapping):
+        return _weights_of(index, ids, pd.Series(weights))
+    if not isinstance(weights, pd.Series):
+        raise CarpmError("regions= needs weights=: each area's population, as a Series by id, or 1 for a plain mean.")
+    if not weights.index.is_unique:
+        raise CarpmError("The index of weights has repeats. Sum it by area, or index it as the result is.")
+    is_by_cell = weights.index.nlevels == index.nlevels > 1
+    if is_by_cell and set(weights.index.names) == set(index.names) and None not in index.names:
+        weights = weights.reorder_levels(index.names)
+    places = weights.index.get_indexer(index) if is_by_cell else locate(ids, as_index(weights.index))
+    return np.append(weights.to_numpy(dtype=float, na_value=np.nan), np.nan)[places]

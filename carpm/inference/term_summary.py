@@ -1,0 +1,41 @@
+"""A table of one term of a mixed model."""
+
+import pandas as pd
+import pymc as pm
+
+from carpm.base import check_choice
+from carpm.compat import Fit
+from carpm.inference import fits
+from carpm.inference.alignment import posterior_for
+from carpm.inference.summary import exceedance_table
+from carpm.models.glmm_recipe import GLMMRecipe
+from carpm.models.identifiability import slope_of
+from carpm.models.recipe import recipe_as
+from carpm.neighbors import as_table_index
+
+
+def term_summary(model: pm.Model, fit: Fit, name: str, threshold: float = 0.0, level: float = 0.95) -> pd.DataFrame:
+    """The posterior of a term of a `glmm`, on the scale of the link, with the part of it that is in `beta`.
+
+    So ``s(x)`` gives the whole curve, with mean zero over the rows; a second-order walk includes its trend; and a term
+    with ``by=x`` gives the whole slope of x at each level.
+
+    Parameters
+    ----------
+    model : pm.Model
+    fit
+    name : str
+        Such as "rw_year".
+    threshold, level : float
+
+    Returns
+    -------
+    DataFrame
+        As from `area_summary`, indexed by the term's levels, periods or values of x.
+    """
+    recipe = recipe_as(model, GLMMRecipe, "carpm.models.glmm")
+    effects = {effect.name: effect for effect in recipe.effects}
+    check_choice("name", name, effects)
+    samples = fits.flattened(posterior_for(model, fit), ["beta", name])
+    draws, index = effects[name].curve(samples[name], samples["beta"] @ slope_of(effects[name], recipe.design.X))
+    return exceedance_table(draws, index if index.nlevels > 1 else as_table_index(index), level, threshold)

@@ -1,0 +1,136 @@
+"""Leave-one-out by area, where an area has several effects of its own.
+
+Given all else, its effects have a Gaussian prior. If its likelihood L were a Gaussian g, they would integrate out to
+some Z. The posterior mean of g/(L·Z) is 1/p(y_area | the other areas) for any g (Gelfand and Dey 1994), so L·Z/g serves
+importance sampling in place of the integral. With g the expansion at the posterior mean, L/g hardly varies.
+"""
+
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from numba import njit
+
+from carpm.base import Array
+from carpm.latent.observations import Observations
+from carpm.latent.terms import Term, Theta
+from carpm.neighbors import indicators
+
+
+class LocalTerm(NamedTuple):
+    """A term whose values each belong to one area."""
+
+    term: Term
+    places: Array  # of each area's values among the term's, padded with −1
+    leverage: Array  # for each area: how far a unit move of it shifts its component back, to keep the sum at zero
+    level: Array  # how far a flat coefficient moves the whole map, to undo that
+
+
+class HeldOutAreas:
+    """Arrays run by area, by an area's own values, and last by draw."""
+
+    def __init__(self, rows: Observations, terms: Sequence[LocalTerm], components: Array, centre: Array) -> None:
+        self.rows, self.terms, self.centre, self.components = rows, terms, centre, components
+        self.by_component = indicators(components, int(components.max()) + 1)
+        ends = np.cumsum([0, *(local.places.shape[1] for local in terms)])
+        self.slots, self.width = [slice(*pair) for pair in pairwise(ends)], int(ends[-1])
+        self.leverage = np.repeat([local.leverage for local in terms], np.diff(ends), axis=0).T
+        self.level = np.repeat([local.level for local in terms], np.diff(ends), axis=0).T
+        self.is_unused = np.hstack([local.places < 0 for local in terms])
+        self.blocks = [np.stack([_blocks(M, local.places) for M in local.term.matrices], axis=-1) for local in terms]
+        loadings = sp.hstack([_loadings(local) for local in terms], format="csr")
+        i, j = np.divmod(np.arange(self.width**2), self.width)
+        is_shared = (abs(loadings.T) @ abs(loadings)).toarray()[i, j] > 0
+        products = (loadings[:, i[is_shared]].multiply(loadings[:, j[is_shared]])).tocoo()
+        self.to_scores = self._by_area(loadings.tocoo(), np.arange(self.width), self.width)
+        self.to_weights = self._by_area(products, np.flatnonzero(is_shared), self.width**2)
+        self.fixed_weights = None if rows.family.auxiliary else self._weights(self._expansion(1.0, 1)[1])
+
+    def log_densities(self, eta: Array, auxiliary: Any, theta: Theta, values: Mapping[str, Array]) -> Array:
+        """For each draw and area. `values` are the terms' own, with a row for each draw."""
+        rows, count = self.rows, len(eta)
+        score, weight = self._expansion(auxiliary, count if rows.family.auxiliary else 1)
+        own_weights, other_weights = self.fixed_weights or self._weights(weight)
+        own_scores = self._scores(score - weight * (eta - self.centre)) * (1 - self.leverage + self.level)[..., None]
+        gradient = np.zeros_like(own_scores)
+        if self.leverage.any():
+            near, far = self._of_others(self._scores(rows.score_and_information(eta, auxiliary)[0]))
+            gradient += (self.level - self.leverage)[..., None] * near + self.level[..., None] * far
+        precision = np.array(np.broadcast_to(other_weights, (*other_weights.shape[:-1], count)), order="C")
+        for (term, places, *_), slots, blocks in zip(self.terms, self.slots, self.blocks):
+            c = np.array([c / term.scale(theta) ** 2 for c in term.coefficients(theta)])
+            force = sum(weights * (M @ values[term.name].T) for weights, M in zip(c, term.matrices))
+            gradient[:, slots] -= force[places] * (places >= 0)[..., None]  # type: ignore[index]
+            precision[:, slots, slots] += (blocks.reshape(-1, len(c)) @ c).reshape(*blocks.shape[:-1], count)
+        with_own = _log_integrals(precision, own_weights, gradient + own_scores)
+        without = _log_integrals(precision, np.zeros((*precision.shape[:-1], 1)), gradient)
+        return rows.sum_by_area(rows.log_density(eta, auxiliary)) + (with_own - without).T
+
+    def _expansion(self, auxiliary: Any, count: int) -> tuple[Array, Array]:
+        return self.rows.score_and_information(np.tile(self.centre, (count, 1)), auxiliary)
+
+    def _scores(self, by_row: Array) -> Array:
+        return (self.to_scores @ by_row.T).reshape(self.rows.n, self.width, -1)
+
+    def _weights(self, by_row: Array) -> tuple[Array, Array]:
+        """The curvature of an area's own likelihood in its moves, and of the others' as the constraints shift them."""
+
+        def outer(loading: Array) -> Array:
+            return loading[:, :, None, None] * loading[:, None, :, None]
+
+        weights = (self.to_weights @ by_row.T).reshape(self.rows.n, self.width, self.width, -1)
+        others = outer(self.is_unused) * np.eye(self.width)[..., None]
+        if self.leverage.any():
+            near, far = self._of_others(weights)
+            others = others + outer(self.level - self.leverage) * near + outer(self.level) * far
+        return outer(1 - self.leverage + self.level) * weights, others
+
+    def _of_others(self, by_area: Array) -> tuple[Array, Array]:
+        """Sums over the rest of an area's component, and over the other components."""
+        totals = (self.by_component @ by_area.reshape(len(by_area), -1)).reshape(-1, *by_area.shape[1:])
+        return totals[self.components] - by_area, (totals.sum(axis=0) - totals)[self.components]
+
+    def _by_area(self, by_row: sp.coo_array, slots: Array, width: int) -> sp.csr_array:
+        places = self.rows.areas[by_row.row] * width + slots[by_row.col]
+        return sp.csr_array((by_row.data, (places, by_row.row)), (self.rows.n * width, by_row.shape[0]))
+
+
+def _loadings(local: LocalTerm) -> sp.csr_array:
+    """Of each row on its own area's values."""
+    areas, slots = np.nonzero(local.places >= 0)
+    shape = local.term.design.shape[1], local.places.shape[1]
+    return local.term.design @ sp.csr_array((np.ones(len(areas)), (local.places[areas, slots], slots)), shape)
+
+
+def _blocks(matrix: sp.csr_array, places: Array) -> Array:
+    i, j = np.broadcast_arrays(places[:, :, None], places[:, None, :])
+    return sp.csr_array(matrix)[i.ravel(), j.ravel()].reshape(i.shape) * ((i >= 0) & (j >= 0))
+
+
+@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "arcp"})
+def _log_integrals(precision: Array, added: Array, gradient: Array) -> Array:
+    """log ∫ exp(g·u − u'Pu/2) du, up to a constant, for each area and draw. `added` to P may be one for all draws."""
+    n, width, count = gradient.shape
+    result, P, g = np.zeros((n, count)), np.empty((width, width, count)), np.empty((width, count))
+    ratio, step = np.empty(count), added.shape[3] // count
+    for a in range(n):
+        for i in range(width):
+            for s in range(count):
+                g[i, s] = gradient[a, i, s]
+            for j in range(i + 1):
+                for s in range(count):
+                    P[i, j, s] = precision[a, i, j, s] + added[a, i, j, s * step]
+        for k in range(width):
+            for s in range(count):
+                result[a, s] += (g[k, s] ** 2 / P[k, k, s] - np.log(P[k, k, s])) / 2
+            for i in range(k + 1, width):
+                for s in range(count):
+                    ratio[s] = P[i, k, s] / P[k, k, s]
+                    g[i, s] -= ratio[s] * g[k, s]
+                for j in range(k + 1, i + 1):
+                    target, source = P[i, j], P[j, k]
+                    for s in range(count):
+                        target[s] -= ratio[s] * source[s]
+    return result

@@ -1,0 +1,99 @@
+"""What a mixed model's terms leave to β, and whether the data can tell the terms apart."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from carpm.base import Array, CarpmError, listing, orthonormal, warn
+from carpm.latent.families import Family
+from carpm.models.effect import Effect
+from carpm.tables.design import Design
+
+PROBES = 4
+HARDLY_APART = 0.01  # the part of a term's covariance that the others' cannot make up
+
+
+def with_columns(design: Design, columns: dict[str, Array]) -> Design:
+    """Each joins the covariates, unless they already span it."""
+    for name, column in columns.items():
+        if not spans(design.X, column):
+            name = f"{name}_line" if name in design.coefficients else name
+            design = replace(design, X=np.column_stack([design.X, column]), coefficients=[*design.coefficients, name])
+    return design
+
+
+def spans(X: Array, column: Array) -> bool:
+    if not X.shape[1]:
+        return False
+    with np.errstate(all="ignore"):
+        basis = orthonormal(X)[0]
+    if np.allclose(basis @ basis.sum(axis=0), 1):  # a large mean must not hide the column's variation
+        column = column - column.mean()
+    return not np.ptp(column) + abs(column[0]) or bool(
+        np.linalg.norm(column - basis @ (basis.T @ column)) <= 1e-6 * np.linalg.norm(column)
+    )
+
+
+def with_lines(design: Design, terms: Sequence[Effect]) -> Design:
+    for term in terms:
+        if term.needs_intercept and not spans(design.X, np.ones(len(design.X))):
+            raise CarpmError(
+                f"{term.text} sums to zero, and leaves its level to the intercept. Take out '0 +' or '- 1'."
+            )
+    return with_columns(design, {t.line.name: t.line.by_row for t in terms if t.line and t.line.must_join})
+
+
+def slope_of(term: Effect, X: Array) -> Array:
+    """The combination of β that is the slope of a term's line: that of the one column that is linear in it."""
+    weights = np.zeros(X.shape[1])
+    if term.line is not None and np.ptp(term.line.by_row):
+        x, columns = term.line.by_row - term.line.by_row.mean(), X - X.mean(axis=0)
+        slopes = x @ columns / (x @ x)
+        is_linear = np.abs(columns - np.outer(x, slopes)).max(axis=0) < 1e-7 * np.ptp(X, axis=0)
+        weights[is_linear] = slopes[is_linear]
+    return weights
+
+
+def check_told_apart(main: Effect | None, terms: Sequence[Effect], X: Array, used: Array, family: Family) -> None:
+    """Variances can be told apart if the covariances that they give the rows, less X's part, are linearly independent.
+
+    A few random vectors stand for those matrices.
+    """
+    basis = orthonormal(X[used])[0]
+
+    def residual(columns: Array) -> Array:
+        return columns - basis @ (basis.T @ columns)
+
+    probes, effects = residual(np.random.default_rng(0).normal(size=(len(basis), PROBES))), [main] if main else []
+    earlier = [(probes.ravel() / np.linalg.norm(probes), f"{family.auxiliary}")] if family.overdispersion else []
+    for effect in [*effects, *terms]:
+        design = effect.design[used]
+        typical = [0.6 * dependence.bounds[1] for dependence in effect.prior.dependence.values()]
+        parts = [effect.field.covariance_times(design.T @ probes, *typical[: len(effect.field.ndims_theta)])]
+        parts += [design.T @ probes] if effect.prior.is_bym2 else []
+        images = [residual(design @ part).ravel() for part in parts]
+        if effect is not main:
+            if np.linalg.norm(design.T @ probes) <= 1e-8 * np.linalg.norm(design.data) or not images[0].any():
+                raise CarpmError(
+                    f"The covariates and the intercept already fit all that {effect.text} could, so the data say "
+                    "nothing of it. Drop it, or the covariates that repeat it."
+                )
+            _warn_of_ridge(effect, images, earlier)
+        earlier += [(image / (np.linalg.norm(image) or 1), effect.text) for image in images]
+    for term in terms:
+        term.check_beside([other for other in (*effects, *terms) if other is not term], X)
+
+
+def _warn_of_ridge(effect: Effect, images: list[Array], earlier: list[tuple[Array, str]]) -> None:
+    for image in images if earlier else ():
+        others, image = np.transpose([other for other, _ in earlier]), image / np.linalg.norm(image)
+        weights = np.linalg.lstsq(others, image, rcond=1e-8)[0]
+        if np.linalg.norm(image - others @ weights) < HARDLY_APART:
+            names = dict.fromkeys(name for (_, name), w in zip(earlier, weights) if abs(w) > 0.1 * abs(weights).max())
+            mend = "Drop one of them." if effect.by is None else "Centre its by=, or drop one of them."
+            warn(
+                f"The data cannot tell {effect.text} from {listing(names)}: only their sum is estimated, and the "
+                f"priors alone divide it. {mend}"
+            )
+            return

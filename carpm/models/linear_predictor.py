@@ -1,0 +1,38 @@
+"""A mixed model's η for some rows, from draws of β and the effects."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from carpm.base import Array, Sparse
+from carpm.models.recipe import Samples
+
+
+class LinearPredictor(NamedTuple):
+    X: Array
+    offset: Array
+    designs: dict[str, Sparse]  # by effect
+
+    def of_rows(self, rows: Array | slice) -> "LinearPredictor":
+        return LinearPredictor(self.X[rows], self.offset[rows], {name: Z[rows] for name, Z in self.designs.items()})
+
+    def by_row(self, samples: Samples) -> Array:
+        """With a column for each draw."""
+        eta = self.X @ samples["beta"].T
+        if self.offset.any():
+            eta += self.offset[:, None]
+        for name, design in self.designs.items():
+            eta += design @ samples[name].reshape(eta.shape[1], -1).T
+        return eta
+
+    def __call__(self, samples: Samples) -> Array:
+        """With a row for each draw."""
+        return np.ascontiguousarray(self.by_row(samples).T)
+
+    def distinct(self, labels: Array | None = None) -> tuple[Array, Array]:
+        """The first of each set of rows that have the same η and label, and each row's set."""
+        rng = np.random.default_rng(0)
+        marks = [design @ rng.random(design.shape[1]) for design in self.designs.values()]
+        table = np.column_stack([*([] if labels is None else [labels]), self.X, self.offset, *marks])
+        _, first, sets = np.unique(table, True, True, axis=0)
+        return first, sets.ravel()

@@ -1,0 +1,74 @@
+"""A curve in a covariate."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from scipy.linalg import null_space
+
+from carpm.base import Array, CarpmError, Sparse, check_count
+from carpm.distributions.intrinsic import IntrinsicField
+from carpm.distributions.kronecker import KroneckerField
+from carpm.distributions.temporal import IndependentField
+from carpm.latent.terms import Term
+from carpm.models.effect import Effect, FieldPrior, Line
+from carpm.models.recipe import Samples
+from carpm.models.terms.arguments import name_of, numbers
+from carpm.structures.spline import CubicSpline, knots_for
+from carpm.tables.design import Design
+
+MOST_KNOTS, CURVE_POINTS = 200, 100
+
+
+class Smooth(Effect):
+    """s(x). Its values are the curve's at the knots, less its straight line."""
+
+    needs_intercept = True
+    field: KroneckerField
+
+    def __init__(self, design: Design, x: pd.Series, k: int = 20, *, name: str | None = None) -> None:
+        check_count("k", k, 3)
+        if k > MOST_KNOTS:
+            raise CarpmError(f"k may be at most {MOST_KNOTS}. For a finer curve over whole numbers, use rw().")
+        self.x = numbers(x)
+        knots = knots_for(self.x, k)
+        if len(knots) < 3:
+            raise CarpmError(f"{x.name} has too few distinct values for a curve. Write it as a covariate.")
+        self.spline, self.line = CubicSpline(knots), Line(str(x.name), self.x)
+        field = KroneckerField("Spline", IndependentField(1), IntrinsicField("Spline", self.spline.structure, True))
+        super().__init__(name_of(name, "s", x), FieldPrior(field), [pd.Index(knots, name=x.name)], np.empty(0, int))
+
+    @cached_property
+    def design(self) -> Sparse:
+        return sp.csr_array(self.spline.basis(self.x))
+
+    def rotation(self) -> Sparse:
+        return sp.csr_array(self.field.rotation)
+
+    def terms(self, rows: Array) -> list[Term]:
+        """In the spline's local coefficients, on which the design is sparse."""
+        change, curve = self.spline.to_values, self.field.along
+        penalty, constraints = change.T @ curve.precision() @ change, curve.constraints()[0] @ change
+        free = null_space(constraints)
+        logdet, ends = np.linalg.slogdet(free.T @ penalty @ free)[1], np.array([0, len(change) - 1])
+        term = self._term(0, self.name, self.field, self.spline.local(self.x[rows]))
+        matrices = [sp.csr_array((penalty + penalty.T) / 2)]
+        return [
+            replace(term, matrices=matrices, logdet=lambda _: logdet, constraints=sp.csr_array(constraints), pins=ends)
+        ]
+
+    def from_terms(self, latent: Samples) -> Array:
+        return super().from_terms(latent) @ self.spline.to_values.T
+
+    def groupings(self) -> list[Array]:
+        return []
+
+    def curve(self, draws: Array, slope: Array) -> tuple[Array, pd.Index]:
+        """It has mean zero over the rows, as in mgcv."""
+        points = np.unique(self.x)
+        if len(points) > CURVE_POINTS:
+            points = np.union1d(np.linspace(points[0], points[-1], CURVE_POINTS), self.spline.knots)
+        wiggles = draws @ (self.spline.basis(points) - self.design.mean(axis=0)).T
+        return wiggles + np.outer(slope, points - self.x.mean()), pd.Index(points, name=self.axes[0].name)

@@ -1,0 +1,143 @@
+"""The interaction of space and time (Knorr-Held 2000)."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from carpm.base import Array, CarpmError, Sparse, check_choice, require_memory, total_memory, warn
+from carpm.distributions.kronecker import KroneckerField
+from carpm.distributions.latent_field import LatentField
+from carpm.distributions.temporal import IndependentField
+from carpm.latent.terms import Term
+from carpm.linalg.factor import Pencil
+from carpm.linalg.saddle_point import BYTES_PER_ENTRY
+from carpm.models.effect import Effect, FieldPrior
+from carpm.models.recipe import Samples
+from carpm.models.spatial_effect import field_on
+from carpm.models.terms.arguments import check_flag, column_of, name_of
+from carpm.models.terms.time import autoregression, random_walk
+from carpm.neighbors import canonical_ranks
+from carpm.tables.by_area import by_area_and
+from carpm.tables.design import Design, is_constant_within
+from carpm.tables.levels import groups_of, periods_of
+
+WORST_CONDITION = 1e13  # about periods^(4·order), of a walk's structure in its own differences
+
+
+class SpaceTime(Effect):
+    """spacetime(t)."""
+
+    is_by_area = is_of_place = True
+    field: KroneckerField
+
+    def __init__(
+        self,
+        design: Design,
+        t: pd.Series,
+        time: str = "rw1",
+        space: str = "icar",
+        *,
+        stationary: bool = True,
+        name: str | None = None,
+    ) -> None:
+        check_choice("time", time, ("iid", "rw1", "rw2", "ar1"))
+        check_choice("space", space, ("iid", "icar", "leroux", "car"))
+        check_flag("stationary", stationary)
+        if not stationary and time != "ar1":
+            raise CarpmError("stationary= belongs to time='ar1'. Leave it out.")
+        self.periods, labels = groups_of(column_of(t)) if time == "iid" else periods_of(column_of(t))
+        n, count, self.areas = len(design.ids), len(labels), design.positions
+        across = FieldPrior(IndependentField(n)) if space == "iid" else field_on(design.require_graph(), space)
+        _check_size(across.field, count)
+        if time in ("rw1", "rw2"):
+            along = random_walk(count, int(time[-1]))
+        else:
+            along = autoregression(count, stationary) if time == "ar1" else FieldPrior(IndependentField(count))
+        field = KroneckerField("SpaceTime", across.field, along.field)
+        prior = across._replace(field=field, dependence={**across.dependence, **along.dependence})
+        super().__init__(name_of(name, "spacetime", t), prior, [design.ids, labels], self.areas * count + self.periods)
+
+    def rotation(self) -> Sparse:
+        return sp.kron(sp.eye_array(self.shape[0]), sp.csr_array(self.field.rotation), format="csr")
+
+    @cached_property
+    def basis(self) -> Sparse:
+        """Of the courses in time that meet an area's constraints. Differences do, and keep the precision banded."""
+        count, order = self.shape[1], self.shape[1] - self.field.along.rank
+        if count ** (4 * order) > WORST_CONDITION:
+            return sp.csr_array(self.field.rotation)
+        return sp.csr_array(np.diff(np.eye(count), order, axis=1))
+
+    def terms(self, rows: Array) -> list[Term]:
+        """On that basis, where only each period's constraints are left."""
+        field, basis, width = self.field, self.basis, self.basis.shape[1]
+        design = self.design[rows] @ sp.kron(sp.eye_array(self.shape[0]), basis, format="csr")
+        term, (constraints, pins) = self._term(0, self.name, field, design), field.across.constraints()
+        volume = 2 * field.across.rank * np.log(np.abs(np.linalg.qr(basis.toarray(), mode="r").diagonal())).sum()
+        return [
+            replace(
+                term,
+                matrices=field.kron([basis.T @ M @ basis for M in field.along.terms]),
+                logdet=lambda theta: term.logdet(theta) + volume,
+                constraints=sp.kron(constraints, sp.eye_array(width), format="csr"),
+                pins=(pins[:, None] * width + np.arange(width)).ravel(),
+            )
+        ]
+
+    def from_terms(self, latent: Samples) -> Array:
+        by_area = super().from_terms(latent).T.reshape(self.shape[0], self.basis.shape[1], -1)
+        return (self.basis.toarray() @ by_area).transpose(2, 0, 1)
+
+    def to_terms(self, samples: Samples) -> dict[str, Array]:
+        draws = samples[self.name]
+        return {self.name: (draws.reshape(-1, self.shape[1]) @ self._to_basis).reshape(len(draws), -1)}
+
+    @cached_property
+    def _to_basis(self) -> Array:
+        return np.linalg.pinv(self.basis.toarray()).T
+
+    def groupings(self) -> list[Array]:
+        return [self.places, self.areas]
+
+    def places_by_area(self, areas: Array, n: int) -> Array:
+        return np.arange(n * self.basis.shape[1]).reshape(n, -1)
+
+    def ranks(self) -> Array:
+        return (canonical_ranks(self.axes[0])[:, None] * self.shape[1] + np.arange(self.shape[1])).ravel()
+
+    def curve(self, draws: Array, slope: Array) -> tuple[Array, pd.Index]:
+        areas, periods = np.divmod(np.arange(draws[0].size), self.shape[1])
+        return draws.reshape(len(draws), -1), by_area_and(self.axes[0], self.axes[1], areas, periods)
+
+    def check_beside(self, others: Sequence[Effect], X: Array) -> None:
+        """Its constraints take out the main effects of time and of space."""
+        t, order = self.axes[1].name, self.shape[1] - self.field.along.rank
+        rng, by_area = np.random.default_rng(0), [other for other in others if other.is_by_area]
+        columns = [*X.T, *(other.design @ rng.random(other.design.shape[1]) for other in others)]
+        if self.field.across.null and not any(np.ptp(c) and is_constant_within(self.periods, c) for c in columns):
+            self._warn(f"the level of each {t}", f"rw({t}) or C({t})")
+        if order and not any(other.by is None for other in by_area):
+            self._warn("each area's level", "a main field, as in field='bym2'")
+        slopes = [other.by for other in by_area if other.by is not None]
+        if order == 2 and not any(is_constant_within(self.periods, by) for by in slopes):
+            self._warn("each area's straight trend", f"spatial(by=center({t}))")
+
+    def _warn(self, what: str, mend: str) -> None:
+        warn(f"{self.text} is constrained to leave out {what}, and no other term has it. Add {mend}.")
+
+
+def _check_size(across: LatentField, periods: int) -> None:
+    """Each entry of the map's own factor becomes a block. On a small map the factor is a band as wide as it."""
+    n, what = across.shape[0], f"An interaction of {across.shape[0]:,} areas and {periods:,} periods"
+    independent, mend = BYTES_PER_ENTRY * n * periods * (min(n, periods) / 2 + 10), "Use fewer periods or areas."
+    size = BYTES_PER_ENTRY * 3.0 * n**2 * periods
+    if size > 2**27:
+        pencil = Pencil(across.terms, "qdldl")
+        size = min(size, BYTES_PER_ENTRY * pencil.fill() * float(periods) ** 2)
+    if independent < min(size, 0.8 * total_memory()):
+        mend = f"With space='iid' it would need about {independent / 2**30:.1f} GiB."
+    require_memory(independent if isinstance(across, IndependentField) else size, what, mend)

@@ -1,0 +1,66 @@
+"""Effects over time."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from carpm.base import Array, CarpmError
+from carpm.distributions.intrinsic import IntrinsicField
+from carpm.distributions.temporal import AR1Field
+from carpm.models.effect import Dependence, Effect, FieldPrior, Line
+from carpm.models.terms.arguments import check_flag, column_of, name_of
+from carpm.structures.intrinsic import IntrinsicStructure
+from carpm.tables.design import Design
+from carpm.tables.levels import periods_of
+
+MOST_SECOND_ORDER = 2000  # periods; the structure's condition number grows as their fourth power
+
+
+class RandomWalk(Effect):
+    """rw(t)."""
+
+    needs_intercept = True
+
+    def __init__(
+        self, design: Design, t: pd.Series, order: int = 1, cyclic: bool = False, *, name: str | None = None
+    ) -> None:
+        check_flag("cyclic", cyclic)
+        codes, labels = periods_of(column_of(t), cyclic)
+        super().__init__(name_of(name, "rw", t), random_walk(len(labels), order, cyclic), [labels], codes)
+        is_numeric = labels.dtype.kind == "i" and t.dtype != "category"
+        self.times = labels.to_numpy(dtype=float) if is_numeric else np.arange(len(labels), dtype=float)
+        if order == 2 and not cyclic:
+            self.line = Line(str(t.name), self.times[codes])
+
+    def curve(self, draws: Array, slope: Array) -> tuple[Array, pd.Index]:
+        return draws + np.outer(slope, self.times - self.times.mean()), self.axes[0]
+
+
+class Autoregressive(Effect):
+    """ar(t)."""
+
+    def __init__(self, design: Design, t: pd.Series, *, stationary: bool = True, name: str | None = None) -> None:
+        codes, labels = periods_of(column_of(t))
+        super().__init__(name_of(name, "ar", t), autoregression(len(labels), stationary), [labels], codes)
+
+
+def random_walk(periods: int, order: int, cyclic: bool = False) -> FieldPrior:
+    if order not in (1, 2):
+        raise CarpmError(f"order must be 1 or 2, not {order!r}.")
+    _check_periods(periods, 3 if cyclic else order + 1)
+    if order == 2 and periods > MOST_SECOND_ORDER:
+        raise CarpmError(f"{periods:,} periods are too many for a second-order walk. Use order=1, or s().")
+    return FieldPrior(IntrinsicField("RandomWalk", IntrinsicStructure.random_walk(periods, int(order), cyclic), True))
+
+
+def autoregression(periods: int, stationary: bool) -> FieldPrior:
+    check_flag("stationary", stationary)
+    _check_periods(periods, 2)
+    return FieldPrior(AR1Field(periods, stationary), {"ar": Dependence(partial(pm.Uniform.dist, -1, 1), (-1.0, 1.0))})
+
+
+def _check_periods(periods: int, least: int) -> None:
+    if periods < least:
+        raise CarpmError(f"It needs at least {least} periods, and the table has {periods}. Drop it.")

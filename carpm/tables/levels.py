@@ -1,0 +1,103 @@
+"""A column as the levels of a group, or as places on an evenly spaced line of periods."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from carpm.base import Array, CarpmError, warn
+from carpm.neighbors import as_index, canonical_ranks
+
+MOST_PERIODS_PER_SEEN = 20  # past this, the times are not on a regular line
+
+
+class Levels(NamedTuple):
+    codes: Array  # each row's
+    labels: pd.Index
+
+
+def groups_of(column: pd.Series) -> Levels:
+    """The levels that occur, in an order that does not depend on the rows'."""
+    if column.dtype == "category":
+        used = column.cat.remove_unused_categories()
+        return Levels(used.cat.codes.to_numpy("int64"), used.cat.categories.rename(column.name))
+    codes, labels = _whole_if_possible(as_index(column)).factorize()
+    is_mixed = pd.api.types.infer_dtype(labels).startswith("mixed")
+    order = np.argsort(canonical_ranks(labels)) if is_mixed else labels.argsort()
+    return Levels(np.argsort(order)[codes], labels[order].rename(column.name))
+
+
+def periods_of(column: pd.Series, cyclic: bool = False) -> Levels:
+    """Every period from the first to the last, with or without rows. The step is the longest that meets them all."""
+    name = column.name
+    if column.dtype == "category" and column.cat.ordered:
+        codes, labels = column.cat.codes.to_numpy("int64"), column.cat.categories.rename(name)
+        return Levels(codes, labels) if cyclic else Levels(codes - codes.min(), labels[codes.min() : codes.max() + 1])
+    times = _as_times(as_index(column))
+    counts = _counts(times)
+    step = max(int(np.gcd.reduce(counts - counts.min())), 1)
+    codes = (counts - counts.min()) // step
+    seen, count = len(np.unique(codes)), int(codes.max()) + 1
+    mend = "Give each period one number or date, as pd.Period does; for a curve over uneven times, use s()."
+    if count > MOST_PERIODS_PER_SEEN * seen:
+        raise CarpmError(f"The {seen:,} values of {name} would make {count:,} evenly spaced periods. {mend}")
+    if count > 2 * seen:
+        warn(f"Only {seen:,} of the {count:,} evenly spaced periods of {name} have rows; the rest are gaps. {mend}")
+    return Levels(codes, _line(times, counts.min() + step * np.arange(count)).rename(name))
+
+
+def storable(labels: pd.Index) -> pd.Index:
+    """Labels that the samplers and netCDF can hold: dates, periods, intervals and truth values become text."""
+    is_plain = labels.dtype.kind in "iuf" or pd.api.types.infer_dtype(labels) in ("string", "mixed", "mixed-integer")
+    return labels if is_plain else labels.astype(str)
+
+
+def _whole_if_possible(values: pd.Index) -> pd.Index:
+    values = pd.Index(values.to_numpy(dtype=object)).infer_objects() if values.dtype.kind in "iufO" else values
+    is_whole = values.dtype.kind == "f" and (np.abs(values) < 2**53).all() and (values % 1 == 0).all()
+    return values.astype("int64") if is_whole else values
+
+
+def _as_times(values: pd.Index) -> pd.Index:
+    """Whole numbers, periods, or dates on the local clock."""
+    name, values = values.name, _whole_if_possible(values)
+    kind = pd.api.types.infer_dtype(values)
+    if kind == "string" and values.str.fullmatch(r"-?\d{1,9}").all():
+        return values.astype("int64")
+    if kind in ("integer", "period"):
+        return values
+    try:
+        if kind == "string" and values.str.fullmatch(r"\d{4}-?Q[1-4]").all():
+            return pd.PeriodIndex(values, freq="Q")
+        if kind.startswith("date") or (kind == "string" and values.str.match(r"\d{4}-\d\d(-\d\d|$)").all()):
+            return pd.DatetimeIndex(pd.to_datetime(values, format="ISO8601")).tz_localize(None)
+    except ValueError:
+        pass  # the message below says what is wanted
+    odd = values[values % 1 != 0] if kind == "floating" else values
+    raise CarpmError(
+        f"{name} holds {odd[0] if len(odd) else values[0]!r}. Time must be whole numbers, dates such as 2020-01-31, "
+        "periods, or an ordered pd.Categorical. For a curve over a measurement, use s()."
+    )
+
+
+def _is_monthly(dates: pd.DatetimeIndex) -> bool:
+    """Months, quarters and years differ in their lengths, and are still one step each."""
+    return (dates.day.nunique() == 1 or dates.is_month_end.all()) and (dates - dates.normalize()).nunique() == 1
+
+
+def _counts(times: pd.Index) -> Array:
+    if isinstance(times, pd.DatetimeIndex) and _is_monthly(times):
+        return (12 * times.year + times.month).to_numpy("int64")
+    return times.asi8 if isinstance(times, pd.DatetimeIndex | pd.PeriodIndex) else times.to_numpy("int64")
+
+
+def _line(times: pd.Index, counts: Array) -> pd.Index:
+    """The inverse of `_counts`."""
+    if isinstance(times, pd.PeriodIndex):
+        return pd.PeriodIndex.from_ordinals(counts, freq=times.freq)
+    if not isinstance(times, pd.DatetimeIndex):
+        return pd.Index(counts)
+    if not _is_monthly(times):
+        return pd.DatetimeIndex(counts.astype(times.dtype))
+    months = pd.offsets.MonthEnd if times.is_month_end.all() else lambda n: pd.DateOffset(months=n)
+    return pd.DatetimeIndex([times.min() + months(int(n)) for n in counts - counts[0]])
