@@ -38,6 +38,12 @@ class AutoregressiveField(LatentField):
         determinant = self.model.determinant
         return self.model.power * determinant.interpolant(determinant.link.forward(rho)).item() + self.model.offset
 
+    def spread(self, rho: Any) -> Any:  # type: ignore[override]
+        if self.name != "SAR":
+            return 1.0
+        room = np.prod([1 - rho / bound for bound in self.model.link.bounds], axis=0) + 1e-15
+        return (1 + 1 / (self.model.n * room)) / room
+
     def standard_draw(self, rng: np.random.Generator, rho: Array) -> Array:  # type: ignore[override]
         lower, upper = self.model.link.bounds
         if not (lower < rho < upper and rho >= self.least):

@@ -41,6 +41,10 @@ class KroneckerField(LatentField):
         first, second = self._parted(theta)
         return self.along.rank * self.across.logdet_at(*first) + self.across.rank * self.along.logdet_at(*second)
 
+    def spread(self, *theta: Any) -> Any:
+        first, second = self._parted(theta)
+        return self.across.spread(*first) * self.along.spread(*second)
+
     def standard_draw(self, rng: np.random.Generator, *theta: Array) -> Array:
         first, second = self._parted(theta)
         values, vectors = self._spectrum(*second)

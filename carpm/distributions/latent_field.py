@@ -1,6 +1,7 @@
 """The fields that a mixed model's effects can have, which expectation propagation needs in numbers too."""
 
 from abc import abstractmethod
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,6 +19,10 @@ class LatentField(GMRF):
     def constraints(self) -> tuple[Sparse, Array]:
         """Independent rows that span Q's null space, and as many pins: values that, held at zero, leave it none."""
         return sp.csr_array((0, *self.shape)), np.empty(0, dtype=int)
+
+    def spread(self, *theta: Any) -> Any:
+        """Roughly how θ multiplies its variance, where that is so fast that σ must fall to match."""
+        return 1.0
 
     def precision(self, *theta: float) -> Sparse:
         return sum(c * term for c, term in zip(self.coefficients(*theta), self.terms))

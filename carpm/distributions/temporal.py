@@ -50,10 +50,17 @@ class AR1Field(LatentField):
 
     def logdet(self, phi: Tensor) -> tuple[Tensor, Tensor]:  # type: ignore[override]
         valid, safe = inside(LogitLink(-1.0, 1.0), phi)
-        return valid, self.stationary * pt.log1p(-(safe**2))
+        return valid, float(self.stationary) * pt.log1p(-(safe**2))
 
     def logdet_at(self, phi: float) -> float:  # type: ignore[override]
         return self.stationary * np.log((1 - phi) * (1 + phi))
+
+    def spread(self, phi: Any) -> Any:  # type: ignore[override]
+        """That of values that alternate in sign. The mean's is the same function of −φ."""
+        return 1 / (1 + phi + (1e-15 if self.stationary else 1 / self.shape[0]))
+
+    def gain(self, phi: Array) -> Array:
+        return self.spread(-phi) / self.spread(phi)
 
     def standard_draw(self, rng: np.random.Generator, phi: Array) -> Array:  # type: ignore[override]
         if not -1 < phi < 1:

@@ -1,6 +1,7 @@
 """Average draws by area into draws by region."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -70,8 +71,8 @@ def _regions_of(ids: pd.Index, regions: Regions) -> pd.Series:
     return found.rename("region" if regions.name is None else regions.name)
 
 
-def _weights_of(index: pd.Index, ids: pd.Index, weights: Weights | None) -> Array:
-    if isinstance(weights, int | float):
+def _weights_of(index: pd.Index, ids: pd.Index, weights: Any) -> Array:
+    if isinstance(weights, Real):
         return np.full(len(index), float(weights))
     if isinstance(weights, Mapping):
         return _weights_of(index, ids, pd.Series(weights))

@@ -20,10 +20,12 @@ from carpm.latent.proposal import Mixture, moments, whitened
 from carpm.latent.surrogate import NEGLIGIBLE, Coordinates, Surrogate
 
 TOLERANCE = 0.04  # of the spline's error in the log posterior, weighted by the root of the relative density
+SLICE_TOLERANCE = 0.3
 MOST_NODES_PER_DIMENSION = 130
 POOL = 2**11  # points for each dimension, on which the spline's posterior is seen
 CELL = 0.6  # standard deviations, the side of a box in which the pool's mass is summed
 LOST_MASS = 2e-4  # that the bound on rejection may cut off
+MOST_TRIES = 100  # for each draw
 
 
 class Pool(NamedTuple):
@@ -57,7 +59,7 @@ class Explorer:
 
     def first_mode(self) -> Mode:
         """The one near the model's guess."""
-        mode = find_mode(self.evaluate, self.model.guess)
+        mode = find_mode(self.evaluate, self.model.guess, self.model.blocks())
         if not np.isfinite(mode.value):
             raise _no_posterior()
         return mode
@@ -86,12 +88,16 @@ class Explorer:
 
 
 class HyperPosterior(Explorer):
-    def __init__(self, model: LatentModel, workers: Workers) -> None:
+    def __init__(self, model: LatentModel, workers: Workers, tolerance: float = TOLERANCE) -> None:
         super().__init__(model, workers)
-        self.error, first = 0.0, self.first_mode()
-        self.prior_modes = np.array([h.prior.modes[0] for h in model.hyperparameters])
+        self.error, self.prior_modes = 0.0, np.array([h.prior.modes[0] for h in model.hyperparameters])
+        first = self.first_mode()
+        if len(model.blocks()) > 1:
+            self._start_from_slices(self.nearest(first.u))
+        elif self.d:
+            self._start_from_modes(self._modes(first))
         if self.d:
-            self._refine(self._modes(first))
+            self._refine(tolerance)
 
     def log_integral(self) -> float:
         """The log evidence, before the priors on θ are normalised."""
@@ -103,7 +109,7 @@ class HyperPosterior(Explorer):
             return np.empty((count, 0))
         ordered = np.sort(self.pool.weights)[::-1]
         lost = np.cumsum(ordered) - ordered * np.arange(1, len(ordered) + 1)
-        bound = 1.2 * ordered[np.searchsorted(lost, LOST_MASS) - 1] * len(ordered)
+        bound = min(1.2 * ordered[np.searchsorted(lost, LOST_MASS) - 1] * len(ordered), MOST_TRIES)
         log_bound, kept = np.log(bound) + logsumexp(self.pool.log_weights), np.empty((0, self.d))
         while len(kept) < count:
             uniforms = rng.random((min(int(1.1 * bound * (count - len(kept))) + 50, 2**15), self.d + 2))
@@ -122,12 +128,26 @@ class HyperPosterior(Explorer):
             if value < first.value - NEGLIGIBLE or not _is_far(probe, modes):
                 continue
             if value > self.evaluate((first.u + probe)[None] / 2)[0] - 1:  # it is not just down the first one's slope
-                found = find_mode(self.evaluate, probe)
+                found = find_mode(self.evaluate, probe, self.model.blocks())
                 modes += [found] if _is_far(found.u, modes) else []
         top = max(mode.value for mode in modes)
         return [mode for mode in modes if mode.value > top - NEGLIGIBLE / 2]
 
-    def _refine(self, modes: list[Mode]) -> None:
+    def _start_from_slices(self, centre: Node) -> None:
+        """The posterior of each block alone shows the spline the whole range of that block."""
+        self.nodes, rng, columns = [], np.random.default_rng(0), np.empty((POOL, self.d))
+        for block in self.model.blocks():
+            part = HyperPosterior(self.model.sliced(block, centre), self.workers, SLICE_TOLERANCE)
+            for node in part.nodes:
+                u = centre.u.copy()
+                u[block] = node.u
+                self.nodes.append(node._replace(u=u))
+            columns[:, block] = part.draw(POOL, rng)
+        self.proposal = Mixture.fitted(columns, np.ones(POOL), POOL).with_shelves(self.prior_modes)
+        self.coordinates = Coordinates(self.model, columns, np.ones(POOL))
+        self.evaluate(columns[: self.d * (self.d + 2)])
+
+    def _start_from_modes(self, modes: list[Mode]) -> None:
         means, roots = np.array([mode.u for mode in modes]), np.array([mode.root for mode in modes])
         at_modes = Mixture(np.full(len(modes), 1 / len(modes)), means, roots)
         self.proposal = at_modes.with_shelves(self.prior_modes)
@@ -137,11 +157,13 @@ class HyperPosterior(Explorer):
         corners = [(unit[i] + sign * unit[j]) / 2**0.5 for i, j in combinations(range(self.d), 2) for sign in (1, -1)]
         shell = 2.2 * np.vstack([unit, *corners])
         self.evaluate(np.vstack([mode.u + sign * shell @ mode.root.T for mode in modes for sign in (1, -1)]))
+
+    def _refine(self, tolerance: float) -> None:
         self.error, earlier = np.inf, np.inf
         for _ in range(40):
             self._follow()
             # One lucky batch is not enough, where the one before it was far out.
-            is_accurate = self.error < TOLERANCE and (earlier < 5 * TOLERANCE or earlier == np.inf)
+            is_accurate = self.error < tolerance and (earlier < 5 * tolerance or earlier == np.inf)
             if is_accurate or len(self.nodes) + len(self.failures) > MOST_NODES_PER_DIMENSION * self.d:
                 return
             places, importance = self._importance()
@@ -149,7 +171,8 @@ class HyperPosterior(Explorer):
             foretold, found = self.pool.log_posterior[chosen], self.evaluate(self.pool.points[chosen])
             height = np.minimum(importance[chosen] + np.maximum(found - foretold, 0), 0)
             errors = np.where(np.isfinite(found), np.minimum(np.abs(found - foretold), 5), 5) * np.exp(height / 2)
-            self.error, earlier = float(errors.max()), self.error
+            # Past three dimensions the worst gap holds too little mass to judge by.
+            self.error, earlier = float(2 * np.sqrt(np.mean(errors**2)) if self.d > 3 else errors.max()), self.error
         self._follow()
 
     def _follow(self) -> None:

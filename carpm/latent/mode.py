@@ -1,6 +1,6 @@
 """The mode of a function that is costly, a little noisy, and best evaluated at several points at once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import combinations
 from typing import NamedTuple
 
@@ -19,10 +19,13 @@ class Mode(NamedTuple):
     root: Array  # of the covariance of the normal with the same curvature
 
 
-def find_mode(function: Callable[[Array], Array], u: Array) -> Mode:
-    """Newton's method, with differences about one standard deviation long. It stops within one of the mode."""
+def find_mode(function: Callable[[Array], Array], u: Array, blocks: Sequence[Array]) -> Mode:
+    """Newton's method, with differences about one standard deviation long. It stops within one of the mode.
+
+    The curvature between two `blocks` of the coordinates is taken to be zero.
+    """
     value, d = function(u[None])[0], len(u)
-    unit, pairs = np.eye(d), list(combinations(range(d), 2))
+    unit, pairs = np.eye(d), [pair for block in blocks for pair in combinations(block, 2)]
     stencil = np.vstack([unit, -unit, *(unit[i] + unit[j] for i, j in pairs)])
     axes, root = FIRST_SPACING * unit, unit
     for _ in range(MOST_STEPS if d and np.isfinite(value) else 0):
@@ -34,7 +37,9 @@ def find_mode(function: Callable[[Array], Array], u: Array) -> Mode:
         hessian, inverse = np.diag(up + down), np.linalg.inv(axes)
         for (i, j), corner in zip(pairs, corners):
             hessian[i, j] = hessian[j, i] = corner - up[i] - up[j]
-        curvatures, directions = np.linalg.eigh(-inverse.T @ hessian @ inverse)
+        curvature, curvatures, directions = -inverse.T @ hessian @ inverse, np.empty(d), np.zeros((d, d))
+        for block in blocks:
+            curvatures[block], directions[np.ix_(block, block)] = np.linalg.eigh(curvature[np.ix_(block, block)])
         sd = np.maximum(np.abs(curvatures), WIDEST_SD**-2) ** -0.5
         root, axes = directions * sd, directions * np.minimum(sd, WIDEST_SPACING)
         standard_step = root.T @ inverse.T @ (up - down) / 2

@@ -1,6 +1,8 @@
 """A latent Gaussian model as a function of its hyperparameters, which are the columns of u."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from copy import copy
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -41,15 +43,30 @@ class LatentModel:
         """`groupings` label the rows that share effects, if there are several effects."""
         self.rows, self.terms, self.hyperparameters, self.start = rows, terms, hyperparameters, start
         self.system = LatentSystem(terms, X, beta_prior, offset, groupings if rows.family.counts else ())
+        self.held: Theta = {}
         self.guess = np.array([_first_u(parameter) for parameter in hyperparameters])
         is_log = np.array([parameter.prior.bounds.upper == np.inf for parameter in hyperparameters], dtype=bool)
-        self._centre, self._limit = np.where(is_log, self.guess, 0), np.where(is_log, LOG_LIMIT, LOGIT_LIMIT)
+        self.origin, self.limit = np.where(is_log, self.guess, 0), np.where(is_log, LOG_LIMIT, LOGIT_LIMIT)
 
     def theta(self, u: Array) -> Theta:
-        return {h.name: h.prior.bounds.value(u[..., k]) for k, h in enumerate(self.hyperparameters)}
+        held = {name: np.full(u.shape[:-1], value) for name, value in self.held.items()}
+        return held | {h.name: h.prior.bounds.value(u[..., k]) for k, h in enumerate(self.hyperparameters)}
+
+    def blocks(self) -> list[Array]:
+        """The columns of u that belong to each effect."""
+        names = np.array([h.block for h in self.hyperparameters])
+        return [np.flatnonzero(names == name) for name in dict.fromkeys(names)]
+
+    def sliced(self, block: Array, through: Node) -> "LatentModel":
+        """As a function of one block, with the others held at a node's."""
+        part = copy(self)
+        part.hyperparameters, part.held = [self.hyperparameters[k] for k in block], self.theta(through.u)
+        part.guess, part.origin, part.limit = through.u[block], self.origin[block], self.limit[block]
+        part.start = through.start
+        return part
 
     def is_within_limits(self, u: Array, margin: float = 0.0) -> Array:
-        return (np.abs(u - self._centre) < self._limit - margin).all(axis=1)
+        return (np.abs(u - self.origin) < self.limit - margin).all(axis=1)
 
     def log_prior(self, u: Array) -> Array:
         """At each row of u, up to a constant."""
@@ -64,18 +81,25 @@ class LatentModel:
         return np.reshape([term.scale(theta) for term in self.terms], (len(self.terms), *u.shape[:-1]))
 
     def variance_components(self, u: Array) -> Array:
-        """A column for each hyperparameter that `is_variance`."""
-        theta, family = self.theta(u), self.rows.family
-        variances = [term.scale(theta) ** 2 * term.spread(theta) for term in self.terms]
-        if family.overdispersion is not None:
-            variances.append(family.overdispersion(theta[str(family.auxiliary)]))
+        """A column for each hyperparameter that `is_variance` or has a `gain`."""
+        theta = self.theta(u)
+        variances = [variance(theta) for _, variance in self._variances()]
         return np.reshape(variances, (len(variances), len(u))).T
 
     def variance_blocks(self) -> list[str]:
         """The block of each of those columns."""
-        family = self.rows.family
-        own = [h.block for h in self.hyperparameters if h.name == family.auxiliary and h.is_variance]
-        return [*(term.block for term in self.terms), *own]
+        return [block for block, _ in self._variances()]
+
+    def _variances(self) -> list[tuple[str, Callable[[Theta], Array]]]:
+        family, blocks = self.rows.family, {h.name: h.block for h in self.hyperparameters}
+        found = [(term.block, term.variance) for term in self.terms if term.block in blocks.values()]
+        if (overdispersion := family.overdispersion) is not None and family.auxiliary in blocks:
+            found.append((blocks[family.auxiliary], lambda theta: overdispersion(theta[str(family.auxiliary)])))
+        for h in self.hyperparameters:
+            if h.gain is not None:
+                term = next(term for term in self.terms if term.block == h.block)
+                found.append((h.block, partial(_gained, term, h.name, h.gain)))
+        return found
 
     def coefficients(self, theta: Theta) -> Array:
         """Of the system's matrices."""
@@ -99,6 +123,10 @@ class LatentModel:
             node and node._replace(u=u, log_likelihood=node.log_likelihood + self.half_logdet(u))
             for node, u in zip(list(workers.map(_solve, problems, "Expectation propagation")), points)
         ]
+
+
+def _gained(term: Term, name: str, gain: Callable[[Array], Array], theta: Theta) -> Array:
+    return term.variance(theta) * gain(theta[name])
 
 
 def _solve(problem: Problem) -> Node | None:

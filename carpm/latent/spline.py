@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 from numba import njit
-from scipy.linalg import lu_factor, lu_solve
+from scipy.linalg import lu_factor, lu_solve, null_space
 
 from carpm.base import Array
 
-NUGGET = 1e-4  # lets nodes that nearly coincide differ by their noise
+WEIGHING_NODES, WEIGHING_STEPS, LEAST_WEIGHT = 300, 5, 1e-7
 
 
 class Views(NamedTuple):
@@ -17,21 +17,34 @@ class Views(NamedTuple):
 
     axes: Array
     ends: Array  # of those runs of columns
-    weights: Array
 
 
 class Spline:
-    """It is exact for a quadratic."""
+    """It is exact for a quadratic. The `values` at the nodes decide only how much each view weighs."""
 
-    def __init__(self, places: Array, views: Views) -> None:
+    def __init__(self, places: Array, views: Views, values: Array, noise: Array) -> None:
+        """`noise` is the variance by which it may miss each node."""
         self.views, self.count, self._seen = views, len(places), np.ascontiguousarray((places @ views.axes).T)
-        rows = self._basis(places)
-        matrix = np.zeros((rows.shape[1], rows.shape[1]))
-        matrix[: self.count], matrix[:, : self.count] = rows, rows.T
-        matrix[np.diag_indices(self.count)] += NUGGET
-        if np.linalg.matrix_rank(rows[:, self.count :]) < rows.shape[1] - self.count:
+        self.weights = np.ones(len(views.ends))
+        polynomial = self._basis(places, 0 * self.weights)[:, self.count :]
+        if np.linalg.matrix_rank(polynomial) < polynomial.shape[1]:
             raise np.linalg.LinAlgError("The nodes do not determine a quadratic.")
-        self._factor = lu_factor(matrix)
+        if len(views.ends) > 1:
+            self._fit_weights(places, polynomial, values, noise)
+        kernel = self._basis(places, self.weights)[:, : self.count] + np.diag(noise)
+        self._factor = lu_factor(np.block([[kernel, polynomial], [polynomial.T, np.zeros([polynomial.shape[1]] * 2)]]))
+
+    def _fit_weights(self, places: Array, polynomial: Array, values: Array, noise: Array) -> None:
+        """By restricted maximum likelihood, with the kernels as covariances (MacKay's fixed point)."""
+        some = np.unique(np.linspace(0, self.count - 1, WEIGHING_NODES).astype(int))
+        kernels = np.array([self._basis(places[some], view)[:, some] for view in np.eye(len(self.weights))])
+        contrasts, self.weights = null_space(polynomial[some].T), np.append(1e-5, 1e-3 * self.weights[1:])
+        kernels, errors = contrasts.T @ kernels @ contrasts, (contrasts.T * noise[some]) @ contrasts
+        for _ in range(WEIGHING_STEPS if contrasts.shape[1] else 0):
+            precision = np.linalg.inv(np.tensordot(self.weights, kernels, 1) + errors)
+            scores = precision @ (contrasts.T @ values[some])
+            ratios = (kernels @ scores @ scores) / np.tensordot(kernels, precision, 2)
+            self.weights = np.maximum(self.weights * ratios, LEAST_WEIGHT)
 
     def coefficients(self, values: Array) -> Array:
         """For these values at the nodes, or columns of them."""
@@ -41,14 +54,14 @@ class Spline:
 
     def __call__(self, places: Array, coefficients: Array) -> Array:
         parts = np.array_split(places, 1 + len(places) * self.count // 2**17)
-        return np.concatenate([self._basis(part) @ coefficients for part in parts])
+        return np.concatenate([self._basis(part, self.weights) @ coefficients for part in parts])
 
-    def _basis(self, places: Array) -> Array:
+    def _basis(self, places: Array, weights: Array) -> Array:
         extended = np.column_stack([np.ones(len(places)), places])
         i, j = np.transpose(list(combinations_with_replacement(range(extended.shape[1]), 2)))
         rows = np.zeros((len(places), self.count + len(i)))
         rows[:, self.count :] = extended[:, i] * extended[:, j]
-        _add_kernel(places @ self.views.axes, self._seen, self.views.ends, self.views.weights, rows)
+        _add_kernel(places @ self.views.axes, self._seen, self.views.ends, weights, rows)
         return rows
 
 

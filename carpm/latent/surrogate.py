@@ -11,7 +11,8 @@ from carpm.latent.proposal import moments, whitened
 from carpm.latent.spline import Spline, Views
 
 NEGLIGIBLE = 25.0  # fall in the log posterior, past which a node need only say that it is low
-INTERACTION = 0.02  # the weight of the kernel over all of θ, beside those over one effect's parameters
+NUGGET = 1e-4  # lets nodes that nearly coincide differ by their noise
+NARROW = 0.25  # standard deviation of a log variance, below which zero is too far to matter
 
 
 class Coordinates:
@@ -23,11 +24,17 @@ class Coordinates:
     """
 
     def __init__(self, model: LatentModel, points: Array, weights: Array) -> None:
-        self.model, self.others = model, [k for k, h in enumerate(model.hyperparameters) if not h.is_variance]
+        self.model, self.others = (
+            model,
+            [k for k, h in enumerate(model.hyperparameters) if not (h.is_variance or h.gain)],
+        )
         blocks = np.array(model.variance_blocks())
-        self.same_block = (blocks[:, None] == blocks) * 1.0
-        totals = model.variance_components(points) @ self.same_block
-        self.typical_totals = np.exp(np.average(np.log(totals + 1e-300), axis=0, weights=weights))
+        is_summed = np.arange(len(blocks)) < sum(h.is_variance for h in model.hyperparameters)
+        self.same_total = 1.0 * (
+            (blocks[:, None] == blocks) & np.outer(is_summed, is_summed) | np.eye(len(blocks), dtype=bool)
+        )
+        totals = model.variance_components(points) @ self.same_total
+        self.knees = np.array([_knee(total, weights) for total in totals.T])
         self.mean, self.covariance = moments(self._unscaled(points), weights)
         self.blocks = np.array([*blocks, *(model.hyperparameters[k].block for k in self.others)])
 
@@ -40,13 +47,23 @@ class Coordinates:
         for block in np.unique(self.blocks) if len(set(self.blocks)) > 1 else ():
             own = root[self.blocks == block]
             axes.append(np.linalg.qr(own.T)[0])
-        weights = [INTERACTION if len(axes) > 1 else 1.0, *np.ones(len(axes) - 1)]
-        return Views(np.hstack(axes), np.cumsum([part.shape[1] for part in axes]), np.array(weights))
+        return Views(np.hstack(axes), np.cumsum([part.shape[1] for part in axes]))
 
     def _unscaled(self, u: Array) -> Array:
-        components = self.model.variance_components(u) / self.typical_totals
-        totals = components @ self.same_block + 1e-300
+        components = self.model.variance_components(u) / self.knees
+        totals = components @ self.same_total + 1e-300
         return np.hstack([components * np.log1p(totals) / totals, u[:, self.others]])
+
+
+def _knee(totals: Array, weights: Array) -> float:
+    """The c for which log(total + c) is nearest to symmetric: small if the data rule out zero, and large on a shelf."""
+    shares = weights / weights.sum()
+    mean, variance = moments(np.log(totals + 1e-300)[:, None], weights)
+    knees = np.exp(mean + np.arange(-4.0, 1 if variance > NARROW**2 else -3))
+    logs = np.log(totals + knees[:, None])
+    logs -= (logs @ shares)[:, None]
+    squares = logs * logs
+    return knees[np.abs((squares * logs) @ shares / (squares @ shares + 1e-100) ** 1.5).argmin()]
 
 
 class Surrogate:
@@ -61,8 +78,12 @@ class Surrogate:
         self.top, self.tree = self.heights.max(), KDTree(self.places)
         # One very low value would make the spline ring. Nodes in one place may differ in their priors.
         excess = np.maximum(self.top - values - log_priors.max() - NEGLIGIBLE, 0)
-        self.spline = Spline(self.places, coordinates.views())
-        self.coefficients = self.spline.coefficients(values + excess - NEGLIGIBLE * np.log1p(excess / NEGLIGIBLE))
+        softened = values + excess - NEGLIGIBLE * np.log1p(excess / NEGLIGIBLE)
+        views, noise = coordinates.views(), np.full(len(nodes), NUGGET)
+        if len(views.ends) > 1:  # low nodes must not decide how the blocks interact
+            noise *= np.exp(np.clip(self.top - values - log_priors.max(), 0, NEGLIGIBLE) / 2)
+        self.spline = Spline(self.places, views, softened, noise)
+        self.coefficients = self.spline.coefficients(softened)
         self.reach = 1 + 0.75 * np.sqrt(points.shape[1])  # how far from a node it is believed
 
     def weights(self, places: Array) -> Array:

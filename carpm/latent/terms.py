@@ -33,6 +33,9 @@ class Term:
     spread: Callable[[Theta], Any] = lambda _: 1.0
     block: str = ""  # the effect that it is a part of
 
+    def variance(self, theta: Theta) -> Any:
+        return self.scale(theta) ** 2 * self.spread(theta)
+
 
 class NormalPrior(NamedTuple):
     mean: Array
@@ -70,3 +73,5 @@ class Hyperparameter(NamedTuple):
     guess: float | None  # of its value
     is_variance: bool  # it acts only through the terms' scales, or through the family's `overdispersion`
     block: str = ""  # the effect that it is of, or that the data confuse it with the most
+    # For a dependence parameter: how it multiplies the variance of its block's smoothest part, beside the roughest.
+    gain: Callable[[Array], Array] | None = None

@@ -21,6 +21,7 @@ from carpm.neighbors import Neighbors, canonical_ranks, indicators
 class Dependence(NamedTuple):
     prior: Callable[[], Tensor]  # the default
     bounds: tuple[float, float]
+    gain: Callable[[Array], Array] | None = None  # as a `Hyperparameter` has
 
 
 class FieldPrior(NamedTuple):
@@ -140,16 +141,16 @@ class Effect:
 
         coefficients, logdet = partial(at, field.coefficients), partial(at, field.logdet_at)
         return Term(
-            name, design, scale, field.terms, coefficients, logdet, *field.constraints(), self._spread, self.name
+            name,
+            design,
+            scale,
+            field.terms,
+            coefficients,
+            logdet,
+            *field.constraints(),
+            partial(at, field.spread),
+            self.name,
         )
-
-    def _spread(self, theta: Theta) -> Array | float:
-        """Near a bound a SAR field's variance grows so fast that σ must fall to match."""
-        if self.field.name != "SAR":
-            return 1.0
-        rho, bounds = theta[self.named("rho")], self.prior.dependence["rho"].bounds
-        room = np.prod([1 - rho / bound for bound in bounds], axis=0) + 1e-15
-        return (1 + 1 / (self.field.shape[0] * room)) / room
 
     def from_terms(self, latent: Mapping[str, Array]) -> Array:
         """Draws of the effect, from those of θ and of its `terms` at unit scale."""

@@ -84,7 +84,7 @@ def _add_parameters(description: LatentDescription, user_priors: UserPriors) -> 
     for effect in description.effects:
         add(effect.named("sigma"), partial(PCSigma.dist, description.largest_sigma * effect.sigma_unit), (0, np.inf))
         for part, dependence in effect.prior.dependence.items():
-            add(effect.named(part), *dependence)
+            add(effect.named(part), dependence.prior, dependence.bounds)
     return {name: rv for name, (rv, _) in description.parameters.items()}
 
 

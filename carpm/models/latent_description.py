@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -46,12 +47,15 @@ class LatentDescription:
     def model(self) -> LatentModel:
         rows, family, effects = self.rows, self.rows.family, self.effects
         finest = max(effects, key=lambda effect: effect.field.rank).name if effects else ""
-        roles = {family.auxiliary: (self.initial.auxiliary, family.overdispersion is not None, finest)}
+        roles: dict[Any, tuple] = {
+            family.auxiliary: (self.initial.auxiliary, family.overdispersion is not None, finest)
+        }
         for effect in effects:
             guess = np.sqrt(self.initial.variance) if effect is self.main else 0.1 * self.largest_sigma
-            sigma, *dependence = effect.parameters
-            roles[sigma] = effect.sigma_unit * guess, True, effect.name
-            roles |= dict.fromkeys(dependence, (None, effect.prior.is_bym2, effect.name))  # type: ignore[arg-type]
+            roles[effect.named("sigma")] = effect.sigma_unit * guess, True, effect.name
+            for part, dependence in effect.prior.dependence.items():
+                gain = None if effect is self.main else dependence.gain
+                roles[effect.named(part)] = None, effect.prior.is_bym2, effect.name, gain
         hyperparameters = [
             Hyperparameter(name, hyper_prior(name, prior, valid), *roles[name])
             for name, (prior, valid) in self.parameters.items()

@@ -84,12 +84,16 @@ def main_field(
     return FieldPrior(IntrinsicField("IntrinsicGMRF", field, scale))
 
 
+def _gain(upper: float, rho: Array) -> Array:
+    return 1 / (1 - rho / upper + 1e-15)
+
+
 def field_on(
     graph: Neighbors, field: str, kind: str = "weighted", scale: bool = True, exposure: Array | None = None
 ) -> FieldPrior:
     on_graph = partial(FieldPrior, graph=graph, components_note=SEPARATE)
     if field == "leroux":
-        rho = Dependence(partial(pm.Uniform.dist, 0, 1), (0.0, 1.0))
+        rho = Dependence(partial(pm.Uniform.dist, 0, 1), (0.0, 1.0), partial(_gain, 1.0))
         return on_graph(AutoregressiveField("Leroux", leroux(graph), 0.0), {"rho": rho})
     if field in ("car", "sar"):
         exposure = exposure if kind == "rates" else None
@@ -98,7 +102,7 @@ def field_on(
             typical = np.exp(np.log(exposure[exposure > 0]).mean())
             unit, exposure = float(typical**0.5), np.where(exposure == 0, typical, exposure)
         model = car_structure(graph, kind, exposure) if field == "car" else sar_structure(graph, kind)
-        rho = Dependence(partial(UniformRho.dist, graph, kind), model.link.bounds)
+        rho = Dependence(partial(UniformRho.dist, graph, kind), model.link.bounds, partial(_gain, model.link.bounds[1]))
         return on_graph(AutoregressiveField(field.upper(), model), {"rho": rho}, sigma_unit=unit)
     structured = IntrinsicField("ICAR", IntrinsicStructure.from_graph(graph), scale or field == "bym2")
     if field == "bym2":

@@ -58,7 +58,8 @@ def random_walk(periods: int, order: int, cyclic: bool = False) -> FieldPrior:
 def autoregression(periods: int, stationary: bool) -> FieldPrior:
     check_flag("stationary", stationary)
     _check_periods(periods, 2)
-    return FieldPrior(AR1Field(periods, stationary), {"ar": Dependence(partial(pm.Uniform.dist, -1, 1), (-1.0, 1.0))})
+    field = AR1Field(periods, stationary)
+    return FieldPrior(field, {"ar": Dependence(partial(pm.Uniform.dist, -1, 1), (-1.0, 1.0), field.gain)})
 
 
 def _check_periods(periods: int, least: int) -> None:
