@@ -110,6 +110,15 @@ def assert_covariance(draws, mean, cov):
     assert_near(centred.T @ centred / count, cov, np.sqrt((np.outer(variances, variances) + cov**2) / count))
 
 
+def assert_moments(draws, masses, means, variances):
+    """Draws are from a mixture, to within Monte Carlo error and a fiftieth of a standard deviation."""
+    mean = masses @ means
+    variance = masses @ (variances + (means - mean) ** 2) + 1e-14
+    slack, squares = 0.02 / z_limit(len(mean)), (draws - mean) ** 2
+    assert_near(draws.mean(axis=0), mean, np.sqrt(variance) * (len(draws) ** -0.5 + slack))
+    assert_near(squares.mean(axis=0), variance, squares.std(axis=0) / len(draws) ** 0.5 + 2 * slack * variance)
+
+
 def assert_quantiles(fit, name, quantiles, independent=False):
     """The share of draws below each true quantile is binomial, at the draws' effective sample size."""
     values = fit.posterior[name].to_numpy()

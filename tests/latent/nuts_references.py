@@ -36,6 +36,29 @@ CASES = [
     "tokyo-poisson-bym2",
     "untidy-poisson-bym2",
 ]
+# A panel's formula and options. Every term, and every kind of time and of space, meets counts.
+PANELS = {
+    "panel-type_iv": ("count ~ s(x) + spatial(by=z) + rw(year) + spacetime(year)", {}),
+    "panel-ar_leroux": (
+        "count ~ x + ar(year) + spacetime(year, time='ar1', space='leroux')",
+        {"field": None, "priors": {"spacetime_year_rho": pm.Beta.dist(2, 2), "ar_year_ar": pm.Uniform.dist(-0.8, 0.8)}},
+    ),
+    "panel-sparse": ("rare ~ x + rw(year, order=2) + spacetime(year, space='iid')", {"field": "icar"}),
+    "panel-negative_binomial": (
+        "count ~ s(x, k=8) + C(year) + spacetime(year, time='iid', space='car')",
+        {"family": "negative_binomial", "field": "icar", "priors": {"spacetime_year_rho": pm.Uniform.dist(0, 0.95)}},
+    ),
+    "panel-zero_inflated": (
+        "inflated ~ x + z + (1 | county) + iid(county, by=z) + rw(year, cyclic=True)",
+        {"family": "zero_inflated_poisson", "field": None},
+    ),
+    "panel-binomial": (
+        "count ~ offset(x / 5) + z + spatial(county) + rw(year) + spacetime(year, time='rw2', space='iid')",
+        {"family": "binomial", "field": None},
+    ),
+    "panel-bernoulli": ("flag ~ s(x) + (1 | county) + rw(year)", {"family": "bernoulli", "field": "icar"}),
+}
+CASES += PANELS
 # Where it might break. There it must be as accurate, or warn.
 LIMITS = [
     "sigma_2",
@@ -69,6 +92,21 @@ def simulated():
     return pd.DataFrame({"x": x, "size": size, "count": counts, "flag": flags}), W
 
 
+@cache
+def panel():
+    """A 6 × 6 grid, a pair and an island, in six of seven years. A tenth of the rows are absent."""
+    rng = np.random.default_rng(0)
+    W = carpm.Neighbors(sp.block_diag([carpm.Neighbors.lattice(6, 6).sparse, [[0, 1], [1, 0]], [[0]]]))
+    area, year = (part.ravel() for part in np.meshgrid(np.arange(W.n), [0, 1, 2, 4, 5, 6]))
+    (down, across), (x, z), size = np.divmod(area, 6), rng.normal(size=(2, len(area))), rng.integers(40, 300, W.n)[area]
+    eta = 0.5 * np.sin(down / 1.5) * np.cos(across / 2) + 0.2 * rng.normal(size=W.n)[area] + 0.3 * np.sin(year / 2)
+    eta += 0.3 * np.sin(1.5 * x) + z * (0.2 + 0.2 * np.cos(down / 2)) + 0.25 * np.sin(across / 2 + year / 2)
+    columns = {"area": area, "year": 2010 + year, "x": x, "z": z, "size": size, "county": area // 3}
+    count, rare = (rng.poisson(size * np.exp(level + eta)) for level in (-3.2, -5.8))
+    columns |= {"count": count, "rare": rare, "inflated": count * (rng.random(len(area)) < 0.8)}
+    return pd.DataFrame(columns | {"flag": rng.binomial(1, expit(2 * eta))}).sample(frac=0.9, random_state=0), W
+
+
 def at_limit(case):
     rng, (down, across), W = np.random.default_rng(0), np.divmod(np.arange(100), 10), carpm.Neighbors.lattice(10, 10)
     effect = np.sin(down / 2) * np.cos(across / 3) + 0.3 * rng.normal(size=100)
@@ -90,6 +128,10 @@ def at_limit(case):
 def build(case):
     if case in LIMITS:
         return at_limit(case)
+    if case in PANELS:
+        formula, options = PANELS[case]
+        sizes = {"binomial": {"trials": "size"}, "bernoulli": {}}.get(options.get("family"), {"exposure": "size"})
+        return carpm.models.glmm(formula, *panel(), area="area", **sizes, **options)
     name, family, field = case.split("-")
     options = {"family": family, "field": field}
     if name in ("sparse", "binary"):
@@ -136,7 +178,7 @@ def make(case):
     model = build(case)
     draws, options = (4 * DRAWS, {"target_accept": 0.99 if case in LIMITS else 0.9}) if case in LONGER else (DRAWS, {})
     fit = carpm.sample(model, draws, per_area=True, random_seed=1, progressbar=False, cores=1, tune=500, **options)
-    scalars = [name for name in ("beta", "sigma", "rho", "alpha", "psi") if name in fit.posterior]
+    scalars = ["beta", *recipe_of(model).description.parameters]
     ess = min(float(values.min()) for values in az.ess(fit, var_names=scalars).data_vars.values())
     run = {"loo": compat.loo(fit)["elpd_loo"], "ess": ess, "divergences": int(fit.sample_stats["diverging"].sum())}
     np.savez_compressed(FOLDER / f"{case}.npz", **statistics(model, fit), **run)
@@ -156,7 +198,7 @@ def misses(case):
         theirs = reference[name]
         heavy = name != "alpha" and np.min(orders.get(name, np.inf)) <= 4
         centre, sd = (3, (theirs[4] - theirs[2]) / 3.92) if heavy else (0, theirs[1])
-        errors = np.abs(ours - theirs) / sd
+        errors = np.abs(ours - theirs) / (sd + 1e-9)
         found[name] = {"mean": errors[centre].max(), "ends": errors[[2, 4]].max()}
     densities = fit.log_likelihood["y"].to_numpy()
     loo = -np.log(np.exp(-densities).mean(axis=(0, 1))).sum()

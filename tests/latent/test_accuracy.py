@@ -8,7 +8,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import scipy.sparse as sp
-from helpers import assert_near, ep, flat, z_limit
+from helpers import assert_moments, assert_near, ep, flat
 from scipy import stats
 from scipy.linalg import null_space
 from scipy.special import gammaln, logsumexp, softmax
@@ -41,15 +41,6 @@ def priors_for(family, field, points):
     names = ([] if field is None else ["sigma"] if field == "icar" else ["sigma", "rho"]) + OWN.get(family, [])
     grid = brute_force.prior_grid({name: PRIORS[name][1] for name in names}, points)
     return {name: PRIORS[name][0]() for name in names}, *grid
-
-
-def assert_moments(draws, masses, means, variances):
-    """Draws are from a mixture, to within Monte Carlo error and a fiftieth of a standard deviation."""
-    mean = masses @ means
-    variance = masses @ (variances + (means - mean) ** 2) + 1e-14
-    slack, squares = 0.02 / z_limit(len(mean)), (draws - mean) ** 2
-    assert_near(draws.mean(axis=0), mean, np.sqrt(variance) * (len(draws) ** -0.5 + slack))
-    assert_near(squares.mean(axis=0), variance, squares.std(axis=0) / len(draws) ** 0.5 + 2 * slack * variance)
 
 
 @pytest.mark.parametrize(("field", "is_flat"), list(zip([*FIELDS, None], [True, False] * 3)))
