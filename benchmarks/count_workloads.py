@@ -14,20 +14,23 @@ from workloads import QUIET, scored, simulated, south
 import carpm
 
 FORMULA = "HOM80 ~ RD80 + PS80"
-TMB = """
-suppressMessages(library(TMB)); invisible(compile("bym2.cpp")); dyn.load(dynlib("bym2"))
+TMB_RUN = """
+suppressMessages(library(TMB)); invisible(compile("model.cpp")); dyn.load(dynlib("model"))
 d <- read.csv("data.csv"); R <- as(Matrix::readMM("R.mtx"), "generalMatrix"); n <- nrow(d)
+{}
+seconds <- system.time(sigma <- once())[["elapsed"]]
+cat("\\n", seconds, sigma)
+"""
+TMB = """
 once <- function() {
   data <- list(y = d$HOM80, log_exposure = log(3 * d$PO80), X = model.matrix(~ RD80 + PS80, d), R = R)
   start <- list(beta = c(log(sum(d$HOM80) / sum(3 * d$PO80)), 0, 0), log_sigma = -1, logit_rho = 0,
                 u = numeric(n), v = numeric(n))
-  model <- MakeADFun(data, start, list(u = factor(c(NA, 2:n))), random = c("u", "v"), DLL = "bym2", silent = TRUE)
+  model <- MakeADFun(data, start, list(u = factor(c(NA, 2:n))), random = c("u", "v"), DLL = "model", silent = TRUE)
   fit <- nlminb(model$par, model$fn, model$gr)
   sdreport(model)
   exp(fit$par[["log_sigma"]])
 }
-seconds <- system.time(sigma <- once())[["elapsed"]]
-cat("\\n", seconds, sigma)
 """
 
 
@@ -57,11 +60,19 @@ def fit(name: str, method: str, repeats: int = 1) -> dict[str, float]:
 def tmb() -> dict[str, float]:
     """The Laplace point estimate with sdreport. Neither the C++ compilation nor the field's scaling is timed."""
     data, A = south()
+    structure = carpm.IntrinsicStructure.from_graph(A).scaled().matrix
+    return by_tmb("bym2.cpp", TMB, data[["HOM80", "PO80", "RD80", "PS80"]], structure)
+
+
+def by_tmb(template: str, once: str, data: pd.DataFrame, matrix: object) -> dict[str, float]:
+    """`once` is R code for a function that fits the data `d`, with the matrix `R`, and returns σ."""
     with tempfile.TemporaryDirectory() as name:
-        shutil.copy(Path(__file__).parent / "bym2.cpp", name)
-        data[["HOM80", "PO80", "RD80", "PS80"]].to_csv(Path(name) / "data.csv")
-        scipy.io.mmwrite(Path(name) / "R.mtx", carpm.IntrinsicStructure.from_graph(A).scaled().matrix)
-        output = subprocess.run(["Rscript", "-e", TMB], cwd=name, capture_output=True, text=True, check=True)
+        shutil.copy(Path(__file__).parent / template, Path(name) / "model.cpp")
+        data.to_csv(Path(name) / "data.csv")
+        scipy.io.mmwrite(Path(name) / "R.mtx", matrix)
+        output = subprocess.run(
+            ["Rscript", "-e", TMB_RUN.format(once)], cwd=name, capture_output=True, text=True, check=True
+        )
     return dict(zip(("seconds", "sigma"), map(float, output.stdout.split()[-2:])))
 
 

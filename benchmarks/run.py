@@ -1,6 +1,6 @@
 """Time carpm and its peers side by side, and print the ratios. It takes about an hour.
 
-    python benchmarks/run.py [south] [ml] [large] [million] [bym2] [reading] [ep] [ep_large] [nuts]
+    python benchmarks/run.py [south] [ml] [large] [million] [bym2] [reading] [ep] [ep_large] [nuts] [panels] [rows]
 
 Each workload runs in a process of its own with empty compilation caches, so its time includes compiling
 and its memory is its own. It needs carpm's `test` extra,
@@ -172,6 +172,32 @@ def ep_large() -> None:
     report("100,000 areas by EP: factorisations", ours / unit, "500, under 3 GB")
 
 
+def panels() -> None:
+    unit = measure("factorisation", 100_000, "qdldl")["seconds"]
+    with tempfile.TemporaryDirectory() as cache:
+        measure("panel_workloads.fit", "ar_leroux", 271, 5, cache=cache)  # fills the cache
+        for *work, target in [
+            ("ar_leroux", 271, 5, "25"),
+            ("type_iv", 88, 21, "60"),
+            ("type_iv", 3100, 10, "1500, under 6 GB"),
+        ]:
+            seconds = measure("panel_workloads.fit", *work, cache=cache)["seconds"]
+            report(f"{work[1]:,} areas × {work[2]} years: factorisations", seconds / unit, target)
+            if work[0] == "ar_leroux" and has_r("TMB"):
+                report("The same: time over TMB's", seconds / measure("panel_workloads.tmb")["seconds"], "1")
+
+
+def rows() -> None:
+    with tempfile.TemporaryDirectory() as cache:
+        measure("panel_workloads.fit", "groups", 5000, cache=cache)  # fills the cache
+        small, middle, big = (
+            measure("panel_workloads.fit", "groups", n, cache=cache) for n in (20_000, 110_000, 200_000)
+        )
+    for key in ("seconds", "gb"):
+        ratio = (big[key] - middle[key]) / (middle[key] - small[key])
+        report(f"Two iid terms: {key} added by the second 90,000 rows over the first", ratio, "near 1")
+
+
 def nuts() -> None:
     with tempfile.TemporaryDirectory() as released:
         archive = subprocess.run(
@@ -184,7 +210,9 @@ def nuts() -> None:
 
 
 if __name__ == "__main__":
-    groups = {group.__name__: group for group in (south, ml, large, million, bym2, reading, ep, ep_large, nuts)}
+    groups = {
+        group.__name__: group for group in (south, ml, large, million, bym2, reading, ep, ep_large, nuts, panels, rows)
+    }
     if set(sys.argv[1:]) - set(groups):
         sys.exit(__doc__)
     for name in sys.argv[1:] or groups:

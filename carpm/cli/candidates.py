@@ -1,6 +1,7 @@
 """The models that the options ask for."""
 
 import inspect
+import re
 from argparse import Namespace
 from itertools import product
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from carpm.latent.families import FAMILIES
 from carpm.neighbors import Neighbors
 
 DEFAULT_MODELS = ["independent", "car", "sar", "icar"]
-MODEL_OPTIONS = ("kind", "exposure", "prior", "durbin", "family", "field", "trials", "censored")
+MODEL_OPTIONS = ("kind", "exposure", "prior", "durbin", "family", "field", "trials", "censored", "se")
 
 
 class Candidate(NamedTuple):
@@ -25,10 +26,9 @@ class Candidate(NamedTuple):
     def has_counts(self) -> bool:
         return self.template == "glmm" and FAMILIES[self.arguments.get("family", "poisson")].counts
 
-    @property
-    def needs_graph(self) -> bool:
+    def needs_graph(self, formula: str) -> bool:
         if self.template == "glmm":
-            return self.arguments.get("field") != "none"
+            return self.arguments.get("field") != "none" or bool(re.search(r"\b(spatial|spacetime)\s*\(", formula))
         return _parameters(self.template)["W"].default is not None
 
     def build(self, options: Namespace, data: pd.DataFrame, graph: Neighbors | None) -> pm.Model:
@@ -61,6 +61,7 @@ def _mixed_models(arguments: dict[str, Any]) -> dict[str, Candidate]:
     for family, field in product(arguments.get("family", ["poisson"]), arguments.get("field", ["bym2"])):
         check_choice("family", family, FAMILIES)
         unused = {"exposure", "trials"} - {FAMILIES[family].size} | (set() if field in ("car", "sar") else {"kind"})
+        unused |= set() if family == "gaussian" else {"se"}
         own = {key: value for key, value in arguments.items() if key not in unused}
         found[f"{family}_{field}"] = Candidate("glmm", own | {"family": family, "field": field})
     return found

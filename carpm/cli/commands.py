@@ -2,6 +2,7 @@
 
 import sys
 from argparse import Namespace
+from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from carpm.cli import inputs
 from carpm.cli.candidates import candidates
 from carpm.cli.outputs import Result, check_folder, write_results
 from carpm.compat import Fit
+from carpm.inference.area_means import area_means
 from carpm.inference.area_summary import area_summary
 from carpm.inference.impacts import impacts
 from carpm.inference.log_marginal_likelihood import log_marginal_likelihood
@@ -21,8 +23,11 @@ from carpm.inference.model_probabilities import model_probabilities
 from carpm.inference.relative_risk import relative_risk
 from carpm.inference.sample import sample
 from carpm.inference.summary import summary
+from carpm.inference.term_summary import term_summary
+from carpm.inference.variance_shares import variance_shares
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import Recipe, unchanged_recipe
+from carpm.models.terms.arguments import word_for
 from carpm.neighbors import Neighbors
 
 SHOWN_SETTINGS = ("kind", "prior", "family", "field", "method")
@@ -34,9 +39,12 @@ def run(options: Namespace) -> str:
     if options.seed is not None and options.seed < 0:
         raise CarpmError("--seed must not be negative.")
     if options.out:
-        check_folder(Path(options.out), [Path(name) for name in (options.data, options.neighbors) if name])
+        sources = [Path(name) for name in (options.data, options.neighbors) if name]
+        check_folder(Path(options.out), sources, has_terms="(" in options.formula)
     wanted, data = candidates(options), inputs.table(options)
-    graph = inputs.graph(options, data, required=any(candidate.needs_graph for candidate in wanted.values()))
+    graph = inputs.graph(
+        options, data, required=any(candidate.needs_graph(options.formula) for candidate in wanted.values())
+    )
     built = {name: candidate.build(options, data, graph) for name, candidate in wanted.items()}
     results = {}
     for name, model in built.items():
@@ -53,6 +61,8 @@ def run(options: Namespace) -> str:
         sections.append(f"{name} ({described}): posterior medians and 95% intervals\n{_shown(result.estimates)}")
         if result.impacts is not None:
             sections.append(f"Impacts\n{_shown(result.impacts)}")
+        if result.shares is not None:
+            sections.append(f"Shares of the variance\n{_shown(result.shares)}")
     title = "Leave-one-out scores and model probabilities" if len(results) > 1 else "Leave-one-out score"
     sections.append(f"{title}\n{_shown(comparison)}")
     if options.out:
@@ -69,7 +79,7 @@ def _fit(model: pm.Model, options: Namespace) -> Result:
         estimates = estimates.drop(columns=["ess_bulk", "r_hat"])
     recipe = unchanged_recipe(model, "The command line")
     effects = impacts(model, fit) if recipe.has_impacts else None
-    return Result(model, recipe, fit, estimates, _by_area(model, recipe, fit), effects)
+    return Result(model, recipe, fit, estimates, _by_area(model, recipe, fit), effects, *_of_terms(model, recipe, fit))
 
 
 def _by_area(model: pm.Model, recipe: Recipe, fit: Fit) -> dict[str, pd.DataFrame]:
@@ -79,9 +89,28 @@ def _by_area(model: pm.Model, recipe: Recipe, fit: Fit) -> dict[str, pd.DataFram
         predicted = found.pop("y_missing").drop(columns="exceedance")
         if recipe.design.labels.is_unique:  # else the predictions are by row
             found["predicted"] = predicted
-    if recipe.has_risks and ("rate" in held or all(rv.name in held for rv in model.free_RVs)):
-        found = {"risk": relative_risk(model, fit)} | found
+    if isinstance(recipe, GLMMRecipe) and ("rate" in held or all(rv.name in held for rv in model.free_RVs)):
+        name, rates = _rates_of(recipe)
+        found = {name: rates(model, fit)} | found
     return found
+
+
+def _rates_of(recipe: Recipe) -> tuple[str, Callable[..., pd.DataFrame]]:
+    return ("risk", relative_risk) if recipe.has_risks else ("estimate", area_means)
+
+
+def _of_terms(model: pm.Model, recipe: Recipe, fit: Fit) -> tuple[dict[str, pd.DataFrame], pd.DataFrame | None]:
+    """The tables of a formula's terms and those by period, by file name; and the shares of the variance."""
+    if not (isinstance(recipe, GLMMRecipe) and (terms := recipe.description.terms)):
+        return {}, None
+    tables = {f"term_{term.name}": term_summary(model, fit, term.name) for term in terms if term.name in fit.posterior}
+    if any(effect.name not in fit.posterior for effect in recipe.effects):
+        warn("The fit is too large to keep draws by area, so the tables by period and some terms' are left out.")
+        return tables, None
+    for column in dict.fromkeys(term.time for term in terms if term.time in recipe.design.table):
+        if not recipe.design.labels.is_unique:
+            tables[f"areas_by_{word_for(recipe.design.table[column])}"] = _rates_of(recipe)[1](model, fit, by=column)
+    return tables, variance_shares(model, fit)
 
 
 def _comparison(results: dict[str, Result]) -> pd.DataFrame:

@@ -29,7 +29,11 @@ def parser() -> argparse.ArgumentParser:
     for command in (fit, compare):
         add = command.add_argument
         add("data", metavar="DATA", help="a file, or one of south, columbus, nc_sids, tokyo and wheat")
-        add("formula", metavar="FORMULA", help="such as 'y ~ x1 + x2'; it is evaluated as Python code")
+        add(
+            "formula",
+            metavar="FORMULA",
+            help="such as 'y ~ x1 + x2', or for glmm 'y ~ s(x) + rw(year)'; it is evaluated as Python code",
+        )
         rules = "queen (default), queen:TOLERANCE, rook, knn:6, band:70mi, lattice:20x25 or a FILE"
         add("--neighbors", metavar="GRAPH", help=rules)
         add("--symmetrize", action="store_true", help="make each link run both ways, as CAR and ICAR need")
@@ -38,6 +42,7 @@ def parser() -> argparse.ArgumentParser:
         add("--kind", help="weighted (default), homogeneous, autocorrelation or rates")
         add("--exposure", metavar="COLUMN", help="expected counts or population, for glmm and --kind rates")
         add("--trials", metavar="COLUMN", help="glmm: the binomial trials")
+        add("--se", metavar="COLUMN", help="glmm, gaussian: each row's known standard error")
         add("--censored", nargs=2, type=int, metavar=("LOW", "HIGH"), help="glmm: the range of missing counts")
         methods = "auto (default: exact or nuts), or for glmm ep, an approximation that takes seconds"
         add("--method", choices=["auto", "exact", "nuts", "ep"], default="auto", metavar="METHOD", help=methods)
@@ -104,7 +109,7 @@ def one_line(text: str) -> str:
 def _in_flags(message: str) -> str:
     """The library's advice, in the command line's terms."""
     message = re.sub(r"\b(area|prior|kind|family|field|exposure|trials|method)='([^']*)'", r"--\1 \2", message)
-    message = re.sub(r"\b(area|exposure|trials)=", r"--\1", message)
+    message = re.sub(r"\b(area|exposure|trials|se)=", r"--\1", message)
     for library, flag in {
         "Neighbors(W).symmetrized()": "--symmetrize",
         "read it with weights=True": "pass --weights",

@@ -33,16 +33,20 @@ class Result(NamedTuple):
     estimates: pd.DataFrame
     by_area: dict[str, pd.DataFrame]
     impacts: pd.DataFrame | None
+    of_terms: dict[str, pd.DataFrame]
+    shares: pd.DataFrame | None  # of the variance
 
 
-def check_folder(folder: Path, sources: list[Path]) -> None:
+def check_folder(folder: Path, sources: list[Path], has_terms: bool) -> None:
     """Refuse before the work what would fail, or do harm, after it."""
     nearest = next(path for path in (folder, *folder.resolve().parents) if path.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise CarpmError(f"--out {folder} is not a folder that can be written. Choose another.")
     reserved = {"summary", "comparison", "areas", "impacts"}
     for source in sources:
-        if source.is_file() and source.resolve().parent == folder.resolve() and source.stem.lower() in reserved:
+        stem = source.stem.lower()
+        is_result = stem in reserved or (has_terms and stem.startswith(("term_", "areas_by_", "variance_shares")))
+        if source.is_file() and source.resolve().parent == folder.resolve() and is_result:
             raise CarpmError(f"The results in {folder} would replace {source.name}. Choose another --out.")
 
 
@@ -83,6 +87,10 @@ def _write(
         result.fit.to_netcdf(str(folder / f"posterior{suffix}.nc"))
         if result.impacts is not None:
             _csv(result.impacts, folder / "impacts.csv")
+        for stem, table in result.of_terms.items():
+            _csv(table, folder / f"{stem}{suffix}.csv")
+        if result.shares is not None:
+            _csv(result.shares.rename_axis("part"), folder / f"variance_shares{suffix}.csv")
         tables.append(_per_area(result, shapes, folder, suffix).add_prefix(prefix))
     areas = pd.concat(tables, axis=1).rename_axis(area or tables[0].index.name or "area")
     _csv(areas, folder / "areas.csv")
@@ -128,9 +136,10 @@ def _save(ax: Any, path: Path) -> None:
 
 
 def _csv(table: pd.DataFrame, path: Path) -> None:
-    plain = table.reset_index().rename(columns=lambda name: as_text(str(name)))
-    for name in plain.select_dtypes(exclude="number"):
-        plain[name] = [as_text(str(cell)) for cell in plain[name]]
+    plain = table.reset_index(allow_duplicates=True).rename(columns=lambda name: as_text(str(name)))
+    for k, dtype in enumerate(plain.dtypes):
+        if dtype.kind not in "iufM":
+            plain.isetitem(k, [as_text(str(cell)) for cell in plain.iloc[:, k]])
     plain.to_csv(path, index=False, encoding="utf-8")
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from carpm.base import Array, CarpmError, warn
+from carpm.base import Array, CarpmError, listing, warn
 from carpm.exact.posterior import ExactPosterior
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.neighbors import locate
@@ -32,11 +32,13 @@ def check_mixed_models(recipes: dict[Any, GLMMRecipe], templates: list[Any]) -> 
                 f"{pair} have different designs, and the flat prior on β makes their Bayes factor arbitrary. Give "
                 "both a proper one, as in priors={'beta': pm.Normal.dist(0, 5)}, or use az.compare."
             )
-        if is_flat and ours.rows.family.link != theirs.rows.family.link:
-            warn(
-                f"{pair} have different links, and are compared on the convention that β has the same flat prior "
-                "under both. That is fair for rare events; otherwise give β a proper prior."
-            )
+    unlike = [name for name, theirs in others if theirs.rows.family.link != ours.rows.family.link]
+    if unlike and ours.user_priors.beta_is_flat:
+        warn(
+            f"The models {first!r} and {listing(list(map(repr, unlike)))} have different links, and are compared on "
+            "the convention that β has the same flat prior under both. That is fair for rare events; otherwise give "
+            "β a proper prior."
+        )
 
 
 def _same_rows(first: GLMMRecipe, second: GLMMRecipe, with_design: bool) -> bool:

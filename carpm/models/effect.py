@@ -1,6 +1,6 @@
 """One effect of a mixed model, described once for NUTS, for expectation propagation and for the results."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -50,6 +50,7 @@ class Effect:
     is_of_place = False  # it says where a row is, and not what it is
     needs_intercept = False
     line: Line | None = None
+    time: Hashable = None  # the column of its periods
 
     def __init__(
         self, name: str, prior: FieldPrior, axes: Sequence[pd.Index], places: Array, by: Array | None = None

@@ -62,11 +62,13 @@ def assemble(family: str, design: Design, preconditioner: Preconditioner, user_p
         auxiliary = theta.get(rows.family.auxiliary or "")
         weight, information = preconditioner.sites(auxiliary)
         flat, rotation = preconditioner.for_beta(theta, weight)
-        eta = matvec(sp.csr_array(description.X), user_priors.add("beta", flat, ("coef",), transform=rotation))
+        earlier = [user_priors.add("beta", flat, ("coef",), transform=rotation)]
+        eta = matvec(sp.csr_array(description.X), earlier[0])
         if description.offset.any():
             eta += description.offset
         for effect in preconditioner.order:
-            values = effect.add(theta, *preconditioner.site_of(effect, weight, information - weight * eta))
+            values = effect.add(theta, *preconditioner.site_of(effect, weight, information - weight * eta, earlier))
+            earlier.append(values)
             eta += matvec(effect.design[description.used], values)
             if effect in predicted:
                 pm.Deterministic(at_predicted(effect), values[predicted[effect]], dims=predicted_dims[effect])

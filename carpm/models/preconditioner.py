@@ -1,7 +1,8 @@
 """The Gaussian through which NUTS sees a mixed model. Only its speed depends on this, and never the posterior.
 
 The effects are added from the smallest to the largest. Each sees the sites of expectation propagation at the mode of θ,
-given the effects before it, and roughly with those after it integrated out.
+given the effects before it, and roughly with those after it integrated out. Its mean follows β and the small
+effects exactly, since a few directions that are far out would slow all the rest.
 """
 
 from collections.abc import Callable
@@ -29,6 +30,7 @@ from carpm.ops.chebyshev import LazyConstant
 from carpm.ops.sparse import matvec
 
 PROBES = 100
+MOST_FOLLOWED = 100  # values of the small effects
 
 
 class Centre(NamedTuple):
@@ -47,6 +49,8 @@ class Preconditioner:
     def __init__(self, description: LatentDescription) -> None:
         self.description, self.rows = description, description.rows
         self.order = sorted(description.effects, key=lambda effect: (effect.field.shape[0], effect is description.main))
+        sizes = np.cumsum([effect.field.shape[0] for effect in self.order])
+        self.small = self.order[: np.searchsorted(sizes, MOST_FOLLOWED, "right")]
 
     @cached_property
     def centre(self) -> Centre:
@@ -65,20 +69,26 @@ class Preconditioner:
     def sites(self, auxiliary: Tensor | None) -> tuple[Tensor, Tensor]:
         """The centre's precisions and information. They follow the family's parameter."""
         rows = self.rows
-        precision, information, eta, weight = _late(self._centre_by_row, 4, len(rows.low))
+        by_row = LazyConstant(self._centre_by_row, (4, len(rows.low)))()
+        precision, information, eta, weight = (by_row[k] for k in range(4))
         if auxiliary is None:
             return precision, information
         ratio = (rows.family.score_and_information(rows.low, eta, rows.size, auxiliary)[1] + 1e-12) / weight
         ratio = pt.where(rows.is_censored, 1.0, ratio)
         return ratio * precision, ratio * information
 
-    def site_of(self, effect: Effect, weight: Tensor, score: Tensor) -> tuple[Tensor, Tensor]:
-        """An effect's weights and information vector, from the rows' weights and their scores before it is added."""
+    def site_of(self, effect: Effect, weight: Tensor, score: Tensor, earlier: list[Tensor]) -> tuple[Tensor, Tensor]:
+        """An effect's weights and information vector.
+
+        They come from the rows' weights, their scores before it is added, and β and the `earlier` effects.
+        """
         design = self._rotated(effect)
         total, information_vector = matvec(design.power(2).T, weight), matvec(design.T, score)
         if not self.description.terms:
             return total, information_vector
-        variance, shift = _late(partial(self._allowance, effect), 2, design.shape[1])
+        followed = pt.concatenate([np.ones(1), *earlier[: 1 + len(self.small)]])
+        variance = LazyConstant(partial(self._later_variance, effect), (design.shape[1],))()
+        shift = LazyConstant(partial(self._shifts, effect), (design.shape[1], None))() @ followed
         return total / (1 + variance * total), (information_vector + total * shift) / (1 + variance * total)
 
     def for_beta(self, theta: Theta, weight: Tensor | None) -> tuple[Callable[[], Tensor], Transform]:
@@ -119,36 +129,56 @@ class Preconditioner:
         shrunk = {effect.parameters[0]: 1e-5 * theta[effect.parameters[0]] for effect in frozen}
         return LatentGaussian(model.system, model.coefficients({**theta, **shrunk}), sites)
 
+    def _effects_at(self, z: Array) -> dict[str, Array]:
+        """From columns of the sparse variables to columns of each effect's values."""
+        *_, theta, model = self.centre
+        assert model is not None
+        units = {term.name: z[values].T / term.scale(theta) for term, values in zip(model.terms, model.system.values)}
+        return {e.name: e.from_terms({**theta, **units}).reshape(z.shape[1], -1).T for e in self.order}
+
     @cached_property
     def _posterior(self) -> tuple[dict[str, Array], Array, Array]:
         """At the centre: the effects' means, and β's with the root of its covariance."""
-        theta, model = self.centre.theta, self.centre.model
-        if model is None:
+        if self.centre.model is None:
             return {}, self.description.initial.beta, self.description.initial.beta_root
-        gaussian, to_beta = self._gaussian([]), model.system.to_beta
-        units = {t.name: gaussian.mean[0][None, at] / t.scale(theta) for t, at in zip(model.terms, model.system.values)}
-        means = {effect.name: effect.from_terms({**theta, **units}).ravel() for effect in self.order}
-        return means, to_beta @ gaussian.mean[1], to_beta @ gaussian.root
+        gaussian, to_beta = self._gaussian([]), self.centre.model.system.to_beta
+        return self._effects_at(gaussian.mean[0][:, None]), to_beta @ gaussian.mean[1], to_beta @ gaussian.root
 
-    def _allowance(self, effect: Effect) -> Array:
-        """The variance that the later effects add to each of its values, and the shift that puts its mean right."""
-        design, (eta, _, sites, theta, model), used = self._rotated(effect), self.centre, self.description.used
+    def _later_variance(self, effect: Effect) -> Array:
+        """What the later effects add to each of its values. Simulated data show how much score they leave it."""
+        design, (eta, _, sites, theta, model) = self._rotated(effect), self.centre
+        count, used, weight = self.order.index(effect) + 1, self.description.used, sites.precision[:, None]
+        if model is None or count == len(self.order):
+            return np.zeros(design.shape[1])
+        rng, factor = np.random.default_rng(0), self._gaussian(self.order[:count]).factor
+        scores = noise = np.sqrt(weight) * rng.standard_normal((len(eta), PROBES))
+        for later in self.order[count:]:
+            scores = scores + weight * (
+                later.design[used] @ np.transpose([later.draw(rng, theta) for _ in range(PROBES)])
+            )
+        scores -= weight * (model.system.Z @ factor.solve(model.system.Z_T @ scores))
+        before, after = (np.square(design.T @ part).sum(axis=1) + 1e-300 for part in (noise, scores))
+        return np.maximum(before / after - 1, 0) / (design.power(2).T @ sites.precision + 1e-300)
+
+    def _shifts(self, effect: Effect) -> Array:
+        """What puts its mean right: a constant, and then a column for each value that it follows."""
+        design, (eta, _, sites, _, model), used = self._rotated(effect), self.centre, self.description.used
+        place, weight = self.order.index(effect), sites.precision[:, None]
+        columns = np.hstack([self.description.X, *(e.design[used].toarray() for e in self.small[:place])])
         if model is None:
-            return np.zeros((2, design.shape[1]))
-        place, means, weight = self.order.index(effect), self._posterior[0], sites.precision[:, None]
-        total, variance = design.power(2).T @ sites.precision + 1e-300, np.zeros(design.shape[1])
-        if later := self.order[place + 1 :]:
-            # Simulated data show how much of each value's score is left once the later effects are fitted.
-            rng, gaussian = np.random.default_rng(0), self._gaussian(self.order[: place + 1])
-            noise = np.sqrt(weight) * rng.standard_normal((len(eta), PROBES))
-            effects = sum(e.design[used] @ np.transpose([e.draw(rng, theta) for _ in range(PROBES)]) for e in later)
-            scores = noise + weight * effects
-            scores -= weight * (model.system.Z @ gaussian.factor.solve(model.system.Z_T @ scores))
-            before, after = (np.square(design.T @ part).sum(axis=1) + 1e-300 for part in (noise, scores))
-            variance = np.maximum(before / after - 1, 0) / total
-        remaining = sum(e.design[used] @ means[e.name] for e in self.order[place:])
-        shift = effect.rotation().T @ means[effect.name] - design.T @ (sites.precision * remaining) / total
-        return np.array([variance, shift + variance * (design.T @ sites.score(eta))])
+            return np.zeros((design.shape[1], 1 + columns.shape[1]))
+        total, variance = design.power(2).T @ weight + 1e-300, self._later_variance(effect)[:, None]
+
+        def shift(means: dict[str, Array], scores: Array) -> Array:
+            remaining = sum(e.design[used] @ means[e.name] for e in self.order[place:])
+            own = effect.rotation().T @ means[effect.name]
+            return own - design.T @ (weight * remaining) / total + variance * (design.T @ scores)
+
+        moves = -self._gaussian(self.small[:place]).factor.solve(model.system.Z_T @ (weight * columns))
+        slopes = shift(self._effects_at(moves), -weight * (columns + model.system.Z @ moves))
+        means, beta, _ = self._posterior
+        followed = np.vstack([beta[:, None], *(means[e.name] for e in self.small[:place])])
+        return np.hstack([shift(means, sites.score(eta)[:, None]) - slopes @ followed, slopes])
 
     def _of_beta(self, part: int) -> Array:
         _, centre, root = self._posterior
@@ -172,8 +202,3 @@ class Preconditioner:
         variance = sum(effect.level_variance(self.centre.theta) for effect in effects)
         share = min(variance * direction @ direction, 0.999)
         return np.append(direction / np.linalg.norm(direction), [1 - share, share / variance])
-
-
-def _late(compute: Callable[[], Array], count: int, size: int) -> list[Tensor]:
-    vectors = LazyConstant(compute, (count, size))()
-    return [vectors[k] for k in range(count)]

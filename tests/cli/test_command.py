@@ -7,6 +7,8 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
+import small_map
+from dense_terms import PANEL
 from helpers import CRIME, REFERENCE, dataset
 
 import carpm
@@ -186,3 +188,18 @@ def test_glmm(tmp_path, capsys):
     model = carpm.models.glmm("SID74 ~ 1", data, W, family="negative_binomial", exposure="BIR74")
     expected = carpm.relative_risk(model, az.from_netcdf(str(tmp_path / "posterior.nc")))["median"]
     assert risk[expected.index].to_numpy() == pytest.approx(expected.to_numpy())
+
+
+def test_terms_give_tables_by_term_and_by_period(tmp_path, capsys):
+    PANEL.assign(year=PANEL.year.astype(str) + "-07-01").to_csv(tmp_path / "panel.csv", index=False)
+    small_map.W.write(tmp_path / "map.gal")
+    options = ["--model", "glmm", "--family", "gaussian", "--se", "se", "--field", "none", "--method", "ep"]
+    options += ["--area", "id", "--neighbors", tmp_path / "map.gal", "--draws", 50, "--out", tmp_path / "out"]
+    status, out, _ = run(capsys, "fit", tmp_path / "panel.csv", "y ~ (1 | g) + spacetime(year, 'ar1')", *options)
+    assert status == 0
+    assert "Shares of the variance" in out
+    assert pd.read_csv(tmp_path / "out" / "term_iid_g.csv")["g"].tolist() == list("pqrst")
+    assert len(pd.read_csv(tmp_path / "out" / "term_spacetime_year.csv")) == 12 * 7
+    by_year = pd.read_csv(tmp_path / "out" / "areas_by_year.csv")
+    assert set(zip(by_year.iloc[:, 0], by_year.year.str[:4].astype(int))) == set(zip(PANEL.id, PANEL.year))
+    assert "estimate_median" in pd.read_csv(tmp_path / "out" / "areas.csv")

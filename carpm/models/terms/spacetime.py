@@ -60,6 +60,7 @@ class SpaceTime(Effect):
         field = KroneckerField("SpaceTime", across.field, along.field)
         prior = across._replace(field=field, dependence={**across.dependence, **along.dependence})
         super().__init__(name_of(name, "spacetime", t), prior, [design.ids, labels], self.areas * count + self.periods)
+        self.time = t.name
 
     def rotation(self) -> Sparse:
         return sp.kron(sp.eye_array(self.shape[0]), sp.csr_array(self.field.rotation), format="csr")

@@ -29,6 +29,7 @@ class RandomWalk(Effect):
         check_flag("cyclic", cyclic)
         codes, labels = periods_of(column_of(t), cyclic)
         super().__init__(name_of(name, "rw", t), random_walk(len(labels), order, cyclic), [labels], codes)
+        self.time = t.name
         is_numeric = labels.dtype.kind == "i" and t.dtype != "category"
         self.times = labels.to_numpy(dtype=float) if is_numeric else np.arange(len(labels), dtype=float)
         if order == 2 and not cyclic:
@@ -44,6 +45,7 @@ class Autoregressive(Effect):
     def __init__(self, design: Design, t: pd.Series, *, stationary: bool = True, name: str | None = None) -> None:
         codes, labels = periods_of(column_of(t))
         super().__init__(name_of(name, "ar", t), autoregression(len(labels), stationary), [labels], codes)
+        self.time = t.name
 
 
 def random_walk(periods: int, order: int, cyclic: bool = False) -> FieldPrior:

@@ -1,0 +1,185 @@
+"""Results by period, by term and by region, against sums over the draws."""
+
+from functools import cache
+from pathlib import Path
+
+import arviz as az
+import dense_terms
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from dense_terms import PANEL, SEEN, counted, measured
+from helpers import assert_near, ep, flat
+from small_map import N, W
+
+import carpm
+from carpm import CarpmError, Neighbors, compat
+from carpm.inference import fits
+
+FORMULA = "s(x, k=7) + spatial(by=z) + (1 | g) + rw(year) + spacetime(year)"
+REGIONS = pd.Series(np.array(list("abcd"))[np.arange(N) // 3], name="district")[::-1]
+
+
+@cache
+def fitted():
+    """The model, a fit, and each part of η for each draw and row."""
+    model = counted(FORMULA, field="icar")
+    fit, ids, years = ep(model, 250), PANEL.id.to_numpy(), PANEL.year.to_numpy() - 2001
+    beta = flat(fit, "beta")
+    parts = {
+        "covariates": beta[:, [0]] + beta[:, [2]] * PANEL.z.to_numpy(),
+        "spatial": flat(fit, "spatial")[:, ids],
+        "s_x": flat(fit, "s_x") @ dense_terms.smooth(7)[0].T + beta[:, [1]] * PANEL.x.to_numpy(),
+        "spatial_z": flat(fit, "spatial_z")[:, ids] * PANEL.z.to_numpy(),
+        "iid_g": fit.posterior["iid_g"].sel(g=PANEL.g.to_numpy()).to_numpy().reshape(1000, -1),
+        "rw_year": flat(fit, "rw_year")[:, years],
+        "spacetime_year": flat(fit, "spacetime_year")[:, ids, years],
+    }
+    return model, fit, parts
+
+
+def averaged(draws, weights, keys):
+    """The weighted mean of each draw's rows, by key."""
+    frame = pd.DataFrame(draws.T * np.asarray(weights)[:, None], PANEL.index)
+    keys = [PANEL[key] for key in keys]
+    return frame.groupby(keys).sum().div(weights.groupby(keys).sum(), axis=0)
+
+
+def assert_table(table, draws):
+    assert table.index.tolist() == draws.index.tolist()
+    assert table["median"].to_numpy() == pytest.approx(draws.median(axis=1).to_numpy())
+    assert table["upper"].to_numpy() == pytest.approx(draws.quantile(0.975, axis=1).to_numpy())
+
+
+@pytest.mark.parametrize(
+    ("options", "keys"),
+    [
+        ({}, ["id"]),
+        ({"by": "year"}, ["id", "year"]),
+        ({"by": "g"}, ["id", "g"]),
+        ({"regions": "district"}, ["district"]),
+        ({"by": "year", "regions": REGIONS}, ["district", "year"]),
+    ],
+)
+def test_risks_by_period_and_region(options, keys):
+    model, fit, parts = fitted()
+    rates = averaged(np.exp(sum(parts.values())), PANEL["size"], keys)
+    assert_table(carpm.relative_risk(model, fit, **options), rates * PANEL["size"][SEEN].sum() / PANEL.k.sum())
+    assert_table(carpm.area_means(model, fit, **options), rates)
+
+
+def test_adjusted_risks_keep_the_effects_of_place_and_period():
+    model, fit, parts = fitted()
+    mix = np.average(np.exp(parts["covariates"] + parts["s_x"] + parts["iid_g"]), axis=1, weights=PANEL["size"])
+    own = np.exp(sum(parts[name] for name in ("spatial", "spatial_z", "rw_year", "spacetime_year")))
+    table = carpm.relative_risk(model, fit, baseline=1, by="year", adjusted=True)
+    assert_table(table, averaged(own * mix[:, None], PANEL["size"], ["id", "year"]))
+
+
+def test_tables_of_terms_include_their_part_of_beta():
+    model, fit, parts = fitted()
+    curve = parts["s_x"] - parts["s_x"].mean(axis=1, keepdims=True)
+    assert_table(carpm.term_summary(model, fit, "s_x"), pd.DataFrame(curve.T, PANEL.x).sort_index())
+    slopes = flat(fit, "spatial_z") + flat(fit, "beta")[:, [2]]
+    assert_table(carpm.term_summary(model, fit, "spatial_z"), pd.DataFrame(slopes.T))
+    cells = pd.MultiIndex.from_product([range(N), range(2001, 2008)])
+    expected = pd.DataFrame(flat(fit, "spacetime_year").reshape(1000, -1).T, cells)
+    assert_table(carpm.term_summary(model, fit, "spacetime_year"), expected)
+    assert_table(carpm.area_summary(fit, "spacetime_year"), expected)
+    assert not carpm.summary(fit).index.str.contains(r"(?:year|g|x)\[").any()
+
+
+def test_shares_of_the_variance():
+    model, fit, parts = fitted()
+    variances = pd.DataFrame({name: part[:, SEEN].var(axis=1) for name, part in parts.items()}).T
+    assert_table(carpm.variance_shares(model, fit), variances / variances.sum())
+
+
+def test_any_variable_by_area_rolls_up():
+    values, people = np.random.default_rng(0).normal(size=(1, 50, 3, N)), pd.Series(np.arange(1.0, N + 1))
+    coords = {"sex": list("fmx"), "area": np.arange(N)}
+    fit = compat.new_fit(
+        {"posterior": fits.dataset({"u": (values[0], ("sex", "area"))}, coords, {"chain": [0], "draw": range(50)})}
+    )
+    assert carpm.area_summary(fit, "u").loc[(4, "m"), "mean"] == pytest.approx(values[..., 1, 4].mean())
+    table = carpm.area_summary(fit, "u", regions=REGIONS, weights=people[::-1])
+    assert table.loc[("b", "x"), "sd"] == pytest.approx(
+        np.average(values[0, :, 2, 3:6], axis=1, weights=[4, 5, 6]).std()
+    )
+    for options, message in [
+        ({"regions": REGIONS}, "needs weights="),
+        ({"regions": REGIONS[1:], "weights": 1}, "no entry for the areas 11"),
+        ({"regions": REGIONS, "weights": people[1:]}, "missing or negative"),
+        ({"weights": people}, "Give regions= too"),
+    ]:
+        with pytest.raises(CarpmError, match=message):
+            carpm.area_summary(fit, "u", **options)
+
+
+def test_forecasts_are_drawn_from_their_rows_rates():
+    _, fit, parts = fitted()
+    rows = fit.posterior["missing_row"].to_numpy()
+    assert sorted(rows) == list(np.flatnonzero(~SEEN))
+    means = PANEL["size"].to_numpy()[rows] * np.exp(sum(parts.values()))[:, rows]
+    assert_near((flat(fit, "y_missing") - means).mean(axis=0), 0, np.sqrt(means.mean(axis=0) / 1000))
+
+
+def test_a_fit_without_draws_by_area_keeps_marginals_and_forecasts(tmp_path):
+    model, whole, _ = fitted()
+    ep(model, 250, per_area=False).to_netcdf(str(tmp_path / "fit.nc"))
+    small = az.from_netcdf(str(tmp_path / "fit.nc"))
+    assert "spacetime_year" not in small.posterior
+    assert (flat(small, "y_missing") == flat(whole, "y_missing")).all()
+    for table in (lambda fit: carpm.area_summary(fit, "spacetime_year"), lambda fit: carpm.relative_risk(model, fit)):
+        pd.testing.assert_series_equal(table(small)["mean"], table(whole)["mean"], atol=1e-9)
+    with pytest.raises(CarpmError, match="per_area=True"):
+        carpm.relative_risk(model, small, by="year")
+
+
+def test_a_fit_meets_its_own_model_in_any_order_and_no_other():
+    model, fit, _ = fitted()
+    reordered = Neighbors(W, W.ids[::-1])
+    again = carpm.models.glmm(f"k ~ {FORMULA}", PANEL[::-1], reordered, area="id", exposure="size", field="icar")
+    tables = [carpm.relative_risk(m, fit, by="year").sort_index() for m in (model, again)]
+    pd.testing.assert_frame_equal(*tables)
+    for other in (
+        counted(FORMULA, PANEL.assign(g=np.roll(PANEL.g, 1)), field="icar"),
+        counted(FORMULA.replace("spacetime(year)", "spacetime(year, space='iid')"), field="icar"),
+        counted("x + z", field="icar"),
+    ):
+        with pytest.raises(CarpmError, match="not of this model"):
+            carpm.relative_risk(other, fit)
+
+
+def test_small_area_estimates_include_areas_with_no_survey():
+    data = PANEL.groupby("id").first().reset_index()
+    data.loc[[2, 11], ["y", "se"]] = np.nan
+    model = measured("x", data, field="bym2")
+    fit = ep(model, 100)
+    assert "noise" not in fit.posterior
+    means = flat(fit, "beta") @ [np.ones(N), data.x] + flat(fit, "spatial")
+    assert_table(carpm.area_means(model, fit), pd.DataFrame(means.T))
+
+
+def test_an_area_with_no_row_has_no_risk_where_a_term_would_add_to_it():
+    model = counted("iid(district)", PANEL[PANEL.id != 3], field="icar")
+    assert carpm.relative_risk(model, ep(model, 50))["median"].isna().tolist() == [i == 3 for i in range(N)]
+
+
+def test_a_smooth_and_a_varying_slope_agree_with_mgcv():
+    """mgcv centres on the mode, at its estimates of the two σ. A quarter of a standard error allows for that."""
+    data = pd.read_csv(Path(__file__).parent.parent / "data" / "mgcv.csv")
+    priors = {name: pm.HalfNormal.dist(2) for name in ("s_x_sigma", "spatial_z_sigma")}
+    model = carpm.models.glmm(
+        "y ~ s(x) + spatial(by=z)", data, Neighbors.lattice(7, 7), area="area", field=None, priors=priors
+    )
+    fit = ep(model, 2500)
+    curve, slopes = (carpm.term_summary(model, fit, name) for name in ("s_x", "spatial_z"))
+    ours = {
+        "curve": [np.interp(data.x, curve.index, curve[column]) for column in ("mean", "sd")],
+        "slope": [slopes[column].to_numpy()[data.area] for column in ("mean", "sd")],
+    }
+    for name, (mean, sd) in ours.items():
+        assert (np.abs(mean - data[name]) < 0.25 * data[f"{name}_se"]).all()
+        assert sd == pytest.approx(data[f"{name}_se"].to_numpy(), rel=0.1)
