@@ -58,12 +58,12 @@ class Approximation(NamedTuple):
         With one effect the groups are its cells, where the correlations are exact. With more they come from draws,
         which take the same random numbers at every θ.
         """
-        gaussian, cells, pairs = self.gaussian, self.gaussian.system.cells, self.gaussian.system.pairs
-        if pairs is not None:
-            r = pairs.correlations(gaussian.predictor(*gaussian.deviations(np.random.default_rng(0), PAIR_DRAWS)))
-            squares = r * r
-            third, fourth = self.tilted.skewness, self.tilted.excess_kurtosis
-            return np.array([pairs.sums(third, squares * r), pairs.sums(fourth, squares * squares)])
+        gaussian, cells, groupings = self.gaussian, self.gaussian.system.cells, self.gaussian.system.groupings
+        if groupings:
+            draws = gaussian.predictor(*gaussian.deviations(np.random.default_rng(0), PAIR_DRAWS))
+            draws /= np.sqrt(np.einsum("ij,ij->i", draws, draws))[:, None] + 1e-150
+            cumulants = self.tilted.skewness, self.tilted.excess_kurtosis
+            return np.hstack([grouping.pair_sums(draws, *cumulants) for grouping in groupings])
         if cells.max() + 1 == len(cells):
             return np.zeros((2, 1))
         r = self.gaussian.cell_correlations()

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from carpm.base import Array, Sparse, orthonormal
-from carpm.latent.pairs import RowPairs
+from carpm.latent.groupings import groupings_of
 from carpm.latent.terms import NormalPrior, Term
 from carpm.linalg.factor import NotPositiveDefinite, Pencil
 from carpm.linalg.saddle_point import SaddleFactor, SaddlePattern
@@ -47,7 +47,7 @@ class LatentSystem:
         offset: Array | float,
         groupings: Sequence[Array],
     ) -> None:
-        self.offset, self.pairs = offset, RowPairs(groupings) if groupings else None
+        self.offset, self.groupings = offset, groupings_of(groupings)
         ends = np.cumsum([0, *(term.design.shape[1] + len(term.pins) for term in terms)])
         self.blocks = [slice(start, stop) for start, stop in pairwise(ends)]
         self.values = [slice(start, start + term.design.shape[1]) for start, term in zip(ends, terms)]
@@ -87,8 +87,12 @@ class LatentSystem:
         self.prior_entries = _entries(parts, i, j)
         self.prior_pattern = sp.csr_array(sum(map(abs, matrices), sp.csr_array((self.size, self.size))))
         self.prior_values = _entries(matrices, *self.prior_pattern.tocoo().coords)
-        self.site_entries = sp.csr_array(self.Z_T[i].multiply(self.Z_T[j]))
-        self.site_entries_T = sp.csr_array(self.site_entries.T)
+        rows, first, second, products = _row_products(self.Z)
+        keys = i * self.size + j
+        order = np.argsort(keys)
+        entries = order[np.searchsorted(keys, first * self.size + second, sorter=order)]
+        self.site_entries_T = sp.csr_array((products, (rows, entries)), (self.Z.shape[0], len(keys)))
+        self.site_entries = self.site_entries_T.T
 
     def _set_border(self, X: Array, prior: NormalPrior | None) -> None:
         self.basis, self.to_beta, from_beta = orthonormal(X)
@@ -105,6 +109,17 @@ class LatentSystem:
         """Of the sparse variables."""
         pattern = self.prior_pattern
         return sp.csr_array((coefficients @ self.prior_values, pattern.indices, pattern.indptr), pattern.shape)
+
+
+def _row_products(Z: Sparse) -> tuple[Array, Array, Array, Array]:
+    """For each pair of entries in a row: the row, the lower column and the higher, and the product."""
+    Z = Z.sorted_indices()
+    Z.eliminate_zeros()
+    rows, columns = np.repeat(np.arange(Z.shape[0]), np.diff(Z.indptr)), Z.indices.astype("int64")
+    remaining = Z.indptr[rows + 1] - np.arange(Z.nnz)
+    first = np.repeat(np.arange(Z.nnz), remaining)
+    second = first + np.arange(len(first)) - (np.cumsum(remaining) - remaining)[first]
+    return rows[first], columns[first], columns[second], Z.data[first] * Z.data[second]
 
 
 def _entries(matrices: list[Sparse], i: Array, j: Array) -> Array:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from copy import copy
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -90,7 +90,7 @@ class LatentModel:
         """The block of each of those columns."""
         return [block for block, _ in self._variances()]
 
-    def _variances(self) -> list[tuple[str, Callable[[Theta], Array]]]:
+    def _variances(self) -> list[tuple[str, Callable[[Theta], Any]]]:
         family, blocks = self.rows.family, {h.name: h.block for h in self.hyperparameters}
         found = [(term.block, term.variance) for term in self.terms if term.block in blocks.values()]
         if (overdispersion := family.overdispersion) is not None and family.auxiliary in blocks:

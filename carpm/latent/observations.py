@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
-from scipy.special import logsumexp, softmax
+from scipy.special import gammaln, logsumexp, softmax
 
 from carpm.base import Array, Sparse
 from carpm.latent.families import Family, Poisson
@@ -32,6 +32,10 @@ class Observations:
     @cached_property
     def by_area(self) -> Sparse:
         return indicators(self.areas, self.n)
+
+    @cached_property
+    def _poisson_constants(self) -> Array:
+        return self.sum_by_area(self.low * np.log(self.size) - gammaln(self.low + 1))
 
     def subset(self, rows: Array) -> "Observations":
         return Observations(self.family, self.low[rows], self.high[rows], self.size[rows], self.areas[rows], self.n)
@@ -66,10 +70,15 @@ class Observations:
         """The mean count in each range."""
         return (softmax(self._log_density_in_ranges(eta, auxiliary), axis=-2) * self.range_values).sum(axis=-2)
 
-    def integrated(self, eta: Array, auxiliary: Any, mean: Array, variance: Array) -> Array:
-        """Each area's log likelihood, averaged over a shift of its η that is N(mean, variance)."""
+    def integrated(self, eta: Array, auxiliary: Any, prior: Callable[[Array, Array], tuple[Array, Array]]) -> Array:
+        """Each area's log likelihood, averaged over a normal shift of its η.
+
+        `prior` gives that shift's mean and variance, from the areas' scores and information.
+        """
+        (log_density, derivatives), centre = self._shifted(eta, auxiliary), np.zeros((len(eta), self.n))
+        mean, variance = prior(*derivatives(centre))
         variance = np.maximum(variance, 1e-300)
-        sd, centre, (log_density, derivatives) = np.sqrt(variance), np.zeros_like(mean), self._shifted(eta, auxiliary)
+        sd = np.sqrt(variance)
         for _ in range(3 if self.family.counts else 1):  # Newton's method from the draw itself, which is near the mode
             score, weight = derivatives(centre)
             shrinkage = 1 / (1 + variance * weight)
@@ -85,8 +94,8 @@ class Observations:
     def _shifted(self, eta: Array, auxiliary: Any) -> tuple[Callable[[Array], Array], Callable[[Array], Any]]:
         """Each area's log likelihood, and its score and information, as functions of a shift of its η."""
         if type(self.family) is Poisson and not self.is_censored.any():  # an area's totals are then sufficient
-            base, counts = self.sum_by_area(self.log_density(eta, auxiliary)), self.sum_by_area(self.low)
-            means = self.sum_by_area(self.size * np.exp(eta))
+            counts, means = self.sum_by_area(self.low), self.sum_by_area(self.size * np.exp(eta))
+            base = self.sum_by_area(self.low * eta) - means + self._poisson_constants
             return (
                 lambda shift: base + counts * shift - means * np.expm1(shift),
                 lambda shift: (counts - means * np.exp(shift), means * np.exp(shift)),

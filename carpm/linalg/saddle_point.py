@@ -70,7 +70,7 @@ class SaddleFactor:
         return inverse[places]
 
     def _substituted(self, x: Array, forward_rows: Array) -> Array:
-        indptr, labels = self.pattern.supernodes.indptr, self.pattern.labels
-        supernodal.forward(indptr, labels, self.values, x, forward_rows)
-        supernodal.backward(indptr, labels, self.values, x)
+        pattern = self.pattern
+        supernodal.forward(pattern.supernodes, pattern.labels, self.values, x, forward_rows, pattern.tallest)
+        supernodal.backward(pattern.supernodes, pattern.labels, self.values, x, pattern.tallest)
         return x

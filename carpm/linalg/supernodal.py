@@ -13,6 +13,7 @@ from numba import njit, uint64
 from carpm.base import Array
 
 WIDEST = 48  # columns in a supernode
+PADDING = 0.2  # the share of zeros that a column may take on, to join its parent's supernode
 BLAS_FROM = 3000  # multiplications in a product
 
 _compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
@@ -29,7 +30,7 @@ class Supernodes(NamedTuple):
 
 def analyse(indptr: Array, indices: Array) -> Supernodes:
     """The factor's pattern, from that of the matrix's upper triangle by columns."""
-    return of_pattern(*_fill(indptr.astype("int64"), indices.astype("int64")))
+    return of_pattern(*_padded(*_fill(indptr.astype("int64"), indices.astype("int64"))))
 
 
 def of_pattern(indptr: Array, rows: Array) -> Supernodes:
@@ -62,6 +63,29 @@ def _fill(indptr: Array, indices: Array) -> tuple[Array, Array]:
                 starts[j + 1], ends[j] = starts[j] + ends[j], starts[j]
             rows = np.zeros(starts[n], np.uint32)
     return starts, rows
+
+
+@_compiled
+def _padded(indptr: Array, rows: Array) -> tuple[Array, Array]:
+    """A column whose rows are nearly those of the next takes them all, since wide supernodes are much the faster."""
+    n = len(indptr) - 1
+    source, starts = np.arange(n), np.zeros(n + 1, np.int64)  # the column whose rows each one ends with
+    for j in range(n - 2, -1, -1):
+        own, last = indptr[j + 1] - indptr[j], source[j + 1]
+        if (
+            own > 1
+            and rows[indptr[j] + 1] == j + 1
+            and own >= (1 - PADDING) * (last - j + indptr[last + 1] - indptr[last])
+        ):
+            source[j] = last
+    for j in range(n):
+        starts[j + 1] = starts[j] + source[j] - j + indptr[source[j] + 1] - indptr[source[j]]
+    padded = np.empty(starts[n], np.uint32)
+    for j in range(n):
+        run = source[j] - j
+        for q in range(starts[j + 1] - starts[j]):
+            padded[starts[j] + q] = j + q if q < run else rows[indptr[source[j]] + q - run]
+    return starts, padded
 
 
 @_compiled
@@ -190,25 +214,70 @@ def invert(pattern: Supernodes, values: Array, inverse: Array, tallest: int) -> 
 
 
 @_compiled
-def forward(indptr: Array, labels: Array, values: Array, x: Array, wanted: Array) -> None:
+def _panel(pattern: Supernodes, s: int, values: Array, panel: Array) -> None:
+    """Copy out the rectangle below supernode s, column by column."""
+    indptr, first, last = pattern.indptr, pattern.starts[s], pattern.starts[s + 1]
+    height = indptr[last] - indptr[last - 1] - 1
+    for a in range(last - first):
+        for q in range(height):
+            panel[uint64(a * height + q)] = values[uint64(indptr[first + a + 1] - height + q)]
+
+
+@_compiled
+def forward(pattern: Supernodes, labels: Array, values: Array, x: Array, wanted: Array, tallest: int) -> None:
     """Overwrite the columns of x with L⁻¹x, in the `wanted` rows only. `labels` says which row of x an entry is in."""
-    for j in range(len(indptr) - 1):
-        source = labels[indptr[j]]
-        for q in range(uint64(indptr[j] + 1), uint64(indptr[j + 1])):
-            target, entry = labels[q], values[q]
-            if wanted[target]:
-                for k in range(uint64(x.shape[1])):
+    indptr, starts, count, everywhere = pattern.indptr, pattern.starts, x.shape[1], wanted.all()
+    panel, solved, product = np.empty(WIDEST * tallest), np.empty(WIDEST * count), np.empty(tallest * count)
+    for s in range(len(starts) - 1):
+        first, width = starts[s], starts[s + 1] - starts[s]
+        height = indptr[first + 1] - indptr[first] - width
+        is_wide = everywhere and width > 2 and width * height * (count + 8) >= BLAS_FROM
+        for j in range(first, first + width):
+            source = labels[indptr[j]]
+            for q in range(uint64(indptr[j] + 1), uint64(indptr[j + 1] - is_wide * height)):
+                target, entry = labels[q], values[q]
+                if wanted[target]:
+                    for k in range(uint64(count)):
+                        x[target, k] -= entry * x[source, k]
+        if is_wide:
+            _rows(x, labels[indptr[first] : indptr[first] + width], solved)
+            _panel(pattern, s, values, panel)
+            out = product[: height * count].reshape(height, count)
+            np.dot(panel[: width * height].reshape(width, height).T, solved[: width * count].reshape(width, count), out)
+            for q in range(height):
+                target = labels[indptr[first + 1] - height + q]
+                for k in range(uint64(count)):
+                    x[target, k] -= out[q, k]
+
+
+@_compiled
+def backward(pattern: Supernodes, labels: Array, values: Array, x: Array, tallest: int) -> None:
+    """Overwrite the columns of x with L'⁻¹D⁻¹x."""
+    indptr, starts, count = pattern.indptr, pattern.starts, x.shape[1]
+    panel, solved, product = np.empty(WIDEST * tallest), np.empty(tallest * count), np.empty(WIDEST * count)
+    for s in range(len(starts) - 2, -1, -1):
+        first, width = starts[s], starts[s + 1] - starts[s]
+        height = indptr[first + 1] - indptr[first] - width
+        is_wide = width > 2 and width * height * (count + 8) >= BLAS_FROM
+        if is_wide:
+            _rows(x, labels[indptr[first + 1] - height : indptr[first + 1]], solved)
+            _panel(pattern, s, values, panel)
+            _product(panel, solved, product, width, height, count)
+        for j in range(first + width - 1, first - 1, -1):
+            target, scale = labels[indptr[j]], 1 / values[indptr[j]]
+            for k in range(uint64(count)):
+                x[target, k] *= scale
+            for k in range(uint64(is_wide * count)):
+                x[target, k] -= product[uint64((j - first) * count) + k]
+            for q in range(uint64(indptr[j] + 1), uint64(indptr[j + 1] - is_wide * height)):
+                source, entry = labels[q], values[q]
+                for k in range(uint64(count)):
                     x[target, k] -= entry * x[source, k]
 
 
 @_compiled
-def backward(indptr: Array, labels: Array, values: Array, x: Array) -> None:
-    """Overwrite the columns of x with L'⁻¹D⁻¹x."""
-    for j in range(len(indptr) - 2, -1, -1):
-        target, scale = labels[indptr[j]], 1 / values[indptr[j]]
-        for k in range(uint64(x.shape[1])):
-            x[target, k] *= scale
-        for q in range(uint64(indptr[j] + 1), uint64(indptr[j + 1])):
-            source, entry = labels[q], values[q]
-            for k in range(uint64(x.shape[1])):
-                x[target, k] -= entry * x[source, k]
+def _rows(x: Array, which: Array, out: Array) -> None:
+    count = uint64(x.shape[1])
+    for i in range(uint64(len(which))):
+        for k in range(count):
+            out[i * count + k] = x[which[i], k]

@@ -167,7 +167,7 @@ class Effect:
         return {name: samples[name] * s[:, None] for name, s in zip(self.parts, self.loadings(samples))}
 
     def groupings(self) -> list[Array]:
-        """Labels for the rows that share it, the finest first."""
+        """Labels for the rows that share it."""
         return [self.places]
 
     # For the results

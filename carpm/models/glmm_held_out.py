@@ -64,5 +64,5 @@ def _by_quadrature(
     rows = description.rows
     if description.main is None:
         return rows.sum_by_area(rows.log_density(eta, auxiliary))
-    score, weight = map(rows.sum_by_area, rows.score_and_information(eta, auxiliary))
-    return rows.integrated(eta, auxiliary, *description.main.leave_one_out_shift(block, score, weight, has_free_level))
+    prior = partial(description.main.leave_one_out_shift, block, has_free_level=has_free_level)
+    return rows.integrated(eta, auxiliary, prior)

@@ -136,7 +136,7 @@ class GLMMRecipe(Recipe):
         def of_block(block: Samples) -> Array:
             return estimate(block, self.of_used(block), self.auxiliary(block))[:, with_rows]
 
-        blocks = self._split(samples, int(np.clip(2**22 // size, 1, 64)) if size else 1)
+        blocks = self._split(samples, int(np.clip(2**22 // size, 1, 64)) if size else 8)
         with Workers(usable_cores()) as workers:
             return self.labelled_by_area(np.vstack(list(workers.map_here(of_block, blocks, "Leave-one-out"))))
 

@@ -63,6 +63,5 @@ class LatentDescription:
         beta_prior = normal_prior(self.beta_prior, self.X.shape[1])
         terms = [term for effect in effects for term in effect.terms(self.used)]
         groupings = [labels[self.used] for effect in effects for labels in effect.groupings()] if self.terms else []
-        groupings.sort(key=lambda labels: -len(np.unique(labels)))
         start = Start(self.initial.eta, self.initial.auxiliary)
         return LatentModel(rows, self.X, beta_prior, terms, hyperparameters, start, self.offset, groupings)
