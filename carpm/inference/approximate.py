@@ -7,7 +7,8 @@ import numpy as np
 import pymc as pm
 
 from carpm.base import Array, CarpmError, Executor, Workers, usable_cores, warn
-from carpm.latent.draws import Group, GroupSampler, grouped, largest_skewness, solved
+from carpm.latent.draw_groups import Group, grouped
+from carpm.latent.draws import GroupSampler, largest_skewness, solved
 from carpm.latent.hyperposterior import HyperPosterior
 from carpm.latent.model import LatentModel
 from carpm.latent.trust import doubts
@@ -56,7 +57,7 @@ def mixed_evidence(recipe: GLMMRecipe, executor: Executor | None) -> float:
     normalizer = sum(parameter.prior.log_normalizer() for parameter in model.hyperparameters)
     with workers_for(model, None, executor) as workers:
         posterior = HyperPosterior(model, workers)
-        best = posterior.nodes[posterior.heights().argmax()]
+        best = posterior.best()
         warn_of(doubts(posterior, largest_skewness(model, solved(model.problem(best.u, best.start)))))
         return posterior.log_integral() - normalizer
 

@@ -81,6 +81,9 @@ class Explorer:
         """The log posterior at the nodes."""
         return self.model.log_prior(np.array([node.u for node in self.nodes])) + [n.log_likelihood for n in self.nodes]
 
+    def best(self) -> Node:
+        return self.nodes[self.heights().argmax()]
+
     def nearest(self, u: Array) -> Node:
         points = np.array([u, *(node.u for node in self.nodes)])
         places = points if self.coordinates is None else self.coordinates(points)

@@ -92,6 +92,7 @@ class LatentModel:
 
     def _variances(self) -> list[tuple[str, Callable[[Theta], Any]]]:
         family, blocks = self.rows.family, {h.name: h.block for h in self.hyperparameters}
+        found: list[tuple[str, Callable[[Theta], Any]]]
         found = [(term.block, term.variance) for term in self.terms if term.block in blocks.values()]
         if (overdispersion := family.overdispersion) is not None and family.auxiliary in blocks:
             found.append((blocks[family.auxiliary], lambda theta: overdispersion(theta[str(family.auxiliary)])))

@@ -53,7 +53,7 @@ PANELS = {
         {"family": "zero_inflated_poisson", "field": None},
     ),
     "panel-binomial": (
-        "count ~ offset(x / 5) + z + spatial(county) + rw(year) + spacetime(year, time='rw2', space='iid')",
+        "count ~ offset(x / 5) + z + spatial(county) + iid(area) + rw(year) + spacetime(year, time='rw2', space='iid')",
         {"family": "binomial", "field": None},
     ),
     "panel-bernoulli": ("flag ~ s(x) + (1 | county) + rw(year)", {"family": "bernoulli", "field": "icar"}),
@@ -77,6 +77,8 @@ LONGER = [
     *(f"sparse-{family}-sar" for family in ("poisson", "binomial")),
     "nc_sids-negative_binomial-leroux",
     "low_counts_half_zeros",
+    "panel-sparse",
+    "panel-negative_binomial",
 ]
 
 
@@ -201,7 +203,8 @@ def misses(case):
         errors = np.abs(ours - theirs) / (sd + 1e-9)
         found[name] = {"mean": errors[centre].max(), "ends": errors[[2, 4]].max()}
     densities = fit.log_likelihood["y"].to_numpy()
-    loo = -np.log(np.exp(-densities).mean(axis=(0, 1))).sum()
+    # A panel's areas weigh so much that the reference's smoothing of the importance weights matters.
+    loo = compat.loo(fit)["elpd_loo"] if case in PANELS else -np.log(np.exp(-densities).mean(axis=(0, 1))).sum()
     return pd.DataFrame(found).T, loo - float(reference["loo"]), fit
 
 
