@@ -1,6 +1,6 @@
 """Every difference between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1, and the types that come from them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from importlib.metadata import version
 from inspect import signature
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -30,14 +30,19 @@ class Differentiable:
 
 
 def nuts_options(
-    sample: Callable[..., Fit], model: Any, options: dict[str, Any], tunes_quickly: bool
+    sample: Callable[..., Fit], model: Any, options: dict[str, Any], started: Collection[str]
 ) -> dict[str, Any]:
     """Arguments for PyMC's `sample` that make it use nutpie where it can, as PyMC 6 does unasked.
 
-    A model that `tunes_quickly` gets PyMC 6's 400 tuning draws too, and not 1,000.
+    The `started` variables begin at draws that are near the posterior's. PyMC 6 is told not to jitter them, which
+    PyMC 5 cannot be. PyMC 5 then gets PyMC 6's 400 tuning draws too, and not 1,000.
     """
+    needs_pymc = {"step", "initvals", "init", "trace", "callback", "idata_kwargs", "nuts", "compile_kwargs"}
     if not PYMC_5:
-        return options
+        if not started or {"nuts_sampler", "backend", "mode", *needs_pymc} & set(options) or model.discrete_value_vars:
+            return options
+        jittered = {rv for rv in model.free_RVs if rv.name not in started}
+        return options | {"nuts_sampler": "nutpie", "compile_kwargs": {"jitter_rvs": jittered}}
     # PyMC 5 drops these in silence under any sampler but its own.
     dropped = set(options) - set(signature(sample).parameters) - {"target_accept", "nuts"}
     dropped |= set(options.get("nuts", ())) - {"target_accept"}
@@ -46,13 +51,12 @@ def nuts_options(
             f"Under PyMC 5, {options['nuts_sampler']} would not be given {listing(sorted(dropped))}. Pass its own "
             "options in nuts_sampler_kwargs."
         )
-    needs_pymc = {"step", "initvals", "init", "trace", "callback", "idata_kwargs", "nuts", "compile_kwargs"}
     if "nuts_sampler" in options or dropped or needs_pymc & set(options) or model.discrete_value_vars:
         return options
     sampler = dict(options.get("nuts_sampler_kwargs") or {})
     sampler.setdefault("save_warmup", not options.get("discard_tuned_samples", True))
     sampler.setdefault("cores", options.get("cores"))
-    tuning = {"tune": 400} if tunes_quickly else {}
+    tuning = {"tune": 400} if started else {}
     return tuning | options | {"nuts_sampler": "nutpie", "nuts_sampler_kwargs": sampler}
 
 

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 
 from carpm import compat
-from carpm.base import CarpmError, total_memory, usable_cores
+from carpm.base import Array, CarpmError, total_memory, usable_cores
 from carpm.compat import Fit
 from carpm.inference import fits
 from carpm.inference.records import text_coordinates
@@ -35,7 +35,7 @@ def by_nuts(model: pm.Model, recipe: Recipe | None, per_area: bool, seed: int, o
         options = {"target_accept": TARGET_ACCEPT} | options
     start = recipe.starting_values() if recipe else {}
     with text_coordinates(model), _starting_at(model, start):
-        fit = pm.sample(model=model, random_seed=seed, **compat.nuts_options(pm.sample, model, options, bool(start)))
+        fit = pm.sample(model=model, random_seed=seed, **compat.nuts_options(pm.sample, model, options, start))
     posterior = fits.posterior_of(fit)
     transformed = [value.name for value in model.value_vars if value.name not in model.named_vars]
     if not (options.get("idata_kwargs") or {}).get("include_transformed"):
@@ -44,11 +44,16 @@ def by_nuts(model: pm.Model, recipe: Recipe | None, per_area: bool, seed: int, o
 
 
 @contextmanager
-def _starting_at(model: pm.Model, values: Mapping[str, Any]) -> Iterator[None]:
-    """Only for a while, since PyMC cannot copy a model that has initial values. PyMC 5 gives nutpie no `initvals`."""
-    unset = [model[name] for name in values if model.rvs_to_initial_values.get(model[name], "") is None]
+def _starting_at(model: pm.Model, draws: Mapping[str, Array]) -> Iterator[None]:
+    """Each chain picks one of the draws, since nutpie takes no `initvals` by chain.
+
+    Only for a while, since PyMC cannot copy a model that has initial values.
+    """
+    unset = [model[name] for name in draws if model.rvs_to_initial_values.get(model[name], "") is None]
     try:
-        model.rvs_to_initial_values.update({rv: np.asarray(values[rv.name]) for rv in unset})
+        for rv in unset:
+            pick = pm.Uniform.dist(0, len(draws[rv.name]) - 1e-3).astype("int64")
+            model.rvs_to_initial_values[rv] = pt.constant(draws[rv.name])[pick]
         yield
     finally:
         model.rvs_to_initial_values.update(dict.fromkeys(unset))

@@ -9,7 +9,6 @@ import pandas as pd
 
 from carpm.base import Array, Sparse, Workers, orthonormal, track, usable_cores
 from carpm.distributions.autoregressive import AutoregressiveField
-from carpm.latent.terms import Theta
 from carpm.linalg.marginals import Bins, Histogram, Marginal
 from carpm.models.area_rates import AreaRates
 from carpm.models.glmm_graph import at_predicted, predicted_places
@@ -73,8 +72,8 @@ class GLMMRecipe(Recipe):
         weights = self.size if self.has_risks else np.ones_like(self.size)
         return AreaRates(self.design, self.predictor, self.effects, self.rows.family, weights, self.trend, levels)
 
-    def starting_values(self) -> Theta:
-        return self.preconditioner.centre.theta if self.effects else {}
+    def starting_values(self) -> Samples:
+        return self.preconditioner.centre.draws if self.effects else {}
 
     def kept(self, samples: Samples, per_area: bool) -> Samples:
         """Those that a fit holds, or needs for its predictions."""

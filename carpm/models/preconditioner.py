@@ -29,7 +29,7 @@ from carpm.models.latent_description import LatentDescription
 from carpm.ops.chebyshev import LazyConstant
 from carpm.ops.sparse import matvec
 
-PROBES = 100
+PROBES, STARTS = 100, 64
 MOST_FOLLOWED = 100  # values of the small effects
 
 
@@ -40,6 +40,7 @@ class Centre(NamedTuple):
     auxiliary: float
     sites: Sites
     theta: Theta
+    draws: Theta  # from the normal that has the posterior's curvature there
     model: LatentModel | None = None
 
 
@@ -57,14 +58,15 @@ class Preconditioner:
         """Expectation propagation at the mode of θ; failing that, the initial fit."""
         with suppress(CarpmError), showing(False), Workers(1) as workers:
             explorer = Explorer(self.description.model(), workers)
-            mode = explorer.first_mode().u
-            node = explorer.nearest(mode)
+            mode, model = explorer.first_mode(), explorer.model
+            node = explorer.nearest(mode.u)
             if node.has_settled and node.start.sites is not None:
-                theta = explorer.model.theta(mode)
-                return Centre(node.start.eta, node.start.auxiliary, node.start.sites, theta, explorer.model)
+                u = mode.u + np.random.default_rng(0).standard_normal((STARTS, len(mode.u))) @ mode.root.T
+                draws = model.theta(u[np.isfinite(model.log_prior(u))])
+                return Centre(node.start.eta, node.start.auxiliary, node.start.sites, model.theta(mode.u), draws, model)
         eta, auxiliary = self.description.initial.eta, self.description.initial.auxiliary
         score, weight = self.rows.score_and_information(eta, auxiliary)
-        return Centre(eta, auxiliary, Sites(weight, score + weight * eta), {})
+        return Centre(eta, auxiliary, Sites(weight, score + weight * eta), {}, {})
 
     def sites(self, auxiliary: Tensor | None) -> tuple[Tensor, Tensor]:
         """The centre's precisions and information. They follow the family's parameter."""
@@ -124,14 +126,14 @@ class Preconditioner:
 
     def _gaussian(self, frozen: list[Effect]) -> LatentGaussian:
         """At the centre, with some of the effects all but held at zero."""
-        *_, sites, theta, model = self.centre
+        *_, sites, theta, _, model = self.centre
         assert model is not None
         shrunk = {effect.parameters[0]: 1e-5 * theta[effect.parameters[0]] for effect in frozen}
         return LatentGaussian(model.system, model.coefficients({**theta, **shrunk}), sites)
 
     def _effects_at(self, z: Array) -> dict[str, Array]:
         """From columns of the sparse variables to columns of each effect's values."""
-        *_, theta, model = self.centre
+        *_, theta, _, model = self.centre
         assert model is not None
         units = {term.name: z[values].T / term.scale(theta) for term, values in zip(model.terms, model.system.values)}
         return {e.name: e.from_terms({**theta, **units}).reshape(z.shape[1], -1).T for e in self.order}
@@ -146,7 +148,7 @@ class Preconditioner:
 
     def _later_variance(self, effect: Effect) -> Array:
         """What the later effects add to each of its values. Simulated data show how much score they leave it."""
-        design, (eta, _, sites, theta, model) = self._rotated(effect), self.centre
+        design, (eta, _, sites, theta, _, model) = self._rotated(effect), self.centre
         count, used, weight = self.order.index(effect) + 1, self.description.used, sites.precision[:, None]
         if model is None or count == len(self.order):
             return np.zeros(design.shape[1])
@@ -162,7 +164,7 @@ class Preconditioner:
 
     def _shifts(self, effect: Effect) -> Array:
         """What puts its mean right: a constant, and then a column for each value that it follows."""
-        design, (eta, _, sites, _, model), used = self._rotated(effect), self.centre, self.description.used
+        design, (eta, _, sites, *_, model), used = self._rotated(effect), self.centre, self.description.used
         place, weight = self.order.index(effect), sites.precision[:, None]
         columns = np.hstack([self.description.X, *(e.design[used].toarray() for e in self.small[:place])])
         if model is None:

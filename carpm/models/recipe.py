@@ -99,8 +99,8 @@ class Recipe:
         """The diagonal of Q where there is no dependence."""
         return 1.0
 
-    def starting_values(self) -> Mapping[str, Any]:
-        """For NUTS, where the template knows better ones than its priors do."""
+    def starting_values(self) -> Samples:
+        """Draws at which NUTS may start, where the template knows better ones than its priors do."""
         return {}
 
     def predictions(self, samples: Samples, rng: Generator, per_area: bool) -> dict[str, LabelledDraws]:

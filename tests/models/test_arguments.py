@@ -67,7 +67,7 @@ def test_a_misspelt_option_of_nuts_is_refused():
     with pytest.raises(TypeError, match="Did you mean 'target_accept'"):
         nuts(model, target_acept=0.99)
     if compat.PYMC_5:
-        assert "nuts_sampler" not in compat.nuts_options(pm.sample, model, {"step_scale": 0.1}, False)
+        assert "nuts_sampler" not in compat.nuts_options(pm.sample, model, {"step_scale": 0.1}, [])
         with pytest.raises(CarpmError, match="max_treedepth"):
             nuts(model, nuts_sampler="nutpie", max_treedepth=3)
 

@@ -9,14 +9,17 @@ import pytest
 from dense_terms import BY_AREA, PANEL, SEEN, TERMS, THETA, columns, counted, in_space, measured, named, parameters_of
 from helpers import (
     PYTHON,
+    assert_converged,
     assert_moments,
     assert_near,
+    assert_same_posterior,
     draw,
     ep,
     evaluate,
     flat,
     importance_error,
     logp,
+    nuts,
     pointwise_loo,
     z_limit,
 )
@@ -190,3 +193,21 @@ def test_the_graph_for_nuts_has_the_dense_likelihood(family):
     total = pm.logp(model["y"], model.rvs_to_values[model["y"]], warn_rvs=False).sum()
     found = total.eval({rv: values[rv.name] for rv in model.free_RVs}, mode=PYTHON, on_unused_input="ignore")
     assert found == pytest.approx(expected.sum())
+
+
+@pytest.mark.slow
+def test_nuts_agrees_with_expectation_propagation_on_dates_and_forecasts():
+    data = PANEL.assign(day=pd.to_datetime(PANEL.year.astype(str)))
+    model = counted(
+        "s(x, k=5) + spacetime(day, 'ar1')", data, field=None, priors={"spacetime_day_ar": pm.Uniform.dist(0, 0.8)}
+    )
+    fit, approximate = nuts(model), ep(model, 20_000)
+    assert_converged(fit)
+    for name in ("beta", "s_x", "s_x_sigma", "spacetime_day_sigma", "spacetime_day_ar"):
+        assert_same_posterior(fit, name, flat(approximate, name))
+    assert {name: v.dims for name, v in fit.posterior.items()} == {
+        name: v.dims for name, v in approximate.posterior.items()
+    }
+    assert carpm.relative_risk(model, fit, by="day").index.equals(
+        carpm.relative_risk(model, approximate, by="day").index
+    )
