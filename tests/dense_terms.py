@@ -139,7 +139,9 @@ def named(term, name="f"):
 
 
 def columns(names):
-    return np.column_stack([np.ones(len(PANEL)), *(PANEL[name] for name in names)])
+    """A curve's line is centred, and a slope's covariate is not."""
+    centres = {"year": YEARS.mean(), "x": PANEL.x.mean(), "z": 0}
+    return np.column_stack([np.ones(len(PANEL)), *(PANEL[name] - centres[name] for name in names)])
 
 
 def measured(right, data=PANEL, **options):

@@ -88,7 +88,8 @@ def _write(
         if result.impacts is not None:
             _csv(result.impacts, folder / "impacts.csv")
         for stem, table in result.of_terms.items():
-            _csv(table, folder / f"{stem}{suffix}.csv")
+            levels = [area or level if level == "area" else level for level in table.index.names]
+            _csv(table.rename_axis(levels), folder / f"{stem}{suffix}.csv")
         if result.shares is not None:
             _csv(result.shares.rename_axis("part"), folder / f"variance_shares{suffix}.csv")
         tables.append(_per_area(result, shapes, folder, suffix).add_prefix(prefix))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from carpm.base import Array, CarpmError, listing, suggestion
+from carpm.base import Array, CarpmError, listing, suggestion, warn
 from carpm.compat import Fit
 from carpm.inference import fits, stored_marginals
 from carpm.inference.alignment import label_places, posterior_for
@@ -34,7 +34,7 @@ class Request(NamedTuple):
 
 
 def rate_table(model: pm.Model, recipe: GLMMRecipe, fit: Fit, request: Request) -> pd.DataFrame:
-    rates, index = _cells(recipe, request.by)
+    rates, index = _cells(recipe, request.by, _row_weights(recipe, request.weights))
     baseline, threshold = (_by_cell(recipe, rates, name, getattr(request, name)) for name in ("baseline", "threshold"))
     if baseline is not None and not np.all((baseline > 0) & np.isfinite(baseline)):
         raise CarpmError(f"baseline must be a positive rate, not {request.baseline!r}.")
@@ -54,18 +54,32 @@ def rate_table(model: pm.Model, recipe: GLMMRecipe, fit: Fit, request: Request) 
         table = posterior_table(draws, index, request.level).assign(exceedance=(draws > threshold).mean(axis=0))
     if regions is not None:
         return table.assign(rows=row_counts, areas=regions.area_counts())
+    if not request.adjusted and rates.lacks_weights.any():
+        warn(
+            f"The results for {listing(index[rates.lacks_weights])} are NaN: each has several rows, and no exposure or "
+            "trials to weigh them by. Fill those in, or use relative_risk(..., adjusted=True)."
+        )
+        table.loc[rates.lacks_weights] = np.nan
     table.loc[rates.is_unknown] = np.nan
     return table.assign(rows=row_counts)
 
 
-def _cells(recipe: GLMMRecipe, by: Hashable) -> tuple[AreaRates, pd.Index]:
+def _row_weights(recipe: GLMMRecipe, weights: Weights | str | None) -> Array | None:
+    """NaN where they are not valid, which matters only within a region."""
+    if not isinstance(weights, str):
+        return None
+    values = numeric_column(recipe.design.table, weights, "weights")
+    return np.where(np.isfinite(values) & (values >= 0), values, np.nan)
+
+
+def _cells(recipe: GLMMRecipe, by: Hashable, weights: Array | None) -> tuple[AreaRates, pd.Index]:
     if by is None:
-        return recipe.rates, as_table_index(recipe.design.ids)
+        return recipe.rates if weights is None else recipe.rates_by(None, weights), as_table_index(recipe.design.ids)
     column = _column(recipe, "by", by)
     if column.isna().any():
         raise CarpmError(f"{by} is missing for the areas {listing(recipe.design.labels[column.isna()])}. Fill it in.")
     codes, labels = groups_of(column)
-    rates = recipe.rates_by(codes)
+    rates = recipe.rates_by(codes, weights)
     return rates, by_area_and(recipe.design.ids, labels, rates.areas, rates.levels)
 
 
@@ -97,12 +111,23 @@ def _roll_up(recipe: GLMMRecipe, rates: AreaRates, index: pd.Index, request: Req
         raise CarpmError("With regions=, threshold must be one number.")
     if isinstance(regions, str):
         regions = _column(recipe, "regions", regions).set_axis(design.labels)
+    is_absent = np.zeros(len(index), bool)
     if isinstance(weights, str) or (weights is None and recipe.has_risks):
-        by_row = numeric_column(design.table, weights, "weights") if isinstance(weights, str) else recipe.size
-        weights = pd.Series(np.bincount(rates.cells, by_row, len(index)), index)
+        by_row = _row_weights(recipe, weights)
+        is_known = design.has_response | design.predictable | (by_row is not None)
+        is_absent = np.bincount(rates.cells, is_known, len(index)) == 0
+        weights = pd.Series(np.bincount(rates.cells, recipe.size if by_row is None else by_row, len(index)), index)
     found = roll_up(index, int(request.by is not None), regions, weights)
-    if len(unknown := index[rates.is_unknown & (found.shares.sum(axis=0) > 0)]):
+    if len(absent := index[is_absent & found.has_region]):
+        warn(f"The regions leave out {listing(absent)}, which have no population. Give them one in weights=.")
+    is_counted = found.shares.sum(axis=0) > 0
+    if len(unknown := index[rates.is_unknown & is_counted]):
         raise CarpmError(f"The areas {listing(unknown)} have no estimate. Give each a row, with a missing response.")
+    if len(unweighted := index[rates.lacks_weights & is_counted]) and not request.adjusted:
+        raise CarpmError(
+            f"{listing(unweighted)} have several rows, and no exposure or trials to weigh them by. Name a column of "
+            "populations in weights=."
+        )
     return found
 
 

@@ -19,6 +19,7 @@ Weights: TypeAlias = pd.Series | float
 class RollUp(NamedTuple):
     shares: Sparse  # of each cell in each region
     index: pd.Index
+    has_region: Array  # for each cell
 
     def of(self, draws: Array) -> Array:
         return (self.shares @ draws.T).T
@@ -48,7 +49,7 @@ def roll_up(index: pd.Index, further: int, regions: Regions, weights: Weights | 
         )
     shares = sp.csr_array((values / totals[groups], (groups, kept)), (len(rolled), len(index)))
     shares.eliminate_zeros()
-    return RollUp(shares, rolled)
+    return RollUp(shares, rolled, region.notna().to_numpy())
 
 
 def _regions_of(ids: pd.Index, regions: Regions) -> pd.Series:
@@ -80,8 +81,12 @@ def _weights_of(index: pd.Index, ids: pd.Index, weights: Any) -> Array:
         raise CarpmError("regions= needs weights=: each area's population, as a Series by id, or 1 for a plain mean.")
     if not weights.index.is_unique:
         raise CarpmError("The index of weights has repeats. Sum it by area, or index it as the result is.")
+    if not pd.api.types.is_numeric_dtype(weights.infer_objects()):
+        raise CarpmError(f"weights must hold numbers, and holds values such as {weights.iloc[0]!r}. Convert it.")
     is_by_cell = weights.index.nlevels == index.nlevels > 1
-    if is_by_cell and set(weights.index.names) == set(index.names) and None not in index.names:
-        weights = weights.reorder_levels(index.names)
+    if is_by_cell:  # levels with a name in common meet by it, and the rest in their order
+        theirs = list(weights.index.names)
+        unnamed = iter(k for k, name in enumerate(theirs) if name is None or name not in index.names)
+        weights = weights.reorder_levels([theirs.index(n) if n and n in theirs else next(unnamed) for n in index.names])
     places = weights.index.get_indexer(index) if is_by_cell else locate(ids, as_index(weights.index))
     return np.append(weights.to_numpy(dtype=float, na_value=np.nan), np.nan)[places]

@@ -46,7 +46,7 @@ def relative_risk(
     regions : str, Series or dict, optional
         A column of the model's table, or the region of each area id. Each draw is then averaged over each region.
     weights : str, Series or float, optional
-        With `regions`, the populations: a column, which is summed over an area's rows, or a Series by id. By default
+        With `regions`, the populations: a column, which weighs each row, or a Series by id. By default
         the exposure, which gives each region's own risk.
 
     Returns

@@ -3,13 +3,13 @@
 import pandas as pd
 import pymc as pm
 
-from carpm.base import check_choice
+from carpm.base import check_choice, listing, warn
 from carpm.compat import Fit
 from carpm.inference import fits
 from carpm.inference.alignment import posterior_for
 from carpm.inference.summary import exceedance_table
 from carpm.models.glmm_recipe import GLMMRecipe
-from carpm.models.identifiability import slope_of
+from carpm.models.identifiability import other_carriers, slope_of
 from carpm.models.recipe import recipe_as
 from carpm.neighbors import as_table_index
 
@@ -36,6 +36,11 @@ def term_summary(model: pm.Model, fit: Fit, name: str, threshold: float = 0.0, l
     recipe = recipe_as(model, GLMMRecipe, "carpm.models.glmm")
     effects = {effect.name: effect for effect in recipe.effects}
     check_choice("name", name, effects)
+    if carriers := other_carriers(effects[name], recipe.design):
+        warn(
+            f"The table of {effects[name].text} leaves out the coefficients {listing(carriers)}, which act through the "
+            "same column. For its whole effect, add their part."
+        )
     samples = fits.flattened(posterior_for(model, fit), ["beta", name])
     draws, index = effects[name].curve(samples[name], samples["beta"] @ slope_of(effects[name], recipe.design.X))
     return exceedance_table(draws, index if index.nlevels > 1 else as_table_index(index), level, threshold)

@@ -19,7 +19,7 @@ class AreaRates:
     """The mean of the inverse link by `size`, over a cell's own rows or over the whole map's.
 
     A cell is an area, or with the rows' `levels`, an area and a level that have a row. `trend` holds the slopes that
-    the main field leaves to β.
+    the main field leaves to β. Any `weights` take the place of `size` within a cell.
     """
 
     def __init__(
@@ -31,6 +31,7 @@ class AreaRates:
         size: Array,
         trend: Array,
         levels: Array | None = None,
+        weights: Array | None = None,
     ) -> None:
         self.design, self.predictor, self.effects, self.family = design, predictor, effects, family
         self.size, self.trend, self.row_levels = size, trend, levels
@@ -39,15 +40,17 @@ class AreaRates:
         if levels is not None:
             pairs, self.cells = np.unique(design.positions * (levels.max() + 1) + levels, return_inverse=True)
             self.areas, self.levels = np.divmod(pairs, levels.max() + 1)
-        weights, count = size + 1e-300, len(self.areas)
-        self.shares = weights / np.bincount(self.cells, weights, count)[self.cells]
+        weights, count = size if weights is None else weights, len(self.areas)
+        self.shares = (weights + 1e-300) / np.bincount(self.cells, weights + 1e-300, count)[self.cells]
         self.average = indicators(self.cells, count) @ sp.diags_array(self.shares)
         # A row with no size stands for its cell only where cells have one row each, and not one for each stratum.
         has_strata = levels is None and not design.labels.is_unique
-        self.lacks_rows = np.bincount(self.cells, size if has_strata else weights, count) == 0
+        row_counts, has_no_size = np.bincount(self.cells, minlength=count), np.bincount(self.cells, weights, count) == 0
+        self.lacks_rows = has_no_size if has_strata else row_counts == 0
+        self.lacks_weights = has_no_size & (row_counts > 1) & ~self.lacks_rows
         # Only a row could say what a term adds in an area.
         has_terms_of_place = any(effect.is_of_place and effect.name != "spatial" for effect in effects)
-        self.is_unknown = (np.bincount(self.cells, minlength=count) == 0) & has_terms_of_place
+        self.is_unknown = (row_counts == 0) & has_terms_of_place
 
     def own(self, samples: Samples) -> Array:
         """For each draw. An area with no rows gets its `standardised` rate."""

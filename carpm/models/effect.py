@@ -48,8 +48,10 @@ class Effect:
 
     is_by_area = False  # its first axis is the model's areas
     is_of_place = False  # it says where a row is, and not what it is
+    is_unordered = True  # its values' order is no part of the model
     needs_intercept = False
     line: Line | None = None
+    trend: Array | None = None  # by row: what it is a curve in
     time: Hashable = None  # the column of its periods
 
     def __init__(
@@ -177,8 +179,8 @@ class Effect:
         return np.arange(n)[:, None] if self.is_by_area else None
 
     def ranks(self) -> Array:
-        """Of its values, in an order that does not depend on the graph's."""
-        return canonical_ranks(self.axes[0]) if self.is_by_area or self.prior.graph else np.arange(self.shape[0])
+        """Of its values, in an order that depends on neither the graph's nor the categories'."""
+        return canonical_ranks(self.axes[0]) if self.is_unordered else np.arange(self.shape[0])
 
     def curve(self, draws: Array, slope: Array) -> tuple[Array, pd.Index]:
         """What its table shows, with the labels, given draws of the `line`'s coefficient."""

@@ -68,9 +68,9 @@ class GLMMRecipe(Recipe):
     def rates(self) -> AreaRates:
         return self.rates_by(None)
 
-    def rates_by(self, levels: Array | None) -> AreaRates:
-        weights = self.size if self.has_risks else np.ones_like(self.size)
-        return AreaRates(self.design, self.predictor, self.effects, self.rows.family, weights, self.trend, levels)
+    def rates_by(self, levels: Array | None, weights: Array | None = None) -> AreaRates:
+        size, family = self.size if self.has_risks else np.ones_like(self.size), self.rows.family
+        return AreaRates(self.design, self.predictor, self.effects, family, size, self.trend, levels, weights)
 
     def starting_values(self) -> Samples:
         return self.preconditioner.centre.draws if self.effects else {}

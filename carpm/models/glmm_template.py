@@ -8,13 +8,13 @@ import pandas as pd
 import pymc as pm
 import scipy.sparse as sp
 
-from carpm.base import Array, CarpmError, Column, check_choice, listing
+from carpm.base import Array, CarpmError, Column, check_choice, listing, warn
 from carpm.latent.families import FAMILIES, Binomial, Family, KnownErrors
 from carpm.latent.initial_fit import initial_fit
 from carpm.latent.observations import Observations
 from carpm.models.glmm_graph import assemble
 from carpm.models.glmm_recipe import GLMMRecipe
-from carpm.models.identifiability import check_told_apart, with_columns, with_lines
+from carpm.models.identifiability import check_told_apart, check_trends, with_columns, with_lines
 from carpm.models.latent_description import LatentDescription
 from carpm.models.preconditioner import Preconditioner
 from carpm.models.recipe import Settings
@@ -27,7 +27,7 @@ from carpm.tables.checks import check_response, involved, separating_direction
 from carpm.tables.counts import censoring_ends, check_counts, count_ranges
 from carpm.tables.design import Design, build_design
 
-LARGEST_OFFSET = 300  # under a log link, where it multiplies the exposure
+LARGEST_OFFSET = 40  # under a log link, where it multiplies the exposure
 
 
 def glmm(
@@ -99,6 +99,11 @@ def glmm(
     design, offset = _with_offset(
         build_design(formula, data, W, area, sizes | censoring_ends(censored), mixed=True), likelihood
     )
+    if design.calls and len(design.rows) < len(data):
+        warn(
+            f"The rows {listing(data.index.delete(design.rows))} have no response and lack a covariate or an offset, "
+            "so they are left out. To predict them, fill those in."
+        )
     size = design.columns.get(likelihood.size or "", np.ones(len(design.rows)))
     totals = (
         np.bincount(design.positions, np.nan_to_num(size), len(design.ids)) if "exposure" in design.columns else None
@@ -118,6 +123,7 @@ def glmm(
         check_response(design.X[used], (low - offset)[used], design.responses[0])
     if terms:
         check_told_apart(main, terms, design.X, used, likelihood)
+        check_trends(terms, design, used)
     rows = Observations(likelihood, low[used], high[used], size[used], design.positions[used], len(design.ids))
     effects = [main, *terms] if main else terms
     names = ["beta", *(name for effect in effects for name in effect.parameters)]

@@ -1,5 +1,6 @@
 """What a mixed model's terms leave to β, and whether the data can tell the terms apart."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -46,13 +47,51 @@ def with_lines(design: Design, terms: Sequence[Effect]) -> Design:
 
 def slope_of(term: Effect, X: Array) -> Array:
     """The combination of β that is the slope of a term's line: that of the one column that is linear in it."""
-    weights = np.zeros(X.shape[1])
-    if term.line is not None and np.ptp(term.line.by_row):
-        x, columns = term.line.by_row - term.line.by_row.mean(), X - X.mean(axis=0)
-        slopes = x @ columns / (x @ x)
-        is_linear = np.abs(columns - np.outer(x, slopes)).max(axis=0) < 1e-7 * np.ptp(X, axis=0)
-        weights[is_linear] = slopes[is_linear]
-    return weights
+    return np.zeros(X.shape[1]) if term.line is None else _slopes_in(term.line.by_row, X)
+
+
+def _slopes_in(x: Array, X: Array) -> Array:
+    """Of each column that is linear in x; for the others, zero."""
+    x, columns = x - x.mean(), X - X.mean(axis=0)
+    slopes = x @ columns / (x @ x or 1)
+    return slopes * (np.abs(columns - np.outer(x, slopes)).max(axis=0) < 1e-7 * np.ptp(X, axis=0))
+
+
+def other_carriers(term: Effect, design: Design) -> list[str]:
+    """The coefficients, beside that of its line, through which a term's covariate acts."""
+    if term.line is None:
+        return []
+    is_line, word = slope_of(term, design.X) != 0, rf"(?<![\w.]){re.escape(term.line.name)}(?![\w.])"
+    is_carrier = np.array([re.search(word, re.sub(r"\[.*?\]", "", name)) is not None for name in design.coefficients])
+    if not is_line.any():
+        is_carrier |= _making_up(term.line.by_row, design.X)
+    return [name for name, carries in zip(design.coefficients, is_carrier & ~is_line) if carries]
+
+
+def _making_up(x: Array, X: Array) -> Array:
+    """Which columns have a part in x, if they and a constant make it up exactly."""
+    x, columns = x - x.mean(), X - X.mean(axis=0)
+    columns = columns / np.where(np.ptp(X, axis=0) > 0, np.linalg.norm(columns, axis=0), np.inf)
+    weights, size = np.linalg.lstsq(columns, x, rcond=1e-9)[0], np.linalg.norm(x)
+    return (np.abs(weights) > 1e-6 * size) & (np.linalg.norm(x - columns @ weights) < 1e-6 * size)
+
+
+def check_trends(terms: Sequence[Effect], design: Design, used: Array) -> None:
+    """A curve's trend may be a sum of others', as a cohort's is of the period's and the age's."""
+    trends = {term.text: term.trend[used] for term in terms if term.trend is not None}
+    if not trends:
+        return
+    names, columns = np.array([*trends, *design.coefficients]), np.column_stack([*trends.values(), design.X[used]])
+    lines = [term.line.name for term in terms if term.line is not None and term.trend is not None]
+    for text, trend in trends.items():
+        others = (_slopes_in(trend, columns) == 0) & ~np.isin(names, lines)
+        if len(makers := names[others][_making_up(trend, columns[:, others])]):
+            warn(
+                f"The straight trend of {text} is a sum of those of {listing(makers.tolist())}, so the data cannot say "
+                "whose it is. The risks and each curve's bends are estimated. Do not interpret these terms' slopes or "
+                "shares of the variance, or else drop one of them."
+            )
+            return
 
 
 def check_told_apart(main: Effect | None, terms: Sequence[Effect], X: Array, used: Array, family: Family) -> None:

@@ -17,6 +17,8 @@ from carpm.models.effect import Effect
 from carpm.models.numeric_priors import hyper_prior, normal_prior
 from carpm.models.spatial_effect import SpatialEffect
 
+MOST_ROWS = 0.7
+
 
 @dataclass(eq=False)
 class LatentDescription:
@@ -46,7 +48,9 @@ class LatentDescription:
 
     def model(self) -> LatentModel:
         rows, family, effects = self.rows, self.rows.family, self.effects
-        finest = max(effects, key=lambda effect: effect.field.rank).name if effects else ""
+        # Only an effect that gives most rows a value of their own can trade off with the rows' own noise.
+        rivals = [effect for effect in effects if len(np.unique(effect.places)) > MOST_ROWS * len(rows.low)]
+        finest = max(rivals, key=lambda effect: effect.field.rank).name if rivals else ""
         roles: dict[Any, tuple] = {
             family.auxiliary: (self.initial.auxiliary, family.overdispersion is not None, finest)
         }

@@ -7,22 +7,42 @@ from scipy.interpolate import BSpline
 from carpm.base import Array, Sparse
 from carpm.structures.intrinsic import IntrinsicStructure
 
-CLOSEST = 1e-3  # of the range; knots any closer would make the penalty ill-conditioned
+WORST_CONDITION = 1e10  # of the penalty
 
 
-def knots_for(x: Array, most: int) -> Array:
+def quantile_knots(x: Array, most: int) -> Array:
     """At the quantiles of the distinct values."""
     distinct = np.unique(x)
-    first, *inner, last = np.quantile(distinct, np.linspace(0, 1, max(min(most, len(distinct)), 2)))
-    knots = [first]
-    for knot in inner:
-        if min(knot - knots[-1], last - knot) > CLOSEST * (last - first):
-            knots.append(knot)
-    return np.array([*knots, last])
+    return np.quantile(distinct, np.linspace(0, 1, min(most, len(distinct))))
+
+
+def well_spaced(knots: Array) -> Array:
+    """Less any that lie so close to another that the penalty would be ill-conditioned."""
+    first, *inner, last = knots
+    for closest in np.ptp(knots) * np.geomspace(1e-7, 1e-2, 11):
+        kept = [first]
+        for knot in inner:
+            if min(knot - kept[-1], last - knot) > closest:
+                kept.append(knot)
+        knots = np.array([*kept, last])
+        if len(knots) < 4:
+            break
+        eigenvalues = np.linalg.eigvalsh(_penalty(knots))
+        if eigenvalues[-1] < WORST_CONDITION * eigenvalues[2]:
+            break
+    return knots
+
+
+def _penalty(knots: Array) -> Array:
+    gaps = np.diff(knots) / np.ptp(knots)
+    slope_changes = np.diff(np.diff(np.eye(len(knots)), axis=0) / gaps[:, None], axis=0)
+    overlaps = np.diag((gaps[:-1] + gaps[1:]) / 3) + np.diag(gaps[1:-1] / 6, 1) + np.diag(gaps[1:-1] / 6, -1)
+    penalty = slope_changes.T @ np.linalg.solve(overlaps, slope_changes)
+    return (penalty + penalty.T) / (2 * penalty.max())
 
 
 class CubicSpline:
-    """Its `structure` is the penalty ∫f''², which leaves straight lines free.
+    """Its `structure` is a multiple of the penalty ∫f''², which leaves straight lines free.
 
     A row touches every knot's value, but only four `local` coefficients, of which the values are `to_values` times.
     """
@@ -34,11 +54,7 @@ class CubicSpline:
         first, last = BSpline(self._padded, np.eye(k + 2), 3).derivative(2)([0, 1])
         self._natural = sp.csr_array(np.vstack([-first[1:-1] / first[0], np.eye(k), -last[1:-1] / last[-1]]))
         self.to_values = self.local(knots).toarray()
-        gaps = np.diff(unit)
-        slope_changes = np.diff(np.diff(np.eye(k), axis=0) / gaps[:, None], axis=0)
-        overlaps = np.diag((gaps[:-1] + gaps[1:]) / 3) + np.diag(gaps[1:-1] / 6, 1) + np.diag(gaps[1:-1] / 6, -1)
-        penalty = slope_changes.T @ np.linalg.solve(overlaps, slope_changes)
-        self.structure = IntrinsicStructure((penalty + penalty.T) / 2, np.vander(unit, 2))
+        self.structure = IntrinsicStructure(_penalty(knots), np.vander(unit, 2))
 
     def local(self, x: Array) -> Sparse:
         unit = np.clip((x - self.knots[0]) / np.ptp(self.knots), 0, 1)

@@ -9,6 +9,7 @@ from carpm.base import Array, CarpmError, warn
 from carpm.neighbors import as_index, canonical_ranks
 
 MOST_PERIODS_PER_SEEN = 20  # past this, the times are not on a regular line
+_CODED_DATE = r"(19|20)\d\d([1-4]|0[1-9]|[1-4]\d|5[0-3]|(0[1-9]|1[0-2])[0-3]\d)"  # a year, then a quarter, week or day
 
 
 class Levels(NamedTuple):
@@ -32,6 +33,11 @@ def periods_of(column: pd.Series, cyclic: bool = False) -> Levels:
     name = column.name
     if column.dtype == "category" and column.cat.ordered:
         codes, labels = column.cat.codes.to_numpy("int64"), column.cat.categories.rename(name)
+        if labels.dtype.kind in "iuf" and not np.allclose(np.diff(labels, 2), 0):
+            warn(
+                f"The categories of {name} are unevenly spaced, and each is taken as one step. To keep the gaps, pass "
+                "the numbers themselves; if steps are meant, name the categories with text."
+            )
         return Levels(codes, labels) if cyclic else Levels(codes - codes.min(), labels[codes.min() : codes.max() + 1])
     times = _as_times(as_index(column))
     counts = _counts(times)
@@ -39,6 +45,8 @@ def periods_of(column: pd.Series, cyclic: bool = False) -> Levels:
     codes = (counts - counts.min()) // step
     seen, count = len(np.unique(codes)), int(codes.max()) + 1
     mend = "Give each period one number or date, as pd.Period does; for a curve over uneven times, use s()."
+    if count > seen and times.dtype.kind == "i" and times.astype(str).str.fullmatch(_CODED_DATE).all():
+        raise CarpmError(f"{name} holds codes such as {times[0]}, which jump at the end of a month or a year. {mend}")
     if count > MOST_PERIODS_PER_SEEN * seen:
         raise CarpmError(f"The {seen:,} values of {name} would make {count:,} evenly spaced periods. {mend}")
     if count > 2 * seen:
@@ -59,18 +67,20 @@ def _whole_if_possible(values: pd.Index) -> pd.Index:
 
 
 def _as_times(values: pd.Index) -> pd.Index:
-    """Whole numbers, periods, or dates on the local clock."""
+    """Whole numbers, periods or dates."""
     name, values = values.name, _whole_if_possible(values)
     kind = pd.api.types.infer_dtype(values)
-    if kind == "string" and values.str.fullmatch(r"-?\d{1,9}").all():
-        return values.astype("int64")
+    if kind == "string" and values.str.fullmatch(r"-?\d{1,9}(\.0*)?").all():
+        return values.astype(float).astype("int64")
+    if kind == "string" and _are_seasons(values):
+        return values.str[:4].astype("int64")
     if kind in ("integer", "period"):
         return values
     try:
         if kind == "string" and values.str.fullmatch(r"\d{4}-?Q[1-4]").all():
             return pd.PeriodIndex(values, freq="Q")
         if kind.startswith("date") or (kind == "string" and values.str.match(r"\d{4}-\d\d(-\d\d|$)").all()):
-            return pd.DatetimeIndex(pd.to_datetime(values, format="ISO8601")).tz_localize(None)
+            return _on_one_clock(pd.DatetimeIndex(pd.to_datetime(values, format="ISO8601")))
     except ValueError:
         pass  # the message below says what is wanted
     odd = values[values % 1 != 0] if kind == "floating" else values
@@ -78,6 +88,21 @@ def _as_times(values: pd.Index) -> pd.Index:
         f"{name} holds {odd[0] if len(odd) else values[0]!r}. Time must be whole numbers, dates such as 2020-01-31, "
         "periods, or an ordered pd.Categorical. For a curve over a measurement, use s()."
     )
+
+
+def _are_seasons(texts: pd.Index) -> bool:
+    """Such as 2001-02 and 2002/2003, which stand for their first year."""
+    if not texts.str.fullmatch(r"\d{4}[-/](\d\d){1,2}").all():
+        return False
+    return bool(((texts.str[:4].astype("int64") + 1 - texts.str[5:].astype("int64")) % 100 == 0).all())
+
+
+def _on_one_clock(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """The local one, unless the steps are even only in elapsed time, as hours are when the clocks change."""
+    local = dates.tz_localize(None)
+    local_step, true_step = (np.gcd.reduce(times.asi8 - times.asi8.min()) for times in (local, dates))
+    is_hourly = (local - local.normalize()).nunique() > 1
+    return dates if is_hourly and true_step >= local_step else local
 
 
 def _is_monthly(dates: pd.DatetimeIndex) -> bool:
@@ -98,6 +123,7 @@ def _line(times: pd.Index, counts: Array) -> pd.Index:
     if not isinstance(times, pd.DatetimeIndex):
         return pd.Index(counts)
     if not _is_monthly(times):
-        return pd.DatetimeIndex(counts.astype(times.dtype))
+        line = pd.DatetimeIndex(counts.astype(f"datetime64[{times.unit}]"))
+        return line if times.tz is None else line.tz_localize("UTC").tz_convert(times.tz)
     months = pd.offsets.MonthEnd if times.is_month_end.all() else lambda n: pd.DateOffset(months=n)
     return pd.DatetimeIndex([times.min() + months(int(n)) for n in counts - counts[0]])

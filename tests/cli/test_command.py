@@ -201,5 +201,5 @@ def test_terms_give_tables_by_term_and_by_period(tmp_path, capsys):
     assert pd.read_csv(tmp_path / "out" / "term_iid_g.csv")["g"].tolist() == list("pqrst")
     assert len(pd.read_csv(tmp_path / "out" / "term_spacetime_year.csv")) == 12 * 7
     by_year = pd.read_csv(tmp_path / "out" / "areas_by_year.csv")
-    assert set(zip(by_year.iloc[:, 0], by_year.year.str[:4].astype(int))) == set(zip(PANEL.id, PANEL.year))
+    assert set(zip(by_year.id, by_year.year.str[:4].astype(int))) == set(zip(PANEL.id, PANEL.year))
     assert "estimate_median" in pd.read_csv(tmp_path / "out" / "areas.csv")

@@ -10,11 +10,11 @@ import pandas as pd
 import pymc as pm
 import pytest
 from dense_terms import PANEL, SEEN, counted, measured
-from helpers import assert_near, ep, flat
+from helpers import assert_near, ep, flat, no_warning
 from small_map import N, W
 
 import carpm
-from carpm import CarpmError, Neighbors, compat
+from carpm import CarpmError, CarpmWarning, Neighbors, compat
 from carpm.inference import fits
 
 FORMULA = "s(x, k=7) + spatial(by=z) + (1 | g) + rw(year) + spacetime(year)"
@@ -30,7 +30,7 @@ def fitted():
     parts = {
         "covariates": beta[:, [0]] + beta[:, [2]] * PANEL.z.to_numpy(),
         "spatial": flat(fit, "spatial")[:, ids],
-        "s_x": flat(fit, "s_x") @ dense_terms.smooth(7)[0].T + beta[:, [1]] * PANEL.x.to_numpy(),
+        "s_x": flat(fit, "s_x") @ dense_terms.smooth(7)[0].T + beta[:, [1]] * (PANEL.x - PANEL.x.mean()).to_numpy(),
         "spatial_z": flat(fit, "spatial_z")[:, ids] * PANEL.z.to_numpy(),
         "iid_g": fit.posterior["iid_g"].sel(g=PANEL.g.to_numpy()).to_numpy().reshape(1000, -1),
         "rw_year": flat(fit, "rw_year")[:, years],
@@ -69,6 +69,49 @@ def test_risks_by_period_and_region(options, keys):
     assert_table(carpm.area_means(model, fit, **options), rates)
 
 
+def test_weights_by_row_or_by_cell():
+    model, fit, parts = fitted()
+    rates = np.exp(sum(parts.values()))
+    table = carpm.area_means(model, fit, regions="district", weights="se")
+    assert_table(table, averaged(rates, PANEL.se, ["district"]))
+    table = carpm.area_means(model, fit, by="year", regions="district", weights=PANEL.groupby(["year", "id"]).se.sum())
+    assert_table(table, averaged(rates, PANEL.se, ["district", "year"]))
+
+
+def test_rows_with_no_exposure_are_not_weighed_in_silence():
+    data = pd.concat([PANEL.assign(sex=0), PANEL.assign(sex=1)], ignore_index=True)
+    area = data.id[data.year == 2007].iloc[0]
+    model = counted(
+        "sex + rw(year)", data.assign(size=data["size"].mask((data.year == 2007) & (data.id == area))), field=None
+    )
+    fit = ep(model, 50)
+    with pytest.warns(CarpmWarning, match="no exposure or trials to weigh them by"):
+        medians = carpm.relative_risk(model, fit, by="year")["median"]
+    assert medians.index[medians.isna()].tolist() == [(area, 2007)]
+    with no_warning():
+        assert carpm.relative_risk(model, fit, by="year", adjusted=True)["median"].notna().all()
+        carpm.relative_risk(model, fit, by="year", regions="district", weights="se")
+    with pytest.raises(CarpmError, match="Name a column of populations"):
+        carpm.relative_risk(model, fit, by="year", regions="district", weights=1)
+    with pytest.warns(CarpmWarning, match="The regions leave out"):
+        carpm.relative_risk(model, fit, by="year", regions=dict.fromkeys(range(N), "all"))
+
+
+@pytest.mark.parametrize(
+    ("right", "carrier"),
+    [
+        ("g + g:z + spatial(by=z, name='f')", "g"),
+        ("g * z + spatial(by=z, name='f')", "g"),
+        ("poly(x, 2) + s(x, name='f')", "poly"),
+        ("C(year) + spatial(by=center(year), name='f')", "C"),
+    ],
+)
+def test_a_table_says_which_coefficients_it_leaves_out(right, carrier):
+    model = measured(right, PANEL[SEEN], priors={"f_sigma": pm.HalfNormal.dist(1)})
+    with pytest.warns(CarpmWarning, match=f"leaves out the coefficients '?{carrier}"):
+        carpm.term_summary(model, ep(model, 10), "f")
+
+
 def test_adjusted_risks_keep_the_effects_of_place_and_period():
     model, fit, parts = fitted()
     mix = np.average(np.exp(parts["covariates"] + parts["s_x"] + parts["iid_g"]), axis=1, weights=PANEL["size"])
@@ -82,7 +125,8 @@ def test_tables_of_terms_include_their_part_of_beta():
     curve = parts["s_x"] - parts["s_x"].mean(axis=1, keepdims=True)
     assert_table(carpm.term_summary(model, fit, "s_x"), pd.DataFrame(curve.T, PANEL.x).sort_index())
     slopes = flat(fit, "spatial_z") + flat(fit, "beta")[:, [2]]
-    assert_table(carpm.term_summary(model, fit, "spatial_z"), pd.DataFrame(slopes.T))
+    with no_warning():
+        assert_table(carpm.term_summary(model, fit, "spatial_z"), pd.DataFrame(slopes.T))
     cells = pd.MultiIndex.from_product([range(N), range(2001, 2008)])
     expected = pd.DataFrame(flat(fit, "spacetime_year").reshape(1000, -1).T, cells)
     assert_table(carpm.term_summary(model, fit, "spacetime_year"), expected)
@@ -111,6 +155,7 @@ def test_any_variable_by_area_rolls_up():
         ({"regions": REGIONS}, "needs weights="),
         ({"regions": REGIONS[1:], "weights": 1}, "no entry for the areas 11"),
         ({"regions": REGIONS, "weights": people[1:]}, "missing or negative"),
+        ({"regions": REGIONS, "weights": REGIONS}, "must hold numbers"),
         ({"weights": people}, "Give regions= too"),
     ]:
         with pytest.raises(CarpmError, match=message):
@@ -139,8 +184,8 @@ def test_a_fit_without_draws_by_area_keeps_marginals_and_forecasts(tmp_path):
 
 def test_a_fit_meets_its_own_model_in_any_order_and_no_other():
     model, fit, _ = fitted()
-    reordered = Neighbors(W, W.ids[::-1])
-    again = carpm.models.glmm(f"k ~ {FORMULA}", PANEL[::-1], reordered, area="id", exposure="size", field="icar")
+    reordered, data = Neighbors(W, W.ids[::-1]), PANEL.assign(g=pd.Categorical(PANEL.g, list("tsrqp")))[::-1]
+    again = carpm.models.glmm(f"k ~ {FORMULA}", data, reordered, area="id", exposure="size", field="icar")
     tables = [carpm.relative_risk(m, fit, by="year").sort_index() for m in (model, again)]
     pd.testing.assert_frame_equal(*tables)
     for other in (

@@ -38,14 +38,14 @@ CASES = [
 ]
 # A panel's formula and options. Every term, and every kind of time and of space, meets counts.
 PANELS = {
-    "panel-type_iv": ("count ~ s(x) + spatial(by=z) + rw(year) + spacetime(year)", {}),
+    "panel-type_iv": ("count ~ x + s(x) + spatial(by=z) + rw(year) + spacetime(year)", {}),
     "panel-ar_leroux": (
         "count ~ x + ar(year) + spacetime(year, time='ar1', space='leroux')",
         {"field": None, "priors": {"spacetime_year_rho": pm.Beta.dist(2, 2), "ar_year_ar": pm.Uniform.dist(-0.8, 0.8)}},
     ),
-    "panel-sparse": ("rare ~ x + rw(year, order=2) + spacetime(year, space='iid')", {"field": "icar"}),
+    "panel-sparse": ("rare ~ x + year + rw(year, order=2) + spacetime(year, space='iid')", {"field": "icar"}),
     "panel-negative_binomial": (
-        "count ~ s(x, k=8) + C(year) + spacetime(year, time='iid', space='car')",
+        "count ~ C(year) + x + s(x, k=8) + spacetime(year, time='iid', space='car')",
         {"family": "negative_binomial", "field": "icar", "priors": {"spacetime_year_rho": pm.Uniform.dist(0, 0.95)}},
     ),
     "panel-zero_inflated": (
@@ -56,7 +56,7 @@ PANELS = {
         "count ~ offset(x / 5) + z + spatial(county) + iid(area) + rw(year) + spacetime(year, time='rw2', space='iid')",
         {"family": "binomial", "field": None},
     ),
-    "panel-bernoulli": ("flag ~ s(x) + (1 | county) + rw(year)", {"family": "bernoulli", "field": "icar"}),
+    "panel-bernoulli": ("flag ~ x + s(x) + (1 | county) + rw(year)", {"family": "bernoulli", "field": "icar"}),
 }
 CASES += PANELS
 # Where it might break. There it must be as accurate, or warn.

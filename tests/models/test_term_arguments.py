@@ -2,9 +2,10 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from dense_terms import DISTRICTS, PANEL, counted, measured
-from helpers import ep, flat, no_warning
+from helpers import ep, flat, no_warning, z_limit
 from small_map import W
 
 import carpm
@@ -24,6 +25,12 @@ def term(model):
     [
         (PANEL.year * 1.0, 2004),
         (PANEL.year.astype(str), 2004),
+        (PANEL.year.astype(float).astype(str), 2004),
+        (PANEL.year.map(lambda year: f"{year}-{year % 100 + 1:02}"), 2004),
+        (
+            STEPS.map(lambda k: pd.Timestamp("2020-10-25", tz="Europe/Oslo") + pd.Timedelta(hours=k)),
+            "2020-10-25 02:00:00+01:00",
+        ),
         (1900 + 10 * STEPS, 1930),
         (pd.to_datetime(PANEL.year.astype(str)), "2004-01-01"),
         (STEPS.map(lambda k: pd.Timestamp("2020-01-31") + pd.offsets.MonthEnd(k)), "2020-04-30"),
@@ -39,6 +46,29 @@ def test_every_kind_of_time_keeps_its_gap(times, gap):
     assert len(model.coords["when"]) == 7
     assert model.coords["when"][3] == gap
     assert (term(model).places == term(counted("rw(year)")).places).all()
+
+
+def test_uneven_numbers_as_ordered_categories_are_named():
+    with pytest.warns(CarpmWarning, match="unevenly spaced"):
+        counted("rw(year)", PANEL.assign(year=pd.Categorical(PANEL.year, ordered=True)))
+
+
+def test_a_prior_on_beta_does_not_depend_on_where_time_starts():
+    priors = {"beta": pm.Normal.dist(0, 5)}
+    years, steps = (
+        counted("rw(t, order=2)", PANEL.assign(t=t), field=None, priors=priors) for t in (PANEL.year, STEPS)
+    )
+    assert carpm.log_marginal_likelihood(years) == pytest.approx(carpm.log_marginal_likelihood(steps))
+
+
+def test_an_outlier_leaves_a_spline_its_knots():
+    x = np.append(np.linspace(0, 1, 200), 1000)
+    data = pd.DataFrame({"x": x, "y": np.sin(6 * x) + 0.02 * np.random.default_rng(0).normal(size=len(x))})
+    model = models.glmm("y ~ s(x)", data, family="gaussian", se=np.full(len(x), 0.02), field=None)
+    assert len(model.coords["x"]) == 20
+    table = carpm.area_means(model, ep(model, 500))
+    assert (np.abs(table["mean"] - np.sin(6 * x)) < z_limit(len(x)) * table["sd"]).all()
+    assert table["sd"].median() < 0.01
 
 
 def test_names_and_dimensions():
@@ -101,6 +131,8 @@ def test_an_offset_is_the_log_of_an_exposure_or_a_shift_of_the_response():
         ("rw(x)", "Time must be whole numbers"),
         ("rw(g)", "Time must be whole numbers"),
         ("rw(year ** 5)", "evenly spaced periods|whole numbers"),
+        ("rw(20191 + (year - 2001) % 4 + (year - 2001) // 4 * 10)", "codes such as"),
+        ("spatial(district, W=1 - np.eye(4))", "W has no ids"),
         ("0 + x + rw(year)", "leaves its level to the intercept"),
         ("x:rw(year)", "cannot be part of the interaction"),
         ("(x | g)", r"iid\(g, by=x\)"),
@@ -116,7 +148,7 @@ def test_an_offset_is_the_log_of_an_exposure_or_a_shift_of_the_response():
         ("iid(g, name='spatial')", "is taken"),
         ("g + iid(g)", "already fit all"),
         ("offset(x, 2)", "one argument"),
-        ("offset(size * 100)", r"offset\(log"),
+        ("offset(size)", r"offset\(log"),
     ],
 )
 def test_bad_terms_are_refused(right, message):
@@ -147,6 +179,11 @@ GRID = Neighbors.lattice(3, 4)
         ("spatial(by=year)", {"field": "icar"}, "Centre its by="),
         ("rw(year) + rw(year, name='again')", {}, r"from rw\(year\)"),
         ("spacetime(year, 'iid', 'iid')", {"family": "gaussian", "exposure": None}, "from noise"),
+        ("rw(year, 2) + rw(id % 5, 2) + rw(year - id % 5, 2)", {}, "straight trend of rw"),
+        ("C(id % 5) + rw(year) + rw(year - id % 5)", {}, "straight trend of rw"),
+        ("g + g:x + s(x)", {}, r"straight trend of s\(x\)"),
+        ("s(np.exp(5 * x))", {}, "tiny part of its range"),
+        ("x + offset(np.where(year < 2007, 0, np.nan))", {}, "lack a covariate or an offset"),
         ("spacetime(year)", {}, "level of each year"),
         ("rw(year) + spacetime(year)", {"field": None}, "each area's level"),
         ("rw(year) + spacetime(year, 'rw2')", {}, "straight trend"),

@@ -77,6 +77,8 @@ def _names_areas(column: pd.Series, design: Design) -> bool:
 
 def _matched(region: pd.Series, W: GraphLike | str | PathLike[str]) -> tuple[Neighbors, Array]:
     graph = Neighbors.read(W) if isinstance(W, str | PathLike) else as_neighbors(W)
+    if not graph.has_ids and locate(as_index(region), pd.RangeIndex(graph.n + 1)).min() < 0:
+        raise CarpmError(f"W has no ids to match with {region.name}. Give it them: carpm.Neighbors(W, ids=...).")
     return match_rows(region.to_frame().reset_index(drop=True), graph, region.name)[:2]
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.linalg import null_space
 
-from carpm.base import Array, CarpmError, Sparse, check_count
+from carpm.base import Array, CarpmError, Sparse, check_count, warn
 from carpm.distributions.intrinsic import IntrinsicField
 from carpm.distributions.kronecker import KroneckerField
 from carpm.distributions.temporal import IndependentField
@@ -16,16 +16,17 @@ from carpm.latent.terms import Term
 from carpm.models.effect import Effect, FieldPrior, Line
 from carpm.models.recipe import Samples
 from carpm.models.terms.arguments import name_of, numbers
-from carpm.structures.spline import CubicSpline, knots_for
+from carpm.structures.spline import CubicSpline, quantile_knots, well_spaced
 from carpm.tables.design import Design
 
 MOST_KNOTS, CURVE_POINTS = 200, 100
+CROWDED = 0.01  # of x's range; half of the knots within so little mean that x is on the wrong scale
 
 
 class Smooth(Effect):
     """s(x). Its values are the curve's at the knots, less its straight line."""
 
-    needs_intercept = True
+    needs_intercept, is_unordered = True, False
     field: KroneckerField
 
     def __init__(self, design: Design, x: pd.Series, k: int = 20, *, name: str | None = None) -> None:
@@ -33,10 +34,9 @@ class Smooth(Effect):
         if k > MOST_KNOTS:
             raise CarpmError(f"k may be at most {MOST_KNOTS}. For a finer curve over whole numbers, use rw().")
         self.x = numbers(x)
-        knots = knots_for(self.x, k)
-        if len(knots) < 3:
-            raise CarpmError(f"{x.name} has too few distinct values for a curve. Write it as a covariate.")
-        self.spline, self.line = CubicSpline(knots), Line(str(x.name), self.x)
+        knots = _knots(self.x, k, str(x.name))
+        self.spline, self.trend = CubicSpline(knots), self.x
+        self.line = Line(str(x.name), self.x - self.x.mean())
         field = KroneckerField("Spline", IndependentField(1), IntrinsicField("Spline", self.spline.structure, True))
         super().__init__(name_of(name, "s", x), FieldPrior(field), [pd.Index(knots, name=x.name)], np.empty(0, int))
 
@@ -72,3 +72,16 @@ class Smooth(Effect):
             points = np.union1d(np.linspace(points[0], points[-1], CURVE_POINTS), self.spline.knots)
         wiggles = draws @ (self.spline.basis(points) - self.design.mean(axis=0)).T
         return wiggles + np.outer(slope, points - self.x.mean()), pd.Index(points, name=self.axes[0].name)
+
+
+def _knots(x: Array, k: int, name: str) -> Array:
+    wanted = quantile_knots(x, k)
+    if len(wanted) < 3:
+        raise CarpmError(f"{name} has too few distinct values for a curve. Write it as a covariate.")
+    knots, gaps = well_spaced(wanted), np.sort(np.diff(wanted))
+    mend = f"Transform it, as in s(log({name})), or mend its outliers."
+    if len(knots) < 3:
+        raise CarpmError(f"Nearly all of {name} lies in a tiny part of its range. {mend}")
+    if gaps[: (len(gaps) + 1) // 2].sum() < CROWDED * np.ptp(x) or len(knots) < 0.75 * len(wanted):
+        warn(f"Much of {name} lies in a tiny part of its range, so its curve may be too smooth there. {mend}")
+    return knots

@@ -21,7 +21,7 @@ MOST_SECOND_ORDER = 2000  # periods; the structure's condition number grows as t
 class RandomWalk(Effect):
     """rw(t)."""
 
-    needs_intercept = True
+    needs_intercept, is_unordered = True, False
 
     def __init__(
         self, design: Design, t: pd.Series, order: int = 1, cyclic: bool = False, *, name: str | None = None
@@ -29,23 +29,26 @@ class RandomWalk(Effect):
         check_flag("cyclic", cyclic)
         codes, labels = periods_of(column_of(t), cyclic)
         super().__init__(name_of(name, "rw", t), random_walk(len(labels), order, cyclic), [labels], codes)
-        self.time = t.name
+        self.time, self.trend = t.name, None if cyclic else codes
         is_numeric = labels.dtype.kind == "i" and t.dtype != "category"
-        self.times = labels.to_numpy(dtype=float) if is_numeric else np.arange(len(labels), dtype=float)
+        times = labels.to_numpy(dtype=float) if is_numeric else np.arange(len(labels), dtype=float)
+        self.times = times - times.mean()  # a prior on the intercept would otherwise flatten the trend
         if order == 2 and not cyclic:
             self.line = Line(str(t.name), self.times[codes])
 
     def curve(self, draws: Array, slope: Array) -> tuple[Array, pd.Index]:
-        return draws + np.outer(slope, self.times - self.times.mean()), self.axes[0]
+        return draws + np.outer(slope, self.times), self.axes[0]
 
 
 class Autoregressive(Effect):
     """ar(t)."""
 
+    is_unordered = False
+
     def __init__(self, design: Design, t: pd.Series, *, stationary: bool = True, name: str | None = None) -> None:
         codes, labels = periods_of(column_of(t))
         super().__init__(name_of(name, "ar", t), autoregression(len(labels), stationary), [labels], codes)
-        self.time = t.name
+        self.time, self.trend = t.name, codes
 
 
 def random_walk(periods: int, order: int, cyclic: bool = False) -> FieldPrior:
