@@ -1,6 +1,7 @@
 import gc
 import logging
 import os
+import time
 import warnings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -11,6 +12,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import carpm
+
+OUT_OF_TIME = "past the deadline"
 
 settings.register_profile(
     "seeded",
@@ -23,6 +26,25 @@ settings.register_profile(
 settings.load_profile("seeded")
 logging.getLogger("pymc").setLevel(logging.ERROR)
 gc.set_threshold(50_000)  # PyTensor's graphs make so many objects that collecting them often takes much of the time
+
+
+def pytest_addoption(parser):
+    parser.addoption("--deadline", type=float, help="start no slow test after this Unix time, and list those left")
+
+
+def pytest_runtest_setup(item):
+    deadline = item.config.getoption("deadline")
+    if deadline and item.get_closest_marker("slow") and time.time() > deadline:
+        pytest.skip(OUT_OF_TIME)
+
+
+def pytest_terminal_summary(terminalreporter):
+    left = [
+        report.nodeid for report in terminalreporter.stats.get("skipped", []) if OUT_OF_TIME in str(report.longrepr)
+    ]
+    if left:
+        terminalreporter.section(f"{len(left)} slow tests were NOT RUN before the deadline", red=True)
+        terminalreporter.write_line("\n".join(left))
 
 
 @pytest.fixture(autouse=True)

@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 from nbclient import NotebookClient
 
+import carpm
+
 ROOT = Path(__file__).parent.parent
 PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text()]
 UNDER_BOTH = ("README.md", "expectation-propagation.md", "distributions.md")  # versions of PyMC
@@ -32,12 +34,18 @@ def few_draws(monkeypatch):
     """These tests ask whether the examples run; others check the numbers."""
     import pymc as pm
 
-    sample = pm.sample
+    sample, carpm_sample = pm.sample, carpm.sample
 
     def short(draws=None, **options):
         return sample(**options | {"draws": 60, "tune": 120, "chains": 2, "progressbar": False, "random_seed": 1})
 
+    def short_ep(model, *args, **options):
+        return carpm_sample(
+            model, *args, **({"draws": 60} if options.get("method") == "ep" and not args else {}) | options
+        )
+
     monkeypatch.setattr(pm, "sample", short)
+    monkeypatch.setattr(carpm, "sample", short_ep)
 
 
 @pytest.mark.slow

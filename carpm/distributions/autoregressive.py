@@ -39,6 +39,9 @@ class AutoregressiveField(LatentField):
         return self.model.power * determinant.interpolant(determinant.link.forward(rho)).item() + self.model.offset
 
     def spread(self, rho: Any) -> Any:  # type: ignore[override]
+        if self.name == "Leroux":  # a typical area's variance, given its neighbours
+            constant, slope = (term.diagonal().mean() for term in self.terms)
+            return 1 / (constant + rho * slope + 1e-15)
         if self.name != "SAR":
             return 1.0
         room = np.prod([1 - rho / bound for bound in self.model.link.bounds], axis=0) + 1e-15
