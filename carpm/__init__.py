@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from carpm.neighbors import Neighbors
     from carpm.structures.intrinsic import IntrinsicStructure
     from carpm.tables.counts import expected_counts
+    from carpm.tables.reading import read_table
 
 __version__ = "0.1.0"
 
@@ -51,6 +52,7 @@ _HOMES = {
     "neighbors": ["Neighbors"],
     "structures.intrinsic": ["IntrinsicStructure"],
     "tables.counts": ["expected_counts"],
+    "tables.reading": ["read_table"],
 }
 _MODULES = ["datasets", "models", "ops", "plots", "priors"]
 
@@ -59,8 +61,8 @@ __all__ = [
     "CircularCAR", "IntrinsicGMRF", "IntrinsicStructure", "Leroux", "MultivariateCAR", "MultivariateICAR", "Neighbors",
     "TorusCAR", "add_per_area", "area_means", "area_summary", "barry_pace_constant", "calibrate", "datasets",
     "expected_counts", "impacts", "kl_from_independence", "log_marginal_likelihood", "mle", "model_probabilities",
-    "models", "moran_check", "neighbor_correlation", "ops", "plots", "priors", "relative_risk", "sample",
-    "select_covariates", "simulated_constant", "summary", "term_summary", "variance_shares",
+    "models", "moran_check", "neighbor_correlation", "ops", "plots", "priors", "read_table", "relative_risk",
+    "sample", "select_covariates", "simulated_constant", "summary", "term_summary", "variance_shares",
 ]  # fmt: skip
 
 

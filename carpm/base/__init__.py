@@ -1,5 +1,6 @@
 """What every layer shares: errors, limits, progress bars, files and small array helpers."""
 
+from carpm.base import formats
 from carpm.base.errors import CarpmError, check_choice, check_count, check_level, first_line, listing, suggestion, warn
 from carpm.base.errors import warn_of_unused, warnings_about
 from carpm.base.files import as_text, from_text, read_text, replacing

@@ -12,7 +12,7 @@ MAX_LINKS = 200_000_000
 MAX_FILE_BYTES = 8 * 2**30
 
 
-def check_graph_size(areas: float, links: float = 0, source: str = "The graph") -> None:
+def check_graph_size(areas: float, links: float = 0, source: str = "The graph", bytes_a_link: int = 48) -> None:
     """Refuse a graph past the limits. A link is one direction of an edge."""
     if areas > MAX_AREAS:
         raise CarpmError(
@@ -23,7 +23,7 @@ def check_graph_size(areas: float, links: float = 0, source: str = "The graph") 
             f"{source} would have about {int(links):,} links, past the limit of {MAX_LINKS:,}. "
             "Give each area fewer neighbours."
         )
-    require_memory(48 * links, source, "Give each area fewer neighbours.")
+    require_memory(bytes_a_link * links, source, "Give each area fewer neighbours.")
 
 
 def check_file(path: Path) -> None:
@@ -47,7 +47,18 @@ def total_memory() -> float:
     total = 16.0 * 2**30  # where the system does not say
     with suppress(AttributeError, ValueError, OSError):
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return min(total, cgroup_limit(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")))
+    return min(total, cgroup_limit(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")), _address_space_left())
+
+
+def _address_space_left() -> float:
+    """Under `ulimit -v`, which batch schedulers set. Libraries and threads have taken some of it already."""
+    with suppress(ImportError, OSError):
+        import resource  # not on Windows
+
+        limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+        if limit != resource.RLIM_INFINITY:
+            return limit - int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    return math.inf
 
 
 def cgroup_limit(membership: Path, mount: Path) -> float:

@@ -6,13 +6,12 @@ from argparse import Namespace
 from itertools import product
 from typing import Any, NamedTuple
 
-import pandas as pd
 import pymc as pm
 
 from carpm import models
 from carpm.base import CarpmError, check_choice
+from carpm.cli.study import Study
 from carpm.latent.families import FAMILIES
-from carpm.neighbors import Neighbors
 
 DEFAULT_MODELS = ["independent", "car", "sar", "icar"]
 MODEL_OPTIONS = ("kind", "exposure", "prior", "durbin", "family", "field", "trials", "censored", "se")
@@ -31,8 +30,8 @@ class Candidate(NamedTuple):
             return self.arguments.get("field") != "none" or bool(re.search(r"\b(spatial|spacetime)\s*\(", formula))
         return _parameters(self.template)["W"].default is not None
 
-    def build(self, options: Namespace, data: pd.DataFrame, graph: Neighbors | None) -> pm.Model:
-        return getattr(models, self.template)(options.formula, data, graph, area=options.area, **self.arguments)
+    def build(self, formula: str, study: Study) -> pm.Model:
+        return getattr(models, self.template)(formula, study.data, study.graph, area=study.area, **self.arguments)
 
 
 def candidates(options: Namespace) -> dict[str, Candidate]:

@@ -11,9 +11,9 @@ import pymc as pm
 
 from carpm import compat
 from carpm.base import CarpmError, warn, warnings_about
-from carpm.cli import inputs
 from carpm.cli.candidates import candidates
 from carpm.cli.outputs import Result, check_folder, write_results
+from carpm.cli.study import study_of
 from carpm.compat import Fit
 from carpm.inference.area_means import area_means
 from carpm.inference.area_summary import area_summary
@@ -39,22 +39,20 @@ def run(options: Namespace) -> str:
     if options.seed is not None and options.seed < 0:
         raise CarpmError("--seed must not be negative.")
     if options.out:
-        sources = [Path(name) for name in (options.data, options.neighbors) if name]
+        sources = [Path(name) for name in (options.data, options.neighbors, options.map) if name]
         check_folder(Path(options.out), sources, has_terms="(" in options.formula)
-    wanted, data = candidates(options), inputs.table(options)
-    graph = inputs.graph(
-        options, data, required=any(candidate.needs_graph(options.formula) for candidate in wanted.values())
-    )
-    built = {name: candidate.build(options, data, graph) for name, candidate in wanted.items()}
+    wanted = candidates(options)
+    study = study_of(options, any(candidate.needs_graph(options.formula) for candidate in wanted.values()))
+    built = {name: candidate.build(options.formula, study) for name, candidate in wanted.items()}
     results = {}
     for name, model in built.items():
         with warnings_about(f"Model {name!r}") if len(built) > 1 else nullcontext():
             results[name] = _fit(model, options)
     comparison = _comparison(results)
     if options.out:
-        write_results(Path(options.out), results, comparison, inputs.shapes(data, options.area), options.area)
+        write_results(Path(options.out), results, comparison, study)
     first = next(iter(results.values())).recipe
-    sections = [f"{options.formula}\n{len(first.design.ids):,} areas" + _links(first.design.graph)]
+    sections = [f"{options.formula}\n{len(first.design.ids):,} areas{_links(first.design.graph)}\n{study.matched}"]
     for name, result in results.items():
         settings = result.fit.posterior.attrs
         described = ", ".join(f"{key} {settings[key]}" for key in SHOWN_SETTINGS if key in settings)

@@ -1,16 +1,17 @@
-"""The table and the graph that the options name."""
+"""The table and the map that the options name."""
 
-import re
 from argparse import Namespace
+from collections.abc import Hashable
 from pathlib import Path
 
 import pandas as pd
 
 from carpm import datasets
-from carpm.base import CarpmError, listing, suggestion
-from carpm.neighbors import Neighbors
+from carpm.base import CarpmError, listing, suggestion, warn, warn_of_unused
+from carpm.tables import reading
+from carpm.tables.joining import id_columns
 from carpm.tables.matching import row_labels
-from carpm.tables.reading import read_table
+from carpm.tables.options import ReadOptions
 
 
 def is_bundled(options: Namespace) -> bool:
@@ -19,6 +20,8 @@ def is_bundled(options: Namespace) -> bool:
 
 def table(options: Namespace) -> pd.DataFrame:
     if is_bundled(options):
+        for name in ("missing", "layer", "encoding", "decimal"):
+            warn_of_unused(name, getattr(options, name), None, f"{options.data} is not a file")
         return datasets.load(options.data)
     path = Path(options.data)
     if not path.exists():
@@ -26,11 +29,55 @@ def table(options: Namespace) -> pd.DataFrame:
             f"{options.data!r} is neither a file nor one of the data sets {', '.join(datasets.names())}."
             + suggestion(options.data, datasets.names())
         )
-    as_text = [options.area] if options.area else []
-    return read_table(path, as_text, layer=options.layer, encoding=options.encoding, decimal=options.decimal)
+    return reading.read(path, _read_options(options))
 
 
-def shapes(data: pd.DataFrame, area: str | None) -> pd.Series | None:
+def _read_options(options: Namespace) -> ReadOptions:
+    return ReadOptions(
+        as_text=[options.area] if options.area else [],
+        missing=options.missing or (),
+        layer=options.layer,
+        encoding=options.encoding,
+        decimal=options.decimal,
+        formula=options.formula,
+        columns=[name for name in (options.exposure, options.trials, options.se) if name],
+    )
+
+
+def map_path(options: Namespace) -> Path | None:
+    """The file that --map names, or --neighbors if that is a map."""
+    if options.neighbors and Path(options.neighbors).is_file() and reading.is_map(Path(options.neighbors)):
+        if options.map:
+            raise CarpmError("--map and --neighbors both name a map. Give one, and with --map a rule such as rook.")
+        return Path(options.neighbors)
+    if not options.map and (options.map_area or options.map_layer):
+        raise CarpmError("--map-area and --map-layer describe a map. Name it with --map FILE.")
+    return Path(options.map) if options.map else None
+
+
+def joined_shapes(path: Path, data: pd.DataFrame, options: Namespace) -> tuple[pd.Series, Hashable]:
+    """The map's geometry by id, and the table's column of those ids."""
+    as_text = [options.map_area] if options.map_area else []
+    try:
+        layer = reading.read(path, ReadOptions(as_text, layer=options.map_layer, formula=""))
+    except CarpmError as error:
+        raise CarpmError(str(error).replace("layer=", "--map-layer")) from None
+    if getattr(layer, "active_geometry_name", None) is None:
+        raise CarpmError(f"{path.name} has no shapes. --map takes a Shapefile, GeoPackage, GeoJSON or GeoParquet file.")
+    layer = layer.reset_index(drop=layer.index.name is None)
+    in_use = _read_options(options)
+    variables = [name for name in data.columns if in_use.names(str(name)) and not in_use.is_factor(str(name))]
+    area, map_area = id_columns(data, layer, options.area, options.map_area, variables)
+    if options.area is None or options.map_area is None:
+        warn(f"The table's {area or data.index.name} was joined to the map's {map_area}.")
+    ids = row_labels(layer, map_area)
+    if not ids.is_unique:
+        warn(f"The areas {listing(ids[ids.duplicated()].unique())} have several shapes, which were merged.")
+        layer = layer[[map_area, layer.active_geometry_name]].dissolve(map_area, sort=False)
+    return layer.geometry.set_axis(row_labels(layer, map_area).rename(area or data.index.name)), area
+
+
+def own_shapes(data: pd.DataFrame, area: Hashable) -> pd.Series | None:
     """One geometry for each area, by id, if the table has any."""
     if getattr(data, "active_geometry_name", None) is None:
         return None
@@ -44,34 +91,3 @@ def shapes(data: pd.DataFrame, area: str | None) -> pd.Series | None:
             "area's parts into one row."
         )
     return first
-
-
-def graph(options: Namespace, data: pd.DataFrame, required: bool) -> Neighbors | None:
-    if options.neighbors is None and is_bundled(options) and options.area is None:
-        return datasets.neighbors(options.data)
-    if options.neighbors is None and not required:
-        return None
-    found = _built(options.neighbors or "queen", options, data)
-    return found.symmetrized() if options.symmetrize else found
-
-
-def _built(rule: str, options: Namespace, data: pd.DataFrame) -> Neighbors:
-    if grid := re.fullmatch(r"lattice:(\d+)x(\d+)", rule):
-        return Neighbors.lattice(int(grid[1]), int(grid[2]))
-    parts = re.fullmatch(r"(queen|rook)|(queen|band):(\d+\.?\d*(?:e-?\d+)?) ?([a-z]*)|knn:(\d+)", rule)
-    if parts is None:
-        if not Path(rule).exists():
-            raise CarpmError(
-                f"--neighbors {rule} is not a file, nor queen, rook, knn:K, band:DISTANCE or lattice:ROWSxCOLS."
-            )
-        return Neighbors.read(rule, weights=options.weights)
-    geometry = shapes(data, options.area)
-    if geometry is None:
-        raise CarpmError(f"{options.data} has no geometry. Give the graph with --neighbors FILE.")
-    if parts[5]:
-        return Neighbors.nearest(geometry, int(parts[5]))
-    if parts[2] == "band":
-        return Neighbors.distance_band(geometry, float(parts[3]), parts[4] or None)
-    if parts[4]:
-        raise CarpmError("The tolerance of --neighbors queen is in the map's own units. Leave out the unit.")
-    return Neighbors.contiguity(geometry, rook=parts[1] == "rook", tolerance=float(parts[3]) if parts[3] else None)

@@ -34,22 +34,34 @@ def parser() -> argparse.ArgumentParser:
             metavar="FORMULA",
             help="such as 'y ~ x1 + x2', or for glmm 'y ~ s(x) + rw(year)'; it is evaluated as Python code",
         )
-        rules = "queen (default), queen:TOLERANCE, rook, knn:6, band:70mi, lattice:20x25 or a FILE"
+        rules = (
+            "queen (default), queen:TOLERANCE, rook, knn:6, band:70mi, lattice:20x25, or a FILE with a graph or a map"
+        )
+        add("--map", metavar="FILE", help="polygons, joined to the table by id, for the graph and the maps")
+        add("--map-area", metavar="COLUMN", help="the map's column of ids, if several could be")
+        add("--map-layer", metavar="LAYER", help="the map's layer, if its file has several")
+        add("--clip", action="store_true", help="keep only the areas that both the table and the map or graph have")
         add("--neighbors", metavar="GRAPH", help=rules)
         add("--symmetrize", action="store_true", help="make each link run both ways, as CAR and ICAR need")
-        add("--weights", action="store_true", default=None, help="read a GWT file's values as weights")
+        add(
+            "--weights",
+            action="store_true",
+            default=None,
+            help="read a GWT file's values, or an edge list's lengths, as weights",
+        )
         add("--area", metavar="COLUMN", help="the column of area ids")
         add("--kind", help="weighted (default), homogeneous, autocorrelation or rates")
         add("--exposure", metavar="COLUMN", help="expected counts or population, for glmm and --kind rates")
         add("--trials", metavar="COLUMN", help="glmm: the binomial trials")
         add("--se", metavar="COLUMN", help="glmm, gaussian: each row's known standard error")
-        add("--censored", nargs=2, type=int, metavar=("LOW", "HIGH"), help="glmm: the range of missing counts")
+        add("--censored", nargs=2, type=int, metavar=("LOW", "HIGH"), help="glmm: the range of suppressed counts")
         methods = "auto (default: exact or nuts), or for glmm ep, an approximation that takes seconds"
         add("--method", choices=["auto", "exact", "nuts", "ep"], default="auto", metavar="METHOD", help=methods)
         add("--draws", type=int, default=1000, metavar="N", help="in each of four chains (default 1000)")
         add("--seed", type=int, metavar="N", help="for results that repeat")
         add("--out", metavar="DIR", help="write the summary, the posterior, the results by area and the plots")
-        add("--layer", help="the layer of a GeoPackage or zip file, or the sheet of a workbook")
+        add("--missing", action="append", metavar="TEXT", help="a further cell that means missing; may be repeated")
+        add("--layer", help="the layer of a GeoPackage, the file in a zip, or the sheet of a workbook")
         add("--encoding", help="of a text file or Shapefile, if it is not UTF-8 or UTF-16")
         add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, if the file leaves it open")
     fit.add_argument("--model", choices=[*GAUSSIAN, "glmm"], default="car", help="default car")
@@ -83,7 +95,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
             report = run(options)
         except (carpm.CarpmError, OSError, MemoryError) as error:
-            print(f"carpm: error: {one_line(_in_flags(str(error) or 'Out of memory.'))}", file=sys.stderr)
+            print(f"carpm: error: {one_line(_in_flags(_cause(error, caught)))}", file=sys.stderr)
             return 1
         except KeyboardInterrupt:
             print("carpm: interrupted.", file=sys.stderr)
@@ -97,6 +109,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _cause(error: Exception, caught: list[warnings.WarningMessage]) -> str:
+    if isinstance(error, MemoryError):
+        return "Out of memory. Give each area fewer neighbours, fit fewer areas with --clip, or take fewer --draws."
+    if not re.search(r"(is|are) missing( for the| or|,)|none has a response|Too few rows", str(error)):
+        return str(error)
+    # A value is often missing because of the way that its cell was read.
+    return " ".join([str(error), *(note for w in caught if "were read as missing" in (note := str(w.message)))])
+
+
 def printable(text: str) -> str:
     """Users' names must not steer the terminal."""
     return "".join(c if c.isprintable() else " " for c in text)
@@ -108,12 +129,18 @@ def one_line(text: str) -> str:
 
 def _in_flags(message: str) -> str:
     """The library's advice, in the command line's terms."""
-    message = re.sub(r"\b(area|prior|kind|family|field|exposure|trials|method)='([^']*)'", r"--\1 \2", message)
-    message = re.sub(r"\b(area|exposure|trials|se)=", r"--\1", message)
+    message = re.sub(r"carpm\.read_table\(\.\.\., (missing=('.*?'|\".*?\")|decimal=)\)", r"\1", message)
+    message = re.sub(r"\bcensored=\((\d+), (\d+)\)", r"--censored \1 \2", message)
+    message = re.sub(r"\bmissing=(?=['\"])", "--missing=", message).replace("map_area=", "map-area=")
+    message = re.sub(
+        r"\b(map-area|area|prior|kind|family|field|exposure|trials|method|layer)='([^']*)'", r"--\1 \2", message
+    )
+    message = re.sub(r"\b(map-area|area|exposure|trials|se|censored|decimal|layer)=", r"--\1", message)
     for library, flag in {
         "Neighbors(W).symmetrized()": "--symmetrize",
         "read it with weights=True": "pass --weights",
         "give its encoding": "pass --encoding",
+        "drop the rows that are off the map": "pass --clip to leave out the rows that are off the map",
         "draws=": "--draws",
         "tolerance=0": "--neighbors queen:0",
         "Neighbors.nearest or Neighbors.distance_band": "--neighbors knn:6 or --neighbors band:DISTANCE",

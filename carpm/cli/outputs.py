@@ -5,7 +5,7 @@ import os
 import signal
 import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,6 +18,7 @@ from matplotlib.figure import Figure
 
 from carpm import plots
 from carpm.base import CarpmError, as_text
+from carpm.cli.study import Study
 from carpm.compat import Fit
 from carpm.inference.moran_check import moran_check
 from carpm.models.recipe import Recipe
@@ -42,7 +43,7 @@ def check_folder(folder: Path, sources: list[Path], has_terms: bool) -> None:
     nearest = next(path for path in (folder, *folder.resolve().parents) if path.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise CarpmError(f"--out {folder} is not a folder that can be written. Choose another.")
-    reserved = {"summary", "comparison", "areas", "impacts"}
+    reserved = {"summary", "comparison", "areas", "impacts", "unmatched"}
     for source in sources:
         stem = source.stem.lower()
         is_result = stem in reserved or (has_terms and stem.startswith(("term_", "areas_by_", "variance_shares")))
@@ -50,12 +51,10 @@ def check_folder(folder: Path, sources: list[Path], has_terms: bool) -> None:
             raise CarpmError(f"The results in {folder} would replace {source.name}. Choose another --out.")
 
 
-def write_results(
-    folder: Path, results: dict[str, Result], comparison: pd.DataFrame, shapes: pd.Series | None, area: str | None
-) -> None:
+def write_results(folder: Path, results: dict[str, Result], comparison: pd.DataFrame, study: Study) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".carpm-", dir=folder) as scratch:
-        _write(Path(scratch), results, comparison, shapes, area)
+        _write(Path(scratch), results, comparison, study)
         written = sorted(path.name for path in Path(scratch).iterdir())
         for name in written:
             if (folder / name).is_dir():
@@ -72,9 +71,10 @@ def write_results(
                     path.unlink()
 
 
-def _write(
-    folder: Path, results: dict[str, Result], comparison: pd.DataFrame, shapes: pd.Series | None, area: str | None
-) -> None:
+def _write(folder: Path, results: dict[str, Result], comparison: pd.DataFrame, study: Study) -> None:
+    shapes, area = study.shapes, study.area
+    if len(study.unmatched):
+        _csv(study.unmatched, folder / "unmatched.csv")
     estimates = pd.concat({name: result.estimates for name, result in results.items()}, names=["model", "parameter"])
     _csv(estimates, folder / "summary.csv")
     _csv(comparison.rename_axis("model"), folder / "comparison.csv")
@@ -88,20 +88,26 @@ def _write(
         if result.impacts is not None:
             _csv(result.impacts, folder / "impacts.csv")
         for stem, table in result.of_terms.items():
-            levels = [area or level if level == "area" else level for level in table.index.names]
+            levels = [_id_name(area, table) if level == "area" else level for level in table.index.names]
             _csv(table.rename_axis(levels), folder / f"{stem}{suffix}.csv")
         if result.shares is not None:
             _csv(result.shares.rename_axis("part"), folder / f"variance_shares{suffix}.csv")
         tables.append(_per_area(result, shapes, folder, suffix).add_prefix(prefix))
-    areas = pd.concat(tables, axis=1).rename_axis(area or tables[0].index.name or "area")
+    areas = pd.concat(tables, axis=1)
+    areas = areas.rename_axis(_id_name(area or tables[0].index.name, areas))
     _csv(areas, folder / "areas.csv")
     if shapes is not None:
         from geopandas import GeoDataFrame
 
         geometry = shapes.array.take(locate(areas.index, shapes.index), allow_fill=True)
-        # GeoPackage keeps "fid" for itself.
-        named = areas.rename_axis("area") if str(areas.index.name).lower() in ("fid", "geometry") else areas
+        # GeoPackage keeps these names for itself.
+        named = areas.rename_axis("area") if str(areas.index.name).lower() in ("fid", "geom", "geometry") else areas
         GeoDataFrame(named.reset_index(), geometry=geometry).to_file(folder / "areas.gpkg", layer="areas")
+
+
+def _id_name(area: Hashable, table: pd.DataFrame) -> Hashable:
+    """The name of the user's column of ids, unless a result has it."""
+    return "area" if not area or str(area).lower() in map(str.lower, table.columns) else area
 
 
 def _per_area(result: Result, shapes: pd.Series | None, folder: Path, suffix: str) -> pd.DataFrame:

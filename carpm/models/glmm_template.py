@@ -77,7 +77,8 @@ def glmm(
         Expected counts or population at risk, for the Poisson-like families; trials, for the binomial.
     censored : (low, high), optional
         Each a number, a column's name or an array. A missing response lies in this range, ends included,
-        unless both are NaN: ``censored=(0, 9)`` reads "fewer than 10".
+        unless both are NaN: ``censored=(0, 9)`` reads "fewer than 10". In a table from `carpm.read_table`, a cell
+        such as ``<5`` keeps its own range, and one such as ``Suppressed`` needs this.
     kind : str
         Of a "car" or "sar" field. "rates" takes each area's total exposure, and scales σ's prior to match.
     scale : bool
@@ -96,9 +97,9 @@ def glmm(
         W = Neighbors(sp.csr_array((field.n, field.n)))
     sizes = {"exposure": exposure, "trials": trials, "se": se}
     _check_arguments(family, likelihood, sizes, censored)
-    design, offset = _with_offset(
-        build_design(formula, data, W, area, sizes | censoring_ends(censored), mixed=True), likelihood
-    )
+    by_row = sizes | censoring_ends(censored)
+    design = build_design(formula, data, W, area, by_row, mixed=True, censors=likelihood.counts)
+    design, offset = _with_offset(design, likelihood)
     if design.calls and len(design.rows) < len(data):
         warn(
             f"The rows {listing(data.index.delete(design.rows))} have no response and lack a covariate or an offset, "

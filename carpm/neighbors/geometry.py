@@ -65,9 +65,7 @@ def _touching(shapes: Shapes, rook: bool, tolerance: float | None) -> Sparse:
     from libpysal.graph import Graph  # slow to import
 
     if tolerance is not None:
-        probes = shapes.iloc[:: max(1, len(shapes) // 200)]
-        near = len(shapes.sindex.query(probes, "dwithin", distance=tolerance)[0]) / len(probes)
-        check_graph_size(len(shapes), near * len(shapes), f"A tolerance of {tolerance:g}")
+        _check_tolerance(shapes, tolerance)
         i, j = shapes.sindex.query(shapes, "dwithin", distance=tolerance)
         return from_links(i[i != j], j[i != j], 1.0, len(shapes))
     shared = unpack(Graph.build_contiguity(shapes.reset_index(drop=True), rook=rook))[0]
@@ -86,15 +84,29 @@ def _touching(shapes: Shapes, rook: bool, tolerance: float | None) -> Sparse:
     return shared + from_links(i[joined], j[joined], 1.0, len(shapes))
 
 
+def _check_tolerance(shapes: Shapes, tolerance: float) -> None:
+    """Distances between points come first: they give too few links, but at once."""
+    n, source = len(shapes), f"A tolerance of {tolerance:g}"
+    points = shapely.get_coordinates(shapely.point_on_surface(shapes.to_numpy()))
+    check_graph_size(n, _links_within(KDTree(points), tolerance), source, bytes_a_link=120)
+    probes = shapes.iloc[:: max(1, n // 50)]
+    near = len(shapes.sindex.query(probes, "dwithin", distance=tolerance)[0]) / len(probes)
+    check_graph_size(n, near * n, source, bytes_a_link=120)
+
+
+def _links_within(tree: KDTree, radius: float) -> float:
+    """An estimate, from a sample of the points."""
+    probes = tree.data[np.random.default_rng(0).permutation(tree.n)[:1000]]
+    return float((tree.query_ball_point(probes, radius, return_length=True).mean() - 1) * tree.n)
+
+
 def distance_band(gdf: Shapes, radius: float, unit: str | None) -> Sparse:
     if not 0 < radius < np.inf:
         raise CarpmError(f"radius must be a positive number, not {radius!r}.")
     shapes = _shapes(gdf)
     tree = KDTree(_centres(shapes))
     search_radius = _search_radius(shapes.crs, radius, unit)
-    probes = tree.data[np.random.default_rng(0).permutation(tree.n)[:200]]
-    links = (tree.query_ball_point(probes, search_radius, return_length=True).mean() - 1) * tree.n
-    check_graph_size(tree.n, links, f"A distance band of {radius:g}")
+    check_graph_size(tree.n, _links_within(tree, search_radius), f"A distance band of {radius:g}", bytes_a_link=80)
     pairs = tree.query_pairs(search_radius, output_type="ndarray")
     upper = from_links(pairs[:, 0], pairs[:, 1], 1.0, tree.n)
     return upper + upper.T

@@ -1,10 +1,10 @@
 """The one validated, immutable neighbour graph."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from copy import copy
 from os import PathLike
 from pathlib import Path
-from typing import NamedTuple, Self, TypeAlias
+from typing import NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from carpm.base import CarpmError, Shapes, Sparse, check_choice, check_count, check_graph_size, listing, warn
 from carpm.neighbors import geometry, reading, sources, writing
 from carpm.neighbors.adjacency import Adjacency
+from carpm.neighbors.graph_file import GraphFile
 from carpm.neighbors.ids import checked, first_number, locate
 from carpm.neighbors.sources import read_only
 
@@ -140,23 +141,27 @@ class Neighbors:
         weights: bool | None = None,
         encoding: str | None = None,
     ) -> Self:
-        """Read a GAL, GWT, INLA, GeoBUGS or edge-list file, told apart by content.
+        """Read a graph file, whose format is told from its content.
+
+        It may be GAL, GWT, INLA, GeoBUGS, an edge list, a square matrix, Matrix Market, ArcGIS's .swm or .dbf, or
+        Stata's weights as text.
 
         Parameters
         ----------
         path : path
         ids : sequence, optional
-            Names the areas of an INLA or GeoBUGS file, and adds the islands that a GWT file or an
-            edge list leaves out.
+            Names the areas of a file that only numbers them, and adds the islands that a GWT file or an
+            edge list leaves out. They also pick an edge list's two columns of ids.
         weights : bool, optional
             Whether the file's values are weights, or only mark the links. By default a GWT file's
-            values are taken for distances and dropped, with a warning.
+            values are taken for distances and dropped, and so is an edge list's shared length, with a warning.
         encoding : str, optional
         """
-        found = reading.read(Path(path), weights, encoding)
-        listed = cls(found.matrix, found.ids)
-        numbered_from = found.numbered_from if found.ids is None else first_number(found.ids)
-        listed._provenance = Provenance(found.unlisted, numbered_from)
+        ids = None if ids is None else checked(ids)
+        found = reading.read(Path(path), weights, encoding, ids)
+        if found.unfinished:
+            warn(unfinished_file(Path(path), found.unfinished))
+        listed = from_file(found, cls)
         if ids is None:
             return listed
         graph = cls(listed, ids)
@@ -213,6 +218,16 @@ class Neighbors:
         """The ids of the areas with no neighbour."""
         return self._ids[np.diff(self.sparse.indptr) == 0]
 
+    def subset(self, ids: Iterable[Hashable]) -> "Neighbors":
+        """The graph of these areas alone, in this order, with the links among them."""
+        wanted = checked(ids)
+        positions = locate(wanted, self._ids)
+        if (positions < 0).any():
+            raise CarpmError(f"The ids {listing(wanted[positions < 0])} are not in the graph. Leave them out.")
+        graph = Neighbors(self.sparse[positions][:, positions], self._ids[positions])
+        graph._provenance = Provenance(has_long_links=self._provenance.has_long_links)
+        return graph
+
     def higher_order(self, k: int, exact: bool = False) -> "Neighbors":
         """Everything within `k` steps, or with `exact` only what takes exactly `k`. Weights are 1."""
         check_count("k", k)
@@ -257,8 +272,23 @@ class Neighbors:
         return hash((self.n, self.sparse.nnz))
 
 
+N = TypeVar("N", bound=Neighbors)
 GraphLike: TypeAlias = Neighbors | sources.Source
 Graphs: TypeAlias = GraphLike | Sequence[GraphLike]
+
+
+def from_file(found: GraphFile, kind: type[N]) -> N:
+    graph = kind(found.matrix, found.ids)
+    numbered_from = found.numbered_from if found.ids is None else first_number(found.ids)
+    graph._provenance = Provenance(found.unlisted, numbered_from)
+    return graph
+
+
+def unfinished_file(path: Path, areas: Collection[Hashable]) -> str:
+    return (
+        f"{path.name} lists its links both ways, but lacks those from the areas {listing(areas)}. It may be truncated: "
+        "download or export it again. If it is an extract, use Neighbors(W).symmetrized()."
+    )
 
 
 def adjacency_of(graph: Neighbors) -> Adjacency:

@@ -9,7 +9,8 @@ import pandas as pd
 
 from carpm.base import Array, CarpmError, listing
 
-_WHOLE_NUMBER = re.compile(r"0*([0-9]+)(?:\.0*)?")
+CENSUS_PREFIX = r"[0-9]{3}[0-9A-Z]{4}US"  # the kind of area, as in 0500000US01001
+_WHOLE_NUMBER = re.compile(rf"(?:{CENSUS_PREFIX})?0*([0-9]+)(?:\.0*)?")
 
 
 def as_index(ids: Iterable[Any]) -> pd.Index:
@@ -49,7 +50,7 @@ def first_number(ids: pd.Index) -> int | None:
     """0 or 1, if the ids only count up from there."""
     for first in (0, 1):
         numbers = pd.RangeIndex(first, first + len(ids))
-        if _keys(ids[:3]).equals(_keys(numbers[:3])) and np.array_equal(locate(ids, numbers), numbers - first):
+        if id_keys(ids[:3]).equals(id_keys(numbers[:3])) and np.array_equal(locate(ids, numbers), numbers - first):
             return first
     return None
 
@@ -59,7 +60,7 @@ def canonical_ranks(ids: pd.Index) -> Array:
     if ids.dtype.kind in "iu" and (ids >= 0).all():
         order = np.argsort(ids.to_numpy(), kind="stable")
     else:
-        keys = _keys(ids).to_numpy(dtype=str)
+        keys = id_keys(ids).to_numpy(dtype=str)
         order = np.lexsort([ids.map(str).to_numpy(dtype=str), keys, np.strings.str_len(keys)])
     return np.argsort(order)
 
@@ -80,13 +81,13 @@ def checked(ids: Iterable[Any]) -> pd.Index:
 def locate(wanted: pd.Index, known: pd.Index) -> Array:
     """The position in `known` of each wanted id, or -1.
 
-    "01001", 1001 and 1001.0 are one id, provided that no two areas then share it.
+    "01001", "0500000US01001", 1001 and 1001.0 are one id, provided that no two areas then share it.
     """
     positions = known.get_indexer(wanted)
     unmatched = positions < 0
     if not unmatched.any():
         return positions
-    known_keys, unmatched_keys = _keys(known), _keys(wanted[unmatched])
+    known_keys, unmatched_keys = id_keys(known), id_keys(wanted[unmatched])
     shared = known_keys.duplicated(keep=False)
     ambiguous = unmatched_keys.isin(known_keys[shared])
     if ambiguous.any():
@@ -100,6 +101,7 @@ def locate(wanted: pd.Index, known: pd.Index) -> Array:
     return positions
 
 
-def _keys(ids: pd.Index) -> pd.Index:
+def id_keys(ids: pd.Index) -> pd.Index:
+    """One spelling for each id."""
     texts = (str(label).strip() for label in ids.tolist())
     return pd.Index([match[1] if (match := _WHOLE_NUMBER.fullmatch(t)) else t for t in texts], dtype=object)

@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from carpm.base import Array, CarpmError, Sparse, check_graph_size, listing
+from carpm.neighbors.graph_file import TRUNCATED
 from carpm.neighbors.sources import from_links
 
 
@@ -13,7 +14,7 @@ def inla(text: str) -> tuple[Sparse, int]:
     try:
         stream = np.array(re.sub("#.*", "", text).split(), dtype="int64")
     except (ValueError, OverflowError):
-        raise CarpmError("it is no GAL, GWT, INLA, GeoBUGS or edge-list file. Check the path.") from None
+        raise CarpmError("it is no graph file that carpm reads. Check the path.") from None
     n, at, starts = int(stream[0]), 1, []
     check_graph_size(n, source="the INLA header")
     while at + 1 < len(stream) and 0 <= stream[at + 1] <= len(stream) - at - 2:
@@ -22,7 +23,7 @@ def inla(text: str) -> tuple[Sparse, int]:
     if at != len(stream) or len(starts) != n or not n:
         raise CarpmError(
             f"the INLA header says {n:,} areas, but {len(starts):,} whole records follow, and "
-            f"{len(stream) - at:,} numbers more. Check each record's count."
+            f"{len(stream) - at:,} numbers more. Check each record's count. {TRUNCATED}"
         )
     heads = np.array(starts)
     first = 0 if (stream[heads] == 0).any() else 1
@@ -38,7 +39,7 @@ def geobugs(text: str, weights: bool) -> Sparse:
     text = re.sub("#.*", "", text)
     counts, targets, total, values = (_vector(text, name) for name in ("num", "adj", "sumNumNeigh", "weights"))
     if counts is None or targets is None:
-        raise CarpmError("a GeoBUGS list needs num = c(...) and adj = c(...). Check its brackets.")
+        raise CarpmError(f"a GeoBUGS list needs num = c(...) and adj = c(...). {TRUNCATED}")
     whole = np.concatenate([counts, targets])
     if not ((whole >= 0) & (whole < 2**31) & (whole == np.round(whole))).all():
         raise CarpmError("num and adj must hold whole numbers that are not negative.")
@@ -56,6 +57,8 @@ def geobugs(text: str, weights: bool) -> Sparse:
 def _vector(text: str, name: str) -> Array | None:
     if not re.search(rf"\b{name}\s*=", text):
         return None
+    if re.search(rf"\b{name}\s*=\s*c\s*\([^()]*$", text):
+        raise CarpmError(f"the list of {name} is never closed. {TRUNCATED}")
     found = re.search(rf"\b{name}\s*=\s*(?:c\s*\(([^()]*)\)|([-+.0-9eL]+))", text)
     try:
         return np.array((found[1] or found[2] or "").replace(",", " ").replace("L", "").split(), dtype=float)  # type: ignore[index]

@@ -1,46 +1,48 @@
-"""Tell graph files apart by content, and read those that name their areas."""
+"""Tell graph files apart by content, and read GAL, GWT and Stata's."""
 
-import csv
-import io
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from carpm.base import Array, CarpmError, Sparse, check_graph_size, from_text, listing, read_text, warn
-from carpm.neighbors import numbered
+from carpm.base import CarpmError, check_graph_size, formats, listing, read_text, warn
+from carpm.neighbors import graph_tables, numbered, packaged
+from carpm.neighbors.graph_file import TRUNCATED, GraphFile, number_in, once_each, unfinished
 from carpm.neighbors.ids import checked, locate
-from carpm.neighbors.sources import from_links
 
 # In a GWT header's layer field, this says that the values are weights.
 WEIGHTS_LAYER = "carpm_weights"
 _HEADER = re.compile(r"([0-9]{1,30})|[01]\s+([0-9]{1,30})\s+(\S.*?)\s+\S+")
-_COLUMN_NAMES = re.compile(
-    r"(from|to|source|target|src|dst|origin|dest\w*|focal|neighbou?r|node|area|id|i|j)(_\w+|[12ab])?", re.I
-)
 
 
-class GraphFile(NamedTuple):
-    matrix: Sparse
-    ids: pd.Index | None = None
-    unlisted: int | None = 0  # islands that the file leaves out; None if it cannot say
-    numbered_from: int | None = None  # in a file with no ids
+def read(path: Path, weights: bool | None, encoding: str | None, known: pd.Index | None) -> GraphFile:
+    """The `known` ids help to find an edge list's columns."""
+    with formats.unpacked(path) as (file, _):
+        if formats.shapefiles_in(file) or formats.head_of(file).startswith(formats.MAP_STARTS):
+            raise CarpmError(f"{path.name} is a map. Use Neighbors.contiguity(carpm.read_table(path).set_index(ids)).")
+        is_text = file.suffix.lower() != ".swm" and not packaged.is_table(file)
+        text = read_text(file, encoding) if is_text else ""
+        try:
+            if is_text:
+                found = _parse(text, weights, file.suffix.lower(), known)
+            elif packaged.is_table(file):
+                found = graph_tables.read(packaged.table_rows(file), weights, known)
+            else:
+                found = packaged.arcgis_swm(file)
+        except CarpmError as error:
+            raise CarpmError(f"{path.name}: {error}") from None
+    return found._replace(matrix=found.matrix.astype(bool).astype(float)) if weights is False else found
 
 
-def read(path: Path, weights: bool | None, encoding: str | None) -> GraphFile:
-    text = read_text(path, encoding)
-    try:
-        return _parse(text, weights, path.suffix.lower())
-    except CarpmError as error:
-        raise CarpmError(f"{path.name}: {error}") from None
-
-
-def _parse(text: str, weights: bool | None, suffix: str) -> GraphFile:
-    if re.search(r"\bnum\s*=", text) and re.search(r"\badj\s*=", text):
+def _parse(text: str, weights: bool | None, suffix: str, known: pd.Index | None) -> GraphFile:
+    if text.lstrip().lower().startswith("%%matrixmarket"):
+        return packaged.matrix_market(text.lstrip())
+    if re.search(r"\b(num|adj)\s*=\s*c\s*\(", text) or (
+        re.search(r"\bnum\s*=", text) and re.search(r"\badj\s*=", text)
+    ):
         return GraphFile(numbered.geobugs(text, weights is not False), numbered_from=1)
     lines = ["" if line.lstrip().startswith("#") else line for line in text.split("\n")]
     filled = (i for i, line in enumerate(lines) if line.strip())
@@ -51,25 +53,31 @@ def _parse(text: str, weights: bool | None, suffix: str) -> GraphFile:
     width = 0 if second is None else len(lines[second].split())
     # A file of bare numbers may fit several layouts, so the likeliest goes first.
     readers: list[Callable[[], GraphFile]] = []
-    if header:
+    stata: list[Callable[[], GraphFile]] = []
+    if header and (header[1] or width <= 3):  # a matrix's first row may pass for a header
         n = int(header[1] or header[2])
         check_graph_size(n, source=f"line {start + 1}")
         marked = True if weights is None and header[3] == WEIGHTS_LAYER else weights
-        readers.append(partial(_gwt, lines, start, n, marked) if width == 3 else partial(_gal, lines, start, n))
+        gwt = partial(_gwt, lines, start, n, marked, header[3] == WEIGHTS_LAYER)
+        readers.append(gwt if width == 3 else partial(_gal, lines, start, n))
+        stata = [partial(_stata, lines, start, n)] if header[1] and suffix not in (".gal", ".gwt") else []
     elif len(lines[start].split("#")[0].split()) > 1 or re.search("[,;|]", lines[start]):
-        readers.append(partial(_edges, lines, start, weights is not False))
+        readers.append(lambda: graph_tables.read(graph_tables.split(lines, start), weights, known))
     if not readers or re.fullmatch(r"[0-9\s]*", re.sub("#.*", "", text)):
         named_so = suffix in (".graph", ".adj", ".inla")
-        likelier = named_so or (header is not None and width != 2 and suffix not in (".gal", ".gwt"))
+        likelier = named_so or (
+            header is not None and bool(header[1]) and width != 2 and suffix not in (".gal", ".gwt")
+        )
         if suffix not in (".gal", ".gwt") or width > 3 or not readers:
             readers.insert(0 if likelier else 1, partial(_inla, text))
     errors = []
-    for reader in readers:
+    for reader in readers + stata:
         try:
             return reader()
         except CarpmError as error:
             errors.append(error)
-    raise errors[0]
+    is_cut = not text.endswith("\n") or (stata and sum(bool(line.strip()) for line in lines) <= n)
+    raise CarpmError(f"{errors[0]} {TRUNCATED}") if is_cut and TRUNCATED not in str(errors[0]) else errors[0]
 
 
 def _inla(text: str) -> GraphFile:
@@ -82,29 +90,41 @@ def _gal(lines: list[str], start: int, n: int) -> GraphFile:
     names, counts, others = [], [], []
     for number, fields in rows:
         if len(fields) != 2 or not re.fullmatch(r"[0-9]{1,9}", fields[1]):
-            raise CarpmError(f"line {number} should be an id and its number of neighbours. Mend it.")
+            raise CarpmError(f"line {number} should be an id and its number of neighbours. {_mend(lines, number)}")
         count = int(fields[1])
         neighbours = next(rows, (0, []))[1] if count else []
         if len(neighbours) != count:
             raise CarpmError(
                 f"line {number} says that {fields[0]} has {count} neighbours, but line {number + 1} "
-                f"lists {len(neighbours)}. Mend the count or the list."
+                f"lists {len(neighbours)}. {_mend(lines, number + 1)}"
             )
         names.append(fields[0])
         counts.append(count)
         others += neighbours
     if len(names) != n:
-        raise CarpmError(f"line {start + 1} says {n:,} areas, but the file has {len(names):,}. Mend the header.")
+        mend = TRUNCATED if len(names) < n else "Mend the header."
+        raise CarpmError(f"line {start + 1} says {n:,} areas, but the file has {len(names):,}. {mend}")
     ids, named = checked(names), pd.Index(others, dtype=object)
     targets = locate(named, ids)
     if (targets < 0).any():
-        raise CarpmError(f"the neighbours {listing(named[targets < 0].unique())} have no entry. Add them.")
-    return GraphFile(_once_each(np.repeat(np.arange(n), counts), targets, np.ones(len(targets)), ids), ids)
+        mend = TRUNCATED if (targets[:-1] >= 0).all() else "Add them."
+        raise CarpmError(f"the neighbours {listing(named[targets < 0].unique())} have no entry. {mend}")
+    return GraphFile(once_each(np.repeat(np.arange(n), counts), targets, np.ones(len(targets)), ids), ids)
 
 
-def _gwt(lines: list[str], start: int, n: int, weights: bool | None) -> GraphFile:
-    rows = ((number, line.split()) for number, line in enumerate(lines[start + 1 :], start + 2))
-    ids, origins, targets, values = _links(rows, 3)
+def _mend(lines: list[str], number: int) -> str:
+    return "Mend it." if any(line.strip() for line in lines[number:]) else TRUNCATED
+
+
+def _gwt(lines: list[str], start: int, n: int, weights: bool | None, is_ours: bool) -> GraphFile:
+    ends, numbers = [], []
+    for number, fields in enumerate(map(str.split, lines[start + 1 :]), start + 2):
+        if len(fields) not in (0, 3):
+            raise CarpmError(f"line {number} should have 3 fields: two ids and a value. {_mend(lines, number)}")
+        ends += fields[:2]
+        numbers += [number_in(field, number) for field in fields[2:]]
+    codes, ids = pd.Index(ends[::2] + ends[1::2]).factorize()
+    (origins, targets), values = codes.reshape(2, -1), np.array(numbers)
     if len(ids) > n:
         raise CarpmError(f"line {start + 1} says {n:,} areas, but the file names {len(ids):,}. Mend the header.")
     if not weights:
@@ -114,83 +134,22 @@ def _gwt(lines: list[str], start: int, n: int, weights: bool | None) -> GraphFil
                 "has weight 1. If they are weights, as libpysal writes them, read it with weights=True."
             )
         values = ((origins != targets) | (values != 0)).astype(float)
-    return GraphFile(_once_each(origins, targets, values, ids), ids, n - len(ids))
+    # carpm's own files may hold any directed graph.
+    lacking = () if is_ours else unfinished(origins, targets, ids)
+    return GraphFile(once_each(origins, targets, values, ids), ids, n - len(ids), unfinished=lacking)
 
 
-def _edges(lines: list[str], start: int, weights: bool) -> GraphFile:
-    rows = _fields(lines, start)
-    # A title may stand above a header.
-    top = next((i for i, (_, row) in enumerate(rows[:20]) if _is_header(row)), 0)
-    names = rows[top][1] if rows else []
-    later = {cell for _, row in rows[top + 1 :] for cell in row[:2]}
-    renamed = bool(later) and all(map(str.isdigit, later)) and not names[0].isdigit()
-    has_header = len(names) > 1 and not later & set(names[:2]) and (_is_header(names) or renamed)
-    if not has_header and (top or len(names) not in (2, 3)):
-        raise CarpmError(f"line {start + 1} begins no GAL, GWT, INLA, GeoBUGS or edge-list file.")
-    rows, width = rows[top + 1 if has_header else top :], len(names)
-    if has_header and width > 2:
-        valued = [j for j, name in enumerate(names[2:], 2) if re.fullmatch(r"w(eights?|t|ij)?|value", name, re.I)][:1]
-        if not valued:
-            warn(f"The edge list's columns {listing(names[2:])} were ignored. If one holds weights, name it 'weight'.")
-        rows = [(number, row[:2] + [row[j] for j in valued if j < len(row)]) for number, row in rows]
-        width = 2 + len(valued)
-    ids, origins, targets, values = _links(rows, width)
-    if not len(ids):
-        raise CarpmError("the edge list has no links.")
-    matrix = _once_each(origins, targets, values if weights else (values != 0).astype(float), ids)
-    # A list that gives no pair both ways is undirected, unless it has libpysal's column names.
-    if names[:2] != ["focal", "neighbor"] and not matrix.multiply(matrix.T).count_nonzero():
-        matrix = matrix + matrix.T
-    return GraphFile(matrix, ids, None)
-
-
-def _is_header(row: list[str]) -> bool:
-    return len(row) > 1 and all(_COLUMN_NAMES.fullmatch(name) for name in row[:2])
-
-
-def _fields(lines: list[str], start: int) -> list[tuple[int, list[str]]]:
-    """The numbered lines of an edge list, split, with no empty fields at their ends."""
-    if lines[start].startswith("sep="):
-        start += 1
-    sample = "".join(lines[start : start + 50])
-    mark = max(",;\t|", key=sample.count)
-    split: Iterable[list[str]] = (line.split() for line in lines[start:])
-    if mark in sample:
-        split = csv.reader(io.StringIO("\n".join(lines[start:])), delimiter=mark, skipinitialspace=True)
-    try:
-        rows = [(number, [from_text(cell.strip()) for cell in row]) for number, row in enumerate(split, start + 1)]
-    except csv.Error as error:
-        raise CarpmError(f"it is not a valid edge list ({error}).") from None
-    for _, row in rows:
-        while row and not row[-1]:
-            row.pop()
-    return [(number, row) for number, row in rows if row]
-
-
-def _links(rows: Iterable[tuple[int, list[str]]], width: int) -> tuple[pd.Index, Array, Array, Array]:
-    """Ids, origins, targets and values from numbered rows of fields."""
-    origins, targets, values = [], [], []
-    for number, fields in rows:
-        if not fields:
-            continue
-        if len(fields) != width or not all(fields):
-            raise CarpmError(f"line {number} should have {width} fields: two ids{' and a value' if width > 2 else ''}.")
-        try:
-            values.append(float(fields[2].replace(",", ".")) if width > 2 else 1.0)
-        except ValueError:
-            raise CarpmError(f"line {number} has {fields[2][:40]!r} where a number should be.") from None
-        origins.append(fields[0])
-        targets.append(fields[1])
-    codes, ids = pd.Index(origins + targets).factorize()
-    return ids, codes[: len(origins)], codes[len(origins) :], np.array(values)
-
-
-def _once_each(origins: Array, targets: Array, values: Array, ids: pd.Index) -> Sparse:
-    """The matrix of the links. One that is repeated counts once, and must keep its value."""
-    check_graph_size(len(ids), len(origins))
-    links = pd.DataFrame({"link": origins.astype("int64") * len(ids) + targets, "value": values}).drop_duplicates()
-    conflicting = links.index[links["link"].duplicated()]
-    if len(conflicting):
-        pairs = [f"{ids[origins[i]]} to {ids[targets[i]]}" for i in conflicting]
-        raise CarpmError(f"the links {listing(pairs)} are listed with different values. Keep one of each.")
-    return from_links(origins[links.index], targets[links.index], values[links.index], len(ids))
+def _stata(lines: list[str], start: int, n: int) -> GraphFile:
+    """Each area's id, then its row of the matrix or its neighbours. Only symmetry tells the latter from other files."""
+    rows = [(number, line.split()) for number, line in enumerate(lines[start + 1 :], start + 2) if line.strip()]
+    if len(rows) == n:
+        if all(len(cells) == n + 1 for _, cells in rows) and (found := graph_tables.square_matrix(rows, None)):
+            return found
+        ids = checked([cells[0] for _, cells in rows])
+        targets = locate(pd.Index([cell for _, cells in rows for cell in cells[1:]], dtype=object), ids)
+        origins = np.repeat(np.arange(n), [len(cells) - 1 for _, cells in rows])
+        if (targets >= 0).all() and (targets != origins).all():
+            matrix = once_each(origins, targets, np.ones(len(targets)), ids)
+            if matrix.nnz == len(targets) and not (matrix != matrix.T).nnz:
+                return GraphFile(matrix, ids)
+    raise CarpmError("it is not a whole file of Stata's weights.")

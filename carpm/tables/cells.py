@@ -1,161 +1,211 @@
-"""Turn a grid of cells, as people type them, into a frame."""
+"""Make numbers of the columns that hold numbers and markers, and say what was read as what."""
 
 import re
-from collections import Counter
-from collections.abc import Collection
+from contextlib import suppress
 from typing import Any
 from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
 
-from carpm.base import CarpmError, listing, warn
-
-Row = tuple[int, list[Any]]  # a line's number, and its cells
-
-MISSING = {"", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "null", "none", "nil", "missing", "(null)"}
-MISSING |= {"\\n", ".", "..", "...", "-", "--", "–", "—", "?", "#div/0!", "#value!", "#null!", "#num!"}
-_GROUPS = "[ '\u00a0\u202f\u2019]"
-_WHOLE = {mark: rf"(?:\d+|[1-9]\d{{0,2}}(?:(?:\{other}|{_GROUPS})\d{{3}})+)" for mark, other in (".,", ",.")}
-# A number, for each decimal mark.
-_NUMBER = {
-    mark: rf"[-+]?(?:{whole}(?:\{mark}\d*)?|\{mark}\d+)(?:[eE][-+]?\d+)?|-?(?i:inf|infinity)"
-    for mark, whole in _WHOLE.items()
-}
+from carpm.base import Array, listing, warn
+from carpm.tables import markers
+from carpm.tables.hidden import HIDDEN, hidden_name
+from carpm.tables.numerals import Choice, Numerals, are_numbers, as_strings
+from carpm.tables.options import ReadOptions
 
 
-def frame_of(
-    rows: list[Row], name: str, as_text: Collection[str], decimal: str | None, likely: str | None
-) -> pd.DataFrame:
-    """`likely` is the decimal mark to assume where no number settles it; None leaves such numbers as text."""
-    rows = [(number, cells) for number, cells in rows if any(not _is_blank(cell) for cell in cells)]
-    start = _header_row(rows, name)
-    header = ["" if _is_blank(cell) else _trimmed(str(cell)) for cell in rows[start][1]]
-    body = _body(rows[start + 1 :], header, name)
-    frame = pd.DataFrame([cells[: len(header)] for _, cells in body], columns=range(len(header)), dtype=object)
-    frame = frame.rename(columns={j: title or f"column_{j + 1}" for j, title in enumerate(header)})
-    named = [title for title in header if title]
-    if len(set(named)) < len(named):
-        twice = [title for title, count in Counter(named).items() if count > 1]
-        raise CarpmError(f"{name} has the columns {listing(twice)} twice. Rename one of each.")
-    return typed(frame, as_text, decimal, likely)
+class _Cells:
+    """The distinct cells of a column of text, or of a sheet's column. The last is an empty one."""
+
+    def __init__(self, column: pd.Series, missing: set[str]) -> None:
+        self.codes, distinct = pd.factorize(column.to_numpy(dtype=object))
+        self.cells = np.array([*map(_cleaned, distinct), ""], dtype=object)
+        self.is_text = np.array([isinstance(cell, str) for cell in self.cells])
+        self.words = as_strings(np.where(self.is_text, self.cells, "0"))
+        self.is_declared = self.words.str.lower().isin(missing).to_numpy(dtype=bool) & self.is_text
+        self.is_marker, self.is_hidden = self.is_declared.copy(), np.zeros(len(self.cells), dtype=bool)
+        self.signs: set[str] = set()  # units and flags that were taken off
+
+    def numerals(self, plain_only: bool) -> Numerals | None:
+        """The numbers, if every other cell is a marker."""
+        if not all(isinstance(cell, int | float | np.number) for cell in self.cells[~self.is_text]):
+            return None
+        self.is_marker |= self.words.str.fullmatch(r"-(2{9}|3{9}|5{9}|6{9}|7{9}|8{9}|9{9})(\.0*)?").to_numpy(dtype=bool)
+        digits, units, ranges = self.cells.copy(), np.full(len(self.cells), "", dtype=object), 0
+        for i in np.flatnonzero(~are_numbers(self.words) & ~self.is_marker):
+            word = self.cells[i]
+            if word.lower() in (*markers.ABSENT, "none", "nil"):
+                self.is_marker[i] = True
+            elif plain_only:
+                return None
+            elif number := markers.decorated(word):
+                digits[i], units[i] = number.digits, number.unit
+                self.signs |= {number.unit, number.flag} - {""}
+            elif markers.is_suppressed(word) or markers.count_range(word):
+                self.is_marker[i] = self.is_hidden[i] = True
+                ranges += not markers.is_suppressed(word)
+            elif markers.is_unavailable(word):
+                self.is_marker[i] = True
+            else:
+                return None
+        found = Numerals(digits[self.is_text & ~self.is_marker])
+        if not found.marks or found.are_codes or self._are_categories(ranges) or self._mixes(units):
+            return None
+        return found
+
+    def _are_categories(self, ranges: int) -> bool:
+        """Age groups are mostly ranges, and F or N with no number beside it is a level."""
+        numbers = int((~self.is_marker).sum())
+        has_letter = not numbers and any(len(word) == 1 and word.isalpha() for word in self.cells[~self.is_declared])
+        return has_letter or numbers < min(ranges, 3)
+
+    def _mixes(self, units: Array) -> bool:
+        """Two currencies, or 0.125 beside 12.5%."""
+        used = set(units[~self.is_marker & (self.cells != "0")])
+        return len(used - {""}) > 1 or {"%", ""} <= used
+
+    def numbers(self, values: Array) -> Array:
+        whole = np.full(len(self.cells), np.nan)
+        whole[self.is_text & ~self.is_marker] = values
+        whole[~self.is_text] = self.cells[~self.is_text]
+        return whole[self.codes]
+
+    def only(self, which: Array) -> Array:
+        """The column, with None for the other cells."""
+        kept = self.cells.copy()
+        kept[~which] = None
+        return kept[self.codes]
+
+    def counts(self, which: Array) -> dict[str, int]:
+        counts = np.bincount(self.codes[self.codes >= 0], minlength=len(self.cells))
+        found = pd.Series(counts[which]).groupby(self.cells[which], sort=False).sum()
+        return {word: count for word, count in found.items() if word}
 
 
-def typed(frame: pd.DataFrame, as_text: Collection[str], decimal: str | None, likely: str | None) -> pd.DataFrame:
-    """Trim the text, mark what is missing, and make numbers of the columns that hold nothing else."""
-    candidates = [name for name in frame.columns if frame[name].dtype.name in ("object", "str", "string")]
-    textual = [name for name in candidates if not frame[name].map(_is_nested).any()]
-    cells = {column: [_cleaned(cell, MISSING) for cell in frame[column]] for column in textual if column not in as_text}
-    marks = {column: _possible_marks(own) for column, own in cells.items()}
-    settled = {mark for mark in ".," if mark in marks.values()}
-    frame = frame.copy()
-    for column in textual:
-        mark = _chosen_mark(marks.get(column, ""), decimal, settled, likely)
-        if mark:
-            frame[column] = _numbers(cells[column], mark)
-        else:  # an id may well be "NA", and a category "none"
-            absent = {""} if column in as_text else MISSING - {"none", "nil"}
-            frame[column] = pd.Series([_cleaned(cell, absent) for cell in frame[column]], frame.index, dtype=object)
-    return frame
+def typed(frame: pd.DataFrame, options: ReadOptions, usual: str | None) -> pd.DataFrame:
+    """`usual` is the decimal mark of this kind of file, for numbers that nothing else settles."""
+    missing = {word.strip().lower() for word in options.missing}
+    cells = {name: _Cells(frame[name], missing) for name in frame.columns if _is_textual(frame[name])}
+    numerals = {
+        name: found
+        for name, own in cells.items()
+        if name not in options.as_text and (found := own.numerals(options.is_factor(str(name))))
+    }
+    settled = {found.marks for found in numerals.values() if len(found.marks) == 1}
+    notes, columns, hidden = _Notes(options), {}, {}
+    for name in frame.columns:
+        own, found = cells.get(name), numerals.get(name)
+        choice = _choice(found, options, settled, usual, str(name))
+        if own and found and choice.mark:
+            values = _without_codes(own.numbers(found.values(choice.mark)), name, missing, notes)
+            is_whole = (np.abs(values) < 2**53).all() and (values == np.round(values)).all()
+            columns[name] = values.astype("int64") if is_whole else values
+            notes.of_numbers(name, own, found, choice)
+            if own.is_hidden.any():
+                hidden[name] = own.only(own.is_hidden)
+        elif own:  # an id may well be "NA"
+            absent = own.words.str.lower().isin({""} if name in options.as_text else markers.ABSENT | missing)
+            is_absent = absent.to_numpy(dtype=bool) & own.is_text
+            columns[name] = pd.Series(own.only(~is_absent), frame.index, dtype=object)
+            notes.add(notes.missing, name, own.counts(is_absent))
+        elif frame[name].dtype.kind in "if" and name not in options.as_text:
+            stored = frame[name].to_numpy(float, na_value=np.nan)
+            if not np.array_equal(values := _without_codes(stored, name, missing, notes), stored, equal_nan=True):
+                columns[name] = values
+    notes.warn()
+    return _with_columns(frame, columns, hidden)
 
 
-def _possible_marks(cells: list[Any]) -> str:
-    """The decimal marks under which all the cells are numbers; "whole" if it makes no difference.
-
-    With both, the mark that occurs comes first. Digits with a leading zero are a code, not a number.
-    """
-    words = pd.Series([cell.replace("−", "-") for cell in set(cells) if isinstance(cell, str)], dtype=object)
-    fitting = "".join(mark for mark in ".," if words.str.fullmatch(_NUMBER[mark]).all())
-    if len(fitting) < 2:
-        return fitting
-    if words.str.contains("[.,]").any():
-        return ",." if words.str.contains(",").any() else ".,"
-    return "" if words.str.fullmatch("0[0-9]+").any() else "whole"
+def _choice(found: Numerals | None, options: ReadOptions, settled: set[str], usual: str | None, name: str) -> Choice:
+    if found is None:
+        return Choice(None)
+    choice = Choice(options.decimal) if options.decimal and found.ambiguous else found.choice(settled, usual)
+    if choice.mark and options.is_factor(name):
+        values = found.values(choice.mark)
+        if len(set(values[values % 1 != 0])) < (values % 1 != 0).sum():  # the levels 1.1 and 1.10
+            return Choice(None)
+    return choice
 
 
-def _chosen_mark(possible: str, decimal: str | None, settled: set[str], likely: str | None) -> str | None:
-    if possible == "whole":
-        return "."
-    if decimal is not None:
-        return decimal if decimal in possible else None
-    if len(possible) < 2:
-        return possible or None
-    # "1,234" could be either: only the file's other numbers, or the user, can say.
-    if len(settled) == 1:
-        return next(iter(settled))
-    return likely if likely == possible[0] else None
+def _without_codes(values: Array, name: Any, missing: set[str], notes: "_Notes") -> Array:
+    """NaN for the numbers that stand for a missing value."""
+    codes = list(markers.CENSUS_CODES)
+    for word in missing:
+        with suppress(ValueError):
+            codes.append(float(word))
+    is_code = np.isin(values, [*codes, *np.array(codes, dtype="float32")])
+    found = zip(*np.unique(values[is_code], return_counts=True))
+    notes.add(notes.missing, name, {f"{code:.10g}": count for code, count in found})
+    return np.where(is_code, np.nan, values)
 
 
-def _numbers(cells: list[Any], mark: str) -> Any:
-    plain = str.maketrans({mark: ".", "−": "-"} | dict.fromkeys(_GROUPS[1:-1] + ".,".replace(mark, "")))
-    try:
-        texts = (cell.translate(plain) if isinstance(cell, str) else cell for cell in cells)
-        values = np.array([np.nan if text is None else float(text) for text in texts])
-    except TypeError:  # dates
-        return np.array(cells, dtype=object)
-    return values.astype("int64") if (np.abs(values) < 2**53).all() and (values == np.round(values)).all() else values
+def _with_columns(frame: pd.DataFrame, columns: dict[Any, Any], hidden: dict[Any, Array]) -> pd.DataFrame:
+    whole = {name: columns.get(name, frame[name]) for name in frame.columns}
+    whole |= {hidden_name(name): pd.Series(marks, frame.index, dtype=object) for name, marks in hidden.items()}
+    geometry = getattr(frame, "active_geometry_name", None)
+    table = pd.DataFrame(whole, frame.index)
+    table = table if geometry is None else type(frame)(table, geometry=geometry)
+    table.attrs = frame.attrs | ({HIDDEN: list(hidden)} if hidden else {})
+    return table
 
 
-def _cleaned(cell: Any, absent: set[str]) -> Any:
+class _Notes:
+    """One warning of each kind for the whole table."""
+
+    def __init__(self, options: ReadOptions) -> None:
+        self.options = options
+        self.missing: list[str] = []
+        self.hidden: list[str] = []
+        self.signs: list[str] = []
+        self.guesses: list[str] = []
+
+    def add(self, notes: list[str], name: Any, counts: dict[str, int]) -> None:
+        if self.options.may_use(str(name)):
+            notes += [f"{count:,} × {word!r} in {name}" for word, count in counts.items()]
+
+    def of_numbers(self, name: Any, own: _Cells, found: Numerals, choice: Choice) -> None:
+        self.add(self.missing, name, own.counts(own.is_marker & ~own.is_hidden))
+        self.add(self.hidden, name, own.counts(own.is_hidden))
+        if not self.options.may_use(str(name)):
+            return
+        if own.signs:
+            self.signs.append(f"{' '.join(sorted(own.signs))} in {name}")
+        if choice.is_guess and choice.mark and found.ambiguous:
+            self.guesses.append(
+                f"{found.ambiguous} in {name} as {Numerals([found.ambiguous]).values(choice.mark)[0]:g}"
+            )
+
+    def warn(self) -> None:
+        if self.missing:
+            warn(f"These cells were read as missing: {listing(self.missing, 12)}.")
+        if self.hidden:
+            warn(f"These cells were read as missing, and marked as hiding a value: {listing(self.hidden, 12)}.")
+        if self.signs:
+            warn(f"Signs and flags were dropped, and the numbers kept as written: {listing(self.signs)}.")
+        if self.guesses:
+            warn(
+                f"Some separators could mark decimals or thousands. carpm read {listing(self.guesses)}. If that is "
+                "wrong, give the decimal mark with decimal=."
+            )
+
+
+def _is_textual(column: pd.Series) -> bool:
+    if column.dtype.name not in ("object", "str", "string"):
+        return False
+    return not any(issubclass(kind, list | dict | np.ndarray | bytes) for kind in set(map(type, column.to_numpy())))
+
+
+def _cleaned(cell: Any) -> Any:
     if not isinstance(cell, str):
-        return None if pd.isna(cell) else cell
-    cell = _trimmed(cell)
+        return cell
+    cell = trimmed(cell)
     if not cell.isascii() and re.fullmatch("[０-９．，－]+", cell):
         cell = normalize("NFKC", cell)
-    if cell.startswith('="') and cell.endswith('"'):  # how exports keep a spreadsheet from dropping zeros
-        cell = cell[2:-1]
-    return None if cell.lower() in absent else cell
+    is_wrapped = cell.startswith('="') and cell.endswith('"')  # how exports keep a spreadsheet from dropping zeros
+    return cell[2:-1] if is_wrapped else cell
 
 
-def _trimmed(text: str) -> str:
+def trimmed(text: str) -> str:
     text = text.strip().strip("\ufeff\u200b")
     return text if text.isascii() else normalize("NFC", text)
-
-
-def _is_blank(cell: Any) -> bool:
-    return cell is None or (isinstance(cell, str) and not cell.strip())
-
-
-def _is_nested(cell: Any) -> bool:
-    return isinstance(cell, list | dict | np.ndarray | bytes)
-
-
-def _filled(cells: list[Any]) -> int:
-    return sum(not _is_blank(cell) for cell in cells)
-
-
-def _header_row(rows: list[Row], name: str) -> int:
-    """The first row that is about as full as the table, which skips any title."""
-    if len(rows) < 2:
-        raise CarpmError(f"{name} has no rows of data under a header.")
-    fullest = max(_filled(cells) for _, cells in rows[:50])
-    usual = Counter(_filled(cells) for _, cells in rows[:200]).most_common(1)[0][0]
-    needed = max(min(2, fullest), usual - 1 if usual > 3 else usual)
-    for i, (_, cells) in enumerate(rows[:50]):
-        unnamed_index = _is_blank(cells[0]) and _filled(cells) == usual - 1
-        if (_filled(cells) >= needed or unnamed_index) and not re.match(r"\s*#\s", str(cells[0])):
-            return i
-    raise CarpmError(f"{name} has no header row in its first 50 lines.")
-
-
-def _is_footer(cells: list[Any]) -> bool:
-    first = str(cells[0] or "").strip().lower()
-    return (_filled(cells) == 1 and " " in first) or first.rstrip(":") in ("total", "totals", "grand total", "sum")
-
-
-def _body(rows: list[Row], header: list[str], name: str) -> list[Row]:
-    while header and not header[-1] and all(_filled(cells[len(header) - 1 :]) == 0 for _, cells in rows):
-        header.pop()  # a delimiter at the end of each line
-    notes = []
-    while rows and len(header) > 1 and _is_footer(rows[-1][1]):
-        notes.append(rows.pop()[0])
-    if notes:
-        warn(f"The lines {listing(notes[::-1])} of {name} were taken for notes or totals under the table, and skipped.")
-    rows = [row for row in rows if row[1][: len(header)] != header]  # a header repeated on each page
-    for number, cells in rows:
-        if len(cells) != len(header) and (len(cells) < len(header) or _filled(cells[len(header) :])):
-            raise CarpmError(
-                f"Line {number} of {name} has {len(cells)} fields, and the header has {len(header)}. Mend that line; "
-                "a value that holds the delimiter needs quotes."
-            )
-    return rows

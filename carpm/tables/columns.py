@@ -9,6 +9,8 @@ import xarray as xr
 from carpm.base import Array, CarpmError, Column, listing, suggestion, warn
 from carpm.neighbors import as_index, locate
 from carpm.tables.matching import row_labels
+from carpm.tables.numbers_as_text import refusal
+from carpm.tables.numerals import Numerals
 
 
 def numeric_column(data: pd.DataFrame, source: Column, name: str, area: Hashable = None) -> Array:
@@ -21,11 +23,22 @@ def numeric_column(data: pd.DataFrame, source: Column, name: str, area: Hashable
         return numeric_column(data, source.to_series(), name, area)
     elif isinstance(source, pd.Series):
         source = source.iloc[_places(data, source.index, name, area)]
+    if isinstance(source, pd.Series) and source.dtype.kind not in "iufb" and len(source) == len(data):
+        _check_text(source, name, row_labels(data, area))
     try:
         values = source.to_numpy(dtype=float, na_value=np.nan) if isinstance(source, pd.Series) else source
         return np.broadcast_to(np.asarray(values, dtype=float), len(data))
     except (TypeError, ValueError):
         raise CarpmError(f"{name} must be a column's name, or one number for each of the {len(data):,} rows.") from None
+
+
+def _check_text(column: pd.Series, name: str, labels: pd.Index) -> None:
+    """Plain numbers may be stored as text. Python would take 1.200 for 1.2, and the file may not mean that."""
+    is_text = np.array([isinstance(cell, str) for cell in column], dtype=bool)
+    texts = column[is_text].astype(str)
+    if len(texts) and (pd.to_numeric(texts, errors="coerce").isna().any() or Numerals(texts.unique()).ambiguous):
+        subject = name if column.name is None else f"The column {column.name}, given as {name},"
+        raise CarpmError(refusal(subject, texts, labels[is_text]))
 
 
 def columns_holding(data: pd.DataFrame, source: Column, values: Array) -> list[Hashable]:

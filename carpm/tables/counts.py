@@ -9,9 +9,11 @@ from scipy.special import gammaln, softmax
 
 from carpm.base import Array, CarpmError, Column, listing, suggestion, warn
 from carpm.tables.columns import numeric_column
+from carpm.tables.hidden import censoring_ranges
 from carpm.tables.matching import row_labels
 
 WIDEST_RANGE = 1000
+_FILL_IN = "Fill it in, or make their counts missing too."
 
 
 def check_counts(y: Array, labels: pd.Index, exposure: Array | None = None, trials: Array | None = None) -> None:
@@ -25,7 +27,7 @@ def check_counts(y: Array, labels: pd.Index, exposure: Array | None = None, tria
     if exposure is not None:
         valid = np.isfinite(exposure) & (exposure >= 0)
         faults += [
-            (~valid & (known | ~np.isnan(exposure)), "The exposure is missing or negative", "Fill it in."),
+            (~valid & (known | ~np.isnan(exposure)), "The exposure is missing or negative", _FILL_IN),
             ((y > 0) & (exposure == 0), "A positive count has zero exposure", "Mend one or the other."),
         ]
     if trials is not None:
@@ -93,14 +95,18 @@ def expected_counts(
         On the frame's index, or by area if `area` is given.
     """
     cases, people = numeric_column(data, count, "count", area), numeric_column(data, population, "population", area)
+    sources = censoring_ends(censored).values()
+    ranges: Any = tuple(numeric_column(data, end, "censored", area) for end in sources) or None
+    column = count if isinstance(count, str) else getattr(count, "name", None)
+    if column in data.columns and np.array_equal(np.isnan(cases), data[column].isna()):
+        ranges = censoring_ranges(data, column, row_labels(data, area), ranges, sources)
     low = high = cases
-    if censored is not None:
-        low, high = (numeric_column(data, end, "censored", area) for end in censoring_ends(censored).values())
-        low, high = count_ranges(cases, low, high, data.index)
+    if ranges is not None:
+        low, high = count_ranges(cases, ranges[0], ranges[1], data.index)
         low = np.where(np.isnan(cases) & np.isnan(people), np.nan, low)
     check_counts(low, data.index, exposure=people)
     counted = ~np.isnan(low) & (people > 0)
-    if censored is None and (~counted & (people > 0)).any():
+    if ranges is None and (~counted & (people > 0)).any():
         warn(
             f"The rows {listing(data.index[~counted & (people > 0)])} have no count, so the rates come from the "
             "others. If small counts were suppressed, that makes the expected counts too high: give their range, as "

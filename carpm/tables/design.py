@@ -11,6 +11,7 @@ from carpm.base import Array, CarpmError, Column, listing, warn
 from carpm.neighbors import GraphLike, Neighbors, as_neighbors
 from carpm.tables import checks, formulas
 from carpm.tables.columns import columns_holding, numeric_column
+from carpm.tables.hidden import censoring_ranges, check_not_hidden
 from carpm.tables.matching import match_rows, row_labels
 from carpm.tables.model_matrix import FormulaSide, ModelMatrix
 from carpm.tables.term_calls import ColumnArgument, TermCall
@@ -138,8 +139,12 @@ def build_design(
     columns: Mapping[str, Column | None] | None = None,
     multivariate: bool = False,
     mixed: bool = False,
+    censors: bool = False,
 ) -> Design:
-    """With no `W` each row is an area. `columns` are the arguments with a number for each row, such as the exposure."""
+    """With no `W` each row is an area. `columns` are the arguments with a number for each row, such as the exposure.
+
+    A model that `censors` gets the ranges of hidden responses among them.
+    """
     if not isinstance(data, pd.DataFrame):
         raise CarpmError(f"data must be a pandas or GeoPandas frame, not {type(data).__name__}.")
     if not data.columns.is_unique:
@@ -161,6 +166,7 @@ def build_design(
     else:
         graph, positions, _ = match_rows(data, as_neighbors(W), area)
         ids = graph.ids
+    given |= _censoring(left, data, ids[positions], given, columns or {}, censors)
     arguments = [column for call in calls for column in call.columns]
     (places, X, names, terms, *_), responses, values = _evaluate(left, right, arguments, data, ids[positions])
     Y = np.full((len(data), len(responses.names)), np.nan)
@@ -175,6 +181,24 @@ def build_design(
     table = _with_index_as_columns(data).take(rows) if mixed else pd.DataFrame()
     by_row = rows, positions[rows], X, Y[rows]
     return Design(graph, ids, area is not None, *by_row, names, responses.names, terms, given, calls, table)
+
+
+def _censoring(
+    left: FormulaSide,
+    data: pd.DataFrame,
+    labels: pd.Index,
+    given: Mapping[str, Array],
+    sources: Mapping[str, Column | None],
+    censors: bool,
+) -> dict[str, Array]:
+    ends = ("censored[0]", "censored[1]")
+    stated = (given[ends[0]], given[ends[1]]) if ends[0] in given else None
+    if censors and len(left.plain_columns) == 1:
+        ranges = censoring_ranges(data, left.plain_columns[0], labels, stated, [sources.get(end) for end in ends])
+        return dict(zip(ends, ranges or ()))
+    for name in left.variables if stated is None else ():
+        check_not_hidden(data, name, labels)
+    return {}
 
 
 def _with_index_as_columns(data: pd.DataFrame) -> pd.DataFrame:

@@ -11,6 +11,7 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Factor, Term, Token
 
 from carpm.base import CarpmError, first_line, warn
+from carpm.tables.hidden import HIDDEN
 from carpm.tables.model_matrix import FormulaSide, backticks_hint
 from carpm.tables.term_calls import TermCall, split_calls, without_bars
 
@@ -29,7 +30,7 @@ def parse(
     try:
         left, right = _split(formula)
         responses = _summands(left) if multivariate else [left]
-        response = FormulaSide(SimpleFormula([_response(tokens, data) for tokens in responses]), data, formula)
+        response = FormulaSide(SimpleFormula([_response(tokens, data) for tokens in responses]), data, formula, True)
         right, taken = without_bars(right), {*reserved, *response.variables}
         _, calls = split_calls(_terms(right, data, taken, formula), data, formula)
         taken.update(name for call in calls for column in call.columns for name in column.side.variables)
@@ -55,6 +56,7 @@ def canonical_name(coefficient: str) -> str:
 
 def _terms(right: str, data: pd.DataFrame, taken: Collection[Hashable], formula: str) -> SimpleFormula:
     unused = [name for name in data.columns if name not in taken and data[name].dtype.name != "geometry"]
+    unused = [name for name in unused if not str(name).endswith(HIDDEN)]
     terms = Formula.from_spec(right, context={"__formulaic_variables_available__": unused})
     if not isinstance(terms, SimpleFormula):
         raise _malformed(formula)

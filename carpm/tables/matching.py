@@ -98,6 +98,12 @@ def _by_id(data: pd.DataFrame, labels: pd.Index, graph: Neighbors, area: Hashabl
     covered = np.bincount(positions[positions >= 0], minlength=graph.n) > 0
     if len(unmatched) and covered.all() and provenance_of(graph).unlisted in (None, len(unmatched)):
         # GWT files and edge lists have no line for an island.
+        if provenance_of(graph).unlisted is None:
+            warn(
+                f"The edge list does not name {len(unmatched):,} of the table's {labels.nunique():,} areas, which were "
+                f"taken for islands: {listing(unmatched)}. If the list covers only part of the map, that distorts the "
+                "fit: drop the rows that are off the map. If they are islands, link each to itself in the list."
+            )
         key, all_ids = ("with islands", frozenset(unmatched)), [*graph.ids, *sorted(unmatched, key=str)]
         graph = adjacency_of(graph).cached(key, lambda: Neighbors(graph, all_ids))
         positions = locate(labels, graph.ids)

@@ -17,10 +17,8 @@ from formulaic.transforms import TRANSFORMS, C
 from formulaic.utils.null_handling import drop_rows
 
 from carpm.base import Array, CarpmError, first_line, listing, require_memory, suggestion
+from carpm.tables.numbers_as_text import holds_numbers, refusal
 from carpm.tables.operators import Materializer
-
-_NUMBER_AS_TEXT = r"\s*[-+−<>(]?\s*[$€£]?\s*[0-9][0-9.,' \u00a0]*(?:[eE][-+]?[0-9]+)?\s*[%)€]?\s*"
-
 
 # Formulaic takes a Categorical for a factor, but cannot drop its rows.
 drop_rows.register(pd.Categorical, lambda values, indices: values.delete(list(indices)))
@@ -38,8 +36,8 @@ class ModelMatrix(NamedTuple):
 class FormulaSide:
     """The terms on one side of a formula, and the table's columns that they read."""
 
-    def __init__(self, terms: SimpleFormula, data: pd.DataFrame, text: str) -> None:
-        self.terms, self.text, self.functions = terms, text, _callers_functions()
+    def __init__(self, terms: SimpleFormula, data: pd.DataFrame, text: str, is_response: bool = False) -> None:
+        self.terms, self.text, self.is_response, self.functions = terms, text, is_response, _callers_functions()
         named = {name for term in terms for factor in term.factors for name in _names(factor)}
         self.variables = sorted(map(str, named & set(data.columns)))
         unknown = sorted(map(str, named.difference(data.columns, self.functions, TRANSFORMS, dir(builtins))))
@@ -48,6 +46,11 @@ class FormulaSide:
             raise CarpmError(
                 f"The formula names {unknown[0]!r}, which is not a column.{backticks_hint(text, data) or hint}"
             )
+
+    @property
+    def plain_columns(self) -> list[str]:
+        """Those that are terms as they stand."""
+        return [factor.expr for term in self.terms for factor in term.factors if factor.eval_method.value == "lookup"]
 
     def gaps(self, data: pd.DataFrame) -> dict[str, Array]:
         """Where each column has no value."""
@@ -167,10 +170,18 @@ class FormulaSide:
             plain[present] = values
             return plain
         name, texts = str(column.name), pd.Series(values).astype(str)
-        if not self._is_factor(name) and not re.search(rf"{re.escape(name)}`?\s*[=!]=", self.text):
+        is_plain_response = self.is_response and name in self.plain_columns
+        if is_plain_response or not (self._is_factor(name) or re.search(rf"{re.escape(name)}`?\s*[=!]=", self.text)):
+            as_factor = "" if self.is_response else f" If these are categories, write C({name})."
             if kind.startswith(("date", "time", "period")):
-                raise CarpmError(f"The column {name} holds dates. Convert it to a number, or write C({name}).")
-            _refuse_numbers_as_text(name, texts, labels[present])
+                raise CarpmError(f"The column {name} holds dates. Convert it to a number.{as_factor}")
+            if holds_numbers(texts):
+                raise CarpmError(refusal(f"The column {name}", texts, labels[present]) + as_factor)
+            if is_plain_response:
+                raise CarpmError(
+                    f"A model takes one numeric response, and {name} holds text: area {labels[present][0]} has "
+                    f"{texts.iloc[0][:30]!r}. For an outcome of yes or no, compare it: I({name} == ...)."
+                )
         require_memory(16.0 * len(texts) * texts.nunique(), f"A term for each level of {name}", "Drop it.")
         plain = np.full(len(column), None)
         plain[present] = texts.to_numpy(dtype=object)
@@ -194,18 +205,6 @@ def _names(factor: Factor) -> set[str]:
     bound = {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
     bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
     return {node.id for node in nodes if isinstance(node, ast.Name)} - bound | {"".join(pair) for pair in quoted}
-
-
-def _refuse_numbers_as_text(name: str, texts: pd.Series, labels: pd.Index) -> None:
-    """A column of numbers with one stray entry would otherwise become a factor."""
-    if texts.str.fullmatch(_NUMBER_AS_TEXT).mean() <= 0.5:
-        return
-    odd = np.flatnonzero(pd.to_numeric(texts, errors="coerce").isna())
-    example = f": area {labels[odd[0]]} has {texts.iloc[odd[0]][:30]!r}" if len(odd) else ""
-    raise CarpmError(
-        f"The column {name} holds numbers as text{example}. Make it numeric (on the command line, --decimal "
-        f"settles commas and points), or write C({name}) if these are categories."
-    )
 
 
 def callers_scope() -> dict[str, Any]:

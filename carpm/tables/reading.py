@@ -1,72 +1,132 @@
 """Read a table or a map from any file that users commonly have."""
 
-import csv
 import io
 import json
-import re
-import zipfile
-from collections import Counter
-from collections.abc import Collection
+import warnings
+from collections.abc import Iterable
+from dataclasses import replace
 from importlib.util import find_spec
+from os import PathLike
 from pathlib import Path
 
 import pandas as pd
 
-from carpm.base import CarpmError, Column, check_bytes, check_file, check_graph_size, first_line, listing, read_text
-from carpm.tables.cells import Row, frame_of, typed
+from carpm.base import (
+    CarpmError,
+    Column,
+    check_choice,
+    check_graph_size,
+    formats,
+    read_text,
+    suggestion,
+    warn_of_unused,
+)
+from carpm.tables import delimited
+from carpm.tables.cells import typed
+from carpm.tables.layout import Row, frame_of
+from carpm.tables.options import ReadOptions
+from carpm.tables.totals import has_census_prefix, without_totals
 
 
 def read_table(
-    path: Path,
-    as_text: Collection[str] = (),
+    path: str | PathLike[str],
+    as_text: str | Iterable[str] = (),
     *,
+    missing: str | float | Iterable[str | float] = (),
     layer: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> pd.DataFrame:
-    """The columns `as_text` keep their leading zeros. `layer` also names a workbook's sheet."""
-    check_file(path)
-    with path.open("rb") as file:
-        head = file.read(16)
-    try:
+    """Read a table or a map as it was downloaded.
+
+    Titles, footers, further headers and total rows are left out, and markers among numbers become NaN. A warning
+    says so each time.
+
+    Parameters
+    ----------
+    path : path
+        Delimited text, xlsx, Stata, Parquet, GeoPackage, Shapefile or GeoJSON, perhaps in a zip or gzip file.
+    as_text : str or list of str, optional
+        Columns to keep as they are written, such as ids. Digits with a leading zero are kept so anyway. If the
+        file has two headers, the one with these names is used.
+    missing : str, number or list, optional
+        Further cells that mean a missing value, such as -999.
+    layer : str, optional
+        A layer of a GeoPackage, a file in a zip archive, or a sheet of a workbook.
+    encoding : str, optional
+        Of text that is not UTF-8 or UTF-16.
+    decimal : {".", ","}, optional
+        The decimal mark of the columns that leave it open, as 1.200 does.
+
+    Returns
+    -------
+    DataFrame, or GeoDataFrame for a map
+        Where cells such as ``<5`` or ``Suppressed`` hide values of a column ``deaths``, they are kept in a further
+        column, ``deaths (hidden)``. `carpm.models.glmm` and `carpm.expected_counts` take their ranges from it.
+
+    Examples
+    --------
+    >>> table = carpm.read_table("deaths.txt")
+    >>> W = carpm.Neighbors.contiguity(carpm.read_table("counties.zip").set_index("GEOID"))
+    >>> model = carpm.models.glmm("Deaths ~ 1", table, W, area="County Code", exposure="Population", censored=(1, 9))
+    """
+    if decimal is not None:
+        check_choice("decimal", decimal, [".", ","])
+    names = [as_text] if isinstance(as_text, str) else list(as_text)
+    words = [missing] if isinstance(missing, str) or not isinstance(missing, Iterable) else missing
+    table = read(Path(path), ReadOptions(names, [str(word) for word in words], layer, encoding, decimal))
+    for name in names:
+        if name not in table.columns and name not in table.index.names:
+            raise CarpmError(f"{Path(path).name} has no column {name!r}.{suggestion(name, table.columns)}")
+    return table
+
+
+def read(path: Path, options: ReadOptions) -> pd.DataFrame:
+    with formats.unpacked(path, options.layer) as (file, layer):
+        try:
+            frame, usual_mark = _cells(file, layer, options)
+        except (CarpmError, MemoryError):
+            raise
+        except Exception as error:  # each library has its own errors for a damaged file
+            raise formats.damaged(path, error) from None
+    if getattr(frame, "active_geometry_name", None) is None:
+        ids = [name for name in frame.columns if has_census_prefix(frame[name])]
+        frame = without_totals(frame, path.name, options.as_text)
+        options = replace(options, as_text=[*options.as_text, *ids])
+    return typed(frame, options, usual_mark)
+
+
+def is_map(path: Path) -> bool:
+    """Whether a file holds shapes."""
+    with formats.unpacked(path) as (file, _):
+        head = formats.head_of(file)
         if head.startswith(b"PAR1"):
-            frame = _parquet(path)
-        elif head.startswith(b"PK") and "xl/workbook.xml" in (members := _members(path)):
-            return frame_of(_sheet(path, layer), path.name, as_text, decimal, ".")
-        elif head.startswith(b"PK"):
-            shapes = {Path(m).stem: m for m in members if m.lower().endswith(".shp") and "__MACOSX" not in m}
-            chosen = shapes[_choose(list(shapes), layer, path.name, "shapefile")]
-            frame = _map(f"/vsizip/{{{path.resolve()}}}/{chosen}", None, encoding, path.name)
-        elif head.startswith((b"SQLite", b"\0\0\x27\x0a")) or path.suffix.lower() == ".dbf":
-            frame = _map(str(path.resolve()), layer, encoding, path.name)
-        elif head.startswith(b"\xd0\xcf"):
-            raise CarpmError(f"{path.name} is in Excel's old format. Save it as .xlsx or as CSV.")
-        elif (text := read_text(path, encoding)).lstrip().startswith("{"):
-            frame = _map(io.BytesIO(json.dumps(json.loads(text)).encode()), None, None, path.name)
-        else:
-            rows, delimiter = _delimited(text)
-            return frame_of(rows, path.name, as_text, decimal, None if delimiter == ";" else ".")
-    except (CarpmError, MemoryError):
-        raise
-    except Exception as error:  # each library has its own errors for a damaged file
-        reason = first_line(error)
-        raise CarpmError(f"Cannot read {path.name}, which may be damaged ({reason}). Export it again.") from None
-    return typed(frame, as_text, decimal, ".")
+            return _has_shapes(file)
+        return head.startswith(formats.MAP_STARTS) or bool(formats.shapefiles_in(file)) or b"{" in head.lstrip()[:6]
 
 
-def _members(path: Path) -> list[str]:
-    with zipfile.ZipFile(path) as archive:
-        check_bytes(sum(member.file_size for member in archive.infolist()), f"Unpacked, {path.name}")
-        return archive.namelist()
-
-
-def _choose(options: list[str], wanted: str | None, name: str, what: str) -> str:
-    if wanted is None and len(options) == 1:
-        return options[0]
-    if wanted not in options:
-        held = f"these: {listing(options)}. Name one with --layer" if options else "none. Check the file"
-        raise CarpmError(f"One {what} is needed from {name}, which has {held}.")
-    return str(wanted)
+def _cells(path: Path, layer: str | None, options: ReadOptions) -> tuple[pd.DataFrame, str | None]:
+    """The file's cells, and the decimal mark that is usual in its kind."""
+    head, name = formats.head_of(path), path.name
+    if "xl/workbook.xml" in formats.members_of(path):
+        return frame_of(_sheet(path, layer), name, options), "."
+    if shapefiles := formats.shapefiles_in(path):
+        chosen = shapefiles[formats.choose(list(shapefiles), layer, name, "shapefile")]
+        return _map(f"/vsizip/{{{path.resolve()}}}/{chosen}", None, options.encoding, name), "."
+    if head.startswith(formats.MAP_STARTS) or path.suffix.lower() == ".dbf":
+        return _map(str(path.resolve()), layer, options.encoding, name), "."
+    warn_of_unused("layer", layer, None, f"{name} holds one table")
+    if head.startswith(b"PAR1"):
+        return _parquet(path), "."
+    if head.startswith(b"<stata_dta>") or path.suffix.lower() == ".dta":
+        return _stata(path), "."
+    text = read_text(path, options.encoding)
+    if text.lstrip().startswith("{"):
+        return _map(io.BytesIO(json.dumps(json.loads(text)).encode()), None, None, name), "."
+    if text.lstrip().startswith("[["):  # the Census Bureau's API
+        return frame_of(list(enumerate(json.loads(text), 1)), name, options), "."
+    rows, delimiter = delimited.split(text)
+    return frame_of(rows, name, options, delimited.may_name_rows(text, delimiter)), None if delimiter == ";" else "."
 
 
 def _map(source: Column, layer: str | None, encoding: str | None, name: str) -> pd.DataFrame:
@@ -75,18 +135,36 @@ def _map(source: Column, layer: str | None, encoding: str | None, name: str) -> 
 
     if isinstance(source, str):
         layers = [title for title, _ in pyogrio.list_layers(source) if title != "layer_styles"]
-        layer = _choose(layers, layer, name, "layer")
+        layer = formats.choose(layers, layer, name, "layer")
         check_graph_size(pyogrio.read_info(source, layer=layer)["features"], source=name)
     return geopandas.read_file(source, layer=layer, encoding=encoding)
 
 
+def _has_shapes(path: Path) -> bool:
+    from pyarrow import ArrowInvalid, parquet
+
+    try:
+        metadata = parquet.read_metadata(path)
+    except ArrowInvalid as error:
+        raise formats.damaged(path, error) from None
+    check_graph_size(metadata.num_rows, source=path.name)
+    return b"geo" in (metadata.metadata or {})
+
+
 def _parquet(path: Path) -> pd.DataFrame:
     import geopandas
-    from pyarrow import parquet
 
-    metadata = parquet.read_metadata(path)
-    check_graph_size(metadata.num_rows, source=path.name)
-    return geopandas.read_parquet(path) if b"geo" in (metadata.metadata or {}) else pd.read_parquet(path)
+    return geopandas.read_parquet(path) if _has_shapes(path) else pd.read_parquet(path)
+
+
+def _stata(path: Path) -> pd.DataFrame:
+    """A column whose values all have labels is categorical. Labels among numbers are markers."""
+    with warnings.catch_warnings(action="ignore"):
+        frame = pd.read_stata(path, order_categoricals=False)
+    for name in frame.select_dtypes("category"):
+        if pd.api.types.infer_dtype(frame[name].cat.categories) != "string":
+            frame[name] = frame[name].astype(object)
+    return frame
 
 
 def _sheet(path: Path, wanted: str | None) -> list[Row]:
@@ -102,25 +180,6 @@ def _sheet(path: Path, wanted: str | None) -> list[Row]:
                 sheet.reset_dimensions()  # some programs record them wrongly
                 sheets[sheet.title] = [(i, list(row)) for i, row in enumerate(sheet.values, 1) if set(row) - {None}]
     tables = [title for title, rows in sheets.items() if len(rows) > 1 and max(len(row) for _, row in rows) > 1]
-    rows = sheets[_choose(tables if tables or wanted is None else book.sheetnames, wanted, path.name, "sheet")]
+    rows = sheets[formats.choose(tables if tables or wanted is None else book.sheetnames, wanted, path.name, "sheet")]
     width = max(len(row) for _, row in rows)
     return [(i, row + [None] * (width - len(row))) for i, row in rows]
-
-
-def _delimited(text: str) -> tuple[list[Row], str]:
-    declared = re.match(r'"?sep=(.)"?[^\S\n]*\n', text)
-    if declared:
-        text = "\n" + text[declared.end() :]
-    delimiter = declared[1] if declared else max("\t;|,", key=lambda mark: _evenness(text, mark))
-    if not _evenness(text, delimiter)[0] and _evenness(text, " ")[0]:
-        delimiter, text = " ", re.sub(r"(?m)^ +| +$", "", text)
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    return [(reader.line_num, cells) for cells in reader], delimiter
-
-
-def _evenness(text: str, delimiter: str) -> tuple[int, int]:
-    """How many of the first lines split into the same number of fields, more than one; and that number."""
-    lines = text[:100_000].split("\n")[:200]
-    widths = Counter(len(cells) for cells in csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
-    width, count = max(((w, c) for w, c in widths.items() if w > 1), key=lambda pair: pair[1], default=(0, 0))
-    return (count if 2 * count > widths[1] else 0), width

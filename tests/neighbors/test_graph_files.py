@@ -1,4 +1,8 @@
+from pathlib import Path
+
+import libpysal
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
@@ -17,6 +21,24 @@ FILES = {
     "edges, untidy": "sep=;\nCounty borders;;\n\nfrom;to;note;\n007;010;river;\n011;007;;\n",
     "edges, no header": "007 010\n007 011\n",
     "edges, both ways": "\ufeffa;b;w\n007;010;1,0\n010;007;1,0\n007;011;1\n011;007;1\n",
+    "edges, other columns": "OBJECTID,src_ID,nbr_ID,LENGTH,NODE_COUNT\n1,007,010,2.5,0\n2,007,011,0,1\n"
+    "3,010,007,2.5,0\n4,011,007,0,1\n",
+    "edges, row names": '"","from","to","weights"\n"1",7,10,1\n"2",7,11,1\n',
+    "edges, from write.table": '"from" "to"\n"1" "007" "010"\n"2" "007" "011"\n',
+    "edges, row numbers and no header": "1,007,010\n2,007,011\n3,010,007\n4,011,007\n",
+    "edges, names and self-pairs": "Name|Code|Next|Its code\nA, X|007|A, X|007\nA, X|007|B, X|010\nA, X|007|C, X|011\n"
+    "B, X|010|A, X|007\nC, X|011|A, X|007\nD, X|020|D, X|020\n",
+    "edges, origins written once": '"A, X"\t007\t"B, X"\t010\n\t\t"C, X"\t011\n"B, X"\t010\t"A, X"\t007\n'
+    '"C, X"\t011\t"A, X"\t007\n',
+    "edges, header like ids": "LAD21CD,NBR21CD\n007,010\n007,011\n020,\n",
+    "matrix": "0 1 1 0\n1 0 0 0\n1 0 0 0\n0 0 0 0\n",
+    "matrix, from R": '"","V1","V2","V3","V4"\n"011",0,0,1,0\n"010",0,0,1,0\n"007",1,1,0,0\n"020",0,0,0,0\n',
+    "matrix, columns in another order": "id,X020,X007,X010,X011\n007,0,0,1,1\n010,0,1,0,0\n011,0,1,0,0\n020,0,0,0,0\n",
+    "matrix, ids in the header": "020;007;010;011\n0;0;0;0\n0;0;0,5;0,5\n0;1;0;0\n0;1;0;0\n",
+    "matrix, with a diagonal": ",0,1,2,3\n0,1,1,1,0\n1,1,1,0,0\n2,1,0,1,0\n3,0,0,0,1\n",
+    "matrix market": "%%MatrixMarket matrix coordinate pattern symmetric\n4 4 2\n2 1\n3 1\n",
+    "stata": "4\n7 10 11\n10 7\n11 7\n20\n",
+    "stata, in full": "4\n7 0 .5 .5 0\n10 1 0 0 0\n11 1 0 0 0\n20 0 0 0 0\n",
     "inla": "4\n1 2 2 3\n2 1 1\n3 1 1\n4 0\n",
     "inla, from zero": "# a comment\n4\n3 0\n0 2 1 2 # another\n1 1 0\n2 1 0\n",
     "inla, one line": "4 1 2 2 3 2 1 1 3 1 1 4 0",
@@ -60,11 +82,75 @@ def test_gwt_says_how_its_values_were_read(tmp_path):
         (FILES["geobugs"].replace("= 4", "= 5"), "sumNumNeigh"),
         ("from,to,weight\na,b,1\na,b,2\n", "different values"),
         ("", "empty"),
+        (FILES["gal"][:22], "truncated"),
+        (FILES["gal"][:-14], "truncated"),
+        (FILES["gwt"][:-5], "truncated"),
+        (FILES["inla"][:-7], "truncated"),
+        (FILES["geobugs"][:40], "truncated"),
+        (FILES["matrix market"][:-4], "truncated"),
+        (FILES["matrix, from R"][:-14], "truncated"),
+        (FILES["edges, both ways"][:-7], "truncated"),
+        ("a,b,c\n1,2,3\n2,3,1\n3,1,2\n1,3,2\n", "unclear which two"),
+        ("from,to,touch\n" + "".join(f"{i},{j},{i % 2}\n" for i in range(5) for j in range(i)), "every pair"),
     ],
 )
 def test_faults_are_named(tmp_path, content, message):
     with pytest.raises(CarpmError, match=message):
         Neighbors.read(written(tmp_path, content))
+
+
+def test_a_length_is_a_weight_only_if_asked_for(tmp_path):
+    path = written(tmp_path, FILES["edges, other columns"])
+    with pytest.warns(CarpmWarning, match="LENGTH, NODE_COUNT were ignored"):
+        assert Neighbors.read(path).sparse.data.tolist() == [1] * 4
+    assert Neighbors.read(path, weights=True).sparse.data.tolist() == [2.5] * 2
+
+
+def test_the_ids_choose_between_codes_and_names(tmp_path):
+    path = written(tmp_path, FILES["edges, names and self-pairs"])
+    assert Neighbors.read(path) == GRAPH
+    names = ["A, X", "B, X", "C, X", "D, X"]
+    assert Neighbors.read(path, names) == Neighbors(GRAPH.sparse, names)
+
+
+@pytest.mark.parametrize("name", ["gwt", "edges, both ways"])
+def test_a_list_that_stops_short_is_pointed_out(tmp_path, name):
+    with pytest.warns(CarpmWarning, match="lacks those from the areas 011. It may be truncated"):
+        Neighbors.read(written(tmp_path, FILES[name].rstrip().rpartition("\n")[0]))
+
+
+@pytest.mark.parametrize(
+    ("name", "format"),
+    [
+        ("wmat/ohio.swm", None),
+        ("wmat/us48_CONTIGUITY_EDGES_ONLY.swm", None),
+        ("arcgis/arcgis_ohio.dbf", "arcgis_dbf"),
+        ("virginia/virginia_queen.mtx", None),
+        ("wmat/stata_sparse.txt", "stata_text"),
+        ("wmat/stata_full.txt", "stata_text"),
+    ],
+)
+def test_other_programs_files_agree_with_libpysal(tmp_path, name, format):
+    path = Path(libpysal.__file__).parent / "examples" / name
+    theirs = Neighbors(libpysal.io.open(str(path), "r", format).read())
+    assert Neighbors.read(path, ids=theirs.ids) == theirs
+    cut = tmp_path / path.name
+    cut.write_bytes(path.read_bytes()[:-200])
+    with pytest.raises(CarpmError, match="truncated"):
+        Neighbors.read(cut)
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "dta", "xlsx", "csv.gz"])
+def test_an_edge_list_in_any_kind_of_table(tmp_path, suffix):
+    links, path = pd.DataFrame({"source": [7, 7], "target": [10, 11]}), tmp_path / f"links.{suffix}"
+    {"parquet": links.to_parquet, "dta": links.to_stata, "xlsx": links.to_excel}.get(suffix, links.to_csv)(path)
+    assert Neighbors.read(path, IDS) == GRAPH
+
+
+def test_a_subset_keeps_the_links_among_its_areas():
+    assert GRAPH.subset([11, 7, 20]) == Neighbors({"011": ["007"], "007": ["011"], "020": []})
+    with pytest.raises(CarpmError, match="99 are not in the graph"):
+        GRAPH.subset([7, 99])
 
 
 def test_writing_loses_nothing(tmp_path):

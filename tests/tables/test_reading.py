@@ -1,11 +1,16 @@
+import bz2
+import gzip
+import io
+import zipfile
+
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import no_warning
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from carpm import CarpmError
-from carpm.tables.reading import read_table
+from carpm import CarpmError, CarpmWarning, read_table
 
 CLEAN = "id,name,rate,income\n007,Doña Ana,12.5,1200.5\n010,=1+1,,1350\n011,Éloi,-3.25,990.25\n"
 EXPECTED = {
@@ -15,7 +20,42 @@ EXPECTED = {
     "income": [1200.5, 1350, 990.25],
 }
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+TABS = CLEAN.replace(",", "\t")
+HEADER, *ROWS = CLEAN.splitlines()
+R_TABLE = '"id" "name" "rate" "income"\n"1" "007" "Doña Ana" 12.5 1200.5\n"2" "010" "=1+1" NA 1350\n'
+R_TABLE += '"3" "011" "Éloi" -3.25 990.25\n'
+
+
+def zipped(**members):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, text in members.items():
+            archive.writestr(f"folder/{name}.csv", text)
+    return buffer.getvalue()
+
+
+def stata():
+    buffer = io.BytesIO()
+    pd.DataFrame(EXPECTED).to_stata(buffer, write_index=False, version=118)
+    return buffer.getvalue()
+
+
 VARIANTS = {
+    "gzip": gzip.compress(CLEAN.encode("utf-16"), mtime=0),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "zip with metadata": zipped(data=CLEAN, column_metadata="a,b\nc,d\n"),
+    "stata": stata(),
+    "R": R_TABLE.encode(),
+    "R with commas": R_TABLE.replace('" ', '",').replace("5 ", "5,").replace("NA ", "NA,").encode(),
+    "json": pd.DataFrame([list(EXPECTED), *pd.DataFrame(EXPECTED).to_numpy()]).to_json(orient="values").encode(),
+    "long footer": (TABS + '"---"\n' + '"Query: a, b"\nOne, two, three\n' * 40 + "Caveats:\nEnd\n").encode(),
+    "footer with commas": (CLEAN + "Source: a survey, 2021, table 4, revised\nIn euros, rounded\n").encode(),
+    "second header": "\n".join([HEADER, "Code,Name of area,Rate (%),Income in 2020", *ROWS]).encode(),
+    "names in the second header": "\n".join(["Code,Name of area,Rate (%),Income", HEADER, *ROWS]).encode(),
+    "units": "\n".join([HEADER, ",,per 1000,EUR", *ROWS]).encode(),
+    "total first": "\n".join([HEADER, "999,Total,9.25,3540.75", *ROWS]).encode(),
+    "repeated column": "\n".join(line + "," + line.split(",")[1] for line in CLEAN.splitlines()).encode(),
+    "census prefix": "\n".join([HEADER, "0400000US0,State,1,2", *("0500000US" + row for row in ROWS)]).encode(),
     "clean": CLEAN.encode(),
     "mark": CLEAN.encode("utf-8-sig"),
     "utf-16 tabs": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
@@ -57,6 +97,85 @@ def test_what_is_ambiguous_is_not_guessed(tmp_path):
     path.write_text(CLEAN.replace("12.5", "12,5"))
     with pytest.raises(CarpmError, match=r"Line 2 of table\.csv has 5 fields"):
         read_table(path)
+
+
+def read(tmp_path, text, *arguments, **options):
+    (tmp_path / "table.csv").write_bytes(text if isinstance(text, bytes) else text.encode())
+    return read_table(tmp_path / "table.csv", *arguments, **options)
+
+
+def test_subtotals_go_and_a_level_called_total_stays(tmp_path):
+    by_year = "notes,id,year,k\n,a,2019,1\n,a,2020,2\nTotal,a,,3\n,b,2019,4\n,b,2020,5\nTotal,b,,9\nTotal,,,12\n"
+    with pytest.warns(CarpmWarning, match="3 rows of table.csv were taken for totals"):
+        assert read(tmp_path, by_year).k.tolist() == [1, 2, 4, 5]
+    by_sex = "id,sex,k\n" + "".join(f"{i},{sex},7\n" for i in "abc" for sex in ("F", "M", "Total"))
+    with pytest.warns(CarpmWarning, match="count twice"):
+        assert len(read(tmp_path, by_sex)) == 9
+    with no_warning():
+        assert len(read(tmp_path, "id,sex,k\na,Total,1\nb,Total,2\n")) == 2
+
+
+@pytest.mark.parametrize("spelling", ["{:05}", "{}"])
+def test_only_fips_codes_have_totals_at_the_thousands(tmp_path, spelling):
+    def kept(codes):
+        table = read(tmp_path, "FIPS,k\n" + "".join(spelling.format(code) + ",1\n" for code in codes))
+        return table.FIPS.astype(int).tolist()
+
+    assert kept([0, 1000, 1001, 1003, 6000, 6001]) == [1001, 1003, 6001]
+    for others in (range(3000), range(1000, 1020), [1001, 1003, 2000, 11000]):
+        assert kept(others) == list(others)
+
+
+def test_rows_with_little_in_them_are_not_a_footer_or_a_header(tmp_path):
+    with no_warning():
+        table = read(tmp_path, "name,id,a,b\nElm,E1,1,2\nFir,E2,3,4\nOld Oak,E3,,\nAsh,,,\n")
+    assert table.name.tolist() == ["Elm", "Fir", "Old Oak", "Ash"]
+    assert len(read(tmp_path, "id,a,b\nE1,Suppressed,Unreliable\nE2,3,4\nE3,5,6\n")) == 3
+    with pytest.raises(CarpmError, match=r"Line 4 .* truncated"):
+        read(tmp_path, "name,a,b\nElm,1,2\nFir,3,4\nOld Oak,5")
+    with pytest.raises(CarpmError, match="needs quotes"):
+        read(tmp_path, "id,a\n1,12,5\n2,14,25\n3,11,5\n")
+
+
+def test_columns_that_share_a_name_are_all_renamed(tmp_path):
+    with pytest.warns(CarpmWarning, match="moe_1, moe_2"):
+        assert list(read(tmp_path, "a,moe,b,moe\n1,2,3,4\n")) == ["a", "moe_1", "b", "moe_2"]
+    with pytest.raises(CarpmError, match="2 different columns called 'moe'"):
+        read(tmp_path, "a,moe,b,moe\n1,2,3,4\n", "moe")
+
+
+def test_eurostats_packed_keys(tmp_path):
+    table = read(tmp_path, "unit,geo\\TIME_PERIOD\t2020 \t2021 \nPC,DE11\t12.3 p\t: \nPC,DE12\t4.5 \t6.5 be\n")
+    assert table.fillna(0).to_numpy().tolist() == [["PC", "DE11", 12.3, 0], ["PC", "DE12", 4.5, 6.5]]
+
+
+def test_a_zip_of_several_tables_needs_a_layer(tmp_path):
+    both = zipped(first=CLEAN, second="a,b\n1,2\n")
+    with pytest.raises(CarpmError, match=r"first\.csv, second\.csv. Name one with layer="):
+        read(tmp_path, both)
+    assert list(read(tmp_path, both, layer="second.csv")) == ["a", "b"]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"$FL2@(#) IBM SPSS\0\xff", "an SPSS file.*CSV"),
+        (gzip.compress(b"X\n\0\0\0\3\0\4"), "an R object.*write.csv"),
+        (bz2.compress(b"RDX3\nX\n\0"), "an R workspace"),
+        (b"<!DOCTYPE html><p>Sign in, please", "a web page"),
+        (gzip.compress(CLEAN.encode())[:-20], "truncated"),
+    ],
+)
+def test_other_formats_are_named(tmp_path, content, message):
+    with no_warning(), pytest.raises(CarpmError, match=message):
+        read(tmp_path, content)
+
+
+def test_statas_labels_among_numbers_are_markers(tmp_path):
+    table = pd.DataFrame({"pay": [5, -9, 7], "sex": [1, 2, 1]})
+    table.to_stata(tmp_path / "t.dta", value_labels={"pay": {-9: "Refused"}, "sex": {1: "f", 2: "m"}})
+    found = read_table(tmp_path / "t.dta", missing="refused")
+    assert found.pay.fillna(0).tolist() == [5, 0, 7] and found.sex.tolist() == ["f", "m", "f"]
 
 
 @given(st.sampled_from(sorted(VARIANTS)), st.integers(0, 90), st.integers(0, 30), st.binary(max_size=4))

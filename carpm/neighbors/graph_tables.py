@@ -1,0 +1,183 @@
+"""Read a graph from a table: an edge list, or a square matrix."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from carpm.base import Array, CarpmError, check_graph_size, from_text, listing, warn
+from carpm.neighbors import edge_columns
+from carpm.neighbors.graph_file import TRUNCATED, GraphFile, number_in, once_each, unfinished
+from carpm.neighbors.ids import checked, first_number, locate
+
+Rows = list[tuple[int, list[str]]]  # numbered lines, split
+
+
+def split(lines: list[str], start: int) -> Rows:
+    """With no empty fields at their ends."""
+    if lines[start].startswith("sep="):
+        start += 1
+    sample = "".join(re.sub('"[^"]*"', "", line[:2000]) for line in lines[start : start + 50])
+    # A name or a decimal may hold a comma, so any other delimiter that is on most lines comes first.
+    steady = [m for m in "\t|;" if sum(m in line for line in lines[start : start + 50]) > len(lines[start:][:50]) / 2]
+    mark = max(steady or ",;\t|", key=sample.count)
+    body = "\n".join(lines[start:])
+    if mark not in sample:
+        mark, body = " ", re.sub(r"(?m)^ +| +$", "", body)
+    fields: Iterable[list[str]] = csv.reader(io.StringIO(body), delimiter=mark, skipinitialspace=True)
+    try:
+        rows = [(number, [from_text(cell.strip()) for cell in row]) for number, row in enumerate(fields, start + 1)]
+    except csv.Error as error:
+        raise CarpmError(f"it is not a valid edge list ({error}).") from None
+    for _, row in rows:
+        while row and not row[-1]:
+            row.pop()
+    return [(number, row) for number, row in rows if row]
+
+
+def read(rows: Rows, weights: bool | None, known: pd.Index | None) -> GraphFile:
+    if not rows:
+        raise CarpmError("the edge list has no links.")
+    return square_matrix(rows, weights) or _edge_list(rows, weights, known)
+
+
+def square_matrix(rows: Rows, weights: bool | None) -> GraphFile | None:
+    """With or without a header, and names for its rows. None if the table is no matrix."""
+    if edge_columns.names_ids(rows[0][1]) and len(rows[0][1]) < 12:
+        return None
+    width = len(rows[1][1]) if len(rows) > 1 else 0
+    for has_header, has_names in ((False, False), (True, True), (True, False), (False, True)):
+        n, body = width - has_names, rows[has_header:]
+        if n > 1 and len(body) == n and all(len(cells) == width for _, cells in body):
+            header = rows[0][1][-n:] if has_header else None
+            found = _matrix(body, header, has_names, weights)
+            if found is not None:
+                return found
+    sample = [cells[1:] for _, cells in rows[1:20]]
+    if width > 4 and np.mean([cell in ("0", "0.0") for cells in sample for cell in cells]) > 0.5:
+        raise CarpmError(
+            f"it looks like a matrix of weights, but its {len(rows):,} lines of up to {width:,} fields are not a "
+            f"square of numbers with zeros on its diagonal. {TRUNCATED}"
+        )
+    return None
+
+
+def _matrix(body: Rows, header: list[str] | None, has_names: bool, weights: bool | None) -> GraphFile | None:
+    n = len(body)
+    words = {"TRUE": "1", "FALSE": "0", "True": "1", "False": "0"}
+    try:
+        values = np.array([[float(words.get(c, c).replace(",", ".")) for c in row[has_names:]] for _, row in body])
+    except ValueError:
+        return None
+    if header is not None and len(header) < n:
+        return None
+    ids, order = _matrix_ids([row[0] for _, row in body] if has_names else None, header)
+    values = values[:, order]
+    diagonal = values.diagonal().copy()
+    np.fill_diagonal(values, 0)
+    if diagonal.any() and (n < 4 or (diagonal != 1).any() or values.max() > 1):
+        return None
+    if diagonal.any():
+        warn("The matrix has ones on its diagonal. An area is not its own neighbour, so they were dropped.")
+    if n > 3 and np.count_nonzero(values) == n * (n - 1):
+        warn("In this matrix every area neighbours every other. If it holds distances, turn them into weights first.")
+    check_graph_size(n, int(np.count_nonzero(values)))
+    matrix = sp.csr_array(values if weights is not False else (values != 0).astype(float))
+    if ids is not None and first_number(ids) is None:
+        return GraphFile(matrix, checked(ids))
+    return GraphFile(matrix, numbered_from=1 if ids is None else first_number(ids))
+
+
+def _matrix_ids(names: list[str] | None, header: list[str] | None) -> tuple[pd.Index | None, Array | slice]:
+    """The areas' ids, and the column of each row's area."""
+    rows = None if names is None else pd.Index(names)
+    columns = None
+    if header is not None and header != [f"V{j}" for j in range(1, len(header) + 1)]:
+        # R puts an X before a name that begins with a digit.
+        is_prefixed = all(re.match("X[0-9]", cell) for cell in header) and not set(header) & set(names or ())
+        columns = pd.Index([cell[1:] for cell in header] if is_prefixed else header)
+    if rows is None or columns is None or not (rows.is_unique and columns.is_unique):
+        return columns if rows is None else rows, slice(None)
+    order = locate(_plain(rows), _plain(columns))
+    if (order >= 0).all():
+        return rows, order
+    if first_number(rows) is not None and first_number(columns) is None:
+        return columns, slice(None)
+    if (order >= 0).any() and first_number(columns) is None:
+        raise CarpmError(f"the matrix has no column for the rows {listing(rows[order < 0])}. Give both the same ids.")
+    return rows, slice(None)
+
+
+def _plain(names: pd.Index) -> pd.Index:
+    """R also writes a dot for each space in a column's name."""
+    plain = names.str.replace(r"\W", ".", regex=True)
+    return plain if plain.is_unique else names
+
+
+def _edge_list(rows: Rows, weights: bool | None, known: pd.Index | None) -> GraphFile:
+    table, names = _table(rows, known)
+    pair = edge_columns.id_columns(table, names, known)
+    others = edge_columns.other_columns(table, pair)
+    valued = edge_columns.weight_column(table, names, others, is_asked=weights is True)
+    origins, targets, ids = _ends(table, pair)
+    apart = origins != targets
+    values = np.ones(len(table))
+    if valued is not None:
+        cells = table[valued][apart]
+        values[apart] = [number_in(cell, line) for line, cell in zip(cells.index, cells.tolist())]
+    values = values if weights is not False else (values != 0).astype(float)
+    matrix = once_each(origins[apart], targets[apart], values[apart], ids)
+    is_libpysals = names is not None and [names[j] for j in pair] == ["focal", "neighbor"]
+    lacking = unfinished(origins, targets, ids, count_last=not is_libpysals)
+    if not is_libpysals and not matrix.multiply(matrix.T).count_nonzero():  # so it lists each pair once
+        matrix = matrix + matrix.T
+    if valued is None and others and weights is None:
+        ignored = listing([names[j] if names else j + 1 for j in others])
+        if len(ids) > 3 and matrix.nnz == len(ids) * (len(ids) - 1):
+            raise CarpmError(
+                f"it lists every pair of areas, so the links must be in the columns {ignored}. Name the one that "
+                "holds weights 'weight', or keep only the rows of neighbours."
+            )
+        warn(f"The edge list's columns {ignored} were ignored. If one holds weights, read it with weights=True.")
+    elif valued is not None and weights and names:
+        warn(f"The weights are from the edge list's column {names[valued]}. A pair with a zero there is no link.")
+    return GraphFile(matrix, ids, None, unfinished=lacking)
+
+
+def _table(rows: Rows, known: pd.Index | None) -> tuple[pd.DataFrame, list[str] | None]:
+    """The cells by line, and the header if there is one."""
+    top = next((i for i, (_, row) in enumerate(rows[:20]) if edge_columns.names_ids(row)), 0)  # below any title
+    top = top if all(len(row) < len(rows[top][1]) or not any(map(str.isdigit, row)) for _, row in rows[:top]) else 0
+    line, first = rows[top]
+    table = pd.DataFrame([row for _, row in rows[top + 1 :]], [number for number, _ in rows[top + 1 :]], dtype=object)
+    if table.shape[1] == len(first) + 1 and table[0].is_unique and table.notna().all(axis=None):
+        first = ["", *first] if edge_columns.names_ids(first) else first  # R's write.table names no column of rows
+    if table.shape[1] > len(first) > 1:
+        raise CarpmError(f"line {table[len(first)].first_valid_index()} has more than {len(first)} fields. Mend it.")
+    table = table.reindex(columns=range(len(first))).astype(object).fillna("")
+    if len(first) > 1 and edge_columns.is_header(first, table, known):
+        if table.empty:
+            raise CarpmError("the edge list has no links.")
+        return table, first
+    if top or len(first) not in (2, 3, 4):
+        raise CarpmError(f"line {line} begins no graph file that carpm reads. Check the path.")
+    return pd.concat([pd.DataFrame([first], [line], dtype=object), table]), None
+
+
+def _ends(table: pd.DataFrame, pair: tuple[int, int]) -> tuple[Array, Array, pd.Index]:
+    """An id with no neighbour beside it is an island. The Census Bureau writes an origin only on its first line."""
+    origins, targets = (table[j].mask(table[j] == "") for j in pair)
+    is_alone, is_continued = targets.isna() | (targets == "NA") & ("NA" not in set(origins)), origins.isna()
+    codes, ids = pd.factorize(pd.concat([origins.ffill(), targets.mask(is_alone, origins)]).to_numpy())
+    first, second = codes.reshape(2, -1)
+    has_links = np.isin(first, np.concatenate([first[first != second], second[first != second]]))
+    links = set(zip(first.tolist(), second.tolist())) if is_continued.any() else set()
+    is_bad = (is_alone & has_links) | (first < 0) | (second < 0)
+    if is_bad.any() or (links != {(j, i) for i, j in links} and np.mean([(j, i) in links for i, j in links]) < 0.9):
+        line = (is_bad if is_bad.any() else is_continued).idxmax()
+        raise CarpmError(f"line {line} should have two ids. " + (TRUNCATED if line == table.index[-1] else "Mend it."))
+    return first, second, pd.Index(ids.tolist())

@@ -1,0 +1,67 @@
+"""Numbers as text, with either decimal mark and with separators of thousands."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from carpm.base import Array
+
+_GROUPS = "[ '\u00a0\u202f\u2019]"
+_WHOLE = {mark: rf"(?:\d+|[1-9]\d{{0,2}}(?:(?:\{other}|{_GROUPS})\d{{3}})+)" for mark, other in (".,", ",.")}
+# A number, for each decimal mark.
+_NUMBER = {
+    mark: rf"(?:[-+]?(?:{whole}(?:\{mark}\d*)?|\{mark}\d+)(?:[eE][-+]?\d+)?|-?(?i:inf|infinity))"
+    for mark, whole in _WHOLE.items()
+}
+
+
+class Choice(NamedTuple):
+    mark: str | None  # None if only the user can say
+    is_guess: bool = False
+
+
+class Numerals:
+    """The distinct numbers of one column, as they were written."""
+
+    def __init__(self, texts: Iterable[str]) -> None:
+        self.texts = as_strings(texts).str.replace("−", "-")
+        self.marks = "".join(mark for mark in ".," if self.texts.str.fullmatch(_NUMBER[mark]).all())
+        # One that fits both marks, as 1.200 does.
+        separated = self.texts[self.texts.str.contains("[.,]")] if len(self.marks) == 2 else []
+        self.ambiguous: str | None = next(iter(separated), None)
+
+    @property
+    def are_codes(self) -> bool:
+        return len(self.marks) == 2 and self.ambiguous is None and bool(self.texts.str.fullmatch("0[0-9]+").any())
+
+    def choice(self, settled: set[str], usual: str | None) -> Choice:
+        """The decimal mark, given those of the file's other columns and the `usual` one for its kind."""
+        if self.ambiguous is None:
+            return Choice(self.marks[0])
+        separator, other = ".," if "." in self.ambiguous else ",."
+        if settled == {other}:
+            return Choice(other)
+        if separator == "," and usual == "." and "," not in settled:
+            return Choice(".", is_guess=True)
+        # Of numbers with three decimals, hardly any are whole. Of grouped ones, all under a thousand are.
+        if self.texts.str.fullmatch(r"[-+]?\d{3,}").any():
+            return Choice(None)
+        if settled == {separator}:
+            return Choice(separator, is_guess=bool(self.texts.str.fullmatch(r"[-+]?[1-9]\d?").any()))
+        return Choice(usual if usual == separator else None, is_guess=True)
+
+    def values(self, mark: str) -> Array:
+        grouping = _GROUPS[:-1] + ".,".replace(mark, "") + "]"
+        plain = self.texts.str.replace(grouping, "", regex=True).str.replace(",", ".")
+        return np.array(plain.tolist(), dtype=float)
+
+
+def as_strings(texts: Iterable[str]) -> pd.Series:
+    """In Arrow's storage, whose patterns run many times faster than Python's."""
+    return pd.Series(list(texts), dtype="string[pyarrow]")
+
+
+def are_numbers(texts: pd.Series) -> Array:
+    return texts.str.replace("−", "-").str.fullmatch(f"(?:{_NUMBER['.']}|{_NUMBER[',']})").to_numpy(dtype=bool)

@@ -1,0 +1,32 @@
+"""What the caller says about a file."""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    as_text: Collection[str] = ()
+    missing: Collection[str] = ()
+    layer: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    # The command line knows what the table is for.
+    formula: str | None = None
+    columns: Collection[str] = ()  # that other options name
+
+    def names(self, column: str) -> bool:
+        if column in self.as_text or column in self.columns:
+            return True
+        bare = re.sub("`[^`]*`", " ", self.formula or "")
+        is_bare = column.isidentifier() and re.search(rf"(?<![\w.]){column}(?![\w(])", bare) is not None
+        return is_bare or any(f"{quote}{column}{quote}" in (self.formula or "") for quote in "`'\"")
+
+    def may_use(self, column: str) -> bool:
+        """Whether notes on a column are worth reading."""
+        return self.formula is None or self.names(column) or bool(re.search(r"[~+]\s*\.\s*($|[-+])", self.formula))
+
+    def is_factor(self, column: str) -> bool:
+        pattern = rf"(\b(C|iid)\(|\(\s*1\s*\|)\s*`?{re.escape(column)}`?\s*[,)]"
+        return re.search(pattern, self.formula or "") is not None

@@ -1,0 +1,87 @@
+"""Leave out the rows that sum other rows."""
+
+import re
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from carpm.base import Array, listing, warn
+from carpm.neighbors import CENSUS_PREFIX
+from carpm.tables.numerals import as_strings
+
+_TOTAL = r"(?i:(?:(?:grand |sub-?|state |national )?totals?|sum|all (?:areas|counties|districts|regions)):?)"
+
+
+def without_totals(frame: pd.DataFrame, name: str, ids: Collection[str]) -> pd.DataFrame:
+    """Also takes the Census Bureau's prefix off the ids."""
+    texts = {column: _texts(frame[column]) for column in frame.columns if _may_label(frame[column], column in ids)}
+    is_total, labels = np.zeros(len(frame), dtype=bool), []
+    for column, cells in texts.items():
+        found = _by_word(frame, cells, column, column in ids) | _by_census_level(cells)
+        if column in ids or re.search(r"fips|geo_?id|county", str(column), re.I):
+            found |= _by_county_code(cells)
+        labels += cells[found & ~is_total].tolist()
+        is_total |= found
+    if is_total.any():
+        count = f"{is_total.sum():,} rows of {name} were" if is_total.sum() > 1 else f"One row of {name} was"
+        warn(f"{count} taken for totals, and left out: {listing(dict.fromkeys(labels))}.")
+    kept = frame[~is_total]
+    for column, cells in texts.items():
+        prefixes = cells[~is_total].str.slice(0, 9)
+        if prefixes.nunique() == 1 and re.fullmatch(CENSUS_PREFIX, prefixes.iloc[0]):
+            kept = kept.assign(**{column: cells[~is_total].str.slice(9).to_numpy(dtype=object)})
+    return kept.reset_index(drop=True) if isinstance(frame.index, pd.RangeIndex) else kept
+
+
+def has_census_prefix(column: pd.Series) -> bool:
+    return any(isinstance(cell, str) and re.match(CENSUS_PREFIX, cell.strip()) for cell in column.iloc[:3])
+
+
+def _may_label(column: pd.Series, is_id: bool) -> bool:
+    is_code = column.dtype.kind in "if" and (is_id or "fips" in str(column.name).lower())
+    return is_code or column.dtype.name in ("object", "str", "string", "category")
+
+
+def _texts(column: pd.Series) -> pd.Series:
+    cells = column.to_numpy(dtype=object, na_value="")
+    return as_strings(cells if pd.api.types.infer_dtype(cells) == "string" else map(str, cells)).str.strip()
+
+
+def _by_word(frame: pd.DataFrame, cells: pd.Series, column: str, is_id: bool) -> Array:
+    """A "Total" is no total of rows where it is a level like any other, as in a column for sex."""
+    found = cells.str.fullmatch(_TOTAL).to_numpy(dtype=bool)
+    if not found.any() or found.all():
+        return np.zeros(len(cells), dtype=bool)
+    others = cells[~found]
+    is_note = (others == "").mean() > 0.5
+    names_areas = others.nunique() > found.sum()
+    if is_id or is_note or names_areas:
+        return found
+    blanks = np.column_stack([_texts(frame[name]) == "" for name in frame.columns]).astype(bool)
+    lacks_key = found & blanks[:, ~blanks[~found].any(axis=0)].any(axis=1)
+    if (found & ~lacks_key).any():
+        warn(
+            f"In {(found & ~lacks_key).sum():,} rows {column} is {cells[found].iloc[0]!r}, beside "
+            f"{listing(others.unique(), 3)}. They were kept, and count twice if they sum other rows. Drop one kind."
+        )
+    return lacks_key
+
+
+def _by_census_level(cells: pd.Series) -> Array:
+    """A state's 0400000US01 among the counties' 0500000US01001."""
+    if not cells.str.match(CENSUS_PREFIX).mean() > 0.5:
+        return np.zeros(len(cells), dtype=bool)
+    lengths = cells.str.len()
+    return (cells.str.match(CENSUS_PREFIX) & (lengths < lengths.mode().max())).to_numpy(dtype=bool)
+
+
+def _by_county_code(cells: pd.Series) -> Array:
+    """The nation's 00000 and a state's 01000 among FIPS codes, which unlike other numbers are mostly odd."""
+    is_code = cells.str.fullmatch(r"\d{1,5}(?:\.0)?").to_numpy(dtype=bool)
+    codes = np.full(len(cells), -1)
+    codes[is_code] = np.array(cells[is_code].tolist(), dtype=float)
+    counties = codes[is_code & (codes % 1000 > 0)]
+    if not len(counties) or counties.min() < 1000 or (counties % 2).mean() < 2 / 3:
+        return np.zeros(len(cells), dtype=bool)
+    return np.isin(codes, [0, *np.unique(counties // 1000 * 1000)])

@@ -1,0 +1,165 @@
+"""Markers, signs and separators among numbers."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import no_warning
+from small_map import DATA, W
+
+import carpm
+from carpm import CarpmError, CarpmWarning, models
+from carpm.models.recipe import recipe_of
+
+NAN = np.nan
+
+
+@pytest.fixture
+def read(tmp_path):
+    def table_of(cells, delimiter=",", beside=None, **options):
+        table = pd.DataFrame({"i": range(len(cells)), "k": cells} | ({"other": beside} if beside else {}))
+        table.to_csv(tmp_path / "t.csv", sep=delimiter, index=False)
+        return carpm.read_table(tmp_path / "t.csv", **options)
+
+    return table_of
+
+
+MARKERS = ["Suppressed", "Unreliable", "*", ":", ": c", "[c]", "(X)", "(D)", "N", "**", "-666666666", "-999999999.0"]
+
+
+@pytest.mark.parametrize("marker", [*MARKERS, "<5", "3 or fewer", "1-4", "250,000+"])
+@pytest.mark.parametrize("count", [1, 30])
+def test_markers_are_missing_whatever_their_share(read, marker, count):
+    with pytest.warns(CarpmWarning, match=f"read as missing.* {count} × '.+' in k"):
+        np.testing.assert_array_equal(read([marker] * count + ["12", "7.5"]).k, [NAN] * count + [12, 7.5])
+
+
+@pytest.mark.parametrize(
+    ("cells", "numbers"),
+    [
+        (["12.3 p", "4 be", "5*", "6.5 (Unreliable)", "7"], [12.3, 4, 5, 6.5, 7]),
+        (["12.5%", "-3 %", "0"], [12.5, -3, 0]),
+        (["$1,200.50", "-$3", "4"], [1200.5, -3, 4]),
+        (["1.200,5 €", "3,25 €"], [1200.5, 3.25]),
+    ],
+)
+def test_signs_and_flags_are_dropped(read, cells, numbers):
+    with pytest.warns(CarpmWarning, match="Signs and flags"):
+        assert read(cells).k.tolist() == numbers
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [["12.5%", "0.13"], ["$5", "€6"], ["1.2 bn", "900"], ["1.2 m", "9 k"], ["1", "1-4", "5-14", "85+"], ["F", "N"]],
+)
+def test_mixed_units_and_levels_stay_text(read, cells):
+    with no_warning():
+        assert read(cells).k.tolist() == cells
+
+
+def test_further_markers_in_text_and_in_typed_files(read, tmp_path):
+    np.testing.assert_array_equal(read(["-99.0", "Gone", "3"], missing=[-99, "gone"]).k, [NAN, NAN, 3])
+    pd.DataFrame({"k": [-99, -666666666, 3]}).to_parquet(tmp_path / "t.parquet")
+    with pytest.warns(CarpmWarning, match="1 × '-666666666' in k, 1 × '-99' in k"):
+        np.testing.assert_array_equal(carpm.read_table(tmp_path / "t.parquet", missing="-99").k, [NAN, NAN, 3])
+
+
+@pytest.mark.parametrize("delimiter", ",;\t| ")
+@pytest.mark.parametrize("beside", [None, "0.5"])
+def test_a_point_beside_whole_hundreds_is_not_guessed(read, delimiter, beside):
+    cells = ["1.200", "980", "12.350"]
+    assert read(cells, delimiter, beside).k.tolist() == cells
+    assert read(cells, delimiter, beside, decimal=",").k.tolist() == [1200, 980, 12350]
+    assert read(cells, delimiter, beside, decimal=".").k.tolist() == [1.2, 980, 12.35]
+    assert read(cells, delimiter, "0,5").k.tolist() == [1200, 980, 12350]
+
+
+def test_a_guess_at_a_separator_is_said(read):
+    with pytest.warns(CarpmWarning, match=r"1\.200 in k as 1\.2\."):
+        assert read(["1.200", "2.500"], "\t").k.tolist() == [1.2, 2.5]
+    with pytest.warns(CarpmWarning, match="20,000 in k as 20000"):
+        assert read(["20,000", "980"]).k.tolist() == [20000, 980]
+    with no_warning():
+        assert read(["1.200", "2.500"], beside="0.5").k.tolist() == [1.2, 2.5]
+
+
+@pytest.mark.parametrize(
+    ("column", "formula", "message"),
+    [
+        (["Gone"] * 9 + ["1.5", "2", "3"], "y ~ z", r"area 0 has 'Gone'.*missing='Gone'.*C\(z\)"),
+        (["Unreliable"] * 11 + ["1.5"], "y ~ z", "area 0 has 'Unreliable'. carpm.read_table"),
+        (["Gone"] * 9 + ["1.5", "2", "3"], "z ~ x", r"missing='Gone'\)\.$"),
+        (["980", "1.200"] * 6, "z ~ x", r"area 1 has '1.200'.*decimal=\)\.$"),
+    ],
+)
+def test_a_stray_cell_is_named(column, formula, message):
+    with pytest.raises(CarpmError, match=message):
+        models.car(formula, DATA.assign(z=column), W)
+
+
+def test_a_factor_may_have_some_numbers_for_levels():
+    assert (
+        "dose[T.placebo]"
+        in models.car("y ~ dose", DATA.assign(dose=["placebo", "5", "placebo", "10"] * 3), W).coords["coef"]
+    )
+
+
+@pytest.mark.parametrize("cell", ["many", "1.200", "20,000"])
+def test_a_bad_cell_in_the_exposure_is_named(cell):
+    with pytest.raises(CarpmError, match=f"people, given as exposure.*area 3 has '{cell}'"):
+        models.glmm("k ~ 1", DATA.assign(people=["980"] * 3 + [cell] + ["900"] * 8), W, exposure="people")
+
+
+def ranges(table, **options):
+    rows = recipe_of(models.glmm("k ~ 1", table, area="i", field=None, **options)).rows
+    return sorted(zip(rows.low[rows.is_censored], rows.high[rows.is_censored]))
+
+
+COUNTS = ["12", "30", "25", "14"]
+
+
+def test_hidden_counts_carry_their_ranges_through_pandas(read):
+    table = read([*COUNTS, "<5", "3 or fewer", "1-4", "<=10", "5 to 9", "Missing"])
+    reworked = table[::-1].merge(pd.DataFrame({"i": range(20), "x": 1})).reset_index(drop=True)
+    assert ranges(table) == ranges(reworked) == [(0, 3), (0, 4), (0, 10), (1, 4), (5, 9)]
+    assert ranges(table.assign(k=table.k.fillna(2))) == []
+    assert list(models.glmm("k ~ .", table, field=None).coords["coef"]) == ["Intercept", "i"]
+
+
+def test_a_hidden_count_gives_the_posterior_of_its_range(read):
+    table = read([*COUNTS, "<5"])
+    stated = table[["i", "k"]].assign(k=[12, 30, 25, 14, NAN])
+    evidence = [
+        carpm.log_marginal_likelihood(models.glmm("k ~ 1", data, field=None, **options))
+        for data, options in ((table, {}), (stated, {"censored": (0, 4)}))
+    ]
+    assert evidence[0] == evidence[1]
+    assert carpm.expected_counts(table, "k", 1).equals(carpm.expected_counts(stated, "k", 1, censored=(0, 4)))
+
+
+def test_suppressed_needs_a_range_and_gives_it_to_no_other_cell(read):
+    table = read([*COUNTS, "Suppressed", "<3", ""])
+    for call in (lambda: ranges(table), lambda: carpm.expected_counts(table, "k", 1)):
+        with pytest.raises(CarpmError, match=r"'Suppressed' for the areas 4.*too high.*censored="):
+            call()
+    with pytest.warns(CarpmWarning, match="areas 6 are missing"):
+        assert ranges(table, censored=(1, 9)) == [(0, 2), (1, 9)]
+    assert ranges(read([*COUNTS, "Suppressed"], missing="Suppressed")) == []
+    with pytest.raises(CarpmError, match="not a closed range"):
+        ranges(read([*COUNTS, "100+"]), censored=(1, 9))
+    with pytest.warns(CarpmWarning, match="shows its zeros"):
+        ranges(read([*COUNTS, "0", "<5"]))
+
+
+def test_models_that_cannot_censor_say_so(read):
+    for formula in ("k ~ 1", "log(k) ~ 1"):
+        with pytest.raises(CarpmError, match="not missing at random"):
+            models.independent(formula, read([*COUNTS, "Suppressed"]))
+    with pytest.warns(CarpmWarning, match="taken as missing at random"):
+        models.independent("k ~ 1", read([*COUNTS, "2.5", "Suppressed"]))
+
+
+def test_counts_parted_from_their_markers_are_pointed_out(read):
+    table = read([*COUNTS, "<5"])
+    for data, response in ((table[["i", "k"]], "k"), (table.rename(columns={"k": "deaths"}), "deaths")):
+        with pytest.warns(CarpmWarning, match="where the file hid the values of k"):
+            models.glmm(f"{response} ~ 1", data, field=None)
