@@ -66,7 +66,7 @@ def _width(cells: list[Any]) -> int:
 
 
 def _titles(cells: list[Any]) -> list[str]:
-    return ["" if _is_blank(cell) else trimmed(str(cell)) for cell in cells]
+    return ["" if _is_blank(cell) else trimmed(str(cell)).replace("\u00a0", " ") for cell in cells]
 
 
 def _header_row(rows: list[Row], name: str) -> int:
@@ -95,10 +95,8 @@ def _is_header(cells: list[Any], below: list[list[Any]]) -> bool:
         for cell, column in zip(cells, zip(*below))
         if any(map(_is_number, column)) and all(markers.is_value(str(c).strip()) for c in _filled(list(column)))
     ]
-    words = [cell for cell in _filled(over_numbers) if not markers.is_value(str(cell).strip()) or str(cell).isalpha()]
-    has_value = any(_is_number(cell) for cell in cells)
-    is_new = any(not markers.is_value(str(word).strip()) for word in words)
-    return is_new and not has_value and len(words) == len(_filled(over_numbers))
+    words = [str(cell).strip() for cell in _filled(over_numbers)]
+    return not all(map(markers.is_value, words)) and not any(map(_is_number, cells))
 
 
 def _without_footer(rows: list[Row], width: int, name: str) -> list[Row]:
