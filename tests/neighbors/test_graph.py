@@ -158,6 +158,21 @@ def test_a_band_that_joins_everything_is_refused():
         Neighbors.distance_band(points, 10)
 
 
+def test_a_tolerance_that_joins_everything_is_refused_before_polygons_are_compared(monkeypatch):
+    x, y = np.divmod(np.arange(40_000), 200)
+    cells = gpd.GeoDataFrame(geometry=box(x, y, x + 1, y + 1), crs=32617)
+    monkeypatch.setattr(gpd.sindex.SpatialIndex, "query", None)
+    with pytest.raises(CarpmError, match=r"tolerance of 1000 .* past the limit"):
+        Neighbors.contiguity(cells, tolerance=1000)
+
+
+def test_a_band_within_the_limit_is_refused_if_memory_is_short(monkeypatch):
+    points = gpd.GeoDataFrame(geometry=gpd.points_from_xy(*np.random.default_rng(0).random((2, 10_000))), crs=32617)
+    monkeypatch.setattr(carpm.base.limits, "_address_space_left", lambda: 2**31)
+    with pytest.raises(CarpmError, match=r"needs about 7\.4 GiB, and there are 2\.0"):
+        Neighbors.distance_band(points, 10)
+
+
 def test_higher_orders_match_shortest_paths():
     steps = sp.csgraph.shortest_path(pieces(30), unweighted=True)
     graph = Neighbors(pieces(30, weighted=True))
