@@ -59,6 +59,8 @@ def study_of(options: Namespace, needs_graph: bool) -> Study:
             f"{is_stray.sum():,} of the table's {len(labels):,} rows have ids that are not on the map: "
             f"{listing(labels[is_stray].unique())}. Mend them, or pass --clip to leave them out."
         )
+    if shapes is not None:
+        _warn_of_shared_ids(row_labels(data, area))
     if graph is None and (needs_graph or rule):
         graph = _built(rule or "queen", inputs.own_shapes(data, area) if shapes is None else shapes, options.data)
     if graph is not None and options.symmetrize:
@@ -66,6 +68,16 @@ def study_of(options: Namespace, needs_graph: bool) -> Study:
     if shapes is None and options.out:
         shapes = inputs.own_shapes(data, area)
     return Study(data, area, graph, shapes, *_tally(labels, all_ids, data, graph, area, options.clip))
+
+
+def _warn_of_shared_ids(labels: pd.Index) -> None:
+    """In a panel every area has about as many rows. Names and short codes recur from state to state."""
+    counts = labels.value_counts()
+    if counts.min() < counts.max() and (counts == counts.max()).mean() < 0.5:
+        warn(
+            f"Areas have from {counts.min()} to {counts.max()} rows each (most in {listing(counts.index[:3])}), and "
+            f"an area's rows are fitted as one place. If different places share a {labels.name}, join on a full code."
+        )
 
 
 def _given_graph(rule: str | None, options: Namespace, labels: pd.Index, shapes: pd.Series | None) -> Neighbors | None:

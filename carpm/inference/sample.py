@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.hmc.base_hmc import BaseHMC
 
 from carpm import compat
@@ -152,7 +153,7 @@ def _keeps_areas(model: pm.Model, recipe: Recipe | None, count: int, per_area: b
 
 def _check_keywords(options: dict[str, Any]) -> None:
     """PyMC 5 hands on what it does not know, and nutpie never sees it."""
-    known = {"start", *(step.name for step in pm.STEP_METHODS)}
+    known = {"start", *(step.name for step in STEP_METHODS)}
     known.update(*(inspect.signature(taker).parameters for taker in (pm.sample, pm.NUTS.__init__, BaseHMC.__init__)))
     unknown = [name for name in options if name not in known]
     if unknown:

@@ -26,6 +26,7 @@ from carpm.structures.intrinsic import IntrinsicStructure, trend_of
 from carpm.tables.checks import check_response, involved, separating_direction
 from carpm.tables.counts import censoring_ends, check_counts, count_ranges
 from carpm.tables.design import Design, build_design
+from carpm.tables.hidden import warn_if_truncated
 
 LARGEST_OFFSET = 40  # under a log link, where it multiplies the exposure
 
@@ -113,6 +114,8 @@ def glmm(
     main = prior and SpatialEffect(prior, design.ids, design.positions)
     low, high = _response_ranges(design, likelihood, size)
     size = np.nan_to_num(size)
+    if likelihood.counts and "censored[0]" not in design.columns:
+        warn_if_truncated(low, size, design.responses[0])
     used = ~np.isnan(low) & (size > 0)
     trend = trend_of(field) if isinstance(field, IntrinsicStructure) else np.empty((len(design.ids), 0))
     if design.coefficients and (terms or trend.size):

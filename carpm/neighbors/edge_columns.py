@@ -38,6 +38,12 @@ def is_header(first: list[str], below: pd.DataFrame, known: pd.Index | None) -> 
     """Whether a first row names the columns: its cells do not occur again, and are unlike those under them."""
     if below.empty:
         return names_ids(first)
+    if first[:3] == ["", "0", "1"]:  # as pandas writes
+        return True
+    if first == ["0", "1"] and not below.isin(["0"]).to_numpy().any():
+        is_known = known is not None and locate(pd.Index(["0"]), known)[0] >= 0
+        if not is_known and (known is not None or not below.isin(["1"]).to_numpy().any()):
+            return True
     if any(cell and not cell.isdigit() and below.isin([cell]).to_numpy().any() for cell in first[:2]):
         return False
     if known is not None and (locate(pd.Index(first), known) >= 0).sum() >= 2:
@@ -49,13 +55,18 @@ def is_header(first: list[str], below: pd.DataFrame, known: pd.Index | None) -> 
         for cell, own in zip(first, shapes)
     ]
     is_off_table = known is not None and (locate(pd.Index(sample[0]), known) >= 0).any() and not _is_number(first[0])
-    return names_ids(first) or sum(is_unlike) >= 2 or is_off_table or (len(first) > 2 and is_unlike[-1])
+    if len(first) == 2 and len(ends := set(below[0])) > 3 and ends == set(below[1]) and ends.isdisjoint(first):
+        return True  # every other link runs both ways
+    is_named = names_ids(first) or any(len(cell) > 3 and _END_NAME.fullmatch(cell) for cell in first)
+    return is_named or sum(is_unlike) >= 2 or is_off_table or (len(first) > 2 and is_unlike[-1])
 
 
 def id_columns(table: pd.DataFrame, names: list[str] | None, known: pd.Index | None) -> tuple[int, int]:
     """The columns of the origins and of the targets."""
     if table.shape[1] == 2:
         return 0, 1
+    if table.shape[1] == 3 and names in (None, ["", "0", "1"]) and _is_numbered_list(table):
+        return 1, 2
     if table.shape[1] > MOST_COLUMNS:
         raise CarpmError(f"it has {table.shape[1]:,} columns, too many for an edge list, and is not a square matrix.")
     candidates = [j for j in table.columns if not (names and _is_measure(names[j])) and (table[j] != "").any()]
@@ -120,6 +131,13 @@ def _pair(
         is_named = all(_ID_NAME.fullmatch(names[j]) for j in pair)
     shared = matched or len(np.intersect1d(*ends))
     return Pair(matched > 0, is_named, bool(is_mutual), shared, "9" in _shape(ids[origins[0]]), pair)
+
+
+def _is_numbered_list(table: pd.DataFrame) -> bool:
+    """Whether a row number comes before two ids. Ids recur, and vary far more than whole weights do."""
+    origins, targets = set(table[1]), set(table[2])
+    are_ends = len(origins & targets) > max(len(origins), len(targets)) / 2 and not table.duplicated([1, 2]).any()
+    return _numbers_rows(table[0]) and are_ends and len(table) > len(origins | targets) > 3
 
 
 def _is_reciprocal(columns: dict[int, Array]) -> bool:

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from carpm.base import Array, CarpmError, check_graph_size, from_text, listing, warn
 from carpm.neighbors import edge_columns
 from carpm.neighbors.graph_file import TRUNCATED, GraphFile, number_in, once_each, unfinished
-from carpm.neighbors.ids import checked, first_number, locate
+from carpm.neighbors.ids import checked, first_number, id_keys, locate
 
 Rows = list[tuple[int, list[str]]]  # numbered lines, split
 
@@ -61,7 +61,7 @@ def square_matrix(rows: Rows, weights: bool | None) -> GraphFile | None:
     if width > 4 and np.mean([cell in ("0", "0.0") for cells in sample for cell in cells]) > 0.5:
         raise CarpmError(
             f"it looks like a matrix of weights, but its {len(rows):,} lines of up to {width:,} fields are not a "
-            f"square of numbers with zeros on its diagonal. {TRUNCATED}"
+            f"square of numbers with zeros on its diagonal. Keep at most one column of names. {TRUNCATED}"
         )
     return None
 
@@ -96,7 +96,7 @@ def _matrix_ids(names: list[str] | None, header: list[str] | None) -> tuple[pd.I
     """The areas' ids, and the column of each row's area."""
     rows = None if names is None else pd.Index(names)
     columns = None
-    if header is not None and header != [f"V{j}" for j in range(1, len(header) + 1)]:
+    if header is not None and not _are_default_names(header):
         # R puts an X before a name that begins with a digit.
         is_prefixed = all(re.match("X[0-9]", cell) for cell in header) and not set(header) & set(names or ())
         columns = pd.Index([cell[1:] for cell in header] if is_prefixed else header)
@@ -112,6 +112,12 @@ def _matrix_ids(names: list[str] | None, header: list[str] | None) -> tuple[pd.I
     return rows, slice(None)
 
 
+def _are_default_names(header: list[str]) -> bool:
+    """Such as R's V1, V2 and Stata's v1, v2."""
+    numbers = [re.sub("(?i)^(v|w|var|col)_?", "", cell) for cell in header]
+    return numbers != header and first_number(pd.Index(numbers)) is not None
+
+
 def _plain(names: pd.Index) -> pd.Index:
     """R also writes a dot for each space in a column's name."""
     plain = names.str.replace(r"\W", ".", regex=True)
@@ -123,7 +129,10 @@ def _edge_list(rows: Rows, weights: bool | None, known: pd.Index | None) -> Grap
     pair = edge_columns.id_columns(table, names, known)
     others = edge_columns.other_columns(table, pair)
     valued = edge_columns.weight_column(table, names, others, is_asked=weights is True)
+    table = _one_link_a_row(table, pair)
     origins, targets, ids = _ends(table, pair)
+    if known is not None and ((is_known := locate(ids, known) >= 0)[origins].any() and not is_known[targets].any()):
+        raise CarpmError(f"its neighbours ({listing(ids[pd.unique(targets)], 3)}) are not among the ids. Mend them.")
     apart = origins != targets
     values = np.ones(len(table))
     if valued is not None:
@@ -136,7 +145,7 @@ def _edge_list(rows: Rows, weights: bool | None, known: pd.Index | None) -> Grap
     if not is_libpysals and not matrix.multiply(matrix.T).count_nonzero():  # so it lists each pair once
         matrix = matrix + matrix.T
     if valued is None and others and weights is None:
-        ignored = listing([names[j] if names else j + 1 for j in others])
+        ignored = listing([(names and names[j]) or j + 1 for j in others])
         if len(ids) > 3 and matrix.nnz == len(ids) * (len(ids) - 1):
             raise CarpmError(
                 f"it lists every pair of areas, so the links must be in the columns {ignored}. Name the one that "
@@ -153,9 +162,14 @@ def _table(rows: Rows, known: pd.Index | None) -> tuple[pd.DataFrame, list[str] 
     top = next((i for i, (_, row) in enumerate(rows[:20]) if edge_columns.names_ids(row)), 0)  # below any title
     top = top if all(len(row) < len(rows[top][1]) or not any(map(str.isdigit, row)) for _, row in rows[:top]) else 0
     line, first = rows[top]
-    table = pd.DataFrame([row for _, row in rows[top + 1 :]], [number for number, _ in rows[top + 1 :]], dtype=object)
-    if table.shape[1] == len(first) + 1 and table[0].is_unique and table.notna().all(axis=None):
-        first = ["", *first] if edge_columns.names_ids(first) else first  # R's write.table names no column of rows
+    while len(rows) > top + 1 and re.match(r"(?i)(sources?|notes?) ?:", rows[-1][1][0]):
+        rows = rows[:-1]
+    body = rows[top + 1 :]
+    width = max((len(row) for _, row in body), default=0)
+    table = pd.DataFrame([row + [None] * (width - len(row)) for _, row in body], [i for i, _ in body], dtype=object)
+    is_titles = edge_columns.names_ids(first) or not any(map(str.isdigit, first))
+    if is_titles and width == len(first) + 1 and table[0].is_unique and table.notna().all(axis=None):
+        first = ["", *first]  # R's write.table names no column of rows
     if table.shape[1] > len(first) > 1:
         raise CarpmError(f"line {table[len(first)].first_valid_index()} has more than {len(first)} fields. Mend it.")
     table = table.reindex(columns=range(len(first))).astype(object).fillna("")
@@ -166,6 +180,25 @@ def _table(rows: Rows, known: pd.Index | None) -> tuple[pd.DataFrame, list[str] 
     if top or len(first) not in (2, 3, 4):
         raise CarpmError(f"line {line} begins no graph file that carpm reads. Check the path.")
     return pd.concat([pd.DataFrame([first], [line], dtype=object), table]), None
+
+
+def _one_link_a_row(table: pd.DataFrame, pair: tuple[int, int]) -> pd.DataFrame:
+    """QGIS lists all of an area's neighbours in one cell. pandas may spell an id 1001 here and 1001.0 there."""
+    origins, targets = (pd.Index(table[j].unique(), dtype=object) for j in pair)
+    strangers = targets[~targets.isin([*origins, ""])]
+    parts = {cell: re.split(r"\s*[,;|]\s*|\s+", cell) for cell in strangers}
+    if any(len(ids) > 1 for ids in parts.values()) and {i for ids in parts.values() for i in ids} <= set(origins):
+        table = table.copy()
+        table[pair[1]] = [parts.get(cell, cell) for cell in table[pair[1]]]
+        return table.explode(pair[1])
+    unmet = origins[~origins.isin(targets)]
+    spellings = dict(zip(id_keys(unmet), unmet))
+    respelt = {cell: spellings[key] for cell, key in zip(strangers, id_keys(strangers)) if key in spellings}
+    if len(respelt) > 1:
+        respelt = {cell: cell.removesuffix(".0") for cell in strangers if cell.endswith(".0")} | respelt
+        table = table.copy()
+        table[pair[1]] = [respelt.get(cell, cell) for cell in table[pair[1]]]
+    return table
 
 
 def _ends(table: pd.DataFrame, pair: tuple[int, int]) -> tuple[Array, Array, pd.Index]:

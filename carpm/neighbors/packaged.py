@@ -21,7 +21,7 @@ def matrix_market(text: str) -> GraphFile:
     try:
         rows, columns, entries, *_ = mminfo(io.BytesIO(text.encode()))
         check_graph_size(max(rows, columns), entries)
-        matrix = sp.csr_array(mmread(io.BytesIO((text + "\n").encode())), dtype=float)
+        matrix = sp.csr_array(mmread(io.BytesIO((text + "\n").encode()), spmatrix=False), dtype=float)
     except CarpmError:
         raise
     except (ValueError, OverflowError) as error:

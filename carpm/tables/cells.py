@@ -71,10 +71,14 @@ class _Cells:
         whole[~self.is_text] = self.cells[~self.is_text]
         return whole[self.codes]
 
-    def only(self, which: Array) -> Array:
-        """The column, with None for the other cells."""
+    def are_initials(self) -> bool:
+        """Whether each row has its own code of two capitals, as countries and Italy's provinces do."""
+        return len(self.cells) > len(self.codes) >= 10 and bool(self.words[:-1].str.fullmatch("[A-Z]{2}").all())
+
+    def only(self, which: Array, other: str | None = None) -> Array:
+        """The column, with `other` for the other cells."""
         kept = self.cells.copy()
-        kept[~which] = None
+        kept[~which] = other
         return kept[self.codes]
 
     def counts(self, which: Array) -> dict[str, int]:
@@ -86,14 +90,17 @@ class _Cells:
 def typed(frame: pd.DataFrame, options: ReadOptions, usual: str | None) -> pd.DataFrame:
     """`usual` is the decimal mark of this kind of file, for numbers that nothing else settles."""
     missing = {word.strip().lower() for word in options.missing}
+    # A table that was read and saved has its markers in columns of their own.
+    marks = {name: frame[name].astype(object).fillna("") for name in frame.columns if str(name).endswith(HIDDEN)}
     cells = {name: _Cells(frame[name], missing) for name in frame.columns if _is_textual(frame[name])}
+    cells = {name: own for name, own in cells.items() if name not in marks}
     numerals = {
         name: found
         for name, own in cells.items()
         if name not in options.as_text and (found := own.numerals(options.is_factor(str(name))))
     }
     settled = {found.marks for found in numerals.values() if len(found.marks) == 1}
-    notes, columns, hidden = _Notes(options), {}, {}
+    notes, columns, hidden = _Notes(options), dict(marks), {}
     for name in frame.columns:
         own, found = cells.get(name), numerals.get(name)
         choice = _choice(found, options, settled, usual, str(name))
@@ -101,11 +108,12 @@ def typed(frame: pd.DataFrame, options: ReadOptions, usual: str | None) -> pd.Da
             values = _without_codes(own.numbers(found.values(choice.mark)), name, missing, notes)
             is_whole = (np.abs(values) < 2**53).all() and (values == np.round(values)).all()
             columns[name] = values.astype("int64") if is_whole else values
-            notes.of_numbers(name, own, found, choice)
+            notes.of_numbers(name, own, found, choice, values)
             if own.is_hidden.any():
-                hidden[name] = own.only(own.is_hidden)
-        elif own:  # an id may well be "NA"
-            absent = own.words.str.lower().isin({""} if name in options.as_text else markers.ABSENT | missing)
+                hidden[name] = own.only(own.is_hidden, "")
+        elif own:
+            is_id = name in options.as_text or own.are_initials()  # which may well be "NA"
+            absent = own.words.str.lower().isin({""} if is_id else markers.ABSENT | missing)
             is_absent = absent.to_numpy(dtype=bool) & own.is_text
             columns[name] = pd.Series(own.only(~is_absent), frame.index, dtype=object)
             notes.add(notes.missing, name, own.counts(is_absent))
@@ -159,16 +167,20 @@ class _Notes:
         self.hidden: list[str] = []
         self.signs: list[str] = []
         self.guesses: list[str] = []
+        self.dashes: list[str] = []
 
     def add(self, notes: list[str], name: Any, counts: dict[str, int]) -> None:
         if self.options.may_use(str(name)):
             notes += [f"{count:,} × {word!r} in {name}" for word, count in counts.items()]
 
-    def of_numbers(self, name: Any, own: _Cells, found: Numerals, choice: Choice) -> None:
+    def of_numbers(self, name: Any, own: _Cells, found: Numerals, choice: Choice, values: Array) -> None:
         self.add(self.missing, name, own.counts(own.is_marker & ~own.is_hidden))
         self.add(self.hidden, name, own.counts(own.is_hidden))
         if not self.options.may_use(str(name)):
             return
+        known = values[~np.isnan(values)]
+        if (own.words.isin(["-", "–", "—"]) & ~own.is_declared).any() and ((known > 0) & (known % 1 == 0)).all():
+            self.dashes.append(name)
         if own.signs:
             self.signs.append(f"{' '.join(sorted(own.signs))} in {name}")
         if choice.is_guess and choice.mark and found.ambiguous:
@@ -181,6 +193,11 @@ class _Notes:
             warn(f"These cells were read as missing: {listing(self.missing, 12)}.")
         if self.hidden:
             warn(f"These cells were read as missing, and marked as hiding a value: {listing(self.hidden, 12)}.")
+        if self.dashes:
+            warn(
+                f"The counts in {listing(self.dashes)} have dashes and no zeros. Many agencies write a dash for zero. "
+                "If this one does, put 0 in its place, or the rates will be too high."
+            )
         if self.signs:
             warn(f"Signs and flags were dropped, and the numbers kept as written: {listing(self.signs)}.")
         if self.guesses:

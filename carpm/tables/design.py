@@ -11,7 +11,7 @@ from carpm.base import Array, CarpmError, Column, listing, warn
 from carpm.neighbors import GraphLike, Neighbors, as_neighbors
 from carpm.tables import checks, formulas
 from carpm.tables.columns import columns_holding, numeric_column
-from carpm.tables.hidden import censoring_ranges, check_not_hidden
+from carpm.tables.hidden import censoring_ranges, check_not_hidden, hidden_name
 from carpm.tables.matching import match_rows, row_labels
 from carpm.tables.model_matrix import FormulaSide, ModelMatrix
 from carpm.tables.term_calls import ColumnArgument, TermCall
@@ -221,9 +221,11 @@ def _evaluate(
     for side in (right, *(argument.side for argument in arguments)):
         for name, gaps in side.gaps(data).items():
             if (gaps & answered).any():
+                levels = f" If its markers are levels, write C({name}), or read it with as_text=."
                 raise CarpmError(
                     f"The covariate {name} is missing for the areas {listing(labels[gaps & answered])}. Fill it "
                     "in, or make their response missing too, which keeps them on the map."
+                    + (levels if hidden_name(name) in data.columns else "")
                 )
             usable &= ~gaps
     values = {argument.name: _values_of(argument, data, labels, usable, answered) for argument in arguments}

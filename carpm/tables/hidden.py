@@ -1,5 +1,6 @@
 """Responses that an agency hid, which are not missing at random."""
 
+import re
 from collections.abc import Hashable, Iterable
 from typing import Any
 
@@ -10,6 +11,8 @@ from carpm.base import Array, CarpmError, listing, warn
 from carpm.tables.markers import count_range
 
 HIDDEN = " (hidden)"  # ends the name of the column that keeps another's markers
+THRESHOLDS = range(3, 22)  # the least count that agencies print
+_RENAMED = re.compile(r"(.*?)[ _.]*(\(hi|hidden).*", re.I)  # by a merge, a tidying of names or a shapefile
 Ranges = tuple[Array, Array]
 
 
@@ -23,6 +26,7 @@ def censoring_ranges(
     """The range of each missing count: its marker's own, or else the one `given`, which came from the `sources`."""
     marks = _marks(data, column)
     is_marked, is_missing = marks.notna().to_numpy(), data[column].isna().to_numpy()
+    _warn_of_filled_cells(data, column, labels)
     if not is_marked.any():
         if given is None:
             _warn_of_lost_marks(data, column)
@@ -70,6 +74,7 @@ def check_not_hidden(data: pd.DataFrame, column: Hashable, labels: pd.Index) -> 
     """For a model that cannot censor: refuse hidden counts and ranges, and warn of other hidden values."""
     marks = _marks(data, column)
     words = list(marks.dropna().unique())
+    _warn_of_filled_cells(data, column, labels)
     if not words:
         return _warn_of_lost_marks(data, column)
     known = pd.to_numeric(data[column], errors="coerce").dropna()
@@ -90,24 +95,55 @@ def _marks(data: pd.DataFrame, column: Hashable) -> pd.Series:
     """The markers of the cells that are still missing."""
     if hidden_name(column) not in data.columns:
         return pd.Series(None, data.index, dtype=object)
-    marks = data[hidden_name(column)].astype(object)
-    return marks.where(data[column].isna().to_numpy() & marks.map(lambda cell: isinstance(cell, str)).to_numpy(bool))
+    marks = data[hidden_name(column)]
+    return marks.astype(object).where(data[column].isna().to_numpy() & _is_marked(marks))
+
+
+def _is_marked(marks: pd.Series) -> Array:
+    return np.array([isinstance(cell, str) and cell != "" for cell in marks.tolist()], dtype=bool)
+
+
+def _warn_of_filled_cells(data: pd.DataFrame, column: Hashable, labels: pd.Index) -> None:
+    if hidden_name(column) not in data.columns:
+        return
+    if (is_filled := data[column].notna().to_numpy() & _is_marked(data[hidden_name(column)])).any():
+        warn(
+            f"{column} has numbers where the file hid them (areas {listing(labels[is_filled].unique())}), and they are "
+            f"taken as exact. A sum by group counts a hidden value as zero: fit the rows as they were. If you filled "
+            f"them in on purpose, drop {hidden_name(column)!r}."
+        )
 
 
 def _warn_of_lost_marks(data: pd.DataFrame, column: Hashable) -> None:
     """The column was renamed, copied or computed from one with hidden values, or parted from its markers."""
-    is_missing = data[column].isna().to_numpy()
-    if not is_missing.any() or hidden_name(column) in data.columns:
+    if hidden_name(column) in data.columns:
         return
-    sources = [column] if column in data.attrs.get(HIDDEN, ()) else []
-    for name in data.columns:
-        if str(name).endswith(HIDDEN) and (marked := data[name].notna().to_numpy()).any() and is_missing[marked].all():
-            sources.append(name.removesuffix(HIDDEN))
+    is_missing, recorded = data[column].isna().to_numpy(), data.attrs.get(HIDDEN, ())
+    sources = [name for name in recorded if name == column or (name not in data.columns and is_missing.any())]
+    for name in data.columns if is_missing.any() else ():
+        found = _RENAMED.fullmatch(str(name))
+        if found and (marked := _is_marked(data[name])).any() and is_missing[marked].all():
+            sources.append(found[1])
     if sources:
         warn(
-            f"The response {column} is missing where the file hid the values of {sources[0]}, and is taken as missing "
-            f"at random. If it is those counts, keep their markers in a column {hidden_name(column)!r}, or give "
-            "censored=."
+            f"The file hid some values of {sources[0]}, and the response {column} has no markers. If it is those "
+            f"counts, they were left out or summed as zeros, which biases the rates. Keep their markers in a column "
+            f"{hidden_name(column)!r}, or give censored=."
+        )
+
+
+def warn_if_truncated(y: Array, size: Array, column: Hashable) -> None:
+    """Counts that were hidden for being small leave a trace, even in a table with no markers."""
+    is_known, is_missing = ~np.isnan(y) & (size > 0), np.isnan(y) & (size > 0)
+    if is_missing.sum() < 3 or not is_known.any():
+        return
+    least, typical = y[is_known].min(), np.median(size[is_missing])
+    expected = typical * y[is_known].sum() / size[is_known].sum()
+    if least in THRESHOLDS and typical < 0.7 * np.median(size[is_known]) and expected < 2 * least:
+        warn(
+            f"{is_missing.sum():,} counts of {column} are missing, mostly in small populations, and no count is under "
+            f"{least:g}. If they were hidden for being small, the rates will be too high: give censored=(0, "
+            f"{least - 1:g})."
         )
 
 

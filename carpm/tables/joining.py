@@ -26,6 +26,11 @@ class Join(NamedTuple):
         both = (self.shapes >= 0) & (other.shapes >= 0)
         return np.array_equal(self.shapes[both], other.shapes[both])
 
+    def pools(self, ids: pd.Index) -> bool:
+        """Whether it gives one shape rows with different `ids`, as a county's name does in a table of many states."""
+        known = (self.shapes >= 0) & ~ids.isin(["nan", "None"])
+        return bool((pd.Series(ids[known]).groupby(self.shapes[known]).nunique() > 1).any())
+
 
 def id_columns(
     table: pd.DataFrame, shapes: pd.DataFrame, area: Hashable, map_area: Hashable, variables: Collection[Hashable]
@@ -43,9 +48,15 @@ def id_columns(
     if area is not None and map_area is not None:
         return area, map_area
     named_alike = [join for join in joins if str(join.area).lower() == str(join.map_area).lower()]
-    joins = [join for join in joins if not join.is_counter] or named_alike or (joins if area or map_area else [])
     if not joins:
         raise CarpmError(_no_fit(table, shapes, area))
+    if all(join.is_counter for join in joins) and not (named_alike or area or map_area):
+        raise CarpmError(
+            f"Only {joins[0].area} fits the map, by its {joins[0].map_area}, which any small numbers would fit. If "
+            "those are the ids, name them with area= and map_area=."
+        )
+    joins = [join for join in joins if not join.is_counter] or named_alike or joins
+    joins = [join for join in joins if not any(join.pools(ours[other.area]) for other in joins)] or joins
     best = max(joins, key=lambda join: (join.matched, join in named_alike))
     if not all(best.agrees_with(join) for join in joins):
         pairs = [f"{join.area} with {join.map_area}" for join in joins]

@@ -13,6 +13,7 @@ from carpm.tables.options import ReadOptions
 
 Row = tuple[int, list[Any]]  # a line's number, and its cells
 
+_PERIOD = re.compile(r"(\d\d[./]){0,2}(19|20)\d\d([-/ ]?(Q[1-4]|\d\d(\d\d|-\d\d)?))?")
 _NOTE = re.compile(r"(data )?(sources?|(foot)?notes?|caveats?|copyright)\b.*:|©|-{3,}$", re.I)
 
 
@@ -33,13 +34,15 @@ def frame_of(rows: list[Row], name: str, options: ReadOptions, may_name_rows: bo
         header.pop()  # a delimiter at the end of each line
     _check_widths(rows, len(header), name)
     headers = [_titles(header)]
-    while len(headers) < 3 and _is_header(rows[0][1], [cells for _, cells in rows[1:200]]):
+    headers[0][0] = re.sub(r"^#\s+", "", headers[0][0])  # as NumPy writes a header
+    while len(headers) < 3 and len(rows) > 1 and _is_header(rows[0][1], [cells for _, cells in rows[1:200]]):
         number, cells = rows.pop(0)
         headers.append(_titles(cells[: len(header)]))
         warn(
             f"Line {number} of {name} was taken for a further header ({listing([t for t in headers[-1] if t], 3)}), "
             "and left out. The columns are named from the header that has the names you use, or else the first."
         )
+    headers[0] = _under_merged_cells(headers)
     titles = max(headers, key=lambda titles: sum(options.names(title) for title in titles if title))
     frame = pd.DataFrame([cells[: len(header)] for _, cells in rows], dtype=object)
     return _named(frame, [title or first for title, first in zip(titles, headers[0])], name, options)
@@ -79,9 +82,45 @@ def _header_row(rows: list[Row], name: str) -> int:
     for i, (_, cells) in enumerate(rows[:50]):
         lacks_first = _is_blank(cells[0]) or (len(cells) == counts[i] > 1 and _are_numbered(rows[i + 1 : i + 3]))
         is_full = counts[i] >= needed or (lacks_first and counts[i] == usual - 1)
-        if is_full and not re.match(r"\s*#\s", str(cells[0])):
-            return i
+        if is_full and not re.match(r"\s*#\s", str(cells[0])) and not (counts[i] == 2 and _is_label(cells[0])):
+            return _top_of_header(rows, i) if _is_data(cells, [below for _, below in rows[i + 1 : i + 50]]) else i
     raise CarpmError(f"{name} has no header row in its first 50 lines.")
+
+
+def _is_label(cell: Any) -> bool:
+    """Such as "Date :", which has its value beside it."""
+    return str(cell).strip().endswith(":")
+
+
+def _is_data(cells: list[Any], below: list[list[Any]]) -> bool:
+    """Whether a row has numbers wherever the rows under it do, and not just years."""
+    below = [row for row in below if len(row) == len(cells)]
+    over_numbers = [cell for cell, column in zip(cells, zip(*below)) if all(map(_is_number, column))]
+    return all(map(_is_number, over_numbers)) and not _are_periods(over_numbers)
+
+
+def _are_periods(cells: list[Any]) -> bool:
+    return all(_PERIOD.fullmatch(str(cell).strip()) for cell in cells)
+
+
+def _top_of_header(rows: list[Row], first_data: int) -> int:
+    """A header with gaps, as merged cells leave, is less full than the data."""
+    top = first_data
+    while top > max(first_data - 3, 0) and _filled(rows[top - 1][1][1:]) and not _is_label(rows[top - 1][1][0]):
+        top -= 1
+    return top
+
+
+def _under_merged_cells(headers: list[list[str]]) -> list[str]:
+    """The first header. Where one title spans several columns, each also gets its name from the second."""
+    first, second = headers[0], headers[1] if len(headers) > 1 else []
+    titles, spanning = list(first), ""
+    for j, below in enumerate(second):
+        is_spanned = not first[j] or (first[j + 1 : j + 2] == [""] and bool(second[j + 1]))
+        spanning = first[j] or spanning
+        if below and is_spanned:
+            titles[j] = f"{spanning} {below}".strip()
+    return titles
 
 
 def _are_numbered(rows: list[Row]) -> bool:
@@ -89,14 +128,26 @@ def _are_numbered(rows: list[Row]) -> bool:
 
 
 def _is_header(cells: list[Any], below: list[list[Any]]) -> bool:
-    """Whether a row has words, and no values, in the columns that hold numbers."""
+    """Whether a row has words, or only periods, in the columns that hold numbers. One stray word is not enough."""
+    columns = [(cell, _filled(list(column))) for cell, column in zip(cells, zip(*below))]
+    lacks_key = any(_is_blank(cell) and len(column) == len(below) for cell, column in columns[:1])
+    if lacks_key and _are_periods(_filled(cells)):
+        return True
     over_numbers = [
-        cell
-        for cell, column in zip(cells, zip(*below))
-        if any(map(_is_number, column)) and all(markers.is_value(str(c).strip()) for c in _filled(list(column)))
+        str(cell).strip()
+        for cell, column in columns
+        if not _is_blank(cell) and (_holds_numbers(column) or (_are_codes(column) and not _are_codes([cell])))
     ]
-    words = [str(cell).strip() for cell in _filled(over_numbers)]
-    return not all(map(markers.is_value, words)) and not any(map(_is_number, cells))
+    words = {word for word in over_numbers if not markers.is_value(word)}
+    return len(words) > (0 if lacks_key else 1) and not any(map(_is_number, cells))
+
+
+def _holds_numbers(column: list[Any]) -> bool:
+    return any(map(_is_number, column)) and all(markers.is_value(str(cell).strip()) for cell in column)
+
+
+def _are_codes(column: list[Any]) -> bool:
+    return bool(column) and all(re.search(r"\d", str(cell)) for cell in column)
 
 
 def _without_footer(rows: list[Row], width: int, name: str) -> list[Row]:

@@ -13,11 +13,12 @@ CENSUS_CODES = [-111_111_111.0 * digit for digit in (2, 3, 5, 6, 7, 8, 9)]
 # The value is known and was held back, usually for being small.
 _SUPPRESSED = re.compile(
     r"(data |value )?(sup+res+ed|supp\.?|withheld|confidential|masked|redacted|censored)( data| value)?"
-    r"|\*|\^|[xcs]|\[(c|s|low)\]|\([cds]\)|: ?[a-z]?c[a-z]?|dsu|lne"
+    r"|\*|\^|[xcs]|\[(c|s|low)\]|\([cds]\)|: ?@?[a-z]?c[a-z]?|dsu|lne|n\.?p\.?"
 )
 _UNAVAILABLE = re.compile(
     r"(data )?(not (applicable|available|reported|calculated|shown)|unavailable|unreliable|unstable)|no data|none|nil"
-    r"|insufficient data|n\.?[/ ]?[dr]\.?|[nfuz]|[(\[](n/?a|nm|[a-z])[)\]]|: ?[a-z]{0,3}|[-*†‡§¶#~!/…·._]+"
+    r"|insufficient data|n\.?[/ ]?[dr]\.?|[nfuz]|[(\[](n/?a|nm|[a-z])[)\]]|: ?@?[a-z]{0,3}|[-*†‡§¶#~!/…·._]+"
+    r"|n/a - .+|\[p\d+ note\]|\.[a-z]|[$€£] ?-"
 )
 _N = r"(\d[\d,.]*)"
 _RANGES: dict[str, Callable[..., tuple[float, float]]] = {  # each gives the least and the most that a count can be
@@ -30,7 +31,8 @@ _RANGES: dict[str, Callable[..., tuple[float, float]]] = {  # each gives the lea
 }
 _DECORATED = re.compile(
     r"(?P<sign>[-+]?) ?(?P<before>[$€£¥]?)\s?(?P<digits>[-+]?[\d.,]*\d(?:[\s'’]\d[\d.,]*)*)\s?(?P<after>[%$€£¥]?)"
-    r"(?P<flag> (?!bn$)[bcdefinprsuz]{1,3}| ?[*†‡]+| ?[(\[](?:[a-z]|(?i:unreliable|provisional))[)\]])?"
+    r"(?P<flag> (?!bn$)[bcdefinprsuz]{1,3}| ?[*†‡#]+|(?: |(?<=\.\d))E"
+    r"| ?[(\[](?:[a-z]|(?i:unreliable|provisional))[)\]])?"
 )
 
 

@@ -2,12 +2,14 @@
 
 import io
 import json
+import re
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from importlib.util import find_spec
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -121,12 +123,25 @@ def _cells(path: Path, layer: str | None, options: ReadOptions) -> tuple[pd.Data
     if head.startswith(b"<stata_dta>") or path.suffix.lower() == ".dta":
         return _stata(path), "."
     text = read_text(path, options.encoding)
-    if text.lstrip().startswith("{"):
-        return _map(io.BytesIO(json.dumps(json.loads(text)).encode()), None, None, name), "."
-    if text.lstrip().startswith("[["):  # the Census Bureau's API
-        return frame_of(list(enumerate(json.loads(text), 1)), name, options), "."
+    if re.match(r"\s*(\{|\[\s*[\[{])", text):
+        return _json(json.loads(text), name, options), "."
     rows, delimiter = delimited.split(text)
     return frame_of(rows, name, options, delimited.may_name_rows(text, delimiter)), None if delimiter == ";" else "."
+
+
+def _json(content: Any, name: str, options: ReadOptions) -> pd.DataFrame:
+    if isinstance(content, dict):
+        if not {"features", "geometry", "objects"} & set(content):
+            raise CarpmError(f"{name} is JSON, but neither a map nor a list of rows. Download it as CSV.")
+        return _map(io.BytesIO(json.dumps(content).encode()), None, None, name)
+    if isinstance(content[0], dict):
+        return pd.DataFrame(content, dtype=object)
+    # The Census Bureau's API gives an id in parts, and a county's part recurs in every state.
+    frame = frame_of(list(enumerate(content, 1)), name, options)
+    parts = [part for part in ("state", "county", "tract", "block group") if part in frame.columns]
+    if parts[:2] == ["state", "county"] and "GEOID" not in frame.columns:
+        frame["GEOID"] = frame[parts].astype(str).agg("".join, axis=1).astype(object)
+    return frame
 
 
 def _map(source: Column, layer: str | None, encoding: str | None, name: str) -> pd.DataFrame:
@@ -158,12 +173,14 @@ def _parquet(path: Path) -> pd.DataFrame:
 
 
 def _stata(path: Path) -> pd.DataFrame:
-    """A column whose values all have labels is categorical. Labels among numbers are markers."""
+    """A column whose values all have labels is categorical. Among numbers, labels of codes such as -9 are markers."""
     with warnings.catch_warnings(action="ignore"):
-        frame = pd.read_stata(path, order_categoricals=False)
+        frame, stored = (pd.read_stata(path, order_categoricals=False, convert_categoricals=c) for c in (True, False))
     for name in frame.select_dtypes("category"):
         if pd.api.types.infer_dtype(frame[name].cat.categories) != "string":
-            frame[name] = frame[name].astype(object)
+            cells, numbers = frame[name].astype(object), stored[name]
+            largest = numbers[[not isinstance(cell, str) for cell in cells]].max()
+            frame[name] = cells.mask(numbers.between(0, largest), numbers.astype(object))
     return frame
 
 

@@ -10,7 +10,11 @@ from carpm.base import Array, listing, warn
 from carpm.neighbors import CENSUS_PREFIX
 from carpm.tables.numerals import as_strings
 
-_TOTAL = r"(?i:(?:(?:grand |sub-?|state |national )?totals?|sum|all (?:areas|counties|districts|regions)):?)"
+_TOTAL = (
+    r"(?:Sum|(?i:(?:grand |sub-?|state |national |column )?total[se]?|insgesamt|statewide"
+    r"|all (?:areas|counties|districts|regions))):?"
+)
+_WHOLE_GROUP = r"(?i:both sexes|(?:all )?persons|all (?:ages|races|people))"
 
 
 def without_totals(frame: pd.DataFrame, name: str, ids: Collection[str]) -> pd.DataFrame:
@@ -19,7 +23,7 @@ def without_totals(frame: pd.DataFrame, name: str, ids: Collection[str]) -> pd.D
     is_total, labels = np.zeros(len(frame), dtype=bool), []
     for column, cells in texts.items():
         found = _by_word(frame, cells, column, column in ids) | _by_census_level(cells)
-        if column in ids or re.search(r"fips|geo_?id|county", str(column), re.I):
+        if column in ids or re.search(r"fips|geo_?id|county([ _.]?(code|id))?$", str(column), re.I):
             found |= _by_county_code(cells)
         labels += cells[found & ~is_total].tolist()
         is_total |= found
@@ -50,13 +54,15 @@ def _texts(column: pd.Series) -> pd.Series:
 
 def _by_word(frame: pd.DataFrame, cells: pd.Series, column: str, is_id: bool) -> Array:
     """A "Total" is no total of rows where it is a level like any other, as in a column for sex."""
-    found = cells.str.fullmatch(_TOTAL).to_numpy(dtype=bool)
+    is_level = cells.str.fullmatch(_WHOLE_GROUP).to_numpy(dtype=bool)
+    is_phrase = cells.str.fullmatch("(?i:total) .+").to_numpy(dtype=bool)  # more than one would name variables
+    found = cells.str.fullmatch(_TOTAL).to_numpy(dtype=bool) | is_level | (is_phrase & (is_phrase.sum() == 1))
     if not found.any() or found.all():
         return np.zeros(len(cells), dtype=bool)
     others = cells[~found]
-    is_note = (others == "").mean() > 0.5
-    names_areas = others.nunique() > found.sum()
-    if is_id or is_note or names_areas:
+    is_note = (others == "").all() and str(column).lower().startswith("note")
+    names_areas = others.nunique() > max(found.sum(), (others == "").sum())
+    if (is_id or is_note or names_areas) and not is_level.any():
         return found
     blanks = np.column_stack([_texts(frame[name]) == "" for name in frame.columns]).astype(bool)
     lacks_key = found & blanks[:, ~blanks[~found].any(axis=0)].any(axis=1)

@@ -118,6 +118,15 @@ def test_a_column_that_counts_the_shapes_is_a_last_resort(fit):
     assert fit("no_ids.csv", "--map nation.shp")[0] == 1
 
 
+def test_a_name_that_recurs_in_another_state_gives_way_to_the_code(fit):
+    names = {code: f"County {code[2:] if code[2:] < '009' else code}" for code in IDS}
+    MAP[:12].assign(NAME=MAP.GEOID.map(names)).to_file("named.shp")
+    TABLE.assign(name=TABLE.code.map(names))[["name", "code", "y"]].to_csv("named.csv", index=False)
+    assert fit("named.csv", "--map named.shp --clip")[1] == fit("state.csv", "--map state.shp")[1]
+    options = "--map named.shp --clip --area name --model glmm --family gaussian --field none --method ep"
+    assert "from 1 to 2 rows each" in fit("named.csv", options)[3]
+
+
 def test_shapes_that_share_an_id_are_merged(fit):
     halves = [shapely.box(j + part, i, j + part + 0.5, i + 1) for i, j in np.ndindex(6, 4) for part in (0, 0.5)]
     gpd.GeoDataFrame({"GEOID": np.repeat(IDS, 2)}, geometry=halves, crs=3857).to_file("parts.gpkg")

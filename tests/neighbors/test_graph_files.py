@@ -147,6 +147,28 @@ def test_an_edge_list_in_any_kind_of_table(tmp_path, suffix):
     assert Neighbors.read(path, IDS) == GRAPH
 
 
+CELLS = Neighbors(Neighbors.lattice(4, 4).sparse, [str(i) for i in range(101, 117)])
+BOTH_WAYS = [(CELLS.ids[i], CELLS.ids[j]) for i, j in zip(*CELLS.sparse.nonzero())]
+ONCE = [(i, j) for i, j in BOTH_WAYS if i < j]
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ["from,to", *(f"{i},{j}.0" for i, j in ONCE)],
+        ["from,to", *(f"{i},{j}" for i, j in ONCE), "Source: a survey, 2020"],
+        ["id,neighbors", *(f'{i},"{",".join(b for a, b in BOTH_WAYS if a == i)}"' for i in CELLS.ids)],
+        [f"{k} {i} {j}" for k, (i, j) in enumerate(ONCE, 1)],
+        ['"V1" "V2"', *(f'"{k}" {i} {j}' for k, (i, j) in enumerate(ONCE, 1))],
+        ["0,1", *(f"{i},{j}" for i, j in ONCE)],
+        [",0,1", *(f"{k},{i},{j}" for k, (i, j) in enumerate(ONCE))],
+    ],
+)
+def test_lists_as_other_programs_write_them(tmp_path, lines):
+    graph = Neighbors.read(written(tmp_path, "\n".join(lines)))
+    assert graph.n == 16 and graph.subset(CELLS.ids) == CELLS
+
+
 def test_a_subset_keeps_the_links_among_its_areas():
     assert GRAPH.subset([11, 7, 20]) == Neighbors({"011": ["007"], "007": ["011"], "020": []})
     with pytest.raises(CarpmError, match="99 are not in the graph"):

@@ -24,6 +24,7 @@ def read(tmp_path):
 
 
 MARKERS = ["Suppressed", "Unreliable", "*", ":", ": c", "[c]", "(X)", "(D)", "N", "**", "-666666666", "-999999999.0"]
+MARKERS += ["np", ": @C", "[P1 note]", ".a", "N/A - secret"]
 
 
 @pytest.mark.parametrize("marker", [*MARKERS, "<5", "3 or fewer", "1-4", "250,000+"])
@@ -37,6 +38,7 @@ def test_markers_are_missing_whatever_their_share(read, marker, count):
     ("cells", "numbers"),
     [
         (["12.3 p", "4 be", "5*", "6.5 (Unreliable)", "7"], [12.3, 4, 5, 6.5, 7]),
+        (["12.3E", "450.2 #"], [12.3, 450.2]),
         (["12.5%", "-3 %", "0"], [12.5, -3, 0]),
         (["$1,200.50", "-$3", "4"], [1200.5, -3, 4]),
         (["1.200,5 €", "3,25 €"], [1200.5, 3.25]),
@@ -158,8 +160,46 @@ def test_models_that_cannot_censor_say_so(read):
         models.independent("k ~ 1", read([*COUNTS, "2.5", "Suppressed"]))
 
 
-def test_counts_parted_from_their_markers_are_pointed_out(read):
-    table = read([*COUNTS, "<5"])
-    for data, response in ((table[["i", "k"]], "k"), (table.rename(columns={"k": "deaths"}), "deaths")):
-        with pytest.warns(CarpmWarning, match="where the file hid the values of k"):
-            models.glmm(f"{response} ~ 1", data, field=None)
+@pytest.mark.parametrize(
+    ("rework", "response"),
+    [
+        (lambda t: t[["i", "k"]], "k"),
+        (lambda t: t.rename(columns={"k": "deaths"}), "deaths"),
+        (lambda t: t[["i", "k"]].rename(columns={"k": "deaths"}), "deaths"),
+        (lambda t: t.merge(t.assign(), on="i"), "k_x"),
+        (lambda t: pd.DataFrame(t.to_dict()).rename(columns=str.upper), "K"),
+        (lambda t: t.groupby("i")[["k"]].sum(), "k"),
+        (lambda t: t.groupby("i").sum(), "k"),
+    ],
+)
+def test_counts_parted_from_their_markers_are_pointed_out(read, rework, response):
+    data = rework(read([*COUNTS, "<5"]))
+    with pytest.warns(CarpmWarning, match="(?i)file hid (some values of k|them)"):
+        models.glmm(f"{response} ~ 1", data, field=None)
+
+
+def test_markers_survive_saving_and_dropna(read, tmp_path):
+    table = read([*COUNTS, "Suppressed"])
+    assert len(table.dropna()) == 4
+    table.to_csv(tmp_path / "saved.csv", index=False)
+    pd.testing.assert_frame_equal(carpm.read_table(tmp_path / "saved.csv"), table)
+
+
+def test_counts_cut_off_at_a_threshold_are_noticed_without_markers():
+    people = np.geomspace(100, 10_000, 40)
+    table = pd.DataFrame({"people": people, "k": np.round(people / 100)})
+    with pytest.warns(CarpmWarning, match=r"censored=\(0, 4\)"):
+        models.glmm("k ~ 1", table.assign(k=table.k.where(table.k >= 5)), exposure="people", field=None)
+    forecasts = pd.concat([table[15:], table[15:].assign(k=NAN)], ignore_index=True)
+    with no_warning():
+        models.glmm("k ~ 1", forecasts, exposure="people", field=None)
+
+
+def test_a_dash_among_counts_with_no_zero_is_queried(read):
+    with pytest.warns(CarpmWarning, match="dash for zero"):
+        read([*COUNTS, "-"])
+
+
+def test_na_among_initials_is_a_code(read):
+    codes = ["NA", *(letter + "O" for letter in "BCFGKLMNPT")]
+    assert read(codes).k.tolist() == codes and read([*codes, "TO"]).k.isna().sum() == 1

@@ -48,6 +48,10 @@ VARIANTS = {
     "R": R_TABLE.encode(),
     "R with commas": R_TABLE.replace('" ', '",').replace("5 ", "5,").replace("NA ", "NA,").encode(),
     "json": pd.DataFrame([list(EXPECTED), *pd.DataFrame(EXPECTED).to_numpy()]).to_json(orient="values").encode(),
+    "json records": pd.DataFrame(EXPECTED).to_json(orient="records", indent=2).encode(),
+    "commented header": ("# " + CLEAN).encode(),
+    "years under the header": "\n".join([HEADER, ",,2020,2020", *ROWS]).encode(),
+    "column total": (CLEAN + ",Column Total,9.25,3540.75\n").encode(),
     "long footer": (TABS + '"---"\n' + '"Query: a, b"\nOne, two, three\n' * 40 + "Caveats:\nEnd\n").encode(),
     "footer with commas": (CLEAN + "Source: a survey, 2021, table 4, revised\nIn euros, rounded\n").encode(),
     "second header": "\n".join([HEADER, "Code,Name of area,Rate (%),Income in 2020", *ROWS]).encode(),
@@ -109,8 +113,9 @@ def test_subtotals_go_and_a_level_called_total_stays(tmp_path):
     with pytest.warns(CarpmWarning, match="3 rows of table.csv were taken for totals"):
         assert read(tmp_path, by_year).k.tolist() == [1, 2, 4, 5]
     by_sex = "id,sex,k\n" + "".join(f"{i},{sex},7\n" for i in "abc" for sex in ("F", "M", "Total"))
-    with pytest.warns(CarpmWarning, match="count twice"):
-        assert len(read(tmp_path, by_sex)) == 9
+    for word in ("Total", "Both sexes"):
+        with pytest.warns(CarpmWarning, match="count twice"):
+            assert len(read(tmp_path, by_sex.replace("Total", word))) == 9
     with no_warning():
         assert len(read(tmp_path, "id,sex,k\na,Total,1\nb,Total,2\n")) == 2
 
@@ -144,6 +149,29 @@ def test_columns_that_share_a_name_are_all_renamed(tmp_path):
         read(tmp_path, "a,moe,b,moe\n1,2,3,4\n", "moe")
 
 
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        ("Code,Name,Deaths,,Pop,\n,,2019,2020,2019,2020\n{0},1,2,3,4\n{1},5,6,7,8\n", ["Deaths 2019", "Pop 2020"]),
+        ("Title;;;\n;;31.12.2021;31.12.2022\n01;Elm;7;8\n02;Fir;5;6\n", ["31.12.2021"]),
+        ('"Population :","All"\n"Date :",2021\nArea,Count\nElm,7\nFir,5\n', ["Area", "Count"]),
+        ("name,y\nAsh,refused\nElm,2.5\n", ["y"]),
+        ('[\n ["NAME","y","state","county"],\n ["A, B","1","01","001"],\n ["C","2","02","001"]]', ["y", "GEOID"]),
+    ],
+)
+def test_the_header_is_found_and_no_row_is_lost(tmp_path, text, names):
+    table = read(tmp_path, text.format("01,Elm", "02,Fir"))
+    assert len(table) == 2 and set(names) <= set(table)
+
+
+@pytest.mark.parametrize(
+    "cells", [["Total", "", "", "Partial", "", "", "Total"], ["ADA", "SUM", "LAK"], [0, 1001, 1203, 1405]]
+)
+def test_a_value_that_looks_like_a_total_keeps_its_row(tmp_path, cells):
+    rows = "".join(f"a{i},{cell},1\n" for i, cell in enumerate(cells))
+    assert len(read(tmp_path, "id,county_code_of_beds,k\n" + rows)) == len(cells)
+
+
 def test_eurostats_packed_keys(tmp_path):
     table = read(tmp_path, "unit,geo\\TIME_PERIOD\t2020 \t2021 \nPC,DE11\t12.3 p\t: \nPC,DE12\t4.5 \t6.5 be\n")
     assert table.fillna(0).to_numpy().tolist() == [["PC", "DE11", 12.3, 0], ["PC", "DE12", 4.5, 6.5]]
@@ -162,6 +190,7 @@ def test_a_zip_of_several_tables_needs_a_layer(tmp_path):
         (b"$FL2@(#) IBM SPSS\0\xff", "an SPSS file.*CSV"),
         (gzip.compress(b"X\n\0\0\0\3\0\4"), "an R object.*write.csv"),
         (bz2.compress(b"RDX3\nX\n\0"), "an R workspace"),
+        (b'{"class": "dataset", "value": [1]}', "neither a map nor a list of rows"),
         (b"<!DOCTYPE html><p>Sign in, please", "a web page"),
         (gzip.compress(CLEAN.encode())[:-20], "truncated"),
     ],
@@ -172,10 +201,11 @@ def test_other_formats_are_named(tmp_path, content, message):
 
 
 def test_statas_labels_among_numbers_are_markers(tmp_path):
-    table = pd.DataFrame({"pay": [5, -9, 7], "sex": [1, 2, 1]})
-    table.to_stata(tmp_path / "t.dta", value_labels={"pay": {-9: "Refused"}, "sex": {1: "f", 2: "m"}})
+    table = pd.DataFrame({"pay": [5, -9, 7], "sex": [1, 2, 1], "k": [0, 3, 4]})
+    table.to_stata(tmp_path / "t.dta", value_labels={"pay": {-9: "Refused"}, "sex": {1: "f", 2: "m"}, "k": {0: "None"}})
     found = read_table(tmp_path / "t.dta", missing="refused")
     assert found.pay.fillna(0).tolist() == [5, 0, 7] and found.sex.tolist() == ["f", "m", "f"]
+    assert found.k.tolist() == [0, 3, 4]
 
 
 @given(st.sampled_from(sorted(VARIANTS)), st.integers(0, 90), st.integers(0, 30), st.binary(max_size=4))
