@@ -26,7 +26,7 @@ class Pair(NamedTuple):
     is_named: bool
     is_mutual: bool  # most links are listed both ways
     shared: int  # ids of the table that both columns have, or with no table ids that they have in common
-    has_digits: bool  # codes, rather than names
+    likeness_to_codes: int  # 2 for digits alone, and 0 for names without any
     columns: tuple[int, int]
 
 
@@ -128,9 +128,12 @@ def _pair(
         is_named = pair == (0, 1) and len(columns) <= 3 and len(ends[0]) < len(origins)
         is_named |= pair == (0, 1) and len(columns) <= 3 and not _is_reciprocal(columns)
     else:
-        is_named = all(_ID_NAME.fullmatch(names[j]) for j in pair)
+        # Such as a neighbour's name and its code.
+        is_one_end = 1 < len(ends[0]) == len(ends[1]) == len(links) < len(origins) and not is_mutual
+        is_named = all(_ID_NAME.fullmatch(names[j]) for j in pair) and not is_one_end
     shared = matched or len(np.intersect1d(*ends))
-    return Pair(matched > 0, is_named, bool(is_mutual), shared, "9" in _shape(ids[origins[0]]), pair)
+    shape = _shape(ids[origins[0]])
+    return Pair(matched > 0, is_named, bool(is_mutual), shared, ("9" in shape) + (shape == "9"), pair)
 
 
 def _is_numbered_list(table: pd.DataFrame) -> bool:
@@ -150,7 +153,7 @@ def _is_reciprocal(columns: dict[int, Array]) -> bool:
 
 def _is_rival(pair: Pair, best: Pair, columns: dict[int, Array]) -> bool:
     """Whether it is about as likely, and is not the same graph under other names."""
-    if pair[:3] != best[:3] or 2 * pair.shared <= best.shared or pair.has_digits < best.has_digits:
+    if pair[:3] != best[:3] or 2 * pair.shared <= best.shared or pair.likeness_to_codes < best.likeness_to_codes:
         return False
     ours, theirs = (pd.factorize(np.concatenate([columns[j] for j in p.columns]))[0] for p in (pair, best))
     return not np.array_equal(ours, theirs) or (pair.meets_table and pair.shared == best.shared)

@@ -160,6 +160,7 @@ ONCE = [(i, j) for i, j in BOTH_WAYS if i < j]
         ["id,neighbors", *(f'{i},"{",".join(b for a, b in BOTH_WAYS if a == i)}"' for i in CELLS.ids)],
         [f"{k} {i} {j}" for k, (i, j) in enumerate(ONCE, 1)],
         ['"V1" "V2"', *(f'"{k}" {i} {j}' for k, (i, j) in enumerate(ONCE, 1))],
+        ["County Name|County GEOID|Neighbor Name|Neighbor GEOID", *(f"n{i}|{i}|n{j}|{j}" for i, j in BOTH_WAYS)],
         ["0,1", *(f"{i},{j}" for i, j in ONCE)],
         [",0,1", *(f"{k},{i},{j}" for k, (i, j) in enumerate(ONCE))],
     ],
