@@ -3,6 +3,8 @@ import logging
 import os
 import time
 import warnings
+from importlib import import_module
+from importlib.metadata import version
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # With fast-math, rounding depends on what is in the compilation cache, and a seed no longer fixes NUTS's draws.
@@ -26,6 +28,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 logging.getLogger("pymc").setLevel(logging.ERROR)
 gc.set_threshold(50_000)  # PyTensor's graphs make so many objects that collecting them often takes much of the time
+
+
+def pytest_configure(config):
+    # ArviZ 0 writes a stamp file at its first import of the day, and workers that do so together collide.
+    if not hasattr(config, "workerinput") and version("arviz").startswith("0."):
+        import_module("arviz")
 
 
 def pytest_addoption(parser):
