@@ -15,18 +15,22 @@ if TYPE_CHECKING:
     from carpm.distributions.intrinsic import ICAR, AnisotropicICAR, IntrinsicGMRF
     from carpm.distributions.multivariate import MultivariateCAR, MultivariateICAR
     from carpm.distributions.stationary import CircularCAR, TorusCAR
+    from carpm.inference.add_loo_predictive import add_loo_predictive
     from carpm.inference.add_per_area import add_per_area
     from carpm.inference.area_means import area_means
     from carpm.inference.area_summary import area_summary
     from carpm.inference.barry_pace_constant import barry_pace_constant
     from carpm.inference.calibrate import calibrate
+    from carpm.inference.compare import compare
     from carpm.inference.impacts import impacts
     from carpm.inference.kl_from_independence import kl_from_independence
     from carpm.inference.log_marginal_likelihood import log_marginal_likelihood
+    from carpm.inference.loo import loo
     from carpm.inference.mle import mle
     from carpm.inference.model_probabilities import model_probabilities
     from carpm.inference.moran_check import moran_check
     from carpm.inference.neighbor_correlation import neighbor_correlation
+    from carpm.inference.predict import predict
     from carpm.inference.relative_risk import relative_risk
     from carpm.inference.sample import sample
     from carpm.inference.select_covariates import select_covariates
@@ -59,10 +63,11 @@ _MODULES = ["datasets", "models", "ops", "plots", "priors"]
 __all__ = [
     "BYM2", "CAR", "ICAR", "SAR", "AnisotropicICAR", "AutoLogistic", "AutoPoisson", "CarpmError", "CarpmWarning",
     "CircularCAR", "IntrinsicGMRF", "IntrinsicStructure", "Leroux", "MultivariateCAR", "MultivariateICAR", "Neighbors",
-    "TorusCAR", "add_per_area", "area_means", "area_summary", "barry_pace_constant", "calibrate", "datasets",
-    "expected_counts", "impacts", "kl_from_independence", "log_marginal_likelihood", "mle", "model_probabilities",
-    "models", "moran_check", "neighbor_correlation", "ops", "plots", "priors", "read_table", "relative_risk",
-    "sample", "select_covariates", "simulated_constant", "summary", "term_summary", "variance_shares",
+    "TorusCAR", "add_loo_predictive", "add_per_area", "area_means", "area_summary", "barry_pace_constant", "calibrate",
+    "compare", "datasets", "expected_counts", "impacts", "kl_from_independence", "log_marginal_likelihood", "loo",
+    "mle", "model_probabilities", "models", "moran_check", "neighbor_correlation", "ops", "plots", "predict", "priors",
+    "read_table", "relative_risk", "sample", "select_covariates", "simulated_constant", "summary", "term_summary",
+    "variance_shares",
 ]  # fmt: skip
 
 

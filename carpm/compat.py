@@ -1,5 +1,6 @@
 """Every difference between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1, and the types that come from them."""
 
+import warnings
 from collections.abc import Callable, Collection
 from importlib.metadata import version
 from inspect import signature
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
-from carpm.base import CarpmError, listing
+from carpm.base import Array, CarpmError, listing
 
 Tensor: TypeAlias = TensorVariable
 PYMC_5 = int(version("pymc").split(".")[0]) < 6
@@ -90,6 +91,20 @@ def set_group(fit: Fit, name: str, dataset: xr.Dataset) -> None:
         setattr(fit, name, dataset)
     else:
         fit.add_groups({name: dataset})
+
+
+def smoothed_log_weights(log_densities: Array) -> tuple[Array, Array]:
+    """By draw and observation, normalised; and each observation's Pareto k."""
+    import arviz
+
+    if ARVIZ_0:
+        log_weights, pareto_k = arviz.psislw(-log_densities.T)
+        return log_weights.T, pareto_k
+    densities = xr.Dataset({"y": (("chain", "draw", "unit"), log_densities[None])})
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Estimated shape parameter")  # the caller names the areas
+        result = arviz.loo(new_fit({"log_likelihood": densities}), pointwise=True, reff=1.0)
+    return result.log_weights.transpose("chain", "draw", "unit").to_numpy()[0], result.pareto_k.to_numpy()
 
 
 def loo(fit: Fit) -> dict[str, float]:

@@ -1,6 +1,5 @@
 """What `carpm fit` and `carpm compare` compute and print."""
 
-import sys
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -10,21 +9,24 @@ import pandas as pd
 import pymc as pm
 
 from carpm import compat
-from carpm.base import CarpmError, warn, warnings_about
+from carpm.base import CarpmError, showing, warn, warnings_about
 from carpm.cli.candidates import candidates
 from carpm.cli.outputs import Result, check_folder, write_results
+from carpm.cli.stages import Stages, shows_bars
 from carpm.cli.study import study_of
 from carpm.compat import Fit
 from carpm.inference.area_means import area_means
 from carpm.inference.area_summary import area_summary
 from carpm.inference.impacts import impacts
 from carpm.inference.log_marginal_likelihood import log_marginal_likelihood
+from carpm.inference.loo import loo
 from carpm.inference.model_probabilities import model_probabilities
 from carpm.inference.relative_risk import relative_risk
 from carpm.inference.sample import sample
 from carpm.inference.summary import summary
 from carpm.inference.term_summary import term_summary
 from carpm.inference.variance_shares import variance_shares
+from carpm.models.gaussian_recipe import GaussianRecipe
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import Recipe, unchanged_recipe
 from carpm.models.terms.arguments import word_for
@@ -41,16 +43,21 @@ def run(options: Namespace) -> str:
     if options.out:
         sources = [Path(name) for name in (options.data, options.neighbors, options.map) if name]
         check_folder(Path(options.out), sources, has_terms="(" in options.formula)
-    wanted = candidates(options)
-    study = study_of(options, any(candidate.needs_graph(options.formula) for candidate in wanted.values()))
-    built = {name: candidate.build(options.formula, study) for name, candidate in wanted.items()}
+    wanted, stage = candidates(options), Stages()
+    with stage("reading the table and the graph"):
+        study = study_of(options, any(candidate.needs_graph(options.formula) for candidate in wanted.values()))
+    with stage("building the models"):
+        built = {name: candidate.build(options.formula, study) for name, candidate in wanted.items()}
     results = {}
     for name, model in built.items():
-        with warnings_about(f"Model {name!r}") if len(built) > 1 else nullcontext():
+        about = warnings_about(f"Model {name!r}") if len(built) > 1 else nullcontext()
+        with about, stage(f"fitting {name}", has_bars=True):
             results[name] = _fit(model, options)
-    comparison = _comparison(results)
+    with stage("comparing the models", has_bars=True), showing(shows_bars()):
+        comparison = _comparison(results)
     if options.out:
-        write_results(Path(options.out), results, comparison, study)
+        with stage("writing the results"):
+            write_results(Path(options.out), results, comparison, study)
     first = next(iter(results.values())).recipe
     sections = [f"{options.formula}\n{len(first.design.ids):,} areas{_links(first.design.graph)}\n{study.matched}"]
     for name, result in results.items():
@@ -62,20 +69,23 @@ def run(options: Namespace) -> str:
         if result.shares is not None:
             sections.append(f"Shares of the variance\n{_shown(result.shares)}")
     title = "Leave-one-out scores and model probabilities" if len(results) > 1 else "Leave-one-out score"
-    sections.append(f"{title}\n{_shown(comparison)}")
+    sections.append(f"{title}\n{_shown(comparison.dropna(axis=1, how='all'))}")
     if options.out:
         sections.append(f"Results are in {options.out}.")
     return "\n\n".join(sections)
 
 
 def _fit(model: pm.Model, options: Namespace) -> Result:
-    fit = sample(model, options.draws, method=options.method, random_seed=options.seed, progressbar=sys.stderr.isatty())
+    recipe, arguments = unchanged_recipe(model, "The command line"), {}
+    if isinstance(recipe, GaussianRecipe) and not options.out:  # the report has nothing by area
+        arguments = {"var_names": [rv.name for rv in model.free_RVs], "per_area": False}
+    seed, bars = options.seed, shows_bars()
+    fit = sample(model, options.draws, method=options.method, random_seed=seed, progressbar=bars, **arguments)
     if fit.posterior.sizes["draw"] < options.draws:
         raise KeyboardInterrupt  # the sampler keeps what it has when it is stopped
     estimates = summary(fit)
     if fit.posterior.attrs["method"] != "nuts":
         estimates = estimates.drop(columns=["ess_bulk", "r_hat"])
-    recipe = unchanged_recipe(model, "The command line")
     effects = impacts(model, fit) if recipe.has_impacts else None
     return Result(model, recipe, fit, estimates, _by_area(model, recipe, fit), effects, *_of_terms(model, recipe, fit))
 
@@ -113,7 +123,8 @@ def _of_terms(model: pm.Model, recipe: Recipe, fit: Fit) -> tuple[dict[str, pd.D
 
 def _comparison(results: dict[str, Result]) -> pd.DataFrame:
     fits = {name: r.fit for name, r in results.items() if r.fit.posterior.sizes["draw"] >= FEWEST_DRAWS}
-    scores = {name: compat.loo(fit) for name, fit in fits.items() if compat.group(fit, "log_likelihood")}
+    scores = {name: _exact_score(name, r) for name, r in results.items() if isinstance(r.recipe, GaussianRecipe)}
+    scores |= {n: compat.loo(fit) for n, fit in fits.items() if n not in scores and compat.group(fit, "log_likelihood")}
     table = pd.DataFrame.from_dict(scores, orient="index").reindex(list(results))
     doubtful = [name for name, score in scores.items() if score["max_pareto_k"] > 0.7]
     if doubtful:
@@ -134,6 +145,13 @@ def _comparison(results: dict[str, Result]) -> pd.DataFrame:
     except CarpmError as error:
         warn(f"There are no model probabilities. {error}")
         return table
+
+
+def _exact_score(name: str, result: Result) -> dict[str, float]:
+    """It takes no importance sampling, and so has no Pareto k."""
+    with warnings_about(f"Model {name!r}"):
+        elpd = loo(result.model, result.fit, progressbar=shows_bars())["elpd"].to_numpy()
+    return {"elpd_loo": elpd.sum(), "elpd_se": elpd.std() * len(elpd) ** 0.5, "max_pareto_k": float("nan")}
 
 
 def _links(graph: Neighbors | None) -> str:

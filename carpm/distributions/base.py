@@ -20,6 +20,7 @@ from pytensor.tensor.random.op import RandomVariable
 from carpm.base import Array, CarpmError, suggestion
 from carpm.compat import Tensor
 from carpm.ops.backends import when_compiling_for
+from carpm.structures.base import conditional_log_density
 
 _PYMC_KEYWORDS = {"shape", "size", "rng", "name", "dtype", "return_next_rng", "dims", "initval"}
 _OTHER_SPELLINGS = {
@@ -38,6 +39,7 @@ class Law(ABC):
     dtype = "float64"
     sampler_inputs: Sequence[int] = ()  # the parameters that only the transform reads
     starts_at_origin = False  # the support point is zero in the sampler's coordinates
+    is_improper = False
     is_area_effect = False  # of a template, whose predictive draws must be given it
 
     @abstractmethod
@@ -50,12 +52,33 @@ class Law(ABC):
     @abstractmethod
     def draw(self, rng: np.random.Generator, *parameters: Array) -> Array: ...
 
+    @property
+    def print_name(self) -> tuple[str, str]:
+        """As plain text, and in LaTeX."""
+        return self.name, r"\operatorname{" + self.name.replace("_", r"\_") + "}"
+
+    def shown(self, parameters: Sequence[Tensor]) -> list[Tensor]:
+        """Those that belong to the statistical model."""
+        return [parameter for i, parameter in enumerate(parameters) if i not in self.sampler_inputs]
+
     def transform(self) -> Any:
+        return None
+
+    def full_conditionals(self, value: Array, *parameters: Array) -> tuple[Array, Array] | None:
+        """P(value − μ) and the diagonal of P, for a Gaussian field with a regular precision P."""
         return None
 
     def conditional_logp(self, value: Array, *parameters: Array) -> Array | None:
         """log p(value_i | the other values) for each area, where the areas depend on each other."""
-        return None
+        found = self.full_conditionals(value, *parameters)
+        return None if found is None else conditional_log_density(*found)
+
+    def conditional_draw(self, rng: np.random.Generator, value: Array, *parameters: Array) -> Array | None:
+        """From each of those distributions."""
+        if (found := self.full_conditionals(value, *parameters)) is None:
+            return None
+        score, precision = found
+        return rng.normal(value - score / precision, precision**-0.5)
 
     def dist(self, *parameters: TensorLike, **kwargs: Any) -> Tensor:
         """An unnamed random variable with this law."""
@@ -78,7 +101,7 @@ class LawRV(RandomVariable):
     __props__ = (*RandomVariable.__props__, "law")
 
     def __init__(self, law: Law, **props: Any) -> None:
-        self.law, self._print_name = law, (law.name, rf"\operatorname{{{law.name}}}")
+        self.law, self._print_name = law, law.print_name
         inputs = ",".join(_axes(f"p{i}_", ndim) for i, ndim in enumerate(law.ndims_params))
         defaults = {"name": law.name, "signature": f"{inputs}->{_axes('v', len(law.shape))}", "dtype": law.dtype}
         super().__init__(**defaults | props)

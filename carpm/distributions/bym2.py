@@ -17,10 +17,9 @@ from carpm.distributions.transforms.whitening import BYM2Transform
 from carpm.linalg.factor import Pencil, inverse_diagonal
 from carpm.linalg.links import LogitLink
 from carpm.linalg.symbolic import SymbolicFactor
-from carpm.neighbors import SCALED, GraphLike, Neighbors, adjacency_of, as_neighbors
+from carpm.neighbors import GraphLike, Neighbors, adjacency_of, as_neighbors
 from carpm.ops.expressions import inside
 from carpm.ops.sparse import Cholesky, combine, matvec
-from carpm.structures.base import conditional_log_density
 from carpm.structures.intrinsic import IntrinsicStructure, colour, null_space_of
 
 
@@ -52,12 +51,12 @@ class BYM2Law(Law):
         structured, unstructured = rng.standard_normal((2, *self.shape))
         return mu + sigma * (np.sqrt(rho) * colour(self.structure, structured) + np.sqrt(1 - rho) * unstructured)
 
-    def conditional_logp(self, value: Array, mu: Array, sigma: Array, rho: Array) -> Array:  # type: ignore[override]
+    def full_conditionals(self, value: Array, mu: Array, sigma: Array, rho: Array) -> tuple[Array, Array]:  # type: ignore[override]
         # The precision is (I − ρM⁻¹ + P)/(1 − ρ), with P the projector on the levels.
         x, factor = value - mu, self.pencil.factor([1 - rho, rho])
         score = 2 * x - rho * factor.solve(x) - self.null.project(x)
         diagonal = 1 - rho * inverse_diagonal(factor) + self.null.leverage()
-        return conditional_log_density(score / (1 - rho) / sigma**2, diagonal / (1 - rho) / sigma**2)
+        return score / (1 - rho) / sigma**2, diagonal / (1 - rho) / sigma**2
 
     def transform(self) -> Transform:
         return BYM2Transform(self.null)
@@ -83,8 +82,6 @@ class BYM2(GraphDistribution):
     ----------
     Riebler, Sørbye, Simpson and Rue (2016); Freni-Sterrantino, Ventrucci and Rue (2018).
     """
-
-    components_note = SCALED
 
     @classmethod
     def dist(cls, W: GraphLike, rho: TensorLike, sigma: TensorLike = 1, mu: Mean = 0, **kwargs: Any) -> Tensor:

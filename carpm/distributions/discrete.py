@@ -55,10 +55,14 @@ class AutoLaw(Law):
         return self.model.draw(mu, float(rho), self.sweeps, rng)
 
     def conditional_logp(self, value: Array, mu: Array, rho: Array, *rest: Array) -> Array:  # type: ignore[override]
+        return self._given_neighbours(value, mu, rho).logpmf(value)
+
+    def conditional_draw(self, rng: np.random.Generator, value: Array, mu: Array, rho: Array, *rest: Array) -> Array:  # type: ignore[override]
+        return self._given_neighbours(value, mu, rho).rvs(random_state=rng)
+
+    def _given_neighbours(self, value: Array, mu: Array, rho: Array) -> Any:
         eta, trials = mu + rho * (self.model.weights @ value), self.model.trials
-        if trials is None:
-            return stats.poisson.logpmf(value, np.exp(eta))
-        return stats.binom.logpmf(value, trials, expit(eta))
+        return stats.poisson(np.exp(eta)) if trials is None else stats.binom(np.asarray(trials, "int64"), expit(eta))
 
 
 def refuse_positive_rho(rho: Any) -> None:

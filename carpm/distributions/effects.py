@@ -1,5 +1,7 @@
 """A mixed model's effects, and their unit-scale parts. NUTS sees them through their Laplace approximation."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
@@ -18,6 +20,10 @@ class _AreaEffect(Law):
 
     sampler_inputs = (0, 1)
     is_area_effect = starts_at_origin = True
+
+    def shown(self, parameters: Sequence[Tensor]) -> list[Tensor]:
+        own = super().shown(parameters)
+        return [pt.constant(0), *(own or [pt.constant(1)])] if self.name == "Normal" else own
 
     def support_point(self, *parameters: Tensor) -> Tensor:
         """Near the posterior mean given the parameters."""

@@ -13,7 +13,6 @@ from carpm.distributions.base import Law
 from carpm.distributions.transforms.constraints import NullSpaceTransform
 from carpm.linalg.nullspace import NullSpace
 from carpm.ops.sparse import matvec
-from carpm.structures.base import conditional_log_density
 
 
 class GMRF(Law):
@@ -77,11 +76,11 @@ class GMRF(Law):
         pairs = list(zip(self.coefficients(*theta), self.terms))
         return sum(c * (term @ x.T).T for c, term in pairs), sum(c * term.diagonal() for c, term in pairs)  # type: ignore[return-value]
 
-    def conditional_logp(self, value: Array, mu: Array, sigma: Array, *theta: Array) -> Array | None:  # type: ignore[override]
+    def full_conditionals(self, value: Array, mu: Array, sigma: Array, *theta: Array) -> tuple[Array, Array] | None:  # type: ignore[override]
         if self.rank < self.shape[0]:
             return None  # the constraints fix each value given the others
         score, diagonal = self.score(value - mu, *theta)
-        return conditional_log_density(score / sigma**2, diagonal / sigma**2)
+        return score / sigma**2, diagonal / sigma**2
 
 
 def gaussian_logp(logdet: Tensor, quadratic: Tensor, sigma: Tensor, rank: int) -> Tensor:

@@ -17,7 +17,7 @@ from carpm.distributions.on_graph import GraphDistribution
 from carpm.linalg.eigenbasis import laplacian
 from carpm.linalg.links import LogitLink
 from carpm.linalg.nullspace import NullSpace
-from carpm.neighbors import SUM_ZERO, GraphLike, Lattice, Matrix
+from carpm.neighbors import GraphLike, Lattice, Matrix
 from carpm.ops.expressions import inside
 from carpm.structures.intrinsic import IntrinsicStructure, colour, constraints_of, null_space_of
 
@@ -130,8 +130,6 @@ class ICAR(GraphDistribution):
     ----------
     Keefe, Ferreira and Franck (2019); Freni-Sterrantino, Ventrucci and Rue (2018).
     """
-
-    components_note = f"{SUM_ZERO} With scale=True an island is N(0, σ²)."
 
     @classmethod
     def dist(cls, W: GraphLike, sigma: TensorLike = 1, scale: bool = False, **kwargs: Any) -> Tensor:

@@ -1,5 +1,6 @@
 """The Kronecker product of a large sparse field and a small one, such as space and time."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -29,30 +30,30 @@ class KroneckerField(LatentField):
         return [sp.kron(first, second, format="csr") for first in self.across.terms for second in along_terms]
 
     def coefficients(self, *theta: Any) -> list[Any]:
-        first, second = self._parted(theta)
+        first, second = self.parted(theta)
         return [a * b for a in self.across.coefficients(*first) for b in self.along.coefficients(*second)]
 
     def logdet(self, *theta: Tensor) -> tuple[Tensor, Tensor]:
-        first, second = self._parted(theta)
+        first, second = self.parted(theta)
         (first_valid, across), (second_valid, along) = self.across.logdet(*first), self.along.logdet(*second)
         return first_valid & second_valid, self.along.rank * across + self.across.rank * along
 
     def logdet_at(self, *theta: float) -> float:
-        first, second = self._parted(theta)
+        first, second = self.parted(theta)
         return self.along.rank * self.across.logdet_at(*first) + self.across.rank * self.along.logdet_at(*second)
 
     def spread(self, *theta: Any) -> Any:
-        first, second = self._parted(theta)
+        first, second = self.parted(theta)
         return self.across.spread(*first) * self.along.spread(*second)
 
     def standard_draw(self, rng: np.random.Generator, *theta: Array) -> Array:
-        first, second = self._parted(theta)
+        first, second = self.parted(theta)
         values, vectors = self._spectrum(*second)
         columns = [self.across.standard_draw(rng, *first) for _ in values]
         return (np.transpose(columns) @ (vectors / np.sqrt(values)).T).ravel()
 
     def covariance_times(self, columns: Array, *theta: float) -> Array:
-        (first, second), (n, count) = self._parted(theta), self.grid
+        (first, second), (n, count) = self.parted(theta), self.grid
         values, vectors = self._spectrum(*second)
         across = self.across.covariance_times(columns.reshape(n, -1), *first).reshape(n, count, -1)
         return ((vectors / values) @ vectors.T @ across).reshape(columns.shape)
@@ -67,7 +68,7 @@ class KroneckerField(LatentField):
         vectors = vectors[:, -self.along.rank :]
         return values[-self.along.rank :], vectors if self.along.null is None else self.along.null.project(vectors)
 
-    def _parted(self, theta: tuple[Any, ...]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    def parted(self, theta: Sequence[Any]) -> tuple[Sequence[Any], Sequence[Any]]:
         return theta[: len(self.across.ndims_theta)], theta[len(self.across.ndims_theta) :]
 
 

@@ -13,7 +13,7 @@ from carpm.compat import Tensor
 from carpm.distributions.autoregressive import AutoregressiveField
 from carpm.distributions.base import Law
 from carpm.distributions.gmrf import GMRF, within
-from carpm.distributions.intrinsic import ICAR, IntrinsicField
+from carpm.distributions.intrinsic import IntrinsicField
 from carpm.distributions.on_graph import GraphDistribution, Mean, mean_over
 from carpm.distributions.transforms.constraints import ColumnwiseNullSpaceTransform
 from carpm.neighbors import GraphLike, as_neighbors
@@ -135,8 +135,6 @@ class MultivariateICAR(GraphDistribution):
     ----------
     Held and Rue (2010), equation 13.23, where Φ = Σ⁻¹.
     """
-
-    components_note = ICAR.components_note
 
     @classmethod
     def dist(

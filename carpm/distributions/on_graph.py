@@ -14,7 +14,7 @@ from pytensor.tensor import TensorLike
 from carpm.base import CarpmError
 from carpm.compat import Tensor
 from carpm.distributions.base import CarpmDistribution
-from carpm.neighbors import SEPARATE, Graphs, Neighbors, as_neighbors, locate, warn_of_components
+from carpm.neighbors import Graphs, Neighbors, as_neighbors, locate, warn_of_components
 from carpm.structures.multi_graph import align_graphs, is_graph_list
 from carpm.tables.by_area import in_graph_order, warn_of_mixed_orders
 
@@ -35,7 +35,6 @@ def mean_over(mu: Mean, graph: Neighbors | int, outcomes: bool = False) -> Tenso
 class GraphDistribution(CarpmDistribution):
     """A distribution whose first argument is a graph. It holds labelled data to the graph's order."""
 
-    components_note = SEPARATE
     area_axis = -1
 
     def __new__(cls, name: str, W: Graphs, *args: Any, **kwargs: Any) -> Tensor:
@@ -52,7 +51,7 @@ class GraphDistribution(CarpmDistribution):
             )
         _check_coordinates(name, kwargs.get("dims"), graph)
         variable = super().__new__(cls, name, W, *args, **kwargs)
-        warn_of_components(graph, cls.components_note)
+        warn_of_components(graph)
         return variable
 
     @classmethod

@@ -1,5 +1,6 @@
 """Laws for a model's parameters: its dependence, its scale and its coefficients."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -22,10 +23,10 @@ from carpm.structures.multi_graph import MultiGraphCAR
 class DependencePrior(Law):
     """A prior on ρ or τ. Its one parameter is a dummy, since a random variable needs one."""
 
-    ndims_params = (0,)
+    ndims_params = sampler_inputs = (0,)
 
     def __init__(self, prior: PriorDensity) -> None:
-        self.prior, self.name = prior, prior.name
+        self.prior, self.name, self.is_improper = prior, prior.name, not prior.proper
 
     def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
         return log_prior(self.prior, value)
@@ -51,7 +52,7 @@ class ScalePrior(Law):
     ndims_params: tuple[int, ...] = (0, 0)
 
     def __init__(self, proper: bool, start: float = 1.0) -> None:
-        self.start = start
+        self.start, self.is_improper = start, not proper
         self.proper, self.name = proper, "GammaPrecision" if proper else "ScaleInvariant"
 
     def logp(self, value: Tensor, shape: Tensor, rate: Tensor, *context: Tensor) -> Tensor:  # type: ignore[override]
@@ -60,6 +61,12 @@ class ScalePrior(Law):
             logp += np.log(2) + shape * pt.log(rate) - pt.gammaln(shape) - rate / value**2
             valid &= (shape > 0) & (rate > 0)
         return pt.switch(valid, logp, -np.inf)
+
+    def shown(self, parameters: Sequence[Tensor]) -> list[Tensor]:
+        shape, rate, *_ = parameters
+        if self.proper:
+            return [shape, rate]
+        return [shape] if np.any(getattr(shape, "data", 1)) else []
 
     def support_point(self, shape: Tensor, rate: Tensor, *context: Tensor) -> Tensor:  # type: ignore[override]
         return pt.sqrt(rate / shape) if self.proper else pt.as_tensor(np.float64(self.start))
@@ -77,7 +84,7 @@ class UniformRegionPrior(Law):
     """Uniform on the valid region of several dependence parameters, by way of the polytope round it."""
 
     name = "UniformRho"
-    ndims_params = (0,)
+    ndims_params = sampler_inputs = (0,)
 
     def __init__(self, model: MultiGraphCAR) -> None:
         self.model, self.shape = model, (model.count,)
@@ -110,7 +117,7 @@ class FlatPrior(Law):
     """A flat prior on all that its transform reaches. The parameters are there only for the transform."""
 
     name = "Flat"
-    starts_at_origin = True
+    is_improper = starts_at_origin = True
 
     def __init__(self, shape: tuple[int, ...], change: Transform, ndims_params: tuple[int, ...] = (0,)) -> None:
         self.shape, self.change, self.ndims_params = shape, change, ndims_params

@@ -1,4 +1,4 @@
-"""Keep PyMC's posterior predictive sampling from redrawing a template's variables unasked.
+"""Keep PyMC's predictive sampling from redrawing a template's variables unasked, or compiling what has no draws.
 
 PyMC redraws from its prior any variable that the fit lacks, and PyMC 5 also any whose inputs were
 changed. Some of our variables have inputs that only steer NUTS. PyMC has no hook for either case, so
@@ -17,7 +17,7 @@ from pytensor.graph.traversal import ancestors
 
 from carpm.base import CarpmError
 from carpm.compat import PYMC_5, Tensor
-from carpm.distributions.base import law_of
+from carpm.distributions.base import law_of, nothing_to_draw
 
 
 def _guarded(compile_sampler: Callable[..., Any]) -> Callable[..., Any]:
@@ -26,7 +26,10 @@ def _guarded(compile_sampler: Callable[..., Any]) -> Callable[..., Any]:
         if vars_in_trace:
             asked = {*outputs, *(kwargs.get("volatile_vars") or ())}
             _refuse_fresh_effects(list(ancestors(outputs, kwargs.get("freeze_vars"))), vars_in_trace, asked)
-        with _without_sampler_inputs(vars_in_trace if PYMC_5 else []):
+        with without_sampler_inputs([rv for rv in ancestors(outputs) if PYMC_5 or rv not in vars_in_trace]):
+            for rv in ancestors(outputs, vars_in_trace):
+                if rv not in vars_in_trace and (law := law_of(rv)) and law.is_improper:
+                    raise nothing_to_draw(rv.name or law.name)
             return compile_sampler(outputs, vars_in_trace, *args, **kwargs)
 
     return guarded
@@ -43,7 +46,7 @@ def _refuse_fresh_effects(needed: Sequence[Tensor], in_fit: Sequence[Tensor], as
 
 
 @contextmanager
-def _without_sampler_inputs(variables: Sequence[Tensor]) -> Iterator[None]:
+def without_sampler_inputs(variables: Sequence[Tensor]) -> Iterator[None]:
     """For a while, put constants in place of the inputs on which the variables' distributions do not depend."""
     places = [(rv.owner, 2 + i) for rv in variables if (law := law_of(rv)) for i in law.sampler_inputs]
     originals = [node.inputs[i] for node, i in places]

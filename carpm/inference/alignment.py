@@ -56,6 +56,14 @@ def check_data(recipe: Recipe, attrs: Mapping[str, Any]) -> None:
         raise _foreign(f"they differ in the {name}")
 
 
+def check_columns(recipe: Recipe, attrs: Mapping[str, Any]) -> None:
+    """A model that is built again on shifted data may have the same covariates, but not the same transforms."""
+    theirs = json.loads(attrs.get("column_moments", "{}"))
+    for name, (mean, sd) in recipe.design.reading.moments().items():
+        if not np.allclose([mean, sd], theirs.get(name, [mean, sd]), rtol=0, atol=1e-6 * (abs(mean) + sd)):
+            raise _foreign(f"they differ in the values of {name}")
+
+
 def label_places(ours: Any, theirs: pd.Index, dim: str) -> Array:
     """Where each of the model's labels is among the fit's."""
     ours, theirs = pd.Index(as_coordinate(ours)), pd.Index(as_coordinate(theirs))

@@ -1,6 +1,7 @@
 """Fit a mixed model by expectation propagation."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +51,14 @@ def workers_for(model: LatentModel, cores: int | None, executor: Executor | None
 def warn_of(found: Iterable[str]) -> None:
     if reasons := "; ".join(found):
         warn(f"Expectation propagation may be inaccurate here: {reasons}. Check it against NUTS, with method='nuts'.")
+
+
+@contextmanager
+def hyperposterior_of(recipe: GLMMRecipe) -> Iterator[HyperPosterior]:
+    """It takes no random numbers, so it is the one behind any fit of the model."""
+    model = recipe.description.model()
+    with workers_for(model, None, None) as workers:
+        yield HyperPosterior(model, workers)
 
 
 def mixed_evidence(recipe: GLMMRecipe, executor: Executor | None) -> float:

@@ -49,7 +49,8 @@ def impacts(model: pm.Model, fit: Fit | MaximumLikelihood, level: float = 0.95) 
     index = pd.MultiIndex.from_product([["direct", "indirect", "total"], names], names=["effect", "coef"])
 
     def effects(beta: Array, rho: Array) -> Array:
-        lagged = beta[:, original:] if recipe.settings.durbin else 0
+        lagged = np.zeros((len(beta), len(varying)))
+        lagged[:, np.isin(varying, design.lagged)] = beta[:, original:]
         direct, total = (m[:, :1] * beta[:, varying] + m[:, 1:] * lagged for m in multipliers(structure, rho))
         return np.hstack([direct, total - direct, total])
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from carpm.base import Array, CarpmError, listing, suggestion, warn
+from carpm.base import Array, CarpmError, listing, warn
 from carpm.compat import Fit
 from carpm.inference import fits, stored_marginals
 from carpm.inference.alignment import label_places, posterior_for
@@ -75,21 +75,12 @@ def _row_weights(recipe: GLMMRecipe, weights: Weights | str | None) -> Array | N
 def _cells(recipe: GLMMRecipe, by: Hashable, weights: Array | None) -> tuple[AreaRates, pd.Index]:
     if by is None:
         return recipe.rates if weights is None else recipe.rates_by(None, weights), as_table_index(recipe.design.ids)
-    column = _column(recipe, "by", by)
+    column = recipe.design.column("by", by)
     if column.isna().any():
         raise CarpmError(f"{by} is missing for the areas {listing(recipe.design.labels[column.isna()])}. Fill it in.")
     codes, labels = groups_of(column)
     rates = recipe.rates_by(codes, weights)
     return rates, by_area_and(recipe.design.ids, labels, rates.areas, rates.levels)
-
-
-def _column(recipe: GLMMRecipe, argument: str, name: Hashable) -> pd.Series:
-    table = recipe.design.table
-    if not isinstance(name, Hashable) or name not in table.columns:
-        raise CarpmError(
-            f"{argument}={name!r} is not one column of the model's table.{suggestion(str(name), table.columns)}"
-        )
-    return table[name]
 
 
 def _by_cell(recipe: GLMMRecipe, rates: AreaRates, name: str, value: Any) -> Any:
@@ -110,7 +101,7 @@ def _roll_up(recipe: GLMMRecipe, rates: AreaRates, index: pd.Index, request: Req
     if np.size(request.threshold) > 1:
         raise CarpmError("With regions=, threshold must be one number.")
     if isinstance(regions, str):
-        regions = _column(recipe, "regions", regions).set_axis(design.labels)
+        regions = recipe.design.column("regions", regions).set_axis(design.labels)
     is_absent = np.zeros(len(index), bool)
     if isinstance(weights, str) or (weights is None and recipe.has_risks):
         by_row = _row_weights(recipe, weights)

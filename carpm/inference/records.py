@@ -24,6 +24,8 @@ def identity(recipe: Recipe) -> dict[str, Any]:
 def attrs_of(model: pm.Model) -> dict[str, Any]:
     recipe = recipe_of(model)
     attrs = {} if recipe is None else identity(recipe) | {"moment_orders": _moment_orders(recipe)}
+    if recipe is not None:
+        attrs["column_moments"] = json.dumps(recipe.design.reading.moments())
     indexes = [recipe.design.ids] if recipe else [as_index(c) for c in model.coords.values() if c is not None]
     if odd := [ids for ids in indexes if needs_text(ids)]:
         originals = {str(i): i for ids in odd for i in ids if not isinstance(i, str)}

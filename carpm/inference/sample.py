@@ -2,6 +2,7 @@
 
 import inspect
 import time
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -26,21 +27,21 @@ from carpm.base import (
     warn,
 )
 from carpm.compat import Fit
-from carpm.inference import fits, stored_marginals
+from carpm.inference import extras, fits, stored_marginals
 from carpm.inference.add_per_area import complete
 from carpm.inference.approximate import approximated, mixed_recipe, warn_of
 from carpm.inference.convergence import warn_unless_converged
 from carpm.inference.fits import PER_AREA_UP_TO
 from carpm.inference.nuts import by_nuts
-from carpm.models.recipe import Recipe, recipe_of, unchanged_recipe
+from carpm.models.recipe import LabelledDraws, Recipe, recipe_of, unchanged_recipe
 from carpm.neighbors import as_coordinate
 
 # Arguments of pm.sample that would change what is returned, and not only how it is found.
-_NUTS_ONLY = ("var_names", "idata_kwargs", "trace", "callback", "return_inferencedata")
+_NUTS_ONLY = ("idata_kwargs", "trace", "callback", "return_inferencedata")
 
 
 def sample(
-    model: pm.Model,
+    model: pm.Model | None = None,
     draws: int = 1000,
     chains: int = 4,
     method: str = "auto",
@@ -49,18 +50,20 @@ def sample(
     progressbar: bool = True,
     *,
     executor: Executor | None = None,
+    var_names: Sequence[str] | None = None,
+    log_prior: bool | Sequence[str] = False,
     **nuts_kwargs: Any,
 ) -> Fit:
     """Draw from the posterior, and fill in `log_likelihood` so that leave-one-out is valid.
 
     Parameters
     ----------
-    model : pm.Model
-        A template's, or your own.
+    model : pm.Model, optional
+        A template's, or your own. By default, that of the enclosing ``with`` block.
     draws, chains : int
     method : {"auto", "exact", "nuts", "ep"}
         "exact" gives independent draws from the closed form. "auto" takes it for a Gaussian template
-        that has its default priors and has not been changed since it was built, and otherwise NUTS.
+        that has its default priors and has gained nothing but deterministic variables, and otherwise NUTS.
         "ep" gives independent draws from an approximation of a `glmm`'s posterior, by expectation propagation.
     per_area : bool or "auto"
         Whether to keep the draws × areas results, `log_likelihood` and `spatial`. "auto" leaves them
@@ -71,6 +74,10 @@ def sample(
     executor : concurrent.futures.Executor or Dask client, optional
         Where "ep" works out its points over the parameters. By default it uses threads, up to `cores`. The
         result does not depend on either.
+    var_names : list of str, optional
+        The variables that the posterior keeps.
+    log_prior : bool or list of str
+        Add the group `log_prior`, as ``idata_kwargs={"log_prior": True}`` does too.
     **nuts_kwargs
         For ``pm.sample``. `cores` defaults to all that the process may use.
         For a template `target_accept` defaults to 0.9, except in
@@ -91,29 +98,49 @@ def sample(
     check_count("draws", draws)
     check_count("chains", chains)
     _check_keywords(nuts_kwargs)
+    model = _model_or_context(model)
     recipe, method = recipe_of(model), _method_for(model, method)
+    wanted = extras.requested(model, recipe, var_names, log_prior, nuts_kwargs)
     if executor is not None and method != "ep":
         warn("executor= has no effect: only method='ep' uses it. Leave it out.")
     per_area = _keeps_areas(model, recipe, draws * chains, per_area)
+    with_log_likelihood = per_area and wanted.log_likelihood
+    if recipe and {"spatial", *recipe.per_area_variables}.intersection(wanted.var_names or ()):
+        per_area = True
     rng = np.random.default_rng(random_seed)
     with showing(bool(progressbar)):
+        from_cavities = None
         if method == "ep":
-            fit = _by_ep(model, (chains, draws), per_area, rng, executor, nuts_kwargs)
+            fit, from_cavities = _by_ep(model, (chains, draws), per_area, rng, executor, nuts_kwargs)
         elif method == "exact":
             if unused := [name for name in _NUTS_ONLY if name in nuts_kwargs]:
                 warn(f"Exact draws take no {listing(unused)}. Leave that out, or pass method='nuts'.")
             fit = _exactly(model, (chains, draws), rng)
         else:
             options = {"draws": draws, "chains": chains, "progressbar": progressbar} | nuts_kwargs
+            if recipe is None and wanted.var_names and not wanted.log_prior:  # it saves memory
+                options["var_names"] = wanted.var_names
             fit = by_nuts(model, recipe, per_area, int(rng.integers(2**30)), options)
-        if method != "ep":
-            complete(model, fit, fits.posterior_of(fit), rng, per_area)
-        if method != "ep" and recipe and not per_area and "var_names" not in nuts_kwargs:
+        complete(model, fit, fits.posterior_of(fit), rng, per_area, from_cavities, with_log_likelihood)
+        if method != "nuts" and recipe:
+            extras.add_deterministics(model, recipe, fit, rng)
+        extras.add_log_prior(model, fit, wanted.log_prior)
+        if method != "ep" and recipe and not per_area and wanted.var_names is None:
             _reduce_to_marginals(model, recipe, fit)
     fit.posterior.attrs["method"] = method
     if method == "nuts":
         warn_unless_converged(model, fit)
+    if wanted.var_names is not None:
+        extras.keep_only(fit, wanted.var_names)
     return fit
+
+
+def _model_or_context(model: pm.Model | None) -> pm.Model:
+    if isinstance(model, int):
+        raise CarpmError(f"The first argument is the model. Write carpm.sample(draws={model}).")
+    if model is None and (model := pm.Model.get_context(error_if_none=False)) is None:
+        raise CarpmError("There is no model. Pass one, or call carpm.sample inside 'with model:'.")
+    return model
 
 
 def _method_for(model: pm.Model, method: str) -> str:
@@ -176,7 +203,8 @@ def _by_ep(
     rng: np.random.Generator,
     executor: Executor | None,
     options: dict[str, Any],
-) -> Fit:
+) -> tuple[Fit, LabelledDraws | None]:
+    """With the `log_likelihood`, if the cavities give it."""
     if unused := [name for name in options if name != "cores"]:
         warn(f"Expectation propagation takes no {listing(unused)}. Leave that out, or pass method='nuts'.")
     if options.get("cores") is not None:
@@ -184,11 +212,10 @@ def _by_ep(
     start, recipe = time.perf_counter(), mixed_recipe(model)
     found = approximated(recipe, shape[0] * shape[1], per_area, rng, options.get("cores"), executor)
     fit = _new_fit(model, found.samples, shape, start)
-    complete(model, fit, fits.posterior_of(fit), rng, per_area, found.log_likelihood)
     stored_marginals.store(fit, found.marginals, model)
     fit.posterior.attrs.update(approximation="expectation propagation", doubts="; ".join(found.doubts))
     warn_of(found.doubts)
-    return fit
+    return fit, found.log_likelihood
 
 
 def _new_fit(model: pm.Model, samples: dict[str, Array], shape: tuple[int, int], start: float) -> Fit:

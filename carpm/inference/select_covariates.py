@@ -11,11 +11,12 @@ from scipy.special import softmax
 
 from carpm.base import CarpmError, Executor, run_tasks, showing
 from carpm.exact.fractional_bayes import NestedDesigns, SubsetBatch, log_fractional_likelihoods
-from carpm.neighbors import SUM_ZERO, GraphLike, warn_of_components
+from carpm.neighbors import GraphLike, warn_of_components
 from carpm.regression.reduced import ReducedRegression
 from carpm.structures.base import IndependentStructure
 from carpm.structures.convolution import convolution
 from carpm.tables.design import build_design
+from carpm.tables.frames import Table
 
 MOST_TERMS = 16
 
@@ -44,7 +45,7 @@ class Selection:
 
 def select_covariates(
     formula: str,
-    data: pd.DataFrame,
+    data: Table,
     W: GraphLike,
     fraction: float | None = None,
     executor: Executor | None = None,
@@ -101,7 +102,7 @@ def select_covariates(
     probability, spatial = softmax(logs + np.log(prior)), np.repeat([False, True], len(chosen))
     table = pd.DataFrame({"terms": chosen * 2, "spatial": spatial, "log_marginal_likelihood": logs})
     table = table.assign(prior=prior, probability=probability)
-    warn_of_components(graph, SUM_ZERO)
+    warn_of_components(graph)
     ranked = table.sort_values("probability", ascending=False, kind="stable", ignore_index=True)
     inclusion = pd.Series(probability @ np.vstack([included, included]), terms, name="inclusion")
     return Selection(ranked, inclusion, float(probability[spatial].sum()), float(fraction))

@@ -7,7 +7,7 @@ import numpy as np
 from carpm.base import Array, checkpoint
 from carpm.latent.gaussian import LatentGaussian, LatentSystem, Sites
 from carpm.latent.observations import Observations
-from carpm.latent.tilted import Tilted, tilted_moments
+from carpm.latent.tilted import Marginals, Tilted, tilted_moments
 from carpm.linalg.factor import NotPositiveDefinite
 
 TOLERANCE = 2e-3  # of the squared distance, in standard deviations, that one more sweep would move the posterior
@@ -144,6 +144,15 @@ def _iterated(problem: Problem, sites: Sites, sweeps: int) -> Approximation | No
     return best
 
 
+def matched_sites(tilted: Tilted, marginals: Marginals) -> tuple[Sites, Array, Array]:
+    """Those that give each marginal its tilted moments; with what they add to its precision, and to its score."""
+    sites, variance = marginals.sites, marginals.variance
+    # A likelihood that is not log-concave may ask for a negative precision. Then only the mean is matched.
+    added = np.maximum((1 / np.maximum(tilted.variance, 0.05) - 1) / variance, -(1 - 1e-6) * sites.precision)
+    scores = tilted.mean / np.sqrt(variance) * (1 + added * variance)
+    return Sites(sites.precision + added, sites.information + scores + added * marginals.eta), added, scores
+
+
 def _sweep(problem: Problem, sites: Sites) -> Approximation:
     gaussian, rows = LatentGaussian(problem.system, problem.coefficients, sites), problem.rows
     if not rows.family.counts:  # the sites are the likelihood itself
@@ -151,10 +160,7 @@ def _sweep(problem: Problem, sites: Sites) -> Approximation:
         tilted = Tilted(rows.log_density(gaussian.eta, problem.auxiliary), zeros, zeros + 1, zeros, zeros)
         return Approximation(gaussian, tilted, sites, gaussian.mean, 0.0)
     tilted, variance = tilted_moments(rows, problem.auxiliary, gaussian), gaussian.variance
-    # A likelihood that is not log-concave may ask for a negative precision. Then only the mean is matched.
-    added = np.maximum((1 / np.maximum(tilted.variance, 0.05) - 1) / variance, -(1 - 1e-6) * sites.precision)
-    scores = tilted.mean / np.sqrt(variance) * (1 + added * variance)
-    next_sites = Sites(sites.precision + added, sites.information + scores + added * gaussian.eta)
+    next_sites, added, scores = matched_sites(tilted, gaussian)
     z, gamma = (part[:, 0] for part in gaussian.response(scores[:, None]))
     distance = scores @ gaussian.predictor(z, gamma) + np.square(added * variance).sum() / 2
     return Approximation(gaussian, tilted, next_sites, (gaussian.mean[0] + z, gaussian.mean[1] + gamma), distance)

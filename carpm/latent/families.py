@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from scipy.special import betaln, expit, gammaln, logsumexp
+from scipy.special import betainc, betaln, expit, gammaln, logsumexp, pdtr
 
 from carpm.base import Array
 
@@ -38,6 +38,14 @@ class Family(ABC):
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, eta: Array, size: Array, auxiliary: Any) -> Array: ...
+
+    @abstractmethod
+    def moments(self, eta: Array, size: Array, auxiliary: Any) -> tuple[Array, Array]:
+        """The response's mean and variance."""
+
+    def cdf(self, y: Array, eta: Array, size: Array, auxiliary: Any) -> Array:
+        """For a family of counts."""
+        raise NotImplementedError
 
     def raw_eta(self, y: Array, size: Array) -> Array:
         """The η of a row's own rate, with half a case added. For a family of counts."""
@@ -91,6 +99,13 @@ class Poisson(Family):
     def draw(self, rng: np.random.Generator, eta: Array, size: Array, auxiliary: Any) -> Array:
         return rng.poisson(size * np.exp(eta))
 
+    def moments(self, eta: Array, size: Array, auxiliary: Any) -> tuple[Array, Array]:
+        mean = size * np.exp(eta)
+        return mean, mean
+
+    def cdf(self, y: Array, eta: Array, size: Array, auxiliary: Any) -> Array:
+        return pdtr(y, size * np.exp(eta))
+
 
 class NegativeBinomial(Poisson):
     auxiliary = "alpha"
@@ -108,6 +123,13 @@ class NegativeBinomial(Poisson):
 
     def draw(self, rng: np.random.Generator, eta: Array, size: Array, auxiliary: Any) -> Array:
         return rng.poisson(rng.gamma(auxiliary, size * np.exp(eta) / auxiliary))
+
+    def moments(self, eta: Array, size: Array, auxiliary: Any) -> tuple[Array, Array]:
+        mean = size * np.exp(eta)
+        return mean, mean + mean**2 / auxiliary
+
+    def cdf(self, y: Array, eta: Array, size: Array, auxiliary: Any) -> Array:
+        return 1 - betainc(y + 1, auxiliary, expit(eta + np.log(size / auxiliary)))
 
     def initial_auxiliary(self, y: Array) -> float:
         return 20.0
@@ -129,6 +151,13 @@ class ZeroInflatedPoisson(Poisson):
 
     def draw(self, rng: np.random.Generator, eta: Array, size: Array, auxiliary: Any) -> Array:
         return super().draw(rng, eta, size, auxiliary) * (rng.random(eta.shape) < auxiliary)
+
+    def moments(self, eta: Array, size: Array, auxiliary: Any) -> tuple[Array, Array]:
+        mean = size * np.exp(eta)
+        return auxiliary * mean, auxiliary * mean * (1 + (1 - auxiliary) * mean)
+
+    def cdf(self, y: Array, eta: Array, size: Array, auxiliary: Any) -> Array:
+        return 1 - auxiliary + auxiliary * super().cdf(y, eta, size, auxiliary)
 
     def initial_auxiliary(self, y: Array) -> float:
         return float(np.clip(1 - np.mean(y == 0) / 2, 0.5, 0.95))
@@ -164,6 +193,13 @@ class Binomial(Family):
     def draw(self, rng: np.random.Generator, eta: Array, size: Array, auxiliary: Any) -> Array:
         return rng.binomial(size.astype("int64"), expit(eta))
 
+    def moments(self, eta: Array, size: Array, auxiliary: Any) -> tuple[Array, Array]:
+        mean = size * expit(eta)
+        return mean, mean * expit(-eta)
+
+    def cdf(self, y: Array, eta: Array, size: Array, auxiliary: Any) -> Array:
+        return np.where(y < size, betainc(np.maximum(size - y, 1), y + 1, expit(-eta)), 1.0)
+
     def unbounded(self, low: Array, high: Array, size: Array) -> tuple[Array, Array]:
         return high == size, low == 0
 
@@ -196,6 +232,9 @@ class Gaussian(Family):
     def draw(self, rng: np.random.Generator, eta: Array, size: Array, auxiliary: Any) -> Array:
         return rng.normal(eta, auxiliary)
 
+    def moments(self, eta: Array, size: Array, auxiliary: Any) -> tuple[Array, Array]:
+        return eta, auxiliary**2 * np.ones_like(eta)
+
     def initial_auxiliary(self, y: Array) -> float:
         return float(np.std(y))
 
@@ -214,6 +253,9 @@ class KnownErrors(Gaussian):
 
     def draw(self, rng: np.random.Generator, eta: Array, size: Array, auxiliary: Any) -> Array:
         return super().draw(rng, eta, size, size)
+
+    def moments(self, eta: Array, size: Array, auxiliary: Any) -> tuple[Array, Array]:
+        return super().moments(eta, size, size)
 
 
 FAMILIES: dict[str, Family] = {

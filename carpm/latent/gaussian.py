@@ -46,7 +46,10 @@ class LatentSystem:
         beta_prior: NormalPrior | None,
         offset: Array | float,
         groupings: Sequence[Array],
+        linked_rows: Sparse | None = None,
     ) -> None:
+        """The selected inverse reaches far enough to give the covariances of the `linked_rows`."""
+        self.linked_rows = linked_rows
         self.offset, self.groupings = offset, groupings_of(groupings)
         ends = np.cumsum([0, *(term.design.shape[1] + len(term.pins) for term in terms)])
         self.blocks = [slice(start, stop) for start, stop in pairwise(ends)]
@@ -81,6 +84,8 @@ class LatentSystem:
         """Find the linear maps from the prior's coefficients and the sites' precisions to the matrix's entries."""
         parts = [*matrices, constraint_rows + constraint_rows.T]
         whole = sp.csr_array(sum(map(abs, parts), abs(self.Z_T) @ abs(self.Z) + sp.eye_array(self.size)))
+        if self.linked_rows is not None:
+            whole += abs(self.Z_T) @ (self.linked_rows + self.linked_rows.T) @ abs(self.Z)
         self.pattern = SaddlePattern(whole, is_multiplier, is_companion)
         i, j = (index.astype("int64") for index in sp.triu(whole, format="coo").coords)
         self.places, self.multiplicity = self.pattern.places(i, j), 2.0 - (i == j)

@@ -54,7 +54,29 @@ class HeldOutAreas:
         score, weight = self._expansion(auxiliary, count if rows.family.auxiliary else 1)
         own_weights, other_weights = self.fixed_weights or self._weights(weight)
         own_scores = self._scores(score - weight * (eta - self.centre)) * (1 - self.leverage + self.level)[..., None]
-        gradient = np.zeros_like(own_scores)
+        precision, gradient = self._given_others(eta, auxiliary, theta, values, other_weights)
+        with_own = _log_integrals(precision, own_weights, gradient + own_scores)
+        without = _log_integrals(precision, np.zeros((*precision.shape[:-1], 1)), gradient)
+        return rows.sum_by_area(rows.log_density(eta, auxiliary)) + (with_own - without).T
+
+    def shifts(
+        self, eta: Array, auxiliary: Any, theta: Theta, values: Mapping[str, Array], rng: np.random.Generator
+    ) -> Array:
+        """Of each row's η, by draw, as its area's effects are drawn from that Gaussian prior."""
+        weights = self.fixed_weights or self._weights(self._expansion(auxiliary, len(eta))[1])
+        precision, gradient = (
+            np.moveaxis(p, -1, 0) for p in self._given_others(eta, auxiliary, theta, values, weights[1])
+        )
+        noise = np.linalg.cholesky(precision) @ rng.standard_normal((*gradient.shape, 1))
+        moves = np.linalg.solve(precision, gradient[..., None] + noise)[..., 0] * (1 - self.leverage + self.level)
+        return moves.reshape(len(eta), -1) @ self.to_scores
+
+    def _given_others(
+        self, eta: Array, auxiliary: Any, theta: Theta, values: Mapping[str, Array], other_weights: Array
+    ) -> tuple[Array, Array]:
+        """The precision and the gradient of each area's moves, without its own likelihood."""
+        rows, count = self.rows, len(eta)
+        gradient = np.zeros((rows.n, self.width, count))
         if self.leverage.any():
             near, far = self._of_others(self._scores(rows.score_and_information(eta, auxiliary)[0]))
             gradient += (self.level - self.leverage)[..., None] * near + self.level[..., None] * far
@@ -64,9 +86,7 @@ class HeldOutAreas:
             force = sum(weights * (M @ values[term.name].T) for weights, M in zip(c, term.matrices))
             gradient[:, slots] -= force[places] * (places >= 0)[..., None]  # type: ignore[index]
             precision[:, slots, slots] += (blocks.reshape(-1, len(c)) @ c).reshape(*blocks.shape[:-1], count)
-        with_own = _log_integrals(precision, own_weights, gradient + own_scores)
-        without = _log_integrals(precision, np.zeros((*precision.shape[:-1], 1)), gradient)
-        return rows.sum_by_area(rows.log_density(eta, auxiliary)) + (with_own - without).T
+        return precision, gradient
 
     def _expansion(self, auxiliary: Any, count: int) -> tuple[Array, Array]:
         return self.rows.score_and_information(np.tile(self.centre, (count, 1)), auxiliary)

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from carpm.base import Array, Workers
 from carpm.latent.expectation_propagation import Problem, Start, approximate
@@ -43,10 +44,16 @@ class LatentModel:
         """`groupings` label the rows that share effects, if there are several effects."""
         self.rows, self.terms, self.hyperparameters, self.start = rows, terms, hyperparameters, start
         self.system = LatentSystem(terms, X, beta_prior, offset, groupings if rows.family.counts else ())
+        self._X, self._beta_prior, self.has_flat_prior = X, beta_prior, beta_prior is None
         self.held: Theta = {}
         self.guess = np.array([_first_u(parameter) for parameter in hyperparameters])
         is_log = np.array([parameter.prior.bounds.upper == np.inf for parameter in hyperparameters], dtype=bool)
         self.origin, self.limit = np.where(is_log, self.guess, 0), np.where(is_log, LOG_LIMIT, LOGIT_LIMIT)
+
+    def system_with(self, i: Array, j: Array) -> LatentSystem:
+        """The system, laid out so that it gives the covariances of these pairs of rows."""
+        linked = sp.csr_array((np.ones(len(i)), (i, j)), (len(self._X), len(self._X)))
+        return LatentSystem(self.terms, self._X, self._beta_prior, self.system.offset, (), linked)
 
     def theta(self, u: Array) -> Theta:
         held = {name: np.full(u.shape[:-1], value) for name, value in self.held.items()}

@@ -61,6 +61,10 @@ class Observations:
             weight[..., self.is_censored] = np.maximum(information, 0)
         return score, weight
 
+    def drawable(self, eta: Array) -> Array:
+        """With no mean so large that NumPy refuses to draw a count."""
+        return np.minimum(eta, np.log(1e15 / self.size.max())) if self.family.link == "log" else eta
+
     def draw_within(self, rng: np.random.Generator, eta: Array, auxiliary: Any) -> Array:
         """A count from each range."""
         log_densities = self._log_density_in_ranges(eta, auxiliary)

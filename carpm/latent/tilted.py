@@ -5,17 +5,30 @@ The quadrature is on the marginal, since under a flat prior the cavity may have 
 
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
 from carpm.base import Array
-from carpm.latent.gaussian import LatentGaussian
+from carpm.latent.gaussian import Sites
 from carpm.latent.observations import Observations
 
 WIDE_FROM = 1.2  # standard deviation of η, past which Gauss-Hermite nodes step over the likelihood's edge
 WIDE_NODES, WIDE_RANGE = 64, 9.0
+
+
+class Marginals(Protocol):
+    """Of the rows' η, under some sites."""
+
+    @property
+    def eta(self) -> Array: ...
+
+    @property
+    def variance(self) -> Array: ...
+
+    @property
+    def sites(self) -> Sites: ...
 
 
 class Tilted(NamedTuple):
@@ -28,7 +41,7 @@ class Tilted(NamedTuple):
     excess_kurtosis: Array
 
 
-def tilted_moments(rows: Observations, auxiliary: float, gaussian: LatentGaussian) -> Tilted:
+def tilted_moments(rows: Observations, auxiliary: float, gaussian: Marginals) -> Tilted:
     sd, sites, mean = np.sqrt(gaussian.variance), gaussian.sites, gaussian.eta
     # The log of 1/site is linear · z + square · z².
     linear, square = -sites.score(mean) * sd, sites.precision * gaussian.variance / 2

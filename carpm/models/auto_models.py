@@ -1,9 +1,8 @@
 """Autologistic and auto-Poisson regressions, by an adjusted pseudo-likelihood."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
@@ -15,12 +14,13 @@ from carpm.distributions.transforms.affine import Affine, InterceptScaledAffine,
 from carpm.likelihood.pseudo_likelihood import curvature_adjustment
 from carpm.models.recipe import Recipe, Settings, new_model
 from carpm.models.user_priors import Priors, UserPriors
-from carpm.neighbors import SEPARATE, GraphLike, canonical_ranks, warn_of_components
+from carpm.neighbors import GraphLike, canonical_ranks, warn_of_components
 from carpm.ops.expressions import batched_matvec
 from carpm.structures.gibbs import AutoModel
 from carpm.tables.checks import check_rank
 from carpm.tables.counts import check_counts
 from carpm.tables.design import Design, build_design
+from carpm.tables.frames import Table
 
 NOTE = "pseudo-posterior: a pseudo-likelihood, with its curvature adjusted so that intervals cover"
 
@@ -37,12 +37,15 @@ class _AdjustedAutoLaw(AutoLaw):
 
     ndims_params = (1, 0, 1, 0)
 
+    def shown(self, parameters: Sequence[Tensor]) -> list[Tensor]:
+        return list(parameters[:2])
+
     def logp(self, value: Tensor, mu: Tensor, rho: Tensor, adjusted_mu: Tensor, adjusted_rho: Tensor) -> Tensor:  # type: ignore[override]
         return self.pseudo_likelihood(value, adjusted_mu, adjusted_rho)
 
 
 def autologistic(
-    formula: str, data: pd.DataFrame, W: GraphLike, *, area: Hashable = None, priors: Priors = None, trials: Column = 1
+    formula: str, data: Table, W: GraphLike, *, area: Hashable = None, priors: Priors = None, trials: Column = 1
 ) -> pm.Model:
     """A `carpm.AutoLogistic` regression, with flat priors. Its fit is a **pseudo-posterior**.
 
@@ -65,9 +68,7 @@ def autologistic(
     return _auto_model("autologistic", design, priors)
 
 
-def auto_poisson(
-    formula: str, data: pd.DataFrame, W: GraphLike, *, area: Hashable = None, priors: Priors = None
-) -> pm.Model:
+def auto_poisson(formula: str, data: Table, W: GraphLike, *, area: Hashable = None, priors: Priors = None) -> pm.Model:
     """A `carpm.AutoPoisson` regression, with flat priors and ρ ≤ 0. Its fit is a **pseudo-posterior**.
 
     See `autologistic`. Data that show a positive interaction are refused, since no such model exists.
@@ -104,5 +105,5 @@ def _auto_model(template: str, design: Design, priors: Priors) -> pm.Model:
         adjusted = estimate + batched_matvec(adjustment, pt.concatenate([beta, rho[None]]) - estimate)
         response = law.dist(batched_matvec(X, beta), rho, batched_matvec(X, adjusted[:-1]), adjusted[-1])
         model.register_rv(response, "y", observed=y, dims=("area",))
-    warn_of_components(graph, SEPARATE)
+    warn_of_components(graph)
     return AutoModelRecipe(Settings(template, note=NOTE), design, user_priors).attach(model)

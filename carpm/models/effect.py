@@ -16,6 +16,7 @@ from carpm.distributions.latent_field import LatentField
 from carpm.distributions.temporal import IndependentField
 from carpm.latent.terms import Term, Theta
 from carpm.neighbors import Neighbors, canonical_ranks, indicators
+from carpm.tables.new_rows import NewRows
 
 
 class Dependence(NamedTuple):
@@ -32,7 +33,6 @@ class FieldPrior(NamedTuple):
     is_bym2: bool = False  # ρ shares the variance with an independent part, and is no parameter of the field
     sigma_unit: float = 1.0  # the σ at which a typical row's effect has a scale of 1
     graph: Neighbors | None = None
-    components_note: str = ""  # how it treats islands
 
 
 class Line(NamedTuple):
@@ -171,6 +171,16 @@ class Effect:
     def groupings(self) -> list[Array]:
         """Labels for the rows that share it."""
         return [self.places]
+
+    # For new rows
+
+    def values_at(self, rows: NewRows, samples: Mapping[str, Array], rng: np.random.Generator) -> Array:
+        """By draw and row, before any `by`."""
+        return samples[self.name][:, rows.areas()]
+
+    def line_at(self, rows: NewRows) -> Array:
+        """The covariate of its `line`."""
+        raise NotImplementedError
 
     # For the results
 

@@ -1,10 +1,9 @@
 """The Gaussian templates, whose posteriors have a closed form."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 
 from carpm.base import CarpmError, Column, listing, warn_of_unused
@@ -12,7 +11,7 @@ from carpm.models.gaussian_recipe import gaussian_model
 from carpm.models.multi_graph_car import multi_graph_car
 from carpm.models.recipe import Settings
 from carpm.models.user_priors import Priors
-from carpm.neighbors import SEPARATE, SUM_ZERO, GraphLike, Graphs, warn_of_components
+from carpm.neighbors import GraphLike, Graphs, warn_of_components
 from carpm.prior_densities.density import uniform
 from carpm.prior_densities.objective import rho_prior, tau_prior
 from carpm.regression.reduced import ReducedRegression
@@ -22,10 +21,12 @@ from carpm.structures.convolution import convolution
 from carpm.structures.missing import with_missing
 from carpm.structures.multi_graph import align_graphs, check_method, is_graph_list
 from carpm.tables.design import Design, build_design
+from carpm.tables.formulas import canonical_term
+from carpm.tables.frames import Table
 
 
 def independent(
-    formula: str, data: pd.DataFrame, W: GraphLike | None = None, *, area: Hashable = None, priors: Priors = None
+    formula: str, data: Table, W: GraphLike | None = None, *, area: Hashable = None, priors: Priors = None
 ) -> pm.Model:
     """The baseline with no spatial term: y ~ N(Xβ, σ²I), with π(β, σ) ∝ 1/σ.
 
@@ -43,7 +44,7 @@ def independent(
 
 def car(
     formula: str,
-    data: pd.DataFrame,
+    data: Table,
     W: Graphs,
     *,
     area: Hashable = None,
@@ -100,7 +101,7 @@ def car(
 
 def sar(
     formula: str,
-    data: pd.DataFrame,
+    data: Table,
     W: GraphLike,
     *,
     area: Hashable = None,
@@ -129,7 +130,7 @@ def sar(
 
 def spatial_lag(
     formula: str,
-    data: pd.DataFrame,
+    data: Table,
     W: GraphLike,
     *,
     area: Hashable = None,
@@ -137,7 +138,7 @@ def spatial_lag(
     kind: str = "weighted",
     prior: str | None = None,
     power: float = 0.5,
-    durbin: bool = False,
+    durbin: bool | str | Sequence[str] = False,
     logdet: str = "auto",
 ) -> pm.Model:
     """The spatial lag model, y = ρBy + Xβ + ε. Read its coefficients through `carpm.impacts`.
@@ -146,8 +147,8 @@ def spatial_lag(
     ----------
     formula, data, W, area, priors, kind, prior, power, logdet
         As in `sar`. Responses may be missing, but every area needs its covariates.
-    durbin : bool
-        Add the lag of each covariate but the intercept, named "lag(x)".
+    durbin : bool, or a list of the formula's terms
+        Add the lag of each covariate but the intercept, or only of these terms, named "lag(x)".
     """
     design = build_design(formula, data, W, area)
     graph = design.require_graph()
@@ -158,16 +159,33 @@ def spatial_lag(
             f"{listing(design.ids.delete(design.positions))} have none. Give them rows; the response may be NaN."
         )
     structure = sar_structure(graph, kind, logdet, lag=True)
-    if durbin:
-        varying = np.flatnonzero(np.ptp(design.X, axis=0) > 0)
-        names = [*design.coefficients, *(f"lag({design.coefficients[j]})" for j in varying)]
-        design = replace(design, X=np.hstack([design.X, structure.lag @ design.X[:, varying]]), coefficients=names)
-    return _autoregression(Settings("spatial_lag", kind, prior, durbin=int(durbin)), design, structure, power, priors)
+    lagged = _lagged_columns(design, durbin)
+    names = [*design.coefficients, *(f"lag({design.coefficients[j]})" for j in lagged)]
+    X = np.hstack([design.X, structure.lag @ design.X[:, lagged]])
+    design = replace(design, X=X, coefficients=names, lagged=tuple(lagged))
+    settings = Settings("spatial_lag", kind, prior, durbin=int(bool(lagged or durbin is True)))
+    return _autoregression(settings, design, structure, power, priors)
+
+
+def _lagged_columns(design: Design, durbin: bool | str | Sequence[str]) -> list[int]:
+    varying = [j for j, column in enumerate(design.X.T) if np.ptp(column) > 0]
+    if not isinstance(durbin, Iterable):
+        return varying if durbin else []
+    terms = {term: columns for term, columns in design.terms.items() if set(columns) & set(varying)}
+    by_spelling, chosen = {canonical_term(term): columns for term, columns in terms.items()}, set()
+    for term in [durbin] if isinstance(durbin, str) else map(str, durbin):
+        if canonical_term(term) not in by_spelling:
+            raise CarpmError(
+                f"durbin= names {term!r}, which is not a covariate of the formula. Give a list from "
+                f"{listing([repr(name) for name in terms], 12)}."
+            )
+        chosen.update(by_spelling[canonical_term(term)])
+    return [j for j in varying if j in chosen]
 
 
 def icar(
     formula: str,
-    data: pd.DataFrame,
+    data: Table,
     W: GraphLike,
     *,
     area: Hashable = None,
@@ -201,7 +219,7 @@ def icar(
     model = gaussian_model(Settings("icar"), design, regression, tau_prior(prior, regression), priors)
     if priors and "tau_c" in priors:
         warn_of_unused("prior", prior, "reference", "priors= gives the prior on tau_c")
-    warn_of_components(graph, SUM_ZERO)
+    warn_of_components(graph)
     return model
 
 
@@ -219,5 +237,5 @@ def _autoregression(
         warn_of_unused("prior", settings.prior, None, "priors= gives the prior on rho")
     if prior.name != "modified_jeffreys" or (priors and "rho" in priors):
         warn_of_unused("power", power, 0.5, "only the modified Jeffreys prior has one")
-    warn_of_components(design.require_graph(), SEPARATE)
+    warn_of_components(design.require_graph())
     return model

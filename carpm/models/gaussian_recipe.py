@@ -17,6 +17,7 @@ from carpm.exact.per_area import conditional_draws, field_marginal, log_likeliho
 from carpm.exact.posterior import ExactPosterior, ParameterDraws
 from carpm.likelihood.profile import Estimate, maximize
 from carpm.linalg.marginals import Marginal
+from carpm.models.gaussian_prediction import conditional_of, drawn
 from carpm.models.recipe import LabelledDraws, Recipe, Samples, Settings, new_model
 from carpm.models.user_priors import Priors, UserPriors
 from carpm.ops.sufficient import SufficientStatistics
@@ -25,6 +26,7 @@ from carpm.regression.moments import moment_orders
 from carpm.regression.reduced import ReducedRegression
 from carpm.structures.autoregression import Autoregression, CARStructure, LagStructure
 from carpm.tables.design import Design
+from carpm.tables.new_rows import NewRows
 
 
 @dataclass(eq=False)
@@ -94,6 +96,12 @@ class GaussianRecipe(Recipe):
             values = found["missing"][:, predicted[~structure.observed]]
             results["y_missing"] = values, "missing_area", design.ids[predicted]
         return results
+
+    def predict(self, rows: NewRows, samples: Samples, rng: np.random.Generator, is_mean: bool) -> Array:
+        parameters = parameters_of(self.regression, samples)
+        return drawn(
+            conditional_of(self.regression, parameters, samples.get("spatial"), rows, rng, is_mean), rng, is_mean
+        )
 
     def log_likelihood(self, samples: Samples) -> LabelledDraws:
         observed = self.regression.structure.observed

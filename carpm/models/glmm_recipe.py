@@ -6,13 +6,15 @@ from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 
 from carpm.base import Array, Sparse, Workers, orthonormal, track, usable_cores
 from carpm.distributions.autoregressive import AutoregressiveField
 from carpm.linalg.marginals import Bins, Histogram, Marginal
 from carpm.models.area_rates import AreaRates
 from carpm.models.glmm_graph import at_predicted, predicted_places
-from carpm.models.glmm_held_out import estimator
+from carpm.models.glmm_held_out import OneOwnEffect, SeveralOwnEffects, own_effects
+from carpm.models.glmm_prediction import linear_predictor, responses
 from carpm.models.latent_description import LatentDescription
 from carpm.models.linear_predictor import LinearPredictor
 from carpm.models.preconditioner import Preconditioner
@@ -22,6 +24,8 @@ from carpm.regression.moments import moment_orders
 from carpm.regression.reduced import ReducedRegression
 from carpm.structures.missing import with_missing
 from carpm.tables.checksums import uneven_weights
+from carpm.tables.new_rows import NewRows
+from carpm.validation.folds import Folds
 
 
 @dataclass(eq=False)
@@ -36,7 +40,7 @@ class GLMMRecipe(Recipe):
 
     def __post_init__(self) -> None:
         description = self.description
-        self.rows, self.used = description.rows, description.used
+        self.rows = description.rows
         self.effect, self.effects = description.main, description.effects
         self.area_effects = [effect for effect in self.effects if effect.is_by_area]
         self.has_risks, self.has_field = self.rows.family.counts, bool(self.area_effects)
@@ -47,6 +51,13 @@ class GLMMRecipe(Recipe):
     @property
     def dependence(self) -> str | None:
         return "rho" if self.effect and self.effect.prior.dependence else None
+
+    @property
+    def used(self) -> Array:
+        return self.description.used
+
+    def totals(self, folds: Folds) -> tuple[Array, Array]:
+        return folds.unit_members @ self.rows.low, folds.unit_members @ self.rows.high
 
     @property
     def per_area_variables(self) -> list[str]:
@@ -111,6 +122,13 @@ class GLMMRecipe(Recipe):
             return {"y_missing": (np.vstack(parts), "missing_area", labels)}
         return {"y_missing": (np.vstack(parts), "missing_row", pd.Index(self.design.rows[wanted]))}
 
+    def needed_to_predict(self, model: pm.Model) -> list[str]:
+        return ["beta", *self.description.parameters, *(effect.name for effect in self.effects)]
+
+    def predict(self, rows: NewRows, samples: Samples, rng: np.random.Generator, is_mean: bool) -> Array:
+        eta = linear_predictor(rows, self.effects, self.trend, samples, rng)
+        return responses(rows, self.rows.family, eta, self.auxiliary(samples), rng, is_mean)
+
     @cached_property
     def _is_censored(self) -> Array:
         """For all the design's rows."""
@@ -125,17 +143,33 @@ class GLMMRecipe(Recipe):
     def format_1_log_likelihood(self, samples: Samples) -> LabelledDraws:
         return self._integrated(samples, can_move_beta=False)
 
-    def _integrated(self, samples: Samples, can_move_beta: bool) -> LabelledDraws:
+    def held_out_replicates(self, samples: Samples, rng: np.random.Generator) -> Array:
+        """Of the rows in the likelihood, each given what `log_likelihood` takes as given."""
+        own, blocks = self._own_effects(samples, self.user_priors.beta_is_flat)
+        parts, rows = [], self.rows
+        for block in track(blocks, "Replicating", len(blocks)):
+            auxiliary = self.auxiliary(block)
+            eta = own.redrawn(block, self.of_used(block), auxiliary, rng)
+            parts.append(rows.family.draw(rng, rows.drawable(eta), rows.size, auxiliary))
+        return np.vstack(parts)
+
+    def _own_effects(
+        self, samples: Samples, can_move_beta: bool
+    ) -> tuple[OneOwnEffect | SeveralOwnEffects, list[dict[str, Array]]]:
+        """With the draws in blocks that suit it."""
+
         def centre() -> Array:
             return self.of_used({name: values.mean(axis=0, keepdims=True) for name, values in samples.items()})[0]
 
-        estimate, size = estimator(self.description, self.design, can_move_beta, centre)
-        with_rows = np.unique(self.rows.areas)
+        own = own_effects(self.description, self.design, can_move_beta, centre)
+        return own, self._split(samples, int(np.clip(2**22 // own.size, 1, 64)) if own.size else 8)
+
+    def _integrated(self, samples: Samples, can_move_beta: bool) -> LabelledDraws:
+        (own, blocks), with_rows = self._own_effects(samples, can_move_beta), np.unique(self.rows.areas)
 
         def of_block(block: Samples) -> Array:
-            return estimate(block, self.of_used(block), self.auxiliary(block))[:, with_rows]
+            return own.log_densities(block, self.of_used(block), self.auxiliary(block))[:, with_rows]
 
-        blocks = self._split(samples, int(np.clip(2**22 // size, 1, 64)) if size else 8)
         with Workers(usable_cores()) as workers:
             return self.labelled_by_area(np.vstack(list(workers.map_here(of_block, blocks, "Leave-one-out"))))
 

@@ -4,7 +4,6 @@ from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import scipy.sparse as sp
 
@@ -26,6 +25,7 @@ from carpm.structures.intrinsic import IntrinsicStructure, trend_of
 from carpm.tables.checks import check_response, involved, separating_direction
 from carpm.tables.counts import censoring_ends, check_counts, count_ranges
 from carpm.tables.design import Design, build_design
+from carpm.tables.frames import Table, as_frame
 from carpm.tables.hidden import warn_if_truncated
 
 LARGEST_OFFSET = 40  # under a log link, where it multiplies the exposure
@@ -33,7 +33,7 @@ LARGEST_OFFSET = 40  # under a log link, where it multiplies the exposure
 
 def glmm(
     formula: str,
-    data: pd.DataFrame,
+    data: Table,
     W: GraphLike | None = None,
     *,
     area: Hashable = None,
@@ -93,6 +93,7 @@ def glmm(
         With `beta`, `sigma`, `rho`, `spatial`, the terms and `y`. `carpm.sample` gives `log_likelihood` by area.
     """
     check_choice("family", family, FAMILIES)
+    data = as_frame(data)
     likelihood = KnownErrors() if family == "gaussian" and se is not None else FAMILIES[family]
     if W is None and isinstance(field, IntrinsicStructure):
         W = Neighbors(sp.csr_array((field.n, field.n)))
@@ -139,9 +140,9 @@ def glmm(
     description = LatentDescription(rows, used, X, offset[used], main, terms, initial, beta_prior)
     preconditioner = Preconditioner(description)
     model = assemble(family, design, preconditioner, user_priors)
-    for graph, note in {id(e.prior.graph): (e.prior.graph, e.prior.components_note) for e in effects[::-1]}.values():
-        if graph is not None:
-            warn_of_components(graph, note)
+    for effect in effects:
+        if effect.prior.graph is not None:
+            warn_of_components(effect.prior.graph)
     name = field if isinstance(field, str) else main.field.name.lower() if main else "none"
     settings = Settings("glmm", family=family, field=name, terms=" ".join(sorted(t.name for t in terms)) or None)
     return GLMMRecipe(settings, design, user_priors, description, preconditioner, size, offset, trend).attach(model)

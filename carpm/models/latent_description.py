@@ -1,7 +1,7 @@
 """A mixed model as both of its engines see it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from carpm.latent.terms import Hyperparameter
 from carpm.models.effect import Effect
 from carpm.models.numeric_priors import hyper_prior, normal_prior
 from carpm.models.spatial_effect import SpatialEffect
+from carpm.tables.checks import null_direction, separating_direction
 
 MOST_ROWS = 0.7
 
@@ -45,6 +46,19 @@ class LatentDescription:
     def variables_of(self, latent: Mapping[str, Array]) -> dict[str, Array]:
         """All the model's variables, from draws of β, θ and the `model`'s terms."""
         return {**latent, **{effect.name: effect.from_terms(latent) for effect in self.effects}}
+
+    def without(self, left_out: Array) -> LatentModel | None:
+        """The model less some of the likelihood's rows, under the same priors; None if it has no posterior."""
+        kept, used = np.delete(np.arange(len(self.X)), left_out), self.used.copy()
+        used[np.flatnonzero(used)[left_out]] = False
+        rows, X = self.rows.subset(kept), self.X[kept]
+        if null_direction(X) is not None:
+            return None
+        unbounded = rows.family.unbounded(rows.low, rows.high, rows.size)
+        if self.beta_prior is None and separating_direction(X, *unbounded) is not None:
+            return None
+        initial = self.initial._replace(eta=self.initial.eta[kept])
+        return replace(self, rows=rows, used=used, X=X, offset=self.offset[kept], initial=initial).model()
 
     def model(self) -> LatentModel:
         rows, family, effects = self.rows, self.rows.family, self.effects

@@ -11,12 +11,14 @@ from carpm.base import Array, CarpmError, Sparse
 from carpm.distributions.autoregressive import MultiGraphField
 from carpm.distributions.parameters import FlatPrior, ScalePrior, UniformRegionPrior
 from carpm.distributions.transforms.affine import InterceptScaledAffine
+from carpm.exact.prediction import Conditional
 from carpm.likelihood.multi_graph_profile import maximize_multi_graph
 from carpm.likelihood.profile import Estimate
+from carpm.models.gaussian_prediction import drawn, with_new_covariates
 from carpm.models.gaussian_recipe import least_squares_rotation
-from carpm.models.recipe import Recipe, Settings, new_model
+from carpm.models.recipe import Recipe, Samples, Settings, new_model
 from carpm.models.user_priors import Priors, UserPriors
-from carpm.neighbors import SEPARATE, Neighbors, warn_of_components
+from carpm.neighbors import Neighbors, warn_of_components
 from carpm.ops.expressions import batched_matvec
 from carpm.prior_densities.density import uniform
 from carpm.prior_densities.objective import tail_decay
@@ -25,6 +27,7 @@ from carpm.regression.reduced import ReducedRegression
 from carpm.structures.autoregression import car_structure
 from carpm.structures.multi_graph import MultiGraphCAR
 from carpm.tables.design import Design
+from carpm.tables.new_rows import NewRows
 
 
 @dataclass(eq=False)
@@ -43,6 +46,14 @@ class MultiGraphRecipe(Recipe):
 
     def matrices(self) -> list[Sparse]:
         return self.structure.weight_matrices
+
+    def predict(self, rows: NewRows, samples: Samples, rng: np.random.Generator, is_mean: bool) -> Array:
+        X, areas, beta = rows.covariates(), rows.areas(), samples["beta"]
+        diagonal, error = self.structure.scale[areas], np.zeros((len(beta), len(areas)))
+        for rho, term in zip(samples["rho"].T, self.structure.terms[1:]):
+            error -= rho[:, None] * (term[areas] @ self.design.y - beta @ (term[areas] @ self.design.X).T) / diagonal
+        given_others = Conditional(error, samples["sigma"][:, None] / np.sqrt(diagonal))
+        return drawn(with_new_covariates(given_others, beta @ X.T, rows, areas), rng, is_mean)
 
     def moment_orders(self) -> dict[str, float | pd.Series]:
         """The level's variance is infinite on a whole face of the region only if each graph has it as eigenvector."""
@@ -76,7 +87,7 @@ def multi_graph_car(design: Design, graphs: list[Neighbors], priors: Priors, kin
         flat = FlatPrior(rotation.centre.shape, transform, ndims_params=(0, 0))
         beta = user_priors.add("beta", lambda: flat.dist(intercept_scale, 0.0), ("coef",), transform=rotation)
         model.register_rv(field.dist(batched_matvec(X, beta), sigma, rho), "y", observed=y, dims=("area",))
-    warn_of_components(union, SEPARATE)
+    warn_of_components(union)
     settings = Settings("car", kind, "custom" if "rho" in user_priors else "uniform")
     return MultiGraphRecipe(settings, design, user_priors, structure).attach(model)
 

@@ -16,13 +16,14 @@ from carpm.distributions.parameters import DependencePrior, FlatPrior
 from carpm.distributions.transforms.affine import Affine, InterceptScaledAffine, OutcomeAffine
 from carpm.models.recipe import Recipe, Settings, new_model
 from carpm.models.user_priors import Priors, UserPriors
-from carpm.neighbors import SEPARATE, GraphLike, warn_of_components
+from carpm.neighbors import GraphLike, warn_of_components
 from carpm.prior_densities.objective import jeffreys
 from carpm.regression.moments import moment_orders
 from carpm.regression.reduced import ReducedRegression
 from carpm.structures.autoregression import CARStructure, car_structure
 from carpm.tables.checks import check_rank
 from carpm.tables.design import build_design
+from carpm.tables.frames import Table
 
 
 @dataclass(eq=False)
@@ -41,7 +42,7 @@ class MultivariateRecipe(Recipe):
 
 def multivariate_car(
     formula: str,
-    data: pd.DataFrame,
+    data: Table,
     W: GraphLike,
     *,
     area: Hashable = None,
@@ -107,6 +108,6 @@ def multivariate_car(
         beta = user_priors.add("beta", lambda: flat.dist(intercept_scale, chol), ("coef", "outcome"))
         y = MultivariateField("MultivariateCAR", field, k).dist(pt.dot(X, beta), chol, pt.atleast_1d(rho))
         model.register_rv(y, "y", observed=Y, dims=("area", "outcome"))
-    warn_of_components(graph, SEPARATE)
+    warn_of_components(graph)
     settings = Settings("multivariate_car", kind, shared_rho=int(shared_rho))
     return MultivariateRecipe(settings, design, user_priors, structure).attach(model)

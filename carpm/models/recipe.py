@@ -4,14 +4,15 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, SupportsIndex, TypeVar
 
+import cloudpickle
 import pandas as pd
 import pymc as pm
 import pytensor
 from numpy.random import Generator
 
-import carpm.distributions.predictive  # noqa: F401
+import carpm.distributions.display  # noqa: F401
 from carpm import compat
 from carpm.base import Array, CarpmError, Sparse
 from carpm.compat import Tensor
@@ -22,11 +23,17 @@ from carpm.models.user_priors import UserPriors
 from carpm.neighbors import as_coordinate
 from carpm.tables.checksums import Checksums, checksums
 from carpm.tables.design import Design
+from carpm.tables.new_rows import NewRows
+from carpm.validation.folds import Folds
 
 R = TypeVar("R", bound="Recipe")
 # Draws by variable, with the chains end to end; and results with the name and labels of their last axis.
 Samples = Mapping[str, Array]
 LabelledDraws = tuple[Array, str, pd.Index]
+NO_PREDICTIONS = (
+    "predict takes a model from independent, car, sar, spatial_lag, icar or glmm. For any other, use "
+    "pm.sample_posterior_predictive."
+)
 
 
 class Settings(NamedTuple):
@@ -67,6 +74,16 @@ class Recipe:
         return "rho"
 
     @property
+    def used(self) -> Array:
+        """Which of the design's rows are in the likelihood."""
+        return self.design.has_response
+
+    def totals(self, folds: Folds) -> tuple[Array, Array]:
+        """The least and the most that each unit's responses add up to."""
+        total = folds.unit_members @ self.design.y[self.used]
+        return total, total
+
+    @property
     def per_area_variables(self) -> list[str]:
         """Those that are left out of a fit that would be too large."""
         return []
@@ -75,6 +92,11 @@ class Recipe:
     def fields(self) -> list[str]:
         """Those of them whose marginals it keeps."""
         return []
+
+    @property
+    def added_variables(self) -> list[str]:
+        """Those that a fit has and the model does not."""
+        return [*(["spatial"] if self.has_field else []), *(["y_missing"] if self.design.predictable.any() else [])]
 
     @property
     def scratch_variables(self) -> list[str]:
@@ -106,6 +128,14 @@ class Recipe:
     def predictions(self, samples: Samples, rng: Generator, per_area: bool) -> dict[str, LabelledDraws]:
         """Draws of what the model integrates out."""
         return {}
+
+    def needed_to_predict(self, model: pm.Model) -> list[str]:
+        """The variables of a fit that `predict` reads."""
+        return [rv.name for rv in model.free_RVs]
+
+    def predict(self, rows: NewRows, samples: Samples, rng: Generator, is_mean: bool) -> Array:
+        """By draw and row."""
+        raise CarpmError(NO_PREDICTIONS)
 
     def format_1_log_likelihood(self, samples: Samples) -> LabelledDraws | None:
         """As fits of format version 1 hold it, which have no checksums and are known by it."""
@@ -144,7 +174,7 @@ class Recipe:
         return checksums(self.design, self.matrices(), self.marks())
 
     def attach(self, model: "TemplateModel") -> pm.Model:
-        model.recipe, model.as_built = self, _nodes(model)
+        model.recipe, model.as_built, self.own_variables = self, _nodes(model), set(model.named_vars)
         compat.protect_observed(model)
         for rv in model.basic_RVs if self.adds_per_area() else ():
             rv.tag.carpm_template = self.settings.template  # a tag outlives pm.do and pm.observe
@@ -167,6 +197,22 @@ class TemplateModel(pm.Model):
         clone.as_built = _nodes(clone) if self.is_unchanged() else ()
         compat.protect_observed(clone)
         return clone
+
+    def set_data(self, name: str, *args: Any, **kwargs: Any) -> None:
+        if not any(variable.name == name for variable in self.data_vars):
+            raise CarpmError(
+                f"A template holds no pm.Data, so {name!r} cannot be set. For new rows use carpm.predict(model, fit, "
+                "new_data); to fit other data, call the template again."
+            )
+        super().set_data(name, *args, **kwargs)
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Any, ...]:
+        """PyMC's models hold closures, which only cloudpickle can take."""
+        return cloudpickle.loads, (cloudpickle.dumps(self),)
+
+
+# Cloudpickle itself takes a template as it does any object, so that what shares its variables still does.
+cloudpickle.Pickler.dispatch_table[TemplateModel] = lambda model: object.__reduce_ex__(model, 4)
 
 
 def recipe_of(model: pm.Model) -> Recipe | None:
@@ -204,5 +250,6 @@ def new_model(**coords: Any) -> Iterator[TemplateModel]:
 
 
 def _nodes(model: pm.Model) -> list[Tensor]:
-    variables = [*model.basic_RVs, *model.potentials, *model.named_vars.values()]
+    """All that the posterior depends on, which a deterministic variable does not."""
+    variables = [*model.basic_RVs, *model.potentials]
     return [*variables, *(model.rvs_to_values[rv] for rv in model.observed_RVs)]

@@ -11,7 +11,7 @@ from carpm.distributions.autoregressive import AutoregressiveField
 from carpm.distributions.intrinsic import IntrinsicField
 from carpm.models.effect import Dependence, Effect, FieldPrior
 from carpm.models.recipe import Samples
-from carpm.neighbors import KINDS, SCALED, SEPARATE, SUM_ZERO, Neighbors
+from carpm.neighbors import KINDS, Neighbors
 from carpm.priors import PCMixing, UniformRho
 from carpm.structures.autoregression import car_structure, leroux, sar_structure
 from carpm.structures.intrinsic import IntrinsicStructure
@@ -91,7 +91,7 @@ def _gain(upper: float, rho: Array) -> Array:
 def field_on(
     graph: Neighbors, field: str, kind: str = "weighted", scale: bool = True, exposure: Array | None = None
 ) -> FieldPrior:
-    on_graph = partial(FieldPrior, graph=graph, components_note=SEPARATE)
+    on_graph = partial(FieldPrior, graph=graph)
     if field == "leroux":
         rho = Dependence(partial(pm.Uniform.dist, 0, 1), (0.0, 1.0), partial(_gain, 1.0))
         return on_graph(AutoregressiveField("Leroux", leroux(graph), 0.0), {"rho": rho})
@@ -107,5 +107,5 @@ def field_on(
     structured = IntrinsicField("ICAR", IntrinsicStructure.from_graph(graph), scale or field == "bym2")
     if field == "bym2":
         rho = Dependence(partial(PCMixing.dist, graph), (0.0, 1.0))
-        return on_graph(structured, {"rho": rho}, is_bym2=True, components_note=SCALED)
-    return on_graph(structured, components_note=SCALED if scale else SUM_ZERO)
+        return on_graph(structured, {"rho": rho}, is_bym2=True)
+    return on_graph(structured)

@@ -16,6 +16,7 @@ class Adjacency:
     def __init__(self, matrix: Sparse, symmetric: bool) -> None:
         self.matrix, self.symmetric = matrix, symmetric
         self.lattice: Lattice | None = None
+        self.warnings_given: set[str] = set()
         self._cache: dict[Hashable, Any] = {}
 
     def cached(self, key: Hashable, make: Callable[[], T]) -> T:

@@ -309,7 +309,11 @@ def reweighted(graph: Neighbors, matrix: Sparse) -> Neighbors:
 
 def as_neighbors(W: GraphLike) -> Neighbors:
     """`W` itself if it is a Neighbors, so that its cached work is kept."""
-    return W if isinstance(W, Neighbors) else Neighbors(W)
+    if isinstance(W, Neighbors):
+        return W
+    graph = Neighbors(W)
+    graph._adjacency.warnings_given = sources.warnings_given(W)
+    return graph
 
 
 def renamed(graph: Neighbors, ids: pd.Index) -> Neighbors:

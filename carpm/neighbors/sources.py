@@ -1,5 +1,6 @@
 """Turn whatever describes a graph into one checked weight matrix and its ids."""
 
+import weakref
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, Protocol, TypeAlias, runtime_checkable
 
@@ -32,6 +33,7 @@ class NetworkxGraph(Protocol):
 
 Matrix: TypeAlias = sp.sparray | sp.spmatrix | Array | Sequence[Sequence[float]]
 Source: TypeAlias = LibpysalGraph | LibpysalW | NetworkxGraph | Mapping[Any, Iterable[Any]] | pd.DataFrame | Matrix
+_WARNINGS_GIVEN: dict[int, set[str]] = {}
 
 
 def unpack(source: Source) -> tuple[Sparse, pd.Index | None]:
@@ -57,6 +59,16 @@ def unpack(source: Source) -> tuple[Sparse, pd.Index | None]:
             raise CarpmError("A DataFrame of weights needs the same ids on its rows and its columns.")
         return _from_matrix(source.to_numpy()[:, order]), ids
     return _from_matrix(source), None
+
+
+def warnings_given(source: object) -> set[str]:
+    """About another library's graph, for as long as it lives. It is converted afresh for each model."""
+    if id(source) not in _WARNINGS_GIVEN:
+        try:
+            weakref.finalize(source, _WARNINGS_GIVEN.pop, id(source), None)
+        except TypeError:  # a list or a dict
+            return set()
+    return _WARNINGS_GIVEN.setdefault(id(source), set())
 
 
 def from_links(origins: Array, targets: Array, weights: Array | float, n: int) -> Sparse:

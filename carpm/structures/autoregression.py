@@ -46,6 +46,12 @@ class Autoregression(Structure):
     def coefficients(self, u: float) -> Array:
         return self.link.backward(u) ** np.arange(self.power + 1)
 
+    def precision(self, u: float) -> Sparse:
+        return sp.csr_array(sum(c * term for c, term in zip(self.coefficients(u), self.terms)))
+
+    def precisions(self, u: float, i: Array, j: Array) -> Array:
+        return self.precision(u)[i, j]
+
     def covariances(self, u: float, i: Array, j: Array) -> Array:
         return selected_inverse(Pencil(self.terms).factor(self.coefficients(u)))[i, j]
 

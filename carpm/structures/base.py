@@ -64,6 +64,10 @@ class Structure(ABC):
     def full_conditionals(self, u: float, columns: AugmentedDesign) -> tuple[Array, Array]:
         """QZ and the diagonal of Q, at the observed areas."""
 
+    def precisions(self, u: float, i: Array, j: Array) -> Array:
+        """The entries (i, j) of Q, for pairs of observed areas."""
+        raise NotImplementedError
+
     @abstractmethod
     def simulate(self, u: float, mean: Array, sigma: Array, rng: np.random.Generator) -> Array:
         """Responses for each row of `mean` (that is, Xβ) and each σ."""
@@ -115,6 +119,8 @@ class IndependentStructure(Structure):
     def covariances(self, u: float, i: Array, j: Array) -> Array:
         return (i == j) * 1.0
 
+    precisions = covariances
+
     def conditional_draws(
         self, draws: ScaledDraws, columns: AugmentedDesign, rng: np.random.Generator, field: bool
     ) -> dict[str, Array]:
@@ -123,6 +129,17 @@ class IndependentStructure(Structure):
 
 def _repeated(value: Array, u: Array) -> Array:
     return np.broadcast_to(value, (len(u), *value.shape))
+
+
+def entries_of(product: Callable[[Array], Array], n: int, i: Array, j: Array) -> Array:
+    """Of a matrix that is known by its products with columns."""
+    found, (columns, which) = np.empty(len(i)), np.unique(j, return_inverse=True)
+    width = max(8, 2**22 // n)
+    for start in range(0, len(columns), width):
+        block = columns[start : start + width]
+        here = np.flatnonzero((which >= start) & (which < start + width))
+        found[here] = product(1.0 * (np.arange(n)[:, None] == block))[i[here], which[here] - start]
+    return found
 
 
 def conditional_log_density(score: Array, precision: Array) -> Array:

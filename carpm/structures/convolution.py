@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from carpm.base import Array, CarpmError, check_choice, cholesky_or_nan, track
+from carpm.base import Array, CarpmError, Sparse, check_choice, cholesky_or_nan, track
 from carpm.linalg.eigenbasis import Eigenbasis, eigenbasis
 from carpm.linalg.factor import Factor, Pencil, inverse_diagonal
 from carpm.linalg.interpolant import Interpolant
 from carpm.linalg.links import LogLink
 from carpm.linalg.logdet import METHODS, tolerance
 from carpm.neighbors import Neighbors, adjacency_of, indicators, require_symmetric
-from carpm.structures.base import AugmentedDesign, ScaledDraws, Structure
+from carpm.structures.base import AugmentedDesign, ScaledDraws, Structure, entries_of
 from carpm.structures.intrinsic import IntrinsicStructure, colour, covariances, generalized_logdet
 
 LARGEST_U = 24.0  # past this τH + I is singular in floating point, and the field is nil
@@ -38,8 +38,15 @@ class ConvolutionStructure(Structure):
 
     def count_zero_xi(self, X: Array) -> int:
         """How many contrasts of the responses the field does not reach: the number of zero ξ."""
-        levels = self._levels(X)
-        return int(len(levels) - (np.linalg.matrix_rank(levels, tol=1e-7) if levels.size else 0))
+        return _rank_deficit(self._levels(X))
+
+    def zero_xi_without(self, X: Array, folds: Sparse) -> Array:
+        """How many are left without each fold of the observed areas."""
+        whole = self._sum @ ~self.observed == 0
+        touched, levels = sp.csr_array(folds @ self._sum[whole][:, self.observed].T > 0), self._levels(X)
+        marks = touched @ np.random.default_rng(0).random(len(levels))
+        _, first, alike = np.unique(marks, return_index=True, return_inverse=True)
+        return np.array([_rank_deficit(np.delete(levels, touched[[k]].indices, axis=0)) for k in first])[alike]
 
     def _levels(self, Z: Array) -> Array:
         """Z's parts along the fully observed components, the only directions in which the field is zero."""
@@ -58,6 +65,10 @@ class ConvolutionStructure(Structure):
         return -first, first + second  # since Ω is linear in 1/τ
 
 
+def _rank_deficit(levels: Array) -> int:
+    return int(len(levels) - (np.linalg.matrix_rank(levels, tol=1e-7) if levels.size else 0))
+
+
 class SpectralConvolution(ConvolutionStructure):
     """Every area is observed, and Ω is diagonal in the Laplacian's eigenvectors."""
 
@@ -73,6 +84,10 @@ class SpectralConvolution(ConvolutionStructure):
         precision = self._precisions(np.array([u]))[0]
         score = self.basis.expand(self.basis.coordinates(columns.levels.T) * precision)
         return score.T, self.basis.diagonal(precision)
+
+    def precisions(self, u: float, i: Array, j: Array) -> Array:
+        eigenvalues = self._precisions(np.array([u]))[0]
+        return entries_of(lambda Z: self.basis.expand(self.basis.coordinates(Z.T) * eigenvalues).T, self.n, i, j)
 
     def simulate(self, u: float, mean: Array, sigma: Array, rng: np.random.Generator) -> Array:
         noise = rng.standard_normal(mean.shape) / np.sqrt(self._precisions(np.array([u])))
@@ -139,6 +154,9 @@ class SparseConvolution(ConvolutionStructure):
     def full_conditionals(self, u: float, columns: AugmentedDesign) -> tuple[Array, Array]:
         solved, score = self._score(min(u, LARGEST_U), columns.levels * self.observed[:, None])
         return score[self.observed], 1 - self._variances(solved)[self.observed]
+
+    def precisions(self, u: float, i: Array, j: Array) -> Array:
+        return entries_of(lambda Z: self._score(min(u, LARGEST_U), Z)[1], self.n, i, j)
 
     def field_moments(self, u: float, columns: AugmentedDesign) -> tuple[Array, Array]:
         solved, free = self._solve(min(u, LARGEST_U), columns.levels * self.observed[:, None])

@@ -11,7 +11,7 @@ from carpm.base import Array, track
 from carpm.linalg.factor import Factor, Pencil
 from carpm.linalg.interpolant import Interpolant
 from carpm.structures.autoregression import Autoregression
-from carpm.structures.base import AugmentedDesign, ScaledDraws, Structure
+from carpm.structures.base import AugmentedDesign, ScaledDraws, Structure, entries_of
 
 BLOCK = 2**21  # entries in a block of right-hand sides
 
@@ -47,8 +47,7 @@ class PartlyObserved(Structure):
         score, diagonal = self.model.full_conditionals(u, self.filled(u, columns[self.has_data]))
         diagonal = diagonal.copy()
         if len(self.missing):
-            pairs = zip(self.model.coefficients(u), self.model.terms)
-            cross_precision = sp.csc_array(sum(c * term[self.missing] for c, term in pairs))
+            cross_precision = self._cross_precision(u)
             factor = self.factor(u)
             border = np.setdiff1d(np.flatnonzero(np.diff(cross_precision.indptr)), self.missing)
             for areas in self.blocks(border):
@@ -56,6 +55,21 @@ class PartlyObserved(Structure):
                 diagonal[areas] -= np.einsum("ij,ij->j", block, factor.solve(block))
         observed = self.observed[self.has_data]
         return score[observed], diagonal[observed]
+
+    def precisions(self, u: float, i: Array, j: Array) -> Array:
+        i, j = (np.cumsum(self.has_data)[areas] - 1 for areas in (i, j))
+        found, cross = self.model.precisions(u, i, j), self._cross_precision(u)
+        is_border = np.diff(cross.indptr) > 0
+        if (here := is_border[i] & is_border[j]).any():
+            factor = self.factor(u)
+            found[here] -= entries_of(lambda Z: cross.T @ factor.solve(cross @ Z), self.model.n, i[here], j[here])
+        return found
+
+    def _cross_precision(self, u: float) -> sp.csc_array:
+        """The missing areas' rows of Q."""
+        return sp.csc_array(
+            sum(c * term[self.missing] for c, term in zip(self.model.coefficients(u), self.model.terms))
+        )
 
     def simulate(self, u: float, mean: Array, sigma: Array, rng: np.random.Generator) -> Array:
         return self.whole.simulate(u, mean, sigma, rng)

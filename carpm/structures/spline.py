@@ -61,5 +61,8 @@ class CubicSpline:
         return sp.csr_array(BSpline.design_matrix(unit, self._padded, 3) @ self._natural)
 
     def basis(self, x: Array) -> Array:
-        """It carries the values at the knots to x, which lies within them."""
-        return self.local(x) @ np.linalg.inv(self.to_values)
+        """It carries the values at the knots to x. Past them a natural spline is straight."""
+        unit = (x - self.knots[0]) / np.ptp(self.knots)
+        end_slopes = BSpline(self._padded, self._natural.toarray(), 3)([0, 1], 1)
+        beyond = np.column_stack([np.minimum(unit, 0), np.maximum(unit - 1, 0)]) @ end_slopes
+        return (self.local(x) + beyond) @ np.linalg.inv(self.to_values)

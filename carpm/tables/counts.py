@@ -9,6 +9,7 @@ from scipy.special import gammaln, softmax
 
 from carpm.base import Array, CarpmError, Column, listing, suggestion, warn
 from carpm.tables.columns import numeric_column
+from carpm.tables.frames import Table, as_frame
 from carpm.tables.hidden import censoring_ranges
 from carpm.tables.matching import row_labels
 
@@ -66,7 +67,7 @@ def count_ranges(y: Array, low: Array, high: Array, labels: pd.Index) -> tuple[A
 
 
 def expected_counts(
-    data: pd.DataFrame,
+    data: Table,
     count: Column,
     population: Column,
     strata: str | Sequence[str] | None = None,
@@ -94,6 +95,7 @@ def expected_counts(
     Series
         On the frame's index, or by area if `area` is given.
     """
+    data = as_frame(data)
     cases, people = numeric_column(data, count, "count", area), numeric_column(data, population, "population", area)
     sources = censoring_ends(censored).values()
     ranges: Any = tuple(numeric_column(data, end, "censored", area) for end in sources) or None

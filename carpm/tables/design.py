@@ -2,19 +2,36 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from carpm.base import Array, CarpmError, Column, listing, warn
+from carpm.base import Array, CarpmError, Column, listing, suggestion, warn
 from carpm.neighbors import GraphLike, Neighbors, as_neighbors
 from carpm.tables import checks, formulas
 from carpm.tables.columns import columns_holding, numeric_column
+from carpm.tables.fitted_side import FittedSide
+from carpm.tables.frames import Table, as_frame
 from carpm.tables.hidden import censoring_ranges, check_not_hidden, hidden_name
 from carpm.tables.matching import match_rows, row_labels
 from carpm.tables.model_matrix import FormulaSide, ModelMatrix
 from carpm.tables.term_calls import ColumnArgument, TermCall
+
+
+class Reading(NamedTuple):
+    """How the table was read, so that new rows can be read alike."""
+
+    area: Hashable
+    labels: pd.Index  # of the table's rows, as it had them
+    response: FittedSide
+    covariates: FittedSide
+    arguments: dict[Hashable, FittedSide | None]  # of the terms and offsets; None for a plain column
+    sizes: dict[str, str | float | None]  # the exposure and the like: its column, its one value, or neither
+
+    def moments(self) -> dict[str, list[float]]:
+        sides = [side for side in (self.covariates, *self.arguments.values()) if side is not None]
+        return {name: moments for side in sides for name, moments in side.moments().items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +50,9 @@ class Design:
     terms: dict[str, list[int]]
     columns: dict[str, Array]  # the exposure and the like, by argument
     calls: list[TermCall]  # a mixed model's terms and offsets, with a Series in place of each column
-    table: pd.DataFrame  # a mixed model's rows, so that results can be given by any column
+    table: pd.DataFrame  # its rows, so that results can be given by any column
+    reading: Reading
+    lagged: tuple[int, ...] = ()  # the formula's columns whose spatial lags follow them
 
     @property
     def labels(self) -> pd.Index:
@@ -70,6 +89,13 @@ class Design:
         if "exposure" not in self.columns:
             return None
         return self.over_areas(np.where(self.predictable | self.has_response, self.columns["exposure"], 1.0), 1.0)
+
+    def column(self, argument: str, name: Hashable) -> pd.Series:
+        """The one that an argument names."""
+        if not isinstance(name, Hashable) or name not in self.table.columns:
+            hint = suggestion(str(name), self.table.columns)
+            raise CarpmError(f"{argument}={name!r} is not one column of the model's table.{hint}")
+        return self.table[name]
 
     def require_graph(self) -> Neighbors:
         if self.graph is None:
@@ -133,7 +159,7 @@ def is_constant_within(groups: Array, values: Array) -> bool:
 
 def build_design(
     formula: str,
-    data: pd.DataFrame,
+    data: Table,
     W: GraphLike | None,
     area: Hashable,
     columns: Mapping[str, Column | None] | None = None,
@@ -145,17 +171,14 @@ def build_design(
 
     A model that `censors` gets the ranges of hidden responses among them.
     """
-    if not isinstance(data, pd.DataFrame):
-        raise CarpmError(f"data must be a pandas or GeoPandas frame, not {type(data).__name__}.")
-    if not data.columns.is_unique:
-        raise CarpmError(f"The columns {listing(data.columns[data.columns.duplicated()])} occur twice. Rename one.")
-    if not len(data):
-        raise CarpmError("Too few rows: the table is empty.")
+    data = as_frame(data)
+    check_table(data)
     labels, given, reserved = row_labels(data, area), {}, [area] if area is not None else list(data.index.names)
     for name, source in (columns or {}).items():
         if source is not None:
             given[name] = numeric_column(data, source, name.partition("[")[0], area)
             reserved += columns_holding(data, source, given[name])
+    sizes = {name: _lasting_source(data, (columns or {})[name], values) for name, values in given.items()}
     left, right, calls = formulas.parse(formula, data, reserved, multivariate)
     if calls and not mixed:
         raise CarpmError(f"Only carpm.models.glmm takes {calls[0].text}. For measurements, give it family='gaussian'.")
@@ -168,7 +191,11 @@ def build_design(
         ids = graph.ids
     given |= _censoring(left, data, ids[positions], given, columns or {}, censors)
     arguments = [column for call in calls for column in call.columns]
-    (places, X, names, terms, *_), responses, values = _evaluate(left, right, arguments, data, ids[positions])
+    covariates, responses, values, fitted = _evaluate(left, right, arguments, data, ids[positions])
+    places, X, names, terms, *_ = covariates
+    reading = Reading(
+        area, labels, FittedSide(left, responses, data), FittedSide(right, covariates, data), fitted, sizes
+    )
     Y = np.full((len(data), len(responses.names)), np.nan)
     Y[responses.rows] = responses.values
     order = np.argsort(positions[places], kind="stable")
@@ -178,9 +205,27 @@ def build_design(
         warn(f"The areas {listing(ids[rowless])} have no row with covariates. They stay on the map, unobserved.")
     X, given = X[order], {name: values[rows] for name, values in given.items()}
     calls = [_with_values(call, values, rows) for call in calls]
-    table = _with_index_as_columns(data).take(rows) if mixed else pd.DataFrame()
+    shapes = [name for name, dtype in data.dtypes.items() if dtype.name == "geometry"]
+    table = with_index_as_columns(data).drop(columns=shapes).take(rows)
     by_row = rows, positions[rows], X, Y[rows]
-    return Design(graph, ids, area is not None, *by_row, names, responses.names, terms, given, calls, table)
+    return Design(graph, ids, area is not None, *by_row, names, responses.names, terms, given, calls, table, reading)
+
+
+def check_table(data: pd.DataFrame) -> None:
+    if not data.columns.is_unique:
+        raise CarpmError(f"The columns {listing(data.columns[data.columns.duplicated()])} occur twice. Rename one.")
+    if not len(data):
+        raise CarpmError("Too few rows: the table is empty.")
+
+
+def _lasting_source(data: pd.DataFrame, source: Column | None, values: Array) -> str | float | None:
+    """What would give an argument such as the exposure for other rows too."""
+    if isinstance(source, str):
+        return source
+    if source is None or not np.ndim(source):
+        return float(values[0])
+    name = getattr(source, "name", None)
+    return name if isinstance(name, str) and name in columns_holding(data, values, values) else None
 
 
 def _censoring(
@@ -201,15 +246,15 @@ def _censoring(
     return {}
 
 
-def _with_index_as_columns(data: pd.DataFrame) -> pd.DataFrame:
+def with_index_as_columns(data: pd.DataFrame) -> pd.DataFrame:
     levels = [name for name in dict.fromkeys(data.index.names) if name is not None and name not in data.columns]
     return pd.DataFrame(data).reset_index(levels).reset_index(drop=True)
 
 
 def _evaluate(
     left: FormulaSide, right: FormulaSide, arguments: list[ColumnArgument], data: pd.DataFrame, labels: pd.Index
-) -> tuple[ModelMatrix, ModelMatrix, dict[str, pd.Series]]:
-    """The covariates of the rows that have them, the responses, and the terms' columns for all the rows.
+) -> tuple[ModelMatrix, ModelMatrix, dict[str, pd.Series], dict[Hashable, FittedSide | None]]:
+    """The covariates of the rows that have them, the responses, and the terms' columns, for all the rows and as fitted.
 
     A row with a response must have covariates.
     """
@@ -228,21 +273,26 @@ def _evaluate(
                     + (levels if hidden_name(name) in data.columns else "")
                 )
             usable &= ~gaps
-    values = {argument.name: _values_of(argument, data, labels, usable, answered) for argument in arguments}
+    values: dict[str, pd.Series] = {}
+    fitted: dict[Hashable, FittedSide | None] = {}
+    for argument in arguments:
+        values[argument.name], fitted[argument.name] = _values_of(argument, data, labels, usable, answered)
     for column in values.values():
         usable &= column.notna().to_numpy()
-    return right.evaluate(data, labels, usable, answered), left.evaluate(data, labels, answered, answered), values
+    covariates = right.evaluate(data, labels, usable, answered)
+    return covariates, left.evaluate(data, labels, answered, answered), values, fitted
 
 
 def _values_of(
     argument: ColumnArgument, data: pd.DataFrame, labels: pd.Index, usable: Array, answered: Array
-) -> pd.Series:
+) -> tuple[pd.Series, FittedSide | None]:
     if argument.is_plain:
-        return data[argument.name].reset_index(drop=True)
+        return data[argument.name].reset_index(drop=True), None
     matrix = argument.side.evaluate(data, labels, usable, answered)
     if matrix.values.shape[1] != 1:
         raise CarpmError(f"{argument.name} must give one number for each row. Put it in a column of its own.")
-    return pd.Series(matrix.values[:, 0], matrix.rows, name=argument.name).reindex(range(len(data)))
+    values = pd.Series(matrix.values[:, 0], matrix.rows, name=argument.name).reindex(range(len(data)))
+    return values, FittedSide(argument.side, matrix, data)
 
 
 def _with_values(call: TermCall, values: Mapping[str, pd.Series], rows: Array) -> TermCall:

@@ -13,6 +13,7 @@ from formulaic.parser.types import Factor, Term, Token
 from carpm.base import CarpmError, first_line, warn
 from carpm.tables.hidden import HIDDEN
 from carpm.tables.model_matrix import FormulaSide, backticks_hint
+from carpm.tables.r_habits import spelling_hint, with_powers
 from carpm.tables.term_calls import TermCall, split_calls, without_bars
 
 # Quoted text, or a caret that is a power and not the exclusive-or of two comparisons.
@@ -31,14 +32,14 @@ def parse(
         left, right = _split(formula)
         responses = _summands(left) if multivariate else [left]
         response = FormulaSide(SimpleFormula([_response(tokens, data) for tokens in responses]), data, formula, True)
-        right, taken = without_bars(right), {*reserved, *response.variables}
+        right, taken = without_bars(with_powers(right)), {*reserved, *response.variables}
         _, calls = split_calls(_terms(right, data, taken, formula), data, formula)
         taken.update(name for call in calls for column in call.columns for name in column.side.variables)
         covariates = FormulaSide(split_calls(_terms(right, data, taken, formula), data, formula)[0], data, formula)
     except CarpmError:
         raise
     except Exception as error:
-        hint = backticks_hint(formula, data)
+        hint = backticks_hint(formula, data) or spelling_hint(formula)
         raise CarpmError(f"Cannot read the formula {formula!r}: {first_line(error)}{hint}") from None
     _warn_of_arithmetic(list(tokenize(right)), list(data.columns))
     return response, covariates, calls
@@ -52,6 +53,11 @@ def canonical_name(coefficient: str) -> str:
     depths = accumulate((letter in "([") - (letter in ")]") for letter in coefficient)
     colons = [i for i, depth in enumerate(depths) if coefficient[i] == ":" and not depth]
     return ":".join(sorted(coefficient[i + 1 : j] for i, j in pairwise([-1, *colons, len(coefficient)])))
+
+
+def canonical_term(term: str) -> str:
+    """One spelling for a term as its user wrote it and as formulaic names it."""
+    return canonical_name(re.sub(r"[\s`]", "", term).replace("^", "**").replace('"', "'").strip("{}"))
 
 
 def _terms(right: str, data: pd.DataFrame, taken: Collection[Hashable], formula: str) -> SimpleFormula:

@@ -1,15 +1,17 @@
 """A column as the levels of a group, or as places on an evenly spaced line of periods."""
 
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from carpm.base import Array, CarpmError, warn
-from carpm.neighbors import as_index, canonical_ranks
+from carpm.base import Array, CarpmError, listing, warn
+from carpm.neighbors import as_index, canonical_ranks, locate
 
 MOST_PERIODS_PER_SEEN = 20  # past this, the times are not on a regular line
 _CODED_DATE = r"(19|20)\d\d([1-4]|0[1-9]|[1-4]\d|5[0-3]|(0[1-9]|1[0-2])[0-3]\d)"  # a year, then a quarter, week or day
+_EVEN_TIMES = "Give each period one number or date, as pd.Period does; for a curve over uneven times, use s()."
 
 
 class Levels(NamedTuple):
@@ -40,18 +42,90 @@ def periods_of(column: pd.Series, cyclic: bool = False) -> Levels:
             )
         return Levels(codes, labels) if cyclic else Levels(codes - codes.min(), labels[codes.min() : codes.max() + 1])
     times = _as_times(as_index(column))
+    codes, step = _steps(times, name)
+    seen, count = len(np.unique(codes)), int(codes.max()) + 1
+    if count > MOST_PERIODS_PER_SEEN * seen:
+        raise CarpmError(f"The {seen:,} values of {name} would make {count:,} evenly spaced periods. {_EVEN_TIMES}")
+    if count > 2 * seen:
+        warn(
+            f"Only {seen:,} of the {count:,} evenly spaced periods of {name} have rows; the rest are gaps. "
+            f"{_EVEN_TIMES}"
+        )
+    return Levels(codes, _line(times, _counts(times).min() + step * np.arange(count)).rename(name))
+
+
+def places_of_levels(new: pd.Series, fitted: pd.Index) -> Array:
+    """New levels are numbered on from the fitted ones."""
+    places = locate(as_index(new), fitted)
+    if (places < 0).any():
+        codes, labels = groups_of(new[places < 0])
+        places[places < 0] = len(fitted) + codes
+        warn(f"The fit has no {new.name} {listing(labels)}. Each gets a fresh effect, as any new level would have.")
+    return places
+
+
+def places_of_periods(new: pd.Series, seen: pd.Series, cyclic: bool = False) -> Array:
+    """On the line of periods that the `seen` values make, which goes on past the last."""
+    if seen.dtype == "category" and seen.cat.ordered:
+        places, count = _places_in_order(new, seen, cyclic)
+    else:
+        fitted, both = _steps(_as_times(as_index(seen)), new.name)[0], _steps(_together(seen, new), new.name)[0]
+        both, count = both - both[: len(seen)].min(), fitted.max() + 1
+        if not np.array_equal(both[: len(seen)], fitted):
+            raise CarpmError(
+                f"Some new values of {new.name} fall between the fitted periods, which are evenly spaced from "
+                f"{seen.min()} to {seen.max()}. Give values that are whole steps from those."
+            )
+        places = both[len(seen) :]
+    if cyclic and (is_off := (places < 0) | (places >= count)).any():
+        raise CarpmError(f"{listing(new[is_off].unique())} are not on the fitted cycle. Give their places in it.")
+    if (places < 0).any():
+        raise CarpmError(
+            f"{listing(new[places < 0].unique())} come before the first fitted period. To estimate them, give the "
+            "model rows for them with no response."
+        )
+    if (is_far := places >= MOST_PERIODS_PER_SEEN * count).any():
+        raise CarpmError(f"{listing(new[is_far].unique())} lie too far past the {count:,} fitted periods. Check them.")
+    return places
+
+
+def _places_in_order(new: pd.Series, seen: pd.Series, cyclic: bool) -> tuple[Array, int]:
+    """The new column's own categories may go on from the fitted ones."""
+    order = fitted = seen.cat.categories
+    if new.dtype == "category" and new.cat.ordered and new.cat.categories[: len(fitted)].equals(fitted):
+        order = new.cat.categories
+    if ((places := locate(as_index(new), order)) < 0).any():
+        raise CarpmError(
+            f"{listing(new[places < 0].unique())} are not among the fitted categories of {new.name}. Make it an "
+            "ordered pd.Categorical that has those, and then the later ones."
+        )
+    return places - (0 if cyclic else int(seen.cat.codes.min())), len(fitted)
+
+
+def _together(seen: pd.Series, new: pd.Series) -> pd.Index:
+    """Text is read as one column, since 2011-12 alone could be a month or a season."""
+    parts = as_index(seen), as_index(new)
+    if all(pd.api.types.infer_dtype(part) == "string" for part in parts):
+        return _as_times(parts[0].append(parts[1]))
+    both = _as_times(parts[0]).append(_as_times(parts[1]))
+    if both.dtype == object:
+        raise CarpmError(
+            f"{new.name} holds {new.iloc[0]!r}, and was fitted as {seen.iloc[0]!r}. Write it the same way."
+        )
+    return both
+
+
+def _steps(times: pd.Index, name: Hashable) -> tuple[Array, int]:
+    """Each time's steps from the first, and their length."""
     counts = _counts(times)
     step = max(int(np.gcd.reduce(counts - counts.min())), 1)
     codes = (counts - counts.min()) // step
-    seen, count = len(np.unique(codes)), int(codes.max()) + 1
-    mend = "Give each period one number or date, as pd.Period does; for a curve over uneven times, use s()."
-    if count > seen and times.dtype.kind == "i" and times.astype(str).str.fullmatch(_CODED_DATE).all():
-        raise CarpmError(f"{name} holds codes such as {times[0]}, which jump at the end of a month or a year. {mend}")
-    if count > MOST_PERIODS_PER_SEEN * seen:
-        raise CarpmError(f"The {seen:,} values of {name} would make {count:,} evenly spaced periods. {mend}")
-    if count > 2 * seen:
-        warn(f"Only {seen:,} of the {count:,} evenly spaced periods of {name} have rows; the rest are gaps. {mend}")
-    return Levels(codes, _line(times, counts.min() + step * np.arange(count)).rename(name))
+    has_gaps = codes.max() + 1 > len(np.unique(codes))
+    if has_gaps and times.dtype.kind == "i" and times.astype(str).str.fullmatch(_CODED_DATE).all():
+        raise CarpmError(
+            f"{name} holds codes such as {times[0]}, which jump at the end of a month or a year. {_EVEN_TIMES}"
+        )
+    return codes, step
 
 
 def storable(labels: pd.Index) -> pd.Index:

@@ -10,18 +10,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic import SimpleFormula
+from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS, C
 from formulaic.utils.null_handling import drop_rows
 
 from carpm.base import Array, CarpmError, first_line, listing, require_memory, suggestion
+from carpm.tables import r_habits
 from carpm.tables.numbers_as_text import holds_numbers, refusal
 from carpm.tables.operators import Materializer
 
 # Formulaic takes a Categorical for a factor, but cannot drop its rows.
 drop_rows.register(pd.Categorical, lambda values, indices: values.delete(list(indices)))
+
+
+class Encoding(NamedTuple):
+    """How some columns of a matrix were made."""
+
+    spec: ModelSpec  # with the levels, means, knots and the like that were found
+    visible: Array  # the rows that the formula's functions saw
+    columns: list[int]
 
 
 class ModelMatrix(NamedTuple):
@@ -31,21 +40,22 @@ class ModelMatrix(NamedTuple):
     terms: dict[str, list[int]]  # the columns of each
     levelless: dict[str, Array]  # for each factor, the rows that have none of its levels, or compare a NaN
     all_nan: set[str]  # the factors in which some function gave nothing but NaN
+    encodings: list[Encoding]  # a later one replaces an earlier one's columns
 
 
 class FormulaSide:
     """The terms on one side of a formula, and the table's columns that they read."""
 
     def __init__(self, terms: SimpleFormula, data: pd.DataFrame, text: str, is_response: bool = False) -> None:
-        self.terms, self.text, self.is_response, self.functions = terms, text, is_response, _callers_functions()
+        self.terms, self.text, self.is_response = terms, text, is_response
         named = {name for term in terms for factor in term.factors for name in _names(factor)}
+        self.functions = {name: value for name, value in _callers_functions().items() if name in named}
         self.variables = sorted(map(str, named & set(data.columns)))
-        unknown = sorted(map(str, named.difference(data.columns, self.functions, TRANSFORMS, dir(builtins))))
-        if unknown:
-            hint = suggestion(unknown[0], data.columns) or f" The columns are {listing(data.columns, 12)}."
-            raise CarpmError(
-                f"The formula names {unknown[0]!r}, which is not a column.{backticks_hint(text, data) or hint}"
-            )
+        known = data.columns, self.functions, TRANSFORMS, r_habits.names_in(text), dir(builtins)
+        if unknown := sorted(map(str, named.difference(*known))):
+            hint = backticks_hint(text, data) or r_habits.spelling_hint(text) or suggestion(unknown[0], data.columns)
+            hint = hint or f" The columns are {listing(data.columns, 12)}."
+            raise CarpmError(f"The formula names {unknown[0]!r}, which is not a column.{hint}")
 
     @property
     def plain_columns(self) -> list[str]:
@@ -59,7 +69,7 @@ class FormulaSide:
     def evaluate(self, data: pd.DataFrame, labels: pd.Index, wanted: Array, required: Array) -> ModelMatrix:
         """The matrix of the `wanted` rows. One that a term leaves undefined is dropped, or refused if `required`."""
         visible = np.flatnonzero(wanted)
-        matrix = self._matrix(data, labels, visible, wanted)
+        matrix = self.matrix(data, labels, visible, wanted)
         whole = [] if wanted.all() else self._terms_of_whole_table(data, labels, matrix, wanted)
         matrix = self._across_gaps(matrix, whole, data, labels, wanted)
         needed = required[matrix.rows]
@@ -73,7 +83,7 @@ class FormulaSide:
         if undefined.any():
             wanted = wanted.copy()
             wanted[matrix.rows[undefined]] = False
-            matrix = self._across_gaps(self._matrix(data, labels, visible, wanted), whole, data, labels, wanted)
+            matrix = self._across_gaps(self.matrix(data, labels, visible, wanted), whole, data, labels, wanted)
         for name, column in zip(matrix.names, matrix.values.T):
             if not np.isfinite(column).all():
                 fault = "infinite" if np.isinf(column).any() else "undefined"
@@ -83,8 +93,13 @@ class FormulaSide:
                 )
         return matrix
 
-    def _matrix(self, data: pd.DataFrame, labels: pd.Index, visible: Array, wanted: Array) -> ModelMatrix:
-        """The formula's functions see the `visible` rows in the order given; the `wanted` ones are encoded."""
+    def matrix(
+        self, data: pd.DataFrame, labels: pd.Index, visible: Array, wanted: Array, spec: ModelSpec | None = None
+    ) -> ModelMatrix:
+        """The formula's functions see the `visible` rows in the order given; the `wanted` ones are encoded.
+
+        With a `spec`, levels and transforms are those of an earlier table.
+        """
         kept = wanted[visible]
         columns = {name: self._plain(data[name].iloc[visible], labels[visible], kept) for name in self.variables}
         frame = pd.DataFrame(columns, range(len(visible)))
@@ -98,16 +113,18 @@ class FormulaSide:
                     values = original.astype(object)
             return C(values, *args, **kwargs)
 
-        materializer = Materializer(frame, context={"C": categorical} | self.functions)
+        context = r_habits.FUNCTIONS | r_habits.CONSTANTS | {"C": categorical, "factor": categorical}
+        materializer = Materializer(frame, context=context | self.functions)
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 for category in (DeprecationWarning, DataMismatchWarning):
                     warnings.simplefilter("ignore", category)
                 dropped = set(np.flatnonzero(~kept))
-                matrix = materializer.get_model_matrix(self.terms, dropped, na_action="ignore", output="numpy")
+                matrix = materializer.get_model_matrix(spec or self.terms, dropped, na_action="ignore", output="numpy")
             values, spec = np.array(matrix, dtype=float).reshape(kept.sum(), -1), matrix.model_spec
         except Exception as error:  # a formula is the user's own code
-            raise CarpmError(f"Cannot evaluate the formula {self.text!r}: {first_line(error)}") from None
+            hint = r_habits.spelling_hint(self.text)
+            raise CarpmError(f"Cannot evaluate the formula {self.text!r}: {first_line(error)}{hint}") from None
         levelless = {
             name: ~pd.Series(materializer.factor_cache[name].values.__wrapped__).isin(levels).to_numpy()[kept]
             for name, (_, state) in spec.encoder_state.items()
@@ -116,7 +133,9 @@ class FormulaSide:
         for name, rows in materializer.undecided.items():
             levelless[name] = rows[kept] | levelless.get(name, False)
         terms = {str(term): list(indices) for term, indices in spec.term_indices.items()}
-        return ModelMatrix(visible[kept], values, list(spec.column_names), terms, levelless, materializer.all_nan)
+        names = list(spec.column_names)
+        encodings = [Encoding(spec, visible, list(range(len(names))))]
+        return ModelMatrix(visible[kept], values, names, terms, levelless, materializer.all_nan, encodings)
 
     def _terms_of_whole_table(
         self, data: pd.DataFrame, labels: pd.Index, matrix: ModelMatrix, wanted: Array
@@ -126,7 +145,7 @@ class FormulaSide:
             return []
         ordered = self._terms_of_row_order(data, labels, matrix)
         try:
-            whole = self._matrix(data, labels, np.arange(len(data)), wanted)
+            whole = self.matrix(data, labels, np.arange(len(data)), wanted)
         except CarpmError:
             return ordered
         if whole.names != matrix.names:
@@ -136,7 +155,7 @@ class FormulaSide:
     def _terms_of_row_order(self, data: pd.DataFrame, labels: pd.Index, matrix: ModelMatrix) -> list[Term]:
         """The terms whose values change when the rows are shuffled. A shift must not close the table's gaps."""
         order = np.random.default_rng(0).permutation(len(matrix.rows))
-        shuffled = self._matrix(data, labels, matrix.rows[order], np.ones(len(data), dtype=bool))
+        shuffled = self.matrix(data, labels, matrix.rows[order], np.ones(len(data), dtype=bool))
         if shuffled.names != matrix.names:
             return list(self.terms)
         rounding = 1e-8 * np.nan_to_num(np.abs(matrix.values), posinf=0).max(axis=0)
@@ -149,11 +168,12 @@ class FormulaSide:
         """Evaluate the `terms` again, on the whole table."""
         if not terms:
             return matrix
-        whole = self._matrix(data, labels, np.arange(len(data)), wanted)
+        whole = self.matrix(data, labels, np.arange(len(data)), wanted)
         if whole.names != matrix.names:
             return whole
         columns = [j for term in terms for j in matrix.terms[str(term)]]
         matrix.values[:, columns] = whole.values[:, columns]
+        matrix.encodings.append(whole.encodings[0]._replace(columns=columns))
         factors = {factor.expr for term in terms for factor in term.factors}
         matrix.levelless.update({name: rows for name, rows in whole.levelless.items() if name in factors})
         return matrix
@@ -188,7 +208,7 @@ class FormulaSide:
         return plain
 
     def _is_factor(self, name: str) -> bool:
-        return re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", self.text) is not None
+        return re.search(rf"\b(C|factor)\(\s*`?{re.escape(name)}`?\s*[,)]", self.text) is not None
 
 
 def backticks_hint(formula: str, data: pd.DataFrame) -> str:

@@ -12,6 +12,7 @@ from formulaic.parser.types import Factor, Term, Token
 
 from carpm.base import CarpmError, first_line, suggestion
 from carpm.tables.model_matrix import FormulaSide, callers_scope
+from carpm.tables.r_habits import CONSTANTS
 
 KINDS = ("iid", "rw", "ar", "s", "spatial", "spacetime", "offset")
 COLUMN_KEYWORDS = ("g", "t", "x", "region", "by")  # arguments that, like the first, are read from the table
@@ -101,7 +102,7 @@ def _call_of(factor: Factor, data: pd.DataFrame, scope: Mapping[str, Any], formu
 
 
 def _column(node: ast.expr, data: pd.DataFrame, formula: str) -> ColumnArgument | None:
-    if isinstance(node, ast.Call) and ast.unparse(node.func) in ("C", "Q") and len(node.args) == 1:
+    if isinstance(node, ast.Call) and ast.unparse(node.func) in ("C", "Q", "factor") and len(node.args) == 1:
         node = node if node.keywords else node.args[0]
     if isinstance(node, ast.Constant) and node.value is None:
         return None
@@ -117,6 +118,6 @@ def _column(node: ast.expr, data: pd.DataFrame, formula: str) -> ColumnArgument 
 def _option(node: ast.expr, scope: Mapping[str, Any], text: str) -> Any:
     """It may be one of the caller's variables, as a second graph must be."""
     try:
-        return eval(ast.unparse(node), {"TRUE": True, "FALSE": False, **scope})
+        return eval(ast.unparse(node), CONSTANTS | dict(scope))
     except Exception as error:  # a formula is the user's own code
         raise CarpmError(f"Cannot evaluate {text}: {first_line(error)}. Put text in quotes.") from None

@@ -1,5 +1,6 @@
 """Effects and slopes for the levels of a group: independent, or as a field over a map."""
 
+from collections.abc import Hashable
 from os import PathLike
 
 import numpy as np
@@ -9,15 +10,27 @@ import scipy.sparse as sp
 from carpm.base import Array, CarpmError, check_choice, listing
 from carpm.distributions.temporal import IndependentField
 from carpm.models.effect import Effect, FieldPrior, Line
+from carpm.models.recipe import Samples
 from carpm.models.spatial_effect import FIELDS, field_on
 from carpm.models.terms.arguments import column_of, name_of, numbers
 from carpm.neighbors import GraphLike, Neighbors, as_index, as_neighbors, indicators, locate
 from carpm.tables.design import Design, is_constant_within
-from carpm.tables.levels import groups_of
+from carpm.tables.levels import groups_of, places_of_levels
 from carpm.tables.matching import match_rows
+from carpm.tables.new_rows import NewRows
 
 
-class Independent(Effect):
+class _ByLevel(Effect):
+    """Its `line`, if it has one, is its `by`."""
+
+    line: Line | None
+    column: Hashable  # of its levels
+
+    def line_at(self, rows: NewRows) -> Array:
+        return numbers(rows.argument(self.line and self.line.name))
+
+
+class Independent(_ByLevel):
     """iid(g), or (1 | g)."""
 
     def __init__(self, design: Design, g: pd.Series, *, by: pd.Series | None = None, name: str | None = None) -> None:
@@ -28,6 +41,12 @@ class Independent(Effect):
         super().__init__(name_of(name, "iid", g), FieldPrior(IndependentField(len(labels))), [labels], codes, slopes)
         self.is_of_place = is_constant_within(design.positions, codes)
         self.line = None if by is None else Line(str(by.name), numbers(by), must_join=False)
+        self.column = g.name
+
+    def values_at(self, rows: NewRows, samples: Samples, rng: np.random.Generator) -> Array:
+        places, fitted = places_of_levels(rows.argument(self.column), self.axes[0]), samples[self.name]
+        fresh = rng.standard_normal((len(fitted), max(places.max() + 1 - fitted.shape[1], 0)))
+        return np.hstack([fitted, samples[self.named("sigma")][:, None] * fresh])[:, places]
 
     def places_by_area(self, areas: Array, n: int) -> Array | None:
         if self.is_by_area or not is_constant_within(self.places, areas):
@@ -39,7 +58,7 @@ class Independent(Effect):
         return places
 
 
-class Spatial(Effect):
+class Spatial(_ByLevel):
     """spatial(by=x), a slope that varies over the map; or spatial(region, W=graph), a field on a second map."""
 
     is_of_place = True
@@ -67,6 +86,17 @@ class Spatial(Effect):
         name, slopes = name_of(name, "spatial", by if region is None else region), None if by is None else numbers(by)
         super().__init__(name, field_on(graph, field), [labels], places, slopes)
         self.line = None if by is None else Line(str(by.name), numbers(by))
+        self.column = None if region is None else region.name
+
+    def values_at(self, rows: NewRows, samples: Samples, rng: np.random.Generator) -> Array:
+        if self.column is None:
+            return super().values_at(rows, samples, rng)
+        regions = as_index(rows.argument(self.column))
+        if ((places := locate(regions, self.axes[0])) < 0).any():
+            raise CarpmError(
+                f"{listing(regions[places < 0].unique())} are not on its map. Add them to the graph, and fit again."
+            )
+        return samples[self.name][:, places]
 
 
 def _names_areas(column: pd.Series, design: Design) -> bool:

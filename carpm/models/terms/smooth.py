@@ -8,7 +8,7 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.linalg import null_space
 
-from carpm.base import Array, CarpmError, Sparse, check_count, warn
+from carpm.base import Array, CarpmError, Sparse, check_count, listing, warn
 from carpm.distributions.intrinsic import IntrinsicField
 from carpm.distributions.kronecker import KroneckerField
 from carpm.distributions.temporal import IndependentField
@@ -18,6 +18,7 @@ from carpm.models.recipe import Samples
 from carpm.models.terms.arguments import name_of, numbers
 from carpm.structures.spline import CubicSpline, quantile_knots, well_spaced
 from carpm.tables.design import Design
+from carpm.tables.new_rows import NewRows
 
 MOST_KNOTS, CURVE_POINTS = 200, 100
 CROWDED = 0.01  # of x's range; half of the knots within so little mean that x is on the wrong scale
@@ -64,6 +65,18 @@ class Smooth(Effect):
 
     def groupings(self) -> list[Array]:
         return []
+
+    def values_at(self, rows: NewRows, samples: Samples, rng: np.random.Generator) -> Array:
+        x, (low, high) = numbers(rows.argument(self.axes[0].name)), self.spline.knots[[0, -1]]
+        if (is_outside := (x < low) | (x > high)).any():
+            warn(
+                f"{self.text} was fitted from {low:.6g} to {high:.6g}. For the new rows "
+                f"{listing(rows.labels[is_outside])}, which lie outside, it goes on as a straight line."
+            )
+        return samples[self.name] @ self.spline.basis(x).T
+
+    def line_at(self, rows: NewRows) -> Array:
+        return numbers(rows.argument(self.axes[0].name)) - self.x.mean()
 
     def curve(self, draws: Array, slope: Array) -> tuple[Array, pd.Index]:
         """It has mean zero over the rows, as in mgcv."""

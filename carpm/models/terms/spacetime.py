@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from carpm.base import Array, CarpmError, Sparse, check_choice, require_memory, total_memory, warn
+from carpm.base import Array, CarpmError, Sparse, check_choice, require_memory, total_memory, track, warn
 from carpm.distributions.kronecker import KroneckerField
 from carpm.distributions.latent_field import LatentField
 from carpm.distributions.temporal import IndependentField
@@ -19,11 +19,13 @@ from carpm.models.effect import Effect, FieldPrior
 from carpm.models.recipe import Samples
 from carpm.models.spatial_effect import field_on
 from carpm.models.terms.arguments import check_flag, column_of, name_of
+from carpm.models.terms.forecast import at_periods
 from carpm.models.terms.time import autoregression, random_walk
 from carpm.neighbors import canonical_ranks
 from carpm.tables.by_area import by_area_and
 from carpm.tables.design import Design, is_constant_within
-from carpm.tables.levels import groups_of, periods_of
+from carpm.tables.levels import groups_of, periods_of, places_of_levels, places_of_periods
+from carpm.tables.new_rows import NewRows
 
 WORST_CONDITION = 1e13  # about periods^(4·order), of a walk's structure in its own differences
 
@@ -60,7 +62,7 @@ class SpaceTime(Effect):
         field = KroneckerField("SpaceTime", across.field, along.field)
         prior = across._replace(field=field, dependence={**across.dependence, **along.dependence})
         super().__init__(name_of(name, "spacetime", t), prior, [design.ids, labels], self.areas * count + self.periods)
-        self.time = t.name
+        self.time, self.seen = t.name, None if time == "iid" else t.drop_duplicates()
 
     def rotation(self) -> Sparse:
         return sp.kron(sp.eye_array(self.shape[0]), sp.csr_array(self.field.rotation), format="csr")
@@ -103,6 +105,17 @@ class SpaceTime(Effect):
 
     def groupings(self) -> list[Array]:
         return [self.places, self.areas]
+
+    def values_at(self, rows: NewRows, samples: Samples, rng: np.random.Generator) -> Array:
+        t, (areas, which) = rows.argument(self.time), np.unique(rows.areas(), return_inverse=True)
+        periods = places_of_levels(t, self.axes[1]) if self.seen is None else places_of_periods(t, self.seen)
+        sigma, (across, along) = samples[self.named("sigma")], self.field.parted(self.field_theta(samples))
+
+        def shocks() -> Array:
+            draws = track(zip(sigma, *across), "Forecasting", len(sigma))
+            return np.array([s * self.field.across.standard_draw(rng, *theta)[areas] for s, *theta in draws])
+
+        return at_periods(samples[self.name][:, areas], which, periods, self.field.along, along, shocks)
 
     def places_by_area(self, areas: Array, n: int) -> Array:
         return np.arange(n * self.basis.shape[1]).reshape(n, -1)

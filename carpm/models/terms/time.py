@@ -10,18 +10,38 @@ from carpm.base import Array, CarpmError
 from carpm.distributions.intrinsic import IntrinsicField
 from carpm.distributions.temporal import AR1Field
 from carpm.models.effect import Dependence, Effect, FieldPrior, Line
+from carpm.models.recipe import Samples
 from carpm.models.terms.arguments import check_flag, column_of, name_of
+from carpm.models.terms.forecast import at_periods
 from carpm.structures.intrinsic import IntrinsicStructure
 from carpm.tables.design import Design
-from carpm.tables.levels import periods_of
+from carpm.tables.levels import periods_of, places_of_periods
+from carpm.tables.new_rows import NewRows
 
 MOST_SECOND_ORDER = 2000  # periods; the structure's condition number grows as their fourth power
 
 
-class RandomWalk(Effect):
+class _OverTime(Effect):
+    is_unordered, cyclic = False, False
+    seen: pd.Series  # the distinct values of its column
+
+    def periods_at(self, rows: NewRows) -> Array:
+        return places_of_periods(rows.argument(self.time), self.seen, self.cyclic)
+
+    def values_at(self, rows: NewRows, samples: Samples, rng: np.random.Generator) -> Array:
+        sigma, periods = samples[self.named("sigma")][:, None], self.periods_at(rows)
+
+        def shocks() -> Array:
+            return sigma * rng.standard_normal(sigma.shape)
+
+        course = samples[self.name][:, None]
+        return at_periods(course, np.zeros_like(periods), periods, self.field, self.field_theta(samples), shocks)
+
+
+class RandomWalk(_OverTime):
     """rw(t)."""
 
-    needs_intercept, is_unordered = True, False
+    needs_intercept = True
 
     def __init__(
         self, design: Design, t: pd.Series, order: int = 1, cyclic: bool = False, *, name: str | None = None
@@ -30,25 +50,27 @@ class RandomWalk(Effect):
         codes, labels = periods_of(column_of(t), cyclic)
         super().__init__(name_of(name, "rw", t), random_walk(len(labels), order, cyclic), [labels], codes)
         self.time, self.trend = t.name, None if cyclic else codes
+        self.seen, self.cyclic = t.drop_duplicates(), cyclic
         is_numeric = labels.dtype.kind == "i" and t.dtype != "category"
         times = labels.to_numpy(dtype=float) if is_numeric else np.arange(len(labels), dtype=float)
         self.times = times - times.mean()  # a prior on the intercept would otherwise flatten the trend
         if order == 2 and not cyclic:
             self.line = Line(str(t.name), self.times[codes])
 
+    def line_at(self, rows: NewRows) -> Array:
+        return self.times[0] + (self.times[1] - self.times[0]) * self.periods_at(rows)
+
     def curve(self, draws: Array, slope: Array) -> tuple[Array, pd.Index]:
         return draws + np.outer(slope, self.times), self.axes[0]
 
 
-class Autoregressive(Effect):
+class Autoregressive(_OverTime):
     """ar(t)."""
-
-    is_unordered = False
 
     def __init__(self, design: Design, t: pd.Series, *, stationary: bool = True, name: str | None = None) -> None:
         codes, labels = periods_of(column_of(t))
         super().__init__(name_of(name, "ar", t), autoregression(len(labels), stationary), [labels], codes)
-        self.time, self.trend = t.name, codes
+        self.time, self.trend, self.seen = t.name, codes, t.drop_duplicates()
 
 
 def random_walk(periods: int, order: int, cyclic: bool = False) -> FieldPrior:

@@ -1,0 +1,57 @@
+"""Predictive draws that match a fit's `log_likelihood`."""
+
+import numpy as np
+import pymc as pm
+
+from carpm import compat
+from carpm.base import Array, CarpmError, Seed, showing
+from carpm.compat import Fit
+from carpm.inference import fits, pointwise
+from carpm.inference.add_per_area import add_log_likelihood, in_order_of
+from carpm.inference.alignment import posterior_for
+from carpm.inference.approximate import hyperposterior_of
+from carpm.inference.records import text_coordinates
+from carpm.latent.cross_validation import cavity_replicates
+from carpm.models.glmm_recipe import GLMMRecipe
+from carpm.models.recipe import Samples, recipe_of
+
+
+def add_loo_predictive(model: pm.Model, fit: Fit, random_seed: Seed = None, progressbar: bool = True) -> Fit:
+    """Fill in `posterior_predictive` so that ArviZ's ``loo_pit``, ``loo_metrics`` and ``loo_r2`` are right.
+
+    Those calls reweight replicates by `log_likelihood`, which holds each area's density given the other areas.
+    So each area's replicate must be drawn given the others too. ``pm.sample_posterior_predictive`` replicates the
+    whole map, which suits ``plot_ppc`` but not them.
+
+    Parameters
+    ----------
+    model : pm.Model
+    fit
+        It is changed in place, and returned. Any `posterior_predictive` that it had is replaced.
+    random_seed : int or Generator, optional
+    progressbar : bool
+    """
+    posterior, recipe, rng = posterior_for(model, fit), recipe_of(model), np.random.default_rng(random_seed)
+    samples, method = fits.flattened(posterior, [rv.name for rv in model.free_RVs]), posterior.attrs.get("method")
+    with showing(progressbar), text_coordinates(model):
+        if isinstance(recipe, GLMMRecipe) and model.is_unchanged():
+            draws = _of_mixed_model(recipe, samples, method, rng), model.named_vars_to_dims["y"]
+            found = fits.dataset({"y": draws}, model.coords, posterior)
+        else:
+            found = pointwise.replicates(model, posterior, samples, rng)
+        if method is None or compat.group(fit, "log_likelihood") is None:  # PyMC's own would not match
+            add_log_likelihood(model, fit, posterior)
+    compat.set_group(fit, "posterior_predictive", in_order_of(fit, found))
+    return fit
+
+
+def _of_mixed_model(recipe: GLMMRecipe, samples: Samples, method: str | None, rng: np.random.Generator) -> Array:
+    if not recipe.design.labels[recipe.used].is_unique or recipe.rows.is_censored.any():
+        raise CarpmError(
+            "ArviZ needs one known response for each area, and this model has several rows for an area or censored "
+            "counts. Use carpm.loo, which gives the mean, sd and PIT of each area's total."
+        )
+    if method != "ep" or not (recipe.effects and recipe.rows.family.counts):
+        return recipe.held_out_replicates(samples, rng)
+    with hyperposterior_of(recipe) as posterior:
+        return cavity_replicates(posterior, samples, rng)

@@ -1,0 +1,144 @@
+"""Leave each area out, or each group, and predict it from the rest."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from scipy.special import logsumexp
+
+from carpm import compat
+from carpm.base import Array, CarpmError, listing, require_memory, showing, warn
+from carpm.compat import Fit
+from carpm.exact import cross_validation as exactly
+from carpm.inference import fits, pointwise
+from carpm.inference.alignment import posterior_for
+from carpm.inference.approximate import hyperposterior_of, warn_of
+from carpm.inference.held_out_rows import Scheme, scheme_of
+from carpm.inference.records import text_coordinates
+from carpm.latent import cross_validation as by_cavities
+from carpm.models.gaussian_recipe import GaussianRecipe
+from carpm.models.glmm_recipe import GLMMRecipe
+from carpm.models.recipe import recipe_of
+from carpm.neighbors import GraphLike, as_index, as_table_index
+from carpm.validation.mixture import HeldOut
+
+LARGEST_PARETO_K = 0.7
+
+
+def loo(
+    model: pm.Model,
+    fit: Fit,
+    *,
+    by: Hashable = None,
+    neighbors: bool | GraphLike = False,
+    progressbar: bool = True,
+) -> pd.DataFrame:
+    """Cross-validate: predict each area's responses as if they, and perhaps others, had been missing from the fit.
+
+    It is exact for a Gaussian template with its default priors. For a `glmm` that was fitted by expectation
+    propagation it comes from the cavities, and from a refit wherever what is left out moves the parameters far.
+    Any other fit gets Pareto-smoothed importance sampling, which leaves out only one area at a time.
+
+    Parameters
+    ----------
+    model : pm.Model
+        A template's, or your own with one observed vector.
+    fit
+        The model's own.
+    by : str, optional
+        A column of the model's table, such as the state or the year. Each of its groups is left out whole.
+    neighbors : bool or graph
+        Leave out each area together with its neighbours, in the model's graph or in this one.
+    progressbar : bool
+
+    Returns
+    -------
+    DataFrame
+        By area; or by area and group, if areas lie in several groups. `elpd` is the log predictive density of the
+        area's responses, and its sum is the model's score. `mean` and `sd` are those of the prediction of their
+        total, which was `observed`. `pit` is the chance of a lower total, plus half that of an equal one.
+        Importance sampling adds `pareto_k`, and `by` adds `group`. `attrs["method"]` says which way was taken.
+
+    Examples
+    --------
+    >>> carpm.loo(model, fit, by="state")["elpd"].sum()
+    """
+    posterior, recipe = posterior_for(model, fit), recipe_of(model)
+    recipe = recipe if recipe is not None and model.is_unchanged() else None
+    neighbors = bool(neighbors) if isinstance(neighbors, np.bool_) else neighbors
+    with showing(progressbar):
+        if isinstance(recipe, GaussianRecipe) and not recipe.user_priors.given:
+            scheme = scheme_of(recipe.design, recipe.used, by, neighbors)
+            found = exactly.cross_validate(recipe.exact(), scheme.folds)
+            return _table(found, scheme.index, scheme.groups, recipe.totals(scheme.folds), "exact")
+        if isinstance(recipe, GLMMRecipe) and posterior.attrs.get("method") == "ep":
+            return _by_ep(recipe, scheme_of(recipe.design, recipe.used, by, neighbors))
+        if by is not None or neighbors is not False:
+            raise CarpmError(
+                "Importance sampling cannot leave out whole groups. They need a Gaussian template with its default "
+                "priors, or a glmm that was fitted with method='ep'."
+            )
+        samples, rng = fits.flattened(posterior, [rv.name for rv in model.free_RVs]), np.random.default_rng(0)
+        if not isinstance(recipe, GLMMRecipe):
+            return _of_any_model(model, posterior, samples, rng)
+        require_memory(40.0 * len(samples["beta"]) * recipe.used.sum(), "Importance sampling", "Thin the fit.")
+        scheme = scheme_of(recipe.design, recipe.used, None, False)
+        totals = (scheme.folds.unit_members @ recipe.held_out_replicates(samples, rng).T).T
+        return _by_importance(recipe.log_likelihood(samples)[0], totals, scheme.index, recipe.totals(scheme.folds))
+
+
+def _by_ep(recipe: GLMMRecipe, scheme: Scheme) -> pd.DataFrame:
+    with hyperposterior_of(recipe) as posterior:
+        found, doubts = by_cavities.cross_validate(posterior, scheme.folds, recipe.description.without)
+    warn_of(doubts)
+    return _table(found, scheme.index, scheme.groups, recipe.totals(scheme.folds), "ep")
+
+
+def _of_any_model(
+    model: pm.Model, posterior: xr.Dataset, samples: dict[str, Array], rng: np.random.Generator
+) -> pd.DataFrame:
+    if len(model.observed_RVs) != 1 or (rv := model.observed_RVs[0]).ndim != 1 or "y_censored" in model.named_vars:
+        raise CarpmError("carpm.loo needs a model with one observed vector. For any other, use az.loo.")
+    with text_coordinates(model):
+        replicates = fits.flattened(pointwise.replicates(model, posterior, samples, rng))[rv.name]
+        log_densities = fits.flattened(pointwise.log_densities(model, posterior, samples))[rv.name]
+    observed, (dim,) = fits.observed_values(model, rv) * 1.0, model.named_vars_to_dims.get(rv.name) or (None,)
+    index = pd.RangeIndex(len(observed)) if model.coords.get(dim) is None else as_index(model.coords[dim]).rename(dim)
+    if (recipe := recipe_of(model)) is not None and dim != "row":
+        index = recipe.design.labels[recipe.used]
+    return _by_importance(log_densities, replicates, as_table_index(index), (observed, observed))
+
+
+def _by_importance(log_densities: Array, totals: Array, index: pd.Index, observed: tuple[Array, Array]) -> pd.DataFrame:
+    """`totals` are replicates that match the densities."""
+    log_weights, pareto_k = compat.smoothed_log_weights(log_densities)
+    weights, (low, high) = np.exp(log_weights), observed
+    mean = (weights * totals).sum(axis=0)
+    variance = (weights * (totals - mean) ** 2).sum(axis=0)
+    pit = (weights * (totals < low) + weights * (totals <= high)).sum(axis=0) / 2
+    found = HeldOut(logsumexp(log_weights + log_densities, axis=0), mean, variance, np.clip(pit, 0, 1))
+    if (is_doubtful := ~(pareto_k <= LARGEST_PARETO_K)).any():
+        warn(
+            f"Importance sampling is unreliable for {listing(index[is_doubtful])}, whose Pareto k is above "
+            f"{LARGEST_PARETO_K}. Refit without them; or for a glmm, fit it with method='ep'."
+        )
+    return _table(found, index, None, observed, "importance sampling").assign(pareto_k=pareto_k)
+
+
+def _table(
+    found: HeldOut, index: pd.Index, groups: pd.Index | None, observed: tuple[Array, Array], method: str
+) -> pd.DataFrame:
+    cause = "what is left does not determine every coefficient, as when a level of a factor occurs nowhere else"
+    if np.isnan(found.elpd).all():
+        raise CarpmError(f"Nothing can be predicted: {cause}. Leave out smaller groups, or drop that term.")
+    if np.isnan(found.elpd).any():
+        warn(f"The results for {listing(index[np.isnan(found.elpd)])} are NaN: without them, {cause}.")
+    (low, high), sd = observed, np.sqrt(found.variance)
+    columns = {"elpd": found.elpd, "mean": found.mean, "sd": sd, "pit": found.pit}
+    table = pd.DataFrame(columns | {"observed": np.where(low == high, low, np.nan)}, index)
+    if groups is not None:
+        table["group"] = groups
+    table.attrs["method"] = method
+    return table

@@ -1,0 +1,29 @@
+"""Take a table from any library that narwhals knows."""
+
+from typing import Any, Protocol, TypeAlias
+
+import narwhals.stable.v1 as nw
+import pandas as pd
+
+from carpm.base import CarpmError
+
+
+class ForeignTable(Protocol):
+    """Such as Polars' or Arrow's."""
+
+    @property
+    def schema(self) -> Any: ...
+
+
+Table: TypeAlias = pd.DataFrame | ForeignTable
+
+
+def as_frame(data: Table, name: str = "data") -> pd.DataFrame:
+    """A foreign table has no index, so its rows are numbered from zero."""
+    if not isinstance(data, pd.DataFrame):
+        table: Any = nw.from_native(data, pass_through=True)
+        if not isinstance(table, nw.DataFrame | nw.LazyFrame):
+            raise CarpmError(f"{name} must be a pandas, GeoPandas, Polars or Arrow table, not {type(data).__name__}.")
+        data = (table.collect() if isinstance(table, nw.LazyFrame) else table).to_pandas()
+    frame: pd.DataFrame = data
+    return frame

@@ -1,0 +1,1 @@
+"""What the engines share when they predict responses that are left out."""
