@@ -4,8 +4,7 @@ Let P = Q − QX(X'QX)⁻¹X'Q. Given u and the other responses, a fold's are St
 a scale matrix that is a multiple of P_GG⁻¹. The posterior of u without the fold is the whole one over that density.
 """
 
-from collections.abc import Iterator
-from itertools import count
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,14 +15,17 @@ from carpm.base import Array, require_memory, track
 from carpm.exact.posterior import ExactPosterior
 from carpm.linalg.interpolant import LIMIT
 from carpm.linalg.quadrature import EXPONENTIAL_FROM
-from carpm.prior_densities.objective import priors_without
+from carpm.prior_densities.density import PriorDensity
+from carpm.prior_densities.objective import icar_reference
+from carpm.regression.reduced import ReducedRegression
+from carpm.structures.convolution import ConvolutionStructure
 from carpm.validation.folds import Folds, Pairs, batches, inverses, times
 from carpm.validation.mixture import HeldOut, Mixture
 
 FIRST_STEP, HALVINGS = 0.4, 6  # in t, where u = centre + width · sinh(t)
 TOLERANCE = 1e-3  # of the change that a halving makes; the error that is left is about its square
 NEGLIGIBLE = 18.0  # fall in a node's log weight
-SMALLEST_SHARE = 1e-12  # of the sum of squares, that must be left when a fold is out
+SMALLEST_SHARE = 1e-12  # of a sum of squares or a precision, that a subtraction may leave
 
 
 class HeldOutGivenU:
@@ -34,8 +36,8 @@ class HeldOutGivenU:
         self.observed = np.flatnonzero(self.regression.structure.observed)
         require_memory(80.0 * np.square(folds.sizes * 1.0).sum(), "Leaving out these groups", "Use smaller ones.")
         is_possible = ~folds.lose_rank(self.regression.U[self.observed]) & (folds.sizes < posterior.degrees_of_freedom)
-        self.pairs = Pairs(folds.members)
-        self.batches = [(*b, self.pairs.places(b[1])) for b in batches(folds.members, np.flatnonzero(is_possible))]
+        self.pairs, self.possible = Pairs(folds.members), np.flatnonzero(is_possible)
+        self.batches = [(*b, self.pairs.places(b[1])) for b in batches(folds.members, self.possible)]
         self.freedom = (2 * posterior.shape - folds.sizes)[folds.fold_of_unit]
 
     def __call__(self, u: float) -> tuple[Array, HeldOut]:
@@ -54,7 +56,8 @@ class HeldOutGivenU:
             spread, logdet = inverses(entries[places] - absorbed[rows] @ absorbed[rows].transpose(0, 2, 1))
             error, shape_left = times(spread, scores[rows]), shape - rows.shape[1] / 2
             left = rate - (error * scores[rows]).sum(axis=1) / 2
-            left = np.where(left > SMALLEST_SHARE * rate, left, np.nan)
+            inflation = (np.diagonal(spread, axis1=1, axis2=2) * precisions[rows]).max(axis=1)
+            left = np.where((left > SMALLEST_SHARE * rate) & (inflation < 1 / SMALLEST_SHARE), left, np.nan)
             fold, place = np.nonzero(self.folds.fold_of_unit[rows] == folds[:, None])
             joint[rows[fold, place]] = (logdet / 2 + shape_left * np.log(left) - shape * np.log(rate))[fold]
             errors[rows[fold, place]] = error[fold, place]
@@ -72,15 +75,41 @@ class HeldOutGivenU:
 def cross_validate(posterior: ExactPosterior, folds: Folds) -> HeldOut:
     """NaN where the other responses leave a prediction, or one of its moments, undefined."""
     given = HeldOutGivenU(posterior, folds)
-    found = given(0.0)[1] if posterior.prior.link.name is None else _Quadrature(given).integrated()
+    with np.errstate(invalid="ignore"):
+        found = given(0.0)[1] if posterior.prior.link.name is None else _Quadrature(given).integrated()
     found.mean[given.freedom <= 1] = np.nan
     return found
 
 
-class _Node(NamedTuple):
+def _priors(given: HeldOutGivenU) -> tuple[list[PriorDensity], Array]:
+    """The priors on u, and each fold's place among them.
+
+    It is the whole fit's, with one exception. Keefe's prior hangs on the contrasts of the components' levels that X
+    leaves free, and may be improper with them. Folds that take away one of the last get a refit's prior, which those
+    that break up the same components share.
+    """
+    regression, folds, priors = given.regression, given.folds, [given.posterior.prior]
+    structure, places = regression.structure, np.zeros(len(folds.sizes), dtype=int)
+    if not isinstance(structure, ConvolutionStructure) or priors[0].conjugate or not structure.labels.any():
+        return priors, places
+    broken = (folds.members @ structure.whole_components().T)[given.possible] > 0
+    counts, marks = broken.sum(axis=1), broken @ np.random.default_rng(0).random(broken.shape[1])
+    for mark in np.unique(marks[(counts > 0) & (broken.shape[1] - counts <= regression.p + 1)]):
+        alike = given.possible[marks == mark]
+        smaller = structure.without(given.observed[folds.rows_of(alike[folds.sizes[alike].argmin()])])
+        places[alike] = len(priors)
+        priors.append(icar_reference(ReducedRegression(smaller, regression.X, regression.y)))
+    return priors, places
+
+
+class _End(NamedTuple):
+    """Where the nodes stop on one side."""
+
     t: float
     log_weights: Array
-    given: HeldOut
+    # Each unit's at the last node that gave it a prediction of its own.
+    last_log_weights: Array
+    last: HeldOut
 
 
 class _Quadrature:
@@ -90,57 +119,52 @@ class _Quadrature:
         self.given, self.posterior, folds = given, given.posterior, given.folds
         low, self.centre, high = self.posterior.density.quantile(np.array([0.16, 0.5, 0.84]))
         self.width, self.mixture = min(high - low, 4.0), Mixture(len(folds.units))
-        self.priors, prior_of_fold = priors_without(self.posterior.prior, self.posterior.regression, folds.members)
+        self.priors, prior_of_fold = _priors(given)
         self.prior_of_unit = prior_of_fold[folds.fold_of_unit]
-        self._last: tuple[float, tuple[Array, HeldOut]] | None = None
+        self._at = lru_cache(2)(given)
 
     def integrated(self) -> HeldOut:
         mixture, step = self.mixture, FIRST_STEP
         self._add(0.0)
         lower, upper = self._outward(-1), self._outward(1)
-        ends = [(end.log_weights - mixture.log_total, end.given) for end in (lower, upper)]
+        first_total = mixture.log_total.copy()
         for _ in range(HALVINGS):
             before = np.array([mixture.log_total, mixture.log_density])
             middles = np.arange(lower.t + step / 2, upper.t, step)
             for t in track(middles, "Leaving out", len(middles)):
                 self._add(t)
-            with np.errstate(invalid="ignore"):
-                step, change = step / 2, np.abs([mixture.log_total, mixture.log_density] - before - np.log(2))
+            step, change = step / 2, np.abs([mixture.log_total, mixture.log_density] - before - np.log(2))
             if not (change > TOLERANCE).any():
                 break
         found = mixture.result()
-        # What has not died away at the last node has no finite integral.
-        for log_share, given in ends:
-            share, square = np.exp(log_share), given.variance + (given.mean - found.mean) ** 2
-            found.mean[share * np.sqrt(square) > 1e-5 * np.sqrt(found.variance)] = np.nan
-            found.variance[share * square > 1e-3 * found.variance] = np.nan
-            found.put(share > 1e-3, HeldOut.unknown(1))
+        variance = found.variance.copy()
+        for end in (lower, upper):  # what has not died away there has no finite integral
+            ratio = (end.last.variance + (end.last.mean - found.mean) ** 2) / variance
+            is_heavy = (np.exp(end.last_log_weights - first_total) * ratio > 1e-3) & (ratio > 100)
+            found.mean[is_heavy] = found.variance[is_heavy] = np.nan
+            found.put(np.exp(end.log_weights - first_total) > 1e-3, HeldOut.unknown(1))
         return found
 
-    def _outward(self, side: int) -> _Node:
-        """The last node that way."""
-        for t in self._steps(side):
+    def _outward(self, side: int) -> _End:
+        mixture, t, is_past_limit = self.mixture, 0.0, False
+        last_log_weights, last = np.full(len(mixture.mean), np.nan), HeldOut.unknown(len(mixture.mean))
+        while True:
+            t += side * FIRST_STEP
             log_weights, given = self._add(t)
-            highest = np.maximum(
-                log_weights - self.mixture.log_total, log_weights + given.elpd - self.mixture.log_density
-            )
-            if not (highest > -NEGLIGIBLE).any():
-                break
-        return _Node(t, log_weights, given)
+            is_new = ~np.isnan(log_weights) & (not is_past_limit)
+            last_log_weights[is_new], is_past_limit = log_weights[is_new], side * self._u(t) > LIMIT
+            last.put(is_new, HeldOut(*(column[is_new] for column in given)))
+            shares = log_weights - mixture.log_total, log_weights + given.elpd - mixture.log_density
+            if side * self._u(t) > EXPONENTIAL_FROM or not (np.array(shares) > -NEGLIGIBLE).any():
+                return _End(t, log_weights, last_log_weights, last)
 
-    def _steps(self, side: int) -> Iterator[float]:
-        for k in count(1):
-            yield side * k * FIRST_STEP
-            if self.width * np.sinh(k * FIRST_STEP) + side * self.centre > EXPONENTIAL_FROM:
-                return
+    def _u(self, t: float) -> float:
+        return float(self.centre + self.width * np.sinh(t))
 
     def _add(self, t: float) -> tuple[Array, HeldOut]:
-        u = np.array([self.centre + self.width * np.sinh(t)])
+        u = np.array([self._u(t)])
         # Past the limit a prediction has reached its asymptote, and rounding would spoil it.
-        within = float(np.clip(u[0], -LIMIT, LIMIT))
-        if self._last is None or self._last[0] != within:
-            self._last = within, self.given(within)
-        joint, given = self._last[1]
+        joint, given = self._at(float(np.clip(u[0], -LIMIT, LIMIT)))
         log_priors = np.concatenate([prior.log_density(u) for prior in self.priors])[self.prior_of_unit]
         log_weights = self.posterior.log_likelihood(u) + log_priors + np.log(np.cosh(t)) - joint
         self.mixture.add(log_weights, given)

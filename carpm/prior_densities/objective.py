@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from carpm.base import Array, CarpmError, Sparse, check_choice
+from carpm.base import Array, CarpmError, check_choice
 from carpm.linalg.interpolant import Interpolant
 from carpm.linalg.logdet import LogDeterminant
 from carpm.prior_densities.asymptotic_tail import AsymptoticTail
@@ -18,7 +18,6 @@ from carpm.regression.moments import Bound
 from carpm.regression.reduced import ReducedRegression
 from carpm.structures.autoregression import CARStructure
 from carpm.structures.base import AugmentedDesign
-from carpm.structures.convolution import ConvolutionStructure
 from carpm.structures.missing import PartlyObserved
 
 RHO_PRIORS = ("modified_jeffreys", "uniform", "independence_jeffreys", "jeffreys_rule", "reference")
@@ -103,23 +102,6 @@ def icar_reference(regression: ReducedRegression) -> PriorDensity:
     return PriorDensity("reference", regression.structure.link, [(1.0, term)], proper=not zero_xi)
 
 
-def priors_without(
-    prior: PriorDensity, regression: ReducedRegression, folds: Sparse
-) -> tuple[list[PriorDensity], Array]:
-    """The priors under which folds of the observed areas are left out, and each fold's place among them.
-
-    It is the whole fit's, but for zero ξ. They make Keefe's prior improper, and only they keep its posterior proper,
-    so those that go with a fold are taken out of the prior too.
-    """
-    structure = regression.structure
-    if not isinstance(structure, ConvolutionStructure) or prior.proper:
-        return [prior], np.zeros(folds.shape[0], dtype=int)
-    lost = structure.count_zero_xi(regression.U) - structure.zero_xi_without(regression.U, folds)
-    counts, places = np.unique(lost, return_inverse=True)
-    terms = (AsymptoticTail(partial(_icar_dispersion, regression, restricted=True, lost=count)) for count in counts)
-    return [PriorDensity("reference", structure.link, [(1.0, term)], proper=False) for term in terms], places
-
-
 def icar_jeffreys(regression: ReducedRegression, rule: bool) -> PriorDensity:
     """Keefe et al.'s equations 20 and 21."""
     terms: list[Term] = [(1.0, AsymptoticTail(partial(_icar_dispersion, regression, restricted=False)))]
@@ -139,11 +121,11 @@ def _log_gram(regression: ReducedRegression, u: Array) -> Array:
     return regression.log_statistics(u)[:, 0]
 
 
-def _icar_dispersion(regression: ReducedRegression, u: Array, restricted: bool, lost: int = 0) -> tuple[Array, Array]:
+def _icar_dispersion(regression: ReducedRegression, u: Array, restricted: bool) -> tuple[Array, Array]:
     """With h = log|Ω| + log|X'Ω⁻¹X|, Σa = −h′ and Σa² = −h′ − h″."""
     gram = [regression.log_statistics(u, order)[:, 0] if restricted else 0.0 for order in (1, 2)]
     first, second = (gram[order - 1] - regression.structure.logdet(u, order)[:, 0] for order in (1, 2))
-    m = regression.n - regression.p - lost if restricted else regression.n
+    m = regression.n - regression.p if restricted else regression.n
     return -first * (1 + first / m) - second, 1e-9 * regression.structure.n * (1 + np.maximum(-u, 0))
 
 

@@ -27,7 +27,7 @@ class ConvolutionStructure(Structure):
     has_field = True
 
     def __init__(self, graph: Neighbors, observed: Array) -> None:
-        self.n, self.observed = graph.n, observed
+        self.graph, self.n, self.observed = graph, graph.n, observed
         self.link = LogLink(float(graph.sparse.data.mean()))
         self.labels, self.field = adjacency_of(graph).component_labels, IntrinsicStructure.from_graph(graph)
         self._sum = indicators(self.labels, self.labels.max() + 1)
@@ -38,15 +38,17 @@ class ConvolutionStructure(Structure):
 
     def count_zero_xi(self, X: Array) -> int:
         """How many contrasts of the responses the field does not reach: the number of zero ξ."""
-        return _rank_deficit(self._levels(X))
+        levels = self._levels(X)
+        return int(len(levels) - (np.linalg.matrix_rank(levels, tol=1e-7) if levels.size else 0))
 
-    def zero_xi_without(self, X: Array, folds: Sparse) -> Array:
-        """How many are left without each fold of the observed areas."""
-        whole = self._sum @ ~self.observed == 0
-        touched, levels = sp.csr_array(folds @ self._sum[whole][:, self.observed].T > 0), self._levels(X)
-        marks = touched @ np.random.default_rng(0).random(len(levels))
-        _, first, alike = np.unique(marks, return_index=True, return_inverse=True)
-        return np.array([_rank_deficit(np.delete(levels, touched[[k]].indices, axis=0)) for k in first])[alike]
+    def whole_components(self) -> Sparse:
+        """The observed areas of each component that has no others."""
+        return sp.csr_array(self._sum[self._sum @ ~self.observed == 0][:, self.observed])
+
+    def without(self, areas: Array) -> "ConvolutionStructure":
+        observed = self.observed.copy()
+        observed[areas] = False
+        return SparseConvolution(self.graph, observed, "auto")
 
     def _levels(self, Z: Array) -> Array:
         """Z's parts along the fully observed components, the only directions in which the field is zero."""
@@ -63,10 +65,6 @@ class ConvolutionStructure(Structure):
     def information(self, u: float) -> tuple[float, float]:
         first, second = (float(self.logdet(u, order)[0]) for order in (1, 2))
         return -first, first + second  # since Ω is linear in 1/τ
-
-
-def _rank_deficit(levels: Array) -> int:
-    return int(len(levels) - (np.linalg.matrix_rank(levels, tol=1e-7) if levels.size else 0))
 
 
 class SpectralConvolution(ConvolutionStructure):

@@ -94,8 +94,7 @@ def test_fits_work_with_arviz_and_netcdf(columbus, tmp_path):
     [
         lambda m: pm.Potential("tilt", -m["rho"], model=m),
         lambda m: pm.Normal("extra", m["rho"], observed=1.0),
-        lambda m: pm.Deterministic("twice", 2 * m["rho"]),
-        lambda m: pm.set_data({pm.Data("knob", 1.0).name: 2.0}),
+        lambda m: pm.Normal("free", m["rho"]),
     ],
 )
 def test_a_changed_model_gets_no_closed_form(columbus, change):

@@ -54,7 +54,7 @@ def test_an_argument_that_cannot_be_honoured_is_refused(call, message):
         lambda: models.car("y ~ x", DATA, W, prior="uniform", power=0.2),
         lambda: models.sar("y ~ x", DATA, W, prior="uniform", priors={"rho": pm.Uniform.dist()}),
         lambda: models.icar("y ~ x", DATA, W, prior="gamma_best", priors={"tau_c": pm.Exponential.dist(1)}),
-        lambda: exact(models.car("y ~ x", DATA, W), 5, var_names=["rho"]),
+        lambda: exact(models.car("y ~ x", DATA, W), 5, callback=print),
     ],
 )
 def test_an_argument_that_changes_nothing_is_pointed_out(call):

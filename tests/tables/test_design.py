@@ -73,7 +73,7 @@ def test_the_table_supplies_the_islands_that_a_file_leaves_out(tmp_path, text):
 def test_one_warning_names_the_islands(template):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", CarpmWarning)
-        template("y ~ x", DATA.assign(y=[0, 3, 1, 0, 9, 0, 2, 1, 0, 5, 1, 6]), W)
+        template("y ~ x", DATA.assign(y=[0, 3, 1, 0, 9, 0, 2, 1, 0, 5, 1, 6]), Neighbors(A, IDS))
     (only,) = [w for w in caught if w.category is CarpmWarning]
     assert "Islands: 01023" in str(only.message) and "01019, 01021" in str(only.message)
     assert only.filename == __file__
