@@ -12,8 +12,10 @@ if TYPE_CHECKING:
     from carpm.distributions.autoregressive import CAR, SAR, Leroux
     from carpm.distributions.bym2 import BYM2
     from carpm.distributions.discrete import AutoLogistic, AutoPoisson
+    from carpm.distributions.informed import Informed
     from carpm.distributions.intrinsic import ICAR, AnisotropicICAR, IntrinsicGMRF
     from carpm.distributions.multivariate import MultivariateCAR, MultivariateICAR
+    from carpm.distributions.noisy import Noisy
     from carpm.distributions.stationary import CircularCAR, TorusCAR
     from carpm.inference.add_loo_predictive import add_loo_predictive
     from carpm.inference.add_per_area import add_per_area
@@ -50,8 +52,10 @@ _HOMES = {
     "distributions.autoregressive": ["CAR", "SAR", "Leroux"],
     "distributions.bym2": ["BYM2"],
     "distributions.discrete": ["AutoLogistic", "AutoPoisson"],
+    "distributions.informed": ["Informed"],
     "distributions.intrinsic": ["ICAR", "AnisotropicICAR", "IntrinsicGMRF"],
     "distributions.multivariate": ["MultivariateCAR", "MultivariateICAR"],
+    "distributions.noisy": ["Noisy"],
     "distributions.stationary": ["CircularCAR", "TorusCAR"],
     "neighbors": ["Neighbors"],
     "structures.intrinsic": ["IntrinsicStructure"],
@@ -62,12 +66,12 @@ _MODULES = ["datasets", "models", "ops", "plots", "priors"]
 
 __all__ = [
     "BYM2", "CAR", "ICAR", "SAR", "AnisotropicICAR", "AutoLogistic", "AutoPoisson", "CarpmError", "CarpmWarning",
-    "CircularCAR", "IntrinsicGMRF", "IntrinsicStructure", "Leroux", "MultivariateCAR", "MultivariateICAR", "Neighbors",
-    "TorusCAR", "add_loo_predictive", "add_per_area", "area_means", "area_summary", "barry_pace_constant", "calibrate",
-    "compare", "datasets", "expected_counts", "impacts", "kl_from_independence", "log_marginal_likelihood", "loo",
-    "mle", "model_probabilities", "models", "moran_check", "neighbor_correlation", "ops", "plots", "predict", "priors",
-    "read_table", "relative_risk", "sample", "select_covariates", "simulated_constant", "summary", "term_summary",
-    "variance_shares",
+    "CircularCAR", "Informed", "IntrinsicGMRF", "IntrinsicStructure", "Leroux", "MultivariateCAR", "MultivariateICAR",
+    "Neighbors", "Noisy", "TorusCAR", "add_loo_predictive", "add_per_area", "area_means", "area_summary",
+    "barry_pace_constant", "calibrate", "compare", "datasets", "expected_counts", "impacts", "kl_from_independence",
+    "log_marginal_likelihood", "loo", "mle", "model_probabilities", "models", "moran_check", "neighbor_correlation",
+    "ops", "plots", "predict", "priors", "read_table", "relative_risk", "sample", "select_covariates",
+    "simulated_constant", "summary", "term_summary", "variance_shares",
 ]  # fmt: skip
 
 

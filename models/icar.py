@@ -12,8 +12,8 @@ with pm.Model(coords={"coef": X.columns, "area": W.ids}) as model:
     beta = pm.Flat("beta", dims="coef")
     sigma = carpm.priors.ScaleInvariant("sigma")
     tau_c = carpm.priors.ICARReference("tau_c", W, X)
-    spatial = sigma / pm.math.sqrt(tau_c) * carpm.ICAR("unit_field", W, dims="area")
-    pm.Normal("y", X.to_numpy() @ beta + spatial, sigma, observed=data["HR80"], dims="area")
+    spatial = carpm.ICAR.dist(W, sigma / pm.math.sqrt(tau_c))  # it is integrated out, and drawn later as y_field
+    carpm.Noisy("y", spatial, sigma, X.to_numpy() @ beta, observed=data["HR80"], dims="area")
 
 if __name__ == "__main__":
     fit = carpm.sample(model, random_seed=1)

@@ -1,5 +1,6 @@
 """Homicides in Georgia's counties over four decades: a map, a trend, and how the map changes."""
 
+import numpy as np
 import pymc as pm
 
 import carpm
@@ -8,13 +9,24 @@ data = carpm.datasets.load("south").query("STATE_NAME == 'Georgia'")
 W, decades = carpm.Neighbors.contiguity(data), [60, 70, 80, 90]
 deaths, people = (data[[f"{name}{year}" for year in decades]].to_numpy() for name in ("HOM", "PO"))
 walk = carpm.IntrinsicStructure.random_walk(4)
+interaction = carpm.IntrinsicStructure.interaction(W, walk)
+# Each cell's rough log rate, and its precision. They only steer the sampler.
+raw, precision = np.log((deaths + 0.5) / (3 * people)), deaths + 0.5
+
+
+def averaged(values, axis):
+    return (values * precision).sum(axis) / precision.sum(axis), precision.sum(axis)
+
 
 with pm.Model(coords={"area": W.ids, "decade": decades, "part": ["space", "time", "both"]}) as model:
     sigma = carpm.priors.PCSigma("sigma", dims="part")
-    space = sigma[0] * carpm.ICAR("space", W, scale=True, dims="area")
-    time = sigma[1] * carpm.IntrinsicGMRF("time", walk, scale=True, dims="decade")
-    both = sigma[2] * carpm.IntrinsicGMRF("both", carpm.IntrinsicStructure.interaction(W, walk), scale=True)
-    log_rate = pm.Normal("intercept", -9, 2) + space[:, None] + time + both.reshape((W.n, 4))
+    log_rate = pm.Normal("intercept", -9, 2)
+    field = carpm.IntrinsicGMRF.dist(walk, sigma[1], scale=True)
+    log_rate += carpm.Informed("time", field, *averaged(raw - log_rate, 0), dims="decade")
+    field = carpm.ICAR.dist(W, sigma[0], scale=True)
+    log_rate += carpm.Informed("space", field, *averaged(raw - log_rate, 1), dims="area")[:, None]
+    field = carpm.IntrinsicGMRF.dist(interaction, sigma[2], scale=True)
+    log_rate += carpm.Informed("both", field, (raw - log_rate).ravel(), precision.ravel()).reshape(deaths.shape)
     pm.Poisson("y", 3 * people * pm.math.exp(log_rate), observed=deaths, dims=("area", "decade"))
 
 if __name__ == "__main__":

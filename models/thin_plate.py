@@ -10,9 +10,9 @@ plate = carpm.IntrinsicStructure.thin_plate(20, 25)
 plane = np.indices((20, 25)).reshape(2, -1).T - [9.5, 12]
 
 with pm.Model(coords={"area": range(500), "axis": ["down", "across"]}) as model:
-    field = carpm.priors.PCSigma("sigma") * carpm.IntrinsicGMRF("unit_field", plate, scale=True, dims="area")
-    surface = pm.Flat("mean") + plane @ pm.Normal("slope", 0, 0.1, dims="axis") + field
-    pm.Normal("y", surface, pm.HalfNormal("noise"), observed=grain)
+    field = carpm.IntrinsicGMRF.dist(plate, carpm.priors.PCSigma("sigma"), scale=True)
+    trend = pm.Flat("mean") + plane @ pm.Normal("slope", 0, 0.1, dims="axis")
+    carpm.Noisy("y", field, pm.HalfNormal("noise"), trend, observed=grain, dims="area")
 
 if __name__ == "__main__":
     fit = carpm.sample(model, random_seed=1)

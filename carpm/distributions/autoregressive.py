@@ -125,7 +125,7 @@ class CAR(GraphDistribution):
                 raise CarpmError(f"With {len(W)} graphs, the last axis of rho needs {len(W)} values.")
         else:
             law = AutoregressiveField("CAR", car_structure(graph, kind, exposure, logdet))
-        return cls.from_law(law, [mean_over(mu, graph), sigma, rho], **kwargs)
+        return cls.from_law(law, [mean_over(mu, graph), sigma, rho], graph, **kwargs)
 
 
 class SAR(GraphDistribution):
@@ -161,7 +161,7 @@ class SAR(GraphDistribution):
     ) -> Tensor:
         graph = as_neighbors(W)
         law = AutoregressiveField("SAR", sar_structure(graph, kind, logdet))
-        return cls.from_law(law, [mean_over(mu, graph), sigma, rho], **kwargs)
+        return cls.from_law(law, [mean_over(mu, graph), sigma, rho], graph, **kwargs)
 
 
 class Leroux(GraphDistribution):
@@ -183,4 +183,4 @@ class Leroux(GraphDistribution):
     def dist(cls, W: GraphLike, rho: TensorLike, sigma: TensorLike = 1, mu: Mean = 0, **kwargs: Any) -> Tensor:
         graph = as_neighbors(W)
         law = AutoregressiveField("Leroux", leroux(graph), least=0.0)
-        return cls.from_law(law, [mean_over(mu, graph), sigma, rho], **kwargs)
+        return cls.from_law(law, [mean_over(mu, graph), sigma, rho], graph, **kwargs)

@@ -19,6 +19,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from carpm.base import Array, CarpmError, suggestion
 from carpm.compat import Tensor
+from carpm.neighbors import Neighbors
 from carpm.ops.backends import when_compiling_for
 from carpm.structures.base import conditional_log_density
 
@@ -39,6 +40,7 @@ class Law(ABC):
     dtype = "float64"
     sampler_inputs: Sequence[int] = ()  # the parameters that only the transform reads
     starts_at_origin = False  # the support point is zero in the sampler's coordinates
+    graph: Neighbors | None = None  # whose ids label its values
     is_improper = False
     is_area_effect = False  # of a template, whose predictive draws must be given it
 
@@ -183,8 +185,11 @@ class CarpmDistribution(Distribution):
             return super().__new__(cls, name, *args, **kwargs)
 
     @classmethod
-    def from_law(cls, law: Law, parameters: Sequence[TensorLike], **kwargs: Any) -> Tensor:
+    def from_law(
+        cls, law: Law, parameters: Sequence[TensorLike], graph: Neighbors | None = None, /, **kwargs: Any
+    ) -> Tensor:
         cls.check_keywords(kwargs)
+        law.graph = graph or law.graph
         return law.dist(*parameters, **kwargs)
 
     @classmethod

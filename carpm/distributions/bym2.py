@@ -86,4 +86,4 @@ class BYM2(GraphDistribution):
     @classmethod
     def dist(cls, W: GraphLike, rho: TensorLike, sigma: TensorLike = 1, mu: Mean = 0, **kwargs: Any) -> Tensor:
         graph = as_neighbors(W)
-        return cls.from_law(BYM2Law(graph), [mean_over(mu, graph), sigma, rho], **kwargs)
+        return cls.from_law(BYM2Law(graph), [mean_over(mu, graph), sigma, rho], graph, **kwargs)

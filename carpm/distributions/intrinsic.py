@@ -17,7 +17,7 @@ from carpm.distributions.on_graph import GraphDistribution
 from carpm.linalg.eigenbasis import laplacian
 from carpm.linalg.links import LogitLink
 from carpm.linalg.nullspace import NullSpace
-from carpm.neighbors import GraphLike, Lattice, Matrix
+from carpm.neighbors import GraphLike, Lattice, Matrix, as_neighbors
 from carpm.ops.expressions import inside
 from carpm.structures.intrinsic import IntrinsicStructure, colour, constraints_of, null_space_of
 
@@ -133,8 +133,9 @@ class ICAR(GraphDistribution):
 
     @classmethod
     def dist(cls, W: GraphLike, sigma: TensorLike = 1, scale: bool = False, **kwargs: Any) -> Tensor:
-        law = IntrinsicField("ICAR", IntrinsicStructure.from_graph(W), scale)
-        return cls.from_law(law, [np.zeros(1), sigma], **kwargs)
+        graph = as_neighbors(W)
+        law = IntrinsicField("ICAR", IntrinsicStructure.from_graph(graph), scale)
+        return cls.from_law(law, [np.zeros(1), sigma], graph, **kwargs)
 
 
 class AnisotropicICAR(CarpmDistribution):

@@ -21,14 +21,14 @@ from carpm.tables.by_area import in_graph_order, warn_of_mixed_orders
 Mean: TypeAlias = TensorLike | pd.Series | pd.DataFrame  # labelled ones meet the areas by id
 
 
-def mean_over(mu: Mean, graph: Neighbors | int, outcomes: bool = False) -> Tensor:
+def mean_over(mu: Mean, graph: Neighbors | int, outcomes: bool = False, name: str = "mu") -> Tensor:
     """The mean as a tensor whose last axis (or last but one) runs over the areas."""
     n = graph if isinstance(graph, int) else graph.n
-    mu = pt.as_tensor(mu if isinstance(graph, int) else in_graph_order(mu, graph, "mu"))
+    mu = pt.as_tensor(mu if isinstance(graph, int) else in_graph_order(mu, graph, name))
     mu = pt.atleast_2d(mu) if outcomes else pt.atleast_1d(mu)
     length = mu.type.shape[-2 if outcomes else -1]
     if length not in (None, 1, n):
-        raise CarpmError(f"mu has {length} values for {n:,} areas. Give one, or one each.")
+        raise CarpmError(f"{name} has {length} values for {n:,} areas. Give one, or one each.")
     return mu
 
 
@@ -41,29 +41,33 @@ class GraphDistribution(CarpmDistribution):
         W, graph = align_graphs(W) if is_graph_list(W) else (as_neighbors(W),) * 2
         given = inspect.signature(cls.dist).bind_partial(W, *args, **kwargs).arguments
         by_area = {key: given.get(key) for key in ("mu", "exposure", "trials")}
-        warn_of_mixed_orders(graph, observed=kwargs.get("observed"), **cls.by_area(by_area))
         _check_outcomes(kwargs.get("observed"), given)
-        kwargs["observed"] = observed = in_graph_order(kwargs.get("observed"), graph, "observed")
-        if isinstance(observed, np.ndarray) and np.isnan(np.ma.filled(observed * 1.0, np.nan)).any():
-            raise CarpmError(
-                f"{name} has missing values, which PyMC cannot split from a field. Use a template in "
-                "carpm.models, which integrates them out."
-            )
-        _check_coordinates(name, kwargs.get("dims"), graph)
-        variable = super().__new__(cls, name, W, *args, **kwargs)
+        variable = super().__new__(cls, name, W, *args, **held_to_graph(name, graph, by_area, kwargs, cls.area_axis))
         warn_of_components(graph)
         return variable
 
-    @classmethod
-    def by_area(cls, inputs: dict[str, Any]) -> dict[str, Any]:
-        """The inputs that vary from area to area."""
-        found = {}
-        for name, values in inputs.items():
-            shape = values.type.shape if isinstance(values, Variable) else np.shape(values)
-            axis = cls.area_axis if name == "mu" else -1
-            if len(shape) >= -axis and shape[axis] != 1:
-                found[name] = values
-        return found
+
+def held_to_graph(
+    name: str, graph: Neighbors, inputs: dict[str, Any], kwargs: dict[str, Any], mean_axis: int = -1
+) -> dict[str, Any]:
+    """A variable's keywords, with its observed values in the graph's order. The `inputs` may vary from area to area."""
+    varying = {}
+    for key, values in inputs.items():
+        shape, axis = (
+            values.type.shape if isinstance(values, Variable) else np.shape(values),
+            mean_axis if key == "mu" else -1,
+        )
+        if len(shape) >= -axis and shape[axis] != 1:
+            varying[key] = values
+    warn_of_mixed_orders(graph, observed=kwargs.get("observed"), **varying)
+    observed = in_graph_order(kwargs.get("observed"), graph, "observed")
+    if isinstance(observed, np.ndarray) and np.isnan(np.ma.filled(observed * 1.0, np.nan)).any():
+        raise CarpmError(
+            f"{name} has missing values, which PyMC cannot split from a field. Use a template in "
+            "carpm.models, which integrates them out."
+        )
+    _check_coordinates(name, kwargs.get("dims"), graph)
+    return kwargs | {"observed": observed}
 
 
 def _check_outcomes(observed: Any, given: Mapping[str, Any]) -> None:

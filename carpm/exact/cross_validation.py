@@ -125,7 +125,7 @@ class _Quadrature:
 
     def integrated(self) -> HeldOut:
         mixture, step = self.mixture, FIRST_STEP
-        self._add(0.0)
+        central = self._add(0.0)[1].variance
         lower, upper = self._outward(-1), self._outward(1)
         first_total = mixture.log_total.copy()
         for _ in range(HALVINGS):
@@ -139,8 +139,8 @@ class _Quadrature:
         found = mixture.result()
         variance = found.variance.copy()
         for end in (lower, upper):  # what has not died away there has no finite integral
-            ratio = (end.last.variance + (end.last.mean - found.mean) ** 2) / variance
-            is_heavy = (np.exp(end.last_log_weights - first_total) * ratio > 1e-3) & (ratio > 100)
+            share = np.exp(end.last_log_weights - first_total)
+            is_heavy = (share * end.last.variance > 1e-4 * variance) & (end.last.variance > 1e3 * central)
             found.mean[is_heavy] = found.variance[is_heavy] = np.nan
             found.put(np.exp(end.log_weights - first_total) > 1e-3, HeldOut.unknown(1))
         return found

@@ -58,6 +58,11 @@ def complete(
         predicted = _labelled(recipe.predictions(samples, rng, per_area), fit)
         posterior = fits.drop_variables(posterior, [*recipe.scratch_variables, *predicted.data_vars])
         posterior = posterior.assign(predicted.data_vars)
+    if per_area and not absent and pointwise.noisy_fields(model):
+        with text_coordinates(model):
+            posterior = posterior.assign(
+                in_order_of(fit, pointwise.field_draws(model, aligned, samples, rng)).data_vars
+            )
     compat.set_group(fit, "posterior", posterior.assign_attrs(attrs_of(model)))
     if per_area and with_log_likelihood and absent:
         warn("var_names leaves out some of the model's variables, so the fit has no log_likelihood.")

@@ -12,7 +12,7 @@ from carpm import compat
 from carpm.base import CarpmError, listing, suggestion, warn
 from carpm.compat import Fit, Tensor
 from carpm.inference import fits
-from carpm.inference.pointwise import evaluated
+from carpm.inference.pointwise import dims_of, evaluated, noisy_fields
 from carpm.inference.records import text_coordinates
 from carpm.models.recipe import Recipe
 
@@ -40,7 +40,7 @@ def requested(
     known = [
         *free,
         *(v.name for v in (*model.deterministics, *model.value_vars)),
-        *(recipe.added_variables if recipe else ()),
+        *(recipe.added_variables if recipe else noisy_fields(model)),
     ]
     return Extras(None if names is None else _checked("var_names", names, known), priors, bool(log_likelihood))
 
@@ -93,8 +93,7 @@ def _at_draws(
         return None
     variables, by_draw = {}, evaluated(model, list(expressions.values()), fits.flattened(posterior), rng)
     for name, draws in zip(expressions, map(np.array, zip(*by_draw))):
-        named = model.named_vars_to_dims.get(name) or [None] * (draws.ndim - 1)
-        variables[name] = draws, tuple(dim or f"{name}_dim_{i}" for i, dim in enumerate(named))[: draws.ndim - 1]
+        variables[name] = draws, dims_of(model, name, draws.ndim - 1)
     with text_coordinates(model):
         return fits.dataset(variables, model.coords, posterior)
 

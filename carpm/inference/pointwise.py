@@ -13,6 +13,7 @@ from carpm import compat
 from carpm.base import Array, CarpmError, track, warn
 from carpm.compat import Tensor
 from carpm.distributions.base import Law, broadcast_parameters, law_of
+from carpm.distributions.noisy import NoisyField
 from carpm.distributions.response import GaussianResponse
 from carpm.exact.per_area import log_likelihood
 from carpm.exact.prediction import given_other_areas
@@ -43,6 +44,26 @@ def replicates(model: pm.Model, posterior: xr.Dataset, samples: Samples, rng: np
     return found.assign({name: others.posterior_predictive[name] for name in ordinary})
 
 
+def noisy_fields(model: pm.Model) -> dict[str, Tensor]:
+    """The observed variables that have a field integrated out, by the name that the field gets."""
+    return {f"{rv.name}_field": rv for rv in model.observed_RVs if isinstance(law_of(rv), NoisyField) and rv.ndim == 1}
+
+
+def field_draws(model: pm.Model, posterior: xr.Dataset, samples: Samples, rng: np.random.Generator) -> xr.Dataset:
+    variables, count = {}, posterior.sizes["chain"] * posterior.sizes["draw"]
+    for name, rv in noisy_fields(model).items():
+        value, by_draw = fits.observed_values(model, rv), evaluated(model, rv.owner.op.dist_params(rv.owner), samples)
+        draws = [rv.owner.op.law.field_draw(rng, value, *given) for given in track(by_draw, "Drawing the field", count)]
+        variables[name] = np.reshape(draws, (count, len(value))), dims_of(model, rv.name, 1)
+    return fits.dataset(variables, model.coords, posterior)
+
+
+def dims_of(model: pm.Model, name: str, ndim: int) -> tuple[str, ...]:
+    """Of a variable's first axes, as PyMC names them."""
+    named = model.named_vars_to_dims.get(name) or [None] * ndim
+    return tuple(dim or f"{name}_dim_{i}" for i, dim in enumerate(named))[:ndim]
+
+
 def _of_fields(
     model: pm.Model, posterior: xr.Dataset, samples: Samples, rng: np.random.Generator | None
 ) -> tuple[xr.Dataset, list[str]]:
@@ -62,9 +83,7 @@ def _of_fields(
         if values is None:
             warn(f"{rv.name} is constrained, so no area can be left out of it. It has no log_likelihood.")
             continue
-        named = model.named_vars_to_dims.get(rv.name) or [None] * rv.ndim
-        dims = tuple(dim or f"{rv.name}_dim_{i}" for i, dim in enumerate(named))
-        variables[rv.name] = values, dims[: values.ndim - 1]
+        variables[rv.name] = values, dims_of(model, rv.name, values.ndim - 1)
     return fits.dataset(variables, model.coords, posterior), ordinary
 
 

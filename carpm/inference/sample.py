@@ -33,6 +33,7 @@ from carpm.inference.approximate import approximated, mixed_recipe, warn_of
 from carpm.inference.convergence import warn_unless_converged
 from carpm.inference.fits import PER_AREA_UP_TO
 from carpm.inference.nuts import by_nuts
+from carpm.inference.pointwise import noisy_fields
 from carpm.models.recipe import LabelledDraws, Recipe, recipe_of, unchanged_recipe
 from carpm.neighbors import as_coordinate
 
@@ -118,7 +119,7 @@ def sample(
             fit = _exactly(model, (chains, draws), rng)
         else:
             options = {"draws": draws, "chains": chains, "progressbar": progressbar} | nuts_kwargs
-            if recipe is None and wanted.var_names and not wanted.log_prior:  # it saves memory
+            if recipe is None and wanted.var_names and not (wanted.log_prior or noisy_fields(model)):  # saves memory
                 options["var_names"] = wanted.var_names
             fit = by_nuts(model, recipe, per_area, int(rng.integers(2**30)), options)
         complete(model, fit, fits.posterior_of(fit), rng, per_area, from_cavities, with_log_likelihood)

@@ -167,7 +167,9 @@ def test_numpyro_and_advi(name):
         else models.glmm("round(CRIME) ~ INC", data, graph, field="icar")
     )
     reference = (exact if name == "icar" else ep)(model, 25_000, per_area=False)
-    assert_same_posterior(nuts(model, nuts_sampler="numpyro", chains=1, draws=200, tune=200), "sigma", flat(reference, "sigma"))
+    assert_same_posterior(
+        nuts(model, nuts_sampler="numpyro", chains=1, draws=200, tune=200), "sigma", flat(reference, "sigma")
+    )
     slope = flat(pm.fit(10_000, model=model, random_seed=1, progressbar=False).sample(1000, random_seed=1), "beta")[
         :, 1
     ]

@@ -31,8 +31,8 @@ class LaplaceTransform(ConditionalTransform):
 
     name = "laplace"
 
-    def __init__(self, field: GMRF | RotatedKronecker) -> None:
-        self.field = field
+    def __init__(self, field: GMRF | RotatedKronecker, ridge: float = RIDGE) -> None:
+        self.field, self.ridge = field, ridge
 
     @cached_property
     def symbolic(self) -> SymbolicFactor:
@@ -41,7 +41,7 @@ class LaplaceTransform(ConditionalTransform):
     def to_sampler(self, x: Tensor, weight: Tensor, information_vector: Tensor, *theta: Tensor) -> Tensor:
         factor, pairs = self._factor(weight, theta), zip(self.field.coefficients(*theta), self.field.terms)
         product = sum(pt.as_tensor(c)[..., None] * matvec(term, x) for c, term in pairs)
-        return self._split(factor, factor.whiten(product + (weight + RIDGE) * x - information_vector))[0]
+        return self._split(factor, factor.whiten(product + (weight + self.ridge) * x - information_vector))[0]
 
     def from_sampler(self, z: Tensor, weight: Tensor, information_vector: Tensor, *theta: Tensor) -> Tensor:
         factor = self._factor(weight, theta)
@@ -52,7 +52,7 @@ class LaplaceTransform(ConditionalTransform):
         return self._split(factor, z)[1] - factor.logdet() / 2
 
     def _factor(self, weight: Tensor, theta: tuple[Tensor, ...]) -> Cholesky:
-        return Cholesky(self.symbolic, combine(self.field.coefficients(*theta)), weight + RIDGE)
+        return Cholesky(self.symbolic, combine(self.field.coefficients(*theta)), weight + self.ridge)
 
     def _split(self, factor: Cholesky, z: Tensor) -> tuple[Tensor, Tensor]:
         """z less its parts along the constraints, and the log density that those parts are given."""

@@ -1,0 +1,144 @@
+"""A latent field of the user's own model, which NUTS sees as it does those of `glmm`."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+
+from carpm.base import Array, CarpmError
+from carpm.compat import Tensor
+from carpm.distributions.base import Law, law_of
+from carpm.distributions.bym2 import BYM2Law
+from carpm.distributions.gmrf import GMRF
+from carpm.distributions.intrinsic import ICAR, IntrinsicField
+from carpm.distributions.kronecker import KroneckerField
+from carpm.distributions.of_field import OfField, over_areas, unpacked
+from carpm.distributions.on_graph import Mean
+from carpm.distributions.temporal import IndependentField
+from carpm.distributions.transforms import ConditionalTransform
+from carpm.distributions.transforms.scaled import ScaledLaplaceTransform
+from carpm.structures.intrinsic import Interaction
+
+
+class InformedTransform(ConditionalTransform):
+    name = "laplace"
+
+    def __init__(self, field: GMRF) -> None:
+        self.n, shape = field.shape[0], field.shape
+        if isinstance(field, IntrinsicField) and isinstance(structure := field.structure, Interaction):
+            if isinstance(structure.first, Interaction):
+                raise CarpmError("Informed takes an interaction of two structures. Put any inner one second.")
+            field = KroneckerField(
+                field.name, *(IntrinsicField("", s, False) for s in (structure.first, structure.second))
+            )
+            shape = field.grid
+        self.inner = ScaledLaplaceTransform(field, shape)
+
+    def origin(self, value: Tensor) -> Tensor:
+        return pt.zeros(int(np.prod(self.inner.sampler_shape)), value.dtype)
+
+    def to_sampler(self, x: Tensor, *parameters: Tensor) -> Tensor:
+        return self.inner.to_sampler((x - parameters[2]).reshape(self.inner.shape), *self._site(*parameters)).ravel()
+
+    def from_sampler(self, z: Tensor, *parameters: Tensor) -> Tensor:
+        centred = self.inner.from_sampler(z.reshape(self.inner.sampler_shape), *self._site(*parameters))
+        return parameters[2] + centred.ravel()
+
+    def log_jacobian(self, z: Tensor, *parameters: Tensor) -> Tensor:
+        return self.inner.log_jacobian(z.reshape(self.inner.sampler_shape), *self._site(*parameters))
+
+    def _site(self, estimate: Tensor, precision: Tensor, mu: Tensor, *scale_and_theta: Tensor) -> tuple[Tensor, ...]:
+        weight, rotation = pt.maximum(precision, 0) * np.ones(self.n), self.inner.rotation
+        information_vector = weight * (estimate - mu)
+        if rotation is not None:
+            weight = (weight.reshape(self.inner.shape) @ rotation**2).ravel()
+            information_vector = (information_vector.reshape(self.inner.shape) @ rotation).ravel()
+        return weight, information_vector, *scale_and_theta
+
+
+class InformedField(Law):
+    """The estimates and their precisions come before the field's own parameters."""
+
+    sampler_inputs = (0, 1)
+    starts_at_origin = True
+
+    def __init__(self, field: GMRF) -> None:
+        self.field, self.name, self.shape, self.graph = field, field.name, field.shape, field.graph
+        self.ndims_params, self._transform = (1, 1, *field.ndims_params), InformedTransform(field)
+
+    def logp(self, value: Tensor, estimate: Tensor, precision: Tensor, *own: Tensor) -> Tensor:  # type: ignore[override]
+        return self.field.logp(value, *own)
+
+    def support_point(self, *parameters: Tensor) -> Tensor:
+        return self._transform.from_sampler(self._transform.origin(parameters[0]), *parameters)
+
+    def draw(self, rng: np.random.Generator, estimate: Array, precision: Array, *own: Array) -> Array:  # type: ignore[override]
+        return self.field.draw(rng, *own)
+
+    def full_conditionals(self, value: Array, *parameters: Array) -> tuple[Array, Array] | None:
+        return self.field.full_conditionals(value, *parameters[2:])
+
+    def transform(self) -> Transform:
+        return self._transform
+
+
+class Informed(OfField):
+    """A latent field that NUTS sees through a Gaussian approximation of its posterior, as it does in `glmm`.
+
+    The distribution is that of `field`. The estimates only steer the sampler: the field is centred where they are
+    precise and non-centred where they are not. Poor ones make it slower, and never change the posterior.
+
+    Parameters
+    ----------
+    field : tensor
+        An unnamed field with its own σ, such as ``carpm.Leroux.dist(W, rho, sigma)``; or ``pm.Normal.dist(mu, sigma)``
+        for independent effects. `BYM2` gives the sum of two variables, NAME_structured and NAME_unstructured.
+    estimate : tensor_like
+        The field's value in each area, from that area's data alone. It may depend on other variables. For counts y
+        with the mean E·exp(a + field), it is log((y + ½)/E) − a.
+    precision : tensor_like
+        One over each estimate's variance, and 0 for an area with no data. For those counts it is y + ½.
+
+    Examples
+    --------
+    >>> u = carpm.Informed("u", carpm.ICAR.dist(W, sigma), np.log((y + 0.5) / E) - intercept, y + 0.5, dims="area")
+    """
+
+    def __new__(cls, name: str, field: Tensor, estimate: Mean, precision: Mean, **kwargs: Any) -> Tensor:
+        law = law_of(field) if isinstance(field, Tensor) else None
+        if not isinstance(law, BYM2Law) or field.name is not None or field.ndim != 1:
+            return super().__new__(cls, name, field, estimate, precision, **kwargs)
+        if others := set(kwargs) - {"dims"}:
+            raise CarpmError(f"A BYM2 field has two parts, so Informed takes no {min(others)}= with it.")
+        mu, sigma, rho = field.owner.op.dist_params(field.owner)
+        estimate, precision = over_areas(estimate, law, "estimate") - mu, over_areas(precision, law, "precision")
+        smooth, rough = ICAR.dist(law.graph, sigma * rho**0.5, scale=True), sigma * (1 - rho) ** 0.5
+        # For the structured part, the unstructured one is integrated out.
+        structured = cls(f"{name}_structured", smooth, estimate, precision / (1 + precision * rough**2), **kwargs)
+        noise = pm.Normal.dist(0, rough, shape=law.shape)
+        unstructured = cls(f"{name}_unstructured", noise, estimate - structured, precision, **kwargs)
+        return pm.Deterministic(name, mu + structured + unstructured, **kwargs)
+
+    @classmethod
+    def dist(cls, field: Tensor, estimate: Mean, precision: Mean, **kwargs: Any) -> Tensor:
+        law: GMRF
+        if isinstance(field, Tensor) and field.owner and isinstance(field.owner.op, pm.Normal) and field.name is None:
+            law, own = _independent(field, estimate, precision)
+        else:
+            law, own = unpacked(field, "Informed", "pm.Normal, BYM2, ")
+        estimate, precision = over_areas(estimate, law, "estimate"), over_areas(precision, law, "precision")
+        if np.any(getattr(precision, "data", 0) < 0):
+            raise CarpmError("precision must not be negative. For an area with no data it is 0.")
+        return cls.from_law(InformedField(law), [estimate, precision, *own], **kwargs)
+
+
+def _independent(field: Tensor, *by_area: Mean) -> tuple[GMRF, list[Tensor]]:
+    mu, sigma = field.owner.op.dist_params(field.owner)
+    lengths = {length for values in (field, *by_area) for length in pt.as_tensor(values).type.shape} - {None, 1}
+    if len(lengths) != 1 or field.ndim > 1 or not all(sigma.type.broadcastable):
+        raise CarpmError(
+            "For independent effects give one sigma and their number, as in pm.Normal.dist(0, s, shape=n)."
+        )
+    return IndependentField(lengths.pop()), [pt.atleast_1d(mu), sigma.squeeze()]
