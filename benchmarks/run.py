@@ -1,6 +1,7 @@
 """Time carpm and its peers side by side, and print the ratios. It takes about an hour.
 
     python benchmarks/run.py [south] [ml] [large] [million] [bym2] [reading] [ep] [ep_large] [nuts] [panels] [rows]
+                             [command]
 
 Each workload runs in a process of its own with empty compilation caches, so its time includes compiling
 and its memory is its own. It needs carpm's `test` extra,
@@ -10,9 +11,11 @@ and for some peers R with spatialreg and TMB, or pylgm 0.6.1.
 import json
 import os
 import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
+import time
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -209,9 +212,26 @@ def nuts() -> None:
         report(f"South by NUTS, {run} run: ESS/s over that of commit {RELEASE}", ours[k] / theirs[k], "3")
 
 
+def command() -> None:
+    """The README's first command. The two take turns, and the first turn fills the caches."""
+    arguments = {
+        "imports": ["-c", "import pymc, arviz, geopandas"],
+        "carpm compare": ["-m", "carpm", "compare", "south", "HR80 ~ RD80 + PS80 + MA80 + DV80 + UE80"],
+    }
+    seconds: dict[str, list[float]] = {name: [] for name in arguments}
+    for name in [*arguments] * 6:
+        start = time.perf_counter()
+        subprocess.run([sys.executable, *arguments[name]], capture_output=True, check=True)
+        seconds[name].append(time.perf_counter() - start)
+    imports, ours = (statistics.median(times[1:]) for times in seconds.values())
+    print(f"  imports: {imports:.3g} s; carpm compare: {ours:.3g} s")
+    report("The README's first command: time over that of importing PyMC, ArviZ and GeoPandas", ours / imports, "1.6")
+
+
 if __name__ == "__main__":
     groups = {
-        group.__name__: group for group in (south, ml, large, million, bym2, reading, ep, ep_large, nuts, panels, rows)
+        group.__name__: group
+        for group in (south, ml, large, million, bym2, reading, ep, ep_large, nuts, panels, rows, command)
     }
     if set(sys.argv[1:]) - set(groups):
         sys.exit(__doc__)

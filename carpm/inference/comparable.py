@@ -17,7 +17,7 @@ def check_mixed_models(recipes: dict[Any, GLMMRecipe], templates: list[Any]) -> 
     if templates:
         raise CarpmError(
             f"{first!r} is a glmm, and {templates[0]!r} has a Gaussian template's improper prior on sigma, so their "
-            "Bayes factor is arbitrary. Make them all with glmm, or use az.compare."
+            "Bayes factor is arbitrary. Make them all with glmm, or use carpm.compare."
         )
     for name, theirs in others:
         pair, is_flat = f"The models {first!r} and {name!r}", ours.user_priors.beta_is_flat
@@ -30,7 +30,7 @@ def check_mixed_models(recipes: dict[Any, GLMMRecipe], templates: list[Any]) -> 
         if is_flat and not _same_rows(ours, theirs, with_design=True):
             raise CarpmError(
                 f"{pair} have different designs, and the flat prior on β makes their Bayes factor arbitrary. Give "
-                "both a proper one, as in priors={'beta': pm.Normal.dist(0, 5)}, or use az.compare."
+                "both a proper one, as in priors={'beta': pm.Normal.dist(0, 5)}, or use carpm.compare."
             )
     unlike = [name for name, theirs in others if theirs.rows.family.link != ours.rows.family.link]
     if unlike and ours.user_priors.beta_is_flat:
@@ -76,7 +76,7 @@ def check_gaussian_templates(designs: dict[Any, Design], posteriors: dict[Any, E
         if not any(_same_columns(designs[first].X[i], designs[name].X[j]) for i, j in same_y):
             raise CarpmError(
                 f"The models {first!r} and {name!r} have different designs, and the flat prior on β makes their "
-                "Bayes factor arbitrary. Use select_covariates or az.compare."
+                "Bayes factor arbitrary. Use select_covariates or carpm.compare."
             )
         if posteriors[name].prior.conjugate != posteriors[first].prior.conjugate:
             raise CarpmError(

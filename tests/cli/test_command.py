@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import threading
 import zipfile
 
 import arviz as az
@@ -12,7 +13,7 @@ from dense_terms import PANEL
 from helpers import CRIME, REFERENCE, dataset
 
 import carpm
-from carpm.cli import outputs
+from carpm.cli import commands, outputs, stages
 from carpm.cli.main import main
 
 
@@ -203,3 +204,16 @@ def test_terms_give_tables_by_term_and_by_period(tmp_path, capsys):
     by_year = pd.read_csv(tmp_path / "out" / "areas_by_year.csv")
     assert set(zip(by_year.id, by_year.year.str[:4].astype(int))) == set(zip(PANEL.id, PANEL.year))
     assert "estimate_median" in pd.read_csv(tmp_path / "out" / "areas.csv")
+
+
+def test_a_long_run_says_what_it_is_doing_on_a_piped_stderr(capsys, monkeypatch):
+    """The fit waits until it has been announced."""
+    said, sample = threading.Event(), commands.sample
+    monkeypatch.setattr(stages, "LONG_RUN", 0)
+    monkeypatch.setattr(stages, "LONG_STAGE", 0)
+    monkeypatch.setattr(stages, "print", lambda text, **k: (print(text, **k), "fitting" in text and said.set()), False)
+    monkeypatch.setattr(commands, "sample", lambda *a, **k: said.wait(60) and sample(*a, **k))
+    status, out, err = run(capsys, "fit", "columbus", CRIME, "--model", "sar")
+    assert status == 0 and "carpm: fitting sar, at " in err and "fitting" not in out
+    model = carpm.models.sar(CRIME, *dataset("columbus"))
+    assert f"{carpm.loo(model, sample(model, 2)).elpd.sum():.4g}" in out.splitlines()[-1]

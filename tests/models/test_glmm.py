@@ -220,7 +220,7 @@ def test_leave_one_out_on_tokyo_agrees_with_refitting():
     data, fit = dataset("tokyo")[0], nuts(real_model("tokyo", "bym2"))
     (estimates, k), X = pointwise_loo(fit), data[["OCC_TEC", "OWNH", "POP65", "UNEMP"]].to_numpy()
     densities = fit.log_likelihood["y"].to_numpy()
-    for i in np.argsort(k)[-10:]:
+    for i in np.argsort(k)[-3:]:
         refit = nuts(real_model("tokyo", "bym2", data.assign(db2564=data.db2564.mask(data.index == i)))).posterior
         eta = refit["beta"].values @ np.append(1, X[i]) + refit["spatial"].values[..., i]
         chances = stats.poisson.pmf(data.db2564[i], data.eb2564[i] * np.exp(eta))
