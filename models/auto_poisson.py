@@ -17,5 +17,5 @@ with pm.Model(coords={"area": W.ids}) as model:
     carpm.AutoPoisson("y", W, rho, mean, observed=data["SID74"], dims="area")
 
 if __name__ == "__main__":
-    fit = carpm.sample(model, random_seed=1)
+    fit = carpm.sample(model, draws=2000, random_seed=1, target_accept=0.95)
     print(carpm.summary(fit))

@@ -30,5 +30,5 @@ with pm.Model(coords={"area": W.ids, "decade": decades, "part": ["space", "time"
     pm.Poisson("y", 3 * people * pm.math.exp(log_rate), observed=deaths, dims=("area", "decade"))
 
 if __name__ == "__main__":
-    fit = carpm.sample(model, random_seed=1)
+    fit = carpm.sample(model, draws=2000, random_seed=1)
     print(carpm.summary(fit, ["intercept", "sigma"]))

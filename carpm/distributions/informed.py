@@ -14,8 +14,9 @@ from carpm.distributions.bym2 import BYM2Law
 from carpm.distributions.gmrf import GMRF
 from carpm.distributions.intrinsic import ICAR, IntrinsicField
 from carpm.distributions.kronecker import KroneckerField
+from carpm.distributions.multivariate import MultivariateField
 from carpm.distributions.of_field import OfField, over_areas, unpacked
-from carpm.distributions.on_graph import Mean
+from carpm.distributions.on_graph import Mean, mean_over
 from carpm.distributions.temporal import IndependentField
 from carpm.distributions.transforms import ConditionalTransform
 from carpm.distributions.transforms.scaled import ScaledLaplaceTransform
@@ -95,6 +96,7 @@ class Informed(OfField):
     field : tensor
         An unnamed field with its own σ, such as ``carpm.Leroux.dist(W, rho, sigma)``; or ``pm.Normal.dist(mu, sigma)``
         for independent effects. `BYM2` gives the sum of two variables, NAME_structured and NAME_unstructured.
+        A field of several outcomes is made of NAME_0, NAME_1 and so on, and takes a column of estimates for each.
     estimate : tensor_like
         The field's value in each area, from that area's data alone. It may depend on other variables. For counts y
         with the mean E·exp(a + field), it is log((y + ½)/E) − a.
@@ -108,18 +110,13 @@ class Informed(OfField):
 
     def __new__(cls, name: str, field: Tensor, estimate: Mean, precision: Mean, **kwargs: Any) -> Tensor:
         law = law_of(field) if isinstance(field, Tensor) else None
-        if not isinstance(law, BYM2Law) or field.name is not None or field.ndim != 1:
+        if not isinstance(law, BYM2Law | MultivariateField) or field.name is not None or field.ndim != len(law.shape):
             return super().__new__(cls, name, field, estimate, precision, **kwargs)
         if others := set(kwargs) - {"dims"}:
-            raise CarpmError(f"A BYM2 field has two parts, so Informed takes no {min(others)}= with it.")
-        mu, sigma, rho = field.owner.op.dist_params(field.owner)
-        estimate, precision = over_areas(estimate, law, "estimate") - mu, over_areas(precision, law, "precision")
-        smooth, rough = ICAR.dist(law.graph, sigma * rho**0.5, scale=True), sigma * (1 - rho) ** 0.5
-        # For the structured part, the unstructured one is integrated out.
-        structured = cls(f"{name}_structured", smooth, estimate, precision / (1 + precision * rough**2), **kwargs)
-        noise = pm.Normal.dist(0, rough, shape=law.shape)
-        unstructured = cls(f"{name}_unstructured", noise, estimate - structured, precision, **kwargs)
-        return pm.Deterministic(name, mu + structured + unstructured, **kwargs)
+            raise CarpmError(f"{law.name} is made of several variables, so Informed takes no {min(others)}= with it.")
+        parameters, dims = field.owner.op.dist_params(field.owner), kwargs.get("dims")
+        in_parts = _bym2_in_parts if isinstance(law, BYM2Law) else _outcomes_in_turn
+        return pm.Deterministic(name, in_parts(name, law, parameters, estimate, precision, dims), dims=dims)
 
     @classmethod
     def dist(cls, field: Tensor, estimate: Mean, precision: Mean, **kwargs: Any) -> Tensor:
@@ -127,11 +124,36 @@ class Informed(OfField):
         if isinstance(field, Tensor) and field.owner and isinstance(field.owner.op, pm.Normal) and field.name is None:
             law, own = _independent(field, estimate, precision)
         else:
-            law, own = unpacked(field, "Informed", "pm.Normal, BYM2, ")
+            law, own = unpacked(field, "Informed", "pm.Normal, BYM2, a multivariate field, ")
         estimate, precision = over_areas(estimate, law, "estimate"), over_areas(precision, law, "precision")
         if np.any(getattr(precision, "data", 0) < 0):
             raise CarpmError("precision must not be negative. For an area with no data it is 0.")
         return cls.from_law(InformedField(law), [estimate, precision, *own], **kwargs)
+
+
+def _bym2_in_parts(name: str, law: Any, parameters: list[Tensor], estimate: Mean, precision: Mean, dims: Any) -> Tensor:
+    mu, sigma, rho = parameters
+    estimate, precision = over_areas(estimate, law, "estimate") - mu, over_areas(precision, law, "precision")
+    smooth, rough = ICAR.dist(law.graph, sigma * rho**0.5, scale=True), sigma * (1 - rho) ** 0.5
+    # For the structured part, the unstructured one is integrated out.
+    structured = Informed(f"{name}_structured", smooth, estimate, precision / (1 + precision * rough**2), dims=dims)
+    noise = pm.Normal.dist(0, rough, shape=law.shape)
+    return mu + structured + Informed(f"{name}_unstructured", noise, estimate - structured, precision, dims=dims)
+
+
+def _outcomes_in_turn(
+    name: str, law: Any, parameters: list[Tensor], estimate: Mean, precision: Mean, dims: Any
+) -> Tensor:
+    """Each outcome has a field of its own, for what those before it do not explain."""
+    mu, chol, *theta = parameters
+    by_area = {"estimate": estimate, "precision": precision}
+    estimates, precisions = (mean_over(v, law.graph, True, key) * np.ones(law.shape) for key, v in by_area.items())
+    total, law.field.graph = mu * np.ones(law.shape), law.graph
+    for j in range(law.shape[1]):
+        own = law.field.dist(np.zeros(1), chol[j, j], *(values[j % values.shape[0]] for values in theta))
+        part = Informed(f"{name}_{j}", own, estimates[:, j] - total[:, j], precisions[:, j], dims=dims and dims[0])
+        total += pt.outer(part, pt.tril(chol)[:, j] / chol[j, j])
+    return total
 
 
 def _independent(field: Tensor, *by_area: Mean) -> tuple[GMRF, list[Tensor]]:

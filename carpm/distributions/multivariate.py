@@ -115,7 +115,7 @@ class MultivariateCAR(GraphDistribution):
             raise CarpmError(f"rho needs one value, or one for each of the {outcomes} outcomes.")
         model = car_structure(graph, kind, in_graph_order(exposure, graph, "exposure"), logdet)
         law = MultivariateField("MultivariateCAR", AutoregressiveField("MultivariateCAR", model), outcomes)
-        return cls.from_law(law, [mean_over(mu, graph, outcomes=True), chol, rho], **kwargs)
+        return cls.from_law(law, [mean_over(mu, graph, outcomes=True), chol, rho], graph, **kwargs)
 
 
 class MultivariateICAR(GraphDistribution):
@@ -146,6 +146,8 @@ class MultivariateICAR(GraphDistribution):
         chol: TensorLike | None = None,
         **kwargs: Any,
     ) -> Tensor:
-        chol, outcomes = _factor(cov, chol)
-        field = IntrinsicField("MultivariateICAR", IntrinsicStructure.from_graph(W), scale)
-        return cls.from_law(MultivariateField("MultivariateICAR", field, outcomes), [np.zeros((1, 1)), chol], **kwargs)
+        graph, (chol, outcomes) = as_neighbors(W), _factor(cov, chol)
+        field = IntrinsicField("MultivariateICAR", IntrinsicStructure.from_graph(graph), scale)
+        return cls.from_law(
+            MultivariateField("MultivariateICAR", field, outcomes), [np.zeros((1, 1)), chol], graph, **kwargs
+        )

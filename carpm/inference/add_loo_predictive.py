@@ -8,7 +8,7 @@ from carpm.base import Array, CarpmError, Seed, showing
 from carpm.compat import Fit
 from carpm.inference import fits, pointwise
 from carpm.inference.add_per_area import add_log_likelihood, in_order_of
-from carpm.inference.alignment import posterior_for
+from carpm.inference.alignment import check_responses, posterior_for
 from carpm.inference.approximate import hyperposterior_of
 from carpm.inference.records import text_coordinates
 from carpm.latent.cross_validation import cavity_replicates
@@ -32,6 +32,7 @@ def add_loo_predictive(model: pm.Model, fit: Fit, random_seed: Seed = None, prog
     progressbar : bool
     """
     posterior, recipe, rng = posterior_for(model, fit), recipe_of(model), np.random.default_rng(random_seed)
+    check_responses(model, fit)
     samples, method = fits.flattened(posterior, [rv.name for rv in model.free_RVs]), posterior.attrs.get("method")
     with showing(progressbar), text_coordinates(model):
         if isinstance(recipe, GLMMRecipe) and model.is_unchanged():

@@ -64,6 +64,16 @@ def check_columns(recipe: Recipe, attrs: Mapping[str, Any]) -> None:
             raise _foreign(f"they differ in the values of {name}")
 
 
+def check_responses(model: pm.Model, fit: Fit) -> None:
+    """For any model, in any order."""
+    stored = compat.group(fit, "observed_data")
+    for rv in model.observed_RVs if stored is not None else ():
+        if rv.name in stored:
+            ours, theirs = (np.sort(np.ravel(y)) * 1.0 for y in (fits.observed_values(model, rv), stored[rv.name]))
+            if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=2e-7, atol=1e-9 * np.ptp(ours)):
+                raise _foreign(f"they differ in the values of {rv.name}")
+
+
 def label_places(ours: Any, theirs: pd.Index, dim: str) -> Array:
     """Where each of the model's labels is among the fit's."""
     ours, theirs = pd.Index(as_coordinate(ours)), pd.Index(as_coordinate(theirs))

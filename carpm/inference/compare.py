@@ -1,5 +1,6 @@
 """Rank models by cross-validation, area by area."""
 
+import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -7,10 +8,11 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from carpm.base import Array, CarpmError, listing, warn, warnings_about
+from carpm.base import Array, CarpmError, Sparse, listing, warn, warnings_about
 from carpm.compat import Fit
 from carpm.inference.held_out_rows import scheme_of
 from carpm.inference.loo import loo
+from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import Recipe, recipe_of
 from carpm.neighbors import GraphLike, as_index, locate
 
@@ -27,7 +29,8 @@ def compare(
     """Compare the scores of `loo`. Unlike ``az.compare``, it pairs the areas by id and checks the responses.
 
     Where one formula's response is a transform of another's, as ``log(y)`` is of ``y``, the Jacobian puts every
-    score on the scale of the first model's. Responses that differ in any other way are refused.
+    score on the scale of the first model's. Both must begin with the same column. Responses that differ in any
+    other way are refused.
 
     Parameters
     ----------
@@ -63,7 +66,7 @@ def compare(
         pair = f"The models {first!r} and {name!r}"
         places = _places(tables[first], table, pair)
         scores[name] = table["elpd"].to_numpy()[places]
-        if not _same(tables[first]["observed"].to_numpy(), table["observed"].to_numpy()[places]):
+        if not _same(_marks(fits[first][0], tables[first], by), _marks(fits[name][0], table, by)[places]):
             if _are_counts(fits[name][0]):
                 raise _different_responses(pair)
             scores[name] = scores[name] + _log_jacobian(recipes[first], recipes[name], by, places, pair)
@@ -95,25 +98,44 @@ def _places(ours: pd.DataFrame, theirs: pd.DataFrame, pair: str) -> Array:
     return places
 
 
+def _marks(model: pm.Model, table: pd.DataFrame, by: Hashable) -> Array:
+    """For each unit, the number of its responses and sums that change with any of them."""
+    recipe = recipe_of(model)
+    if not (isinstance(recipe, GLMMRecipe) and model.is_unchanged()):
+        return _powers(*[table["observed"].to_numpy()] * 2)
+    return _to_units(recipe, by) @ _powers(recipe.rows.low, recipe.rows.high)
+
+
+def _powers(low: Array, high: Array) -> Array:
+    return np.column_stack([np.ones(len(low)), low, high, np.square(low)])
+
+
+def _to_units(recipe: Recipe, by: Hashable) -> Sparse:
+    return scheme_of(recipe.design, recipe.used, by, False).folds.unit_members
+
+
 def _same(ours: Array, theirs: Array) -> bool:
-    return np.allclose(ours, theirs, rtol=2e-7, atol=1e-9 * np.ptp(np.nan_to_num(ours)), equal_nan=True)
+    return bool(np.isclose(ours, theirs, rtol=4e-7, atol=1e-9 * np.ptp(ours, axis=0)).all())
 
 
 def _log_jacobian(ours: Recipe | None, theirs: Recipe | None, by: Hashable, places: Array, pair: str) -> Array:
-    """log |d their response / d ours|, summed over each of our units. Each shared column must give the same."""
-    if ours is None or theirs is None:
+    """log |d their response / d ours|, summed over each of our units."""
+    if ours is None or theirs is None or (name := _outcome(ours)) is None or name != _outcome(theirs):
         raise _different_responses(pair)
-    sums = [scheme_of(r.design, r.used, by, False).folds.unit_members for r in (ours, theirs)]
-    sums[1], found = sums[1][places], []
-    for name in sorted(set.intersection(*(set(r.design.reading.response.side.variables) for r in (ours, theirs)))):
-        columns = [r.design.table[name].to_numpy(dtype=float)[r.used] for r in (ours, theirs)]
-        if not _same(*(total @ column for total, column in zip(sums, columns))):
-            raise _different_responses(pair)
-        ours_by_row, theirs_by_row = (_log_slopes(r, name, pair) for r in (ours, theirs))
-        found.append(sums[1] @ theirs_by_row - sums[0] @ ours_by_row)
-    if not found or not np.allclose(found, found[0], rtol=0, atol=1e-4):
+    our_sums, their_sums = _to_units(ours, by), _to_units(theirs, by)
+    if not our_sums.shape[0] == their_sums.shape[0] == len(places):
         raise _different_responses(pair)
-    return found[0]
+    our_powers, their_powers = (_powers(*[r.design.table[name].to_numpy(float)[r.used]] * 2) for r in (ours, theirs))
+    if not _same(our_sums @ our_powers, their_sums[places] @ their_powers):
+        raise _different_responses(pair)
+    return their_sums[places] @ _log_slopes(theirs, name, pair) - our_sums @ _log_slopes(ours, name, pair)
+
+
+def _outcome(recipe: Recipe) -> str | None:
+    """The first column on the left of the formula. Any others, such as a population, are taken as given."""
+    text, columns = recipe.design.responses[0], recipe.design.reading.response.side.variables
+    starts = {name: found.start() for name in columns if (found := re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text))}
+    return min(starts, key=lambda name: (starts[name], -len(name)), default=None)
 
 
 def _log_slopes(recipe: Recipe, name: str, pair: str) -> Array:

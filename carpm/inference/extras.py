@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
-from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from carpm import compat
@@ -67,14 +66,7 @@ def add_deterministics(model: pm.Model, recipe: Recipe, fit: Fit, rng: np.random
 
 
 def add_log_prior(model: pm.Model, fit: Fit, names: list[str]) -> None:
-    densities = {}
-    for name in names:
-        value = model[name].type()
-        density = pm.logp(model[name], value, warn_rvs=False)
-        copies = {
-            v: model[v.name] for v in ancestors([density]) if v.name in model.named_vars and v is not model[v.name]
-        }
-        densities[name] = graph_replace(density, {**copies, value: model[name]}, strict=False)
+    densities = {name: pm.logp(model[name], model[name], warn_rvs=False) for name in names}
     if found := _at_draws(model, fit, densities, "the log_prior of ", None):
         compat.set_group(fit, "log_prior", found)
 

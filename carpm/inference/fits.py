@@ -27,7 +27,7 @@ def require(posterior: xr.Dataset, needed: Iterable[str]) -> None:
     if absent:
         raise CarpmError(
             f"The fit has no {listing(absent)}; it holds {listing(list(posterior.data_vars))}. Check that it is this "
-            "model's, and sample with per_area=True for results by area."
+            "model's, that var_names did not leave it out, and sample with per_area=True for results by area."
         )
 
 

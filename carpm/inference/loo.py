@@ -13,7 +13,7 @@ from carpm.base import Array, CarpmError, listing, require_memory, showing, warn
 from carpm.compat import Fit
 from carpm.exact import cross_validation as exactly
 from carpm.inference import fits, pointwise
-from carpm.inference.alignment import posterior_for
+from carpm.inference.alignment import check_responses, posterior_for
 from carpm.inference.approximate import hyperposterior_of, warn_of
 from carpm.inference.held_out_rows import Scheme, scheme_of
 from carpm.inference.records import text_coordinates
@@ -66,6 +66,7 @@ def loo(
     >>> carpm.loo(model, fit, by="state")["elpd"].sum()
     """
     posterior, recipe = posterior_for(model, fit), recipe_of(model)
+    check_responses(model, fit)
     recipe = recipe if recipe is not None and model.is_unchanged() else None
     neighbors = bool(neighbors) if isinstance(neighbors, np.bool_) else neighbors
     with showing(progressbar):

@@ -6,7 +6,6 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.pytensorf import compile as compile_graph
-from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from carpm import compat
@@ -123,8 +122,7 @@ def evaluated(
     reached = set(ancestors(expressions, blockers=[*model.basic_RVs, *known]))
     given = [v for v in dict.fromkeys([*model.free_RVs, *known]) if v in reached]
     observed = [rv for rv in model.observed_RVs if rv in reached]
-    inputs = [v.type() for v in (*given, *observed)]
-    outputs = graph_replace(list(expressions), dict(zip(given + observed, inputs)), strict=False)
+    inputs, outputs = given + observed, list(expressions)
     function = compile_graph(inputs, outputs, random_seed=rng, on_unused_input="ignore", allow_input_downcast=True)
     data = [fits.observed_values(model, rv) for rv in observed]
     for draw in range(len(next(iter(samples.values())))):

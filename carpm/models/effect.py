@@ -176,7 +176,7 @@ class Effect:
 
     def values_at(self, rows: NewRows, samples: Mapping[str, Array], rng: np.random.Generator) -> Array:
         """By draw and row, before any `by`."""
-        return samples[self.name][:, rows.areas()]
+        return samples[self.name][:, rows.areas]
 
     def line_at(self, rows: NewRows) -> Array:
         """The covariate of its `line`."""

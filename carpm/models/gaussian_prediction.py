@@ -22,7 +22,7 @@ def conditional_of(
     structure, X, (_, sigma, beta) = regression.structure.complete, rows.covariates(), parameters
     if structure.link.name is None:
         return Conditional(beta @ X.T, sigma[:, None])
-    areas = rows.areas()
+    areas = rows.areas
     if structure.has_field:
         field = field_draws(regression, parameters, areas, rng) if spatial is None else spatial[:, areas]
         return Conditional(beta @ X.T + field, sigma[:, None])

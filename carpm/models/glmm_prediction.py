@@ -21,7 +21,7 @@ def linear_predictor(
     X = rows.covariates()
     joined = {e.line.name: e.line_at(rows) for e in effects if e.line is not None and e.line.must_join}
     if trend.size:
-        joined |= {f"trend[{k}]": slope for k, slope in enumerate(trend[rows.areas()].T)}
+        joined |= {f"trend[{k}]": slope for k, slope in enumerate(trend[rows.areas].T)}
     names = rows.design.coefficients[X.shape[1] :]
     X = np.column_stack([X, *(joined[name if name in joined else name.removesuffix("_line")] for name in names)])
     eta = samples["beta"] @ X.T

@@ -48,7 +48,7 @@ class MultiGraphRecipe(Recipe):
         return self.structure.weight_matrices
 
     def predict(self, rows: NewRows, samples: Samples, rng: np.random.Generator, is_mean: bool) -> Array:
-        X, areas, beta = rows.covariates(), rows.areas(), samples["beta"]
+        X, areas, beta = rows.covariates(), rows.areas, samples["beta"]
         diagonal, error = self.structure.scale[areas], np.zeros((len(beta), len(areas)))
         for rho, term in zip(samples["rho"].T, self.structure.terms[1:]):
             error -= rho[:, None] * (term[areas] @ self.design.y - beta @ (term[areas] @ self.design.X).T) / diagonal

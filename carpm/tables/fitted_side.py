@@ -4,7 +4,10 @@ import numpy as np
 import pandas as pd
 
 from carpm.base import Array, CarpmError, listing
+from carpm.tables.levels import unlike
 from carpm.tables.model_matrix import Encoding, FormulaSide, ModelMatrix
+
+_NUMBERS = {"integer", "boolean", "floating", "mixed-integer-float", "decimal"}
 
 
 class FittedSide:
@@ -70,8 +73,10 @@ def _stacked(old: pd.Series, new: pd.Series) -> pd.Series:
         return pd.Series(pd.Categorical(values, levels, old.cat.ordered))
     new = new.astype(new.cat.categories.dtype) if new.dtype == "category" else new
     kinds = {pd.api.types.infer_dtype(column) for column in (old, new)}
-    if len(kinds) > 1 and kinds <= {"integer", "boolean", "floating", "mixed-integer-float", "decimal"}:
+    if len(kinds) > 1 and kinds <= _NUMBERS:
         return pd.Series(np.concatenate([column.to_numpy(float, na_value=np.nan) for column in (old, new)]))
+    if len(kinds) > 1 and (pd.api.types.infer_dtype(old), *kinds - {"string"}) != ("string", "integer"):
+        raise unlike(old, new)
     return pd.concat([old, new], ignore_index=True)
 
 

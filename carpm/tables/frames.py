@@ -20,10 +20,13 @@ Table: TypeAlias = pd.DataFrame | ForeignTable
 
 def as_frame(data: Table, name: str = "data") -> pd.DataFrame:
     """A foreign table has no index, so its rows are numbered from zero."""
-    if not isinstance(data, pd.DataFrame):
-        table: Any = nw.from_native(data, pass_through=True)
-        if not isinstance(table, nw.DataFrame | nw.LazyFrame):
-            raise CarpmError(f"{name} must be a pandas, GeoPandas, Polars or Arrow table, not {type(data).__name__}.")
-        data = (table.collect() if isinstance(table, nw.LazyFrame) else table).to_pandas()
-    frame: pd.DataFrame = data
+    if isinstance(data, pd.DataFrame):
+        return data
+    table: Any = nw.from_native(data, pass_through=True)
+    if not isinstance(table, nw.DataFrame | nw.LazyFrame):
+        raise CarpmError(f"{name} must be a pandas, GeoPandas, Polars or Arrow table, not {type(data).__name__}.")
+    frame = (table.collect() if isinstance(table, nw.LazyFrame) else table).to_pandas()
+    for column in frame.select_dtypes("category"):  # unless they are ordered, the rows' order has decided theirs
+        if not (levels := frame[column].cat).ordered:
+            frame[column] = levels.reorder_categories(levels.categories.sort_values())
     return frame

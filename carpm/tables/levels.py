@@ -105,14 +105,20 @@ def _places_in_order(new: pd.Series, seen: pd.Series, cyclic: bool) -> tuple[Arr
 def _together(seen: pd.Series, new: pd.Series) -> pd.Index:
     """Text is read as one column, since 2011-12 alone could be a month or a season."""
     parts = as_index(seen), as_index(new)
-    if all(pd.api.types.infer_dtype(part) == "string" for part in parts):
-        return _as_times(parts[0].append(parts[1]))
-    both = _as_times(parts[0]).append(_as_times(parts[1]))
+    try:
+        if all(pd.api.types.infer_dtype(part) == "string" for part in parts):
+            return _as_times(parts[0].append(parts[1]))
+        both = _as_times(parts[0]).append(_as_times(parts[1]))
+    except CarpmError:
+        raise unlike(seen, new) from None
     if both.dtype == object:
-        raise CarpmError(
-            f"{new.name} holds {new.iloc[0]!r}, and was fitted as {seen.iloc[0]!r}. Write it the same way."
-        )
+        raise unlike(seen, new)
     return both
+
+
+def unlike(fitted: pd.Series, new: pd.Series) -> CarpmError:
+    ours, theirs = (listing([repr(value) for value in c.dropna().drop_duplicates().tolist()], 3) for c in (new, fitted))
+    return CarpmError(f"In the new rows {new.name} holds {ours}, and it was fitted as {theirs}. Write it the same way.")
 
 
 def _steps(times: pd.Index, name: Hashable) -> tuple[Array, int]:

@@ -113,7 +113,8 @@ class FormulaSide:
                     values = original.astype(object)
             return C(values, *args, **kwargs)
 
-        context = r_habits.FUNCTIONS | r_habits.CONSTANTS | {"C": categorical, "factor": categorical}
+        context: dict[str, Any] = r_habits.FUNCTIONS | r_habits.CONSTANTS | {"C": categorical}
+        context["factor"] = lambda values, levels=None: categorical(values, levels=levels)
         materializer = Materializer(frame, context=context | self.functions)
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
@@ -123,8 +124,10 @@ class FormulaSide:
                 matrix = materializer.get_model_matrix(spec or self.terms, dropped, na_action="ignore", output="numpy")
             values, spec = np.array(matrix, dtype=float).reshape(kept.sum(), -1), matrix.model_spec
         except Exception as error:  # a formula is the user's own code
-            hint = r_habits.spelling_hint(self.text)
-            raise CarpmError(f"Cannot evaluate the formula {self.text!r}: {first_line(error)}{hint}") from None
+            cause, hint = first_line(error), r_habits.spelling_hint(self.text)
+            raise CarpmError(
+                f"Cannot evaluate the formula {self.text!r}: {cause}{'' if hint in cause else hint}"
+            ) from None
         levelless = {
             name: ~pd.Series(materializer.factor_cache[name].values.__wrapped__).isin(levels).to_numpy()[kept]
             for name, (_, state) in spec.encoder_state.items()

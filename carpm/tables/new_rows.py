@@ -1,11 +1,12 @@
 """Rows to be predicted, read as the fitted table was."""
 
 from collections.abc import Hashable, Mapping
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from carpm.base import Array, CarpmError, Column, listing, suggestion
+from carpm.base import Array, CarpmError, Column, listing, suggestion, warn
 from carpm.neighbors import locate
 from carpm.tables.columns import numeric_column
 from carpm.tables.design import Design, check_table, with_index_as_columns
@@ -19,18 +20,19 @@ class NewRows:
         check_table(data)
         self.design, self.data, self.sizes, self.labels = design, data, sizes, data.index
         self.area = design.reading.area if area is None else area
-        fitted_index = design.reading.labels.name
-        if self.area is None and fitted_index is not None and fitted_index not in data.index.names:
-            if fitted_index in data.columns:
-                self.area = fitted_index
-            elif isinstance(fitted_index, tuple) and set(fitted_index) <= set(data.columns):
-                self.data = data.set_index(list(fitted_index), drop=False)
+        fitted = design.reading.labels.name
+        if self.area is None and isinstance(fitted, tuple) and None not in fitted:
+            table = with_index_as_columns(data)
+            self.data = table.set_index(list(fitted), drop=False) if set(fitted) <= set(table.columns) else data
+        elif self.area is None and fitted is not None and fitted in (*data.columns, *data.index.names):
+            self.area = None if fitted == data.index.name else fitted
         if area is not None:
             row_labels(data, area)
 
     def __len__(self) -> int:
         return len(self.data)
 
+    @cached_property
     def areas(self) -> Array:
         """Each row's place on the model's map."""
         design, labels = self.design, row_labels(self.data, self.area)
@@ -46,7 +48,31 @@ class NewRows:
                 f"{source} has ids that are not on the model's map: {listing(labels[places < 0].unique())}. Name the "
                 "column of ids with area=. To predict a new area, add it to the graph and fit the model again."
             )
+        if self.area is None:
+            self._check_index(labels, places)
         return places
+
+    def _check_index(self, labels: pd.Index, places: Array) -> None:
+        """Whole numbers in an index may be anything, such as the row numbers that a reset leaves."""
+        fitted, table = self.design.reading.labels, self.design.table
+        if labels.dtype.kind not in "iuf":
+            return
+        if labels.name != fitted.name:
+            theirs, ours = ("no name" if name is None else f"the name {name!r}" for name in (fitted.name, labels.name))
+            raise CarpmError(
+                f"The model's ids were in an index with {theirs}, and the index of new_data has {ours}. Name the "
+                f"column of ids with area=; or if the index does hold them, use new_data.rename_axis({fitted.name!r})."
+            )
+        was_reset = len(labels) != len(fitted) or ("index" in self.data and "index" not in table)
+        if labels.name is not None or not (labels.equals(pd.RangeIndex(len(labels))) and was_reset):
+            return
+        rows = np.minimum(np.searchsorted(self.design.positions, places), len(table) - 1)
+        keys = (name for name in self.data.columns if name in table and table[name].is_unique)
+        if not any(np.array_equal(table[name].to_numpy()[rows], self.data[name].to_numpy()) for name in keys):
+            warn(
+                f"The rows of new_data are numbered from 0, and were taken for the areas {listing(labels)}. If they "
+                "are other areas, name the column of their ids with area=."
+            )
 
     def covariates(self) -> Array:
         """The columns that the formula gives."""

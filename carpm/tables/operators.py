@@ -3,13 +3,14 @@
 import ast
 import re
 from itertools import product
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
 from formulaic.materializers import PandasMaterializer
 
-from carpm.base import Array
+from carpm.base import Array, CarpmError
+from carpm.tables.r_habits import BRACKET_COMPARISONS
 
 _ARITHMETIC = ast.Add | ast.Sub | ast.Mult | ast.Div | ast.Pow | ast.USub
 _LOGICAL = ast.BitAnd | ast.BitOr | ast.BitXor | ast.Invert
@@ -28,7 +29,7 @@ class Materializer(PandasMaterializer):
     def _init(self) -> None:
         self.undecided: dict[str, Array] = {}  # for each factor, the rows whose value hangs on an unknown
         self.all_nan: set[str] = set()  # factors in which some function gave nothing but NaN
-        hooks = self._operand, self._comparison, self._result, _number, _mask
+        hooks = self._operand, self._comparison, self._result, _number, _truth, _mask
         self.context = {**self.context, **{f"_carpm{hook.__name__}": hook for hook in hooks}}
         self.context |= {_alias(name): column for name, column in self.data.items()}
 
@@ -84,6 +85,8 @@ class _Hooks(ast.NodeTransformer):
         return node
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        if _lacks_brackets(node):
+            raise CarpmError(f"Python takes & and | before a comparison. {BRACKET_COMPARISONS}")
         self.generic_visit(node)
         self.comparisons += 1
         sides = (_hooked("_operand", side, self.comparisons) for side in (node.left, *node.comparators))
@@ -111,7 +114,25 @@ class _Hooks(ast.NodeTransformer):
         if isinstance(operator, _LOGICAL) and is_count and any(isinstance(n, ast.Compare) for n in ast.walk(operand)):
             operand = ast.Compare(operand, [ast.NotEq()], [ast.Constant(0)])
         visited: Any = self.visit(operand)
+        if isinstance(operator, _LOGICAL):
+            return _hooked("_truth", visited)
         return _hooked("_number", visited) if isinstance(operator, _ARITHMETIC) else visited
+
+
+def _lacks_brackets(node: ast.Compare) -> bool:
+    """As in a > 0 & (b > 1), which Python reads as a > (0 & (b > 1))."""
+
+    def is_joined(side: ast.AST) -> TypeGuard[ast.BinOp]:
+        return isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr)
+
+    def compares(side: ast.AST) -> bool:
+        return any(isinstance(part, ast.Compare) for part in ast.walk(side))
+
+    left, right = node.left, node.comparators[0]
+    if is_joined(right) and not compares(right.left):
+        return True
+    # Only with calls and numbers alone, as in (x.astype(int) & 1) == 1, can it be meant.
+    return is_joined(left) and not compares(left.right) and (compares(left.left) or not isinstance(left.left, ast.Call))
 
 
 def _hooked(hook: str, operand: ast.expr, *numbers: int) -> ast.expr:
@@ -127,6 +148,11 @@ def _alias(column: str) -> str:
 
 def _number(values: Any) -> Any:
     return values.astype(float) if getattr(getattr(values, "dtype", None), "kind", None) == "b" else values
+
+
+def _truth(values: Any) -> Any:
+    """A column of truth values arrives as floats, which have no & or ~."""
+    return _mask(values) if getattr(getattr(values, "dtype", None), "kind", None) == "f" else values
 
 
 def _mask(values: Any) -> Any:

@@ -1,6 +1,7 @@
 """The functions that a user of R writes in a formula, and the spelling of those that Python cannot take."""
 
 import re
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from carpm.base import Array, CarpmError
 _POWER = re.compile(
     r"""("[^"]*"|'[^']*'|`[^`]*`)|\^(?=\s*([-\d.`]|(?!True|False)\w+\b(?!\s*[.(\[])|\([^()<>=~&|]*\)(?!\s*\.)))"""
 )
+BRACKET_COMPARISONS = "Bracket each comparison, and join them with one & or |: (a > 1) & (b < 2)."
 _SPELLINGS = {
     r"\bas\.(factor|character)\(": "Write factor(x).",
     r"\bas\.(numeric|integer|double)\(": "Leave out as.numeric: numbers and truth values are numeric as they stand.",
@@ -25,8 +27,13 @@ _SPELLINGS = {
     r"\bna\.rm\b": "Write x.mean() and the like, which leave out missing values.",
     r"\b(mean|median|sd|var)\((?<!\.mean\()(?<!\.median\()(?<!\.var\()": "Write x.mean(), x.std(), or scale(x).",
     r"\bcut\((?<!\.cut\()(?<!\.qcut\()": "Import pandas as pd, and write pd.cut(x, [0, 10, 20]).",
+    r"\bfactor\(.*\b(labels|ordered)\s*=": "factor takes only levels=. For more, make the column a pd.Categorical.",
+    r"\binteraction\(": "Write a:b, or make a column that names each combination.",
+    r"=\s*[TF]\s*[,)]": "Write TRUE or FALSE.",
+    r"\*\s*pi\b|\bpi\s*[*/]|\b(sin|cos)\((?<!\.sin\()(?<!\.cos\()": "Import numpy as np, and write np.pi, np.sin, np.cos.",
+    r"%%|%/%": "Write % for a remainder, and // for a whole quotient.",
     r"%in%": "Write I(x.isin([1, 2])).",
-    r"[<>=][^()&|]*[&|][^()]*[<>=]": "Bracket each comparison, and join them with one & or |: (a > 1) & (b < 2).",
+    r"[<>=][^()&|]*[&|][^()]*[<>=]": BRACKET_COMPARISONS,
     r"[(,&|]\s*!(?!=)": "For 'not', write ~(a > 1).",
     r"\([^()]*\^\s*[\w.]+[.(]": "Write the power with **.",
 }
@@ -75,11 +82,15 @@ def _knots(x: Array, df: int | None, inner: Any, intercept: bool, ends: Any) -> 
 
 
 FUNCTIONS = {
-    "sqrt": np.sqrt,
-    "log1p": np.log1p,
-    "expm1": np.expm1,
-    "pmin": np.minimum,
-    "pmax": np.maximum,
+    # NumPy would take a further column for the place to put its result.
+    "log": lambda x, base=None: np.log(x) if base is None else np.log(x) / np.log(base),
+    "sqrt": lambda x: np.sqrt(x),
+    "log1p": lambda x: np.log1p(x),
+    "expm1": lambda x: np.expm1(x),
+    "floor": lambda x: np.floor(x),
+    "ceiling": lambda x: np.ceil(x),
+    "pmin": lambda *columns: reduce(np.minimum, columns),
+    "pmax": lambda *columns: reduce(np.maximum, columns),
     "ifelse": ifelse,
     "ns": ns,
     "c": lambda *values: list(values),

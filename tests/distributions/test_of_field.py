@@ -23,6 +23,7 @@ from small_map import DATA, SCALED, A, N, W
 
 import carpm
 from carpm import CarpmError, IntrinsicStructure, Neighbors
+from carpm.inference import fits
 
 WALK = np.diff(np.eye(N), 2, axis=0)
 STEPS = [np.diff(np.eye(k), axis=0).T @ np.diff(np.eye(k), axis=0) for k in (3, 4)]
@@ -107,6 +108,17 @@ def test_informed_leaves_the_posterior_as_it_is_and_whitens_it(name):
         )
         if precision[0] and name != "interaction":
             assert hessian == pytest.approx(np.eye(len(hessian)), abs=1e-5)
+
+
+def test_informed_takes_several_outcomes():
+    chol, rho, mu = np.array([[2.0, 0], [-1, 0.5]]), [0.8, -0.3], np.array([1.0, 2])
+    with pm.Model(coords={"area": W.ids, "outcome": ["a", "b"]}) as model:
+        field = carpm.MultivariateCAR.dist(W, rho, chol=chol, mu=mu)
+        carpm.Informed("u", field, np.c_[Y, LEVEL], 3.0, dims=("area", "outcome"))
+    values = {name: draws[0] for name, draws in fits.flattened(fits.posterior_of(made_up_fit(model, 1))).items()}
+    total = sum(logp(model[name], values[name]) for name in ("u_0", "u_1"))
+    cov = sum(np.kron(dense.covariance("car", A, r), np.outer(column, column)) for r, column in zip(rho, chol.T))
+    assert total == pytest.approx(stats.multivariate_normal.logpdf((values["u"] - mu).ravel(), cov=cov))
 
 
 def test_labelled_inputs_meet_the_areas_by_id():

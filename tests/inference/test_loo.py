@@ -402,3 +402,24 @@ def test_compare_refuses_other_responses(columbus):
     ):
         with pytest.raises(CarpmError, match=message):
             carpm.compare({"first": first, "other": other})
+
+
+def test_compare_refuses_another_outcome_over_the_same_denominator_and_a_panels_totals():
+    rate = fitted("CRIME / HOVAL ~ 1")
+    for other in ("INC / HOVAL ~ 1", "HOVAL ~ 1"):
+        with pytest.raises(CarpmError, match="different responses"):
+            carpm.compare({"rate": rate, "other": fitted(other)})
+    panel = PANEL[SEEN]
+    totals = panel.groupby("id", as_index=False)[["k", "size"]].sum()
+    built = {name: dense_terms.counted("1", table, field=None) for name, table in (("rows", panel), ("sums", totals))}
+    with pytest.raises(CarpmError, match="different responses"):
+        carpm.compare({name: (model, ep(model, 2)) for name, model in built.items()})
+
+
+def test_ones_own_model_must_have_the_fits_responses():
+    fit = exact(models.independent("y ~ 1", DATA), 2)
+    with pm.Model() as other:
+        pm.Normal("y", pm.Flat("beta", shape=1), pm.HalfFlat("sigma"), observed=DATA.x)
+    for call in (carpm.loo, carpm.add_loo_predictive):
+        with pytest.raises(CarpmError, match="differ in the values of y"):
+            call(other, fit)

@@ -9,7 +9,7 @@ import pymc as pm
 import pytest
 import small_map
 from dense_terms import PANEL, YEARS, counted, measured
-from helpers import CRIME, assert_covariance, assert_near, dataset, ep, exact, flat, made_up_fit, no_warning
+from helpers import CRIME, assert_covariance, assert_near, dataset, ep, exact, flat, frame, made_up_fit, no_warning
 from scipy.interpolate import CubicSpline
 from scipy.special import expit
 from small_map import DATA, SCALED, A, N, W
@@ -303,11 +303,11 @@ def test_ids_are_found_in_a_column_of_the_indexs_name_and_rows_keep_their_labels
     [
         ({"id": 77}, {}, "not on the model's map: 77"),
         ({"x": np.nan}, {}, "x is missing in the new rows"),
-        ({"x": "1,200"}, {}, "x"),
+        ({"x": "1,200"}, {}, "x holds '1,200'"),
         ({"x": 1e4}, {}, "fit's units"),
         ({"g": "new"}, {}, "a level that the fit did not"),
         ({"year": 1990}, {}, "before the first fitted period"),
-        ({"year": 2008.5}, {}, "Time must be whole numbers"),
+        ({"year": 2008.5}, {}, "holds 2008.5, and it was fitted as 200"),
         ({"year": 20080}, {}, "too far past"),
         ({"year": pd.Timestamp("2008-01-01")}, {}, "Write it the same way"),
         ({"district": "z"}, {}, "z are not on its map"),
@@ -320,6 +320,38 @@ def test_refusals(change, options, message):
     model = counted("x + g + rw(year) + spatial(district, W=DISTRICTS)", field="icar")
     with pytest.raises(CarpmError, match=message):
         carpm.predict(model, made_up_fit(model, 2, beta=1.0), PANEL[:2].assign(**change), **options)
+
+
+def test_row_numbers_are_not_taken_for_ids():
+    data, graph = dataset("columbus")
+    model = models.icar(CRIME, data, graph)
+    fit = exact(model, 2)
+    for rows in (data.reset_index(drop=True)[1:4], data.reset_index(drop=True).set_index("NEIG")):
+        with pytest.raises(CarpmError, match="index with the name 'POLYID'"):
+            carpm.predict(model, fit, rows)
+    model = models.icar("y ~ x", DATA, Neighbors(A))
+    fit = exact(model, 2)
+    for rows in (pl.from_pandas(DATA[5:8]), DATA[::-1].reset_index()):
+        with pytest.warns(CarpmWarning, match="numbered from 0"):
+            carpm.predict(model, fit, rows)
+    with no_warning():
+        carpm.predict(model, fit, DATA[:3].assign(x=0))
+
+
+def test_the_levels_of_an_index_are_matched_by_name():
+    cells = pd.MultiIndex.from_product([range(4), range(4)], names=["r", "c"])
+    data = frame(16).set_axis(cells)
+    model = models.icar("y ~ x", data, Neighbors(Neighbors.lattice(4, 4).sparse, cells))
+    fit = exact(model, 2)
+    for rows in (data.swaplevel(), data.reset_index()):
+        assert np.array_equal(means(model, fit, rows), means(model, fit, data))
+
+
+def test_a_fit_outlives_a_change_in_the_order_of_terms_with_different_periods():
+    terms = ["rw(year)", "spacetime(year, time='iid')"]
+    model, other = measured(" + ".join(terms)), measured(" + ".join(terms[::-1]))
+    fit = made_up_fit(model, 2)
+    assert means(other, fit, PANEL) == pytest.approx(means(model, fit, PANEL))
 
 
 def test_periods_between_the_fitted_ones_or_off_the_cycle_are_refused():

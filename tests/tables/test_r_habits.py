@@ -11,7 +11,7 @@ import carpm
 from carpm import CarpmError, models
 from carpm.tables.design import build_design
 
-TABLE = DATA.assign(g=list("abc") * 4, code=["01", "02"] * 6)
+TABLE = DATA.assign(g=list("abc") * 4, code=["01", "02"] * 6, yes=[True, True, False] * 4)
 x, k, size = TABLE.x, TABLE.k, TABLE["size"]
 
 
@@ -28,6 +28,9 @@ def columns(right, data=TABLE):
             [x**2 + 1, -(x**3), -np.log(size), 2**x, size**0.5],
         ),
         ("I((x > 0) ^ (k > 2)) + I(x.gt(0) ^ k.gt(4))", [(x > 0) != (k > 2), (x > 0) != (k > 4)]),
+        ("pmax(x, k, size - 12) + log(size, 2)", [np.max([x, k, size - 12], axis=0), np.log2(size)]),
+        ("I(yes & (x > 0)) + ifelse(~yes, x, 0)", [TABLE.yes & (x > 0), x.where(~TABLE.yes, 0)]),
+        ("I((k.astype(int) & 1) == 1) + factor(flag, c(1, 0))", [k % 2, 1 - TABLE.flag]),
         ("(x + k)^2", [x, k, x * k]),
         ("ifelse(x > 0, k, -1) + ifelse(flag, 2, x)", [k.where(x > 0, -1), x.mask(TABLE.flag == 1, 2)]),
         (
@@ -72,6 +75,11 @@ def test_the_users_own_names_come_first():
         ("y ~ relevel(factor(g), 'b')", "contr.treatment"),
         ("y ~ I(x - mean(x))", r"x\.mean\(\)"),
         ("y ~ ifelse(x > 0 & k < 3, 1, 0)", "Bracket each comparison"),
+        ("y ~ ifelse(x > 0 & (k < 3), 1, 0)", "Bracket each comparison"),
+        ("y ~ I((x > 0) | flag == 0)", "Bracket each comparison"),
+        ("y ~ I(yes & flag == 0)", "Bracket each comparison"),
+        ("y ~ I(x > 1 & yes)", "Bracket each comparison"),
+        ("y ~ I(k %% 2)", "% for a remainder"),
         ("y ~ I(size^log(2))", r"power with \*\*"),
         ("y ~ ns(flag, 4)", "knots of ns must differ"),
         ("y ~ ns", "'ns', which is not a column"),
@@ -103,3 +111,9 @@ def test_polars_and_arrow_tables(convert):
     ours, theirs = (models.glmm("k ~ x + g", t, W, area="id", exposure="size") for t in (table, convert(table)))
     assert ours.recipe.checksums == theirs.recipe.checksums and ours.coords == theirs.coords
     pd.testing.assert_series_equal(*(carpm.expected_counts(t, "k", "size", "g") for t in (table, convert(table))))
+
+
+def test_a_polars_categorical_has_sorted_levels_and_an_enum_its_own():
+    table = pl.from_pandas(TABLE[::-1])
+    for kind, expected in ((pl.Categorical, ["g[T.b]", "g[T.c]"]), (pl.Enum(list("bca")), ["g[T.c]", "g[T.a]"])):
+        assert build_design("y ~ g", table.cast({"g": kind}), None, None).coefficients[1:] == expected

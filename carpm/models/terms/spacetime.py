@@ -107,7 +107,7 @@ class SpaceTime(Effect):
         return [self.places, self.areas]
 
     def values_at(self, rows: NewRows, samples: Samples, rng: np.random.Generator) -> Array:
-        t, (areas, which) = rows.argument(self.time), np.unique(rows.areas(), return_inverse=True)
+        t, (areas, which) = rows.argument(self.time), np.unique(rows.areas, return_inverse=True)
         periods = places_of_levels(t, self.axes[1]) if self.seen is None else places_of_periods(t, self.seen)
         sigma, (across, along) = samples[self.named("sigma")], self.field.parted(self.field_theta(samples))
 
