@@ -1,3 +1,3 @@
-from carpm.cli.main import main
+from carpm.cli.main import console
 
-raise SystemExit(main())
+raise SystemExit(console())

@@ -11,7 +11,7 @@ import pymc as pm
 from carpm import compat
 from carpm.base import CarpmError, showing, warn, warnings_about
 from carpm.cli.candidates import candidates
-from carpm.cli.outputs import Result, check_folder, write_results
+from carpm.cli.result import Result
 from carpm.cli.stages import Stages, shows_bars
 from carpm.cli.study import study_of
 from carpm.compat import Fit
@@ -23,7 +23,7 @@ from carpm.inference.loo import loo
 from carpm.inference.model_probabilities import model_probabilities
 from carpm.inference.relative_risk import relative_risk
 from carpm.inference.sample import sample
-from carpm.inference.summary import summary
+from carpm.inference.summary import estimates_by_variable, summary
 from carpm.inference.term_summary import term_summary
 from carpm.inference.variance_shares import variance_shares
 from carpm.models.gaussian_recipe import GaussianRecipe
@@ -41,6 +41,8 @@ def run(options: Namespace) -> str:
     if options.seed is not None and options.seed < 0:
         raise CarpmError("--seed must not be negative.")
     if options.out:
+        from carpm.cli.outputs import check_folder, write_results  # loads Matplotlib
+
         sources = [Path(name) for name in (options.data, options.neighbors, options.map) if name]
         check_folder(Path(options.out), sources, has_terms="(" in options.formula)
     wanted, stage = candidates(options), Stages()
@@ -83,9 +85,8 @@ def _fit(model: pm.Model, options: Namespace) -> Result:
     fit = sample(model, options.draws, method=options.method, random_seed=seed, progressbar=bars, **arguments)
     if fit.posterior.sizes["draw"] < options.draws:
         raise KeyboardInterrupt  # the sampler keeps what it has when it is stopped
-    estimates = summary(fit)
-    if fit.posterior.attrs["method"] != "nuts":
-        estimates = estimates.drop(columns=["ess_bulk", "r_hat"])
+    is_chain = fit.posterior.attrs["method"] == "nuts"
+    estimates = summary(fit) if is_chain else pd.concat(estimates_by_variable(fit).values())
     effects = impacts(model, fit) if recipe.has_impacts else None
     return Result(model, recipe, fit, estimates, _by_area(model, recipe, fit), effects, *_of_terms(model, recipe, fit))
 

@@ -1,11 +1,13 @@
 """Parse the command line, and end every run in plain words."""
 
 import argparse
+import gc
 import logging
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import NoReturn
 
 import carpm
@@ -83,7 +85,7 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def main(argv: Sequence[str] | None = None, is_own_process: bool = False) -> int:
     options = parser().parse_args(argv)
     # Warnings wait for success, so that a failure is one line.
     with warnings.catch_warnings(record=True) as caught:
@@ -91,7 +93,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.simplefilter("always", carpm.CarpmWarning)
         logging.disable(logging.WARNING)
         try:
-            from carpm.cli.commands import run  # loads PyMC
+            with _lasting() if is_own_process else nullcontext():
+                from carpm.cli.commands import run  # loads PyMC
 
             report = run(options)
         except (carpm.CarpmError, OSError, MemoryError) as error:
@@ -107,6 +110,21 @@ def main(argv: Sequence[str] | None = None) -> int:
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         print(f"carpm: note: {one_line(_in_flags(message))}", file=sys.stderr)
     return 0
+
+
+def console() -> int:
+    return main(is_own_process=True)
+
+
+@contextmanager
+def _lasting() -> Iterator[None]:
+    """What a block makes is kept from the collector, which would walk it again and again, and once more at exit."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _cause(error: Exception, caught: list[warnings.WarningMessage]) -> str:

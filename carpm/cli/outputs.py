@@ -8,34 +8,21 @@ import threading
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from carpm import plots
 from carpm.base import CarpmError, as_text
+from carpm.cli.result import Result
 from carpm.cli.study import Study
-from carpm.compat import Fit
 from carpm.inference.moran_check import moran_check
-from carpm.models.recipe import Recipe
 from carpm.neighbors import Neighbors, locate
 
 MANIFEST = ".carpm-files"  # what the last run wrote, so that the next leaves none of it stale
-
-
-class Result(NamedTuple):
-    model: pm.Model
-    recipe: Recipe
-    fit: Fit
-    estimates: pd.DataFrame
-    by_area: dict[str, pd.DataFrame]
-    impacts: pd.DataFrame | None
-    of_terms: dict[str, pd.DataFrame]
-    shares: pd.DataFrame | None  # of the variance
 
 
 def check_folder(folder: Path, sources: list[Path], has_terms: bool) -> None:

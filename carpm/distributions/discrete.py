@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import scipy  # which loads its stats, a slow import, only when they are used
 from pytensor.tensor import TensorLike
-from scipy import stats
 from scipy.special import expit
 
 from carpm.base import Array, ByArea, CarpmError, check_count, warn
@@ -62,7 +62,11 @@ class AutoLaw(Law):
 
     def _given_neighbours(self, value: Array, mu: Array, rho: Array) -> Any:
         eta, trials = mu + rho * (self.model.weights @ value), self.model.trials
-        return stats.poisson(np.exp(eta)) if trials is None else stats.binom(np.asarray(trials, "int64"), expit(eta))
+        return (
+            scipy.stats.poisson(np.exp(eta))
+            if trials is None
+            else scipy.stats.binom(np.asarray(trials, "int64"), expit(eta))
+        )
 
 
 def refuse_positive_rho(rho: Any) -> None:

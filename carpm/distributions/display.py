@@ -8,7 +8,8 @@ from functools import wraps
 from types import SimpleNamespace
 from typing import Any
 
-from pymc import model_graph, printing
+import pymc.model_graph as model_graph  # a from-import would make PyMC 6 load ArviZ
+import pymc.printing as printing
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 

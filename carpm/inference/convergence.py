@@ -1,6 +1,5 @@
 """Say when the chains of NUTS cannot be trusted."""
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -16,6 +15,8 @@ WHOLE_UP_TO, SPOT_CHECKS = 100, 20  # values of one variable
 
 
 def warn_unless_converged(model: pm.Model, fit: Fit) -> None:
+    import arviz as az  # slow to import
+
     posterior, statistics = fits.posterior_of(fit), compat.group(fit, "sample_stats")
     divergences = int(statistics["diverging"].sum()) if statistics and "diverging" in statistics else 0
     checked = {}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
-from scipy import stats
+import scipy  # which loads its stats, a slow import, only when they are used
 
 from carpm.base import CarpmError, Seed, check_choice, check_level, showing, warn
 from carpm.inference.records import identity
@@ -70,7 +70,7 @@ class MaximumLikelihood:
         dependence = self.rho if self.tau_c is None else self.tau_c
         estimate = np.array([*self.beta, self.sigma, *([] if dependence is None else np.atleast_1d(dependence))])
         error = np.sqrt(np.diag(self.cov))
-        half_width = np.outer([-1, 1], stats.norm.ppf(0.5 + level / 2) * error)
+        half_width = np.outer([-1, 1], scipy.stats.norm.ppf(0.5 + level / 2) * error)
         positive = np.arange(len(error)) == len(self.beta)  # σ
         positive[-1] |= self.tau_c is not None
         with np.errstate(all="ignore"):
@@ -129,7 +129,7 @@ def mle(
         information=fit.information,
         aic=2 * ((0 if reml else len(fit.beta)) + 1 + count - fit.log_likelihood),
         lr_statistic=statistic,
-        lr_pvalue=float(stats.chi2.sf(statistic, count) / (2 if is_half_chi2 else 1)),
+        lr_pvalue=float(scipy.stats.chi2.sf(statistic, count) / (2 if is_half_chi2 else 1)),
         on_bound=fit.on_bound,
         reml=reml,
         normalizing_constant=constant,

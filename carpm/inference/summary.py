@@ -5,7 +5,6 @@ from functools import partial
 from itertools import product
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pandas as pd
 
@@ -35,6 +34,16 @@ def summary(fit: Fit, var_names: list[str] | None = None, level: float = 0.95) -
     DataFrame
         `median`, `lower`, `upper`, `mean`, `sd`, `ess_bulk` and `r_hat`.
     """
+    import arviz as az  # slow to import
+
+    posterior, tables = fits.posterior_of(fit), estimates_by_variable(fit, var_names, level)
+    with np.errstate(all="ignore"):  # a constant, such as a correlation's diagonal, has no R-hat
+        ess, r_hat = az.ess(posterior[list(tables)]), az.rhat(posterior[list(tables)])
+    return pd.concat(t.assign(ess_bulk=np.ravel(ess[name]), r_hat=np.ravel(r_hat[name])) for name, t in tables.items())
+
+
+def estimates_by_variable(fit: Fit, var_names: list[str] | None = None, level: float = 0.95) -> dict[str, pd.DataFrame]:
+    """The summary without its diagnostics, which independent draws do not need."""
     posterior = fits.posterior_of(fit)
     if var_names is None:
         by_area = {"area", "missing_area", "missing_row", "predicted_area"}
@@ -45,9 +54,7 @@ def summary(fit: Fit, var_names: list[str] | None = None, level: float = 0.95) -
         ]
         var_names.sort(key=lambda name: (name != "beta", name != "sigma"))
     var_names = [var_names] if isinstance(var_names, str) else var_names
-    samples, tables = fits.flattened(posterior, var_names), []
-    with np.errstate(all="ignore"):  # a constant, such as a correlation's diagonal, has no R-hat
-        ess, r_hat = az.ess(posterior[var_names]), az.rhat(posterior[var_names])
+    samples, tables = fits.flattened(posterior, var_names), {}
     for name in var_names:
         axes = [posterior[dim].values for dim in posterior[name].dims if dim not in ("chain", "draw")]
         labels = [f"{name}[{', '.join(map(str, key))}]" for key in product(*axes)] if axes else [name]
@@ -61,8 +68,8 @@ def summary(fit: Fit, var_names: list[str] | None = None, level: float = 0.95) -
                 f"{'mean or ' if (orders <= 1).any() else ''}standard deviation: report the median and the interval. "
                 "A proper prior gives it both, as in priors={'beta': pm.Normal.dist(0, 100)}."
             )
-        tables.append(table.assign(ess_bulk=np.ravel(ess[name]), r_hat=np.ravel(r_hat[name])))
-    return pd.concat(tables)
+        tables[name] = table
+    return tables
 
 
 def posterior_table(draws: Array, index: Any, level: float, orders: Array | float = np.inf) -> pd.DataFrame:

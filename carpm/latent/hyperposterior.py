@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import logsumexp, softmax
-from scipy.stats.qmc import Sobol
 
 from carpm.base import Array, CarpmError, Workers
 from carpm.latent.mode import Mode, find_mode
@@ -233,6 +232,8 @@ class HyperPosterior(Explorer):
 
     @cached_property
     def _uniforms(self) -> Array:
+        from scipy.stats.qmc import Sobol  # slow to import
+
         return Sobol(self.d + 1, rng=0).random(8 * POOL * 2 ** int(np.ceil(np.log2(self.d))))
 
 

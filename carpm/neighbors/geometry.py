@@ -61,14 +61,27 @@ def contiguity(gdf: Shapes, rook: bool, tolerance: float | None) -> Sparse:
     return from_links(i[i != j], j[i != j], 1.0, len(shapes))
 
 
-def _touching(shapes: Shapes, rook: bool, tolerance: float | None) -> Sparse:
+def _sharing_an_edge(shapes: Shapes) -> Sparse:
     from libpysal.graph import Graph  # slow to import
 
+    return unpack(Graph.build_contiguity(shapes.reset_index(drop=True), rook=True))[0]
+
+
+def _sharing_a_vertex(shapes: Shapes) -> Sparse:
+    """As libpysal's queen does, in a fraction of the time that importing it takes."""
+    points, owners = shapely.get_coordinates(shapes.to_numpy(), return_index=True)
+    vertices = np.unique(points[:, 0] + 1j * points[:, 1], return_inverse=True)[1]
+    incidence = sp.csr_array((np.ones(len(owners)), (owners, vertices)), (len(shapes), vertices.max() + 1))
+    i, j = (incidence @ incidence.T).nonzero()
+    return from_links(i[i != j], j[i != j], 1.0, len(shapes))
+
+
+def _touching(shapes: Shapes, rook: bool, tolerance: float | None) -> Sparse:
     if tolerance is not None:
         _check_tolerance(shapes, tolerance)
         i, j = shapes.sindex.query(shapes, "dwithin", distance=tolerance)
         return from_links(i[i != j], j[i != j], 1.0, len(shapes))
-    shared = unpack(Graph.build_contiguity(shapes.reset_index(drop=True), rook=rook))[0]
+    shared = _sharing_an_edge(shapes) if rook else _sharing_a_vertex(shapes)
     # Shared vertices miss a border that its two sides draw with different points.
     i, j = shapes.sindex.query(shapes, "intersects")
     i, j = (end[(i != j) & (shared[i, j] == 0)] for end in (i, j))

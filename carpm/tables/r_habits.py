@@ -30,7 +30,7 @@ _SPELLINGS = {
     r"\bfactor\(.*\b(labels|ordered)\s*=": "factor takes only levels=. For more, make the column a pd.Categorical.",
     r"\binteraction\(": "Write a:b, or make a column that names each combination.",
     r"=\s*[TF]\s*[,)]": "Write TRUE or FALSE.",
-    r"\*\s*pi\b|\bpi\s*[*/]|\b(sin|cos)\((?<!\.sin\()(?<!\.cos\()": "Import numpy as np, and write np.pi, np.sin, np.cos.",
+    r"\*\s*pi\b|\bpi\s*[*/]|\b(sin|cos)\((?<!\.sin\()(?<!\.cos\()": "Write np.pi, np.sin and np.cos.",
     r"%%|%/%": "Write % for a remainder, and // for a whole quotient.",
     r"%in%": "Write I(x.isin([1, 2])).",
     r"[<>=][^()&|]*[&|][^()]*[<>=]": BRACKET_COMPARISONS,
