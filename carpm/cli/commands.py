@@ -4,7 +4,9 @@ from argparse import Namespace
 from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 
@@ -33,6 +35,7 @@ from carpm.models.terms.arguments import word_for
 from carpm.neighbors import Neighbors
 
 SHOWN_SETTINGS = ("kind", "prior", "family", "field", "method")
+MOST_SCORED_AREAS = 200_000
 FEWEST_DRAWS = 7  # in a chain, for ArviZ to fit the tail of the importance weights
 
 
@@ -78,7 +81,8 @@ def run(options: Namespace) -> str:
 
 
 def _fit(model: pm.Model, options: Namespace) -> Result:
-    recipe, arguments = unchanged_recipe(model, "The command line"), {}
+    recipe = unchanged_recipe(model, "The command line")
+    arguments: dict[str, Any] = {}
     if isinstance(recipe, GaussianRecipe) and not options.out:  # the report has nothing by area
         arguments = {"var_names": [rv.name for rv in model.free_RVs], "per_area": False}
     seed, bars = options.seed, shows_bars()
@@ -151,8 +155,14 @@ def _comparison(results: dict[str, Result]) -> pd.DataFrame:
 def _exact_score(name: str, result: Result) -> dict[str, float]:
     """It takes no importance sampling, and so has no Pareto k."""
     with warnings_about(f"Model {name!r}"):
-        elpd = loo(result.model, result.fit, progressbar=shows_bars())["elpd"].to_numpy()
-    return {"elpd_loo": elpd.sum(), "elpd_se": elpd.std() * len(elpd) ** 0.5, "max_pareto_k": float("nan")}
+        try:
+            if len(result.recipe.design.ids) > MOST_SCORED_AREAS:
+                raise CarpmError("On so large a map it takes longer than the fit. For it, call carpm.loo.")
+            elpd = loo(result.model, result.fit, progressbar=shows_bars())["elpd"].to_numpy()
+        except CarpmError as error:
+            warn(f"There is no leave-one-out score. {error}")
+            elpd = np.full(1, np.nan)
+    return {"elpd_loo": elpd.sum(), "elpd_se": elpd.std() * len(elpd) ** 0.5, "max_pareto_k": np.nan}
 
 
 def _links(graph: Neighbors | None) -> str:

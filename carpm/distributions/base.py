@@ -213,7 +213,7 @@ def _axes(prefix: str, ndim: int) -> str:
 
 
 def law_of(rv: Tensor) -> Law | None:
-    return getattr(rv.owner.op, "law", None) if rv.owner else None
+    return getattr(rv.owner.op, "law", None) if getattr(rv, "owner", None) else None
 
 
 def nothing_to_draw(name: str) -> CarpmError:

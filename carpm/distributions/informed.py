@@ -109,7 +109,7 @@ class Informed(OfField):
     """
 
     def __new__(cls, name: str, field: Tensor, estimate: Mean, precision: Mean, **kwargs: Any) -> Tensor:
-        law = law_of(field) if isinstance(field, Tensor) else None
+        law = law_of(field)
         if not isinstance(law, BYM2Law | MultivariateField) or field.name is not None or field.ndim != len(law.shape):
             return super().__new__(cls, name, field, estimate, precision, **kwargs)
         if others := set(kwargs) - {"dims"}:
@@ -121,7 +121,7 @@ class Informed(OfField):
     @classmethod
     def dist(cls, field: Tensor, estimate: Mean, precision: Mean, **kwargs: Any) -> Tensor:
         law: GMRF
-        if isinstance(field, Tensor) and field.owner and isinstance(field.owner.op, pm.Normal) and field.name is None:
+        if getattr(field, "owner", None) and isinstance(field.owner.op, pm.Normal) and field.name is None:
             law, own = _independent(field, estimate, precision)
         else:
             law, own = unpacked(field, "Informed", "pm.Normal, BYM2, a multivariate field, ")

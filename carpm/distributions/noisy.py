@@ -50,9 +50,9 @@ class NoisyField(Law):
     def draw(self, rng: np.random.Generator, mu: Array, noise: Array, *own: Array) -> Array:  # type: ignore[override]
         return mu + self.field.draw(rng, *own) + noise * rng.standard_normal(self.shape)
 
-    def full_conditionals(
+    def full_conditionals(  # type: ignore[override]
         self, value: Array, mu: Array, noise: Array, level: Array, *own: Array
-    ) -> tuple[Array, Array]:  # type: ignore[override]
+    ) -> tuple[Array, Array]:
         given, weight, residual = self._given_data(noise, *own), noise**-2.0, value - mu - level
         mean = given.constrained(given.factor.solve(weight * residual))
         variance = inverse_diagonal(given.factor) - np.square(given.kriging).sum(axis=1)

@@ -17,7 +17,7 @@ class OfField(CarpmDistribution):
     """Its first argument is an unnamed field, and the others have a value for each area."""
 
     def __new__(cls, name: str, field: Tensor, *args: Any, **kwargs: Any) -> Tensor:
-        graph = getattr(law_of(field) if isinstance(field, Tensor) else None, "graph", None)
+        graph = getattr(law_of(field), "graph", None)
         if graph is None:
             return super().__new__(cls, name, field, *args, **kwargs)
         given = inspect.signature(cls.dist).bind_partial(field, *args, **kwargs).arguments
@@ -29,7 +29,7 @@ class OfField(CarpmDistribution):
 
 def unpacked(field: Tensor, taker: str, also: str = "") -> tuple[GMRF, list[Tensor]]:
     """Its law, and its μ, σ and θ."""
-    law = law_of(field) if isinstance(field, Tensor) else None
+    law = law_of(field)
     if not isinstance(law, GMRF) or field.name is not None or field.ndim != 1:
         raise CarpmError(
             f"{taker} takes one unnamed field with one value for each area, such as carpm.ICAR.dist(W, sigma): {also}"

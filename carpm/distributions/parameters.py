@@ -66,7 +66,7 @@ class ScalePrior(Law):
         shape, rate, *_ = parameters
         if self.proper:
             return [shape, rate]
-        return [shape] if np.any(getattr(shape, "data", 1)) else []
+        return [] if pt.get_underlying_scalar_constant_value(shape, raise_not_constant=False) == 0 else [shape]
 
     def support_point(self, shape: Tensor, rate: Tensor, *context: Tensor) -> Tensor:  # type: ignore[override]
         return pt.sqrt(rate / shape) if self.proper else pt.as_tensor(np.float64(self.start))

@@ -67,8 +67,8 @@ def check_columns(recipe: Recipe, attrs: Mapping[str, Any]) -> None:
 def check_responses(model: pm.Model, fit: Fit) -> None:
     """For any model, in any order."""
     stored = compat.group(fit, "observed_data")
-    for rv in model.observed_RVs if stored is not None else ():
-        if rv.name in stored:
+    for rv in model.observed_RVs:
+        if stored is not None and rv.name in stored:
             ours, theirs = (np.sort(np.ravel(y)) * 1.0 for y in (fits.observed_values(model, rv), stored[rv.name]))
             if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=2e-7, atol=1e-9 * np.ptp(ours)):
                 raise _foreign(f"they differ in the values of {rv.name}")

@@ -50,10 +50,8 @@ def _checked(argument: str, names: Iterable[str], known: list[str]) -> list[str]
         raise CarpmError("var_names is empty. Name the variables to keep, or leave it out.")
     for name in names:
         if name not in known:
-            hint = (
-                suggestion(str(name), known)
-                or f" It has {listing([n for n in dict.fromkeys(known) if n[-2:] != '__'], 20)}."
-            )
+            plain = [other for other in dict.fromkeys(known) if not other.endswith("__")]
+            hint = suggestion(str(name), plain) or f" It has {listing(plain, 20)}."
             raise CarpmError(f"{argument} names {name!r}, which the model does not have.{hint}")
     return names
 
@@ -92,6 +90,5 @@ def _at_draws(
 
 def keep_only(fit: Fit, names: list[str]) -> None:
     posterior = fits.posterior_of(fit)
-    compat.set_group(
-        fit, "posterior", fits.drop_variables(posterior, [v for v in posterior.data_vars if v not in names])
-    )
+    unwanted = [name for name in posterior.data_vars if name not in names]
+    compat.set_group(fit, "posterior", fits.drop_variables(posterior, unwanted))

@@ -79,6 +79,7 @@ def test_rows_meet_a_numbered_file_by_its_own_numbers(tmp_path, suffix, spell):
     assert evidence(table.sort_values("y"), numbered, area="from_zero") == whole
     assert evidence(table[:-1], numbered, area="node") == pytest.approx(evidence(data[:-1], named))
     assert evidence(table, numbered) == evidence(table, numbered, area="name") == whole
+    numbered = Neighbors.read(tmp_path / f"map.{suffix}")  # the first has had its warning
     with pytest.warns(CarpmWarning, match="Islands: 12"):
         design = recipe_of(
             models.glmm("y ~ x", pd.concat([table, table[:2]]), numbered, area="node", family="gaussian")
