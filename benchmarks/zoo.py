@@ -1,4 +1,4 @@
-"""Run the zoo's scripts as they are, and check every value of every variable. It takes about half an hour.
+"""Run the zoo's scripts as they are, and check every value of every variable. It takes about ten minutes.
 
 python benchmarks/zoo.py [NAME ...]
 """
