@@ -78,9 +78,9 @@ def _built(call: TermCall, design: Design) -> Effect:
 
 
 def _name_dimensions(terms: Sequence[Effect], taken: set[str]) -> None:
-    """Each is named after its column, unless that name stands for something else."""
+    """Each is named after its column, unless that name stands for something else. The longest has first choice."""
     labels: dict[str, list[object]] = {}
-    for term in sorted(terms, key=lambda term: term.name):  # so that the formula's order does not matter
+    for term in sorted(terms, key=lambda term: (-term.shape[-1], term.name)):
         dims = ["area"] if term.is_by_area else []
         for axis in term.axes[len(dims) :]:
             dim = str(axis.name)
