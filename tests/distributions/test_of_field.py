@@ -153,8 +153,12 @@ def test_noisy_under_nuts_has_the_icar_templates_posterior(columbus):
     X = data[["INC"]].assign(Intercept=1.0)
     with pm.Model(coords={"area": graph.ids}) as model:
         sigma, tau_c = carpm.priors.ScaleInvariant("sigma"), carpm.priors.ICARReference("tau_c", graph, X)
-        field, mean = carpm.ICAR.dist(graph, sigma / tau_c**0.5), X.to_numpy() @ pm.Flat("beta", shape=2)
-        carpm.Noisy("y", field, sigma, mean, observed=data["CRIME"], dims="area")
+        # The level's standard deviation is σ/√n, a funnel as σ → 0 unless it is sampled in those units.
+        level = data["CRIME"].mean() + sigma / graph.n**0.5 * pm.Flat("z")
+        pm.Potential("flat_level", pm.math.log(sigma))
+        mean = level + (data["INC"] - data["INC"].mean()).to_numpy() * pm.Flat("slope")
+        carpm.Noisy("y", carpm.ICAR.dist(graph, sigma / tau_c**0.5), sigma, mean, observed=data["CRIME"], dims="area")
     fit, reference = nuts(model, target_accept=0.95), exact(carpm.models.icar("CRIME ~ INC", data, graph), 25_000)
+    assert int(fit.sample_stats["diverging"].sum()) == 0
     for ours, theirs in (("sigma", "sigma"), ("tau_c", "tau_c"), ("y_field", "spatial")):
         assert_same_posterior(fit, ours, flat(reference, theirs))
