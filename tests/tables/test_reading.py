@@ -188,11 +188,11 @@ def test_a_zip_of_several_tables_needs_a_layer(tmp_path):
     ("content", "message"),
     [
         (b"$FL2@(#) IBM SPSS\0\xff", "an SPSS file.*CSV"),
-        (gzip.compress(b"X\n\0\0\0\3\0\4"), "an R object.*write.csv"),
+        (gzip.compress(b"X\n\0\0\0\3\0\4", mtime=0), "an R object.*write.csv"),
         (bz2.compress(b"RDX3\nX\n\0"), "an R workspace"),
         (b'{"class": "dataset", "value": [1]}', "neither a map nor a list of rows"),
         (b"<!DOCTYPE html><p>Sign in, please", "a web page"),
-        (gzip.compress(CLEAN.encode())[:-20], "truncated"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-20], "truncated"),
     ],
 )
 def test_other_formats_are_named(tmp_path, content, message):
