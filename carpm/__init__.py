@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from carpm.inference.term_summary import term_summary
     from carpm.inference.variance_shares import variance_shares
     from carpm.neighbors import Neighbors
+    from carpm.reporting.report import report
     from carpm.structures.intrinsic import IntrinsicStructure
     from carpm.tables.counts import expected_counts
     from carpm.tables.reading import read_table
@@ -58,6 +59,7 @@ _HOMES = {
     "distributions.noisy": ["Noisy"],
     "distributions.stationary": ["CircularCAR", "TorusCAR"],
     "neighbors": ["Neighbors"],
+    "reporting.report": ["report"],
     "structures.intrinsic": ["IntrinsicStructure"],
     "tables.counts": ["expected_counts"],
     "tables.reading": ["read_table"],
@@ -70,7 +72,7 @@ __all__ = [
     "Neighbors", "Noisy", "TorusCAR", "add_loo_predictive", "add_per_area", "area_means", "area_summary",
     "barry_pace_constant", "calibrate", "compare", "datasets", "expected_counts", "impacts", "kl_from_independence",
     "log_marginal_likelihood", "loo", "mle", "model_probabilities", "models", "moran_check", "neighbor_correlation",
-    "ops", "plots", "predict", "priors", "read_table", "relative_risk", "sample", "select_covariates",
+    "ops", "plots", "predict", "priors", "read_table", "relative_risk", "report", "sample", "select_covariates",
     "simulated_constant", "summary", "term_summary", "variance_shares",
 ]  # fmt: skip
 

@@ -13,6 +13,7 @@ from typing import Any
 
 _PACKAGE = str(Path(__file__).parent.parent / "x")[:-1]
 _prefix = ContextVar("carpm_warning_prefix", default="")
+_records: ContextVar[tuple[list[str], ...]] = ContextVar("carpm_warning_records", default=())
 
 
 class CarpmError(ValueError):
@@ -28,7 +29,21 @@ def warn(message: str) -> None:
     level, frame = 1, sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
-    warnings.warn(_prefix.get() + message, CarpmWarning, stacklevel=level)
+    message = _prefix.get() + message
+    for record in _records.get():
+        record.append(message)
+    warnings.warn(message, CarpmWarning, stacklevel=level)
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """The messages of a block's warnings, whatever the filters then do with them."""
+    record: list[str] = []
+    token = _records.set((*_records.get(), record))
+    try:
+        yield record
+    finally:
+        _records.reset(token)
 
 
 @contextmanager

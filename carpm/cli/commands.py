@@ -1,5 +1,6 @@
 """What `carpm fit` and `carpm compare` compute and print."""
 
+import secrets
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -11,8 +12,9 @@ import pandas as pd
 import pymc as pm
 
 from carpm import compat
-from carpm.base import CarpmError, showing, warn, warnings_about
+from carpm.base import CarpmError, recorded_warnings, showing, warn, warnings_about
 from carpm.cli.candidates import candidates
+from carpm.cli.comparison import comparison_of
 from carpm.cli.result import Result
 from carpm.cli.stages import Stages, shows_bars
 from carpm.cli.study import study_of
@@ -20,9 +22,7 @@ from carpm.compat import Fit
 from carpm.inference.area_means import area_means
 from carpm.inference.area_summary import area_summary
 from carpm.inference.impacts import impacts
-from carpm.inference.log_marginal_likelihood import log_marginal_likelihood
-from carpm.inference.loo import loo
-from carpm.inference.model_probabilities import model_probabilities
+from carpm.inference.moran_check import moran_check
 from carpm.inference.relative_risk import relative_risk
 from carpm.inference.sample import sample
 from carpm.inference.summary import estimates_by_variable, summary
@@ -33,16 +33,23 @@ from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import Recipe, unchanged_recipe
 from carpm.models.terms.arguments import word_for
 from carpm.neighbors import Neighbors
+from carpm.reporting.preference import preference
 
 SHOWN_SETTINGS = ("kind", "prior", "family", "field", "method")
-MOST_SCORED_AREAS = 200_000
-FEWEST_DRAWS = 7  # in a chain, for ArviZ to fit the tail of the importance weights
 
 
 def run(options: Namespace) -> str:
-    """Do the work, write any files, and return the report."""
-    if options.seed is not None and options.seed < 0:
+    """Do the work, write any files, and return what to print."""
+    if options.seed is None:
+        options.seed = secrets.randbits(32)
+        options.words = [*options.words, "--seed", str(options.seed)]
+    if options.seed < 0:
         raise CarpmError("--seed must not be negative.")
+    with recorded_warnings() as notes:
+        return _run(options, notes)
+
+
+def _run(options: Namespace, notes: list[str]) -> str:
     if options.out:
         from carpm.cli.outputs import check_folder, write_results  # loads Matplotlib
 
@@ -59,10 +66,10 @@ def run(options: Namespace) -> str:
         with about, stage(f"fitting {name}", has_bars=True):
             results[name] = _fit(model, options)
     with stage("comparing the models", has_bars=True), showing(shows_bars()):
-        comparison = _comparison(results)
+        comparison = comparison_of(results)
     if options.out:
         with stage("writing the results"):
-            write_results(Path(options.out), results, comparison, study)
+            write_results(options, results, comparison, study, notes)
     first = next(iter(results.values())).recipe
     sections = [f"{options.formula}\n{len(first.design.ids):,} areas{_links(first.design.graph)}\n{study.matched}"]
     for name, result in results.items():
@@ -76,14 +83,16 @@ def run(options: Namespace) -> str:
     title = "Leave-one-out scores and model probabilities" if len(results) > 1 else "Leave-one-out score"
     sections.append(f"{title}\n{_shown(comparison.dropna(axis=1, how='all'))}")
     if options.out:
-        sections.append(f"Results are in {options.out}.")
+        sections.append(f"Results are in {options.out}. Open report.html there.")
+    if options.command == "compare":
+        sections.append(preference(comparison))
     return "\n\n".join(sections)
 
 
 def _fit(model: pm.Model, options: Namespace) -> Result:
     recipe = unchanged_recipe(model, "The command line")
     arguments: dict[str, Any] = {}
-    if isinstance(recipe, GaussianRecipe) and not options.out:  # the report has nothing by area
+    if isinstance(recipe, GaussianRecipe) and not options.out:  # nothing by area is printed
         arguments = {"var_names": [rv.name for rv in model.free_RVs], "per_area": False}
     seed, bars = options.seed, shows_bars()
     fit = sample(model, options.draws, method=options.method, random_seed=seed, progressbar=bars, **arguments)
@@ -92,7 +101,16 @@ def _fit(model: pm.Model, options: Namespace) -> Result:
     is_chain = fit.posterior.attrs["method"] == "nuts"
     estimates = summary(fit) if is_chain else pd.concat(estimates_by_variable(fit).values())
     effects = impacts(model, fit) if recipe.has_impacts else None
-    return Result(model, recipe, fit, estimates, _by_area(model, recipe, fit), effects, *_of_terms(model, recipe, fit))
+    by_area, (of_terms, shares) = _by_area(model, recipe, fit), _of_terms(model, recipe, fit)
+    residuals = _residuals(model, recipe, fit) if options.out else None
+    return Result(model, recipe, fit, estimates, by_area, effects, of_terms, shares, residuals)
+
+
+def _residuals(model: pm.Model, recipe: Recipe, fit: Fit) -> pd.Series | None:
+    graph = recipe.design.graph
+    if graph is None or not graph.sparse.nnz or any(rv.name not in fit.posterior for rv in model.free_RVs):
+        return None
+    return moran_check(model, fit, draws=int(np.clip(10**6 // graph.n, 1, 200)), random_seed=0).residuals
 
 
 def _by_area(model: pm.Model, recipe: Recipe, fit: Fit) -> dict[str, pd.DataFrame]:
@@ -124,45 +142,6 @@ def _of_terms(model: pm.Model, recipe: Recipe, fit: Fit) -> tuple[dict[str, pd.D
         if not recipe.design.labels.is_unique:
             tables[f"areas_by_{word_for(recipe.design.table[column])}"] = _rates_of(recipe)[1](model, fit, by=column)
     return tables, variance_shares(model, fit)
-
-
-def _comparison(results: dict[str, Result]) -> pd.DataFrame:
-    fits = {name: r.fit for name, r in results.items() if r.fit.posterior.sizes["draw"] >= FEWEST_DRAWS}
-    scores = {name: _exact_score(name, r) for name, r in results.items() if isinstance(r.recipe, GaussianRecipe)}
-    scores |= {n: compat.loo(fit) for n, fit in fits.items() if n not in scores and compat.group(fit, "log_likelihood")}
-    table = pd.DataFrame.from_dict(scores, orient="index").reindex(list(results))
-    doubtful = [name for name, score in scores.items() if score["max_pareto_k"] > 0.7]
-    if doubtful:
-        warn(f"Leave-one-out is unreliable for some areas (Pareto k above 0.7) in: {', '.join(doubtful)}.")
-    comparable = {}
-    for name, result in results.items() if len(results) > 1 else ():
-        try:
-            if not isinstance(result.recipe, GLMMRecipe):  # whose default priors always give it one
-                with warnings_about(f"Model {name!r}"):
-                    log_marginal_likelihood(result.model)
-            comparable[name] = result.model
-        except CarpmError as error:
-            warn(f"{name} has no model probability. {error}")
-    if not comparable:
-        return table
-    try:
-        return table.join(model_probabilities(comparable)).sort_values("log_marginal_likelihood", ascending=False)
-    except CarpmError as error:
-        warn(f"There are no model probabilities. {error}")
-        return table
-
-
-def _exact_score(name: str, result: Result) -> dict[str, float]:
-    """It takes no importance sampling, and so has no Pareto k."""
-    with warnings_about(f"Model {name!r}"):
-        try:
-            if len(result.recipe.design.ids) > MOST_SCORED_AREAS:
-                raise CarpmError("On so large a map it takes longer than the fit. For it, call carpm.loo.")
-            elpd = loo(result.model, result.fit, progressbar=shows_bars())["elpd"].to_numpy()
-        except CarpmError as error:
-            warn(f"There is no leave-one-out score. {error}")
-            elpd = np.full(1, np.nan)
-    return {"elpd_loo": elpd.sum(), "elpd_se": elpd.std() * len(elpd) ** 0.5, "max_pareto_k": np.nan}
 
 
 def _links(graph: Neighbors | None) -> str:

@@ -9,7 +9,7 @@ import pandas as pd
 from carpm import datasets
 from carpm.base import CarpmError, listing, suggestion, warn, warn_of_unused
 from carpm.tables import reading
-from carpm.tables.joining import id_columns
+from carpm.tables.joining import id_columns, name_column
 from carpm.tables.matching import row_labels
 from carpm.tables.options import ReadOptions
 
@@ -55,8 +55,8 @@ def map_path(options: Namespace) -> Path | None:
     return Path(options.map) if options.map else None
 
 
-def joined_shapes(path: Path, data: pd.DataFrame, options: Namespace) -> tuple[pd.Series, Hashable]:
-    """The map's geometry by id, and the table's column of those ids."""
+def joined_shapes(path: Path, data: pd.DataFrame, options: Namespace) -> tuple[pd.Series, pd.Series, Hashable]:
+    """The map's geometry and its areas' names by id, and the table's column of those ids."""
     as_text = [options.map_area] if options.map_area else []
     try:
         layer = reading.read(path, ReadOptions(as_text, layer=options.map_layer, formula=""))
@@ -71,10 +71,12 @@ def joined_shapes(path: Path, data: pd.DataFrame, options: Namespace) -> tuple[p
     if options.area is None or options.map_area is None:
         warn(f"The table's {area or data.index.name} was joined to the map's {map_area}.")
     ids = row_labels(layer, map_area)
+    column = name_column(layer, ids)
+    names = pd.Series(None if column is None else layer[column].to_numpy(), ids, dtype=object)[~ids.duplicated()]
     if not ids.is_unique:
         warn(f"The areas {listing(ids[ids.duplicated()].unique())} have several shapes, which were merged.")
         layer = layer[[map_area, layer.active_geometry_name]].dissolve(map_area, sort=False)
-    return layer.geometry.set_axis(row_labels(layer, map_area).rename(area or data.index.name)), area
+    return layer.geometry.set_axis(row_labels(layer, map_area).rename(area or data.index.name)), names, area
 
 
 def own_shapes(data: pd.DataFrame, area: Hashable) -> pd.Series | None:

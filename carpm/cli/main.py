@@ -11,6 +11,7 @@ from contextlib import contextmanager, nullcontext
 from typing import NoReturn
 
 import carpm
+from carpm.cli.messages import in_flags, one_line, printable
 
 GAUSSIAN = ("independent", "car", "sar", "spatial_lag", "icar")
 FAMILIES = "poisson (default), negative_binomial, zero_inflated_poisson, binomial, bernoulli or gaussian"
@@ -61,7 +62,9 @@ def parser() -> argparse.ArgumentParser:
         add("--method", choices=["auto", "exact", "nuts", "ep"], default="auto", metavar="METHOD", help=methods)
         add("--draws", type=int, default=1000, metavar="N", help="in each of four chains (default 1000)")
         add("--seed", type=int, metavar="N", help="for results that repeat")
-        add("--out", metavar="DIR", help="write the summary, the posterior, the results by area and the plots")
+        add(
+            "--out", metavar="DIR", help="write a report, the summary, the posterior, the results by area and the plots"
+        )
         add("--missing", action="append", metavar="TEXT", help="a further cell that means missing; may be repeated")
         add("--layer", help="the layer of a GeoPackage, the file in a zip, or the sheet of a workbook")
         add("--encoding", help="of a text file or Shapefile, if it is not UTF-8 or UTF-16")
@@ -86,7 +89,8 @@ def parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None, is_own_process: bool = False) -> int:
-    options = parser().parse_args(argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    options = parser().parse_args(words, argparse.Namespace(words=words))
     # Warnings wait for success, so that a failure is one line.
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")
@@ -96,9 +100,9 @@ def main(argv: Sequence[str] | None = None, is_own_process: bool = False) -> int
             with _lasting() if is_own_process else nullcontext():
                 from carpm.cli.commands import run  # loads PyMC
 
-            report = run(options)
+            text = run(options)
         except (carpm.CarpmError, OSError, MemoryError) as error:
-            print(f"carpm: error: {one_line(_in_flags(_cause(error, caught)))}", file=sys.stderr)
+            print(f"carpm: error: {one_line(in_flags(_cause(error, caught)))}", file=sys.stderr)
             return 1
         except KeyboardInterrupt:
             print("carpm: interrupted.", file=sys.stderr)
@@ -106,9 +110,9 @@ def main(argv: Sequence[str] | None = None, is_own_process: bool = False) -> int
         finally:
             logging.disable(logging.NOTSET)
     encoding = sys.stdout.encoding or "utf-8"
-    print("\n".join(map(printable, report.split("\n"))).encode(encoding, "replace").decode(encoding))
+    print("\n".join(map(printable, text.split("\n"))).encode(encoding, "replace").decode(encoding))
     for message in dict.fromkeys(str(warning.message) for warning in caught):
-        print(f"carpm: note: {one_line(_in_flags(message))}", file=sys.stderr)
+        print(f"carpm: note: {one_line(in_flags(message))}", file=sys.stderr)
     return 0
 
 
@@ -134,35 +138,3 @@ def _cause(error: Exception, caught: list[warnings.WarningMessage]) -> str:
         return str(error)
     # A value is often missing because of the way that its cell was read.
     return " ".join([str(error), *(note for w in caught if "were read as missing" in (note := str(w.message)))])
-
-
-def printable(text: str) -> str:
-    """Users' names must not steer the terminal."""
-    return "".join(c if c.isprintable() else " " for c in text)
-
-
-def one_line(text: str) -> str:
-    return " ".join(printable(text).split())
-
-
-def _in_flags(message: str) -> str:
-    """The library's advice, in the command line's terms."""
-    message = re.sub(r"carpm\.read_table\(\.\.\., (missing=('.*?'|\".*?\")|decimal=)\)", r"\1", message)
-    message = re.sub(r"\bcensored=\((\d+), (\d+)\)", r"--censored \1 \2", message)
-    message = re.sub(r"\bmissing=(?=['\"])", "--missing=", message).replace("map_area=", "map-area=")
-    message = re.sub(
-        r"\b(map-area|area|prior|kind|family|field|exposure|trials|method|layer)='([^']*)'", r"--\1 \2", message
-    )
-    message = re.sub(r"\b(map-area|area|exposure|trials|se|censored|decimal|layer)=", r"--\1", message)
-    for library, flag in {
-        "Neighbors(W).symmetrized()": "--symmetrize",
-        "read it with weights=True": "pass --weights",
-        "give its encoding": "pass --encoding",
-        "drop the rows that are off the map": "pass --clip to leave out the rows that are off the map",
-        "draws=": "--draws",
-        "tolerance=0": "--neighbors queen:0",
-        "Neighbors.nearest or Neighbors.distance_band": "--neighbors knn:6 or --neighbors band:DISTANCE",
-        "carpm.models.glmm": "--model glmm",
-    }.items():
-        message = message.replace(library, flag)
-    return message

@@ -2,25 +2,29 @@
 
 import json
 import os
+import shlex
 import signal
 import tempfile
 import threading
+from argparse import Namespace
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from geopandas import GeoDataFrame
 
-from carpm import plots
+from carpm import datasets
 from carpm.base import CarpmError, as_text
+from carpm.cli import pictures
+from carpm.cli.inputs import is_bundled
+from carpm.cli.messages import in_flags
 from carpm.cli.result import Result
 from carpm.cli.study import Study
-from carpm.inference.moran_check import moran_check
-from carpm.neighbors import Neighbors, locate
+from carpm.neighbors import locate
+from carpm.plots.style import for_files
+from carpm.reporting.preference import preferred
+from carpm.reporting.report import Options, Run, write_report
 
 MANIFEST = ".carpm-files"  # what the last run wrote, so that the next leaves none of it stale
 
@@ -38,10 +42,16 @@ def check_folder(folder: Path, sources: list[Path], has_terms: bool) -> None:
             raise CarpmError(f"The results in {folder} would replace {source.name}. Choose another --out.")
 
 
-def write_results(folder: Path, results: dict[str, Result], comparison: pd.DataFrame, study: Study) -> None:
+def write_results(
+    options: Namespace, results: dict[str, Result], comparison: pd.DataFrame, study: Study, notes: list[str]
+) -> None:
+    folder = Path(options.out)
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".carpm-", dir=folder) as scratch:
         _write(Path(scratch), results, comparison, study)
+        with for_files():
+            pictures.draw(Path(scratch), results, comparison, study.shapes)
+        _report(Path(scratch) / "report.html", options, results, comparison, study, notes)
         written = sorted(path.name for path in Path(scratch).iterdir())
         for name in written:
             if (folder / name).is_dir():
@@ -65,9 +75,6 @@ def _write(folder: Path, results: dict[str, Result], comparison: pd.DataFrame, s
     estimates = pd.concat({name: result.estimates for name, result in results.items()}, names=["model", "parameter"])
     _csv(estimates, folder / "summary.csv")
     _csv(comparison.rename_axis("model"), folder / "comparison.csv")
-    if "probability" in comparison:
-        known = comparison.dropna(subset="probability")
-        _save(plots.model_probabilities(known, ax=_axes()), folder / "probabilities.png")
     tables = []
     for name, result in results.items():
         suffix, prefix = (f"_{name}", f"{name}_") if len(results) > 1 else ("", "")
@@ -79,13 +86,11 @@ def _write(folder: Path, results: dict[str, Result], comparison: pd.DataFrame, s
             _csv(table.rename_axis(levels), folder / f"{stem}{suffix}.csv")
         if result.shares is not None:
             _csv(result.shares.rename_axis("part"), folder / f"variance_shares{suffix}.csv")
-        tables.append(_per_area(result, shapes, folder, suffix).add_prefix(prefix))
+        tables.append(_per_area(result).add_prefix(prefix))
     areas = pd.concat(tables, axis=1)
     areas = areas.rename_axis(_id_name(area or tables[0].index.name, areas))
     _csv(areas, folder / "areas.csv")
     if shapes is not None:
-        from geopandas import GeoDataFrame
-
         geometry = shapes.array.take(locate(areas.index, shapes.index), allow_fill=True)
         # GeoPackage keeps these names for itself.
         named = areas.rename_axis("area") if str(areas.index.name).lower() in ("fid", "geom", "geometry") else areas
@@ -97,36 +102,29 @@ def _id_name(area: Hashable, table: pd.DataFrame) -> Hashable:
     return "area" if not area or str(area).lower() in map(str.lower, table.columns) else area
 
 
-def _per_area(result: Result, shapes: pd.Series | None, folder: Path, suffix: str) -> pd.DataFrame:
-    """The model's columns by area. Its plots are drawn on the way."""
-    model, fit, recipe = result.model, result.fit, result.recipe
-    graph = recipe.design.graph
-    table = pd.DataFrame(index=recipe.design.ids)
+def _per_area(result: Result) -> pd.DataFrame:
+    table = pd.DataFrame(index=result.recipe.design.ids)
     for name, part in result.by_area.items():
         table = table.join(part.add_prefix(f"{name}_").rename_axis(table.index.name))
-    if recipe.dependence:
-        _save(plots.dependence(model, fit, ax=_axes()), folder / f"dependence{suffix}.png")
-    if graph is not None and graph.sparse.nnz and all(rv.name in fit.posterior for rv in model.free_RVs):
-        residuals = moran_check(model, fit, draws=int(np.clip(10**6 // len(table), 1, 200)), random_seed=0).residuals
-        table["residual"] = residuals
-        scatter = plots.moran_scatter(residuals, Neighbors(graph, table.index), ax=_axes())
-        _save(scatter, folder / f"moran{suffix}.png")
-    shown = next((name for name in ("risk", "spatial") if name in result.by_area), None)
-    if shapes is not None and shown:
-        axes = Figure((11, 4), layout="constrained").subplots(1, 2)
-        ax, _ = plots.estimate_map(result.by_area[shown], shapes, center=1 if shown == "risk" else 0, axes=axes)
-        _save(ax, folder / f"map{suffix}.png")
-    elif shapes is not None and "residual" in table:
-        _save(plots.choropleth(table["residual"], shapes, center=0, ax=_axes()), folder / f"map{suffix}.png")
-    return table
+    return table if result.residuals is None else table.assign(residual=result.residuals)
 
 
-def _axes() -> Axes:
-    return Figure((6.4, 4), layout="constrained").subplots()
-
-
-def _save(ax: Any, path: Path) -> None:
-    ax.figure.savefig(path, dpi=130)
+def _report(
+    path: Path, options: Namespace, results: dict[str, Result], comparison: pd.DataFrame, study: Study, notes: list[str]
+) -> None:
+    """Of the model that the data prefer."""
+    name = str(preferred(comparison))
+    source = f"The data are from {Path(options.data).name}."
+    if is_bundled(options):
+        source = f"The data are carpm's example {options.data}. Their source: {datasets.credit(options.data)}"
+    source += " " + study.matched.replace("\n", " ")
+    calls, compared = [shlex.join(["carpm", *options.words])], comparison if len(results) > 1 else None
+    run = Run(source, calls, [in_flags(note) for note in notes], compared, name)
+    shown = Options()
+    if study.shapes is not None:
+        layer = GeoDataFrame({"id": study.shapes.index, "name": study.names}, geometry=study.shapes.array)
+        shown = Options(layer, map_area="id")
+    write_report(results[name].model, results[name].fit, path, shown, run)
 
 
 def _csv(table: pd.DataFrame, path: Path) -> None:

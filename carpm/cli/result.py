@@ -18,3 +18,4 @@ class Result(NamedTuple):
     impacts: pd.DataFrame | None
     of_terms: dict[str, pd.DataFrame]
     shares: pd.DataFrame | None  # of the variance
+    residuals: pd.Series | None

@@ -11,7 +11,7 @@ import pandas as pd
 import shapely
 
 from carpm import datasets
-from carpm.base import CarpmError, listing, warn
+from carpm.base import Array, CarpmError, listing, warn
 from carpm.cli import inputs
 from carpm.neighbors import (
     Neighbors,
@@ -34,6 +34,7 @@ class Study(NamedTuple):
     area: Hashable
     graph: Neighbors | None
     shapes: pd.Series | None
+    names: Array | None  # of the shapes, if they came from a map of their own
     matched: str  # how many rows and areas met
     unmatched: pd.DataFrame  # the ids that only one side has
 
@@ -41,9 +42,9 @@ class Study(NamedTuple):
 def study_of(options: Namespace, needs_graph: bool) -> Study:
     path, whole, area = inputs.map_path(options), inputs.table(options), options.area
     rule = None if path and not options.map else options.neighbors
-    shapes = None
+    shapes = names = None
     if path is not None:
-        shapes, area = inputs.joined_shapes(path, whole, options)
+        shapes, names, area = inputs.joined_shapes(path, whole, options)
         whole = pd.DataFrame(whole.drop(columns=whole.select_dtypes("geometry").columns))
     labels = row_labels(whole, area)
     graph = _given_graph(rule, options, labels, shapes)
@@ -67,7 +68,8 @@ def study_of(options: Namespace, needs_graph: bool) -> Study:
         graph = graph.symmetrized()
     if shapes is None and options.out:
         shapes = inputs.own_shapes(data, area)
-    return Study(data, area, graph, shapes, *_tally(labels, all_ids, data, graph, area, options.clip))
+    names = None if names is None or shapes is None else names.reindex(shapes.index).to_numpy()
+    return Study(data, area, graph, shapes, names, *_tally(labels, all_ids, data, graph, area, options.clip))
 
 
 def _warn_of_shared_ids(labels: pd.Index) -> None:

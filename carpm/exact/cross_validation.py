@@ -69,7 +69,8 @@ class HeldOutGivenU:
         elpd = -(freedom + 1) / 2 * np.log1p(t**2 / freedom) - betaln(freedom / 2, 0.5)
         elpd -= np.log(unit * scales * np.sqrt(freedom))
         variance = (unit * scales) ** 2 * freedom / np.where(freedom > 2, freedom - 2, np.nan)
-        return HeldOut(elpd, self.regression.y[self.observed] - unit * errors, variance, stdtr(freedom, t))
+        mean = self.regression.y[self.observed] - unit * errors
+        return HeldOut(elpd, mean, variance, stdtr(freedom, t), np.zeros_like(mean))
 
 
 def cross_validate(posterior: ExactPosterior, folds: Folds) -> HeldOut:

@@ -8,6 +8,7 @@ import pymc as pm
 from carpm.compat import Fit
 from carpm.inference.rate_table import Request, rate_table
 from carpm.inference.regions import Regions, Weights
+from carpm.inference.summary import titled
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import recipe_as
 
@@ -41,4 +42,5 @@ def area_means(
         As from `relative_risk`.
     """
     recipe = recipe_as(model, GLMMRecipe, "carpm.models.glmm")
-    return rate_table(model, recipe, fit, Request(threshold, level, 1.0, False, by, regions, weights))
+    table = rate_table(model, recipe, fit, Request(threshold, level, 1.0, False, by, regions, weights))
+    return titled(table, f"{'rate of' if recipe.has_risks else 'mean'} {recipe.design.responses[0]}", threshold)

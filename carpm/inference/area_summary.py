@@ -11,7 +11,9 @@ from carpm.compat import Fit
 from carpm.inference import fits, stored_marginals
 from carpm.inference.records import index_of, moment_orders
 from carpm.inference.regions import Regions, Weights, roll_up
-from carpm.inference.summary import exceedance_table, rounding
+from carpm.inference.summary import exceedance_table, rounding, titled
+
+QUANTITIES = {"spatial": "spatial effect", "y_missing": "predicted response"}
 
 
 def area_summary(
@@ -43,6 +45,13 @@ def area_summary(
         As in `summary`, a mean or standard deviation that does not exist is NaN. A fit that does not keep the
         draws by area gives the same from its `marginals`, but not by region.
     """
+    table = _table(fit, var_name, threshold, level, regions, weights)
+    return titled(table, QUANTITIES.get(var_name, var_name), threshold)
+
+
+def _table(
+    fit: Fit, var_name: str, threshold: float, level: float, regions: Regions | None, weights: Weights | None
+) -> pd.DataFrame:
     posterior = fits.posterior_of(fit)
     if regions is None and weights is not None:
         raise CarpmError("weights= is for averaging areas into regions. Give regions= too.")

@@ -71,7 +71,7 @@ def compare(
                 raise _different_responses(pair)
             scores[name] = scores[name] + _log_jacobian(recipes[first], recipes[name], by, places, pair)
     methods = {name: table.attrs["method"] for name, table in tables.items()}
-    return _ranked(pd.DataFrame(scores, tables[first].index), tables[first].get("group")).assign(method=methods)
+    return ranked(pd.DataFrame(scores, tables[first].index), tables[first].get("group")).assign(method=methods)
 
 
 def _are_counts(model: pm.Model) -> bool:
@@ -164,7 +164,7 @@ def _different_responses(pair: str) -> CarpmError:
     )
 
 
-def _ranked(scores: pd.DataFrame, groups: pd.Series | None) -> pd.DataFrame:
+def ranked(scores: pd.DataFrame, groups: pd.Series | None) -> pd.DataFrame:
     is_known = scores.notna().all(axis=1).to_numpy()
     if not is_known.all():
         warn(f"Some model cannot predict {listing(scores.index[~is_known])}, so every score leaves those out.")

@@ -1,5 +1,7 @@
 """Say when the chains of NUTS cannot be trusted."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -14,7 +16,27 @@ HIGHEST_R_HAT, LOWEST_ESS = 1.01, 400
 WHOLE_UP_TO, SPOT_CHECKS = 100, 20  # values of one variable
 
 
+class Diagnostics(NamedTuple):
+    divergences: int
+    r_hat: float  # the largest; NaN for one chain
+    ess: float  # the smallest
+    worst: str  # the variable that has it
+    chains: int
+
+    @property
+    def has_converged(self) -> bool:
+        return not self.divergences and self.ess >= LOWEST_ESS and (self.chains == 1 or self.r_hat <= HIGHEST_R_HAT)
+
+
 def warn_unless_converged(model: pm.Model, fit: Fit) -> None:
+    if not (found := diagnostics(model, fit)).has_converged:
+        warn(
+            f"The chains may not have converged: {found.divergences} divergences, R-hat up to {found.r_hat:.3f}, ESS "
+            f"down to {found.ess:.0f} (in {found.worst}). Raise draws=, or simplify the model."
+        )
+
+
+def diagnostics(model: pm.Model, fit: Fit) -> Diagnostics:
     import arviz as az  # slow to import
 
     posterior, statistics = fits.posterior_of(fit), compat.group(fit, "sample_stats")
@@ -33,8 +55,4 @@ def warn_unless_converged(model: pm.Model, fit: Fit) -> None:
         ess, worst = sizes.min(skipna=False), sizes.fillna(0).idxmin()
         several = posterior.sizes["chain"] > 1
         r_hat = np.concatenate(list(az.rhat(xr.Dataset(checked)).data_vars.values())).max() if several else np.nan
-    if divergences or not ess >= LOWEST_ESS or (several and not r_hat <= HIGHEST_R_HAT):
-        warn(
-            f"The chains may not have converged: {divergences} divergences, R-hat up to {r_hat:.3f}, ESS down to "
-            f"{ess:.0f} (in {worst}). Raise draws=, or simplify the model."
-        )
+    return Diagnostics(divergences, r_hat, ess, worst, posterior.sizes["chain"])

@@ -58,8 +58,8 @@ def loo(
     DataFrame
         By area; or by area and group, if areas lie in several groups. `elpd` is the log predictive density of the
         area's responses, and its sum is the model's score. `mean` and `sd` are those of the prediction of their
-        total, which was `observed`. `pit` is the chance of a lower total, plus half that of an equal one.
-        Importance sampling adds `pareto_k`, and `by` adds `group`. `attrs["method"]` says which way was taken.
+        total, which was `observed`. `pit` is the chance of a lower total, plus half of `tie`, the chance of an equal
+        one. Importance sampling adds `pareto_k`, and `by` adds `group`. `attrs["method"]` says which way was taken.
 
     Examples
     --------
@@ -118,8 +118,8 @@ def _by_importance(log_densities: Array, totals: Array, index: pd.Index, observe
     weights, (low, high) = np.exp(log_weights), observed
     mean = (weights * totals).sum(axis=0)
     variance = (weights * (totals - mean) ** 2).sum(axis=0)
-    pit = (weights * (totals < low) + weights * (totals <= high)).sum(axis=0) / 2
-    found = HeldOut(logsumexp(log_weights + log_densities, axis=0), mean, variance, np.clip(pit, 0, 1))
+    below, up_to = np.clip([(weights * (totals < low)).sum(axis=0), (weights * (totals <= high)).sum(axis=0)], 0, 1)
+    found = HeldOut(logsumexp(log_weights + log_densities, axis=0), mean, variance, (below + up_to) / 2, up_to - below)
     if (is_doubtful := ~(pareto_k <= LARGEST_PARETO_K)).any():
         warn(
             f"Importance sampling is unreliable for {listing(index[is_doubtful])}, whose Pareto k is above "
@@ -137,7 +137,7 @@ def _table(
     if np.isnan(found.elpd).any():
         warn(f"The results for {listing(index[np.isnan(found.elpd)])} are NaN: without them, {cause}.")
     (low, high), sd = observed, np.sqrt(found.variance)
-    columns = {"elpd": found.elpd, "mean": found.mean, "sd": sd, "pit": found.pit}
+    columns = {"elpd": found.elpd, "mean": found.mean, "sd": sd, "pit": found.pit, "tie": found.tie}
     table = pd.DataFrame(columns | {"observed": np.where(low == high, low, np.nan)}, index)
     if groups is not None:
         table["group"] = groups

@@ -4,6 +4,10 @@ import json
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
+from importlib.metadata import version
+from numbers import Integral
+from platform import python_version
 from typing import Any
 
 import numpy as np
@@ -11,9 +15,13 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from carpm import __version__
 from carpm.base import Array
+from carpm.models.calls import call_text
 from carpm.models.recipe import Recipe, recipe_of
 from carpm.neighbors import as_coordinate, as_index, as_table_index, needs_text
+
+LIBRARIES = ("pymc", "pytensor", "nutpie", "arviz", "numpy", "scipy", "pandas", "numba", "formulaic")
 
 
 def identity(recipe: Recipe) -> dict[str, Any]:
@@ -32,6 +40,23 @@ def attrs_of(model: pm.Model) -> dict[str, Any]:
         record = {"ids": originals, "names": odd[0].name}
         attrs["ids"] = json.dumps(record, default=lambda i: i.item() if isinstance(i, np.generic) else str(i))
     return attrs
+
+
+def run_record(arguments: dict[str, Any], messages: list[str]) -> dict[str, str]:
+    """What it takes to repeat a call of `sample`, and what it warned of."""
+    seed = arguments["random_seed"]
+    return {
+        "call": call_text("carpm.sample", ["model"], arguments),
+        "random_seed": str(seed) if isinstance(seed, Integral) else "",
+        "versions": json.dumps(versions()),
+        "warnings": json.dumps(list(dict.fromkeys(messages))),
+    }
+
+
+@cache
+def versions() -> dict[str, str]:
+    """Of what the draws depend on."""
+    return {"carpm": __version__, "python": python_version()} | {name: version(name) for name in LIBRARIES}
 
 
 @contextmanager

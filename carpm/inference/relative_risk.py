@@ -9,6 +9,7 @@ from carpm.base import CarpmError
 from carpm.compat import Fit
 from carpm.inference.rate_table import Request, rate_table
 from carpm.inference.regions import Regions, Weights
+from carpm.inference.summary import titled
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import recipe_as
 
@@ -60,4 +61,5 @@ def relative_risk(
         raise CarpmError("A Gaussian response has no relative risk. Use carpm.area_means or carpm.area_summary.")
     if baseline is None and not recipe.rows.high.any():
         raise CarpmError("Every count is zero, so the map has no rate to compare with. Pass one as baseline=.")
-    return rate_table(model, recipe, fit, Request(threshold, level, baseline, adjusted, by, regions, weights))
+    table = rate_table(model, recipe, fit, Request(threshold, level, baseline, adjusted, by, regions, weights))
+    return titled(table, "adjusted relative risk" if adjusted else "relative risk", threshold)

@@ -1,6 +1,7 @@
 """Draw from a model's posterior, exactly, by NUTS or by expectation propagation."""
 
 import inspect
+import secrets
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -20,6 +21,7 @@ from carpm.base import (
     check_choice,
     check_count,
     listing,
+    recorded_warnings,
     require_memory,
     showing,
     suggestion,
@@ -34,6 +36,7 @@ from carpm.inference.convergence import warn_unless_converged
 from carpm.inference.fits import PER_AREA_UP_TO
 from carpm.inference.nuts import by_nuts
 from carpm.inference.pointwise import noisy_fields
+from carpm.inference.records import run_record
 from carpm.models.recipe import LabelledDraws, Recipe, recipe_of, unchanged_recipe
 from carpm.neighbors import as_coordinate
 
@@ -71,6 +74,7 @@ def sample(
         out, with a warning, past 50 million values each. Without them the fit has each area's `marginals`,
         from which `area_summary` and `relative_risk` work.
     random_seed : int or Generator, optional
+        By default a fresh one is chosen, and recorded in the fit.
     progressbar : bool
     executor : concurrent.futures.Executor or Dask client, optional
         Where "ep" works out its points over the parameters. By default it uses threads, up to `cores`. The
@@ -87,7 +91,8 @@ def sample(
     Returns
     -------
     What ``pm.sample`` returns: ``InferenceData`` under PyMC 5, a ``DataTree`` under PyMC 6. The
-    posterior's `attrs` record the method and, for a template, its name, kind and prior.
+    posterior's `attrs` record the method, the seed, the versions, the warnings and, for a template, its name, kind
+    and prior.
 
     Warns
     -----
@@ -100,23 +105,43 @@ def sample(
     check_count("chains", chains)
     _check_keywords(nuts_kwargs)
     model = _model_or_context(model)
-    recipe, method = recipe_of(model), _method_for(model, method)
-    wanted = extras.requested(model, recipe, var_names, log_prior, nuts_kwargs)
-    if executor is not None and method != "ep":
-        warn("executor= has no effect: only method='ep' uses it. Leave it out.")
+    method, random_seed = _method_for(model, method), secrets.randbits(32) if random_seed is None else random_seed
+    asked = {"draws": draws, "chains": chains, "method": method, "random_seed": random_seed} | nuts_kwargs
+    asked |= {} if per_area == "auto" else {"per_area": per_area}
+    with recorded_warnings() as messages:
+        wanted = extras.requested(model, recipe_of(model), var_names, log_prior, nuts_kwargs)
+        if executor is not None and method != "ep":
+            warn("executor= has no effect: only method='ep' uses it. Leave it out.")
+        rng = np.random.default_rng(random_seed)
+        fit = _fitted(model, method, (chains, draws), per_area, wanted, rng, progressbar, executor, nuts_kwargs)
+    fit.posterior.attrs.update(run_record(asked, messages))
+    return fit
+
+
+def _fitted(
+    model: pm.Model,
+    method: str,
+    shape: tuple[int, int],
+    per_area: bool | str,
+    wanted: extras.Extras,
+    rng: np.random.Generator,
+    progressbar: bool,
+    executor: Executor | None,
+    nuts_kwargs: dict[str, Any],
+) -> Fit:
+    recipe, (chains, draws) = recipe_of(model), shape
     per_area = _keeps_areas(model, recipe, draws * chains, per_area)
     with_log_likelihood = per_area and wanted.log_likelihood
     if recipe and {"spatial", *recipe.per_area_variables}.intersection(wanted.var_names or ()):
         per_area = True
-    rng = np.random.default_rng(random_seed)
     with showing(bool(progressbar)):
         from_cavities = None
         if method == "ep":
-            fit, from_cavities = _by_ep(model, (chains, draws), per_area, rng, executor, nuts_kwargs)
+            fit, from_cavities = _by_ep(model, shape, per_area, rng, executor, nuts_kwargs)
         elif method == "exact":
             if unused := [name for name in _NUTS_ONLY if name in nuts_kwargs]:
                 warn(f"Exact draws take no {listing(unused)}. Leave that out, or pass method='nuts'.")
-            fit = _exactly(model, (chains, draws), rng)
+            fit = _exactly(model, shape, rng)
         else:
             options = {"draws": draws, "chains": chains, "progressbar": progressbar} | nuts_kwargs
             if recipe is None and wanted.var_names and not (wanted.log_prior or noisy_fields(model)):  # saves memory

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from carpm.base import Array, Workers, check_level, listing, usable_cores, warn
 from carpm.compat import Fit
@@ -45,14 +46,7 @@ def summary(fit: Fit, var_names: list[str] | None = None, level: float = 0.95) -
 def estimates_by_variable(fit: Fit, var_names: list[str] | None = None, level: float = 0.95) -> dict[str, pd.DataFrame]:
     """The summary without its diagnostics, which independent draws do not need."""
     posterior = fits.posterior_of(fit)
-    if var_names is None:
-        by_area = {"area", "missing_area", "missing_row", "predicted_area"}
-        terms = str(posterior.attrs.get("terms", "")).split()
-        effects = {"factor", *(term + part for term in terms for part in ("", "_structured", "_unstructured"))}
-        var_names = [
-            name for name, v in posterior.data_vars.items() if not by_area & set(v.dims) and name not in effects
-        ]
-        var_names.sort(key=lambda name: (name != "beta", name != "sigma"))
+    var_names = parameter_names(posterior) if var_names is None else var_names
     var_names = [var_names] if isinstance(var_names, str) else var_names
     samples, tables = fits.flattened(posterior, var_names), {}
     for name in var_names:
@@ -72,6 +66,15 @@ def estimates_by_variable(fit: Fit, var_names: list[str] | None = None, level: f
     return tables
 
 
+def parameter_names(posterior: xr.Dataset) -> list[str]:
+    """The variables that are neither by area nor a term's effect."""
+    by_area = {"area", "missing_area", "missing_row", "predicted_area"}
+    terms = str(posterior.attrs.get("terms", "")).split()
+    effects = {"factor", *(term + part for term in terms for part in ("", "_structured", "_unstructured"))}
+    names = [name for name, v in posterior.data_vars.items() if not by_area & set(v.dims) and name not in effects]
+    return sorted(names, key=lambda name: (name != "beta", name != "sigma"))
+
+
 def posterior_table(draws: Array, index: Any, level: float, orders: Array | float = np.inf) -> pd.DataFrame:
     """Moments are finite only below their `orders`."""
     check_level(level)
@@ -89,6 +92,12 @@ def exceedance_table(
 ) -> pd.DataFrame:
     table = posterior_table(draws, index, level, orders)
     return table.assign(exceedance=(draws > threshold + rounding(table.upper - table.lower)).mean(axis=0))
+
+
+def titled(table: pd.DataFrame, quantity: str, threshold: Any) -> pd.DataFrame:
+    """Note what a table holds, for the titles of its maps. A threshold that differs by area is None."""
+    table.attrs.update(quantity=quantity, threshold=float(np.ravel(threshold)[0]) if np.size(threshold) == 1 else None)
+    return table
 
 
 def rounding(spreads: Array | pd.Series) -> float:

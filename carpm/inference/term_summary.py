@@ -7,7 +7,7 @@ from carpm.base import check_choice, listing, warn
 from carpm.compat import Fit
 from carpm.inference import fits
 from carpm.inference.alignment import posterior_for
-from carpm.inference.summary import exceedance_table
+from carpm.inference.summary import exceedance_table, titled
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.identifiability import other_carriers, slope_of
 from carpm.models.recipe import recipe_as
@@ -43,4 +43,5 @@ def term_summary(model: pm.Model, fit: Fit, name: str, threshold: float = 0.0, l
         )
     samples = fits.flattened(posterior_for(model, fit), ["beta", name])
     draws, index = effects[name].curve(samples[name], samples["beta"] @ slope_of(effects[name], recipe.design.X))
-    return exceedance_table(draws, index if index.nlevels > 1 else as_table_index(index), level, threshold)
+    table = exceedance_table(draws, index if index.nlevels > 1 else as_table_index(index), level, threshold)
+    return titled(table, effects[name].quantity, threshold)

@@ -17,6 +17,7 @@ class Family(ABC):
     size: str | None = None  # the argument that gives it
     auxiliary: str | None = None
     counts = True
+    ratio: str | None = None  # what the exponential of a coefficient is called
     link: str
     # From the auxiliary parameter to about the variance that it adds on the scale of η, if that is what it does.
     overdispersion: Callable[[Array], Array] | None = None
@@ -78,6 +79,7 @@ class Family(ABC):
 class Poisson(Family):
     size = "exposure"
     link = "log"
+    ratio = "rate ratio"
 
     def inverse_link(self, eta: Array) -> Array:
         return np.exp(eta)
@@ -172,6 +174,7 @@ class ZeroInflatedPoisson(Poisson):
 class Binomial(Family):
     size: str | None = "trials"
     link = "logit"
+    ratio = "odds ratio"
 
     def inverse_link(self, eta: Array) -> Array:
         return expit(eta)

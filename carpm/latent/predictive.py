@@ -78,11 +78,13 @@ def predicted(rows: Observations, auxiliary: float, held_out: Blocks, sites: Sit
     mean, variance = _moments_of_total(rows, auxiliary, held_out)
     if not rows.family.counts:
         pit = ndtr((rows.low.reshape(shape).sum(axis=1) - mean) / np.sqrt(variance))
+        tie = np.zeros_like(pit)
     elif shape[1] == 1:
-        pit = _cdf(rows, auxiliary, held_out.mean[:, 0], np.sqrt(held_out.variance[:, 0])) - np.exp(elpd) / 2
+        tie = np.exp(elpd)
+        pit = _cdf(rows, auxiliary, held_out.mean[:, 0], np.sqrt(held_out.variance[:, 0])) - tie / 2
     else:
-        pit = _simulated_pit(rows, auxiliary, held_out, np.random.default_rng(seed))
-    return HeldOut(elpd, mean, variance, pit)
+        pit, tie = _simulated_pit(rows, auxiliary, held_out, np.random.default_rng(seed))
+    return HeldOut(elpd, mean, variance, pit, tie)
 
 
 def _moments_of_total(rows: Observations, auxiliary: float, held_out: Blocks) -> tuple[Array, Array]:
@@ -117,11 +119,14 @@ def _cdf(rows: Observations, auxiliary: float, mean: Array, sd: Array) -> Array:
     return (weights * rows.family.cdf(rows.high, mean + sd * z, rows.size, auxiliary)).sum(axis=0)
 
 
-def _simulated_pit(rows: Observations, auxiliary: float, held_out: Blocks, rng: np.random.Generator) -> Array:
+def _simulated_pit(
+    rows: Observations, auxiliary: float, held_out: Blocks, rng: np.random.Generator
+) -> tuple[Array, Array]:
     shape = held_out.mean.shape
     values, vectors = np.linalg.eigh(np.nan_to_num(held_out.covariance))
     noise = np.sqrt(np.maximum(values, 0))[..., None] * rng.standard_normal((*shape, TOTALS))
     eta = rows.drawable(np.nan_to_num(held_out.mean)[..., None] + vectors @ noise)
     totals = rows.family.draw(rng, eta, rows.size.reshape(*shape, 1), auxiliary).sum(axis=1)
     low, high = (end.reshape(shape).sum(axis=1, keepdims=True) for end in (rows.low, rows.high))
-    return ((totals < low).mean(axis=1) + (totals <= high).mean(axis=1)) / 2
+    below, up_to = (totals < low).mean(axis=1), (totals <= high).mean(axis=1)
+    return (below + up_to) / 2, up_to - below

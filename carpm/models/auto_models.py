@@ -12,6 +12,7 @@ from carpm.distributions.discrete import AutoLaw, refuse_positive_rho
 from carpm.distributions.parameters import FlatPrior
 from carpm.distributions.transforms.affine import Affine, InterceptScaledAffine, NegativeSoftplus
 from carpm.likelihood.pseudo_likelihood import curvature_adjustment
+from carpm.models.calls import remembering_call
 from carpm.models.recipe import Recipe, Settings, new_model
 from carpm.models.user_priors import Priors, UserPriors
 from carpm.neighbors import GraphLike, canonical_ranks, warn_of_components
@@ -44,6 +45,7 @@ class _AdjustedAutoLaw(AutoLaw):
         return self.pseudo_likelihood(value, adjusted_mu, adjusted_rho)
 
 
+@remembering_call
 def autologistic(
     formula: str, data: Table, W: GraphLike, *, area: Hashable = None, priors: Priors = None, trials: Column = 1
 ) -> pm.Model:
@@ -68,6 +70,7 @@ def autologistic(
     return _auto_model("autologistic", design, priors)
 
 
+@remembering_call
 def auto_poisson(formula: str, data: Table, W: GraphLike, *, area: Hashable = None, priors: Priors = None) -> pm.Model:
     """A `carpm.AutoPoisson` regression, with flat priors and ρ ≤ 0. Its fit is a **pseudo-posterior**.
 

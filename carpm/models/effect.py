@@ -184,6 +184,20 @@ class Effect:
 
     # For the results
 
+    @property
+    def quantity(self) -> str:
+        """What its table holds, in words."""
+        if self.by is not None and self.line is not None:
+            return f"slope of {self.line.name}"
+        return "spatial effect" if self.name == "spatial" else f"effect of {self.text}"
+
+    @property
+    def in_words(self) -> str:
+        """For a report's reader."""
+        if self.by is not None:
+            return f"a {self.quantity} that varies by {'area' if self.is_by_area else self.dims[0]}"
+        return f"an effect for each {'area' if self.is_by_area else self.dims[0]}"
+
     def places_by_area(self, areas: Array, n: int) -> Array | None:
         """Each area's own values among its terms', padded with −1; None if areas share them."""
         return np.arange(n)[:, None] if self.is_by_area else None

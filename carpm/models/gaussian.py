@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 
 from carpm.base import CarpmError, Column, listing, warn_of_unused
+from carpm.models.calls import remembering_call
 from carpm.models.gaussian_recipe import gaussian_model
 from carpm.models.multi_graph_car import multi_graph_car
 from carpm.models.recipe import Settings
@@ -25,6 +26,7 @@ from carpm.tables.formulas import canonical_term
 from carpm.tables.frames import Table
 
 
+@remembering_call
 def independent(
     formula: str, data: Table, W: GraphLike | None = None, *, area: Hashable = None, priors: Priors = None
 ) -> pm.Model:
@@ -42,6 +44,7 @@ def independent(
     return gaussian_model(Settings("independent"), design, regression, uniform(regression.structure.link), priors)
 
 
+@remembering_call
 def car(
     formula: str,
     data: Table,
@@ -99,6 +102,7 @@ def car(
     return _autoregression(Settings("car", kind, prior), design, structure, power, priors)
 
 
+@remembering_call
 def sar(
     formula: str,
     data: Table,
@@ -128,6 +132,7 @@ def sar(
     return _autoregression(Settings("sar", kind, prior), design, structure, power, priors)
 
 
+@remembering_call
 def spatial_lag(
     formula: str,
     data: Table,
@@ -183,6 +188,7 @@ def _lagged_columns(design: Design, durbin: bool | str | Sequence[str]) -> list[
     return [j for j in varying if j in chosen]
 
 
+@remembering_call
 def icar(
     formula: str,
     data: Table,

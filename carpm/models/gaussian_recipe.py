@@ -15,6 +15,7 @@ from carpm.distributions.transforms.affine import Affine
 from carpm.distributions.transforms.whitening import WhiteningTransform
 from carpm.exact.per_area import conditional_draws, field_marginal, log_likelihood
 from carpm.exact.posterior import ExactPosterior, ParameterDraws
+from carpm.exact.prediction import field_draws, given_other_areas
 from carpm.likelihood.profile import Estimate, maximize
 from carpm.linalg.marginals import Marginal
 from carpm.models.gaussian_prediction import conditional_of, drawn
@@ -102,6 +103,16 @@ class GaussianRecipe(Recipe):
         return drawn(
             conditional_of(self.regression, parameters, samples.get("spatial"), rows, rng, is_mean), rng, is_mean
         )
+
+    def expected_values(self, samples: Samples, rng: np.random.Generator) -> Array:
+        """By draw and row: what `predict` gives as the mean of the model's own rows."""
+        regression, areas = self.regression, self.design.positions
+        parameters, trend = parameters_of(regression, samples), samples["beta"] @ self.design.X.T
+        if self.has_field:
+            if "spatial" in samples:
+                return trend + samples["spatial"][:, areas]
+            return trend + field_draws(regression, parameters, areas, rng)
+        return given_other_areas(regression, parameters, areas, rng, True).centre if self.dependence else trend
 
     def log_likelihood(self, samples: Samples) -> LabelledDraws:
         observed = self.regression.structure.observed

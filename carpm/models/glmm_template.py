@@ -11,6 +11,7 @@ from carpm.base import Array, CarpmError, Column, check_choice, listing, warn
 from carpm.latent.families import FAMILIES, Binomial, Family, KnownErrors
 from carpm.latent.initial_fit import initial_fit
 from carpm.latent.observations import Observations
+from carpm.models.calls import remembering_call
 from carpm.models.glmm_graph import assemble
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.identifiability import check_told_apart, check_trends, with_columns, with_lines
@@ -31,6 +32,7 @@ from carpm.tables.hidden import warn_if_truncated
 LARGEST_OFFSET = 40  # under a log link, where it multiplies the exposure
 
 
+@remembering_call
 def glmm(
     formula: str,
     data: Table,

@@ -14,6 +14,7 @@ from carpm.distributions.autoregressive import AutoregressiveField
 from carpm.distributions.multivariate import MultivariateField
 from carpm.distributions.parameters import DependencePrior, FlatPrior
 from carpm.distributions.transforms.affine import Affine, InterceptScaledAffine, OutcomeAffine
+from carpm.models.calls import remembering_call
 from carpm.models.recipe import Recipe, Settings, new_model
 from carpm.models.user_priors import Priors, UserPriors
 from carpm.neighbors import GraphLike, warn_of_components
@@ -40,6 +41,7 @@ class MultivariateRecipe(Recipe):
         return {"beta": pd.Series(orders.beta, design.coefficients)}
 
 
+@remembering_call
 def multivariate_car(
     formula: str,
     data: Table,

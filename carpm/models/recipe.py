@@ -54,6 +54,14 @@ class Settings(NamedTuple):
         return {name: value for name, value in self._asdict().items() if value is not None}
 
 
+class Call(NamedTuple):
+    """The call that built a model, for its report."""
+
+    formula: str
+    text: str
+    warnings: list[str]
+
+
 @dataclass(eq=False)
 class Recipe:
     """A template overrides what it can offer, so that the inference calls need no branch for it."""
@@ -62,6 +70,7 @@ class Recipe:
     design: Design
     user_priors: UserPriors
 
+    call = Call("", "", [])
     has_impacts = False  # β is not the whole effect of a covariate
     has_risks = False
     has_field = False  # a fit has effects by area

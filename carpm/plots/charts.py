@@ -1,24 +1,26 @@
-"""Charts of the dependence parameter, of model probabilities and of autocorrelation."""
-
-from collections.abc import Sequence
+"""Charts of the dependence parameter, of model probabilities and of a mixed model's terms."""
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.ticker import MaxNLocator, NullLocator
 from pytensor.compile.mode import Mode
 
-from carpm.base import Array, CarpmError
+from carpm.base import Array, CarpmError, check_choice
 from carpm.compat import Fit
 from carpm.distributions.base import law_of
 from carpm.inference.alignment import posterior_for
 from carpm.inference.fits import flattened
-from carpm.inference.moran_check import morans_i, row_standardized
-from carpm.models.recipe import recipe_of
-from carpm.neighbors import GraphLike, as_index, as_neighbors, locate, provenance_of
-from carpm.plots.style import BLUE, GREY, ORANGE, axes_or_new, literal
-from carpm.tables.by_area import as_pandas
-from carpm.tables.matching import positions_of
+from carpm.inference.term_summary import term_summary
+from carpm.models.glmm_recipe import GLMMRecipe
+from carpm.models.recipe import recipe_as, recipe_of
+from carpm.plots.scales import ratio_ticks, tick_labels
+from carpm.plots.style import BLUE, GREY, ORANGE, axes_or_new, finish, literal
+from carpm.tables.levels import level_texts
+
+MOST_NAMED_LEVELS = 40
 
 
 def dependence(model: pm.Model, fit: Fit, *, ax: Axes | None = None) -> Axes:
@@ -51,48 +53,92 @@ def dependence(model: pm.Model, fit: Fit, *, ax: Axes | None = None) -> Axes:
         scaled = density if proper else density / np.quantile(density, 0.9) * top / 4
         ax.plot(x[density > 0], scaled[density > 0], color=ORANGE, label="Prior" if proper else "Prior (improper)")
     ax.set(xlabel=r"$\log_{10}\tau_c$" if on_log else "ρ", ylabel="Density", ylim=(0, top))
-    ax.legend(frameon=False, loc="upper left")
-    return ax
+    title = "Noise over spatial variance (small is smooth)" if on_log else "Strength of spatial dependence"
+    if recipe is not None and recipe.settings.field == "bym2":
+        title = "Share of the area effects' variance that is spatial"
+    return finish(ax, title, legend_columns=3)
 
 
 def model_probabilities(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """A bar for each row of `carpm.model_probabilities`' table, best on top."""
-    ax, probabilities = axes_or_new(ax), table["probability"].sort_values()
+    ax, probabilities = axes_or_new(ax, 1.2 + 0.4 * len(table)), table["probability"].sort_values()
     names = [literal(name) for name in probabilities.index]
     bars = ax.barh(range(len(names)), probabilities, color=BLUE, tick_label=names)
     ax.bar_label(bars, [f"{probability:.3g}" for probability in probabilities], padding=3)
     ax.set(xlabel="Posterior probability", xlim=(0, 1.12), xticks=np.linspace(0, 1, 6))
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
+    return finish(ax, "Which model the data prefer")
 
 
-def moran_scatter(values: pd.Series | Array | Sequence[float], W: GraphLike, *, ax: Axes | None = None) -> Axes:
-    """Each area's standardised value against the mean of its neighbours'. The line's slope is Moran's I.
+def term_curve(model: pm.Model, fit: Fit, name: str, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """A term of a `glmm`, with its interval: a band for a smooth or a course in time, and a bar for each group.
+
+    It draws `carpm.term_summary`. For counts that is shown as a rate ratio, or under the logit link an odds ratio,
+    against the term's average.
 
     Parameters
     ----------
-    values : Series or array
-        Such as ``carpm.moran_check(model, fit).residuals``. Areas with no value are left out.
-    W : Neighbors, or anything that it takes
+    model : pm.Model
+    fit
+    name : str
+        Such as "s_income" or "rw_year".
+    level : float
     ax : Axes, optional
     """
-    graph, ax = as_neighbors(W), axes_or_new(ax)
-    values, areas = as_pandas(values, graph), np.arange(len(values))
-    if isinstance(values, pd.Series):
-        ids, is_numbered = as_index(values.index), provenance_of(graph).numbered_from is not None
-        # A plain row index is no list of the areas' numbers.
-        are_areas = len(ids) < graph.n or (is_numbered and ids.name is not None)
-        areas = locate(ids, graph.ids) if graph.has_ids else positions_of(ids, graph, are_areas)
-    if (areas < 0).any() or (not isinstance(values, pd.Series) and len(areas) != graph.n):
-        raise CarpmError("The values must be a Series by the graph's ids, or one for each of its areas.")
-    z = np.asarray(values, dtype=float)
-    areas, z = areas[np.isfinite(z)], z[np.isfinite(z)]
-    z, weights = (z - z.mean()) / z.std(), graph.sparse[areas][:, areas]
-    lagged, slope = row_standardized(weights) @ z, float(morans_i(z, weights))
-    for line in (ax.axhline, ax.axvline):
-        line(0, color=GREY, linewidth=0.6)
-    ax.scatter(z, lagged, s=np.clip(2000 / len(z), 5, 24), color=BLUE, alpha=0.6, linewidths=0)
-    ax.axline((0, lagged.mean()), slope=slope, color=ORANGE, label=f"Moran's I = {slope:.3f}")
-    ax.set(xlabel="Standardised value", ylabel="Mean of the neighbours")
-    ax.legend(frameon=False)
+    recipe = recipe_as(model, GLMMRecipe, "carpm.models.glmm")
+    effects = {effect.name: effect for effect in recipe.effects}
+    check_choice("name", name, effects)
+    effect, ratio = effects[name], recipe.rows.family.ratio
+    if len(effect.axes) > 1:
+        raise CarpmError(f"{effect.text} has a map for each period. Pass its term_summary to plots.period_maps.")
+    table = term_summary(model, fit, name, level=level)[["median", "lower", "upper"]]
+    table, neutral = (np.exp(table), 1) if ratio else (table, 0)
+    label = (ratio or f"difference in {recipe.design.responses[0]}") + ("" if effect.by is None else ", per unit")
+    if effect.is_unordered:
+        ax = _intervals(table, level, ax)
+        axis, reference, set_scale = ax.xaxis, ax.axvline, ax.set_xscale
+    else:
+        ax = _band(table, level, axes_or_new(ax), effect.places[recipe.used] if effect.time else None)
+        axis, reference, set_scale = ax.yaxis, ax.axhline, ax.set_yscale
+    reference(neutral, color=GREY, linewidth=0.6, zorder=0)
+    axis.set_label_text(literal(label[0].upper() + label[1:]))
+    if ratio:
+        set_scale("log")
+        _mark_ratios(axis)
+    return finish(ax, f"The {effect.quantity}" + ("" if effect.by is None else f", by {effect.dims[0]}"), 3)
+
+
+def _band(table: pd.DataFrame, level: float, ax: Axes, observed_periods: Array | None) -> Axes:
+    is_numeric = table.index.dtype.kind in "iuf"
+    x = table.index.to_numpy(dtype=float) if is_numeric else np.arange(len(table))
+    ax.plot(x, table["median"], color=BLUE, marker="o" if len(x) <= 15 else "", markersize=4, label="Posterior median")
+    ax.fill_between(x, table["lower"], table["upper"], color=BLUE, alpha=0.2, lw=0, label=f"{100 * level:g}% interval")
+    if observed_periods is not None and observed_periods.max() < len(x) - 1:
+        ax.axvline(x[observed_periods.max()], color=ORANGE, linestyle=":", label="End of the data")
+    if not is_numeric or (observed_periods is not None and len(x) <= 8):
+        step = -(-len(x) // 6) if not is_numeric else 1
+        ax.set_xticks(x[::step], [literal(text) for text in level_texts(table.index)[::step]])
+    elif observed_periods is not None:
+        ax.xaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 5, 10]))
+    ax.set_xlabel(literal(table.index.name))
     return ax
+
+
+def _intervals(table: pd.DataFrame, level: float, ax: Axes | None) -> Axes:
+    is_named = len(table) <= MOST_NAMED_LEVELS
+    table = table[::-1] if is_named else table.sort_values("median")
+    ax, y = axes_or_new(ax, 1.6 + 0.2 * len(table) if is_named else 4.5), np.arange(len(table))
+    ax.plot(table["median"], y, "o", color=BLUE, markersize=4 if is_named else 1, label="Posterior median")
+    ax.hlines(y, table["lower"], table["upper"], color=BLUE, alpha=0.4, label=f"{100 * level:g}% interval")
+    name = literal(table.index.name or "area")
+    if is_named:
+        ax.set_yticks(y, [literal(text[:40]) for text in level_texts(table.index)])
+    else:
+        ax.set_yticks([])
+    ax.set(ylabel=name if is_named else f"The {len(table):,} levels of {name}, in order", ylim=(-0.6, len(y) - 0.4))
+    return ax
+
+
+def _mark_ratios(axis: Axis) -> None:
+    ticks = ratio_ticks(*axis.get_view_interval())
+    axis.set_ticks(ticks, tick_labels(ticks))
+    axis.set_minor_locator(NullLocator())

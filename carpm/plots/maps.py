@@ -1,25 +1,26 @@
 """Maps of results and of graphs."""
 
-from collections.abc import Hashable, Sequence
-from importlib.util import find_spec
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from geopandas import GeoDataFrame, GeoSeries
-from matplotlib import colormaps, colors
+from geopandas import GeoDataFrame
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from numpy.typing import ArrayLike
 
-from carpm.base import Array, CarpmError, check_choice, listing
-from carpm.neighbors import GraphLike, Neighbors, adjacency_of, as_index, as_neighbors, centroids, locate
-from carpm.plots.style import BLUE, DIVERGING, ORANGE, PROBABILITY, SEQUENTIAL, axes_or_new, literal
+from carpm.base import Array, CarpmError, check_choice, check_count
+from carpm.neighbors import GraphLike, as_index, as_neighbors, centroids, locate
+from carpm.plots.scales import Scale, probability_scale, scale_of
+from carpm.plots.style import BLUE, ORANGE, literal, wrapped
+from carpm.plots.surface import Map, height_over_width, in_map_order, new_panels, paint
+from carpm.tables.levels import groups_of, level_texts
 from carpm.tables.matching import match_rows
 
-Map: TypeAlias = GeoDataFrame | GeoSeries | Neighbors | tuple[int, int]
+ONE_MAP, SEVERAL_MAPS = 6.4, 10.0  # the width of a new figure, in inches
+MOST_PERIODS = 60
 
 
 def choropleth(
@@ -40,25 +41,16 @@ def choropleth(
     areas : GeoDataFrame, a lattice's Neighbors, or (rows, cols)
         A lattice is drawn as an image.
     center : float, optional
-        The neutral value of a diverging scale: 0 for effects, or 1 for ratios, which get a log scale.
+        The neutral value of a diverging scale: 0 for effects, or 1 for ratios, which get a log scale. A ratio of
+        zero has a shade of its own, below the scale.
     scheme : str, optional
         Classes in place of a continuous scale, by mapclassify: "quantiles", "fisher_jenks" and so on.
     title : str, optional
     ax : Axes, optional
     """
-    ordered = _ordered(values, areas)
-    known = ordered[np.isfinite(ordered)]
-    if not len(known):
-        raise CarpmError("There is no finite value to map.")
-    norm, palette = colors.Normalize(known.min(), known.max()), SEQUENTIAL if center is None else DIVERGING
-    if center == 1 and known.min() > 0:
-        extent = np.exp(max(np.abs(np.log(known)).max(), 1e-9))
-        norm = colors.LogNorm(1 / extent, extent)
-    elif center is not None:
-        norm = colors.CenteredNorm(center, max(np.abs(known - center).max(), 1e-300))
-    if scheme is not None:
-        norm = colors.BoundaryNorm(_classes(known, scheme, center), 256)
-    return _paint(ordered, areas, norm, palette, title or getattr(values, "name", None), axes_or_new(ax))
+    ordered = in_map_order(values, areas)
+    scale, title = scale_of(ordered, center, scheme), title or getattr(values, "name", None)
+    return titled_map(ordered, areas, scale, "" if title is None else title, ax or new_panels(areas, ONE_MAP)[0])
 
 
 def estimate_map(
@@ -68,29 +60,77 @@ def estimate_map(
     center: float | None = None,
     beside: str = "exceedance",
     axes: Sequence[Axes] | None = None,
+    label: str | None = None,
 ) -> Sequence[Axes]:
     """Two maps: the posterior median, and beside it the exceedance probability or the uncertainty.
 
     Parameters
     ----------
     table : DataFrame
-        From `carpm.area_summary` or `carpm.relative_risk`.
+        From `carpm.relative_risk`, `carpm.area_means`, `carpm.area_summary` or `carpm.term_summary`. Its `attrs` give
+        the titles their quantity and their threshold.
     areas, center
         As in `choropleth`.
     beside : {"exceedance", "sd"}
     axes : pair of Axes, optional
+    label : str, optional
+        The quantity's name, such as "relative risk of lung cancer".
     """
     check_choice("beside", beside, ("exceedance", "sd"))
-    axes = axes_or_new(axes, 2)
-    choropleth(table["median"], areas, center=center, title="Posterior median", ax=axes[0])
+    shown = table.assign(width=table["upper"] - table["lower"]) if beside == "sd" else table
     if beside == "sd" and table["sd"].isna().all():  # the posterior has no variance
-        choropleth(table["upper"] - table["lower"], areas, title="Width of the interval", ax=axes[1])
-    elif beside == "sd":
-        choropleth(table["sd"], areas, title="Posterior standard deviation", ax=axes[1])
-    else:
-        probabilities = _ordered(table["exceedance"], areas)
-        title = "Probability of exceeding the threshold"
-        _paint(probabilities, areas, colors.Normalize(0, 1), PROBABILITY, title, axes[1])
+        beside = "width"
+    columns = {column: in_map_order(shown[column], areas) for column in ("median", beside)}
+    panels: Any = np.array(new_panels(areas, SEVERAL_MAPS, 1, 2)) if axes is None else axes
+    for (column, values), ax in zip(columns.items(), panels):
+        scale = _scale(column, values, center if column == "median" else None)
+        titled_map(values, areas, scale, _title(table, column, label), ax)
+    return panels
+
+
+def period_maps(
+    table: pd.DataFrame,
+    areas: Map,
+    *,
+    column: str = "median",
+    center: float | None = None,
+    ncols: int | None = None,
+    axes: Sequence[Axes] | None = None,
+    label: str | None = None,
+) -> Sequence[Axes]:
+    """A map for each period, all on one colour scale.
+
+    Parameters
+    ----------
+    table : DataFrame
+        Indexed by area and period, as from ``carpm.relative_risk(model, fit, by="year")``.
+    areas, center
+        As in `choropleth`.
+    column : str
+        The table's column to map, such as "exceedance".
+    ncols : int, optional
+        Maps in each row of a new figure.
+    axes : sequence of Axes, optional
+        One for each period, in one figure.
+    label : str, optional
+        As in `estimate_map`.
+    """
+    if table.index.nlevels < 2:
+        raise CarpmError("The table must be indexed by area and period, as from relative_risk(model, fit, by='year').")
+    check_choice("column", column, list(table.columns))
+    codes, periods = groups_of(table.index.get_level_values(-1).to_series())
+    if len(periods) > MOST_PERIODS:
+        raise CarpmError(f"{len(periods):,} periods are too many for one figure. Select at most {MOST_PERIODS}.")
+    by_period = np.array([in_map_order(table[column][codes == k].droplevel(-1), areas) for k in range(len(periods))])
+    scale = _scale(column, by_period, center)
+    if axes is None:
+        axes = _grid_of_panels(areas, len(periods), ncols)
+    elif np.size(axes) != len(periods) or ncols is not None:
+        raise CarpmError(f"axes must hold one Axes for each of the {len(periods)} periods, and then ncols has no use.")
+    for values, period, ax in zip(by_period, level_texts(periods), np.ravel(axes)):
+        paint(scale.shades(values), areas, ax)
+        ax.set_title(literal(f"{periods.name} {period}" if periods.name else period), fontsize="medium")
+    scale.add_bar(list(np.ravel(axes)), literal(_title(table, column, label)), shrink=0.45)
     return axes
 
 
@@ -103,7 +143,7 @@ def graph(W: GraphLike, areas: GeoDataFrame, *, ax: Axes | None = None) -> Axes:
     areas : GeoDataFrame
     ax : Axes, optional
     """
-    neighbors, ax = as_neighbors(W), axes_or_new(ax)
+    neighbors, ax = as_neighbors(W), ax or new_panels(areas, ONE_MAP)[0]
     if len(areas) == neighbors.n:
         positions = np.argsort(match_rows(areas, neighbors, None).positions)
     else:
@@ -123,56 +163,33 @@ def graph(W: GraphLike, areas: GeoDataFrame, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _grid(areas: Map) -> tuple[int, int] | None:
-    if isinstance(areas, Neighbors) and (lattice := adjacency_of(areas).lattice):
-        return lattice.rows, lattice.cols
-    if not isinstance(areas, tuple) and not hasattr(areas, "geometry"):
-        raise CarpmError("areas must be a GeoDataFrame, a graph from Neighbors.lattice, or (rows, cols).")
-    return areas if isinstance(areas, tuple) else None
-
-
-def _ordered(values: Any, areas: Any) -> Array:
-    grid = _grid(areas)
-    ids = as_index(areas.index) if grid is None else pd.RangeIndex(grid[0] * grid[1])
-    values = values.to_series() if hasattr(values, "to_series") else values
-    if not isinstance(values, pd.Series):
-        if np.size(values) != len(ids):
-            raise CarpmError(f"There are {np.size(values):,} values for {len(ids):,} areas. Pass a Series by id.")
-        return np.asarray(values, dtype=float).ravel()
-    positions, ordered = locate(as_index(values.index), ids), np.full(len(ids), np.nan)
-    if grid is not None and len(values) == len(ids) and (positions < 0).any():
-        positions = np.arange(len(ids))  # a lattice has no ids
-    if (positions < 0).all():
-        raise CarpmError(f"None of the ids {listing(values.index)} is on the map. Index the map by area id.")
-    ordered[positions[positions >= 0]] = values.to_numpy(dtype=float, na_value=np.nan)[positions >= 0]
-    return ordered
-
-
-def _classes(known: Array, scheme: str, center: float | None) -> Array:
-    if not find_spec("mapclassify"):
-        raise CarpmError("scheme= needs mapclassify. Install carpm's 'maps' extra.")
-    from mapclassify import classify
-
-    if center is None:
-        return np.unique([known.min(), *classify(known, scheme).bins])
-    # Classes of the distance from the centre, mirrored, keep the centre neutral.
-    ratios = center == 1 and known.min() > 0
-    extent = classify(np.abs(np.log(known) if ratios else known - center), scheme, k=3).bins
-    edges = np.unique([*-extent, *extent])
-    return np.exp(edges) if ratios else center + edges
-
-
-def _paint(values: Array, areas: Any, norm: colors.Normalize, palette: str, title: Hashable, ax: Axes) -> Axes:
-    scale = ScalarMappable(norm, colormaps[palette].with_extremes(bad="#c8c8c8"))
-    shades, grid = scale.to_rgba(np.ma.masked_invalid(values)), _grid(areas)
-    if grid is None:
-        areas.plot(ax=ax, color=shades, edgecolor="#888888", linewidth=min(0.3, 100 / len(values)))
-    else:
-        ax.imshow(shades.reshape(*grid, 4), interpolation="nearest")
-    bar = ax.figure.colorbar(scale, ax=ax, location="bottom", shrink=0.7, aspect=30, pad=0.02, format="%.3g")
-    if isinstance(norm, colors.LogNorm):
-        bar.set_ticks([float(f"{tick:.2g}") for tick in np.asarray(norm.vmax) ** np.linspace(-0.9, 0.9, 5)])
-        bar.minorticks_off()
-    ax.set_axis_off()
-    ax.set_title("" if title is None else literal(title))
+def titled_map(values: Array, areas: Map, scale: Scale, title: object, ax: Axes) -> Axes:
+    paint(scale.shades(values), areas, ax)
+    scale.add_bar(ax)
+    ax.set_title(wrapped(title, 52), fontsize="medium")
     return ax
+
+
+def _scale(column: str, values: Array, center: float | None) -> Scale:
+    return probability_scale() if column == "exceedance" and center is None else scale_of(values, center)
+
+
+def _title(table: pd.DataFrame, column: str, label: str | None) -> str:
+    quantity, threshold = label or table.attrs.get("quantity", "estimate"), table.attrs.get("threshold")
+    if column == "exceedance":
+        return f"Probability of {quantity} exceeding {'the threshold' if threshold is None else f'{threshold:.6g}'}"
+    statistics = {"median": "posterior median", "sd": "posterior standard deviation", "width": "width of the interval"}
+    if " " in quantity:  # a variable's own name keeps its case
+        quantity = quantity[0].upper() + quantity[1:]
+    return f"{quantity}: {statistics.get(column, column)}"
+
+
+def _grid_of_panels(areas: Map, count: int, ncols: int | None) -> list[Axes]:
+    if ncols is None:
+        rows = max(1, round((count * 0.6 / height_over_width(areas)) ** 0.5))
+        ncols = min(-(-count // min(rows, count)), 8)
+    check_count("ncols", ncols)
+    panels = new_panels(areas, SEVERAL_MAPS, -(-count // ncols), ncols)
+    for spare in panels[count:]:
+        spare.remove()
+    return panels[:count]

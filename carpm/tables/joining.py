@@ -1,5 +1,6 @@
 """Find the columns by which a table meets a map."""
 
+import re
 from collections.abc import Collection, Hashable
 from itertools import product
 from typing import NamedTuple
@@ -10,6 +11,8 @@ import pandas as pd
 from carpm.base import Array, CarpmError, listing, suggestion, warn
 from carpm.neighbors import as_index, id_keys
 from carpm.tables.matching import row_labels
+
+_NAMES = re.compile(r"name|\dnm$|^(county|district|municipality|region|area|geography)$", re.I)
 
 
 class Join(NamedTuple):
@@ -69,6 +72,18 @@ def id_columns(
             f"{best.area} holds those numbers."
         )
     return best.area, best.map_area
+
+
+def name_column(frame: pd.DataFrame, labels: pd.Index) -> Hashable:
+    """The column that holds the names of the areas with these `labels`, if one is called so and tells them apart."""
+    counts = {}
+    for name, column in frame.items():
+        if _NAMES.search(str(name)) and pd.api.types.infer_dtype(column) in ("string", "categorical"):
+            names = column.groupby(labels.factorize()[0])
+            if names.nunique().max() == 1 and not str(column.dropna().iloc[0]).isdigit() and name != labels.name:
+                counts[name] = column.nunique()
+    best = max(counts, key=counts.__getitem__, default=None)
+    return best if best is not None and counts[best] > labels.nunique() / 2 else None
 
 
 def _candidates(frame: pd.DataFrame) -> list[Hashable]:

@@ -30,6 +30,13 @@ def groups_of(column: pd.Series) -> Levels:
     return Levels(np.argsort(order)[codes], labels[order].rename(column.name))
 
 
+def level_texts(labels: pd.Index) -> list[str]:
+    """For a reader: dates at midnight lose their time, and the parts of a tuple are joined."""
+    if isinstance(labels, pd.DatetimeIndex):
+        return labels.astype(str).tolist()
+    return [", ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in labels]
+
+
 def periods_of(column: pd.Series, cyclic: bool = False) -> Levels:
     """Every period from the first to the last, with or without rows. The step is the longest that meets them all."""
     name = column.name

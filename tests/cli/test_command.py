@@ -1,3 +1,6 @@
+import html
+import re
+import shlex
 import subprocess
 import sys
 import threading
@@ -13,7 +16,7 @@ from dense_terms import PANEL
 from helpers import CRIME, REFERENCE, dataset
 
 import carpm
-from carpm.cli import commands, outputs, stages
+from carpm.cli import commands, pictures, stages
 from carpm.cli.main import main
 
 
@@ -63,6 +66,21 @@ def test_compare_prints_and_writes_everything(tmp_path, capsys):
     assert {"map_icar.png", "dependence_car.png", "moran_sar.png", "probabilities.png"} <= {
         p.name for p in tmp_path.iterdir()
     }
+    best, second = comparison.index[:2]
+    factor = np.exp(comparison.log_marginal_likelihood[best] - comparison.log_marginal_likelihood[second])
+    assert best in (sentence := out.splitlines()[-1]) and f"{factor:.2g} times that of {second}" in sentence
+    built = {name: getattr(carpm.models, name)(CRIME, *dataset("columbus")) for name in comparison.index}
+    paired = carpm.compare({name: (model, carpm.sample(model, 2)) for name, model in built.items()})
+    assert comparison.dse[paired.index].tolist() == pytest.approx(paired.dse.tolist())
+    page = html.unescape((tmp_path / "report.html").read_text("utf-8"))
+    assert sentence in page and f"is about <em>{best}</em>" in page and f"'{CRIME}' --seed 1 --out" in page
+
+
+def test_the_command_in_a_report_repeats_it(tmp_path, capsys):
+    assert run(capsys, "fit", "wheat", "grain ~ 1", "--draws", 50, "--out", tmp_path)[0] == 0
+    first, page = (tmp_path / "summary.csv").read_text(), (tmp_path / "report.html").read_text("utf-8")
+    assert run(capsys, *shlex.split(html.unescape(re.search("<pre>(.*)</pre>", page)[1]))[1:])[0] == 0
+    assert (tmp_path / "summary.csv").read_text() == first
 
 
 def test_a_failed_run_leaves_earlier_results_whole(tmp_path, capsys, monkeypatch):
@@ -78,7 +96,7 @@ def test_a_failed_run_leaves_earlier_results_whole(tmp_path, capsys, monkeypatch
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(outputs, "_save", interrupt)
+        patch.setattr(pictures, "save", interrupt)
         assert run(capsys, *common) == (130, "", "carpm: interrupted.\n")
     assert contents() == before
     run(capsys, *common)

@@ -211,12 +211,11 @@ def by_refit(build, data, family, fold, unit):
     eta = np.log(rate / (1 - rate if family == "binomial" else own if family == "zero_inflated_poisson" else 1))
     density = np.exp(FAMILIES[family][2](y, eta, size, own).sum(axis=1))
     totals = carpm.predict(model, fit, rows, random_seed=1).sum("row").to_numpy().ravel()
-    values = np.array(
-        [density, totals, (totals - totals.mean()) ** 2, (totals < y.sum()) / 2 + (totals <= y.sum()) / 2]
-    )
+    is_tied = totals == y.sum()
+    values = np.array([density, totals, (totals - totals.mean()) ** 2, (totals < y.sum()) + is_tied / 2, is_tied])
     mean, error = values.mean(axis=1), values.std(axis=1) / np.sqrt(len(totals))
     sd = np.sqrt(mean[2])
-    return np.array([np.log(mean[0]), mean[1], sd, mean[3]]), error / [mean[0], 1, 2 * sd, 1]
+    return np.array([np.log(mean[0]), mean[1], sd, *mean[3:]]), error / [mean[0], 1, 2 * sd, 1, 1]
 
 
 @pytest.mark.parametrize(
@@ -248,8 +247,8 @@ def test_counts_agree_with_real_refits(family, periods, scheme, refits):
         fold = data.id.isin([area, *graph.sparse[[area]].indices]) if "neighbors" in scheme else unit
         fold = data[by] == data[by][unit].iloc[0] if by else fold
         expected, error = by_refit(build, data, family, fold, unit)
-        allowed = 0.05 * np.array([1, expected[2], expected[2], 0.4])
-        gap = np.abs(table.loc[label, COLUMNS].to_numpy(float) - expected)
+        allowed = 0.05 * np.array([1, expected[2], expected[2], 0.4, 0.4])
+        gap = np.abs(table.loc[label, [*COLUMNS, "tie"]].to_numpy(float) - expected)
         assert_near(np.maximum(gap - allowed, 0), 0, error)
 
 

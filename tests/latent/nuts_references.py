@@ -182,7 +182,7 @@ def make(case):
     fit = carpm.sample(model, draws, per_area=True, random_seed=1, progressbar=False, cores=1, tune=500, **options)
     scalars = ["beta", *recipe_of(model).description.parameters]
     ess = min(float(values.min()) for values in az.ess(fit, var_names=scalars).data_vars.values())
-    run = {"loo": compat.loo(fit)["elpd_loo"], "ess": ess, "divergences": int(fit.sample_stats["diverging"].sum())}
+    run = {"loo": compat.loo(fit)[0]["elpd_loo"], "ess": ess, "divergences": int(fit.sample_stats["diverging"].sum())}
     np.savez_compressed(FOLDER / f"{case}.npz", **statistics(model, fit), **run)
     print(case, run, flush=True)
 
@@ -204,7 +204,7 @@ def misses(case):
         found[name] = {"mean": errors[centre].max(), "ends": errors[[2, 4]].max()}
     densities = fit.log_likelihood["y"].to_numpy()
     # A panel's areas weigh so much that the reference's smoothing of the importance weights matters.
-    loo = compat.loo(fit)["elpd_loo"] if case in PANELS else -np.log(np.exp(-densities).mean(axis=(0, 1))).sum()
+    loo = compat.loo(fit)[0]["elpd_loo"] if case in PANELS else -np.log(np.exp(-densities).mean(axis=(0, 1))).sum()
     return pd.DataFrame(found).T, loo - float(reference["loo"]), fit
 
 

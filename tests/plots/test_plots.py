@@ -1,7 +1,9 @@
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
-from helpers import REFERENCE, dataset, esdas_i, exact
+from helpers import REFERENCE, dataset, ep, esdas_i, exact
+from scipy import stats
 
 import carpm
 from carpm import CarpmError, Neighbors, models, plots
@@ -53,3 +55,89 @@ def test_charts(columbus):
     table = carpm.model_probabilities(built)
     assert [bar.get_width() for bar in plots.model_probabilities(table).patches] == table.probability[::-1].tolist()
     assert f"{esdas_i(data.CRIME, W):.3f}" in plots.moran_scatter(data.CRIME[::-1], W).get_legend().texts[0].get_text()
+
+
+def bar_ticks(ax):
+    return [label.get_text() for label in ax.figure.axes[-1].get_xticklabels()]
+
+
+def test_a_ratio_of_zero_keeps_the_log_scale():
+    ax = plots.choropleth(np.array([0, 0.5, 1, 2, 4, np.nan]), (2, 3), center=1)
+    shades = np.asarray(ax.images[0].get_array()).reshape(6, 4)
+    assert shades[1:5] == pytest.approx(plt.get_cmap("RdBu_r")([0.25, 0.5, 0.75, 1.0]), abs=0.02)
+    assert shades[0, :3].sum() < sum(plt.get_cmap("RdBu_r")(0.0)[:3]) and len(set(shades[0, :3])) > 1
+    assert bar_ticks(ax) == ["0.25", "0.5", "1", "2", "4"]
+    classes = plots.choropleth(np.array([0, 0.5, 0.8, 1.1, 2, 4]), (2, 3), center=1, scheme="quantiles")
+    assert min(map(float, bar_ticks(classes))) > 0
+
+
+@pytest.mark.parametrize("extent", [1.001, 1.1, 1.4, 1.96, 3.3, 12, 700, 1e6])
+def test_ticks_of_ratios_are_round_and_within_the_scale(extent):
+    ticks = [float(t.replace(",", "")) for t in bar_ticks(plots.choropleth([1, extent], (1, 2), center=1))]
+    assert 1 in ticks and 3 <= len(ticks) <= 9 and 1 / extent <= min(ticks) * 1.001 and max(ticks) <= extent
+    assert not {0.51, 0.71} & set(ticks)
+
+
+@pytest.fixture(scope="module")
+def panel():
+    counties = dataset("nc_sids")[0].iloc[:30]
+    rows = pd.wide_to_long(
+        counties.reset_index()[["FIPS", "SID74", "SID79", "BIR74", "BIR79"]], ["SID", "BIR"], "FIPS", "t"
+    )
+    rows = rows.reset_index().assign(x=np.linspace(0, 1, 60))
+    model = models.glmm("SID ~ s(x, k=5) + iid(t)", rows, area="FIPS", exposure="BIR", field=None)
+    return counties, model, ep(model, 50)
+
+
+def test_a_map_of_risks_names_them_and_fills_its_figure(panel):
+    counties, model, fit = panel
+    left, right = plots.estimate_map(carpm.relative_risk(model, fit, threshold=1.5), counties, center=1)
+    assert "Relative risk" in left.get_title() and right.get_title().endswith("relative risk exceeding 1.5")
+    left.figure.canvas.draw()
+    assert left.title.get_window_extent().y1 > 0.85 * left.figure.bbox.height
+
+
+def test_maps_by_period_share_one_scale(panel):
+    counties, model, fit = panel
+    table = carpm.relative_risk(model, fit, by="t")
+    axes = plots.period_maps(table.sample(frac=1, random_state=0), counties.envelope[::-1], center=1)
+    places = 0.5 + np.log(table["median"]) / np.abs(np.log(table["median"])).max() / 2
+    for ax, period in zip(axes, (74, 79), strict=True):
+        expected = plt.get_cmap("RdBu_r")(places.xs(period, level="t")[counties.index[::-1]].to_numpy())
+        assert ax.collections[0].get_facecolor() == pytest.approx(expected, abs=0.02)
+        assert ax.get_title() == f"t {period}"
+    with pytest.raises(CarpmError, match="indexed by area and period"):
+        plots.period_maps(carpm.relative_risk(model, fit), counties)
+
+
+def test_a_terms_curve_is_its_summary_as_ratios(panel):
+    _, model, fit = panel
+    table, ax = np.exp(carpm.term_summary(model, fit, "s_x", level=0.8)), plots.term_curve(model, fit, "s_x", level=0.8)
+    assert ax.lines[0].get_xydata() == pytest.approx(np.column_stack([table.index, table["median"]]))
+    band = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert [band.min(), band.max()] == pytest.approx([table.lower.min(), table.upper.max()])
+    assert ax.get_ylabel() == "Rate ratio"
+    groups = plots.term_curve(model, fit, "iid_t")
+    shown = dict(zip([int(label.get_text()) for label in groups.get_yticklabels()], groups.lines[0].get_xdata()))
+    assert shown == pytest.approx(np.exp(carpm.term_summary(model, fit, "iid_t")["median"]).to_dict())
+
+
+def test_no_legend_lies_over_the_data(columbus):
+    model = models.car(REFERENCE["columbus"]["formula"], *columbus)
+    for ax in (plots.dependence(model, exact(model, 50)), plots.moran_scatter(columbus[0].CRIME, columbus[1])):
+        ax.figure.canvas.draw()
+        assert ax.bbox.y1 <= ax.get_legend().get_window_extent().y0
+    assert "CRIME" in ax.get_title()
+
+
+def test_calibration_is_level_for_small_counts_and_not_for_a_wrong_model():
+    """The counts come in exactly their Poisson proportions."""
+    y = np.repeat(np.arange(8), np.round(1e5 * stats.poisson.pmf(np.arange(8), 0.4)).astype(int))
+
+    def bars(mean):
+        tie = stats.poisson.pmf(y, mean)
+        table = pd.DataFrame({"pit": stats.poisson.cdf(y, mean) - tie / 2, "tie": tie})
+        return [bar.get_height() for bar in plots.calibration(table).patches]
+
+    assert bars(0.4) == pytest.approx([0.1] * 10, abs=1e-4)
+    assert bars(0.1)[-1] > 0.3

@@ -78,6 +78,10 @@ class Smooth(Effect):
     def line_at(self, rows: NewRows) -> Array:
         return numbers(rows.argument(self.axes[0].name)) - self.x.mean()
 
+    @property
+    def in_words(self) -> str:
+        return f"a smooth curve in {self.dims[0]}"
+
     def curve(self, draws: Array, slope: Array) -> tuple[Array, pd.Index]:
         """It has mean zero over the rows, as in mgcv."""
         points = np.unique(self.x)

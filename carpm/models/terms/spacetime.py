@@ -117,6 +117,10 @@ class SpaceTime(Effect):
 
         return at_periods(samples[self.name][:, areas], which, periods, self.field.along, along, shocks)
 
+    @property
+    def in_words(self) -> str:
+        return f"changes in the map from one {self.time} to another"
+
     def places_by_area(self, areas: Array, n: int) -> Array:
         return np.arange(n * self.basis.shape[1]).reshape(n, -1)
 

@@ -25,6 +25,10 @@ class _OverTime(Effect):
     is_unordered, cyclic = False, False
     seen: pd.Series  # the distinct values of its column
 
+    @property
+    def in_words(self) -> str:
+        return f"a {'cycle' if self.cyclic else 'trend'} over {self.time} that all areas share"
+
     def periods_at(self, rows: NewRows) -> Array:
         return places_of_periods(rows.argument(self.time), self.seen, self.cyclic)
 

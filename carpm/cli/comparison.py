@@ -1,0 +1,75 @@
+"""The table of a run's leave-one-out scores and model probabilities."""
+
+import numpy as np
+import pandas as pd
+
+from carpm import compat
+from carpm.base import CarpmError, warn, warnings_about
+from carpm.cli.result import Result
+from carpm.cli.stages import shows_bars
+from carpm.inference.compare import ranked
+from carpm.inference.log_marginal_likelihood import log_marginal_likelihood
+from carpm.inference.loo import LARGEST_PARETO_K, loo
+from carpm.inference.model_probabilities import model_probabilities
+from carpm.models.gaussian_recipe import GaussianRecipe
+from carpm.models.glmm_recipe import GLMMRecipe
+from carpm.neighbors import as_coordinate
+
+MOST_SCORED_AREAS = 200_000
+FEWEST_DRAWS = 7  # in a chain, for ArviZ to fit the tail of the importance weights
+Score = tuple[dict[str, float], pd.Series]  # the totals, and each area's part
+
+
+def comparison_of(results: dict[str, Result]) -> pd.DataFrame:
+    scores = {name: score for name, result in results.items() if (score := _score(name, result))}
+    totals = {name: total for name, (total, _) in scores.items()}
+    table = pd.DataFrame.from_dict(totals, orient="index").reindex(list(results))
+    if doubtful := [name for name, total in totals.items() if total["max_pareto_k"] > LARGEST_PARETO_K]:
+        warn(f"Leave-one-out is unreliable for some areas (Pareto k above 0.7) in: {', '.join(doubtful)}.")
+    if len(results) > 1:
+        table = _with_probabilities(table, results)
+    if len(by_area := {name: parts for name, (_, parts) in scores.items() if parts.notna().all()}) > 1:
+        table = table.join(ranked(pd.DataFrame(by_area), None)[["elpd_diff", "dse"]])
+    return table
+
+
+def _score(name: str, result: Result) -> Score | None:
+    if isinstance(result.recipe, GaussianRecipe):
+        return _exact_score(name, result)
+    if result.fit.posterior.sizes["draw"] >= FEWEST_DRAWS and compat.group(result.fit, "log_likelihood"):
+        return compat.loo(result.fit)
+    return None
+
+
+def _exact_score(name: str, result: Result) -> Score:
+    """It takes no importance sampling, and so has no Pareto k."""
+    with warnings_about(f"Model {name!r}"):
+        try:
+            if len(result.recipe.design.ids) > MOST_SCORED_AREAS:
+                raise CarpmError("On so large a map it takes longer than the fit. For it, call carpm.loo.")
+            parts = loo(result.model, result.fit, progressbar=shows_bars())["elpd"]
+        except CarpmError as error:
+            warn(f"There is no leave-one-out score. {error}")
+            parts = pd.Series([np.nan])
+    elpd = parts.to_numpy()
+    total = {"elpd_loo": elpd.sum(), "elpd_se": elpd.std() * len(elpd) ** 0.5, "max_pareto_k": np.nan}
+    return total, parts.set_axis(as_coordinate(parts.index))
+
+
+def _with_probabilities(table: pd.DataFrame, results: dict[str, Result]) -> pd.DataFrame:
+    comparable = {}
+    for name, result in results.items():
+        try:
+            if not isinstance(result.recipe, GLMMRecipe):  # whose default priors always give it one
+                with warnings_about(f"Model {name!r}"):
+                    log_marginal_likelihood(result.model)
+            comparable[name] = result.model
+        except CarpmError as error:
+            warn(f"{name} has no model probability. {error}")
+    if not comparable:
+        return table
+    try:
+        return table.join(model_probabilities(comparable)).sort_values("log_marginal_likelihood", ascending=False)
+    except CarpmError as error:
+        warn(f"There are no model probabilities. {error}")
+        return table

@@ -1,0 +1,84 @@
+"""What a map is drawn on: shapes, or a grid of cells."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import shapely
+from geopandas import GeoDataFrame, GeoSeries
+from matplotlib.axes import Axes
+
+from carpm.base import Array, CarpmError, listing
+from carpm.neighbors import Neighbors, adjacency_of, as_index, locate
+from carpm.plots.style import new_figure
+
+Map: TypeAlias = GeoDataFrame | GeoSeries | Neighbors | tuple[int, int]
+TALLEST, NARROWEST = 5.5, 0.62  # of a panel: its height in inches, and its share of the width that it was offered
+
+
+def grid_of(areas: Map) -> tuple[int, int] | None:
+    if isinstance(areas, Neighbors) and (lattice := adjacency_of(areas).lattice):
+        return lattice.rows, lattice.cols
+    if not isinstance(areas, tuple) and not hasattr(areas, "geometry"):
+        raise CarpmError("areas must be a GeoDataFrame, a graph from Neighbors.lattice, or (rows, cols).")
+    return areas if isinstance(areas, tuple) else None
+
+
+def in_map_order(values: Any, areas: Any) -> Array:
+    grid = grid_of(areas)
+    ids = as_index(areas.index) if grid is None else pd.RangeIndex(grid[0] * grid[1])
+    values = values.to_series() if hasattr(values, "to_series") else values
+    if not isinstance(values, pd.Series):
+        if np.size(values) != len(ids):
+            raise CarpmError(f"There are {np.size(values):,} values for {len(ids):,} areas. Pass a Series by id.")
+        return np.asarray(values, dtype=float).ravel()
+    positions, ordered = locate(as_index(values.index), ids), np.full(len(ids), np.nan)
+    if grid is not None and len(values) == len(ids) and (positions < 0).any():
+        positions = np.arange(len(ids))  # a lattice has no ids
+    if (positions < 0).all():
+        hint = " For a table by period, use period_maps." if values.index.nlevels > 1 else ""
+        raise CarpmError(f"None of the ids {listing(values.index)} is on the map. Index the map by area id.{hint}")
+    ordered[positions[positions >= 0]] = values.to_numpy(dtype=float, na_value=np.nan)[positions >= 0]
+    return ordered
+
+
+def height_over_width(areas: Any) -> float:
+    if grid := grid_of(areas):
+        return grid[0] / grid[1]
+    west, south, east, north = areas.total_bounds
+    shrink = np.cos(np.radians((south + north) / 2)) if areas.crs is not None and areas.crs.is_geographic else 1
+    return float((north - south) / (east - west) / shrink) if east > west and north > south else 1.0
+
+
+def new_panels(areas: Map, width: float, rows: int = 1, columns: int = 1) -> list[Axes]:
+    """In a figure as tall as the maps need, with room for their titles and a colour bar."""
+    ratio, panel = height_over_width(areas), width / columns
+    height = min(panel * ratio, TALLEST / rows**0.5)
+    panel = max(height / ratio, NARROWEST * panel)
+    figure = new_figure(columns * panel, rows * (height + 0.28) + 0.45)
+    return list(figure.subplots(rows, columns, squeeze=False).ravel())
+
+
+def paint(shades: Array, areas: Any, ax: Axes) -> None:
+    if (grid := grid_of(areas)) is None:
+        areas.plot(ax=ax, color=shades, edgecolor="#888888", linewidth=min(0.3, 200 / len(shades)))
+        ax.margins(0.01)
+    else:
+        ax.imshow(shades.reshape(*grid, 4), interpolation="nearest")
+    ax.set_axis_off()
+
+
+def projected(shapes: GeoSeries) -> GeoSeries:
+    """Longitudes and latitudes, on an equal-area plane round their middle. That also joins up the 180th meridian."""
+    if shapes.crs is None or not shapes.crs.is_geographic:
+        return shapes
+    corners = shapely.bounds(shapes.to_numpy())[:, :2]
+    corners = corners[np.isfinite(corners).all(axis=1)]
+    if not len(corners) or np.abs(corners[:, 1]).max() > 90:  # mislabelled: these are not degrees
+        return shapes.set_crs(None, allow_override=True)
+    directions = np.exp(1j * np.radians(corners[:, 0]))
+    middle = np.angle(directions.sum(), deg=True)
+    offsets = np.angle(directions / np.exp(1j * np.radians(middle)), deg=True)
+    if np.ptp(offsets) > 200:
+        return shapes.to_crs("+proj=eqearth")
+    return shapes.to_crs(f"+proj=laea +lat_0={np.median(corners[:, 1]):.2f} +lon_0={middle:.2f}")

@@ -1,0 +1,135 @@
+"""What was fitted, to which data and how, in plain words."""
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from carpm.base import listing
+from carpm.models.glmm_recipe import GLMMRecipe
+from carpm.models.recipe import Recipe
+from carpm.neighbors import Neighbors, adjacency_of
+from carpm.reporting.wording import counted, joined, significant
+
+TEMPLATES = {
+    "independent": "a linear regression of {} that treats the areas as independent",
+    "car": "a linear regression of {} in which neighbouring areas' errors may be alike (a conditional autoregression)",
+    "sar": "a linear regression of {} in which neighbouring areas' errors may be alike (a simultaneous autoregression)",
+    "spatial_lag": "a linear regression in which {} in each area also depends on its value in the neighbouring areas "
+    "(a spatial lag model)",
+    "icar": "a linear regression of {} with a smooth map under the noise (an intrinsic conditional autoregression)",
+    "multivariate_car": "a joint linear regression of {}, whose errors may be alike between the responses and between "
+    "neighbouring areas (a multivariate conditional autoregression)",
+    "autologistic": "a logistic regression in which {} in each area depends on its value in the neighbouring areas",
+    "auto_poisson": "a Poisson regression in which {} in each area depends on its value in the neighbouring areas",
+}
+FAMILIES = {
+    "poisson": "a Poisson regression of the counts in {}",
+    "negative_binomial": "a negative binomial regression of the counts in {}, which allows for extra variation",
+    "zero_inflated_poisson": "a Poisson regression of the counts in {} that allows for extra zeros",
+    "binomial": "a logistic regression of the counts in {}",
+    "bernoulli": "a logistic regression of the yes-or-no outcome {}",
+    "gaussian": "a linear regression of {}",
+}
+FIELDS = {
+    "bym2": "part of which it shares with its neighbours (the BYM2 model)",
+    "icar": "which tends to be like its neighbours' (an intrinsic conditional autoregression)",
+    "leroux": "which may be like its neighbours' (Leroux's model)",
+    "car": "which may be like its neighbours' (a conditional autoregression)",
+    "sar": "which may be like its neighbours' (a simultaneous autoregression)",
+}
+SIZES = {"exposure": "The counts are set against {}.", "trials": "The counts are out of {}."}
+METHODS = {
+    "exact": "The results come from {} of the exact posterior distribution.",
+    "ep": "The results come from {} of an approximation to the posterior distribution, by expectation propagation.",
+    "nuts": "The results come from {} of the posterior distribution, by Markov chain Monte Carlo (NUTS).",
+}
+
+
+def of_model(model: pm.Model, recipe: Recipe | None) -> str:
+    if recipe is None:
+        responses = joined([rv.name for rv in model.observed_RVs]) or "no data"
+        return f"The model was written by its author in PyMC, and was fitted to {responses}."
+    design, settings = recipe.design, recipe.settings
+    kind = FAMILIES.get(settings.family or "") or TEMPLATES.get(settings.template, "a regression of {}")
+    sentences = [f"The model is {kind.format(joined(design.responses))}."]
+    covariates = [name for name, columns in design.terms.items() if np.ptp(design.X[:, columns], axis=0).any()]
+    if covariates:
+        sentences.append(f"It allows for {joined(covariates)}.")
+    elif not design.calls:
+        sentences.append("It has no covariates.")
+    if isinstance(recipe, GLMMRecipe):
+        sentences += _of_mixed_model(recipe)
+    if recipe.user_priors.given:
+        sentences.append(f"The priors on {joined(list(recipe.user_priors.given))} are the author's own.")
+    else:
+        sentences.append("The priors are carpm's defaults." if settings.prior is None else _of_prior(recipe))
+    if not model.is_unchanged():
+        sentences.append("The author added to this model after it was built, and that is not described here.")
+    return " ".join(sentences)
+
+
+def _of_prior(recipe: Recipe) -> str:
+    name = str(recipe.settings.prior).replace("_", " ").replace("jeffreys", "Jeffreys")
+    return f"The coefficients have flat priors, and the spatial dependence has the {name} prior."
+
+
+def _of_mixed_model(recipe: GLMMRecipe) -> list[str]:
+    sentences = [SIZES[name].format(size_name(recipe)) for name in SIZES if name in recipe.design.columns]
+    if "se" in recipe.design.columns:
+        sentences.append("Each value comes with its own known standard error.")
+    if recipe.effect is not None:
+        field = FIELDS.get(str(recipe.settings.field), "which varies smoothly over the map")
+        sentences.append(f"Each area has an effect of its own, {field}.")
+        sentences.append("So an area with little data borrows strength from the others.")
+    if terms := [term.in_words for term in recipe.description.terms]:
+        sentences.append(f"The model also has {'; '.join(terms[:-1]) + '; and ' if terms[1:] else ''}{terms[-1]}.")
+    return sentences
+
+
+def size_name(recipe: Recipe) -> str:
+    """Of the exposure or the trials."""
+    kind = "trials" if "trials" in recipe.design.columns else "exposure"
+    source = recipe.design.reading.sizes.get(kind)
+    has_offset = any(call.kind == "offset" for call in recipe.design.calls)
+    return source if isinstance(source, str) and not (has_offset and kind == "exposure") else f"their {kind}"
+
+
+def of_data(recipe: Recipe) -> str:
+    design, used = recipe.design, recipe.used
+    areas = len(np.unique(design.positions[used]))
+    sentences = [f"The model was fitted to {counted(int(used.sum()), 'row')} of data from {counted(areas, 'area')}."]
+    if isinstance(recipe, GLMMRecipe) and recipe.has_risks:
+        is_hidden = recipe.rows.is_censored
+        hidden, total = counted(int(is_hidden.sum()), "row"), f"{recipe.rows.low[~is_hidden].sum():,.0f}"
+        if is_hidden.any():
+            sentences.append(
+                f"The count is suppressed in {hidden}, where the model uses only the range "
+                f"that it lies in. The other counts add up to {total}."
+            )
+        else:
+            sentences.append(f"The counts add up to {total}.")
+    elif len(design.responses) == 1:
+        low, mean, high = (significant(f(design.y[used]), 4) for f in (np.min, np.mean, np.max))
+        sentences.append(f"The response runs from {low} to {high}, with a mean of {mean}.")
+    if unused := len(design.reading.labels) - int(used.sum()):
+        sentences.append(f"The table has {counted(unused, 'more row')}, with no usable response.")
+    if areas < len(design.ids):
+        empty = design.ids.delete(np.unique(design.positions[used]))
+        sentences.append(f"The map has {counted(len(empty), 'more area')} with no data: {listing(empty)}.")
+    if design.graph is not None:
+        sentences += _of_graph(design.graph)
+    return " ".join(sentences)
+
+
+def _of_graph(graph: Neighbors) -> list[str]:
+    sentences = [f"An area has {graph.sparse.nnz / graph.n:.1f} neighbours on average."]
+    if len(islands := graph.islands):
+        sentences.append(f"There are no neighbours for {counted(len(islands), 'area')}: {listing(islands)}.")
+    if (parts := adjacency_of(graph).component_labels.max() + 1 - len(islands)) > 1:
+        sentences.append(f"The areas with neighbours form {parts:,} separate groups.")
+    return sentences
+
+
+def of_method(posterior: xr.Dataset) -> str:
+    draws = counted(posterior.sizes["chain"] * posterior.sizes["draw"], "draw")
+    return METHODS.get(posterior.attrs.get("method"), "The results come from {} that PyMC made.").format(draws)

@@ -1,0 +1,150 @@
+"""The tables of a fit's coefficients, of its other parameters, and of its rivals."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from carpm.base import Array, CarpmError, CarpmWarning, orthonormal, warn
+from carpm.compat import Fit
+from carpm.inference import fits
+from carpm.inference.alignment import posterior_for
+from carpm.inference.impacts import impacts
+from carpm.inference.summary import estimates_by_variable, parameter_names, posterior_table
+from carpm.inference.variance_shares import variance_shares
+from carpm.models.glmm_recipe import GLMMRecipe
+from carpm.models.identifiability import slope_of
+from carpm.models.recipe import Recipe
+from carpm.reporting.wording import (
+    NOTHING,
+    TextTable,
+    capitalised,
+    estimate_and_interval,
+    fixed,
+    probability,
+    ratio_and_interval,
+)
+
+MOST_VALUES = 60  # of a variable that is not a template's coefficients
+ESTIMATE = ["Estimate", "95% interval"]
+MEANINGS = {
+    "sigma": "The scale of the variation that the covariates leave",
+    "rho": "How strongly neighbours are alike; 0 is not at all. It is not a correlation.",
+    "tau_c": "The noise's variance over the smooth map's; small means smooth",
+    "alpha": "Small values mean more variation than Poisson counts have",
+    "psi": "The share of rows that are not extra zeros",
+    "noise": "The standard deviation of a row round its mean",
+}
+OF_EFFECT = {"sigma": "The scale of {}", "rho": "How strongly neighbours are alike in {}; 0 is not at all"}
+OF_EFFECT |= {"ar": "How much of {} carries over from one period to the next"}
+
+
+def tables(model: pm.Model, fit: Fit, recipe: Recipe | None) -> list[TextTable]:
+    posterior, found = posterior_for(model, fit), []
+    names = parameter_names(posterior)
+    if recipe is not None and "beta" in posterior and posterior["beta"].dims[2:] == ("coef",):
+        found.append(_coefficients(recipe, fits.flattened(posterior)["beta"]))
+        names.remove("beta")
+    try:
+        if recipe is not None and recipe.has_impacts:
+            found.append(_impacts(impacts(model, fit)))
+        if isinstance(recipe, GLMMRecipe) and recipe.description.terms:
+            found.append(_shares(variance_shares(model, fit)))
+    except CarpmError as error:
+        warn(f"The report leaves out the {'impacts' if recipe and recipe.has_impacts else 'variance shares'}. {error}")
+    return [table for table in (*found, _parameters(fit, names, _meanings(recipe))) if table.rows]
+
+
+def _coefficients(recipe: Recipe, draws: Array) -> TextTable:
+    design = recipe.design
+    table = posterior_table(draws, design.coefficients, 0.95)[["median", "lower", "upper"]].to_numpy()
+    ratio = recipe.rows.family.ratio if isinstance(recipe, GLMMRecipe) else None
+    is_level, notes = _spans_the_constant(design.X), np.full(len(table), "", dtype=object)
+    notes[is_level] = "A baseline level, not a comparison"
+    for term in recipe.description.terms if isinstance(recipe, GLMMRecipe) else ():
+        part = "the straight part" if term.by is None else "the middle"
+        notes[slope_of(term, design.X) != 0] = f"Only {part} of {term.text}: see its chart"
+    rows = []
+    for name, values, is_baseline, note in zip(design.coefficients, table, is_level, notes):
+        with np.errstate(over="ignore"):
+            ratios = [NOTHING] * 2 if is_baseline else ratio_and_interval(*np.exp(values))
+        rows.append([name, *(ratios if ratio else []), *estimate_and_interval(*values), note])
+    step = "for one unit more of a covariate, or for a level against its reference level, with the rest held fixed"
+    if ratio:
+        caption = f"Covariates. Each {ratio} multiplies the {ratio.split()[0]} {step}. A ratio of 1 is no association."
+        return TextTable(caption, ["Term", capitalised(ratio), ESTIMATE[1], "Coefficient", ESTIMATE[1], ""], rows, 4)
+    caption = f"Covariates. Each coefficient is the difference in {design.responses[0]} {step}."
+    if recipe.has_impacts:
+        caption = "Coefficients. In a lag model a change spreads between areas, so read the impacts, and not these."
+    elif recipe.settings.note:
+        caption = f"Covariates. Each coefficient is the change in the log odds or log mean {step}, neighbours too."
+    return TextTable(caption, ["Term", *ESTIMATE, ""], rows, 2)
+
+
+def _spans_the_constant(X: Array) -> Array:
+    """The intercept; or without one, the levels of the factor that stands in for it."""
+    basis, change, _ = orthonormal(X)
+    coordinates = basis.sum(axis=0)
+    if np.abs(basis @ coordinates - 1).max() > 1e-8:
+        return np.zeros(X.shape[1], dtype=bool)
+    return np.abs(change @ coordinates) * np.abs(X).max(axis=0) > 1e-6
+
+
+def _impacts(table: pd.DataFrame) -> TextTable:
+    caption = (
+        "Impacts of one unit more of a covariate. The direct one is on the area itself, the indirect one is summed "
+        "over all other areas, and each is averaged over the map."
+    )
+    values = table[["estimate", "lower", "upper"]].to_numpy()
+    rows = [[f"{name}: {effect}", *estimate_and_interval(*row)] for (effect, name), row in zip(table.index, values)]
+    return TextTable(caption, ["Impact", *ESTIMATE], rows, 2)
+
+
+def _shares(table: pd.DataFrame) -> TextTable:
+    rows = [[row.Index, f"{row.median:.0%}", f"{row.lower:.0%} to {row.upper:.0%}"] for row in table.itertuples()]
+    return TextTable("How much of the modelled variation each part explains.", ["Part", *ESTIMATE], rows, 2)
+
+
+def _meanings(recipe: Recipe | None) -> dict[str, str]:
+    if not isinstance(recipe, GLMMRecipe):
+        return {} if recipe is None else MEANINGS
+    found = dict(MEANINGS)
+    for effect in recipe.effects:
+        subject = "the areas' own effects" if effect is recipe.effect else effect.text
+        found |= {effect.named(part): text.format(subject) for part, text in OF_EFFECT.items()}
+        if effect.prior.is_bym2:
+            found[effect.named("rho")] = f"The share of the variance of {subject} that is spatial"
+    return found
+
+
+def _parameters(fit: Fit, names: list[str], meanings: dict[str, str]) -> TextTable:
+    posterior, caption = fits.posterior_of(fit), "Other parameters." if meanings else "Parameters."
+    sizes = {name: posterior[name][0, 0].size for name in names}
+    if large := [name for name in names if sizes[name] > MOST_VALUES]:
+        caption += f" Left out for their size: {', '.join(large)}."
+    if "tau_c" in names:
+        caption += " The interval of tau_c is the shortest one."
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", CarpmWarning)  # of means, which a report does not give
+        found = estimates_by_variable(fit, [name for name in names if name not in large])
+    rows = [
+        [row.Index, *estimate_and_interval(row.median, row.lower, row.upper), meanings.get(name, "")]
+        for name, table in found.items()
+        for row in table.itertuples()
+    ]
+    return TextTable(caption, ["Parameter", *ESTIMATE, "Meaning" if meanings else ""], rows, 2)
+
+
+def of_comparison(comparison: pd.DataFrame) -> TextTable:
+    titles = {"probability": "Probability", "elpd": "Leave-one-out score", "elpd_diff": "Behind the best"}
+    titles["dse"] = "Its standard error"
+    table = comparison.rename(columns={"elpd_loo": "elpd"}).reindex(columns=list(titles)).dropna(axis=1, how="all")
+    rows = [
+        [str(name), *(probability(v) if column == "probability" else fixed(v, 1) for column, v in row.items())]
+        for name, row in table.iterrows()
+    ]
+    caption = "The score says how well a model predicts each area from the others; higher is better."
+    if "probability" in table:
+        caption = f"A probability supposes that one of these models is right, and that all start equal. {caption}"
+    return TextTable(caption, ["Model", *(titles[column] for column in table)], rows, len(table.columns))

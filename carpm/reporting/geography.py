@@ -1,0 +1,117 @@
+"""Give each of a model's areas its shape and its name, by id."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import shapely
+from geopandas import GeoDataFrame, GeoSeries
+
+from carpm.base import Array, CarpmError, listing, suggestion, warn
+from carpm.models.recipe import Recipe
+from carpm.neighbors import Neighbors, adjacency_of, as_index, link_gaps, locate
+from carpm.plots.surface import Map, grid_of, projected
+from carpm.tables.joining import id_columns, name_column
+from carpm.tables.matching import row_labels
+
+
+class Geography(NamedTuple):
+    areas: GeoSeries | tuple[int, int] | None  # in the order of the ids, and numbered from zero
+    names: list[str] | None
+
+
+def geography_of(
+    ids: pd.Index, recipe: Recipe | None, geometry: Map | None, map_area: Hashable, names: Hashable
+) -> Geography:
+    graph = recipe.design.graph if recipe is not None and recipe.design.ids.equals(ids) else None
+    sources = [] if recipe is None else [(recipe.design.table, recipe.design.labels)]
+    if geometry is None and graph is not None and adjacency_of(graph).lattice:
+        geometry = graph
+    if map_area is not None and not isinstance(geometry, GeoDataFrame):
+        raise CarpmError("map_area= names a column of geometry=, which must then be a GeoDataFrame.")
+    if geometry is not None and not isinstance(geometry, GeoDataFrame | GeoSeries | Neighbors | tuple):
+        raise CarpmError("geometry must be a GeoDataFrame, as from carpm.read_table('map.shp'), or (rows, cols).")
+    areas: Any = None if geometry is None else grid_of(geometry)
+    if areas is not None and np.prod(areas) != len(ids):
+        raise CarpmError(f"A grid of {areas[0]} × {areas[1]} cells does not fit {len(ids):,} areas.")
+    if isinstance(geometry, GeoDataFrame | GeoSeries):
+        layer = GeoDataFrame(geometry=geometry) if isinstance(geometry, GeoSeries) else geometry
+        labels = _labels(layer, ids, recipe, map_area)
+        areas = _shapes(layer.geometry, labels, ids)
+        _check_neighbours(areas, graph, labels)
+        sources.append((layer, labels))
+    return Geography(areas, _names(sources, ids, names))
+
+
+def _labels(layer: GeoDataFrame, ids: pd.Index, recipe: Recipe | None, map_area: Hashable) -> pd.Index:
+    """The id of each of the map's rows."""
+    name = ids.name if recipe is None else recipe.design.reading.labels.name
+    if map_area is not None and map_area not in [*layer.columns, *layer.index.names]:
+        raise CarpmError(f"map_area={map_area!r} is not a column of the map.{suggestion(str(map_area), layer.columns)}")
+    if map_area is not None:
+        return row_labels(layer, map_area)
+    if recipe is not None and name is not None and name in [*layer.columns, *layer.index.names]:
+        return row_labels(layer, name)
+    index = as_index(layer.index)
+    is_found = locate(ids, index.unique()) >= 0
+    if index.dtype.kind not in "iu" or index.min() > 2 * len(index):
+        if is_found.mean() > 0.5:
+            return index
+    # Small numbers fit any others, so they must be the very same ones, or row numbers on both sides.
+    elif is_found.all() and (len(ids) == len(index) or name is index.name is None):
+        return index
+    if name is None and ids.dtype.kind in "iu":
+        raise CarpmError(
+            "The model's areas are only row numbers, and the map's index does not have them. Pass the frame that the "
+            "graph was built from, or build the model with area=."
+        )
+    columns = layer.reset_index(drop=layer.index.name is None)
+    try:
+        _, column = id_columns(pd.DataFrame(index=ids.rename(name or "id")), columns, None, None, ())
+    except CarpmError as error:
+        raise CarpmError(str(error).replace("area= and map_area=", "map_area=").replace("two columns", "one")) from None
+    warn(f"The model's areas were joined to the map's {column}.")
+    return row_labels(columns, column)
+
+
+def _shapes(geometry: GeoSeries, labels: pd.Index, ids: pd.Index) -> GeoSeries:
+    """An area's several rows may repeat its shape, as in a panel, or hold its parts."""
+    places, shapes = locate(labels, ids), geometry.to_numpy()
+    is_kept = (places >= 0) & ~shapely.is_missing(shapes) & ~shapely.is_empty(shapes)
+    places, shapes = places[is_kept], shapes[is_kept]
+    if not len(places):
+        raise CarpmError(
+            f"None of the ids {listing(ids, 3)} has a shape on the map, whose ids are {listing(labels, 3)}. Name its "
+            "column of ids with map_area=."
+        )
+    found = np.full(len(ids), None)
+    found[places] = shapes
+    for place in np.unique(places[~shapely.equals_identical(found[places], shapes)]):
+        found[place] = shapely.union_all(shapely.make_valid(shapes[places == place]))
+    if len(absent := ids.delete(places)):
+        warn(f"The areas {listing(absent)} have no shape, so they are in the report's table and not on its map.")
+    return projected(GeoSeries(found, crs=geometry.crs))
+
+
+def _check_neighbours(shapes: GeoSeries, graph: Neighbors | None, labels: pd.Index) -> None:
+    if graph is None or not graph.sparse.nnz or labels.dtype.kind not in "iu" or labels.min() > 2 * len(labels):
+        return
+    gap, by_chance = link_gaps(graph.sparse, shapely.bounds(shapes.to_numpy()))
+    if gap > 0.5 * by_chance > 0:
+        warn(
+            "On this map the model's neighbours are hardly closer than areas paired at random, so its shapes may not "
+            "be the right areas'. Give the table and the map a column of real ids."
+        )
+
+
+def _names(sources: list[tuple[pd.DataFrame, pd.Index]], ids: pd.Index, wanted: Hashable) -> list[str] | None:
+    for frame, labels in sources:
+        column = name_column(frame, labels) if wanted is None else wanted
+        if isinstance(column, Hashable) and column in frame.columns:
+            places: Array = locate(labels, ids)
+            names = frame[column].set_axis(places).dropna()
+            return names[~names.index.duplicated()].map(str).reindex(range(len(ids)), fill_value="").tolist()
+    if wanted is not None:
+        raise CarpmError(f"names must be the name of a column of the model's table or of the map, not {wanted!r}.")
+    return None

@@ -1,0 +1,208 @@
+"""The public call, and the report that the command line shares with it."""
+
+import json
+from collections.abc import Hashable, Mapping
+from datetime import date
+from numbers import Real
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from carpm import __version__
+from carpm.base import CarpmError, recorded_warnings, showing, warn
+from carpm.compat import Fit
+from carpm.inference.alignment import check_responses, posterior_for
+from carpm.inference.compare import compare as compare_scores
+from carpm.inference.model_probabilities import model_probabilities
+from carpm.models.recipe import Recipe, recipe_of
+from carpm.plots.style import for_files
+from carpm.plots.surface import Map
+from carpm.reporting import checks, description, estimates, figures
+from carpm.reporting.area_results import Wanted, area_results
+from carpm.reporting.explorer import explorer_data, finding
+from carpm.reporting.geography import Geography, geography_of
+from carpm.reporting.page import write_page
+from carpm.reporting.preference import preference
+from carpm.reporting.wording import joined
+
+
+class Options(NamedTuple):
+    geometry: Map | None = None
+    title: str | None = None
+    map_area: Hashable = None
+    names: Hashable = None
+    wanted: Wanted = Wanted(None, None, None, None)
+    cross_validate: bool | str = "auto"
+
+
+class Run(NamedTuple):
+    """How a fit came about."""
+
+    source: str  # a sentence on where the data are from
+    calls: list[str]
+    warnings: list[str]
+    comparison: pd.DataFrame | None = None
+    name: Hashable = None  # of the reported model, in the comparison
+
+
+def report(
+    model: pm.Model,
+    fit: Fit,
+    path: str | PathLike[str],
+    geometry: Map | None = None,
+    *,
+    title: str | None = None,
+    map_area: Hashable = None,
+    names: Hashable = None,
+    threshold: float | None = None,
+    baseline: float | None = None,
+    by: Hashable = None,
+    var_name: str | None = None,
+    compare: Mapping[Any, tuple[pm.Model, Fit]] | None = None,
+    cross_validate: bool | str = "auto",
+) -> Path:
+    """Write one HTML file that opens offline, for a reader who did not make the fit.
+
+    It says what was fitted and whether it can be trusted. It has the estimates, a map and a table of the areas, the
+    checks, the warnings, and the seed and versions. It holds each area's observed count or value, so share it as you
+    would those data.
+
+    Parameters
+    ----------
+    model : pm.Model
+    fit
+        The model's own.
+    path : str or Path
+        The file to write, ending in .html. One that exists is replaced.
+    geometry : GeoDataFrame, GeoSeries or (rows, cols), optional
+        The areas' shapes, which are matched to them by id. A model on a lattice needs none.
+    title : str, optional
+    map_area : str, optional
+        The column of `geometry` with the ids. By default it is the model's own column, the index, or the only column
+        that fits.
+    names : str, optional
+        A column of the model's table or of `geometry` with the areas' names. By default, one called like "name".
+    threshold : float, optional
+        For the exceedance probability. By default 1 for relative risks, the response's mean for measurements, and 0
+        with `var_name`.
+    baseline : float, optional
+        As in `relative_risk`.
+    by : str, optional
+        For a `glmm`, the column whose values the map steps through. By default, that of its term in time.
+    var_name : str, optional
+        A variable by area to map, in place of the risks or the means. A model of your own has no map without it.
+    compare : dict, optional
+        Models to compare this one with, as `compare` takes them. It may be among them.
+    cross_validate : bool or "auto"
+        Whether to check the predictions with `loo`. "auto" does on up to 10,000 rows, or 50,000 of a Gaussian
+        template.
+
+    Returns
+    -------
+    Path
+
+    Examples
+    --------
+    >>> carpm.report(model, fit, "report.html", geometry=counties, threshold=1.5)
+    """
+    if not isinstance(path, str | PathLike) or Path(path).suffix.lower() not in (".html", ".htm"):
+        raise CarpmError("path must be the name of the file to write, and end in .html.")
+    if Path(path).is_dir() or not Path(path).parent.is_dir():
+        raise CarpmError(f"Cannot write {str(path)!r}: it is a folder, or its folder does not exist. Choose another.")
+    for name, value in (("threshold", threshold), ("baseline", baseline)):
+        if value is not None and not (isinstance(value, Real) and np.isfinite(float(value))):
+            raise CarpmError(f"{name} must be one number, not {value!r}.")
+    if cross_validate not in (True, False, "auto"):
+        raise CarpmError(f"cross_validate must be True, False or 'auto', not {cross_validate!r}.")
+    run = _run_of(recipe_of(model), posterior_for(model, fit))
+    if compare is not None:
+        with recorded_warnings() as messages:
+            comparison, own_name = _comparison(model, fit, compare)
+        run = run._replace(comparison=comparison, name=own_name, warnings=[*run.warnings, *messages])
+    options = Options(geometry, title, map_area, names, Wanted(threshold, baseline, by, var_name), cross_validate)
+    write_report(model, fit, Path(path), options, run)
+    return Path(path)
+
+
+def _run_of(recipe: Recipe | None, posterior: xr.Dataset) -> Run:
+    calls, messages = [], json.loads(posterior.attrs.get("warnings", "[]"))
+    if recipe is not None:
+        calls, messages = [f"model = {recipe.call.text}"], [*recipe.call.warnings, *messages]
+    if "call" in posterior.attrs:
+        calls.append(f"fit = {posterior.attrs['call']}")
+    return Run("", calls, messages)
+
+
+def _comparison(model: pm.Model, fit: Fit, others: Mapping[Any, tuple[pm.Model, Fit]]) -> tuple[pd.DataFrame, Hashable]:
+    if not isinstance(others, Mapping) or not all(isinstance(p, tuple | list) and len(p) == 2 for p in others.values()):
+        raise CarpmError("compare= takes each model with its fit, as in {'no field': (other, its_fit)}.")
+    name = next((name for name, pair in others.items() if pair[1] is fit), "this model")
+    # This model goes first, so that the scores are on the scale of its response.
+    pairs = {name: (model, fit)} | dict(others)
+    table = compare_scores(pairs, progressbar=False)
+    try:
+        return table.join(model_probabilities({key: pair[0] for key, pair in pairs.items()})), name
+    except CarpmError as error:
+        warn(f"The report has no model probabilities. {error}")
+        return table, name
+
+
+def write_report(model: pm.Model, fit: Fit, path: Path, options: Options, run: Run) -> None:
+    recipe, posterior = recipe_of(model), posterior_for(model, fit)
+    check_responses(model, fit)
+    with recorded_warnings() as messages, for_files(), showing(False):
+        by_area, geography = _by_area(model, fit, recipe, options)
+        found = [
+            checks.computation(model, fit, posterior),
+            *checks.likelihood(recipe),
+            checks.spatial_pattern(model, fit, recipe),
+            checks.predictions(model, fit, recipe, options.cross_validate),
+        ]
+        tables = estimates.tables(model, fit, recipe)
+        is_model_order = options.wanted.var_name is None
+        pictures = figures.of_parameters(model, fit, recipe, geography.areas if is_model_order else None)
+    warnings = list(dict.fromkeys([*run.warnings, *messages]))
+    responses = [rv.name for rv in model.observed_RVs] if recipe is None else recipe.design.responses
+    fitted = [description.of_data(recipe)] if recipe else []
+    paragraphs = [description.of_model(model, recipe), " ".join([*fitted, description.of_method(posterior)])]
+    write_page(
+        path,
+        title=options.title or f"{joined(responses) or 'Results'} by area",
+        formula=recipe and recipe.call.formula,
+        made=f"Made with carpm {__version__} on {date.today().isoformat()}",
+        verdict=checks.verdict(found, len(warnings)),
+        paragraphs=[*paragraphs, run.source] if run.source else paragraphs,
+        by_area=by_area,
+        tables=tables,
+        pictures=pictures,
+        checks=found,
+        comparison=None if run.comparison is None else _compared(run.comparison, run.name),
+        warnings=warnings,
+        has_record="warnings" in posterior.attrs,
+        calls=run.calls,
+        seed=posterior.attrs.get("random_seed"),
+        versions=json.loads(posterior.attrs.get("versions", "{}")),
+        is_nuts=posterior.attrs.get("method") == "nuts",
+    )
+
+
+def _by_area(
+    model: pm.Model, fit: Fit, recipe: Recipe | None, options: Options
+) -> tuple[dict[str, Any] | None, Geography]:
+    results = area_results(model, fit, recipe, options.wanted)
+    if results is None:
+        if any(option is not None for option in (options.geometry, options.map_area, options.names)):
+            raise CarpmError("carpm cannot tell what to map for a model of your own. Name a variable with var_name=.")
+        return None, Geography(None, None)
+    geography = geography_of(results.ids, recipe, options.geometry, options.map_area, options.names)
+    text = {"finding": finding(results), "explanation": results.explanation, "step_name": results.step_name}
+    return text | {"data": explorer_data(results, geography)}, geography
+
+
+def _compared(comparison: pd.DataFrame, name: Hashable) -> dict[str, Any]:
+    return {"name": name, "sentence": preference(comparison), "table": estimates.of_comparison(comparison)}
