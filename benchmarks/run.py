@@ -228,12 +228,13 @@ def command() -> None:
     report("The README's first command: time over that of importing PyMC, ArviZ and GeoPandas", ours / imports, "1.6")
 
 
+GROUPS = {
+    group.__name__: group
+    for group in (south, ml, large, million, bym2, reading, ep, ep_large, nuts, panels, rows, command)
+}
+
 if __name__ == "__main__":
-    groups = {
-        group.__name__: group
-        for group in (south, ml, large, million, bym2, reading, ep, ep_large, nuts, panels, rows, command)
-    }
-    if set(sys.argv[1:]) - set(groups):
+    if set(sys.argv[1:]) - set(GROUPS):
         sys.exit(__doc__)
-    for name in sys.argv[1:] or groups:
-        groups[name]()
+    for name in sys.argv[1:] or GROUPS:
+        GROUPS[name]()
