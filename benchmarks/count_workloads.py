@@ -9,15 +9,18 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import scipy.io
+import shapely
+from geopandas import GeoSeries
 from workloads import QUIET, scored, simulated, south
 
 import carpm
 
 FORMULA = "HOM80 ~ RD80 + PS80"
 TMB_RUN = """
-suppressMessages(library(TMB)); invisible(compile("model.cpp")); dyn.load(dynlib("model"))
+suppressMessages(library(TMB)); invisible(compile("model.cpp", framework = "{framework}", openmp = {threads} > 1))
+dyn.load(dynlib("model")); if ({threads} > 1) openmp({threads}, autopar = TRUE, DLL = "model")
 d <- read.csv("data.csv"); R <- as(Matrix::readMM("R.mtx"), "generalMatrix"); n <- nrow(d)
-{}
+{once}
 seconds <- system.time(sigma <- once())[["elapsed"]]
 cat("\\n", seconds, sigma)
 """
@@ -57,22 +60,38 @@ def fit(name: str, method: str, repeats: int = 1) -> dict[str, float]:
     return results[0] | ({"later": float(np.median([r["seconds"] for r in results[1:]]))} if repeats > 1 else {})
 
 
-def tmb() -> dict[str, float]:
+def report(n: int) -> dict[str, float]:
+    """Of a map whose Voronoi cells are given a hundred or so ragged points each, as a county has."""
+    (data, A), rng = simulated(n), np.random.default_rng(0)
+    square = shapely.box(0, 0, 1, 1)
+    cells = shapely.voronoi_polygons(shapely.multipoints(rng.random((n, 2))), extend_to=square, ordered=True)
+    outlines = shapely.segmentize(shapely.intersection(cells.geoms, square), 0.04 / n**0.5)
+    ragged = shapely.transform(outlines, lambda xy: xy + 0.02 / n**0.5 * np.sin(40 * n**0.5 * xy[:, ::-1]))
+    model = carpm.models.glmm("count ~ x1 + x2", data, carpm.Neighbors(A, data.index))
+    found = carpm.sample(model, method="ep", **QUIET)
+    with tempfile.TemporaryDirectory() as folder:
+        start = time.perf_counter()
+        path = carpm.report(model, found, Path(folder) / "report.html", GeoSeries(ragged))
+        return {"seconds": time.perf_counter() - start, "megabytes": path.stat().st_size / 1e6}
+
+
+def tmb(framework: str, threads: int) -> dict[str, float]:
     """The Laplace point estimate with sdreport. Neither the C++ compilation nor the field's scaling is timed."""
     data, A = south()
     structure = carpm.IntrinsicStructure.from_graph(A).scaled().matrix
-    return by_tmb("bym2.cpp", TMB, data[["HOM80", "PO80", "RD80", "PS80"]], structure)
+    return by_tmb("bym2.cpp", TMB, data[["HOM80", "PO80", "RD80", "PS80"]], structure, framework, threads)
 
 
-def by_tmb(template: str, once: str, data: pd.DataFrame, matrix: object) -> dict[str, float]:
+def by_tmb(
+    template: str, once: str, data: pd.DataFrame, matrix: object, framework: str, threads: int
+) -> dict[str, float]:
     """`once` is R code for a function that fits the data `d`, with the matrix `R`, and returns σ."""
     with tempfile.TemporaryDirectory() as name:
         shutil.copy(Path(__file__).parent / template, Path(name) / "model.cpp")
         data.to_csv(Path(name) / "data.csv")
         scipy.io.mmwrite(Path(name) / "R.mtx", matrix)
-        output = subprocess.run(
-            ["Rscript", "-e", TMB_RUN.format(once)], cwd=name, capture_output=True, text=True, check=True
-        )
+        script = TMB_RUN.format(once=once, framework=framework, threads=threads)
+        output = subprocess.run(["Rscript", "-e", script], cwd=name, capture_output=True, text=True, check=True)
     return dict(zip(("seconds", "sigma"), map(float, output.stdout.split()[-2:])))
 
 

@@ -1,22 +1,21 @@
 """Time carpm and its peers side by side, and print the ratios. It takes about an hour.
 
     python benchmarks/run.py [south] [ml] [large] [million] [bym2] [reading] [ep] [ep_large] [nuts] [panels] [rows]
-                             [command]
+                             [command] [html]
 
-Each workload runs in a process of its own with empty compilation caches, so its time includes compiling
-and its memory is its own. It needs carpm's `test` extra,
-and for some peers R with spatialreg and TMB, or pylgm 0.6.1.
+Each workload runs in a process of its own with empty compilation caches, so its time includes compiling and its
+memory is its own. A peer may use every core. It is timed in each of its ordinary forms, with BLAS's threads and
+without, and the fastest counts. This needs carpm's `test` extra, pylgm 0.6.1, and R with spatialreg and TMB.
 """
 
 import json
 import os
-import shutil
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from importlib.util import find_spec
+from collections.abc import Iterable
 from pathlib import Path
 
 CHILD = """
@@ -26,19 +25,20 @@ result = getattr(importlib.import_module(module or "workloads"), name)(*json.loa
 unit = 1 if sys.platform == "darwin" else 1024
 print("\\n" + json.dumps(result | {"gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9}))
 """
-REF_ICAR = {"seconds": 54.0, "ess": 228.0}  # ref.ICAR 2.0.2 on two cores: a stated baseline, not run here
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+TMB_FORMS = [("CppAD", 1), ("TMBad", 1), ("TMBad", os.cpu_count())]  # its differentiation, and its threads
 RELEASE = "5343809"
 Result = dict[str, float]
 
 
 def measure(
-    workload: str, *arguments: object, timeout: float | None = None, cache: str | None = None, source: str = ""
+    workload: str, *arguments: object, timeout: float | None = None, cache: str | None = None, **variables: str
 ) -> Result:
-    """`source` is a folder with another version of carpm."""
+    """`variables` go into the environment."""
+    label = " ".join([f"  {workload}{arguments}", *variables])
     with tempfile.TemporaryDirectory() as empty:
         cache = cache or empty
-        environment = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
-        environment |= {"PYTHONPATH": source} if source else {}
+        environment = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache} | variables
         command = [sys.executable, "-c", CHILD, workload, json.dumps(arguments)]
         try:
             done = subprocess.run(
@@ -50,15 +50,12 @@ def measure(
                 timeout=timeout,
             )
         except subprocess.TimeoutExpired:
-            print(f"  {workload}{arguments}: stopped after {timeout:.0f} s", flush=True)
+            print(f"{label}: stopped after {timeout:.0f} s", flush=True)
             return {"seconds": float("inf")}
     if done.returncode:
         sys.exit(f"{workload} failed:\n{done.stderr[-3000:]}")
     result = json.loads(done.stdout.splitlines()[-1])
-    print(
-        f"  {workload}{arguments}: " + ", ".join(f"{key} {value:.4g}" for key, value in result.items()),
-        flush=True,
-    )
+    print(f"{label}: " + ", ".join(f"{key} {value:.4g}" for key, value in result.items()), flush=True)
     return result
 
 
@@ -70,52 +67,47 @@ def rate(result: Result) -> float:
     return result["ess"] / result["seconds"]
 
 
-def has_r(package: str = "spatialreg") -> bool:
-    found = (
-        shutil.which("Rscript")
-        and not subprocess.run(["Rscript", "-e", f"library({package})"], capture_output=True).returncode
-    )
-    if not found:
-        print(f"  R with {package} is absent, so that peer is skipped.")
-    return bool(found)
+def peer_runs(workload: str, forms: Iterable[tuple[object, ...]] = ((),), timeout: float | None = None) -> list[Result]:
+    """Each form with one BLAS thread, and then with BLAS's default, which for small matrices can be far slower."""
+    return [measure(workload, *form, timeout=timeout, **variables) for form in forms for variables in (ONE_THREAD, {})]
 
 
-def first_and_again(workload: str, *arguments: object, source: str = "") -> list[float]:
+def quickest(results: Iterable[Result]) -> float:
+    return min(result["seconds"] for result in results)
+
+
+def first_and_again(workload: str, *arguments: object, **variables: str) -> list[float]:
     """ESS/s with empty caches, and then in a new process that finds them filled."""
     with tempfile.TemporaryDirectory() as cache:
-        return [rate(measure(workload, *arguments, cache=cache, source=source)) for _ in range(2)]
+        return [rate(measure(workload, *arguments, cache=cache, **variables)) for _ in range(2)]
 
 
 def south() -> None:
     exact, nuts = rate(measure("template", "car", "exact")), first_and_again("template", "car", "nuts")
-    for W in ("dense", "sparse"):
-        peer = first_and_again("pymc_car", W == "dense")
-        report(f"CAR, exact: ESS/s over pm.CAR's with {W} W", exact / peer[0], "1000")
-        report(f"CAR, NUTS, first run: ESS/s over pm.CAR's with {W} W", nuts[0] / peer[0], "50")
-        report(f"CAR, NUTS, second run: ESS/s over pm.CAR's with {W} W", nuts[1] / peer[1], "50")
+    runs = [first_and_again("pymc_car", W, **threads) for W in ("dense", "sparse") for threads in (ONE_THREAD, {})]
+    first, second = map(max, zip(*runs))
+    report("CAR, exact: ESS/s over pm.CAR's best", exact / max(first, second), "1000")
+    report("CAR, NUTS, first run: ESS/s over pm.CAR's best first run", nuts[0] / first, "50")
+    report("CAR, NUTS, second run: ESS/s over pm.CAR's best second run", nuts[1] / second, "50")
     ours = rate(measure("template", "sar", "exact"))
-    if has_r():
-        report("SAR, exact: ESS/s over spBreg_err's", ours / rate(measure("spatialreg_bayes")), "10")
-    report(
-        "ICAR with the field: ESS/s over ref.ICAR's",
-        rate(measure("template", "icar", "exact")) / rate(REF_ICAR),
-        "500",
-    )
+    peer = max(map(rate, peer_runs("spatialreg_bayes", [("SE_classic",), ("Matrix",), ("eigen",)])))
+    report("SAR, exact: ESS/s over spBreg_err's", ours / peer, "10")
+    measure("template", "icar", "exact")
 
 
 def ml() -> None:
-    peer = min(measure("spreg_ml", None, method)["seconds"] for method in ("ord", "lu"))
-    report("mle on South: spreg's time over ours", peer / measure("maximum_likelihood")["seconds"], "3")
+    ours = measure("maximum_likelihood")["seconds"]
+    spreg = quickest(peer_runs("spreg_ml", [(None, "ord"), (None, "lu")]))
+    report("mle on South: spreg's time over ours", spreg / ours, "3")
+    spatialreg = quickest(peer_runs("spatialreg_ml", [(None, "Matrix"), (None, "Matrix_J")]))
+    report("mle on South: errorsarlm's time over ours", spatialreg / ours, "none")
 
 
 def large() -> None:
-    peer = measure("spatialreg_ml", 25_000)["seconds"] if has_r() else float("inf")
-    peer = min(peer, measure("spreg_ml", 25_000, "lu", timeout=min(600, 30 + 2 * peer))["seconds"])
-    report(
-        "25,000 areas, SAR: time over the peer's point estimate",
-        measure("large", 25_000, "sar", "auto")["seconds"] / peer,
-        "0.5",
-    )
+    peer = quickest(peer_runs("spatialreg_ml", [(25_000, "Matrix"), (25_000, "Matrix_J")]))
+    peer = min(peer, quickest(peer_runs("spreg_ml", [(25_000, "lu")], timeout=30 + 2 * peer)))
+    ours = measure("large", 25_000, "sar", "auto")["seconds"]
+    report("25,000 areas, SAR: time over the peer's point estimate", ours / peer, "0.5")
     for back_end in ("qdldl", "cholmod"):
         in_factorisations(100_000, back_end, "60, under 2 GB")
     measure("own_model", 100_000)
@@ -136,11 +128,10 @@ def in_factorisations(n: int, back_end: str, target: str) -> None:
 
 
 def bym2() -> None:
-    report(
-        "BYM2: ESS/s over the hand-written model's",
-        rate(measure("bym2")) / rate(measure("bym2_by_hand")),
-        "2",
-    )
+    ours = first_and_again("bym2")
+    peer = map(max, zip(*(first_and_again("bym2_by_hand", **threads) for threads in (ONE_THREAD, {}))))
+    for run, our_rate, peer_rate in zip(("first", "second"), ours, peer):
+        report(f"BYM2, {run} run: ESS/s over the hand-written model's", our_rate / peer_rate, "2")
     small, middle, big = (measure("bym2_memory", n)["gb"] for n in (2_000, 26_000, 50_000))
     report(
         "BYM2: memory added by the second 24,000 areas over the first",
@@ -158,13 +149,11 @@ def ep() -> None:
     with tempfile.TemporaryDirectory() as cache:
         measure("count_workloads.fit", "south", "ep", cache=cache)  # the first run, which compiles
         south, carolina = (measure("count_workloads.fit", name, "ep", 6, cache=cache) for name in ("south", "nc_sids"))
-    tmb = measure("count_workloads.tmb")["seconds"] if has_r("TMB") else None
-    pylgm = measure("count_workloads.pylgm")["seconds"] if find_spec("pylgm") else None
+    tmb = quickest(measure("count_workloads.tmb", *form) for form in TMB_FORMS)
+    pylgm = quickest(peer_runs("count_workloads.pylgm"))
     for key, when in (("seconds", "in a new process"), ("later", "later in that process")):
-        if tmb:
-            report(f"South by EP, {when}: time over TMB's", south[key] / tmb, "0.5")
-        if pylgm:
-            report(f"North Carolina by EP, {when}: pylgm's time over ours", pylgm / carolina[key], "50")
+        report(f"South by EP, {when}: time over TMB's", south[key] / tmb, "0.5")
+        report(f"North Carolina by EP, {when}: pylgm's time over ours", pylgm / carolina[key], "50")
 
 
 def ep_large() -> None:
@@ -186,8 +175,9 @@ def panels() -> None:
         ]:
             seconds = measure("panel_workloads.fit", *work, cache=cache)["seconds"]
             report(f"{work[1]:,} areas × {work[2]} years: factorisations", seconds / unit, target)
-            if work[0] == "ar_leroux" and has_r("TMB"):
-                report("The same: time over TMB's", seconds / measure("panel_workloads.tmb")["seconds"], "1")
+            if work[0] == "ar_leroux":
+                tmb = quickest(measure("panel_workloads.tmb", *form) for form in TMB_FORMS)
+                report("The same: time over TMB's", seconds / tmb, "1")
 
 
 def rows() -> None:
@@ -207,7 +197,8 @@ def nuts() -> None:
             ["git", "archive", RELEASE, "carpm"], cwd=Path(__file__).parent.parent, capture_output=True, check=True
         )
         subprocess.run(["tar", "-x", "-C", released], input=archive.stdout, check=True)
-        ours, theirs = (first_and_again("count_workloads.fit", "south", "auto", source=s) for s in ("", released))
+        theirs = first_and_again("count_workloads.fit", "south", "auto", PYTHONPATH=released)
+    ours = first_and_again("count_workloads.fit", "south", "auto")
     for k, run in enumerate(("first", "second")):
         report(f"South by NUTS, {run} run: ESS/s over that of commit {RELEASE}", ours[k] / theirs[k], "3")
 
@@ -228,9 +219,14 @@ def command() -> None:
     report("The README's first command: time over that of importing PyMC, ArviZ and GeoPandas", ours / imports, "1.6")
 
 
+def html() -> None:
+    for n in (3_000, 12_000):
+        measure("count_workloads.report", n)
+
+
 GROUPS = {
     group.__name__: group
-    for group in (south, ml, large, million, bym2, reading, ep, ep_large, nuts, panels, rows, command)
+    for group in (south, ml, large, million, bym2, reading, ep, ep_large, nuts, panels, rows, command, html)
 }
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """What run.py times. Each function does its imports and makes its data before it starts the clock."""
 
+import os
 import subprocess
 import tempfile
 import time
@@ -20,6 +21,7 @@ import carpm
 TERMS = ["RD80", "PS80", "MA80", "DV80", "UE80"]
 HOMICIDE = "HR80 ~ " + " + ".join(TERMS)
 QUIET = {"random_seed": 1, "progressbar": False}
+PEER = QUIET | {"chains": 4, "cores": os.cpu_count(), "nuts_sampler": "nutpie"}  # PyMC would take half the cores
 
 for name in carpm.__all__:  # imports are not timed
     getattr(carpm, name)
@@ -58,15 +60,15 @@ def template(model: str, method: str) -> dict[str, float]:
     return scored(fit, start, ["beta", "sigma", "tau_c" if model == "icar" else "rho"])
 
 
-def pymc_car(dense: bool) -> dict[str, float]:
+def pymc_car(storage: str) -> dict[str, float]:
     data, A = south()
     start = time.perf_counter()
     X = np.column_stack([np.ones(len(data)), data[TERMS]])
     with pm.Model():
         beta, sigma, rho = pm.Flat("beta", shape=6), pm.HalfNormal("sigma", 30), pm.Uniform("rho", 0, 1)
-        W = A.toarray() if dense else sp.csr_matrix(A)
+        W = A.toarray() if storage == "dense" else sp.csr_matrix(A)
         pm.CAR("y", mu=X @ beta, W=W, alpha=rho, tau=sigma**-2, observed=data["HR80"].to_numpy())
-        fit = pm.sample(chains=4, nuts_sampler="nutpie", **QUIET)
+        fit = pm.sample(**PEER)
     return scored(fit, start, ["beta", "sigma", "rho"])
 
 
@@ -83,15 +85,16 @@ def in_r(data: pd.DataFrame, A: sp.csr_array, call: str) -> tuple[float, pd.Data
         return float(output.stdout.split()[-1]), pd.read_csv(Path(folder) / "fit.csv")
 
 
-def spatialreg_bayes() -> dict[str, float]:
+def spatialreg_bayes(method: str) -> dict[str, float]:
     data, A = south()
-    call = f"spBreg_err({HOMICIDE}, d, w, control = list(ndraw = 4500L, nomit = 500L))"
+    call = f"spBreg_err({HOMICIDE}, d, w, control = list(ndraw = 4500L, nomit = 500L, ldet_method = '{method}'))"
     seconds, draws = in_r(data[["HR80", *TERMS]], A, call)
     return {"seconds": seconds, "ess": min(float(az.ess(draws[name].to_numpy()[None])) for name in draws)}
 
 
-def spatialreg_ml(n: int) -> dict[str, float]:
-    return {"seconds": in_r(*simulated(n), 'errorsarlm(y ~ x1 + x2, d, w, method = "Matrix")')[0]}
+def spatialreg_ml(n: int | None, method: str) -> dict[str, float]:
+    (data, A), formula = (south(), HOMICIDE) if n is None else (simulated(n), "y ~ x1 + x2")
+    return {"seconds": in_r(data.select_dtypes("number"), A, f"errorsarlm({formula}, d, w, method = '{method}')")[0]}
 
 
 def spreg_ml(n: int | None, method: str) -> dict[str, float]:
@@ -162,7 +165,7 @@ def bym2_by_hand() -> dict[str, float]:
         u, v = pm.ICAR("u", W=A.toarray().astype(int)), pm.Normal("v", shape=len(X))
         effect = sigma * (pm.math.sqrt(rho / scaling) * u + pm.math.sqrt(1 - rho) * v)
         pm.Poisson("y", 3 * data["PO80"].to_numpy() * pm.math.exp(X @ beta + effect), observed=data["HOM80"])
-        fit = pm.sample(chains=4, nuts_sampler="nutpie", var_names=["beta", "sigma", "rho"], **QUIET)
+        fit = pm.sample(var_names=["beta", "sigma", "rho"], **PEER)
     return scored(fit, start, ["beta", "sigma", "rho"])
 
 

@@ -2,7 +2,7 @@
 
 from carpm.base import formats
 from carpm.base.errors import CarpmError, check_choice, check_count, check_level, first_line, listing, suggestion, warn
-from carpm.base.errors import CarpmWarning, recorded_warnings, warn_of_unused, warnings_about
+from carpm.base.errors import CarpmWarning, record_warning, recorded_warnings, warn_of_unused, warnings_about
 from carpm.base.files import as_text, from_text, read_text, replacing
 from carpm.base.limits import check_bytes, check_file, check_graph_size, require_memory, total_memory
 from carpm.base.parallel import Executor, Workers, checkpoint, run_tasks, usable_cores

@@ -29,10 +29,14 @@ def warn(message: str) -> None:
     level, frame = 1, sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
-    message = _prefix.get() + message
+    record_warning(message)
+    warnings.warn(_prefix.get() + message, CarpmWarning, stacklevel=level)
+
+
+def record_warning(message: str) -> None:
+    """Without showing it, for one that the user has seen but a report still needs."""
     for record in _records.get():
-        record.append(message)
-    warnings.warn(message, CarpmWarning, stacklevel=level)
+        record.append(_prefix.get() + message)
 
 
 @contextmanager

@@ -49,6 +49,8 @@ def candidates(options: Namespace) -> dict[str, Candidate]:
     for key in given:
         if not any(key in candidate.arguments for candidate in found.values()):
             raise CarpmError(f"--{key} does not apply to the {' or '.join(found)} model. Leave it out.")
+    if options.adjusted and not (options.out and all(candidate.has_counts for candidate in found.values())):
+        raise CarpmError("--adjusted is for the relative risks that --out writes for a glmm of counts. Leave it out.")
     if len(found) > 1 and len({candidate.has_counts for candidate in found.values()}) > 1:
         raise CarpmError("Models of counts cannot be compared with Gaussian ones. Compare each kind on its own.")
     return found

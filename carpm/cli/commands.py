@@ -4,6 +4,7 @@ import secrets
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +36,7 @@ from carpm.models.terms.arguments import word_for
 from carpm.neighbors import Neighbors
 from carpm.reporting.preference import preference
 
+Rates = Callable[..., pd.DataFrame]  # relative_risk or area_means
 SHOWN_SETTINGS = ("kind", "prior", "family", "field", "method")
 
 
@@ -101,7 +103,8 @@ def _fit(model: pm.Model, options: Namespace) -> Result:
     is_chain = fit.posterior.attrs["method"] == "nuts"
     estimates = summary(fit) if is_chain else pd.concat(estimates_by_variable(fit).values())
     effects = impacts(model, fit) if recipe.has_impacts else None
-    by_area, (of_terms, shares) = _by_area(model, recipe, fit), _of_terms(model, recipe, fit)
+    rates = partial(relative_risk, adjusted=options.adjusted) if recipe.has_risks else area_means
+    by_area, (of_terms, shares) = _by_area(model, recipe, fit, rates), _of_terms(model, recipe, fit, rates)
     residuals = _residuals(model, recipe, fit) if options.out else None
     return Result(model, recipe, fit, estimates, by_area, effects, of_terms, shares, residuals)
 
@@ -113,7 +116,7 @@ def _residuals(model: pm.Model, recipe: Recipe, fit: Fit) -> pd.Series | None:
     return moran_check(model, fit, draws=int(np.clip(10**6 // graph.n, 1, 200)), random_seed=0).residuals
 
 
-def _by_area(model: pm.Model, recipe: Recipe, fit: Fit) -> dict[str, pd.DataFrame]:
+def _by_area(model: pm.Model, recipe: Recipe, fit: Fit, rates: Rates) -> dict[str, pd.DataFrame]:
     held = {*fit.posterior.data_vars, *(compat.group(fit, "marginals") or ())}
     found = {key: area_summary(fit, key) for key in ("spatial", "y_missing") if key in held}
     if "y_missing" in found:
@@ -121,16 +124,13 @@ def _by_area(model: pm.Model, recipe: Recipe, fit: Fit) -> dict[str, pd.DataFram
         if recipe.design.labels.is_unique:  # else the predictions are by row
             found["predicted"] = predicted
     if isinstance(recipe, GLMMRecipe) and ("rate" in held or all(rv.name in held for rv in model.free_RVs)):
-        name, rates = _rates_of(recipe)
-        found = {name: rates(model, fit)} | found
+        found = {"risk" if recipe.has_risks else "estimate": rates(model, fit)} | found
     return found
 
 
-def _rates_of(recipe: Recipe) -> tuple[str, Callable[..., pd.DataFrame]]:
-    return ("risk", relative_risk) if recipe.has_risks else ("estimate", area_means)
-
-
-def _of_terms(model: pm.Model, recipe: Recipe, fit: Fit) -> tuple[dict[str, pd.DataFrame], pd.DataFrame | None]:
+def _of_terms(
+    model: pm.Model, recipe: Recipe, fit: Fit, rates: Rates
+) -> tuple[dict[str, pd.DataFrame], pd.DataFrame | None]:
     """The tables of a formula's terms and those by period, by file name; and the shares of the variance."""
     if not (isinstance(recipe, GLMMRecipe) and (terms := recipe.description.terms)):
         return {}, None
@@ -140,7 +140,7 @@ def _of_terms(model: pm.Model, recipe: Recipe, fit: Fit) -> tuple[dict[str, pd.D
         return tables, None
     for column in dict.fromkeys(term.time for term in terms if term.time in recipe.design.table):
         if not recipe.design.labels.is_unique:
-            tables[f"areas_by_{word_for(recipe.design.table[column])}"] = _rates_of(recipe)[1](model, fit, by=column)
+            tables[f"areas_by_{word_for(recipe.design.table[column])}"] = rates(model, fit, by=column)
     return tables, variance_shares(model, fit)
 
 

@@ -58,6 +58,7 @@ def parser() -> argparse.ArgumentParser:
         add("--trials", metavar="COLUMN", help="glmm: the binomial trials")
         add("--se", metavar="COLUMN", help="glmm, gaussian: each row's known standard error")
         add("--censored", nargs=2, type=int, metavar=("LOW", "HIGH"), help="glmm: the range of suppressed counts")
+        add("--adjusted", action="store_true", help="glmm: risks with the same mix of covariates in every area")
         methods = "auto (default: exact or nuts), or for glmm ep, an approximation that takes seconds"
         add("--method", choices=["auto", "exact", "nuts", "ep"], default="auto", metavar="METHOD", help=methods)
         add("--draws", type=int, default=1000, metavar="N", help="in each of four chains (default 1000)")

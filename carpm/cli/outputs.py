@@ -23,6 +23,7 @@ from carpm.cli.result import Result
 from carpm.cli.study import Study
 from carpm.neighbors import locate
 from carpm.plots.style import for_files
+from carpm.reporting.area_values import Wanted
 from carpm.reporting.preference import preferred
 from carpm.reporting.report import Options, Run, write_report
 
@@ -118,13 +119,22 @@ def _report(
     if is_bundled(options):
         source = f"The data are carpm's example {options.data}. Their source: {datasets.credit(options.data)}"
     source += " " + study.matched.replace("\n", " ")
-    calls, compared = [shlex.join(["carpm", *options.words])], comparison if len(results) > 1 else None
+    calls, compared = [shlex.join(["carpm", *_without_folders(options)])], comparison if len(results) > 1 else None
     run = Run(source, calls, [in_flags(note) for note in notes], compared, name)
-    shown = Options()
+    shown = Options(wanted=Wanted(adjusted=options.adjusted))
     if study.shapes is not None:
         layer = GeoDataFrame({"id": study.shapes.index, "name": study.names}, geometry=study.shapes.array)
-        shown = Options(layer, map_area="id")
+        shown = shown._replace(geometry=layer, map_area="id")
     write_report(results[name].model, results[name].fit, path, shown, run)
+
+
+def _without_folders(options: Namespace) -> list[str]:
+    """The command's words. A report is handed on, and an absolute path says who made it and where."""
+    paths = [name for name in (options.data, options.map, options.neighbors, options.out) if name]
+    words = list(options.words)
+    for path in sorted(filter(os.path.isabs, paths), key=len, reverse=True):
+        words = [word.replace(path, Path(path).name) for word in words]
+    return words
 
 
 def _csv(table: pd.DataFrame, path: Path) -> None:

@@ -43,7 +43,7 @@ def compare(
     -------
     DataFrame
         The best model first: `elpd` and its standard error `se`; `elpd_diff`, its shortfall from the best, and that
-        difference's standard error `dse`; and the `method`. With `by`, the errors treat each group as one observation.
+        difference's standard error `dse`; and the `method`. With `by`, the errors are clustered by group.
 
     Examples
     --------
@@ -169,9 +169,14 @@ def ranked(scores: pd.DataFrame, groups: pd.Series | None) -> pd.DataFrame:
     if not is_known.all():
         warn(f"Some model cannot predict {listing(scores.index[~is_known])}, so every score leaves those out.")
     scores = scores[is_known]
-    if groups is not None:
-        scores = scores.groupby(groups.to_numpy()[is_known], sort=False).sum()
     behind = scores.rsub(scores[scores.sum().idxmax()], axis=0)
-    root = np.sqrt(len(scores))
-    columns = {"elpd": scores.sum(), "se": root * scores.std(), "elpd_diff": behind.sum(), "dse": root * behind.std()}
-    return pd.DataFrame(columns).sort_values("elpd", ascending=False, kind="stable")
+
+    def standard_errors(values: pd.DataFrame) -> pd.Series:
+        # Centred first, or the groups' unequal sizes would pass for noise.
+        parts = values - values.mean()
+        parts = parts if groups is None else parts.groupby(groups.to_numpy()[is_known], sort=False).sum()
+        return np.sqrt(len(parts)) * parts.std()
+
+    columns = {"elpd": scores.sum(), "se": standard_errors(scores), "elpd_diff": behind.sum()}
+    table = pd.DataFrame(columns | {"dse": standard_errors(behind)})
+    return table.sort_values("elpd", ascending=False, kind="stable")

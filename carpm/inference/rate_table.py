@@ -107,7 +107,8 @@ def _roll_up(recipe: GLMMRecipe, rates: AreaRates, index: pd.Index, request: Req
         by_row = _row_weights(recipe, weights)
         is_known = design.has_response | design.predictable | (by_row is not None)
         is_absent = np.bincount(rates.cells, is_known, len(index)) == 0
-        weights = pd.Series(np.bincount(rates.cells, recipe.size if by_row is None else by_row, len(index)), index)
+        counted = np.where(rates.is_counted, recipe.size if by_row is None else by_row, 0)
+        weights = pd.Series(np.bincount(rates.cells, counted, len(index)), index)
     found = roll_up(index, int(request.by is not None), regions, weights)
     if len(absent := index[is_absent & found.has_region]):
         warn(f"The regions leave out {listing(absent)}, which have no population. Give them one in weights=.")

@@ -54,7 +54,8 @@ def relative_risk(
     -------
     DataFrame
         As from `area_summary`, and `rows`: how many the area has in the likelihood. An area with several
-        rows averages their rates by exposure. One with no row averages over the whole map's rows.
+        rows averages their rates by exposure, leaving out periods that have no data at all, such as forecasts. One
+        with no row averages over the whole map's rows.
     """
     recipe = recipe_as(model, GLMMRecipe, "carpm.models.glmm")
     if not recipe.has_risks:

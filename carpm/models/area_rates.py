@@ -19,7 +19,8 @@ class AreaRates:
     """The mean of the inverse link by `size`, over a cell's own rows or over the whole map's.
 
     A cell is an area, or with the rows' `levels`, an area and a level that have a row. `trend` holds the slopes that
-    the main field leaves to β. Any `weights` take the place of `size` within a cell.
+    the main field leaves to β. Any `weights` take the place of `size` within a cell. A forecast counts only in a cell
+    of forecasts, since the map's overall rate, with which cells are compared, has none.
     """
 
     def __init__(
@@ -29,19 +30,23 @@ class AreaRates:
         effects: Sequence[Effect],
         family: Family,
         size: Array,
+        is_forecast: Array,
         trend: Array,
         levels: Array | None = None,
         weights: Array | None = None,
     ) -> None:
         self.design, self.predictor, self.effects, self.family = design, predictor, effects, family
-        self.size, self.trend, self.row_levels = size, trend, levels
+        self.size, self.trend, self.row_levels = size * ~is_forecast, trend, levels
         self.areas, self.cells = np.arange(len(design.ids)), design.positions
         self.levels = np.zeros_like(self.areas)
         if levels is not None:
             pairs, self.cells = np.unique(design.positions * (levels.max() + 1) + levels, return_inverse=True)
             self.areas, self.levels = np.divmod(pairs, levels.max() + 1)
         weights, count = size if weights is None else weights, len(self.areas)
-        self.shares = (weights + 1e-300) / np.bincount(self.cells, weights + 1e-300, count)[self.cells]
+        self.is_counted = ~is_forecast | (np.bincount(self.cells, ~is_forecast, count) == 0)[self.cells]
+        weights = np.where(self.is_counted, weights, 0)
+        positive = weights + 1e-300 * self.is_counted
+        self.shares = positive / np.bincount(self.cells, positive, count)[self.cells]
         self.average = indicators(self.cells, count) @ sp.diags_array(self.shares)
         # A row with no size stands for its cell only where cells have one row each, and not one for each stratum.
         has_strata = levels is None and not design.labels.is_unique

@@ -76,12 +76,21 @@ class GLMMRecipe(Recipe):
         return super().values_per_draw(per_area) + sum((1 + len(e.parts)) * e.field.shape[0] for e in kept)
 
     @cached_property
+    def is_forecast(self) -> Array:
+        """Which of the design's rows lie in a period that has no data at all."""
+        found, table = np.zeros_like(self.used), self.design.table
+        for column in {term.time for term in self.description.terms if term.time in table}:
+            found |= ~table[column].isin(table[column][self.used]).to_numpy()
+        return found
+
+    @cached_property
     def rates(self) -> AreaRates:
         return self.rates_by(None)
 
     def rates_by(self, levels: Array | None, weights: Array | None = None) -> AreaRates:
         size, family = self.size if self.has_risks else np.ones_like(self.size), self.rows.family
-        return AreaRates(self.design, self.predictor, self.effects, family, size, self.trend, levels, weights)
+        parts = self.design, self.predictor, self.effects, family
+        return AreaRates(*parts, size, self.is_forecast, self.trend, levels, weights)
 
     def starting_values(self) -> Samples:
         return self.preconditioner.centre.draws if self.effects else {}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from carpm.base import listing, warn
+from carpm.base import listing, record_warning, warn
 from carpm.neighbors.graph import Neighbors, adjacency_of
 
 MOST_NAMED = 40  # areas outside the largest component; more are described by their components' sizes
@@ -28,6 +28,8 @@ def warn_of_components(graph: Neighbors) -> None:
     if 0 < len(apart) <= MOST_NAMED:
         parts.append(f"Also apart from the largest component: {listing(apart)}.")
     message = " ".join([*parts, TREATMENT])
-    if message not in adjacency.warnings_given:
+    if message in adjacency.warnings_given:
+        record_warning(message)
+    else:
         warn(message)
         adjacency.warnings_given.add(message)

@@ -64,8 +64,10 @@ def model_probabilities(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax, probabilities = axes_or_new(ax, 1.2 + 0.4 * len(table)), table["probability"].sort_values()
     names = [literal(name) for name in probabilities.index]
     bars = ax.barh(range(len(names)), probabilities, color=BLUE, tick_label=names)
-    ax.bar_label(bars, [f"{probability:.3g}" for probability in probabilities], padding=3)
-    ax.set(xlabel="Posterior probability", xlim=(0, 1.12), xticks=np.linspace(0, 1, 6))
+    ax.bar_label(
+        bars, ["< 0.001" if p < 0.001 else "> 0.999" if p > 0.999 else f"{p:.3f}" for p in probabilities], padding=3
+    )
+    ax.set(xlabel="Posterior probability", xlim=(0, 1.15), xticks=np.linspace(0, 1, 6))
     return finish(ax, "Which model the data prefer")
 
 

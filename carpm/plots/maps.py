@@ -16,7 +16,7 @@ from carpm.neighbors import GraphLike, as_index, as_neighbors, centroids, locate
 from carpm.plots.scales import Scale, probability_scale, scale_of
 from carpm.plots.style import BLUE, ORANGE, literal, wrapped
 from carpm.plots.surface import Map, height_over_width, in_map_order, new_panels, paint
-from carpm.tables.levels import groups_of, level_texts
+from carpm.tables.levels import groups_of, period_texts
 from carpm.tables.matching import match_rows
 
 ONE_MAP, SEVERAL_MAPS = 6.4, 10.0  # the width of a new figure, in inches
@@ -127,10 +127,11 @@ def period_maps(
         axes = _grid_of_panels(areas, len(periods), ncols)
     elif np.size(axes) != len(periods) or ncols is not None:
         raise CarpmError(f"axes must hold one Axes for each of the {len(periods)} periods, and then ncols has no use.")
-    for values, period, ax in zip(by_period, level_texts(periods), np.ravel(axes)):
+    for values, period, ax in zip(by_period, period_texts(periods), np.ravel(axes)):
         paint(scale.shades(values), areas, ax)
         ax.set_title(literal(f"{periods.name} {period}" if periods.name else period), fontsize="medium")
-    scale.add_bar(list(np.ravel(axes)), literal(_title(table, column, label)), shrink=0.45)
+    key = " (grey: no value)" if np.isnan(by_period).any() else ""
+    scale.add_bar(list(np.ravel(axes)), literal(_title(table, column, label)) + key, shrink=0.45)
     return axes
 
 
@@ -165,7 +166,7 @@ def graph(W: GraphLike, areas: GeoDataFrame, *, ax: Axes | None = None) -> Axes:
 
 def titled_map(values: Array, areas: Map, scale: Scale, title: object, ax: Axes) -> Axes:
     paint(scale.shades(values), areas, ax)
-    scale.add_bar(ax)
+    scale.add_bar(ax, "Grey: no value" if np.isnan(values).any() else "")
     ax.set_title(wrapped(title, 52), fontsize="medium")
     return ax
 

@@ -1,7 +1,6 @@
 """Whether a fit can be trusted: was it computed well, and does the model suit the data?"""
 
-from enum import IntEnum
-from typing import NamedTuple
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -10,15 +9,18 @@ import xarray as xr
 
 from carpm import plots
 from carpm.base import CarpmError
-from carpm.compat import Fit
+from carpm.compat import Fit, group
 from carpm.inference.convergence import HIGHEST_R_HAT, LOWEST_ESS, diagnostics
 from carpm.inference.loo import LARGEST_PARETO_K, loo
 from carpm.inference.moran_check import moran_check
 from carpm.models.gaussian_recipe import GaussianRecipe
 from carpm.models.recipe import Recipe
 from carpm.neighbors import Neighbors
-from carpm.reporting.figures import Picture, picture
-from carpm.reporting.wording import counted, joined, probability
+from carpm.reporting.figures import picture
+from carpm.reporting.preference import clearly_better
+from carpm.reporting.row_checks import NO_DRAWS
+from carpm.reporting.verdict import Check, Status
+from carpm.reporting.wording import counted, probability
 from carpm.validation.pit import shares_below
 
 # Past any of these the draws are useless, and not only rough.
@@ -26,42 +28,8 @@ USELESS_R_HAT, USELESS_ESS, USELESS_DIVERGENCES = 1.05, 100, 0.01
 MORAN_TAIL, MORAN_DRAWS = 0.025, 500
 # The calibration fails where a miss is both significant at about 1%, and large enough to matter.
 KOLMOGOROV_LIMIT, LEAST_MISS, LEAST_UNDERCOVERAGE = 1.63, 0.05, 0.03
+USELESS_COVERAGE = 0.8
 MOST_EXACT_ROWS, MOST_ROWS = 50_000, 10_000  # that are cross-validated unasked
-
-
-class Status(IntEnum):
-    PASSED = 0
-    NOT_RUN = 1
-    CAUTION = 2
-    FAILED = 3
-
-    @property
-    def label(self) -> str:
-        return self.name.replace("_", " ").capitalize()
-
-
-class Check(NamedTuple):
-    name: str
-    status: Status
-    finding: str
-    picture: Picture | None = None
-
-
-def verdict(checks: list[Check], warnings: int) -> Check:
-    worst = max(check.status for check in checks)
-    names = {status: joined([c.name.lower() for c in checks if c.status == status]) for status in Status}
-    if worst == Status.FAILED:
-        headline, sentences = "Do not rely on these results", [f"The check of the {names[worst]} failed."]
-    elif worst == Status.CAUTION:
-        headline, sentences = "Use these results with care", [f"There is doubt about the {names[worst]}."]
-    else:
-        headline = "The checks found no problem" if worst == Status.PASSED else "Only some checks could be run"
-        sentences = [f"The fit passed the checks of its {names[Status.PASSED]}."]
-    if names[Status.NOT_RUN]:
-        sentences.append(f"Nothing was checked of the {names[Status.NOT_RUN]}.")
-    if warnings:
-        sentences.append(f"Read the {'warning' if warnings == 1 else counted(warnings, 'warning')} below, too.")
-    return Check(headline, worst, " ".join(sentences))
 
 
 def computation(model: pm.Model, fit: Fit, posterior: xr.Dataset) -> Check:
@@ -69,32 +37,49 @@ def computation(model: pm.Model, fit: Fit, posterior: xr.Dataset) -> Check:
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
     if method not in ("exact", "ep"):
         return _of_chains(model, fit, count)
-    if doubts := posterior.attrs.get("doubts"):
-        status, finding = Status.CAUTION, f"The approximation may be inaccurate here: {doubts}. Check it against NUTS."
-    elif method == "ep":
-        status, finding = Status.PASSED, "The approximation settled, and showed none of its signs of inaccuracy."
-    else:
-        status, finding = Status.PASSED, "The draws are exact and independent, so nothing had to converge."
     if count < LOWEST_ESS:
-        status = Status.FAILED if count < USELESS_ESS else Status.CAUTION
-        finding += f" But {counted(count, 'draw')} cannot fix the ends of an interval. Take at least {LOWEST_ESS}."
-    return Check(name, status, finding)
+        status, gist = Status.FAILED if count < USELESS_ESS else Status.CAUTION, "The fit has too few draws."
+        return Check(name, status, gist, f"{count:,} cannot fix the ends of an interval. Take at least {LOWEST_ESS}.")
+    if doubts := posterior.attrs.get("doubts"):
+        details = f"Its own checks found this: {doubts}. Fit the model again by NUTS."
+        return Check(name, Status.CAUTION, "The approximation may be inaccurate here.", details)
+    if method == "ep":
+        return Check(name, Status.PASSED, "The approximation settled, and showed none of its signs of inaccuracy.")
+    return Check(name, Status.PASSED, "The draws are exact and independent, so nothing had to converge.")
 
 
 def _of_chains(model: pm.Model, fit: Fit, count: int) -> Check:
-    found = diagnostics(model, fit)
-    agreement = "One chain cannot be checked against others."
+    name, found = "Computation", diagnostics(model, fit)
+    details = f"It had {counted(found.divergences, 'divergence')} (there should be none). "
     if found.chains > 1:
-        agreement = f"R-hat, which compares the chains, is at most {found.r_hat:.3f} (limit {HIGHEST_R_HAT})."
-    finding = (
-        f"The sampler had {counted(found.divergences, 'divergence')} (there should be none). {agreement} The draws "
-        f"are worth at least {found.ess:,.0f} independent ones ({LOWEST_ESS} are needed)."
-    )
+        details += f"R-hat, which compares the chains, is at most {found.r_hat:.3f} (limit {HIGHEST_R_HAT}). "
+    details += f"The draws are worth at least {found.ess:,.0f} independent ones ({LOWEST_ESS} are needed)."
+    if found.has_converged and found.chains > 1:
+        return Check(name, Status.PASSED, "The sampler converged.", details)
     if found.has_converged:
-        return Check("Computation", Status.PASSED if found.chains > 1 else Status.CAUTION, finding)
-    is_useless = found.r_hat > USELESS_R_HAT or found.divergences > USELESS_DIVERGENCES * count
-    status = Status.FAILED if is_useless or not found.ess >= USELESS_ESS else Status.CAUTION
-    return Check("Computation", status, f"{finding} Take more draws, or simplify the model.")
+        return Check(
+            name, Status.CAUTION, "The sampler ran one chain, which cannot be checked against others.", details
+        )
+    details += " Take more draws, or simplify the model."
+    if found.r_hat > USELESS_R_HAT or found.divergences > USELESS_DIVERGENCES * count or not found.ess >= USELESS_ESS:
+        return Check(name, Status.FAILED, "The sampler did not converge.", details)
+    return Check(name, Status.CAUTION, "The sampler may not have converged.", details)
+
+
+def choice_of_model(comparison: pd.DataFrame | None, own_name: Hashable) -> list[Check]:
+    if comparison is None or (rival := clearly_better(comparison, own_name)) is None:
+        return []
+    gist = f"The data clearly prefer another model, {rival}, to the one in this report."
+    return [Check("Choice of model", Status.CAUTION, gist, "See the model comparison.")]
+
+
+def shapes(are_scrambled: bool) -> list[Check]:
+    gist = "The results may be drawn on the wrong shapes."
+    details = (
+        "On this map the model's neighbours are hardly closer than areas paired at random. Give the table and the map "
+        "a column of real ids."
+    )
+    return [Check("Map", Status.CAUTION, gist, details)] if are_scrambled else []
 
 
 def likelihood(recipe: Recipe | None) -> list[Check]:
@@ -108,6 +93,8 @@ def spatial_pattern(model: pm.Model, fit: Fit, recipe: Recipe | None) -> Check:
     name = "Spatial pattern"
     if recipe is None or (graph := recipe.design.graph) is None or not graph.sparse.nnz:
         return Check(name, Status.NOT_RUN, "This check needs a model from one of carpm's templates, with a graph.")
+    if any(rv.name not in fit.posterior for rv in model.free_RVs):
+        return Check(name, Status.NOT_RUN, NO_DRAWS)
     try:
         draws = int(np.clip(2 * 10**7 // max(graph.n, len(recipe.used)), 40, MORAN_DRAWS))
         with np.errstate(all="ignore"):
@@ -121,14 +108,14 @@ def spatial_pattern(model: pm.Model, fit: Fit, recipe: Recipe | None) -> Check:
         status, meaning = Status.CAUTION, "The model misses a spatial pattern, so its intervals may be too narrow."
     elif found.p_value > 1 - MORAN_TAIL:
         status, meaning = Status.CAUTION, "Neighbouring areas' residuals are less alike than the model expects."
-    low, high = np.quantile(found.replicated, [MORAN_TAIL, 1 - MORAN_TAIL])
-    finding = (
-        f"{meaning} Their Moran's I is {found.observed.mean():.3f}, and data simulated from the model give {low:.3f} "
-        f"to {high:.3f}. The share of simulations that are more alike than the data is {probability(found.p_value)}."
+    details = (
+        f"The residuals' Moran's I is {found.observed.mean():.3f} on average, and that of data simulated from the "
+        f"model {found.replicated.mean():.3f}. The share of draws in which the simulated one is the larger is "
+        f"{probability(found.p_value)}; it should be from {MORAN_TAIL} to {1 - MORAN_TAIL}."
     )
     scatter = plots.moran_scatter(found.residuals, Neighbors(graph, recipe.design.ids))
     caption = "Each dot is an area, at its mean residual. The check itself goes draw by draw, so its Moran's I differs."
-    return Check(name, status, finding, picture(scatter, caption))
+    return Check(name, status, meaning, details, picture(scatter, caption))
 
 
 def predictions(model: pm.Model, fit: Fit, recipe: Recipe | None, wanted: bool | str) -> Check:
@@ -138,6 +125,8 @@ def predictions(model: pm.Model, fit: Fit, recipe: Recipe | None, wanted: bool |
     if wanted == "auto" and recipe is not None and recipe.used.sum() > most:
         reason = f"Past {most:,} rows it is slow, and is run only by carpm.report(..., cross_validate=True)."
         return Check(name, Status.NOT_RUN, reason)
+    if recipe and fit.posterior.attrs.get("method") == "nuts" and group(fit, "log_likelihood") is None:
+        return Check(name, Status.NOT_RUN, "The fit kept no log likelihood by area, and this check needs it.")
     try:
         table = loo(model, fit, progressbar=False).dropna(subset=["pit", "tie"])
     except CarpmError as error:
@@ -146,18 +135,23 @@ def predictions(model: pm.Model, fit: Fit, recipe: Recipe | None, wanted: bool |
     return Check(name, *_calibration(table), picture(plots.calibration(table), caption))
 
 
-def _calibration(table: pd.DataFrame) -> tuple[Status, str]:
+def _calibration(table: pd.DataFrame) -> tuple[Status, str, str]:
     levels, count = np.linspace(0, 1, 41), len(table)
     shares = shares_below(levels, table["pit"].to_numpy(), table["tie"].to_numpy())
     covered, miss = shares[-2] - shares[1], np.abs(shares - levels).max()
-    finding = (
-        f"Each of {counted(count, 'area')} was left out in turn and predicted from the rest: {covered:.0%} fell "
-        "within their 95% prediction intervals."
+    details = (
+        f"Each of {counted(count, 'area')} was left out in turn and predicted from the rest. The 95% prediction "
+        f"intervals held {covered:.0%} of them"
     )
+    details += ", where a count at the edge of its interval is held in part." if table["tie"].any() else "."
     if 0.95 - covered > max(LEAST_UNDERCOVERAGE, 2.6 * (0.95 * 0.05 / count) ** 0.5):
-        return Status.CAUTION, f"{finding} That is too few, so the model is overconfident."
+        is_useless = covered < USELESS_COVERAGE and 0.95 - covered > 5 * (0.95 * 0.05 / count) ** 0.5
+        gist = f"The model is overconfident: its 95% prediction intervals hold only {covered:.0%} of the areas."
+        mend = "Try a model that allows more variation, such as one with a spatial field or another family."
+        return Status.FAILED if is_useless else Status.CAUTION, gist, f"{details} {mend}"
     if miss > max(LEAST_MISS, KOLMOGOROV_LIMIT / count**0.5):
-        return Status.CAUTION, f"{finding} But the predictions have the wrong shape or width: the bars are not level."
+        gist = "The model's predictions have the wrong shape or width."
+        return Status.CAUTION, gist, f"{details} But the chart's bars are not level."
     if "pareto_k" in table and (doubtful := ~(table["pareto_k"] <= LARGEST_PARETO_K)).mean() > 0.05:
-        return Status.NOT_RUN, f"{finding} But the method is unreliable for {doubtful.sum():,} of them."
-    return Status.PASSED, f"{finding} The predictions are well calibrated, as far as these data can show."
+        return Status.NOT_RUN, f"The method is unreliable for {doubtful.sum():,} of the areas.", details
+    return Status.PASSED, "The predictions are well calibrated, as far as these data can show.", details

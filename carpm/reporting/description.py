@@ -8,7 +8,7 @@ from carpm.base import listing
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import Recipe
 from carpm.neighbors import Neighbors, adjacency_of
-from carpm.reporting.wording import counted, joined, significant
+from carpm.reporting.wording import counted, decimals_for, fixed, joined
 
 TEMPLATES = {
     "independent": "a linear regression of {} that treats the areas as independent",
@@ -54,7 +54,9 @@ def of_model(model: pm.Model, recipe: Recipe | None) -> str:
     sentences = [f"The model is {kind.format(joined(design.responses))}."]
     covariates = [name for name, columns in design.terms.items() if np.ptp(design.X[:, columns], axis=0).any()]
     if covariates:
-        sentences.append(f"It allows for {joined(covariates)}.")
+        sentences.append(
+            f"Its covariates are {joined(covariates)}." if covariates[1:] else f"Its covariate is {covariates[0]}."
+        )
     elif not design.calls:
         sentences.append("It has no covariates.")
     if isinstance(recipe, GLMMRecipe):
@@ -91,7 +93,7 @@ def size_name(recipe: Recipe) -> str:
     kind = "trials" if "trials" in recipe.design.columns else "exposure"
     source = recipe.design.reading.sizes.get(kind)
     has_offset = any(call.kind == "offset" for call in recipe.design.calls)
-    return source if isinstance(source, str) and not (has_offset and kind == "exposure") else f"their {kind}"
+    return source if isinstance(source, str) and not (has_offset and kind == "exposure") else f"the {kind}"
 
 
 def of_data(recipe: Recipe) -> str:
@@ -109,7 +111,8 @@ def of_data(recipe: Recipe) -> str:
         else:
             sentences.append(f"The counts add up to {total}.")
     elif len(design.responses) == 1:
-        low, mean, high = (significant(f(design.y[used]), 4) for f in (np.min, np.mean, np.max))
+        y = design.y[used]
+        low, mean, high = (fixed(value, decimals_for(y.std(), 3)) for value in (y.min(), y.mean(), y.max()))
         sentences.append(f"The response runs from {low} to {high}, with a mean of {mean}.")
     if unused := len(design.reading.labels) - int(used.sum()):
         sentences.append(f"The table has {counted(unused, 'more row')}, with no usable response.")

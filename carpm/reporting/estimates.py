@@ -1,5 +1,6 @@
 """The tables of a fit's coefficients, of its other parameters, and of its rivals."""
 
+import re
 import warnings
 
 import numpy as np
@@ -25,6 +26,7 @@ from carpm.reporting.wording import (
     probability,
     ratio_and_interval,
 )
+from carpm.tables.design import Design
 
 MOST_VALUES = 60  # of a variable that is not a template's coefficients
 ESTIMATE = ["Estimate", "95% interval"]
@@ -60,26 +62,45 @@ def _coefficients(recipe: Recipe, draws: Array) -> TextTable:
     design = recipe.design
     table = posterior_table(draws, design.coefficients, 0.95)[["median", "lower", "upper"]].to_numpy()
     ratio = recipe.rows.family.ratio if isinstance(recipe, GLMMRecipe) else None
-    is_level, notes = _spans_the_constant(design.X), np.full(len(table), "", dtype=object)
+    is_level, notes = _spans_the_constant(design.X), _notes_on_terms(design)
     notes[is_level] = "A baseline level, not a comparison"
     for term in recipe.description.terms if isinstance(recipe, GLMMRecipe) else ():
         part = "the straight part" if term.by is None else "the middle"
+        part += ", for one period," if term.time is not None and term.by is None else ""
         notes[slope_of(term, design.X) != 0] = f"Only {part} of {term.text}: see its chart"
     rows = []
     for name, values, is_baseline, note in zip(design.coefficients, table, is_level, notes):
         with np.errstate(over="ignore"):
             ratios = [NOTHING] * 2 if is_baseline else ratio_and_interval(*np.exp(values))
         rows.append([name, *(ratios if ratio else []), *estimate_and_interval(*values), note])
-    step = "for one unit more of a covariate, or for a level against its reference level, with the rest held fixed"
+    step = "for one unit more of a term, or for a level against its reference level, with the rest held fixed"
     if ratio:
-        caption = f"Covariates. Each {ratio} multiplies the {ratio.split()[0]} {step}. A ratio of 1 is no association."
+        caption = f"Covariates. Unless a note says otherwise, each {ratio} multiplies the {ratio.split()[0]} {step}. "
+        caption += "A ratio of 1 is no association."
         return TextTable(caption, ["Term", capitalised(ratio), ESTIMATE[1], "Coefficient", ESTIMATE[1], ""], rows, 4)
-    caption = f"Covariates. Each coefficient is the difference in {design.responses[0]} {step}."
+    caption = f"Covariates. Unless a note says otherwise, each is the difference in {design.responses[0]} {step}."
     if recipe.has_impacts:
         caption = "Coefficients. In a lag model a change spreads between areas, so read the impacts, and not these."
     elif recipe.settings.note:
         caption = f"Covariates. Each coefficient is the change in the log odds or log mean {step}, neighbours too."
     return TextTable(caption, ["Term", *ESTIMATE, ""], rows, 2)
+
+
+def _notes_on_terms(design: Design) -> Array:
+    """For the coefficients that cannot be read alone."""
+    notes = np.full(len(design.coefficients), "", dtype=object)
+    for term, columns in design.terms.items():
+        names = [design.coefficients[k] for k in columns]
+        if any(name.endswith("]") and "[T." not in name for name in names):
+            notes[columns] = f"One part of {term}, in that term's own coding"
+        if ":" in term:
+            notes[columns] = "An interaction: how one term's effect changes with the other"
+    for variable in design.reading.covariates.side.variables:
+        sharing = [term for term in design.terms if re.search(rf"(?<![\w.]){re.escape(variable)}(?![\w(])", term)]
+        for term in sharing if len(sharing) > 1 else ():
+            if ":" not in term:
+                notes[design.terms[term]] = f"Not the whole effect of {variable}, which is in other terms too"
+    return notes
 
 
 def _spans_the_constant(X: Array) -> Array:

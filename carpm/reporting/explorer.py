@@ -10,7 +10,7 @@ from carpm.plots.maps import titled_map
 from carpm.plots.scales import Scale, probability_scale, scale_of, tick_labels
 from carpm.plots.style import NO_VALUE
 from carpm.plots.surface import new_panels
-from carpm.reporting.area_results import MOST_CELLS, AreaResults
+from carpm.reporting.area_values import MOST_CELLS, AreaResults
 from carpm.reporting.figures import picture
 from carpm.reporting.geography import Geography
 from carpm.reporting.outlines import outlines_of
@@ -31,13 +31,16 @@ class Layer(NamedTuple):
 
 
 def finding(results: AreaResults) -> str:
+    if not results.has_own_effects:
+        return "This model gives the areas no effects of their own, so it cannot show that any is unusual."
     if "exceedance" not in results.values or (results.steps[1:] and results.steps[0] != "All together"):
         return ""
     chances = results.values["exceedance"][0]
     above, below, known = (chances > SURE).sum(), (chances < 1 - SURE).sum(), np.isfinite(chances).sum()
+    unclear = f" For the other {known - above - below:,} it is unclear." if above + below < known else ""
     return (
         f"With a probability over {SURE}, the {results.quantity} is above {results.threshold:.12g} in {above:,} of the "
-        f"{counted(known, 'area')}, and below it in {below:,}. For the other {known - above - below:,} it is unclear."
+        f"{counted(known, 'area')}, and below it in {below:,}.{unclear}"
     )
 
 
@@ -152,7 +155,7 @@ def _decimals(results: AreaResults, values: dict[str, Array]) -> dict[str, int]:
         found |= dict.fromkeys(["raw", "median", "lower", "upper", "uncertainty"], usual)
     if "raw" in values and not results.is_ratio:
         found["raw"] = decimals_for(np.nanstd(values["raw"]), 3) if np.nansum(values["raw"] % 1) else 0
-    found |= {key: decimals_for(typical(values[key])) for key in ("expected", "rate") if key in values}
+    found |= {key: decimals_for(typical(values[key]), 3) for key in ("expected", "rate") if key in values}
     found["raw_rate"] = found["rate"] = max(found.get("rate", 0), 1)
     return found | ({"uncertainty": 2} if results.is_ratio else {})
 

@@ -19,6 +19,7 @@ from carpm.tables.matching import row_labels
 class Geography(NamedTuple):
     areas: GeoSeries | tuple[int, int] | None  # in the order of the ids, and numbered from zero
     names: list[str] | None
+    is_scrambled: bool = False  # the model's neighbours are not near each other
 
 
 def geography_of(
@@ -32,6 +33,7 @@ def geography_of(
         raise CarpmError("map_area= names a column of geometry=, which must then be a GeoDataFrame.")
     if geometry is not None and not isinstance(geometry, GeoDataFrame | GeoSeries | Neighbors | tuple):
         raise CarpmError("geometry must be a GeoDataFrame, as from carpm.read_table('map.shp'), or (rows, cols).")
+    is_scrambled = False
     areas: Any = None if geometry is None else grid_of(geometry)
     if areas is not None and np.prod(areas) != len(ids):
         raise CarpmError(f"A grid of {areas[0]} × {areas[1]} cells does not fit {len(ids):,} areas.")
@@ -39,9 +41,9 @@ def geography_of(
         layer = GeoDataFrame(geometry=geometry) if isinstance(geometry, GeoSeries) else geometry
         labels = _labels(layer, ids, recipe, map_area)
         areas = _shapes(layer.geometry, labels, ids)
-        _check_neighbours(areas, graph, labels)
+        is_scrambled = _is_scrambled(areas, graph, labels)
         sources.append((layer, labels))
-    return Geography(areas, _names(sources, ids, names))
+    return Geography(areas, _names(sources, ids, names), is_scrambled)
 
 
 def _labels(layer: GeoDataFrame, ids: pd.Index, recipe: Recipe | None, map_area: Hashable) -> pd.Index:
@@ -94,15 +96,12 @@ def _shapes(geometry: GeoSeries, labels: pd.Index, ids: pd.Index) -> GeoSeries:
     return projected(GeoSeries(found, crs=geometry.crs))
 
 
-def _check_neighbours(shapes: GeoSeries, graph: Neighbors | None, labels: pd.Index) -> None:
+def _is_scrambled(shapes: GeoSeries, graph: Neighbors | None, labels: pd.Index) -> bool:
+    """Only small numbers can match the wrong shapes."""
     if graph is None or not graph.sparse.nnz or labels.dtype.kind not in "iu" or labels.min() > 2 * len(labels):
-        return
+        return False
     gap, by_chance = link_gaps(graph.sparse, shapely.bounds(shapes.to_numpy()))
-    if gap > 0.5 * by_chance > 0:
-        warn(
-            "On this map the model's neighbours are hardly closer than areas paired at random, so its shapes may not "
-            "be the right areas'. Give the table and the map a column of real ids."
-        )
+    return bool(gap > 0.5 * by_chance > 0)
 
 
 def _names(sources: list[tuple[pd.DataFrame, pd.Index]], ids: pd.Index, wanted: Hashable) -> list[str] | None:

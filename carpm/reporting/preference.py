@@ -24,6 +24,16 @@ def preferred(comparison: pd.DataFrame) -> Hashable:
     return next(iter([*_shortfalls(comparison).index, *comparison.index]))
 
 
+def clearly_better(comparison: pd.DataFrame, name: Hashable) -> Hashable | None:
+    """The preferred model, if the data leave no doubt that it beats this one."""
+    best, evidence = preferred(comparison), _evidence(comparison)
+    if best == name:
+        return None
+    if _is_led_by_evidence(comparison) and name in evidence:
+        return best if evidence[best] - evidence[name] >= np.log(STRONG) else None
+    return best if name in _shortfalls(comparison) and _is_clear(comparison, name) else None
+
+
 def preference(comparison: pd.DataFrame) -> str:
     evidence, shortfalls = _evidence(comparison), _shortfalls(comparison)
     if len(comparison) == 1:

@@ -19,15 +19,21 @@ from carpm.compat import Fit
 from carpm.inference.alignment import check_responses, posterior_for
 from carpm.inference.compare import compare as compare_scores
 from carpm.inference.model_probabilities import model_probabilities
+from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import Recipe, recipe_of
+from carpm.neighbors import Neighbors
 from carpm.plots.style import for_files
 from carpm.plots.surface import Map
 from carpm.reporting import checks, description, estimates, figures
-from carpm.reporting.area_results import Wanted, area_results
+from carpm.reporting.area_results import area_results
+from carpm.reporting.area_values import Wanted
 from carpm.reporting.explorer import explorer_data, finding
 from carpm.reporting.geography import Geography, geography_of
 from carpm.reporting.page import write_page
 from carpm.reporting.preference import preference
+from carpm.reporting.row_checks import row_checks
+from carpm.reporting.strata import comparability, strata_of
+from carpm.reporting.verdict import Check, Status, verdict
 from carpm.reporting.wording import joined
 
 
@@ -36,7 +42,7 @@ class Options(NamedTuple):
     title: str | None = None
     map_area: Hashable = None
     names: Hashable = None
-    wanted: Wanted = Wanted(None, None, None, None)
+    wanted: Wanted = Wanted()
     cross_validate: bool | str = "auto"
 
 
@@ -61,6 +67,7 @@ def report(
     names: Hashable = None,
     threshold: float | None = None,
     baseline: float | None = None,
+    adjusted: bool = False,
     by: Hashable = None,
     var_name: str | None = None,
     compare: Mapping[Any, tuple[pm.Model, Fit]] | None = None,
@@ -88,10 +95,12 @@ def report(
     names : str, optional
         A column of the model's table or of `geometry` with the areas' names. By default, one called like "name".
     threshold : float, optional
-        For the exceedance probability. By default 1 for relative risks, the response's mean for measurements, and 0
-        with `var_name`.
+        For the exceedance probability. By default 1 for relative risks, and the response's mean for measurements.
+        With `var_name` it is 0, or the areas' mean if the variable is always positive.
     baseline : float, optional
         As in `relative_risk`.
+    adjusted : bool
+        As in `relative_risk`: give every area the same mix of covariates, such as age.
     by : str, optional
         For a `glmm`, the column whose values the map steps through. By default, that of its term in time.
     var_name : str, optional
@@ -124,7 +133,8 @@ def report(
         with recorded_warnings() as messages:
             comparison, own_name = _comparison(model, fit, compare)
         run = run._replace(comparison=comparison, name=own_name, warnings=[*run.warnings, *messages])
-    options = Options(geometry, title, map_area, names, Wanted(threshold, baseline, by, var_name), cross_validate)
+    wanted = Wanted(threshold, baseline, by, var_name, adjusted)
+    options = Options(geometry, title, map_area, names, wanted, cross_validate)
     write_report(model, fit, Path(path), options, run)
     return Path(path)
 
@@ -141,14 +151,16 @@ def _run_of(recipe: Recipe | None, posterior: xr.Dataset) -> Run:
 def _comparison(model: pm.Model, fit: Fit, others: Mapping[Any, tuple[pm.Model, Fit]]) -> tuple[pd.DataFrame, Hashable]:
     if not isinstance(others, Mapping) or not all(isinstance(p, tuple | list) and len(p) == 2 for p in others.values()):
         raise CarpmError("compare= takes each model with its fit, as in {'no field': (other, its_fit)}.")
-    name = next((name for name, pair in others.items() if pair[1] is fit), "this model")
+    name = next((name for name, pair in others.items() if pair[1] is fit), "reported model")
     # This model goes first, so that the scores are on the scale of its response.
     pairs = {name: (model, fit)} | dict(others)
     table = compare_scores(pairs, progressbar=False)
     try:
         return table.join(model_probabilities({key: pair[0] for key, pair in pairs.items()})), name
     except CarpmError as error:
-        warn(f"The report has no model probabilities. {error}")
+        responses = {tuple(recipe.design.responses) for pair in pairs.values() if (recipe := recipe_of(pair[0]))}
+        reason = "They need every model to have its response on one scale." if len(responses) > 1 else error
+        warn(f"The report has no model probabilities. {reason}")
         return table, name
 
 
@@ -157,11 +169,16 @@ def write_report(model: pm.Model, fit: Fit, path: Path, options: Options, run: R
     check_responses(model, fit)
     with recorded_warnings() as messages, for_files(), showing(False):
         by_area, geography = _by_area(model, fit, recipe, options)
+        of_rows, of_mix = _mixed_model_checks(model, fit, recipe, options.wanted)
+        of_map = [*of_mix, *checks.shapes(geography.is_scrambled)]
         found = [
             checks.computation(model, fit, posterior),
             *checks.likelihood(recipe),
             checks.spatial_pattern(model, fit, recipe),
             checks.predictions(model, fit, recipe, options.cross_validate),
+            *of_rows,
+            *of_map,
+            *checks.choice_of_model(run.comparison, run.name),
         ]
         tables = estimates.tables(model, fit, recipe)
         is_model_order = options.wanted.var_name is None
@@ -175,9 +192,10 @@ def write_report(model: pm.Model, fit: Fit, path: Path, options: Options, run: R
         title=options.title or f"{joined(responses) or 'Results'} by area",
         formula=recipe and recipe.call.formula,
         made=f"Made with carpm {__version__} on {date.today().isoformat()}",
-        verdict=checks.verdict(found, len(warnings)),
+        verdict=verdict(found, len(warnings)),
         paragraphs=[*paragraphs, run.source] if run.source else paragraphs,
         by_area=by_area,
+        map_doubts=[check for check in [*of_rows, *of_map] if check.status >= Status.CAUTION],
         tables=tables,
         pictures=pictures,
         checks=found,
@@ -191,10 +209,22 @@ def write_report(model: pm.Model, fit: Fit, path: Path, options: Options, run: R
     )
 
 
+def _mixed_model_checks(
+    model: pm.Model, fit: Fit, recipe: Recipe | None, wanted: Wanted
+) -> tuple[list[Check], list[Check]]:
+    """Those of the rows, and that of the areas' mix."""
+    if not isinstance(recipe, GLMMRecipe):
+        return [], []
+    strata = strata_of(recipe, wanted.by)
+    is_crude = strata and not wanted.adjusted and wanted.var_name is None
+    return row_checks(model, fit, recipe, strata), [comparability(recipe, strata)] if is_crude else []
+
+
 def _by_area(
     model: pm.Model, fit: Fit, recipe: Recipe | None, options: Options
 ) -> tuple[dict[str, Any] | None, Geography]:
-    results = area_results(model, fit, recipe, options.wanted)
+    on_map = None if isinstance(options.geometry, Neighbors | tuple) else options.geometry
+    results = area_results(model, fit, recipe, options.wanted, on_map)
     if results is None:
         if any(option is not None for option in (options.geometry, options.map_area, options.names)):
             raise CarpmError("carpm cannot tell what to map for a model of your own. Name a variable with var_name=.")

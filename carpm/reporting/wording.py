@@ -39,7 +39,7 @@ def fixed(value: float, decimals: int) -> str:
     if not np.isfinite(value):
         return NOTHING if np.isnan(value) else "∞" if value > 0 else "−∞"
     is_extreme = abs(value) >= 1e10 or (decimals > 8 and abs(value) < 1e-5)
-    return (f"{value:.2e}" if is_extreme else f"{value:,.{decimals}f}").replace("-", "−")
+    return (f"{value:.2e}" if is_extreme else f"{value:z,.{decimals}f}").replace("-", "−")
 
 
 def significant(value: float, digits: int = 3) -> str:
@@ -48,7 +48,8 @@ def significant(value: float, digits: int = 3) -> str:
 
 def estimate_and_interval(median: float, lower: float, upper: float, spread: float | None = None) -> list[str]:
     """With as many decimals as the interval bears out, or a smaller `spread`."""
-    decimals = decimals_for(spread or upper - lower)
+    spread = spread or upper - lower
+    decimals = decimals_for(spread if spread > 1e-12 * abs(median) else abs(median), 2)  # a constant has no interval
     return [fixed(median, decimals), f"{fixed(lower, decimals)} to {fixed(upper, decimals)}"]
 
 

@@ -37,6 +37,13 @@ def level_texts(labels: pd.Index) -> list[str]:
     return [", ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in labels]
 
 
+def period_texts(labels: pd.Index) -> list[str]:
+    """As `level_texts`, and dates that all begin a year or a month are called by it."""
+    if isinstance(labels, pd.DatetimeIndex) and labels.is_normalized and labels.is_month_start.all():
+        return labels.strftime("%Y" if (labels.month == 1).all() else "%Y-%m").tolist()
+    return level_texts(labels)
+
+
 def periods_of(column: pd.Series, cyclic: bool = False) -> Levels:
     """Every period from the first to the last, with or without rows. The step is the longest that meets them all."""
     name = column.name

@@ -73,14 +73,29 @@ def test_compare_prints_and_writes_everything(tmp_path, capsys):
     paired = carpm.compare({name: (model, carpm.sample(model, 2)) for name, model in built.items()})
     assert comparison.dse[paired.index].tolist() == pytest.approx(paired.dse.tolist())
     page = html.unescape((tmp_path / "report.html").read_text("utf-8"))
-    assert sentence in page and f"is about <em>{best}</em>" in page and f"'{CRIME}' --seed 1 --out" in page
+    assert sentence in page and f"is called <em>{best}</em>" in page and f"'{CRIME}' --seed 1 --out" in page
 
 
-def test_the_command_in_a_report_repeats_it(tmp_path, capsys):
-    assert run(capsys, "fit", "wheat", "grain ~ 1", "--draws", 50, "--out", tmp_path)[0] == 0
-    first, page = (tmp_path / "summary.csv").read_text(), (tmp_path / "report.html").read_text("utf-8")
+def test_the_command_in_a_report_repeats_it(tmp_path, capsys, monkeypatch):
+    out = tmp_path / "out"
+    assert run(capsys, "fit", "wheat", "grain ~ 1", "--draws", 50, "--out", out)[0] == 0
+    first, page = (out / "summary.csv").read_text(), (out / "report.html").read_text("utf-8")
+    assert str(tmp_path) not in page
+    (out / "summary.csv").unlink()
+    monkeypatch.chdir(tmp_path)
     assert run(capsys, *shlex.split(html.unescape(re.search("<pre>(.*)</pre>", page)[1]))[1:])[0] == 0
-    assert (tmp_path / "summary.csv").read_text() == first
+    assert (out / "summary.csv").read_text() == first
+
+
+def test_adjusted_risks(tmp_path, capsys):
+    formula, options = "SID74 ~ I(NWBIR74 / BIR74)", {"exposure": "BIR74", "field": "icar"}
+    words = ["fit", "nc_sids", formula, "--model", "glmm", "--exposure", "BIR74", "--field", "icar", "--adjusted"]
+    assert "--adjusted is for" in run(capsys, *words)[2]
+    assert run(capsys, *words, "--method", "ep", "--draws", 25, "--seed", 1, "--out", tmp_path)[0] == 0
+    model = carpm.models.glmm(formula, carpm.datasets.load("nc_sids"), carpm.datasets.neighbors("nc_sids"), **options)
+    risks = carpm.relative_risk(model, az.from_netcdf(tmp_path / "posterior.nc"), adjusted=True)["median"]
+    assert pd.read_csv(tmp_path / "areas.csv")["risk_median"].tolist() == pytest.approx(risks.tolist())
+    assert "the adjusted relative risk is above 1" in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_a_failed_run_leaves_earlier_results_whole(tmp_path, capsys, monkeypatch):

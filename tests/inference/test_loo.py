@@ -374,8 +374,10 @@ def test_compare_pairs_areas_by_id(columbus, scheme):
     table = carpm.compare(pairs, **scheme)
     assert table.index[-1] == "sar" and table.loc[["car", "again"], ["elpd_diff", "dse"]].abs().max().max() < 1e-5
     gaps = carpm.loo(*pairs["car"], **scheme).elpd - carpm.loo(*pairs["sar"], **scheme).elpd
-    gaps = gaps.groupby(data.part).sum() if "by" in scheme else gaps
-    expected = [gaps.sum(), np.sqrt(len(gaps) * gaps.var())]
+    clusters = (data.part if "by" in scheme else data.index.to_series())[gaps.index].to_numpy()
+    residuals, count = (gaps - gaps.mean()).to_numpy(), len(set(clusters))
+    sandwich = residuals @ (clusters[:, None] == clusters) @ residuals * count / (count - 1)
+    expected = [gaps.sum(), np.sqrt(sandwich)]
     assert table.loc["sar", ["elpd_diff", "dse"]].tolist() == pytest.approx(expected, abs=1e-5)
 
 

@@ -40,7 +40,9 @@ def fitted():
 
 
 def averaged(draws, weights, keys):
-    """The weighted mean of each draw's rows, by key."""
+    """The weighted mean of each draw's rows, by key. The forecast of 2007 counts only where there is nothing else."""
+    first_years = PANEL.groupby(list({*keys, "id"})).year.transform("min")
+    weights = weights * ((PANEL.year < 2007) | (first_years == 2007))
     frame = pd.DataFrame(draws.T * np.asarray(weights)[:, None], PANEL.index)
     keys = [PANEL[key] for key in keys]
     return frame.groupby(keys).sum().div(weights.groupby(keys).sum(), axis=0)
@@ -114,7 +116,8 @@ def test_a_table_says_which_coefficients_it_leaves_out(right, carrier):
 
 def test_adjusted_risks_keep_the_effects_of_place_and_period():
     model, fit, parts = fitted()
-    mix = np.average(np.exp(parts["covariates"] + parts["s_x"] + parts["iid_g"]), axis=1, weights=PANEL["size"])
+    past = PANEL["size"] * (PANEL.year < 2007)
+    mix = np.average(np.exp(parts["covariates"] + parts["s_x"] + parts["iid_g"]), axis=1, weights=past)
     own = np.exp(sum(parts[name] for name in ("spatial", "spatial_z", "rw_year", "spacetime_year")))
     table = carpm.relative_risk(model, fit, baseline=1, by="year", adjusted=True)
     assert_table(table, averaged(own * mix[:, None], PANEL["size"], ["id", "year"]))

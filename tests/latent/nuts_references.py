@@ -79,6 +79,7 @@ LONGER = [
     "low_counts_half_zeros",
     "panel-sparse",
     "panel-negative_binomial",
+    "panel-bernoulli",
 ]
 
 

@@ -13,22 +13,9 @@ from pages import IDS, NAMES, SHAPES, Page, boxes, panel
 
 import carpm
 from carpm import CarpmError, CarpmWarning, compat, models
-from carpm.reporting import area_results, checks, explorer, figures
+from carpm.reporting import explorer, mixed_results
 from carpm.reporting.outlines import outlines_of
 from carpm.reporting.preference import preference, preferred
-
-
-@pytest.fixture
-def written(tmp_path, monkeypatch):
-    """Without the images, which take most of the time."""
-    for module in (figures, checks):
-        monkeypatch.setattr(module, "picture", lambda *_: None)
-    monkeypatch.setattr(figures, "of_parameters", lambda *_: [])
-
-    def write(model, fit, geometry=None, **options):
-        return Page(carpm.report(model, fit, tmp_path / "r.html", geometry, **{"cross_validate": False} | options))
-
-    return write
 
 
 def test_risks_and_raw_rates_by_period(written):
@@ -113,8 +100,6 @@ def test_shapes_that_cannot_be_matched(written, columbus):
     numbered = models.car(CRIME, data, W)  # from 1, which row numbers from 0 nearly fit
     with pytest.raises(CarpmError, match="map_area="):
         written(numbered, exact(numbered, 10), data.geometry.reset_index(drop=True))
-    with pytest.warns(CarpmWarning, match="may not be the right areas"):
-        written(numbered, exact(numbered, 10), data.geometry.sample(frac=1, random_state=0).set_axis(data.index))
 
 
 def test_a_model_that_misses_the_map_and_the_spread_is_not_passed(written):
@@ -122,12 +107,11 @@ def test_a_model_that_misses_the_map_and_the_spread_is_not_passed(written):
     data = pd.DataFrame({"y": rng.poisson(20 * np.exp(np.arange(100) // 10 / 5))})
     model = models.glmm("y ~ 1", data, W, field=None)
     page = written(model, ep(model, 100), cross_validate=True)
-    assert "Use these results with care. There is doubt about the spatial pattern and predictions" in page.text(
-        "verdict"
-    )
+    assert "Do not rely on these results. The model is overconfident" in page.text("verdict")
+    assert "cannot show that any is unusual" in page.text("areas")
     assert "misses a spatial pattern" in page.text("checks") and "overconfident" in page.text("checks")
     assert len(page.data["outlines"]["paths"]) == 100
-    assert "Do not rely" in written(model, ep(model, 5)).text("verdict")
+    assert "The fit has too few draws" in written(model, ep(model, 5)).text("verdict")
 
 
 def test_a_model_of_ones_own_with_chains_that_disagree(written):
@@ -143,6 +127,8 @@ def test_a_model_of_ones_own_with_chains_that_disagree(written):
     assert page.values("median").tolist() == pytest.approx(np.median(flat(fit, "u"), axis=0), abs=0.06)
     apart = compat.new_fit({"posterior": sound.assign(a=sound.a + sound.chain)})
     assert "Do not rely on these results" in written(model, apart).text("verdict")
+    positive = compat.new_fit({"posterior": sound.assign(u=sound.u + 20)})
+    assert re.search(r"u is above (19\.9|20)", written(model, positive, var_name="u").text("areas"))
     with pytest.raises(CarpmError, match="var_name="):
         written(model, fit, SHAPES)
 
@@ -151,7 +137,7 @@ def test_a_comparison(written, columbus):
     built = {name: getattr(models, name)(CRIME, *columbus) for name in ("independent", "car")}
     pairs = {name: (model, exact(model, 10)) for name, model in built.items()}
     text, chances = written(*pairs["independent"], compare=pairs).text("comparison"), carpm.model_probabilities(built)
-    assert f"car {chances.probability['car']:.2f}" in text and "is about independent" in text
+    assert f"car {chances.probability['car']:.2f}" in text and "is called independent" in text
 
 
 @pytest.mark.parametrize(
@@ -207,7 +193,7 @@ def test_another_models_fit_is_refused(written):
 
 
 def test_too_many_periods_or_areas_are_cut_and_the_page_says_so(written, monkeypatch):
-    monkeypatch.setattr(area_results, "MOST_CELLS", 72)
+    monkeypatch.setattr(mixed_results, "MOST_CELLS", 72)
     whole, page = written(*panel()[1:], by="x", baseline=1), written(*panel()[1:], baseline=1e-3)
     assert page.data["steps"] == ["All together", "2022", "2023 (no data)"] and len(whole.data["steps"]) == 3
     assert "only the last 2 values of year" in page.text("warnings")

@@ -1,0 +1,41 @@
+"""What a report shows of each area, over all the data and in each period."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from carpm.base import Array
+
+ESTIMATES = ["median", "lower", "upper", "exceedance"]
+MOST_CELLS = 100_000  # areas × periods, at about 50 bytes each
+
+
+class Wanted(NamedTuple):
+    threshold: float | None = None
+    baseline: float | None = None
+    by: Hashable = None
+    var_name: str | None = None
+    adjusted: bool = False
+
+
+@dataclass
+class AreaResults:
+    ids: pd.Index
+    values: dict[str, Array]  # by step and area: any of "raw", the ESTIMATES, "hidden" and the `details`
+    quantity: str
+    raw_name: str = ""
+    threshold: float = 0.0
+    is_ratio: bool = False
+    explanation: str = ""
+    has_own_effects: bool = True  # without which an area cannot be found high or low
+    steps: list[str] = field(default_factory=lambda: [""])
+    step_name: str = ""
+    details: dict[str, str] = field(default_factory=dict)  # the labels of further columns
+
+
+def usual_value(y: Array) -> float:
+    """The mean, rounded so that the text can give it exactly."""
+    return float(np.round(y.mean(), 2 - int(np.floor(np.log10(y.std() or 1)))))

@@ -1,0 +1,144 @@
+"""A mixed model's risks or means by area and period, beside the data that they smooth."""
+
+from collections.abc import Hashable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from carpm.base import Array, warn
+from carpm.compat import Fit
+from carpm.inference.area_means import area_means
+from carpm.inference.relative_risk import relative_risk
+from carpm.models.glmm_recipe import GLMMRecipe
+from carpm.neighbors import as_index, locate
+from carpm.reporting.area_values import ESTIMATES, MOST_CELLS, AreaResults, Wanted, usual_value
+from carpm.reporting.description import size_name
+from carpm.reporting.wording import capitalised, significant
+from carpm.tables.levels import groups_of, period_texts
+
+
+class _Cells(NamedTuple):
+    """Areas by steps. The first step is all the rows, and each later one is a period."""
+
+    recipe: GLMMRecipe
+    by: Hashable
+    codes: Array  # each row's period, or −1
+    periods: pd.Index
+
+    def sums(self, by_used_row: Array) -> Array:
+        areas, codes, n = self.recipe.rows.areas, self.codes[self.recipe.used], self.recipe.rows.n
+        by_period = np.bincount((codes + 1) * n + areas, by_used_row, (len(self.periods) + 1) * n).reshape(-1, n)
+        return np.vstack([by_period.sum(axis=0), by_period[1:]])
+
+    def filled(self, overall: pd.DataFrame, by_period: pd.DataFrame | None, column: str) -> Array:
+        found = np.full((len(self.periods) + 1, self.recipe.rows.n), np.nan)
+        found[0] = overall[column]
+        if by_period is not None:
+            steps = self.periods.get_indexer(by_period.index.get_level_values(-1)) + 1
+            areas = locate(as_index(by_period.index.droplevel(-1)), self.recipe.design.ids)
+            found[steps[steps > 0], areas[steps > 0]] = by_period[column].to_numpy()[steps > 0]
+        return found
+
+
+def _cells(recipe: GLMMRecipe, fit: Fit, by: Hashable) -> _Cells:
+    design, none = recipe.design, _Cells(recipe, None, np.full(len(recipe.used), -1), pd.Index([]))
+    has_draws = all(effect.name in fit.posterior for effect in recipe.effects)
+    if by is None:
+        terms = sorted(recipe.description.terms, key=lambda term: not term.is_by_area)
+        by = next((term.time for term in terms if term.time in design.table), None)
+        if by is None or design.labels.is_unique:
+            return none
+        if not has_draws:
+            warn(f"The report has no results by {by}, since the fit kept no draws by area. Fit with per_area=True.")
+            return none
+    codes, periods = groups_of(design.column("by", by))
+    if (dropped := len(periods) - max(MOST_CELLS // len(design.ids) - 1, 0)) > 0:
+        warn(f"To keep its size down, the report steps through only the last {len(periods) - dropped} values of {by}.")
+        codes, periods = np.maximum(codes - dropped, -1), periods[dropped:]
+    return _Cells(recipe, by, codes, periods) if len(periods) else none
+
+
+def mixed_results(model: pm.Model, fit: Fit, recipe: GLMMRecipe, wanted: Wanted) -> AreaResults:
+    cells, rows, response = _cells(recipe, fit, wanted.by), recipe.rows, recipe.design.responses[0]
+    threshold = wanted.threshold
+    if threshold is None:
+        threshold = 1.0 if recipe.has_risks else usual_value(rows.low)
+
+    def estimates(baseline: float | None) -> dict[str, Array]:
+        risks = partial(relative_risk, baseline=baseline, adjusted=wanted.adjusted)
+        call = risks if recipe.has_risks else area_means
+        overall = call(model, fit, threshold)
+        by_period = None if cells.by is None else call(model, fit, threshold, by=cells.by)
+        return {column: cells.filled(overall, by_period, column) for column in ESTIMATES}
+
+    found = AreaResults(recipe.design.ids, estimates(wanted.baseline), "", threshold=threshold)
+    if recipe.has_risks:
+        is_varying = wanted.baseline is None and rows.is_censored.any()  # the overall rate, from draw to draw
+        _add_counts(found, cells, wanted, estimates(1.0)["median"] if is_varying else None)
+    else:
+        counts = cells.sums(np.ones(len(rows.low)))
+        found.values["raw"] = cells.sums(rows.low) / np.where(counts > 0, counts, np.nan)
+        found.quantity, found.raw_name = f"estimated {response}", f"observed {response}"
+        found.explanation = "An area's estimate is its mean response under the model, without the sampling error."
+    if cells.by is not None:
+        has_data = cells.sums(np.ones(len(rows.low))).sum(axis=1)[1:] > 0
+        texts = [text if known else f"{text} (no data)" for text, known in zip(period_texts(cells.periods), has_data)]
+        found.steps, found.step_name = ["All together", *texts], str(cells.by)
+    found.has_own_effects = any(effect.is_of_place for effect in recipe.effects)
+    found.explanation = " ".join([found.explanation, *_caveats(recipe, wanted, found.has_own_effects)])
+    return found
+
+
+def _caveats(recipe: GLMMRecipe, wanted: Wanted, has_own_effects: bool) -> list[str]:
+    found = []
+    if not has_own_effects:
+        found.append("Here an area's estimate comes from its covariates alone.")
+    elif recipe.has_risks:
+        found.append("A raw rate is unstable where counts are small, and the estimate allows for that.")
+    if wanted.adjusted:
+        found.append("The risks are adjusted: every area has the whole map's mix of covariates. Raw values are not.")
+    elif recipe.has_risks and np.ptp(recipe.design.X, axis=0).any():
+        found.append("Neither the risks nor the expected counts are adjusted for the covariates.")
+    if not recipe.design.labels.is_unique:
+        found.append("Where an area has several rows, they are averaged.")
+        if recipe.is_forecast.any():
+            found.append("Periods with no data, such as forecasts, are left out of that average.")
+        if (~recipe.used & ~recipe.is_forecast).any():
+            found.append("The estimate also covers rows whose response is missing, which the raw values cannot.")
+    return found
+
+
+def _add_counts(found: AreaResults, cells: _Cells, wanted: Wanted, rates: Array | None) -> None:
+    recipe, rows, values = cells.recipe, cells.recipe.rows, found.values
+    if rates is None:
+        baseline = float(recipe.overall_rate({})) if wanted.baseline is None else wanted.baseline
+        rates = values["median"] * baseline
+    else:
+        baseline = float(np.nanmedian(rates[0] / values["median"][0]))
+    hidden, size = cells.sums(rows.is_censored * 1.0) > 0, cells.sums(rows.size)
+    size = np.where(size > 0, size, np.nan)
+    observed = np.where(hidden | np.isnan(size), np.nan, cells.sums(rows.low))
+    values |= {"observed": observed, "expected": size * baseline, "raw": observed / size / baseline, "hidden": hidden}
+    found.quantity = "adjusted relative risk" if wanted.adjusted else "relative risk"
+    found.raw_name, found.is_ratio = "observed ÷ expected", True
+    reference = "overall rate" if wanted.baseline is None else "baseline"
+    found.details = {"observed": capitalised(recipe.design.responses[0]), "expected": f"Expected at the {reference}"}
+    whose = "the overall rate of all the data" if wanted.baseline is None else "a baseline that the author chose"
+    has_size = bool({"exposure", "trials"} & set(recipe.design.columns)) or recipe.offset.any()
+    if baseline > 0.3 and rows.family.link == "log":  # as with expected counts
+        source = size_name(recipe) if has_size else "the number of its rows"
+        amount = f"At that rate an area's expected count is {significant(baseline)} times {source}."
+    else:
+        per = 100 if baseline > 0.01 else 1000 if baseline > 0.001 else 100_000
+        values |= {"raw_rate": per * observed / size, "rate": per * rates}
+        kind = "Adjusted" if wanted.adjusted else "Estimated"
+        found.details |= {"raw_rate": f"Raw rate per {per:,}", "rate": f"{kind} rate per {per:,}"}
+        unit = f"of {size_name(recipe)}" if has_size else "rows"
+        amount = f"That rate is {significant(per * baseline)} per {per:,} {unit}."
+    found.explanation = (
+        f"An area's relative risk is its rate divided by {whose}, so 1.5 means a rate that is half as high again. "
+        f"{amount}"
+    )

@@ -1,0 +1,132 @@
+"""Whether a mixed model's estimates agree with the rows: posterior predictive checks that keep the fitted effects.
+
+An area's own effect takes up any misfit of its total, so leaving out areas says little of what goes on within them.
+"""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+import scipy.sparse as sp
+
+from carpm.base import Array, listing
+from carpm.compat import Fit
+from carpm.inference.alignment import samples_for
+from carpm.inference.moran_check import morans_i
+from carpm.models.glmm_recipe import GLMMRecipe
+from carpm.neighbors import indicators
+from carpm.reporting.verdict import Check, Status
+from carpm.reporting.wording import counted, joined, significant
+from carpm.tables.levels import level_texts
+
+TAIL, MOST_DRAWS, MOST_VALUES = 0.01, 500, 10**7
+NOTABLE_VARIATION, RUINOUS_VARIATION, NOTABLE_MORAN = 1.2, 2.0, 0.05
+COUNT_FLOOR = 0.5  # added to a variance, so that one case where hardly any is expected does not swamp the rest
+NO_DRAWS = "The fit kept no draws by area, and this check needs them."
+
+
+class Residuals(NamedTuple):
+    """Standardised, by draw and cell. A cell is a set of one area's rows."""
+
+    observed: Array
+    replicated: Array
+    rows: Array  # one of each cell's
+
+
+def row_checks(model: pm.Model, fit: Fit, recipe: GLMMRecipe, strata: dict[Hashable, Array]) -> list[Check]:
+    if any(rv.name not in fit.posterior for rv in model.free_RVs):
+        return [Check(name, Status.NOT_RUN, NO_DRAWS) for name in ("Variation", "Outliers")]
+    scores, areas = _scores(model, fit, recipe), recipe.rows.areas
+    floor = COUNT_FLOOR if recipe.has_risks else 1e-300
+    by_area = _residuals(scores, areas, floor)
+    by_stratum = {
+        name: _residuals(scores, codes[recipe.used] * recipe.rows.n + areas, floor) for name, codes in strata.items()
+    }
+    groupings = {"areas' totals": by_area} | {f"totals by area and {name}": r for name, r in by_stratum.items()}
+    if len(by_area.rows) < len(areas):
+        groupings = {"rows": _residuals(scores, np.arange(len(areas)), floor)} | groupings
+    found = [_variation(recipe, groupings), _outliers(recipe, {None: by_area} | by_stratum)]
+    if strata and recipe.design.graph is not None and recipe.design.graph.sparse.nnz:
+        found.append(_changing_pattern(recipe, strata, by_stratum))
+    return found
+
+
+def _scores(model: pm.Model, fit: Fit, recipe: GLMMRecipe) -> list[tuple[Array, Array]]:
+    """Each row's score and information, for the data and for a replicate.
+
+    Suppressed counts are drawn within their ranges: the known ones alone would be too large for the model.
+    """
+    rows, samples, rng = recipe.rows, samples_for(model, fit), np.random.default_rng(0)
+    count = int(np.clip(MOST_VALUES // (len(rows.low) + rows.range_values.size), 40, MOST_DRAWS))
+    chosen = np.unique(np.linspace(0, len(samples["beta"]) - 1, count).astype(int))
+    thinned = {name: values[chosen] for name, values in samples.items()}
+    eta, auxiliary = rows.drawable(recipe.of_used(thinned)), recipe.auxiliary(thinned)
+    observed = np.tile(rows.low.astype(float), (len(eta), 1))
+    if (hidden := rows.is_censored).any():
+        observed[:, hidden] = rows.subset(hidden).draw_within(rng, eta[:, hidden], auxiliary)
+    replicated = rows.family.draw(rng, eta, rows.size, auxiliary)
+    return [rows.family.score_and_information(y, eta, rows.size, auxiliary) for y in (observed, replicated)]
+
+
+def _residuals(scores: list[tuple[Array, Array]], cells: Array, floor: float) -> Residuals:
+    _, first, codes = np.unique(cells, return_index=True, return_inverse=True)
+    sums = indicators(codes, len(first)).T
+    observed, replicated = (
+        score @ sums / np.sqrt(np.broadcast_to(information, score.shape) @ sums + floor)
+        for score, information in scores
+    )
+    return Residuals(observed, replicated, first)
+
+
+def _variation(recipe: GLMMRecipe, groupings: dict[str, Residuals]) -> Check:
+    name, excess = "Variation", {}
+    for grouping, residuals in groupings.items():
+        observed, replicated = (np.square(z).sum(axis=1) for z in (residuals.observed, residuals.replicated))
+        if np.mean(replicated >= observed) < TAIL:
+            excess[grouping] = np.median(observed) / np.median(replicated)
+    if max(excess.values(), default=0) < NOTABLE_VARIATION:
+        return Check(name, Status.PASSED, "The data scatter round the estimates no more than the model expects.")
+    worst = max(excess, key=excess.__getitem__)
+    mends = ["a spatial field"] if recipe.effect is None else []
+    mends += [] if recipe.design.labels.is_unique else ["a spacetime() or iid() term"]
+    mends += ["the negative binomial family"] if recipe.settings.family == "poisson" else []
+    details = f"The {worst} have {significant(excess[worst], 2)} times the variance that the model expects. "
+    details += f"Try {' or '.join(mends) or 'more covariates, or another family'}."
+    status = Status.FAILED if excess[worst] > RUINOUS_VARIATION else Status.CAUTION
+    return Check(name, status, "The data vary more than the model allows, so its intervals are too narrow.", details)
+
+
+def _outliers(recipe: GLMMRecipe, by_column: dict[Hashable, Residuals]) -> Check:
+    name, sizes = "Outliers", {}
+    labels, table = recipe.design.labels[recipe.used], recipe.design.table[recipe.used]
+    for column, residuals in by_column.items():
+        limit = np.quantile(np.abs(residuals.replicated).max(axis=1), 1 - TAIL)
+        typical = np.median(residuals.observed, axis=0)
+        for cell in np.flatnonzero(np.abs(typical) > limit):
+            row = residuals.rows[cell]
+            level = "" if column is None else f" at {column} {str(table[column].iloc[row]).removesuffix(' 00:00:00')}"
+            side = "higher" if typical[cell] > 0 else "lower"
+            sizes[f"{level_texts(labels[[row]])[0]}{level} ({side})"] = abs(typical[cell])
+    if not sizes:
+        return Check(name, Status.PASSED, "No area's data are further from its estimate than chance would put them.")
+    gist = f"In {counted(len(sizes), 'place')} the data are far from the estimate, which may hide a real difference."
+    worst = sorted(sizes, key=sizes.__getitem__, reverse=True)
+    return Check(name, Status.CAUTION, gist, f"Look at the raw values of {listing(worst)}.")
+
+
+def _changing_pattern(recipe: GLMMRecipe, strata: dict[Hashable, Array], by_column: dict[Hashable, Residuals]) -> Check:
+    """Moran's I, with links only between the cells of one level."""
+    name, links, missed = "Changing pattern", recipe.design.require_graph().sparse, []
+    for column, residuals in by_column.items():
+        levels, areas = strata[column][recipe.used][residuals.rows], recipe.rows.areas[residuals.rows]
+        blocks = np.split(areas, np.flatnonzero(np.diff(levels)) + 1)
+        within = sp.csr_array(sp.block_diag([links[block][:, block] for block in blocks]))
+        if within.nnz:
+            gaps = morans_i(residuals.observed, within) - morans_i(residuals.replicated, within)
+            missed += [column] if np.mean(gaps <= 0) < TAIL and gaps.mean() > NOTABLE_MORAN else []
+    if not missed:
+        return Check(name, Status.PASSED, f"No spatial pattern is left at each value of {joined(list(strata))}.")
+    gist = f"The map changes with {joined(missed)} in a way that the model misses."
+    details = "At one value of it, neighbours' residuals are too alike. Try a spacetime() or spatial(by=) term."
+    return Check(name, Status.CAUTION, gist, details)

@@ -1,0 +1,86 @@
+"""Fits that are known to be wrong must not pass, and one that is right must."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import ep, exact
+from pages import IDS, SHAPES
+
+import carpm
+from carpm import models
+
+W = carpm.Neighbors.contiguity(SHAPES.set_index("GEOID"))
+AREA, YEAR = np.divmod(np.arange(24 * 5), 5)
+
+
+def fitted(counts, formula="y ~ rw(year)", rows=slice(None), **options):
+    data = pd.DataFrame({"fips": np.array(IDS)[AREA], "year": 2020 + YEAR, "people": 10_000, "y": counts})[rows]
+    model = models.glmm(formula, data, W, area="fips", exposure="people", field="icar", **options)
+    return model, ep(model, 100)
+
+
+def poisson(ratios):
+    return np.random.default_rng(0).poisson(100 * np.broadcast_to(ratios, YEAR.shape)).astype(float)
+
+
+def test_a_sound_panel_passes_with_a_third_of_its_counts_suppressed(written):
+    counts = poisson(0.1 * np.exp(0.1 * (AREA % 6 - 2.5)))
+    page = written(*fitted(np.where(counts < 9, np.nan, counts), censored=(0, 8)))
+    assert "variation, outliers, changing pattern and comparability. Not checked: predictions." in page.text("verdict")
+
+
+@pytest.mark.parametrize(
+    ("ratios", "words"),
+    [
+        (np.random.default_rng(1).gamma(2, 0.5, 120), "Variation Failed"),
+        (np.exp(0.04 * (AREA % 6 - 2.5) * (YEAR - 2)), "The map changes with year"),
+        (np.where((AREA == 7) & (YEAR == 3), 2.0, 1.0), "raw values of 01015 at year 2023 (higher)"),
+    ],
+    ids=["overdispersion", "interaction", "outbreak"],
+)
+def test_a_misfit_within_the_areas(written, ratios, words):
+    page = written(*fitted(poisson(ratios)))
+    assert words in page.text("checks") and "Passed:" not in page.text("verdict") and "map-doubts" in page.source
+
+
+def test_forecasts_do_not_raise_the_overall_risks(written):
+    model, fit = fitted(np.where(YEAR < 4, poisson(np.exp(0.4 * YEAR)), np.nan), "y ~ rw(year, order=2)")
+    rates = carpm.predict(model, fit, model.recipe.design.table, mean=True)
+    past = rates.to_numpy().reshape(-1, 24, 5)[..., :4].sum(axis=2)
+    risks = np.median(past, axis=0) / (np.nansum(model.recipe.design.y) / 24)
+    assert carpm.relative_risk(model, fit)["median"].tolist() == pytest.approx(risks)
+    assert written(model, fit).values("median").tolist() == pytest.approx(risks, abs=6e-3)
+    whole = carpm.relative_risk(model, fit, regions=pd.Series("all", IDS))
+    assert whole["lower"].item() < 1 < whole["upper"].item()
+    assert carpm.relative_risk(model, fit, adjusted=True)["median"].tolist() == pytest.approx(risks)
+
+
+def test_areas_that_join_late_are_flagged_unless_the_risks_are_adjusted(written):
+    model, fit = fitted(poisson(np.exp(0.3 * YEAR)), rows=(AREA >= 6) | (YEAR >= 3))
+    assert "The areas differ in their mix of year" in written(model, fit).text("verdict")
+    page, risks = written(model, fit, adjusted=True), carpm.relative_risk(model, fit, adjusted=True)
+    assert "mix of year" not in page.text("verdict") and "adjusted relative risk" in page.text("areas")
+    assert page.values("median").tolist() == pytest.approx(risks["median"].tolist(), abs=6e-3)
+
+
+def test_a_better_rival_and_a_scrambled_map_reach_the_verdict(written, columbus):
+    data, graph = columbus
+    built = {name: getattr(models, name)("CRIME ~ 1", data, graph) for name in ("independent", "car")}
+    pairs = {name: (model, exact(model, 100)) for name, model in built.items()}
+    assert "clearly prefer another model, car" in written(*pairs["independent"], compare=pairs).text("verdict")
+    assert "another model" not in written(*pairs["car"], compare=pairs).text("verdict")
+    shuffled = data.geometry.sample(frac=1, random_state=0).set_axis(data.index)
+    assert "drawn on the wrong shapes" in written(*pairs["car"], shuffled).text("verdict")
+
+
+def test_every_report_of_a_map_has_the_note_on_its_islands(written):
+    data, graph = carpm.datasets.load("nc_sids"), carpm.Neighbors(carpm.datasets.neighbors("nc_sids").sparse)
+    second = [models.car("SID74 ~ 1", data.reset_index(), graph) for _ in range(2)][1]
+    assert "Islands" in written(second, exact(second, 10)).text("warnings")
+
+
+def test_coefficients_that_cannot_be_read_alone_say_so(written, columbus):
+    model = models.independent("CRIME ~ INC + I(INC**2) + HOVAL + C(CP, Sum) + OPEN:X", *columbus)
+    text = written(model, exact(model, 10)).text("estimates")
+    assert text.count("Not the whole effect of INC") == 2 and "effect of HOVAL" not in text
+    assert "own coding" in text and "An interaction" in text
