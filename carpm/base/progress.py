@@ -4,6 +4,8 @@ import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
+from importlib.util import find_spec
 from typing import TypeVar
 
 from rich.console import Console
@@ -30,12 +32,18 @@ def hide_bars() -> None:
     _enabled.set(False)
 
 
+@cache
+def _can_draw() -> bool:
+    """In a notebook rich needs ipywidgets, and without it warns in place of a bar."""
+    return not Console().is_jupyter or find_spec("ipywidgets") is not None
+
+
 def track(items: Iterable[T], description: str, total: int) -> Iterator[T]:
     """Yield the items, with a bar on stderr if they take long."""
     start, bar = time.monotonic(), None
     try:
         for done, item in enumerate(items):
-            if bar is None and _enabled.get() and time.monotonic() - start > PATIENCE:
+            if bar is None and _enabled.get() and time.monotonic() - start > PATIENCE and _can_draw():
                 bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
                 task = bar.add_task(description, total=total)
                 bar.start()

@@ -16,7 +16,7 @@ from carpm import compat
 from carpm.base import CarpmError, recorded_warnings, showing, warn, warnings_about
 from carpm.cli.candidates import candidates
 from carpm.cli.comparison import comparison_of
-from carpm.cli.result import Result
+from carpm.cli.result import RISK_PREFIXES, Result
 from carpm.cli.stages import Stages, shows_bars
 from carpm.cli.study import study_of
 from carpm.compat import Fit
@@ -124,7 +124,8 @@ def _by_area(model: pm.Model, recipe: Recipe, fit: Fit, rates: Rates) -> dict[st
         if recipe.design.labels.is_unique:  # else the predictions are by row
             found["predicted"] = predicted
     if isinstance(recipe, GLMMRecipe) and ("rate" in held or all(rv.name in held for rv in model.free_RVs)):
-        found = {"risk" if recipe.has_risks else "estimate": rates(model, fit)} | found
+        table = rates(model, fit)
+        found = {RISK_PREFIXES.get(table.attrs["quantity"], "estimate"): table} | found
     return found
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from carpm import plots
-from carpm.cli.result import Result
+from carpm.cli.result import RISK_PREFIXES, Result
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.neighbors import Neighbors
 from carpm.plots.maps import MOST_PERIODS
@@ -46,8 +46,8 @@ def _charts(result: Result) -> Iterator[tuple[str, Axes]]:
 
 def _maps(result: Result, shapes: pd.Series) -> Iterator[tuple[str, Axes]]:
     center = 1 if result.recipe.has_risks else None
-    if "risk" in result.by_area:
-        yield "map", plots.estimate_map(result.by_area["risk"], shapes, center=1)[0]
+    if risks := [result.by_area[prefix] for prefix in RISK_PREFIXES.values() if prefix in result.by_area]:
+        yield "map", plots.estimate_map(risks[0], shapes, center=1)[0]
     elif "spatial" in result.by_area:
         yield "map", plots.estimate_map(result.by_area["spatial"], shapes, center=0)[0]
     elif result.residuals is not None:

@@ -8,6 +8,8 @@ import pymc as pm
 from carpm.compat import Fit
 from carpm.models.recipe import Recipe
 
+RISK_PREFIXES = {"relative risk": "risk", "adjusted relative risk": "adjusted_risk"}  # of the columns of areas.csv
+
 
 class Result(NamedTuple):
     model: pm.Model

@@ -18,6 +18,8 @@ from carpm.neighbors import GraphLike, as_index, locate
 
 STEP = 1e-5  # of a central difference, relative to the value
 
+FEWEST_GROUPS = 10  # for a clustered standard error
+
 
 def compare(
     fits: Mapping[Any, tuple[pm.Model, Fit]],
@@ -169,6 +171,8 @@ def ranked(scores: pd.DataFrame, groups: pd.Series | None) -> pd.DataFrame:
     if not is_known.all():
         warn(f"Some model cannot predict {listing(scores.index[~is_known])}, so every score leaves those out.")
     scores = scores[is_known]
+    if groups is not None and (count := groups[is_known].nunique()) < FEWEST_GROUPS:
+        warn(f"With only {count} groups, se and dse are rough, and may be far too small. Use {FEWEST_GROUPS} or more.")
     behind = scores.rsub(scores[scores.sum().idxmax()], axis=0)
 
     def standard_errors(values: pd.DataFrame) -> pd.Series:

@@ -77,10 +77,16 @@ class GLMMRecipe(Recipe):
 
     @cached_property
     def is_forecast(self) -> Array:
-        """Which of the design's rows lie in a period that has no data at all."""
-        found, table = np.zeros_like(self.used), self.design.table
-        for column in {term.time for term in self.description.terms if term.time in table}:
-            found |= ~table[column].isin(table[column][self.used]).to_numpy()
+        """Which of the design's rows lie in a period that has no data at all.
+
+        Time may be a plain covariate. Then a period is a value at which most areas have a row.
+        """
+        design, found = self.design, np.zeros_like(self.used)
+        times, area_count = {term.time for term in self.description.terms}, len(np.unique(design.positions))
+        for column in () if self.used.all() or design.labels.is_unique else design.covariate_columns:
+            codes = pd.factorize(design.table[column], use_na_sentinel=False)[0]
+            is_period = column in times or pd.Series(design.positions).groupby(codes).nunique() > area_count / 2
+            found |= np.asarray(is_period & (np.bincount(codes, self.used) == 0))[codes]
         return found
 
     @cached_property
@@ -234,14 +240,17 @@ class GLMMRecipe(Recipe):
                 histograms[name].add(values)
         return {name: histogram.marginal() for name, histogram in histograms.items()}
 
+    def hidden_counts(self, samples: Samples) -> Array:
+        """The mean of each censored count, given each draw."""
+        blocks = self._blocks(samples, "Counting")
+        return np.vstack([self.rows.mean_within(self.of_used(block), self.auxiliary(block)) for block in blocks])
+
     def overall_rate(self, samples: Samples) -> Array | float:
         """Σ counts / Σ size, with each censored count at its mean given the draw."""
         rows = self.rows
         total = rows.low[~rows.is_censored].sum()
         if rows.is_censored.any():
-            blocks = self._blocks(samples, "Counting")
-            hidden = [rows.mean_within(self.of_used(block), self.auxiliary(block)) for block in blocks]
-            total = total + np.vstack(hidden).sum(axis=1, keepdims=True)
+            total = total + self.hidden_counts(samples).sum(axis=1, keepdims=True)
         return total / rows.size.sum()
 
     def adds_per_area(self) -> bool:

@@ -74,7 +74,9 @@ def _of_responses(recipe: Recipe) -> AreaResults:
     design, explanation = recipe.design, "This model gives no estimate for each area, so these are the data themselves."
     values = {"raw": design.over_areas(design.Y, np.nan).T}
     name = "observed value" if design.responses[1:] else f"observed {design.responses[0]}"
-    return AreaResults(design.ids, values, "", name, 0, False, explanation, design.responses, "Response")
+    return AreaResults(
+        design.ids, values, "", name, explanation=explanation, steps=design.responses, step_name="Response"
+    )
 
 
 def _of_regression(model: pm.Model, fit: Fit, recipe: GaussianRecipe, threshold: float | None) -> AreaResults:

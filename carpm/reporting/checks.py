@@ -18,8 +18,7 @@ from carpm.models.recipe import Recipe
 from carpm.neighbors import Neighbors
 from carpm.reporting.figures import picture
 from carpm.reporting.preference import clearly_better
-from carpm.reporting.row_checks import NO_DRAWS
-from carpm.reporting.verdict import Check, Status
+from carpm.reporting.verdict import NO_DRAWS, Check, Status
 from carpm.reporting.wording import counted, probability
 from carpm.validation.pit import shares_below
 
@@ -69,7 +68,7 @@ def _of_chains(model: pm.Model, fit: Fit, count: int) -> Check:
 def choice_of_model(comparison: pd.DataFrame | None, own_name: Hashable) -> list[Check]:
     if comparison is None or (rival := clearly_better(comparison, own_name)) is None:
         return []
-    gist = f"The data clearly prefer another model, {rival}, to the one in this report."
+    gist = f"Another model, {rival[0]}, is clearly better than this one by {rival[1]}."
     return [Check("Choice of model", Status.CAUTION, gist, "See the model comparison.")]
 
 

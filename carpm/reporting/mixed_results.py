@@ -63,6 +63,9 @@ def _cells(recipe: GLMMRecipe, fit: Fit, by: Hashable) -> _Cells:
 
 def mixed_results(model: pm.Model, fit: Fit, recipe: GLMMRecipe, wanted: Wanted) -> AreaResults:
     cells, rows, response = _cells(recipe, fit, wanted.by), recipe.rows, recipe.design.responses[0]
+    if wanted.adjusted and not recipe.design.covariate_columns:
+        warn("The risks are not adjusted, since the formula has no covariates. Add those to adjust for, such as age.")
+        wanted = wanted._replace(adjusted=False)
     threshold = wanted.threshold
     if threshold is None:
         threshold = 1.0 if recipe.has_risks else usual_value(rows.low)
@@ -99,7 +102,7 @@ def _caveats(recipe: GLMMRecipe, wanted: Wanted, has_own_effects: bool) -> list[
     elif recipe.has_risks:
         found.append("A raw rate is unstable where counts are small, and the estimate allows for that.")
     if wanted.adjusted:
-        found.append("The risks are adjusted: every area has the whole map's mix of covariates. Raw values are not.")
+        found.append("Every area is given the whole map's mix of the model's covariates. Raw values are not adjusted.")
     elif recipe.has_risks and np.ptp(recipe.design.X, axis=0).any():
         found.append("Neither the risks nor the expected counts are adjusted for the covariates.")
     if not recipe.design.labels.is_unique:

@@ -24,14 +24,14 @@ def preferred(comparison: pd.DataFrame) -> Hashable:
     return next(iter([*_shortfalls(comparison).index, *comparison.index]))
 
 
-def clearly_better(comparison: pd.DataFrame, name: Hashable) -> Hashable | None:
-    """The preferred model, if the data leave no doubt that it beats this one."""
-    best, evidence = preferred(comparison), _evidence(comparison)
-    if best == name:
-        return None
-    if _is_led_by_evidence(comparison) and name in evidence:
-        return best if evidence[best] - evidence[name] >= np.log(STRONG) else None
-    return best if name in _shortfalls(comparison) and _is_clear(comparison, name) else None
+def clearly_better(comparison: pd.DataFrame, name: Hashable) -> tuple[Hashable, str] | None:
+    """A model that leaves no doubt that it beats this one, and by which measure."""
+    evidence, shortfalls = _evidence(comparison), _shortfalls(comparison)
+    if name in evidence and evidence.iloc[0] - evidence[name] >= np.log(STRONG):
+        return evidence.index[0], "its probability"
+    if name in shortfalls and _is_clear(comparison, name) and not _is_unreliable(comparison, shortfalls.index[0], name):
+        return shortfalls.index[0], "leave-one-out"
+    return None
 
 
 def preference(comparison: pd.DataFrame) -> str:
@@ -92,9 +92,13 @@ def _is_clear(comparison: pd.DataFrame, behind: Hashable) -> bool:
     return difference > max(LEAST_DIFFERENCE, LEAST_STANDARD_ERRORS * error)
 
 
+def _is_unreliable(comparison: pd.DataFrame, *names: Hashable) -> bool:
+    return bool((_column(comparison.loc[list(names)], "max_pareto_k") > 0.7).any())
+
+
 def _margin(comparison: pd.DataFrame, best: Hashable, behind: Hashable) -> str:
     difference, error = comparison.loc[behind, ["elpd_diff", "dse"]]
     text = f"by {difference:,.1f} (standard error {error:,.1f})"
-    if (_column(comparison.loc[[best, behind]], "max_pareto_k") > 0.7).any():
+    if _is_unreliable(comparison, best, behind):
         return f"{text}, though its estimate is unreliable here"
     return text if _is_clear(comparison, behind) else f"{text}, too little to count"

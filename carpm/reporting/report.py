@@ -31,7 +31,7 @@ from carpm.reporting.explorer import explorer_data, finding
 from carpm.reporting.geography import Geography, geography_of
 from carpm.reporting.page import write_page
 from carpm.reporting.preference import preference
-from carpm.reporting.row_checks import row_checks
+from carpm.reporting.row_checks import row_checks, thinned_samples
 from carpm.reporting.strata import comparability, strata_of
 from carpm.reporting.verdict import Check, Status, verdict
 from carpm.reporting.wording import joined
@@ -215,9 +215,10 @@ def _mixed_model_checks(
     """Those of the rows, and that of the areas' mix."""
     if not isinstance(recipe, GLMMRecipe):
         return [], []
-    strata = strata_of(recipe, wanted.by)
-    is_crude = strata and not wanted.adjusted and wanted.var_name is None
-    return row_checks(model, fit, recipe, strata), [comparability(recipe, strata)] if is_crude else []
+    strata, samples = strata_of(recipe, wanted.by), thinned_samples(model, fit, recipe)
+    adjusted = recipe.design.covariate_columns if wanted.adjusted else []
+    crude = {name: codes for name, codes in strata.items() if name not in adjusted and wanted.var_name is None}
+    return row_checks(recipe, strata, samples), [comparability(recipe, crude, samples)] if crude else []
 
 
 def _by_area(

@@ -7,6 +7,7 @@ from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import scipy.sparse as sp
 
@@ -15,15 +16,15 @@ from carpm.compat import Fit
 from carpm.inference.alignment import samples_for
 from carpm.inference.moran_check import morans_i
 from carpm.models.glmm_recipe import GLMMRecipe
+from carpm.models.recipe import Samples
 from carpm.neighbors import indicators
-from carpm.reporting.verdict import Check, Status
+from carpm.reporting.verdict import NO_DRAWS, Check, Status
 from carpm.reporting.wording import counted, joined, significant
 from carpm.tables.levels import level_texts
 
 TAIL, MOST_DRAWS, MOST_VALUES = 0.01, 500, 10**7
 NOTABLE_VARIATION, RUINOUS_VARIATION, NOTABLE_MORAN = 1.2, 2.0, 0.05
 COUNT_FLOOR = 0.5  # added to a variance, so that one case where hardly any is expected does not swamp the rest
-NO_DRAWS = "The fit kept no draws by area, and this check needs them."
 
 
 class Residuals(NamedTuple):
@@ -34,10 +35,22 @@ class Residuals(NamedTuple):
     rows: Array  # one of each cell's
 
 
-def row_checks(model: pm.Model, fit: Fit, recipe: GLMMRecipe, strata: dict[Hashable, Array]) -> list[Check]:
+def thinned_samples(model: pm.Model, fit: Fit, recipe: GLMMRecipe) -> Samples | None:
+    """As many draws as the checks can afford; None if the fit has not kept the effects."""
     if any(rv.name not in fit.posterior for rv in model.free_RVs):
-        return [Check(name, Status.NOT_RUN, NO_DRAWS) for name in ("Variation", "Outliers")]
-    scores, areas = _scores(model, fit, recipe), recipe.rows.areas
+        return None
+    rows, samples = recipe.rows, samples_for(model, fit)
+    count = int(np.clip(MOST_VALUES // (len(rows.low) + rows.range_values.size), 40, MOST_DRAWS))
+    chosen = np.unique(np.linspace(0, len(samples["beta"]) - 1, count).astype(int))
+    return {name: values[chosen] for name, values in samples.items()}
+
+
+def row_checks(recipe: GLMMRecipe, strata: dict[Hashable, Array], samples: Samples | None) -> list[Check]:
+    can_change = bool(strata) and recipe.design.graph is not None and recipe.design.graph.sparse.nnz > 0
+    if samples is None:
+        names = ["Variation", "Outliers", "Changing pattern"] if can_change else ["Variation", "Outliers"]
+        return [Check(name, Status.NOT_RUN, NO_DRAWS) for name in names]
+    scores, areas = _scores(recipe, samples), recipe.rows.areas
     floor = COUNT_FLOOR if recipe.has_risks else 1e-300
     by_area = _residuals(scores, areas, floor)
     by_stratum = {
@@ -46,22 +59,19 @@ def row_checks(model: pm.Model, fit: Fit, recipe: GLMMRecipe, strata: dict[Hasha
     groupings = {"areas' totals": by_area} | {f"totals by area and {name}": r for name, r in by_stratum.items()}
     if len(by_area.rows) < len(areas):
         groupings = {"rows": _residuals(scores, np.arange(len(areas)), floor)} | groupings
-    found = [_variation(recipe, groupings), _outliers(recipe, {None: by_area} | by_stratum)]
-    if strata and recipe.design.graph is not None and recipe.design.graph.sparse.nnz:
+    found = [_variation(recipe, strata, groupings), _outliers(recipe, {None: by_area} | by_stratum)]
+    if can_change:
         found.append(_changing_pattern(recipe, strata, by_stratum))
     return found
 
 
-def _scores(model: pm.Model, fit: Fit, recipe: GLMMRecipe) -> list[tuple[Array, Array]]:
+def _scores(recipe: GLMMRecipe, samples: Samples) -> list[tuple[Array, Array]]:
     """Each row's score and information, for the data and for a replicate.
 
     Suppressed counts are drawn within their ranges: the known ones alone would be too large for the model.
     """
-    rows, samples, rng = recipe.rows, samples_for(model, fit), np.random.default_rng(0)
-    count = int(np.clip(MOST_VALUES // (len(rows.low) + rows.range_values.size), 40, MOST_DRAWS))
-    chosen = np.unique(np.linspace(0, len(samples["beta"]) - 1, count).astype(int))
-    thinned = {name: values[chosen] for name, values in samples.items()}
-    eta, auxiliary = rows.drawable(recipe.of_used(thinned)), recipe.auxiliary(thinned)
+    rows, rng = recipe.rows, np.random.default_rng(0)
+    eta, auxiliary = rows.drawable(recipe.of_used(samples)), recipe.auxiliary(samples)
     observed = np.tile(rows.low.astype(float), (len(eta), 1))
     if (hidden := rows.is_censored).any():
         observed[:, hidden] = rows.subset(hidden).draw_within(rng, eta[:, hidden], auxiliary)
@@ -79,7 +89,7 @@ def _residuals(scores: list[tuple[Array, Array]], cells: Array, floor: float) ->
     return Residuals(observed, replicated, first)
 
 
-def _variation(recipe: GLMMRecipe, groupings: dict[str, Residuals]) -> Check:
+def _variation(recipe: GLMMRecipe, strata: dict[Hashable, Array], groupings: dict[str, Residuals]) -> Check:
     name, excess = "Variation", {}
     for grouping, residuals in groupings.items():
         observed, replicated = (np.square(z).sum(axis=1) for z in (residuals.observed, residuals.replicated))
@@ -88,7 +98,8 @@ def _variation(recipe: GLMMRecipe, groupings: dict[str, Residuals]) -> Check:
     if max(excess.values(), default=0) < NOTABLE_VARIATION:
         return Check(name, Status.PASSED, "The data scatter round the estimates no more than the model expects.")
     worst = max(excess, key=excess.__getitem__)
-    mends = ["a spatial field"] if recipe.effect is None else []
+    mends = [f"{column} in the formula" for column in strata if column not in recipe.design.covariate_columns]
+    mends += ["a spatial field"] if recipe.effect is None else []
     mends += [] if recipe.design.labels.is_unique else ["a spacetime() or iid() term"]
     mends += ["the negative binomial family"] if recipe.settings.family == "poisson" else []
     details = f"The {worst} have {significant(excess[worst], 2)} times the variance that the model expects. "
@@ -116,14 +127,18 @@ def _outliers(recipe: GLMMRecipe, by_column: dict[Hashable, Residuals]) -> Check
 
 
 def _changing_pattern(recipe: GLMMRecipe, strata: dict[Hashable, Array], by_column: dict[Hashable, Residuals]) -> Check:
-    """Moran's I, with links only between the cells of one level."""
+    """Moran's I, with links only between the cells of one level, and without each level's own mean."""
     name, links, missed = "Changing pattern", recipe.design.require_graph().sparse, []
     for column, residuals in by_column.items():
         levels, areas = strata[column][recipe.used][residuals.rows], recipe.rows.areas[residuals.rows]
         blocks = np.split(areas, np.flatnonzero(np.diff(levels)) + 1)
         within = sp.csr_array(sp.block_diag([links[block][:, block] for block in blocks]))
         if within.nnz:
-            gaps = morans_i(residuals.observed, within) - morans_i(residuals.replicated, within)
+            observed, replicated = (
+                morans_i(z - pd.DataFrame(z.T).groupby(levels).transform("mean").to_numpy().T, within)
+                for z in (residuals.observed, residuals.replicated)
+            )
+            gaps = observed - replicated
             missed += [column] if np.mean(gaps <= 0) < TAIL and gaps.mean() > NOTABLE_MORAN else []
     if not missed:
         return Check(name, Status.PASSED, f"No spatial pattern is left at each value of {joined(list(strata))}.")

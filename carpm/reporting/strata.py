@@ -7,7 +7,8 @@ import pandas as pd
 
 from carpm.base import Array
 from carpm.models.glmm_recipe import GLMMRecipe
-from carpm.reporting.verdict import Check, Status
+from carpm.models.recipe import Samples
+from carpm.reporting.verdict import NO_DRAWS, Check, Status
 from carpm.reporting.wording import joined, significant
 
 MOST_LEVELS = 100  # of a column that is not time; with more it is a measurement
@@ -19,10 +20,7 @@ def strata_of(recipe: GLMMRecipe, by: Hashable) -> dict[Hashable, Array]:
     """Each row's level, for the formula's columns and `by`."""
     design, found = recipe.design, {}
     times = [term.time for term in recipe.description.terms]
-    names = [*times, by, *design.reading.covariates.side.variables]
-    for name, side in design.reading.arguments.items():
-        names += [name] if side is None else side.side.variables
-    for name in dict.fromkeys(name for name in names if name is not None and name in design.table):
+    for name in dict.fromkeys([*design.covariate_columns, *([] if by is None else [by])]):
         codes, levels = pd.factorize(design.table[name], use_na_sentinel=False)
         cells = len(np.unique(design.positions * len(levels) + codes))
         is_few = name in times or len(levels) <= min(MOST_LEVELS, len(codes) / 3)
@@ -31,10 +29,14 @@ def strata_of(recipe: GLMMRecipe, by: Hashable) -> dict[Hashable, Array]:
     return found
 
 
-def comparability(recipe: GLMMRecipe, strata: dict[Hashable, Array]) -> Check:
+def comparability(recipe: GLMMRecipe, strata: dict[Hashable, Array], samples: Samples | None) -> Check:
     """What each area's result would be if its strata had the whole map's rates, as in indirect standardisation."""
     name, rows, used = "Comparability", recipe.rows, recipe.used
-    observed, positions = (rows.low + rows.high) / 2, recipe.design.positions
+    observed, positions = rows.low.astype(float), recipe.design.positions
+    if rows.is_censored.any():
+        if samples is None:
+            return Check(name, Status.NOT_RUN, NO_DRAWS)
+        observed[rows.is_censored] = recipe.hidden_counts(samples).mean(axis=0)
     size = recipe.size if recipe.has_risks else np.ones(len(used))
     overall, ranges = observed.sum() / size[used].sum(), {}
     for column, codes in strata.items():
@@ -57,7 +59,9 @@ def comparability(recipe: GLMMRecipe, strata: dict[Hashable, Array]) -> Check:
         f"The mix of {column} alone would give {quantity} {significant(low)} to {significant(high)}{scale}."
         for column, (low, high) in ranges.items()
     ]
-    mend = "For risks with one mix in every area, make the report with adjusted=True, or --adjusted."
+    absent = [column for column in ranges if column not in recipe.design.covariate_columns]
+    first = f"add {joined(absent)} to the formula, and " if absent else ""
+    mend = f"For risks with one mix in every area, {first}make the report with adjusted=True, or --adjusted."
     gist = f"The areas differ in their mix of {joined(list(ranges))}, and the results by area include that difference."
     return Check(name, Status.CAUTION, gist, " ".join([*details, mend] if recipe.has_risks else details))
 

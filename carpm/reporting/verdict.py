@@ -6,6 +6,8 @@ from typing import NamedTuple
 from carpm.reporting.figures import Picture
 from carpm.reporting.wording import counted, joined
 
+NO_DRAWS = "The fit kept no draws by area, and this check needs them."
+
 
 class Status(IntEnum):
     PASSED = 0

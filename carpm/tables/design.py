@@ -59,6 +59,14 @@ class Design:
         return self.ids[self.positions]
 
     @property
+    def covariate_columns(self) -> list[Hashable]:
+        """The table's columns that the right of the formula reads, in its terms too."""
+        names: list[Hashable] = list(self.reading.covariates.side.variables)
+        for name, argument in self.reading.arguments.items():
+            names += [name] if argument is None else argument.side.variables
+        return [name for name in dict.fromkeys(names) if name in self.table]
+
+    @property
     def has_response(self) -> Array:
         """Which rows have a response."""
         return ~np.isnan(self.Y).any(axis=1)

@@ -54,7 +54,7 @@ class FormulaSide:
         known = data.columns, self.functions, TRANSFORMS, r_habits.names_in(text), dir(builtins)
         if unknown := sorted(map(str, named.difference(*known))):
             hint = backticks_hint(text, data) or r_habits.spelling_hint(text) or suggestion(unknown[0], data.columns)
-            hint = hint or f" The columns are {listing(data.columns, 12)}."
+            hint = index_hint(unknown[0], data) or hint or f" The columns are {listing(data.columns, 12)}."
             raise CarpmError(f"The formula names {unknown[0]!r}, which is not a column.{hint}")
 
     @property
@@ -212,6 +212,10 @@ class FormulaSide:
 
     def _is_factor(self, name: str) -> bool:
         return re.search(rf"\b(C|factor)\(\s*`?{re.escape(name)}`?\s*[,)]", self.text) is not None
+
+
+def index_hint(name: str, data: pd.DataFrame) -> str:
+    return " It is in the table's index: call reset_index() first." if name in data.index.names else ""
 
 
 def backticks_hint(formula: str, data: pd.DataFrame) -> str:

@@ -11,7 +11,7 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Factor, Term, Token
 
 from carpm.base import CarpmError, first_line, suggestion
-from carpm.tables.model_matrix import FormulaSide, callers_scope
+from carpm.tables.model_matrix import FormulaSide, callers_scope, index_hint
 from carpm.tables.r_habits import CONSTANTS
 
 KINDS = ("iid", "rw", "ar", "s", "spatial", "spacetime", "offset")
@@ -110,7 +110,8 @@ def _column(node: ast.expr, data: pd.DataFrame, formula: str) -> ColumnArgument 
     is_plain = isinstance(node, ast.Name) or (isinstance(node, ast.Constant) and isinstance(node.value, str))
     name = str(node.value) if isinstance(node, ast.Constant) else text.strip("`") if is_plain else text
     if is_plain and name not in data.columns:
-        raise CarpmError(f"The formula names {name!r}, which is not a column.{suggestion(name, data.columns)}")
+        hint = index_hint(name, data) or suggestion(name, data.columns)
+        raise CarpmError(f"The formula names {name!r}, which is not a column.{hint}")
     factor = Factor(name, eval_method="lookup" if is_plain else "python")
     return ColumnArgument(name, FormulaSide(SimpleFormula([Term([factor])]), data, formula), is_plain)
 

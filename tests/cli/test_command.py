@@ -94,7 +94,7 @@ def test_adjusted_risks(tmp_path, capsys):
     assert run(capsys, *words, "--method", "ep", "--draws", 25, "--seed", 1, "--out", tmp_path)[0] == 0
     model = carpm.models.glmm(formula, carpm.datasets.load("nc_sids"), carpm.datasets.neighbors("nc_sids"), **options)
     risks = carpm.relative_risk(model, az.from_netcdf(tmp_path / "posterior.nc"), adjusted=True)["median"]
-    assert pd.read_csv(tmp_path / "areas.csv")["risk_median"].tolist() == pytest.approx(risks.tolist())
+    assert pd.read_csv(tmp_path / "areas.csv")["adjusted_risk_median"].tolist() == pytest.approx(risks.tolist())
     assert "the adjusted relative risk is above 1" in (tmp_path / "report.html").read_text("utf-8")
 
 

@@ -381,6 +381,12 @@ def test_compare_pairs_areas_by_id(columbus, scheme):
     assert table.loc["sar", ["elpd_diff", "dse"]].tolist() == pytest.approx(expected, abs=1e-5)
 
 
+def test_compare_warns_of_errors_from_few_groups(columbus):
+    pairs = {"full": fitted(CRIME, columbus[0]), "empty": fitted("CRIME ~ 1", columbus[0])}
+    with pytest.warns(CarpmWarning, match="only 2 groups"):
+        carpm.compare(pairs, by="CP")
+
+
 def test_compare_puts_a_transformed_response_on_the_first_ones_scale():
     crime = dataset("columbus")[0].CRIME
     pairs = {left: fitted(f"{left} ~ INC") for left in ("CRIME", "log(CRIME + 1)", "I(-CRIME / 100)", "sqrt(CRIME)")}

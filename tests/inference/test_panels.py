@@ -71,6 +71,12 @@ def test_risks_by_period_and_region(options, keys):
     assert_table(carpm.area_means(model, fit, **options), rates)
 
 
+@pytest.mark.parametrize("right", ["year", "rw(year)"])
+def test_time_in_the_index_is_pointed_out(right):
+    with pytest.raises(CarpmError, match="reset_index"):
+        counted(right, PANEL.set_index("year"))
+
+
 def test_weights_by_row_or_by_cell():
     model, fit, parts = fitted()
     rates = np.exp(sum(parts.values()))

@@ -14,6 +14,8 @@ from pages import IDS, NAMES, SHAPES, Page, boxes, panel
 import carpm
 from carpm import CarpmError, CarpmWarning, compat, models
 from carpm.reporting import explorer, mixed_results
+from carpm.reporting.area_results import area_results
+from carpm.reporting.area_values import Wanted
 from carpm.reporting.outlines import outlines_of
 from carpm.reporting.preference import preference, preferred
 
@@ -131,6 +133,14 @@ def test_a_model_of_ones_own_with_chains_that_disagree(written):
     assert re.search(r"u is above (19\.9|20)", written(model, positive, var_name="u").text("areas"))
     with pytest.raises(CarpmError, match="var_name="):
         written(model, fit, SHAPES)
+
+
+def test_several_responses_are_the_steps_of_the_map(columbus):
+    data, W = columbus
+    model = models.multivariate_car("CRIME + INC ~ 1", data, W)
+    results = area_results(model, None, model.recipe, Wanted(), None)
+    assert (results.steps, results.step_name) == (["CRIME", "INC"], "Response")
+    assert results.values["raw"].tolist() == data.loc[W.ids, ["CRIME", "INC"]].T.to_numpy().tolist()
 
 
 def test_a_comparison(written, columbus):

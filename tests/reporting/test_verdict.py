@@ -43,8 +43,9 @@ def test_a_misfit_within_the_areas(written, ratios, words):
     assert words in page.text("checks") and "Passed:" not in page.text("verdict") and "map-doubts" in page.source
 
 
-def test_forecasts_do_not_raise_the_overall_risks(written):
-    model, fit = fitted(np.where(YEAR < 4, poisson(np.exp(0.4 * YEAR)), np.nan), "y ~ rw(year, order=2)")
+@pytest.mark.parametrize("formula", ["y ~ rw(year, order=2)", "y ~ I(year - 2020)"])
+def test_forecasts_do_not_raise_the_overall_risks(written, formula):
+    model, fit = fitted(np.where(YEAR < 4, poisson(np.exp(0.4 * YEAR)), np.nan), formula)
     rates = carpm.predict(model, fit, model.recipe.design.table, mean=True)
     past = rates.to_numpy().reshape(-1, 24, 5)[..., :4].sum(axis=2)
     risks = np.median(past, axis=0) / (np.nansum(model.recipe.design.y) / 24)
@@ -63,12 +64,28 @@ def test_areas_that_join_late_are_flagged_unless_the_risks_are_adjusted(written)
     assert page.values("median").tolist() == pytest.approx(risks["median"].tolist(), abs=6e-3)
 
 
+def test_a_column_outside_the_formula_is_not_adjusted_for(written):
+    page = written(*fitted(poisson(np.exp(0.3 * YEAR)), "y ~ 1", (AREA >= 6) | (YEAR >= 3)), by="year", adjusted=True)
+    assert "add year to the formula" in page.text("checks") and "Try year in the formula" in page.text("checks")
+    assert "not adjusted, since" in page.text("warnings") and "adjusted relative" not in page.text("areas")
+
+
+def test_small_suppressed_strata_do_not_pass_for_a_difference_in_mix(written):
+    people = np.where(YEAR == 0, 100, 10_000 * (1 + 3 * (AREA % 2)))
+    counts = np.random.default_rng(0).poisson(0.001 * people)
+    data = pd.DataFrame({"fips": np.array(IDS)[AREA], "old": YEAR == 0, "people": people})
+    data = data.assign(y=np.where(counts > 9, counts, np.nan))[(AREA > 0) | (YEAR == 0)]
+    options = {"area": "fips", "exposure": "people", "field": "icar", "censored": (0, 9)}
+    model = models.glmm("y ~ 1", data, W, **options)
+    assert "Comparability Passed" in written(model, ep(model, 100), by="old").text("checks")
+
+
 def test_a_better_rival_and_a_scrambled_map_reach_the_verdict(written, columbus):
     data, graph = columbus
     built = {name: getattr(models, name)("CRIME ~ 1", data, graph) for name in ("independent", "car")}
     pairs = {name: (model, exact(model, 100)) for name, model in built.items()}
-    assert "clearly prefer another model, car" in written(*pairs["independent"], compare=pairs).text("verdict")
-    assert "another model" not in written(*pairs["car"], compare=pairs).text("verdict")
+    assert "Another model, car, is clearly better" in written(*pairs["independent"], compare=pairs).text("verdict")
+    assert "Another model" not in written(*pairs["car"], compare=pairs).text("verdict")
     shuffled = data.geometry.sample(frac=1, random_state=0).set_axis(data.index)
     assert "drawn on the wrong shapes" in written(*pairs["car"], shuffled).text("verdict")
 
