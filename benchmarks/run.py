@@ -39,6 +39,7 @@ def measure(
     with tempfile.TemporaryDirectory() as empty:
         cache = cache or empty
         environment = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache} | variables
+        environment.pop("PYTHONDONTWRITEBYTECODE", None)  # or each late import would be compiled on the clock
         command = [sys.executable, "-c", CHILD, workload, json.dumps(arguments)]
         try:
             done = subprocess.run(
@@ -84,13 +85,13 @@ def first_and_again(workload: str, *arguments: object, **variables: str) -> list
 
 def south() -> None:
     exact, nuts = rate(measure("template", "car", "exact")), first_and_again("template", "car", "nuts")
-    runs = [first_and_again("pymc_car", W, **threads) for W in ("dense", "sparse") for threads in (ONE_THREAD, {})]
+    runs = [first_and_again("pymc_car", **threads) for threads in (ONE_THREAD, {})]
     first, second = map(max, zip(*runs))
     report("CAR, exact: ESS/s over pm.CAR's best", exact / max(first, second), "1000")
     report("CAR, NUTS, first run: ESS/s over pm.CAR's best first run", nuts[0] / first, "50")
     report("CAR, NUTS, second run: ESS/s over pm.CAR's best second run", nuts[1] / second, "50")
     ours = rate(measure("template", "sar", "exact"))
-    peer = max(map(rate, peer_runs("spatialreg_bayes", [("SE_classic",), ("Matrix",), ("eigen",)])))
+    peer = max(map(rate, peer_runs("spatialreg_bayes", [("LU",), ("MC",)])))
     report("SAR, exact: ESS/s over spBreg_err's", ours / peer, "10")
     measure("template", "icar", "exact")
 

@@ -15,6 +15,7 @@ import pandas as pd
 import pymc as pm
 import scipy.sparse as sp
 from scipy.spatial import Delaunay
+from scipy.special import logsumexp
 
 import carpm
 
@@ -25,6 +26,7 @@ PEER = QUIET | {"chains": 4, "cores": os.cpu_count(), "nuts_sampler": "nutpie"} 
 
 for name in carpm.__all__:  # imports are not timed
     getattr(carpm, name)
+logsumexp([0.0])  # SciPy's first call imports JAX, if that is installed
 
 
 def south() -> tuple[pd.DataFrame, sp.csr_array]:
@@ -60,13 +62,14 @@ def template(model: str, method: str) -> dict[str, float]:
     return scored(fit, start, ["beta", "sigma", "tau_c" if model == "icar" else "rho"])
 
 
-def pymc_car(storage: str) -> dict[str, float]:
+def pymc_car() -> dict[str, float]:
+    """With a sparse W, since a dense one is several times slower."""
     data, A = south()
     start = time.perf_counter()
     X = np.column_stack([np.ones(len(data)), data[TERMS]])
     with pm.Model():
         beta, sigma, rho = pm.Flat("beta", shape=6), pm.HalfNormal("sigma", 30), pm.Uniform("rho", 0, 1)
-        W = A.toarray() if storage == "dense" else sp.csr_matrix(A)
+        W = sp.csr_matrix(A)
         pm.CAR("y", mu=X @ beta, W=W, alpha=rho, tau=sigma**-2, observed=data["HR80"].to_numpy())
         fit = pm.sample(**PEER)
     return scored(fit, start, ["beta", "sigma", "rho"])
@@ -87,7 +90,7 @@ def in_r(data: pd.DataFrame, A: sp.csr_array, call: str) -> tuple[float, pd.Data
 
 def spatialreg_bayes(method: str) -> dict[str, float]:
     data, A = south()
-    call = f"spBreg_err({HOMICIDE}, d, w, control = list(ndraw = 4500L, nomit = 500L, ldet_method = '{method}'))"
+    call = f"spBreg_err({HOMICIDE}, d, w, control = list(ndraw = 4500L, nomit = 500L, SE_method = '{method}'))"
     seconds, draws = in_r(data[["HR80", *TERMS]], A, call)
     return {"seconds": seconds, "ess": min(float(az.ess(draws[name].to_numpy()[None])) for name in draws)}
 
