@@ -143,7 +143,8 @@ def test_six_parameters_have_the_posterior_of_dense_importance_sampling():
 def test_leaving_out_an_area_with_several_effects_is_the_ratio_of_evidences():
     names = ["sigma", *(f"{name}_sigma" for name in SEVERAL)]
     priors = {name: held(["sigma"])["f_sigma"] for name in names} | held(["rho"], "")
-    fit, X = ep(several(priors=priors), 2500), columns(["x", "z"])
+    # Fewer draws miss the long tail of the island's weights, and then understate both its k and its error.
+    fit, X = ep(several(priors=priors), 25_000), columns(["x", "z"])
     K, areas = [several_covariance(THETA | dict.fromkeys(names, THETA["sigma"]))], PANEL.id.to_numpy()[SEEN]
     whole = posterior(X, SEVERAL_Z, K, [1])[0]
     exact = [whole - posterior(X, SEVERAL_Z, K, [1], areas != area)[0] for area in range(N)]
