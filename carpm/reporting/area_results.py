@@ -42,12 +42,11 @@ def area_results(
 
 
 def _of_variable(fit: Fit, name: str, threshold: float | None, shapes: pd.DataFrame | pd.Series | None) -> AreaResults:
-    table = area_summary(fit, name)
+    table = area_summary(fit, name, threshold or 0.0)
     if shapes is not None and name in fit.posterior:
         _check_first_dimension(fit.posterior[name], len(shapes))
-    if threshold is None:
-        threshold = usual_value(table["median"].to_numpy()) if (table["exceedance"] == 1).all() else 0.0
-    table = area_summary(fit, name, threshold) if threshold else table
+    if threshold is None and (table["exceedance"] == 1).all():
+        table = area_summary(fit, name, usual_value(table["median"].to_numpy()))
     further = fits.posterior_of(fit)[name].ndim - 3 if name in fit.posterior else table.index.nlevels - 1
     ids, steps, step_name = table.index, [""], ""
     if further:
@@ -55,7 +54,7 @@ def _of_variable(fit: Fit, name: str, threshold: float | None, shapes: pd.DataFr
         ids, steps, step_name = ids.droplevel(list(range(-further, 0))).unique(), level_texts(labels.unique()), "Level"
         step_name = labels.name if isinstance(labels.name, str) else step_name
     values = {column: table[column].to_numpy().reshape(len(ids), -1).T for column in ESTIMATES}
-    quantity = table.attrs["quantity"]
+    quantity, threshold = table.attrs["quantity"], table.attrs["threshold"]
     return AreaResults(as_index(ids), values, quantity, threshold=threshold, steps=steps, step_name=step_name)
 
 

@@ -9,6 +9,7 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
+from carpm.inference.loo import LARGEST_PARETO_K
 from carpm.reporting.wording import joined, probability, significant
 
 # Bayes factors from which the evidence is positive, and strong (Kass and Raftery 1995).
@@ -93,7 +94,7 @@ def _is_clear(comparison: pd.DataFrame, behind: Hashable) -> bool:
 
 
 def _is_unreliable(comparison: pd.DataFrame, *names: Hashable) -> bool:
-    return bool((_column(comparison.loc[list(names)], "max_pareto_k") > 0.7).any())
+    return bool((_column(comparison.loc[list(names)], "max_pareto_k") > LARGEST_PARETO_K).any())
 
 
 def _margin(comparison: pd.DataFrame, best: Hashable, behind: Hashable) -> str:
