@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from carpm.base import Array, CarpmError, listing
 from carpm.neighbors import Neighbors, adjacency_of, as_index, locate
 from carpm.plots.style import new_figure
+from carpm.tables.matching import positions_of
 
 Map: TypeAlias = GeoDataFrame | GeoSeries | Neighbors | tuple[int, int]
 TALLEST, NARROWEST = 5.5, 0.62  # of a panel: its height in inches, and its share of the width that it was offered
@@ -26,20 +27,31 @@ def grid_of(areas: Map) -> tuple[int, int] | None:
 
 def in_map_order(values: Any, areas: Any) -> Array:
     grid = grid_of(areas)
+    has_ids = isinstance(areas, Neighbors) and areas.has_ids
     ids = as_index(areas.index) if grid is None else pd.RangeIndex(grid[0] * grid[1])
+    if has_ids:
+        ids = areas.ids
     values = values.to_series() if hasattr(values, "to_series") else values
     if not isinstance(values, pd.Series):
         if np.size(values) != len(ids):
             raise CarpmError(f"There are {np.size(values):,} values for {len(ids):,} areas. Pass a Series by id.")
         return np.asarray(values, dtype=float).ravel()
-    positions, ordered = locate(as_index(values.index), ids), np.full(len(ids), np.nan)
-    if grid is not None and len(values) == len(ids) and (positions < 0).any():
-        positions = np.arange(len(ids))  # a lattice has no ids
+    labels, numbers = as_index(values.index), values.to_numpy(dtype=float, na_value=np.nan)
+    codes, distinct = ids.factorize(use_na_sentinel=False)  # an area may have several shapes
+    positions = locate(labels, distinct)
+    if grid and not has_ids and len(values) == len(ids) and (positions < 0).any():
+        positions = positions_of(labels, Neighbors.lattice(*grid), are_areas=False)
     if (positions < 0).all():
         hint = " For a table by period, use period_maps." if values.index.nlevels > 1 else ""
         raise CarpmError(f"None of the ids {listing(values.index)} is on the map. Index the map by area id.{hint}")
-    ordered[positions[positions >= 0]] = values.to_numpy(dtype=float, na_value=np.nan)[positions >= 0]
-    return ordered
+    is_mapped, by_area = (positions >= 0) & ~np.isnan(numbers), np.full(len(distinct), np.nan)
+    by_area[positions[is_mapped]] = numbers[is_mapped]
+    if (differs := is_mapped & (by_area[positions] != numbers)).any():
+        raise CarpmError(
+            f"The areas {listing(labels[differs].unique())} have several different values, and a map shows one. Select "
+            "one period, or average them with groupby(level=0).mean()."
+        )
+    return by_area[codes]
 
 
 def height_over_width(areas: Any) -> float:

@@ -37,6 +37,8 @@ def geography_of(
     areas: Any = None if geometry is None else grid_of(geometry)
     if areas is not None and np.prod(areas) != len(ids):
         raise CarpmError(f"A grid of {areas[0]} × {areas[1]} cells does not fit {len(ids):,} areas.")
+    if isinstance(geometry, Neighbors) and geometry.has_ids and (locate(ids, geometry.ids) != range(len(ids))).any():
+        raise CarpmError("The lattice does not have the model's ids in the model's order. Pass the model's own graph.")
     if isinstance(geometry, GeoDataFrame | GeoSeries):
         layer = GeoDataFrame(geometry=geometry) if isinstance(geometry, GeoSeries) else geometry
         labels = _labels(layer, ids, recipe, map_area)

@@ -36,6 +36,32 @@ def test_a_lattice_is_an_image_and_ratios_are_symmetric():
     assert np.asarray(image[0]) == pytest.approx(plt.get_cmap("RdBu_r")([0.0, 0.5, 1.0]), abs=0.01)
 
 
+def shades_of(values, areas):
+    ax = plots.choropleth(values, areas)
+    return np.asarray(ax.images[0].get_array() if ax.images else ax.collections[0].get_facecolor())
+
+
+@pytest.mark.parametrize("ids", [list("fedcba"), [5, 4, 3, 2, 1, 0], [6, 5, 4, 3, 2, 1]])
+def test_a_lattice_with_ids_is_matched_by_them(ids):
+    values, W = pd.Series([3.0, 1, 4, 1.5, 5, 9], ids), Neighbors(Neighbors.lattice(2, 3), ids)
+    assert shades_of(values.sort_values(), W) == pytest.approx(shades_of(values.to_numpy(), (2, 3)))
+
+
+def test_numbers_out_of_order_on_a_lattice_with_no_ids_are_doubted():
+    values = pd.Series([3.0, 1, 4, 1.5, 5, 9], range(1, 7))
+    assert shades_of(values, (2, 3)) == pytest.approx(shades_of(values.to_numpy(), (2, 3)))
+    with pytest.warns(carpm.CarpmWarning, match="by position"):
+        plots.choropleth(values.sort_values(), (2, 3))
+
+
+def test_an_area_may_have_several_shapes_but_only_one_value(columbus):
+    data, _ = columbus
+    once, twice = shades_of(data.CRIME, data), pd.concat([data, data])
+    assert shades_of(twice.CRIME[::-1], twice) == pytest.approx(np.vstack([once, once]))
+    with pytest.raises(CarpmError, match="several different values"):
+        plots.choropleth(pd.concat([data.CRIME, data.INC]), data)
+
+
 def test_estimate_map_and_graph():
     data, W = dataset("nc_sids")
     table = carpm.area_summary(exact(models.icar("SIDR74 ~ 1", data, W), 50))
