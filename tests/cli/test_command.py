@@ -25,6 +25,12 @@ def run(capsys, *arguments):
     return status, *capsys.readouterr()
 
 
+def test_short_forms_of_the_older_options_keep_their_meaning(capsys, monkeypatch):
+    monkeypatch.setattr(commands, "run", lambda o: f"{o.area} {o.censored} {getattr(o, 'models', None) or o.model}")
+    assert run(capsys, "fit", "a.csv", "y ~ 1", "--a=id", "--c", 1, 9, "--m", "glmm")[1] == "id [1, 9] glmm\n"
+    assert run(capsys, "compare", "a.csv", "y ~ 1", "--a", "id", "--m", "car", "sar")[1] == "id None ['car', 'sar']\n"
+
+
 @pytest.mark.parametrize("suffix", ["gpkg", "shp", "zip", "geojson", "parquet", "xlsx", "csv"])
 def test_every_format_gives_the_same_fit(tmp_path, capsys, suffix):
     data, W = dataset("columbus")
