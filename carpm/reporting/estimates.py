@@ -45,8 +45,9 @@ OF_EFFECT |= {"ar": "How much of {} carries over from one period to the next"}
 def tables(model: pm.Model, fit: Fit, recipe: Recipe | None) -> list[TextTable]:
     posterior, found = posterior_for(model, fit), []
     names = parameter_names(posterior)
-    if recipe is not None and "beta" in posterior and posterior["beta"].dims[2:] == ("coef",):
-        found.append(_coefficients(recipe, fits.flattened(posterior)["beta"]))
+    if recipe is not None and "beta" in posterior and posterior["beta"].dims[2:] in (("coef",), ("coef", "outcome")):
+        beta = np.atleast_3d(fits.flattened(posterior[["beta"]])["beta"])
+        found += [_coefficients(recipe, response, beta[..., k]) for k, response in enumerate(recipe.design.responses)]
         names.remove("beta")
     try:
         if recipe is not None and recipe.has_impacts:
@@ -58,7 +59,7 @@ def tables(model: pm.Model, fit: Fit, recipe: Recipe | None) -> list[TextTable]:
     return [table for table in (*found, _parameters(fit, names, _meanings(recipe))) if table.rows]
 
 
-def _coefficients(recipe: Recipe, draws: Array) -> TextTable:
+def _coefficients(recipe: Recipe, response: str, draws: Array) -> TextTable:
     design = recipe.design
     table = posterior_table(draws, design.coefficients, 0.95)[["median", "lower", "upper"]].to_numpy()
     ratio = recipe.rows.family.ratio if isinstance(recipe, GLMMRecipe) else None
@@ -78,7 +79,7 @@ def _coefficients(recipe: Recipe, draws: Array) -> TextTable:
         caption = f"Covariates. Unless a note says otherwise, each {ratio} multiplies the {ratio.split()[0]} {step}. "
         caption += "A ratio of 1 is no association."
         return TextTable(caption, ["Term", capitalised(ratio), ESTIMATE[1], "Coefficient", ESTIMATE[1], ""], rows, 4)
-    caption = f"Covariates. Unless a note says otherwise, each is the difference in {design.responses[0]} {step}."
+    caption = f"Covariates. Unless a note says otherwise, each is the difference in {response} {step}."
     if recipe.has_impacts:
         caption = "Coefficients. In a lag model a change spreads between areas, so read the impacts, and not these."
     elif recipe.settings.note:

@@ -12,10 +12,11 @@ from helpers import CRIME, dataset, ep, exact, flat
 from pages import IDS, NAMES, SHAPES, Page, boxes, panel
 
 import carpm
-from carpm import CarpmError, CarpmWarning, compat, models
-from carpm.reporting import explorer, mixed_results
+from carpm import CarpmError, CarpmWarning, Neighbors, compat, models
+from carpm.reporting import estimates, explorer, mixed_results
 from carpm.reporting.area_results import area_results
 from carpm.reporting.area_values import Wanted
+from carpm.reporting.geography import geography_of
 from carpm.reporting.outlines import outlines_of
 from carpm.reporting.preference import preference, preferred
 
@@ -141,6 +142,23 @@ def test_several_responses_are_the_steps_of_the_map(columbus):
     results = area_results(model, None, model.recipe, Wanted(), None)
     assert (results.steps, results.step_name) == (["CRIME", "INC"], "Response")
     assert results.values["raw"].tolist() == data.loc[W.ids, ["CRIME", "INC"]].T.to_numpy().tolist()
+
+
+def test_each_response_has_its_own_coefficients(columbus):
+    model = models.multivariate_car("CRIME + INC ~ HOVAL", *columbus)
+    beta = np.broadcast_to([[11.0, 22.0], [33.0, 44.0]], (1, 50, 2, 2)) + np.linspace(-1, 1, 50)[:, None, None]
+    coords = {"coef": ["Intercept", "HOVAL"], "outcome": ["CRIME", "INC"]}
+    posterior = xr.Dataset({"beta": (("chain", "draw", *coords), beta)}, coords | {"chain": [0], "draw": range(50)})
+    crime, income = estimates.tables(model, compat.new_fit({"posterior": posterior}), model.recipe)
+    assert "difference in CRIME" in crime.caption and "difference in INC" in income.caption
+    assert [float(row[1]) for table in (crime, income) for row in table.rows] == [11, 33, 22, 44]
+
+
+def test_a_lattice_in_another_order_is_refused():
+    ids = pd.Index(list("abcdef"))
+    assert geography_of(ids, None, Neighbors(Neighbors.lattice(2, 3), ids), None, None).areas == (2, 3)
+    with pytest.raises(CarpmError, match="model's order"):
+        geography_of(ids, None, Neighbors(Neighbors.lattice(2, 3), ids[::-1]), None, None)
 
 
 def test_a_comparison(written, columbus):
