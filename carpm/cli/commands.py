@@ -22,6 +22,7 @@ from carpm.cli.study import study_of
 from carpm.compat import Fit
 from carpm.inference.area_means import area_means
 from carpm.inference.area_summary import area_summary
+from carpm.inference.fits import holds_free_variables
 from carpm.inference.impacts import impacts
 from carpm.inference.moran_check import moran_check
 from carpm.inference.relative_risk import relative_risk
@@ -111,7 +112,7 @@ def _fit(model: pm.Model, options: Namespace) -> Result:
 
 def _residuals(model: pm.Model, recipe: Recipe, fit: Fit) -> pd.Series | None:
     graph = recipe.design.graph
-    if graph is None or not graph.sparse.nnz or any(rv.name not in fit.posterior for rv in model.free_RVs):
+    if graph is None or not graph.sparse.nnz or not holds_free_variables(fit.posterior, model):
         return None
     return moran_check(model, fit, draws=int(np.clip(10**6 // graph.n, 1, 200)), random_seed=0).residuals
 
@@ -123,7 +124,7 @@ def _by_area(model: pm.Model, recipe: Recipe, fit: Fit, rates: Rates) -> dict[st
         predicted = found.pop("y_missing").drop(columns="exceedance")
         if recipe.design.labels.is_unique:  # else the predictions are by row
             found["predicted"] = predicted
-    if isinstance(recipe, GLMMRecipe) and ("rate" in held or all(rv.name in held for rv in model.free_RVs)):
+    if isinstance(recipe, GLMMRecipe) and ("rate" in held or holds_free_variables(fit.posterior, model)):
         table = rates(model, fit)
         found = {RISK_PREFIXES.get(table.attrs["quantity"], "estimate"): table} | found
     return found

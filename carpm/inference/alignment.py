@@ -105,7 +105,7 @@ def _check_observed(model: pm.Model, observed_data: xr.Dataset | None) -> None:
 
 def _check_log_likelihood(model: pm.Model, recipe: Recipe, posterior: xr.Dataset, stored: xr.Dataset | None) -> None:
     """A fit from before there were checksums: its leave-one-out densities depend on all of the data."""
-    if stored is None or "y" not in stored or any(rv.name not in posterior for rv in model.free_RVs):
+    if stored is None or "y" not in stored or not fits.holds_free_variables(posterior, model):
         return
     first = {dim: posterior[dim].values[:1] for dim in ("chain", "draw")}
     ours = recipe.format_1_log_likelihood(fits.flattened(posterior.sel(first)))

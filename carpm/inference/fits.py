@@ -31,11 +31,23 @@ def require(posterior: xr.Dataset, needed: Iterable[str]) -> None:
         )
 
 
+def holds_free_variables(posterior: xr.Dataset, model: pm.Model) -> bool:
+    """A large fit, or one made with `var_names`, may lack the effects."""
+    return all(rv.name in posterior for rv in model.free_RVs)
+
+
 def flattened(posterior: xr.Dataset, needed: Iterable[str] = ()) -> dict[str, Array]:
     """Each variable's draws, with the chains end to end."""
     require(posterior, needed)
     arrays = {name: values.transpose("chain", "draw", ...).to_numpy() for name, values in posterior.data_vars.items()}
     return {name: values.reshape(-1, *values.shape[2:]) for name, values in arrays.items()}
+
+
+def thinned(samples: Mapping[str, Array], count: int) -> dict[str, Array]:
+    """At most `count` of the draws, evenly spaced."""
+    total = len(next(iter(samples.values())))
+    chosen = np.unique(np.linspace(0, total - 1, count).astype(int))
+    return {name: values[chosen] for name, values in samples.items()}
 
 
 def observed_values(model: pm.Model, rv: Tensor) -> Array:

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from carpm.base import Array, CarpmError, Seed, Sparse, check_count, listing
 from carpm.compat import Fit
 from carpm.inference.alignment import samples_for
+from carpm.inference.fits import thinned
 from carpm.models.recipe import Recipe, recipe_as
 from carpm.neighbors import GraphLike, Neighbors, as_neighbors, as_table_index, degrees, locate, provenance_of
 from carpm.tables.design import Design
@@ -69,10 +70,8 @@ def moran_check(
     ids = recipe.design.ids
     if graph is not recipe.design.graph:
         graph = _over_areas(graph, recipe.design)
-    samples = samples_for(model, fit)
-    chosen = np.unique(np.linspace(0, len(samples["beta"]) - 1, draws).astype(int))
-    thinned = {name: values[chosen] for name, values in samples.items()}
-    actual, replicate, areas = recipe.residuals(thinned, np.random.default_rng(random_seed))
+    samples = thinned(samples_for(model, fit), draws)
+    actual, replicate, areas = recipe.residuals(samples, np.random.default_rng(random_seed))
     observed, replicated = (morans_i(values, graph.sparse[areas][:, areas]) for values in (actual, replicate))
     residuals = pd.Series(actual.mean(axis=0), as_table_index(ids[areas]), name="residual")
     return MoranCheck(observed, replicated, float(np.mean(replicated >= observed)), residuals)

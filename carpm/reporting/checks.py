@@ -11,6 +11,7 @@ from carpm import plots
 from carpm.base import CarpmError
 from carpm.compat import Fit, group
 from carpm.inference.convergence import HIGHEST_R_HAT, LOWEST_ESS, diagnostics
+from carpm.inference.fits import holds_free_variables
 from carpm.inference.loo import LARGEST_PARETO_K, loo
 from carpm.inference.moran_check import moran_check
 from carpm.models.gaussian_recipe import GaussianRecipe
@@ -92,7 +93,7 @@ def spatial_pattern(model: pm.Model, fit: Fit, recipe: Recipe | None) -> Check:
     name = "Spatial pattern"
     if recipe is None or (graph := recipe.design.graph) is None or not graph.sparse.nnz:
         return Check(name, Status.NOT_RUN, "This check needs a model from one of carpm's templates, with a graph.")
-    if any(rv.name not in fit.posterior for rv in model.free_RVs):
+    if not holds_free_variables(fit.posterior, model):
         return Check(name, Status.NOT_RUN, NO_DRAWS)
     try:
         draws = int(np.clip(2 * 10**7 // max(graph.n, len(recipe.used)), 40, MORAN_DRAWS))

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from carpm.base import Array, listing
 from carpm.compat import Fit
 from carpm.inference.alignment import samples_for
+from carpm.inference.fits import holds_free_variables, thinned
 from carpm.inference.moran_check import morans_i
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import Samples
@@ -37,12 +38,10 @@ class Residuals(NamedTuple):
 
 def thinned_samples(model: pm.Model, fit: Fit, recipe: GLMMRecipe) -> Samples | None:
     """As many draws as the checks can afford; None if the fit has not kept the effects."""
-    if any(rv.name not in fit.posterior for rv in model.free_RVs):
+    if not holds_free_variables(fit.posterior, model):
         return None
-    rows, samples = recipe.rows, samples_for(model, fit)
-    count = int(np.clip(MOST_VALUES // (len(rows.low) + rows.range_values.size), 40, MOST_DRAWS))
-    chosen = np.unique(np.linspace(0, len(samples["beta"]) - 1, count).astype(int))
-    return {name: values[chosen] for name, values in samples.items()}
+    values_in_a_draw = len(recipe.rows.low) + recipe.rows.range_values.size
+    return thinned(samples_for(model, fit), int(np.clip(MOST_VALUES // values_in_a_draw, 40, MOST_DRAWS)))
 
 
 def row_checks(recipe: GLMMRecipe, strata: dict[Hashable, Array], samples: Samples | None) -> list[Check]:
