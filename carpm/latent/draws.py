@@ -15,6 +15,7 @@ from carpm.latent.draw_groups import LARGEST_RATIO, Group
 from carpm.latent.expectation_propagation import Approximation, Problem, approximate
 from carpm.latent.model import LatentModel
 from carpm.latent.tilted import Tilted
+from carpm.linalg.in_place import add_product, add_sparse_product
 
 BLOCK = 32  # draws that are made together
 PARABOLA_FROM = 0.12  # spread of a log scale within a group, below which a line leaves errors under 0.5%
@@ -33,6 +34,7 @@ class GroupSampler:
         else:
             self.loadings, self.changes = group.node_weights, node_means
         self.polynomial, self.skewness = _cornish_fisher(found.tilted), largest_skewness(model, found)
+        self._scratch = np.empty((2, 0))
 
     def pilot(self) -> dict[str, Array]:
         """A few draws at the centre, to show the shapes and the spread."""
@@ -40,13 +42,23 @@ class GroupSampler:
         return self._draw(u, loadings, np.random.default_rng(0))
 
     def blocks(self) -> Iterator[tuple[Array, dict[str, Array]]]:
-        """Positions among the draws; and for those, θ, `beta` and each term at unit scale, with a row for each draw."""
+        """Positions among the draws; and for those, θ, `beta` and each term at unit scale, with a row for each draw.
+
+        Each block overwrites the terms of the one before.
+        """
         group, rng = self.group, np.random.Generator(np.random.SFC64(self.group.seed))
         step = BLOCK * max(1, 2000 // (self.model.system.size + len(self.model.rows.low)))
         for start in range(0, len(group.members), step):
             checkpoint()
             block = slice(start, start + step)
             yield group.members[block], self._draw(group.u[block], self.loadings[block], rng)
+
+    def _two_arrays(self, count: int) -> list[Array]:
+        """Each with a row for each sparse variable. They are used again, since fresh memory is slow to touch."""
+        size = self.model.system.size
+        if self._scratch.shape[1] < size * count:
+            self._scratch = np.empty((2, size * count))
+        return [part[: size * count].reshape(size, count) for part in self._scratch]
 
     def _own_slopes(self, mean: Array) -> Array:
         """From the means at the group's outermost members."""
@@ -74,7 +86,7 @@ class GroupSampler:
         from_others = gaussian.predictor(*gaussian.response(scores)) - variance * scores
         return 2 / 3 * skewness * np.clip(deviations / np.sqrt(variance), -FARTHEST, FARTHEST) * from_others / variance
 
-    def _rescaling_forces(self, z: Array, ratios: Array) -> Array:
+    def _rescaling_forces(self, z: Array, ratios: Array, out: Array) -> Array:
         """The gradients that change each term's scale by its ratio r.
 
         A direction whose precision has a share s from that prior must grow by (s/r² + 1 − s)^(−½), and covariance ×
@@ -87,17 +99,19 @@ class GroupSampler:
                 forces[block] *= factor
             return forces
 
-        forces = gaussian.prior_precision @ z
+        out.fill(0)
+        add_sparse_product(out, gaussian.prior_precision, z)
         if np.square(np.log(ratios)).mean(axis=1).max(initial=0) < PARABOLA_FROM**2:
-            return by_term(forces, ratios - 1)
+            return by_term(out, ratios - 1)
         bends = np.maximum(2 * ratios + 2 - 4 * ratios * np.sqrt(2 / (1 + ratios**2)), 0)
         roots, no_scores = np.sign(ratios - 1) * np.sqrt(bends), np.zeros((len(gaussian.eta), z.shape[1]))
-        first = gaussian.response(no_scores, by_term(forces.copy(), roots))[0]
-        return by_term(forces, ratios - 1 - bends) + by_term(gaussian.prior_precision @ first, roots)
+        first = gaussian.response(no_scores, by_term(out.copy(), roots))[0]
+        return by_term(out, ratios - 1 - bends) + by_term(gaussian.prior_precision @ first, roots)
 
     def _draw(self, u: Array, loadings: Array, rng: np.random.Generator) -> dict[str, Array]:
         model, system, gaussian = self.model, self.model.system, self.approximation.gaussian
-        z, gamma = gaussian.deviations(rng, len(u))
+        for_z, for_forces = self._two_arrays(len(u))
+        z, gamma = gaussian.deviations(rng, len(u), for_z)
         scores = gaussian.predictor(z, gamma)
         noise_scores = self._noise_scores(u, scores) if model.rows.family.overdispersion else None
         _skew(scores, np.sqrt(gaussian.variance) if self.polynomial.any() else np.ones(len(scores)), self.polynomial)
@@ -107,17 +121,20 @@ class GroupSampler:
             scores += noise_scores
         scales = model.scales(self.group.centre)[:, None]
         ratios = np.clip(model.scales(u) / scales, 1 / LARGEST_RATIO, LARGEST_RATIO)
-        forces = self._rescaling_forces(z, ratios)
-        z_move, gamma_move = gaussian.response(scores, forces)
-        means = self.changes.T @ loadings.T
-        means += self.mean[:, None]
-        for k in np.flatnonzero(self.group.is_faint):  # its mean is then proportional to its variance
-            means[system.blocks[k]] = self.mean[system.blocks[k], None] * ratios[k] ** 2
-        z += z_move
-        z += means[: system.size]
-        beta = system.to_beta @ (gamma + gamma_move + means[system.size :])
-        units = {term.name: (z[values] / s).T for term, values, s in zip(model.terms, system.values, scales * ratios)}
-        return {"beta": beta.T, **model.theta(u), **units}
+        z_move, gamma_move = gaussian.response(scores, self._rescaling_forces(z, ratios, for_forces))
+        gamma += gamma_move + self.mean[system.size :, None] + (loadings @ self.changes[:, system.size :]).T
+        drawn = {"beta": (system.to_beta @ gamma).T, **model.theta(u)}
+        for k, (term, values) in enumerate(zip(model.terms, system.values)):
+            effect = z[values]
+            effect += z_move[values]
+            if self.group.is_faint[k]:  # its mean is then proportional to its variance
+                effect += self.mean[values, None] * ratios[k] ** 2
+            else:
+                effect += self.mean[values, None]
+                add_product(effect, self.changes[:, values].T, loadings.T)
+            effect /= scales[k] * ratios[k]
+            drawn[term.name] = effect.T
+        return drawn
 
 
 def solved(problem: Problem) -> Approximation:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from scipy.special import betainc, betaln, expit, gammaln, logsumexp, pdtr
+from scipy.special import betainc, betaln, expit, gammaln, pdtr
 
 from carpm.base import Array
 
@@ -85,7 +85,10 @@ class Poisson(Family):
         return np.exp(eta)
 
     def mean_rate(self, eta: Array, weights: Array, shifts: Array) -> Array:
-        return np.exp(logsumexp(eta, axis=1, b=weights, keepdims=True) + shifts)
+        top = eta.max(axis=1, keepdims=True)
+        scaled = eta - top
+        log_rates = np.log(np.exp(scaled, out=scaled) @ weights)[:, None] + top + shifts
+        return np.exp(log_rates, out=log_rates)
 
     def initial_eta(self, y: Array, size: Array) -> Array:
         overall = (y.sum() + 0.5) / size.sum()

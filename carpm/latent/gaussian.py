@@ -17,6 +17,7 @@ from carpm.base import Array, Sparse, orthonormal
 from carpm.latent.groupings import groupings_of
 from carpm.latent.terms import NormalPrior, Term
 from carpm.linalg.factor import NotPositiveDefinite, Pencil
+from carpm.linalg.in_place import add_product, add_sparse_product
 from carpm.linalg.saddle_point import SaddleFactor, SaddlePattern
 
 SMALLEST_VARIANCE = 1e-14  # of a row's η, which a constraint may fix
@@ -160,8 +161,10 @@ class LatentGaussian:
 
     def predictor(self, z: Array, gamma: Array) -> Array:
         """η without the offset."""
-        eta = self.system.Z @ z
-        eta += self.system.basis @ gamma
+        if z.ndim == 1:
+            return self.system.Z @ z + self.system.basis @ gamma
+        eta = self.system.basis @ gamma
+        add_sparse_product(eta, self.system.Z, z)
         return eta
 
     @cached_property
@@ -187,18 +190,20 @@ class LatentGaussian:
         return self.system.log_constant + np.log(np.diag(self.root)).sum() - (self.factor.logdet() + quadratic) / 2
 
     def response(self, scores: Array, forces: Array | None = None) -> tuple[Array, Array]:
-        """The covariance times columns of gradients: `scores` in the rows' η, and `forces` on the sparse variables."""
-        right = self.system.Z_T @ scores
-        if forces is not None:
-            right += forces
+        """The covariance times columns of gradients: `scores` in the rows' η, and `forces` on the sparse variables.
+
+        It overwrites `forces`.
+        """
+        right = np.zeros((self.system.size, scores.shape[1])) if forces is None else forces
+        add_sparse_product(right, self.system.Z_T, scores)
         gamma = self.root @ (self.root.T @ (self.system.basis.T @ scores - self.absorbed.T @ right))
         z = self.factor.solve(right)
-        z -= self.absorbed @ gamma
+        add_product(z, self.absorbed, -gamma)
         return z, gamma
 
-    def deviations(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
-        """Columns of draws, less the mean."""
+    def deviations(self, rng: np.random.Generator, count: int, out: Array | None = None) -> tuple[Array, Array]:
+        """Columns of draws, less the mean. The sparse variables' may go in `out`."""
         gamma = self.root @ rng.standard_normal((len(self.root), count))
-        z = self.factor.colour(rng.standard_normal((self.system.size, count)))
-        z -= self.absorbed @ gamma
+        z = self.factor.colour(rng.standard_normal((self.system.size, count), out=out))
+        add_product(z, self.absorbed, -gamma)
         return z, gamma

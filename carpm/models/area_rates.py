@@ -70,7 +70,7 @@ class AreaRates:
 
     def _standardised(self, samples: Samples, shifts: LinearPredictor, average: Sparse) -> Array:
         patterns, mix = self._mix
-        return (average @ self.family.mean_rate(patterns(samples), mix, shifts.by_row(samples).T).T).T
+        return (average @ self.family.mean_rate(patterns.by_row(samples).T, mix, shifts.by_row(samples).T).T).T
 
     @cached_property
     def _own_parts(self) -> tuple[Array, Array, Array, list[str]]:
@@ -92,7 +92,8 @@ class AreaRates:
         (X, offset, designs), (_, of_place, of_level, own) = self.predictor, self._own_parts
         rest = LinearPredictor(X * ~(of_place | of_level), offset, {k: Z for k, Z in designs.items() if k not in own})
         first, pattern = rest.distinct()
-        return rest.of_rows(first), np.bincount(pattern, self.size) / self.size.sum()
+        mix = np.bincount(pattern, self.size) / self.size.sum()
+        return rest.of_rows(first[mix > 0]), mix[mix > 0]
 
     @cached_property
     def _of_cells(self) -> tuple[LinearPredictor, Sparse]:

@@ -1,0 +1,33 @@
+"""Add a matrix product to an array, with no temporary of that size. On a large map, fresh memory costs the most."""
+
+import numpy as np
+from numba import njit, uint64
+
+from carpm.base import Array, Sparse
+
+CACHED_VALUES = 2**16  # in a part of a product, so that it stays in the processor's cache
+
+
+def add_product(out: Array, left: Array, right: Array) -> None:
+    """out += left @ right."""
+    step = max(1, CACHED_VALUES // max(out.shape[1], 1))
+    for start in range(0, len(out), step):
+        out[start : start + step] += left[start : start + step] @ right
+
+
+def add_sparse_product(out: Array, left: Sparse, right: Array) -> None:
+    """out += left @ right. It is fastest if `left` is in CSR form."""
+    left = left.tocsr()
+    if right.shape[0] != left.shape[1] or out.shape != (left.shape[0], right.shape[1]):
+        raise ValueError(f"A product of {left.shape} and {right.shape} does not fit {out.shape}.")
+    indptr, columns = (np.asarray(part, dtype="int64") for part in (left.indptr, left.indices))
+    _add_rows(out, indptr, columns, left.data, np.ascontiguousarray(right))
+
+
+@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+def _add_rows(out: Array, indptr: Array, columns: Array, entries: Array, right: Array) -> None:
+    for i in range(uint64(len(out))):
+        for q in range(uint64(indptr[i]), uint64(indptr[i + uint64(1)])):
+            j, entry = uint64(columns[q]), entries[q]
+            for k in range(uint64(out.shape[1])):
+                out[i, k] += entry * right[j, k]

@@ -1,0 +1,24 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from carpm.linalg.in_place import add_product, add_sparse_product
+
+
+@pytest.mark.parametrize("columns", [1, 5, 700])
+@pytest.mark.parametrize("form", ["dense", "csr", "csc"])
+def test_a_product_is_added_in_place(form, columns):
+    rng = np.random.default_rng(0)
+    left = rng.normal(size=(300, 40)) * (rng.random((300, 40)) < 0.1)
+    right, out = rng.normal(size=(columns, 40)).T, rng.normal(size=(300, columns))
+    expected = out + left @ right
+    if form == "dense":
+        add_product(out, left, right)
+    else:
+        add_sparse_product(out, sp.csr_array(left).asformat(form), right)
+    assert out == pytest.approx(expected)
+
+
+def test_shapes_that_do_not_fit_are_refused():
+    with pytest.raises(ValueError, match="does not fit"):
+        add_sparse_product(np.zeros((3, 2)), sp.eye_array(3), np.zeros((2, 2)))
