@@ -8,10 +8,9 @@ import shapely
 from geopandas import GeoDataFrame, GeoSeries
 from matplotlib.axes import Axes
 
-from carpm.base import Array, CarpmError, listing
+from carpm.base import Array, CarpmError, listing, warn
 from carpm.neighbors import Neighbors, adjacency_of, as_index, locate
 from carpm.plots.style import new_figure
-from carpm.tables.matching import positions_of
 
 Map: TypeAlias = GeoDataFrame | GeoSeries | Neighbors | tuple[int, int]
 TALLEST, NARROWEST = 5.5, 0.62  # of a panel: its height in inches, and its share of the width that it was offered
@@ -27,23 +26,32 @@ def grid_of(areas: Map) -> tuple[int, int] | None:
 
 def in_map_order(values: Any, areas: Any) -> Array:
     grid = grid_of(areas)
-    has_ids = isinstance(areas, Neighbors) and areas.has_ids
-    ids = as_index(areas.index) if grid is None else pd.RangeIndex(grid[0] * grid[1])
-    if has_ids:
-        ids = areas.ids
+    count = len(areas) if grid is None else grid[0] * grid[1]
     values = values.to_series() if hasattr(values, "to_series") else values
     if not isinstance(values, pd.Series):
-        if np.size(values) != len(ids):
-            raise CarpmError(f"There are {np.size(values):,} values for {len(ids):,} areas. Pass a Series by id.")
+        if np.size(values) != count:
+            raise CarpmError(f"There are {np.size(values):,} values for {count:,} areas. Pass a Series by id.")
         return np.asarray(values, dtype=float).ravel()
     labels, numbers = as_index(values.index), values.to_numpy(dtype=float, na_value=np.nan)
+    ids = _ids_of(areas, labels, count)
     codes, distinct = ids.factorize(use_na_sentinel=False)  # an area may have several shapes
     positions = locate(labels, distinct)
-    if grid and not has_ids and len(values) == len(ids) and (positions < 0).any():
-        positions = positions_of(labels, Neighbors.lattice(*grid), are_areas=False)
+    if (positions < 0).any() and grid and not getattr(areas, "has_ids", False) and len(labels) == count:
+        if not values.index.is_monotonic_increasing:
+            warn(
+                "The lattice has no ids, so the values meet its cells by position, row by row. If they have been "
+                "reordered, give it ids with Neighbors(W, ids=...)."
+            )
+        return numbers
     if (positions < 0).all():
         hint = " For a table by period, use period_maps." if values.index.nlevels > 1 else ""
         raise CarpmError(f"None of the ids {listing(values.index)} is on the map. Index the map by area id.{hint}")
+    has_row_numbers = ids.name is None and ids.dtype.kind in "iu" and ids.min() <= 2 * count
+    if has_row_numbers and (positions < 0).any() and len(np.unique(positions[positions >= 0])) < len(distinct):
+        warn(
+            f"The map's areas are only numbered, and the ids {listing(labels[positions < 0])} are not among them, so "
+            "the values may be on the wrong areas. Index the map by area id."
+        )
     is_mapped, by_area = (positions >= 0) & ~np.isnan(numbers), np.full(len(distinct), np.nan)
     by_area[positions[is_mapped]] = numbers[is_mapped]
     if (differs := is_mapped & (by_area[positions] != numbers)).any():
@@ -52,6 +60,16 @@ def in_map_order(values: Any, areas: Any) -> Array:
             "one period, or average them with groupby(level=0).mean()."
         )
     return by_area[codes]
+
+
+def _ids_of(areas: Any, labels: pd.Index, count: int) -> pd.Index:
+    """The map's index; or its column with the labels' name, unless that holds fewer of them."""
+    if isinstance(areas, Neighbors | tuple):
+        return areas.ids if isinstance(areas, Neighbors) else pd.RangeIndex(count)
+    candidates = [as_index(areas.index)]
+    if labels.name is not None and labels.name != areas.index.name and labels.name in getattr(areas, "columns", ()):
+        candidates.insert(0, as_index(areas[labels.name]))
+    return max(candidates, key=lambda ids: (locate(labels, ids.unique()) >= 0).sum())
 
 
 def height_over_width(areas: Any) -> float:

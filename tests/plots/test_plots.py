@@ -2,7 +2,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import REFERENCE, dataset, ep, esdas_i, exact
+from helpers import REFERENCE, dataset, ep, esdas_i, exact, no_warning
 from scipy import stats
 
 import carpm
@@ -52,6 +52,17 @@ def test_numbers_out_of_order_on_a_lattice_with_no_ids_are_doubted():
     assert shades_of(values, (2, 3)) == pytest.approx(shades_of(values.to_numpy(), (2, 3)))
     with pytest.warns(carpm.CarpmWarning, match="by position"):
         plots.choropleth(values.sort_values(), (2, 3))
+
+
+def test_ids_meet_the_maps_column_of_their_name_and_not_its_row_numbers(columbus):
+    data, _ = columbus
+    numbered, values = data.reset_index(names="district"), data.CRIME.rename_axis("district")
+    with no_warning():
+        assert shades_of(values[::-1], numbered) == pytest.approx(shades_of(data.CRIME, data))
+        assert shades_of(data.CRIME.rename_axis("INC"), data) == pytest.approx(shades_of(data.CRIME, data))
+    for areas in (numbered, (7, 7)):
+        with pytest.warns(carpm.CarpmWarning, match="may be on the wrong areas"):
+            plots.choropleth(values.rename_axis("other").drop(index=6), areas)
 
 
 def test_an_area_may_have_several_shapes_but_only_one_value(columbus):
