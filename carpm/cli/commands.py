@@ -97,6 +97,8 @@ def _fit(model: pm.Model, options: Namespace) -> Result:
     arguments: dict[str, Any] = {}
     if isinstance(recipe, GaussianRecipe) and not options.out:  # nothing by area is printed
         arguments = {"var_names": [rv.name for rv in model.free_RVs], "per_area": False}
+    if options.adjusted and isinstance(recipe, GLMMRecipe):
+        recipe.rates.standardisation.require_feasible()  # before the fit, which a refusal would lose
     seed, bars = options.seed, shows_bars()
     fit = sample(model, options.draws, method=options.method, random_seed=seed, progressbar=bars, **arguments)
     if fit.posterior.sizes["draw"] < options.draws:

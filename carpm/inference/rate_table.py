@@ -39,6 +39,8 @@ def rate_table(model: pm.Model, recipe: GLMMRecipe, fit: Fit, request: Request) 
     if baseline is not None and not np.all((baseline > 0) & np.isfinite(baseline)):
         raise CarpmError(f"baseline must be a positive rate, not {request.baseline!r}.")
     regions, posterior = _roll_up(recipe, rates, index, request), posterior_for(model, fit)
+    if doubt := recipe.doubt_of_forecasts(rates):
+        warn(doubt)
     row_counts = np.bincount(rates.cells[recipe.used], minlength=len(index))
     needed = [*(rv.name for rv in model.free_RVs), *(effect.name for effect in recipe.effects)]
     is_plain = request.by is None and regions is None
@@ -129,11 +131,12 @@ def _marginal(
     """Where the fit has no draws by area, or they would be too many."""
     by_draw = baseline is None and recipe.rows.is_censored.any()
     name = ("adjusted_" if adjusted else "") + ("risk" if by_draw else "rate")
+    marginal: Marginal | None = None
     if not set(needed) <= set(posterior) and (group := stored_marginals.holding(fit, name)):
         places = label_places(recipe.design.ids, group.get_index("area"), "area")
         marginal = stored_marginals.read(group.isel(area=places), name)
     elif not recipe.has_field and posterior.sizes["chain"] * posterior.sizes["draw"] * recipe.rows.n > PER_AREA_UP_TO:
-        marginal = recipe.marginals(fits.flattened(posterior, needed))[name]
-    else:
-        return None
-    return marginal if by_draw else marginal.divided(recipe.overall_rate({}) if baseline is None else baseline)
+        marginal = recipe.marginals(fits.flattened(posterior, needed)).get(name)
+    if marginal is None or by_draw:
+        return marginal
+    return marginal.divided(recipe.overall_rate({}) if baseline is None else baseline)

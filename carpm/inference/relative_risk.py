@@ -40,7 +40,7 @@ def relative_risk(
         counts from an outside standard, or for the rates themselves.
     adjusted : bool
         Give every area the whole map's mix of covariates, as direct standardisation does for age. Risks
-        then differ only by the areas' own effects.
+        then differ only by the areas' own effects, and by the value of `by`.
     by : str, optional
         A column of the model's table, such as the year. The result then has a row for each area and value that
         have a row in the table, and the baseline is still that of all the rows.

@@ -81,6 +81,20 @@ class Effect:
         by = np.ones(len(self.places)) if self.by is None else self.by
         return sp.csr_array(sp.diags_array(by) @ indicators(self.places, self.field.shape[0]).T)
 
+    @cached_property
+    def factors(self) -> list[Array]:
+        """What a row's part of it depends on: the row's place along each axis, and any `by`."""
+        return [*np.unravel_index(self.places, self.shape), *([] if self.by is None else [self.by])]
+
+    def design_from(self, sources: Sequence[Array | int]) -> Sparse:
+        """For rows that take each of the `factors` from some of the design's rows, or from one."""
+        if len(sources) == 1:
+            return self.design[sources[0]]
+        factors = np.broadcast_arrays(*(factor[rows] for factor, rows in zip(self.factors, sources)))
+        places = np.ravel_multi_index(factors[: len(self.shape)], self.shape)
+        by = np.ones(len(places)) if self.by is None else factors[-1]
+        return sp.csr_array((by, (np.arange(len(places)), places)), (len(places), self.field.shape[0]))
+
     def field_theta(self, theta: Theta) -> list[Any]:
         return [] if self.prior.is_bym2 else [theta[self.named(part)] for part in self.prior.dependence]
 

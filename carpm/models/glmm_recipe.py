@@ -17,8 +17,10 @@ from carpm.models.glmm_held_out import OneOwnEffect, SeveralOwnEffects, own_effe
 from carpm.models.glmm_prediction import linear_predictor, responses
 from carpm.models.latent_description import LatentDescription
 from carpm.models.linear_predictor import LinearPredictor
+from carpm.models.periods import doubt_of_forecasts, forecast_rows
 from carpm.models.preconditioner import Preconditioner
 from carpm.models.recipe import LabelledDraws, Recipe, Samples
+from carpm.models.standardisation import MOST_STRATA
 from carpm.prior_densities.density import uniform
 from carpm.regression.moments import moment_orders
 from carpm.regression.reduced import ReducedRegression
@@ -77,17 +79,8 @@ class GLMMRecipe(Recipe):
 
     @cached_property
     def is_forecast(self) -> Array:
-        """Which of the design's rows lie in a period that has no data at all.
-
-        Time may be a plain covariate. Then a period is a value at which most areas have a row.
-        """
-        design, found = self.design, np.zeros_like(self.used)
-        times, area_count = {term.time for term in self.description.terms}, len(np.unique(design.positions))
-        for column in () if self.used.all() or design.labels.is_unique else design.covariate_columns:
-            codes = pd.factorize(design.table[column], use_na_sentinel=False)[0]
-            is_period = column in times or pd.Series(design.positions).groupby(codes).nunique() > area_count / 2
-            found |= np.asarray(is_period & (np.bincount(codes, self.used) == 0))[codes]
-        return found
+        """Which of the design's rows lie in a period that has no data at all."""
+        return forecast_rows(self.design, self.used, {term.time for term in self.description.terms})
 
     @cached_property
     def rates(self) -> AreaRates:
@@ -97,6 +90,10 @@ class GLMMRecipe(Recipe):
         size, family = self.size if self.has_risks else np.ones_like(self.size), self.rows.family
         parts = self.design, self.predictor, self.effects, family
         return AreaRates(*parts, size, self.is_forecast, self.trend, levels, weights)
+
+    def doubt_of_forecasts(self, rates: AreaRates) -> str:
+        is_averaged = np.isin(rates.cells, rates.cells[self.used]) & (rates.size > 0)
+        return doubt_of_forecasts(self.design, self.used, is_averaged)
 
     def starting_values(self) -> Samples:
         return self.preconditioner.centre.draws if self.effects else {}
@@ -217,13 +214,14 @@ class GLMMRecipe(Recipe):
     def by_area(self, samples: Samples) -> dict[str, Array]:
         """The quantities whose marginals stand in for the draws by area."""
         found = {name: samples[name].reshape(len(samples["beta"]), -1) for name in self.fields}
-        found |= {
-            "rate": self._rates(samples, self.rates, False),
-            "adjusted_rate": self._rates(samples, self.rates, True),
-        }
+        rates = {"": self._rates(samples, self.rates, False)}
+        # Adjusted rates are kept unasked only where they cost about as much as the others.
+        if len(self.rates.standardisation.strata) <= min(1 + 2 * len(self.used) / self.rows.n, MOST_STRATA):
+            rates["adjusted_"] = self._rates(samples, self.rates, True)
+        found |= {f"{kind}rate": values for kind, values in rates.items()}
         if self.rows.is_censored.any():  # the map's own rate then differs from draw to draw
             overall = self.overall_rate(samples)
-            found |= {"risk": found["rate"] / overall, "adjusted_risk": found["adjusted_rate"] / overall}
+            found |= {f"{kind}risk": values / overall for kind, values in rates.items()}
         return found
 
     def bins_around(self, pilot: Samples) -> dict[str, Bins]:

@@ -29,10 +29,10 @@ class LinearPredictor(NamedTuple):
         """With a row for each draw."""
         return np.ascontiguousarray(self.by_row(samples).T)
 
-    def distinct(self, labels: Array | None = None) -> tuple[Array, Array]:
-        """The first of each set of rows that have the same η and label, and each row's set."""
+    def distinct(self) -> tuple[Array, Array]:
+        """The first of each set of rows that have the same η, and each row's set."""
         rng = np.random.default_rng(0)
         marks = [design @ rng.random(design.shape[1]) for design in self.designs.values()]
-        table = np.column_stack([*([] if labels is None else [labels]), self.X, self.offset, *marks])
+        table = np.column_stack([self.X, self.offset, *marks])
         _, first, sets = np.unique(table, True, True, axis=0)
         return first, sets.ravel()

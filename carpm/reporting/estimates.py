@@ -1,6 +1,5 @@
 """The tables of a fit's coefficients, of its other parameters, and of its rivals."""
 
-import re
 import warnings
 
 import numpy as np
@@ -97,7 +96,7 @@ def _notes_on_terms(design: Design) -> Array:
         if ":" in term:
             notes[columns] = "An interaction: how one term's effect changes with the other"
     for variable in design.reading.covariates.side.variables:
-        sharing = [term for term in design.terms if re.search(rf"(?<![\w.]){re.escape(variable)}(?![\w(])", term)]
+        sharing = design.terms_reading(variable)
         for term in sharing if len(sharing) > 1 else ():
             if ":" not in term:
                 notes[design.terms[term]] = f"Not the whole effect of {variable}, which is in other terms too"

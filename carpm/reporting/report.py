@@ -32,7 +32,7 @@ from carpm.reporting.geography import Geography, geography_of
 from carpm.reporting.page import write_page
 from carpm.reporting.preference import preference
 from carpm.reporting.row_checks import row_checks, thinned_samples
-from carpm.reporting.strata import comparability, strata_of
+from carpm.reporting.strata import comparability, forecasts, strata_of
 from carpm.reporting.verdict import Check, Status, verdict
 from carpm.reporting.wording import joined
 
@@ -212,13 +212,14 @@ def write_report(model: pm.Model, fit: Fit, path: Path, options: Options, run: R
 def _mixed_model_checks(
     model: pm.Model, fit: Fit, recipe: Recipe | None, wanted: Wanted
 ) -> tuple[list[Check], list[Check]]:
-    """Those of the rows, and that of the areas' mix."""
+    """Those of the rows, and those of the areas' mix."""
     if not isinstance(recipe, GLMMRecipe):
         return [], []
     strata, samples = strata_of(recipe, wanted.by), thinned_samples(model, fit, recipe)
     adjusted = recipe.design.covariate_columns if wanted.adjusted else []
     crude = {name: codes for name, codes in strata.items() if name not in adjusted and wanted.var_name is None}
-    return row_checks(recipe, strata, samples), [comparability(recipe, crude, samples)] if crude else []
+    of_mix = [comparability(recipe, crude, samples)] if crude else []
+    return row_checks(recipe, strata, samples), of_mix + (forecasts(recipe) if wanted.var_name is None else [])
 
 
 def _by_area(

@@ -66,5 +66,11 @@ def comparability(recipe: GLMMRecipe, strata: dict[Hashable, Array], samples: Sa
     return Check(name, Status.CAUTION, gist, " ".join([*details, mend] if recipe.has_risks else details))
 
 
+def forecasts(recipe: GLMMRecipe) -> list[Check]:
+    doubt = recipe.doubt_of_forecasts(recipe.rates)
+    gist = "The areas' overall results may include forecasts."
+    return [Check("Forecasts", Status.CAUTION, gist, doubt)] if doubt else []
+
+
 def _spread_of_areas(recipe: GLMMRecipe) -> float:
     return float(pd.Series(recipe.rows.low).groupby(recipe.rows.areas).mean().std())

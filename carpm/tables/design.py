@@ -1,5 +1,6 @@
 """A formula, a table and a graph, joined and checked."""
 
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -65,6 +66,9 @@ class Design:
         for name, argument in self.reading.arguments.items():
             names += [name] if argument is None else argument.side.variables
         return [name for name in dict.fromkeys(names) if name in self.table]
+
+    def terms_reading(self, variable: str) -> list[str]:
+        return [term for term in self.terms if re.search(rf"(?<![\w.]){re.escape(variable)}(?![\w(])", term)]
 
     @property
     def has_response(self) -> Array:

@@ -120,15 +120,6 @@ def test_a_table_says_which_coefficients_it_leaves_out(right, carrier):
         carpm.term_summary(model, ep(model, 10), "f")
 
 
-def test_adjusted_risks_keep_the_effects_of_place_and_period():
-    model, fit, parts = fitted()
-    past = PANEL["size"] * (PANEL.year < 2007)
-    mix = np.average(np.exp(parts["covariates"] + parts["s_x"] + parts["iid_g"]), axis=1, weights=past)
-    own = np.exp(sum(parts[name] for name in ("spatial", "spatial_z", "rw_year", "spacetime_year")))
-    table = carpm.relative_risk(model, fit, baseline=1, by="year", adjusted=True)
-    assert_table(table, averaged(own * mix[:, None], PANEL["size"], ["id", "year"]))
-
-
 def test_tables_of_terms_include_their_part_of_beta():
     model, fit, parts = fitted()
     curve = parts["s_x"] - parts["s_x"].mean(axis=1, keepdims=True)

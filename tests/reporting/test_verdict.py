@@ -64,6 +64,12 @@ def test_areas_that_join_late_are_flagged_unless_the_risks_are_adjusted(written)
     assert page.values("median").tolist() == pytest.approx(risks["median"].tolist(), abs=6e-3)
 
 
+def test_forecasts_that_the_formula_cannot_see_are_flagged(written):
+    counts = np.where(YEAR.max() > YEAR, poisson(np.ones(len(YEAR))), np.nan)
+    assert "may include forecasts" in written(*fitted(counts, "y ~ 1")).text("verdict")
+    assert "may include forecasts" not in written(*fitted(counts, "y ~ year")).text("verdict")
+
+
 def test_a_column_outside_the_formula_is_not_adjusted_for(written):
     page = written(*fitted(poisson(np.exp(0.3 * YEAR)), "y ~ 1", (AREA >= 6) | (YEAR >= 3)), by="year", adjusted=True)
     assert "add year to the formula" in page.text("checks") and "Try year in the formula" in page.text("checks")

@@ -45,6 +45,10 @@ class Smooth(Effect):
     def design(self) -> Sparse:
         return sp.csr_array(self.spline.basis(self.x))
 
+    @cached_property
+    def factors(self) -> list[Array]:
+        return [self.x]
+
     def rotation(self) -> Sparse:
         return sp.csr_array(self.field.rotation)
 

@@ -1,0 +1,195 @@
+"""Direct standardisation: a cell's rate if every row of the map were moved to its area, and to its level.
+
+A moved row's η is a shift that belongs to the cell, plus a pattern that belongs to the row, so the cells and the rows
+need not be paired. Where an effect of place varies with a covariate, that holds within each stratum of the covariate.
+Where the level interacts with one, it holds within each level.
+"""
+
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from carpm.base import Array, CarpmError, Sparse
+from carpm.latent.families import Family
+from carpm.models.effect import Effect
+from carpm.models.linear_predictor import LinearPredictor
+from carpm.models.recipe import Samples
+from carpm.neighbors import indicators
+from carpm.tables.design import Design, is_constant_within
+
+MOST_STRATA = 2000  # each of which costs a pass over the cells
+
+
+class Cells(NamedTuple):
+    """Areas, or pairs of an area and a level."""
+
+    areas: Array  # of each cell
+    of_row: Array
+    shares: Array  # of each row in its cell
+    row_levels: Array | None
+
+
+class _Part(NamedTuple):
+    """Some cells, and some of the map's rows."""
+
+    cells: Array
+    shifts: LinearPredictor
+    average: Sparse  # of each cell's shifts, times these rows' share of the map
+    patterns: LinearPredictor
+    mix: Array  # of the patterns; it sums to one
+
+
+class Standardisation:
+    """For the `wanted` cells, to the rows' `size`. `trend` holds the slopes that the main field leaves to β."""
+
+    def __init__(
+        self,
+        design: Design,
+        predictor: LinearPredictor,
+        effects: Sequence[Effect],
+        size: Array,
+        trend: Array,
+        cells: Cells,
+        wanted: Array,
+    ) -> None:
+        self.design, self.predictor, self.effects, self.cells, self.wanted = design, predictor, effects, cells, wanted
+        self.size, X = size, predictor.X
+        plane = np.column_stack([np.ones(len(design.ids)), trend])
+        self.over_areas = plane @ np.linalg.lstsq(plane[design.positions], X)[0]
+        self.of_place = np.abs(self.over_areas[design.positions] - X).max(axis=0) < 1e-6 * np.ptp(X, axis=0)
+        self.of_level = np.array([self._is_of_level(column) for column in X.T]) & ~self.of_place
+        # For each factor of each effect: whether a moved row takes the cell's value.
+        self.is_own = {
+            effect: [(effect.is_of_place and k == 0) or self._is_of_level(f) for k, f in enumerate(effect.factors)]
+            for effect in effects
+        }
+        self.in_shift = [effect for effect in effects if effect.is_of_place or all(self.is_own[effect])]
+
+    @cached_property
+    def strata(self) -> list[Array]:
+        """The rows that have a size, split by whatever the effects of place vary with."""
+        rows = np.flatnonzero(self.size > 0)
+        varying = [f[rows] for e in self.in_shift for f, own in zip(e.factors, self.is_own[e]) if not own]
+        return _split(rows, np.unique(np.transpose(varying), axis=0, return_inverse=True)[1]) if varying else [rows]
+
+    @property
+    def is_feasible(self) -> bool:
+        return len(self.strata) <= MOST_STRATA
+
+    def require_feasible(self) -> None:
+        if not self.is_feasible:
+            varying = " and ".join(effect.text for effect in self.in_shift if not all(self.is_own[effect]))
+            raise CarpmError(
+                f"An adjusted risk takes each area's {varying} at every value that the table has, and there are "
+                f"{len(self.strata):,} of them. Round that column to {MOST_STRATA:,} values or fewer, or do not adjust."
+            )
+
+    def rates(self, samples: Samples, family: Family) -> Array:
+        """By draw and wanted cell."""
+        total = np.zeros((len(self.wanted), len(samples["beta"])))
+        for cells, shifts, average, patterns, mix in self._parts:
+            rates = family.mean_rate(patterns.by_row(samples).T, mix, shifts.by_row(samples).T)
+            total[cells if len(cells) < len(total) else slice(None)] += average @ rates.T
+        return total.T
+
+    @cached_property
+    def _parts(self) -> list[_Part]:
+        self.require_feasible()
+        self._check_arguments()
+        groups, parts = [np.arange(len(self.wanted))], []
+        if self._interacting_columns or any(any(self.is_own[e]) for e in self.effects if e not in self.in_shift):
+            groups = _split(groups[0], np.asarray(self.cells.row_levels)[self._first_rows[self.wanted]])
+        for group in groups:
+            cells = self.wanted[group]
+            rows, areas, average = self._places_within(cells)
+            at_level = self._patterns(self._first_rows[cells[0]])
+            for stratum in self.strata:
+                patterns, size = at_level.of_rows(stratum), self.size[stratum]
+                (first, pattern), share = patterns.distinct(), size.sum() / self.size.sum()
+                shifts, mix = self._shifts(rows, areas, stratum[0]), np.bincount(pattern, size) / size.sum()
+                parts.append(_Part(group, shifts, share * average, patterns.of_rows(first), mix))
+        return parts
+
+    @cached_property
+    def _first_rows(self) -> Array:
+        """Of each cell; −1 if it has none."""
+        found, (cells, first) = np.full(len(self.cells.areas), -1), np.unique(self.cells.of_row, return_index=True)
+        found[cells] = first
+        return found
+
+    def _places_within(self, cells: Array) -> tuple[Array, Array, Sparse]:
+        """A row for each place in these cells, its area, and the matrix that averages the places.
+
+        A cell is one place, unless its rows lie in several regions of a second map. One with no row gets the row −1.
+        """
+        position = pd.Index(cells).get_indexer(self.cells.of_row)
+        rows, empty = np.flatnonzero(position >= 0), np.flatnonzero(self._first_rows[cells] < 0)
+        keys = [position[rows], *(effect.factors[0][rows] for effect in self.effects if effect.is_of_place)]
+        _, first, places = np.unique(np.transpose(keys), axis=0, return_index=True, return_inverse=True)
+        shares = np.append(np.bincount(places.ravel(), self.cells.shares[rows]), np.ones(len(empty)))
+        owners = np.append(position[rows[first]], empty)
+        average = indicators(owners, len(cells)) @ sp.diags_array(shares)
+        return np.append(rows[first], np.full(len(empty), -1)), self.cells.areas[cells[owners]], average
+
+    def _shifts(self, rows: Array, areas: Array, stratum_row: int) -> LinearPredictor:
+        (X, offset, _), designs = self.predictor, {}
+        for effect in self.in_shift:
+            if effect.name == "spatial":
+                designs[effect.name] = sp.csr_array(indicators(areas, len(self.design.ids)).T)
+            else:
+                designs[effect.name] = effect.design_from([rows if own else stratum_row for own in self.is_own[effect]])
+        columns = self.over_areas[areas] * self.of_place + X[rows] * self.of_level
+        return LinearPredictor(columns, offset[rows] * self._is_of_level(offset), designs)
+
+    def _patterns(self, level_row: int) -> LinearPredictor:
+        """Of all the rows, with any interactions at the level of that one."""
+        (X, offset, _), everywhere = self.predictor, np.arange(len(self.size))
+        X = X * ~(self.of_place | self.of_level)
+        if columns := self._interacting_columns:
+            table, covariates = self.design.table, self.design.reading.covariates
+            moved = table.assign(**{str(name): table[name].array[[level_row] * len(X)] for name in self._level_columns})
+            X[:, columns] = covariates.on_new_rows(moved[covariates.side.variables])[:, columns]
+        designs = {
+            effect.name: effect.design_from([level_row if own else everywhere for own in self.is_own[effect]])
+            for effect in self.effects
+            if effect not in self.in_shift
+        }
+        return LinearPredictor(X, offset * (not self._is_of_level(offset)), designs)
+
+    def _is_of_level(self, values: Array) -> bool:
+        return self.cells.row_levels is not None and is_constant_within(self.cells.row_levels, values)
+
+    @cached_property
+    def _level_columns(self) -> list[Hashable]:
+        """The formula's columns that the level fixes."""
+        table = self.design.table
+        return [name for name in self.design.covariate_columns if self._is_of_level(pd.factorize(table[name])[0])]
+
+    @cached_property
+    def _interacting_columns(self) -> list[int]:
+        """Those of X that read the level, and more."""
+        design = self.design
+        terms = {term for name in self._level_columns for term in design.terms_reading(str(name))}
+        columns = sorted(k for term in terms for k in design.terms[term] if not (self.of_level | self.of_place)[k])
+        return [k for k in columns if k < len(design.reading.covariates.matrix.names)]
+
+    def _check_arguments(self) -> None:
+        calls = [call for call in self.design.calls if call.kind != "offset" or self.predictor.offset.any()]
+        values = [value for call in calls for value in (*call.args, *call.kwargs.values())]
+        for name in (value.name for value in values if isinstance(value, pd.Series)):
+            argument = self.design.reading.arguments[name]
+            read = set() if argument is None else set(argument.side.variables)
+            if read & set(self._level_columns) and read - set(self._level_columns):
+                raise CarpmError(
+                    f"{name} joins the column of by= to another inside a term, where carpm cannot hold one and adjust "
+                    "for the other. Write it as an interaction of covariates, or leave out by= or adjusted=."
+                )
+
+
+def _split(members: Array, labels: Array) -> list[Array]:
+    order = np.argsort(labels.ravel(), kind="stable")
+    return np.split(members[order], np.flatnonzero(np.diff(labels.ravel()[order])) + 1)
