@@ -2,7 +2,7 @@
 
 import secrets
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
@@ -98,7 +98,8 @@ def _fit(model: pm.Model, options: Namespace) -> Result:
     if isinstance(recipe, GaussianRecipe) and not options.out:  # nothing by area is printed
         arguments = {"var_names": [rv.name for rv in model.free_RVs], "per_area": False}
     if options.adjusted and isinstance(recipe, GLMMRecipe):
-        recipe.rates.standardisation.require_feasible()  # before the fit, which a refusal would lose
+        for levels in [None, *(pd.factorize(recipe.design.table[name])[0] for name in _time_columns(recipe))]:
+            recipe.rates_by(levels).standardisation.check()  # before the fit, which a refusal would lose
     seed, bars = options.seed, shows_bars()
     fit = sample(model, options.draws, method=options.method, random_seed=seed, progressbar=bars, **arguments)
     if fit.posterior.sizes["draw"] < options.draws:
@@ -142,10 +143,15 @@ def _of_terms(
     if any(effect.name not in fit.posterior for effect in recipe.effects):
         warn("The fit is too large to keep draws by area, so the tables by period and some terms' are left out.")
         return tables, None
-    for column in dict.fromkeys(term.time for term in terms if term.time in recipe.design.table):
-        if not recipe.design.labels.is_unique:
-            tables[f"areas_by_{word_for(recipe.design.table[column])}"] = rates(model, fit, by=column)
+    for column in _time_columns(recipe):
+        tables[f"areas_by_{word_for(recipe.design.table[column])}"] = rates(model, fit, by=column)
     return tables, variance_shares(model, fit)
+
+
+def _time_columns(recipe: GLMMRecipe) -> list[Hashable]:
+    """Those by which a panel gets tables."""
+    times = dict.fromkeys(term.time for term in recipe.description.terms)
+    return [name for name in times if name in recipe.design.table and not recipe.design.labels.is_unique]
 
 
 def _links(graph: Neighbors | None) -> str:

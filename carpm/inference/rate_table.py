@@ -39,8 +39,7 @@ def rate_table(model: pm.Model, recipe: GLMMRecipe, fit: Fit, request: Request) 
     if baseline is not None and not np.all((baseline > 0) & np.isfinite(baseline)):
         raise CarpmError(f"baseline must be a positive rate, not {request.baseline!r}.")
     regions, posterior = _roll_up(recipe, rates, index, request), posterior_for(model, fit)
-    if doubt := recipe.doubt_of_forecasts(rates):
-        warn(doubt)
+    _warn_of_averaging(recipe, rates, request.adjusted)
     row_counts = np.bincount(rates.cells[recipe.used], minlength=len(index))
     needed = [*(rv.name for rv in model.free_RVs), *(effect.name for effect in recipe.effects)]
     is_plain = request.by is None and regions is None
@@ -64,6 +63,21 @@ def rate_table(model: pm.Model, recipe: GLMMRecipe, fit: Fit, request: Request) 
         table.loc[rates.lacks_weights] = np.nan
     table.loc[rates.is_unknown] = np.nan
     return table.assign(rows=row_counts)
+
+
+def _warn_of_averaging(recipe: GLMMRecipe, rates: AreaRates, adjusted: bool) -> None:
+    """Wherever carpm has had to guess what a column means."""
+    if doubt := recipe.doubt_of_forecasts(rates):
+        warn(doubt)
+    for name, rows in recipe.forecasts.items():
+        if all(effect.time != name for effect in recipe.effects) and not rates.is_counted[rows].all():
+            values = listing(recipe.design.table[name][rows].unique())
+            warn(f"No row with {name} {values} has data, so those rows are left out of the areas' averages.")
+    for effect in rates.standardisation.averaged_places if adjusted else ():
+        warn(
+            f"The adjusted risks average {effect.text} over the whole map, as they do a covariate, since some areas "
+            "lie in several of its groups. If the groups are places, give each area one, or use a spacetime() term."
+        )
 
 
 def _row_weights(recipe: GLMMRecipe, weights: Weights | str | None) -> Array | None:

@@ -1,6 +1,6 @@
 """What follows from a mixed model's draws: predictions, leave-one-out densities and risks."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -80,6 +80,10 @@ class GLMMRecipe(Recipe):
     @cached_property
     def is_forecast(self) -> Array:
         """Which of the design's rows lie in a period that has no data at all."""
+        return np.any([np.zeros_like(self.used), *self.forecasts.values()], axis=0)
+
+    @cached_property
+    def forecasts(self) -> dict[Hashable, Array]:
         return forecast_rows(self.design, self.used, {term.time for term in self.description.terms})
 
     @cached_property

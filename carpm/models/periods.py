@@ -1,4 +1,4 @@
-"""Rows in periods that have no data at all, such as forecasts."""
+"""Columns that are laid out like time, and rows in periods that have no data at all, such as forecasts."""
 
 from collections.abc import Collection, Hashable
 
@@ -9,13 +9,15 @@ from carpm.base import Array, listing
 from carpm.tables.design import Design
 
 
-def forecast_rows(design: Design, used: Array, times: Collection[Hashable]) -> Array:
-    """By the formula's columns: the `times` of its terms, and any covariate that is laid out like one."""
-    found = np.zeros_like(used)
+def forecast_rows(design: Design, used: Array, times: Collection[Hashable]) -> dict[Hashable, Array]:
+    """By the formula's columns that have any: the `times` of its terms, and any covariate that is laid out like one."""
+    found = {}
     for name in () if used.all() or design.labels.is_unique else design.covariate_columns:
         codes = pd.factorize(design.table[name], use_na_sentinel=False)[0]
-        is_period = _is_widespread(design.positions, codes) | (name in times or _is_like_time(design, used, codes))
-        found |= (is_period & (np.bincount(codes, used) == 0))[codes]
+        is_time = name in times or is_like_time(design.positions[used], codes[used])
+        is_empty = (_is_widespread(design.positions, codes) | is_time) & (np.bincount(codes, used) == 0)
+        if is_empty.any():
+            found[name] = is_empty[codes]
     return found
 
 
@@ -23,23 +25,26 @@ def doubt_of_forecasts(design: Design, used: Array, is_averaged: Array) -> str:
     """What to say if some rows that are averaged with the data look like forecasts, by a column outside the formula."""
     for name, column in () if not is_averaged[~used].any() else design.table.items():
         try:
-            codes = pd.factorize(column, sort=True)[0]
-        except TypeError:  # its values have no order
+            codes = pd.factorize(column)[0]
+        except TypeError:  # its cells are lists or the like
             continue
-        is_later = (codes > codes[used].max()) & is_averaged
-        if is_later.any() and codes.min() >= 0 and np.ptp(codes[used]) and _is_like_time(design, used, codes):
+        is_empty = ~np.isin(codes, codes[used]) & is_averaged
+        # A column with one value in all the data may only mark the missing rows.
+        is_candidate = is_empty.any() and codes.min() >= 0 and np.ptp(codes[used])
+        if is_candidate and is_like_time(design.positions[used], codes[used]):
             return (
-                f"The rows with {name} {listing(column[is_later].unique())} have no data, and are averaged with those "
+                f"The rows with {name} {listing(column[is_empty].unique())} have no data, and are averaged with those "
                 f"that do, since {name} is not in the formula. If they are forecasts, they distort each area's overall "
                 f"result. Read the results with by={name!r}, or drop those rows and use carpm.predict."
             )
     return ""
 
 
-def _is_like_time(design: Design, used: Array, codes: Array) -> bool:
-    return bool(_is_widespread(design.positions[used], codes[used]).mean() > 0.5)
+def is_like_time(areas: Array, codes: Array) -> bool:
+    """Most of a column's values occur in most of the areas."""
+    return bool(_is_widespread(areas, codes).mean() > 0.5)
 
 
 def _is_widespread(areas: Array, codes: Array) -> Array:
-    """For each value that occurs: whether most of the areas have it."""
+    """For each value that occurs."""
     return pd.Series(areas).groupby(codes).nunique().to_numpy() > len(np.unique(areas)) / 2

@@ -17,6 +17,7 @@ from carpm.base import Array, CarpmError, Sparse
 from carpm.latent.families import Family
 from carpm.models.effect import Effect
 from carpm.models.linear_predictor import LinearPredictor
+from carpm.models.periods import is_like_time
 from carpm.models.recipe import Samples
 from carpm.neighbors import indicators
 from carpm.tables.design import Design, is_constant_within
@@ -62,12 +63,13 @@ class Standardisation:
         self.over_areas = plane @ np.linalg.lstsq(plane[design.positions], X)[0]
         self.of_place = np.abs(self.over_areas[design.positions] - X).max(axis=0) < 1e-6 * np.ptp(X, axis=0)
         self.of_level = np.array([self._is_of_level(column) for column in X.T]) & ~self.of_place
+        of_place = [effect for effect in effects if effect.is_of_place or self._is_of_place_and_level(effect)]
         # For each factor of each effect: whether a moved row takes the cell's value.
         self.is_own = {
-            effect: [(effect.is_of_place and k == 0) or self._is_of_level(f) for k, f in enumerate(effect.factors)]
+            effect: [(effect in of_place and k == 0) or self._is_of_level(f) for k, f in enumerate(effect.factors)]
             for effect in effects
         }
-        self.in_shift = [effect for effect in effects if effect.is_of_place or all(self.is_own[effect])]
+        self.in_shift = [effect for effect in effects if effect in of_place or all(self.is_own[effect])]
 
     @cached_property
     def strata(self) -> list[Array]:
@@ -77,10 +79,24 @@ class Standardisation:
         return _split(rows, np.unique(np.transpose(varying), axis=0, return_inverse=True)[1]) if varying else [rows]
 
     @property
+    def averaged_places(self) -> list[Effect]:
+        """The groupings that are averaged over, although most areas lie in one group, or each group in one area."""
+        areas, found = self.design.positions, []
+        for effect in self.effects:
+            if effect.is_unordered and not self.is_own[effect][0]:
+                by_area = pd.Series(effect.places).groupby(areas).agg(["nunique", "size"]).query("size > 1")
+                if (by_area["nunique"] == 1).mean() > 0.5 or is_constant_within(effect.places, areas):
+                    found.append(effect)
+        return found
+
+    @property
     def is_feasible(self) -> bool:
         return len(self.strata) <= MOST_STRATA
 
-    def require_feasible(self) -> None:
+    def check(self) -> None:
+        """Refuse what would take too long, or mislead."""
+        self._check_arguments()
+        self._check_levels()
         if not self.is_feasible:
             varying = " and ".join(effect.text for effect in self.in_shift if not all(self.is_own[effect]))
             raise CarpmError(
@@ -98,8 +114,7 @@ class Standardisation:
 
     @cached_property
     def _parts(self) -> list[_Part]:
-        self.require_feasible()
-        self._check_arguments()
+        self.check()
         groups, parts = [np.arange(len(self.wanted))], []
         if self._interacting_columns or any(any(self.is_own[e]) for e in self.effects if e not in self.in_shift):
             groups = _split(groups[0], np.asarray(self.cells.row_levels)[self._first_rows[self.wanted]])
@@ -163,6 +178,13 @@ class Standardisation:
     def _is_of_level(self, values: Array) -> bool:
         return self.cells.row_levels is not None and is_constant_within(self.cells.row_levels, values)
 
+    def _is_of_place_and_level(self, effect: Effect) -> bool:
+        """As a state's effect in one year is: each cell lies in one of its groups, and each group in one level."""
+        cells, groups = self.cells, effect.places
+        if cells.row_levels is None or not effect.is_unordered or self._is_of_level(groups):
+            return False
+        return is_constant_within(cells.of_row, groups) and is_constant_within(groups, cells.row_levels)
+
     @cached_property
     def _level_columns(self) -> list[Hashable]:
         """The formula's columns that the level fixes."""
@@ -176,6 +198,17 @@ class Standardisation:
         terms = {term for name in self._level_columns for term in design.terms_reading(str(name))}
         columns = sorted(k for term in terms for k in design.terms[term] if not (self.of_level | self.of_place)[k])
         return [k for k in columns if k < len(design.reading.covariates.matrix.names)]
+
+    def _check_levels(self) -> None:
+        design, levels = self.design, self.cells.row_levels
+        for name in design.covariate_columns if levels is not None and levels.any() else ():
+            codes = pd.factorize(design.table[name], use_na_sentinel=False)[0]
+            is_finer = is_constant_within(codes, np.asarray(levels)) and name not in self._level_columns
+            if is_finer and (is_like_time(design.positions, codes) or any(e.time == name for e in self.effects)):
+                raise CarpmError(
+                    f"The column of by= groups the values of {name}, and adjusting for {name} would hide the "
+                    f"differences between those groups. Use by={name!r}, or do not adjust."
+                )
 
     def _check_arguments(self) -> None:
         calls = [call for call in self.design.calls if call.kind != "offset" or self.predictor.offset.any()]

@@ -47,10 +47,12 @@ def in_map_order(values: Any, areas: Any) -> Array:
         hint = " For a table by period, use period_maps." if values.index.nlevels > 1 else ""
         raise CarpmError(f"None of the ids {listing(values.index)} is on the map. Index the map by area id.{hint}")
     has_row_numbers = ids.name is None and ids.dtype.kind in "iu" and ids.min() <= 2 * count
-    if has_row_numbers and (positions < 0).any() and len(np.unique(positions[positions >= 0])) < len(distinct):
+    is_shifted = (positions < 0).any() and len(np.unique(positions[positions >= 0])) < len(distinct)
+    is_named = grid is None and labels.name not in (None, "area")  # a fit calls even row numbers "area"
+    if has_row_numbers and (is_shifted or is_named):
         warn(
-            f"The map's areas are only numbered, and the ids {listing(labels[positions < 0])} are not among them, so "
-            "the values may be on the wrong areas. Index the map by area id."
+            f"The ids {listing(labels, 3)} were matched to the map's row numbers, so the values may be on the wrong "
+            "areas. Index the map by area id."
         )
     is_mapped, by_area = (positions >= 0) & ~np.isnan(numbers), np.full(len(distinct), np.nan)
     by_area[positions[is_mapped]] = numbers[is_mapped]
@@ -66,9 +68,9 @@ def _ids_of(areas: Any, labels: pd.Index, count: int) -> pd.Index:
     """The map's index; or its column with the labels' name, unless that holds fewer of them."""
     if isinstance(areas, Neighbors | tuple):
         return areas.ids if isinstance(areas, Neighbors) else pd.RangeIndex(count)
-    candidates = [as_index(areas.index)]
-    if labels.name is not None and labels.name != areas.index.name and labels.name in getattr(areas, "columns", ()):
-        candidates.insert(0, as_index(areas[labels.name]))
+    is_elsewhere = labels.name is not None and labels.name != areas.index.name
+    names = [name for name in getattr(areas, "columns", ()) if str(name).lower() == str(labels.name).lower()]
+    candidates = [*(as_index(areas[name]) for name in names if is_elsewhere), as_index(areas.index)]
     return max(candidates, key=lambda ids: (locate(labels, ids.unique()) >= 0).sum())
 
 

@@ -55,8 +55,8 @@ def id_columns(
         raise CarpmError(_no_fit(table, shapes, area))
     if all(join.is_counter for join in joins) and not (named_alike or area or map_area):
         raise CarpmError(
-            f"Only {joins[0].area} fits the map, by its {joins[0].map_area}, which any small numbers would fit. If "
-            "those are the ids, name them with area= and map_area=."
+            f"Only {joins[0].area or table.index.name} fits the map, by its {joins[0].map_area}, which any small "
+            "numbers would fit. If those are the ids, name them with area= and map_area=."
         )
     joins = [join for join in joins if not join.is_counter] or named_alike or joins
     joins = [join for join in joins if not any(join.pools(ours[other.area]) for other in joins)] or joins

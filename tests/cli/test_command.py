@@ -93,6 +93,14 @@ def test_the_command_in_a_report_repeats_it(tmp_path, capsys, monkeypatch):
     assert (out / "summary.csv").read_text() == first
 
 
+def test_what_cannot_be_adjusted_is_refused_before_the_fit(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(commands, "sample", lambda *args, **kwargs: pytest.fail("It fitted."))
+    PANEL.assign(era=PANEL.year // 2).to_csv(tmp_path / "panel.csv")
+    words = ["fit", tmp_path / "panel.csv", "k ~ year + ar(era)", "--model", "glmm", "--field", "none", "--area", "id"]
+    status, _, message = run(capsys, *words, "--adjusted", "--out", tmp_path / "out")
+    assert status == 1 and "groups the values of year" in message
+
+
 def test_adjusted_risks(tmp_path, capsys):
     formula, options = "SID74 ~ I(NWBIR74 / BIR74)", {"exposure": "BIR74", "field": "icar"}
     words = ["fit", "nc_sids", formula, "--model", "glmm", "--exposure", "BIR74", "--field", "icar", "--adjusted"]

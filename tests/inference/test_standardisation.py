@@ -82,6 +82,32 @@ def test_what_cannot_be_adjusted_is_refused(monkeypatch):
     assert medians.index[medians.isna()].tolist() == [3]
 
 
+@pytest.mark.parametrize("right", ["t", "rw(year)"])
+def test_periods_are_not_adjusted_away_within_their_eras(right):
+    model = counted(right, TABLE.assign(era=TABLE.year > 2003), field=None)
+    with pytest.raises(CarpmError, match="groups the values of"):
+        carpm.relative_risk(model, ep(model, 2), adjusted=True, by="era")
+
+
+def test_a_districts_effect_in_one_year_is_kept():
+    data = TABLE[SEEN].assign(both=lambda rows: rows.district + rows.year.astype(str))
+    model = counted("iid(both)", data, field=None)
+    fit = ep(model, 2)
+    with no_warning():
+        crude, adjusted = (carpm.relative_risk(model, fit, adjusted=a, by="year")["mean"] for a in (False, True))
+    assert adjusted.tolist() == pytest.approx(crude.tolist())
+
+
+def test_groups_that_look_like_places_are_not_averaged_in_silence():
+    moved = TABLE.district.mask((TABLE.id == 0) & (TABLE.year > 2003), "d")
+    data = TABLE.assign(district=moved, own=TABLE.id * 2 + (TABLE.year > 2003))[SEEN]
+    model = counted("iid(district) + iid(own) + iid(g)", data, field=None)
+    fit = ep(model, 2)
+    with pytest.warns(CarpmWarning, match="over the whole map") as caught:
+        carpm.relative_risk(model, fit, adjusted=True)
+    assert [str(warning.message).split()[4] for warning in caught] == ["iid(district)", "iid(own)"]
+
+
 def test_adjusted_marginals_are_kept_only_where_they_are_cheap():
     cheap, costly = (counted(f"spatial(by={name})", TABLE, field=None) for name in ("old", "z"))
     kept, whole = (carpm.relative_risk(cheap, ep(cheap, 50, per_area=p), adjusted=True) for p in (False, True))
@@ -97,7 +123,7 @@ def test_forecasts_under_a_plain_trend_change_no_areas_risk(forecast_areas):
     past, beta = TABLE[SEEN], flat(fit, "beta")
     cases = np.exp(beta[:, [0]] + beta[:, [1]] * past.t.to_numpy()).mean(axis=0) * past["size"]
     expected = cases.groupby(past.id).sum() / past["size"].groupby(past.id).sum()
-    with no_warning():
+    with pytest.warns(CarpmWarning, match="No row with t 3 has data"):
         assert carpm.area_means(model, fit)["mean"].tolist() == pytest.approx(expected.tolist())
 
 

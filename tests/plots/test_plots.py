@@ -59,10 +59,11 @@ def test_ids_meet_the_maps_column_of_their_name_and_not_its_row_numbers(columbus
     numbered, values = data.reset_index(names="district"), data.CRIME.rename_axis("district")
     with no_warning():
         assert shades_of(values[::-1], numbered) == pytest.approx(shades_of(data.CRIME, data))
+        assert shades_of(values.rename_axis("DISTRICT"), numbered) == pytest.approx(shades_of(data.CRIME, data))
         assert shades_of(data.CRIME.rename_axis("INC"), data) == pytest.approx(shades_of(data.CRIME, data))
-    for areas in (numbered, (7, 7)):
+    for areas, shown in [(numbered, values[:9].rename_axis("code")), ((7, 7), values.drop(index=6))]:
         with pytest.warns(carpm.CarpmWarning, match="may be on the wrong areas"):
-            plots.choropleth(values.rename_axis("other").drop(index=6), areas)
+            plots.choropleth(shown, areas)
 
 
 def test_an_area_may_have_several_shapes_but_only_one_value(columbus):
