@@ -168,7 +168,8 @@ def ep_large() -> None:
 def panels() -> None:
     unit = measure("factorisation", 100_000, "qdldl")["seconds"]
     with tempfile.TemporaryDirectory() as cache:
-        measure("panel_workloads.fit", "ar_leroux", 271, 5, cache=cache)  # fills the cache
+        for name in ("ar_leroux", "type_iv"):  # each fills the cache with its own kernels
+            measure("panel_workloads.fit", name, 88, 5, cache=cache)
         for *work, target in [
             ("ar_leroux", 271, 5, "25"),
             ("type_iv", 88, 21, "60"),

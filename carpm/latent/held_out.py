@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from numba import njit
 
 from carpm.base import Array
 from carpm.latent.observations import Observations
 from carpm.latent.terms import Term, Theta
+from carpm.linalg.in_place import add_sparse_product
+from carpm.linalg.small_matrices import SharedPattern
 from carpm.neighbors import indicators
 
 
@@ -29,7 +30,7 @@ class LocalTerm(NamedTuple):
 
 
 class HeldOutAreas:
-    """Arrays run by area, by an area's own values, and last by draw."""
+    """Arrays run by area, by an area's own values or the `pattern`'s entries for them, and last by draw."""
 
     def __init__(self, rows: Observations, terms: Sequence[LocalTerm], components: Array, centre: Array) -> None:
         self.rows, self.terms, self.centre, self.components = rows, terms, centre, components
@@ -39,13 +40,13 @@ class HeldOutAreas:
         self.leverage = np.repeat([local.leverage for local in terms], np.diff(ends), axis=0).T
         self.level = np.repeat([local.level for local in terms], np.diff(ends), axis=0).T
         self.is_unused = np.hstack([local.places < 0 for local in terms])
-        self.blocks = [np.stack([_blocks(M, local.places) for M in local.term.matrices], axis=-1) for local in terms]
         loadings = sp.hstack([_loadings(local) for local in terms], format="csr")
-        i, j = np.divmod(np.arange(self.width**2), self.width)
-        is_shared = (abs(loadings.T) @ abs(loadings)).toarray()[i, j] > 0
-        products = (loadings[:, i[is_shared]].multiply(loadings[:, j[is_shared]])).tocoo()
+        is_shared, blocks = (abs(loadings.T) @ abs(loadings)).toarray() > 0, self._prior_blocks()
+        self.pattern = SharedPattern(is_shared | blocks.any(axis=(0, 3)))
+        i, j = self.pattern.i, self.pattern.j
+        self.blocks, shared = np.ascontiguousarray(blocks[:, i, j]), np.flatnonzero(is_shared[i, j])
         self.to_scores = self._by_area(loadings.tocoo(), np.arange(self.width), self.width)
-        self.to_weights = self._by_area(products, np.flatnonzero(is_shared), self.width**2)
+        self.to_weights = self._by_area(loadings[:, i[shared]].multiply(loadings[:, j[shared]]).tocoo(), shared, len(i))
         self.fixed_weights = None if rows.family.auxiliary else self._weights(self._expansion(1.0, 1)[1])
 
     def log_densities(self, eta: Array, auxiliary: Any, theta: Theta, values: Mapping[str, Array]) -> Array:
@@ -55,8 +56,8 @@ class HeldOutAreas:
         own_weights, other_weights = self.fixed_weights or self._weights(weight)
         own_scores = self._scores(score - weight * (eta - self.centre)) * (1 - self.leverage + self.level)[..., None]
         precision, gradient = self._given_others(eta, auxiliary, theta, values, other_weights)
-        with_own = _log_integrals(precision, own_weights, gradient + own_scores)
-        without = _log_integrals(precision, np.zeros((*precision.shape[:-1], 1)), gradient)
+        with_own = self.pattern.log_integrals(precision + own_weights, gradient + own_scores)
+        without = self.pattern.log_integrals(precision, gradient)
         return rows.sum_by_area(rows.log_density(eta, auxiliary)) + (with_own - without).T
 
     def shifts(
@@ -64,9 +65,8 @@ class HeldOutAreas:
     ) -> Array:
         """Of each row's η, by draw, as its area's effects are drawn from that Gaussian prior."""
         weights = self.fixed_weights or self._weights(self._expansion(auxiliary, len(eta))[1])
-        precision, gradient = (
-            np.moveaxis(p, -1, 0) for p in self._given_others(eta, auxiliary, theta, values, weights[1])
-        )
+        entries, gradient = self._given_others(eta, auxiliary, theta, values, weights[1])
+        precision, gradient = self.pattern.dense(entries), np.moveaxis(gradient, -1, 0)
         noise = np.linalg.cholesky(precision) @ rng.standard_normal((*gradient.shape, 1))
         moves = np.linalg.solve(precision, gradient[..., None] + noise)[..., 0] * (1 - self.leverage + self.level)
         return moves.reshape(len(eta), -1) @ self.to_scores
@@ -80,13 +80,25 @@ class HeldOutAreas:
         if self.leverage.any():
             near, far = self._of_others(self._scores(rows.score_and_information(eta, auxiliary)[0]))
             gradient += (self.level - self.leverage)[..., None] * near + self.level[..., None] * far
-        precision = np.array(np.broadcast_to(other_weights, (*other_weights.shape[:-1], count)), order="C")
-        for (term, places, *_), slots, blocks in zip(self.terms, self.slots, self.blocks):
-            c = np.array([c / term.scale(theta) ** 2 for c in term.coefficients(theta)])
-            force = sum(weights * (M @ values[term.name].T) for weights, M in zip(c, term.matrices))
-            gradient[:, slots] -= force[places] * (places >= 0)[..., None]  # type: ignore[index]
-            precision[:, slots, slots] += (blocks.reshape(-1, len(c)) @ c).reshape(*blocks.shape[:-1], count)
+        coefficients = []
+        for (term, places, *_), slots in zip(self.terms, self.slots):
+            draws = np.ascontiguousarray(values[term.name].T)
+            force = np.zeros_like(draws)
+            for c, M in zip(term.coefficients(theta), term.matrices):
+                coefficients.append(c / term.scale(theta) ** 2)
+                add_sparse_product(force, M, coefficients[-1] * draws)
+            gradient[:, slots] -= force[places] * (places >= 0)[..., None]
+        precision = self.blocks @ np.array(coefficients)
+        precision += other_weights
         return precision, gradient
+
+    def _prior_blocks(self) -> Array:
+        """Each area's part of each of the terms' matrices, which are on the last axis."""
+        parts = [(M, local.places, slots) for local, slots in zip(self.terms, self.slots) for M in local.term.matrices]
+        found = np.zeros((self.rows.n, self.width, self.width, len(parts)))
+        for k, (matrix, places, slots) in enumerate(parts):
+            found[:, slots, slots, k] = _blocks(matrix, places)
+        return found
 
     def _expansion(self, auxiliary: Any, count: int) -> tuple[Array, Array]:
         return self.rows.score_and_information(np.tile(self.centre, (count, 1)), auxiliary)
@@ -96,12 +108,13 @@ class HeldOutAreas:
 
     def _weights(self, by_row: Array) -> tuple[Array, Array]:
         """The curvature of an area's own likelihood in its moves, and of the others' as the constraints shift them."""
+        i, j = self.pattern.i, self.pattern.j
 
         def outer(loading: Array) -> Array:
-            return loading[:, :, None, None] * loading[:, None, :, None]
+            return loading[:, i, None] * loading[:, j, None]
 
-        weights = (self.to_weights @ by_row.T).reshape(self.rows.n, self.width, self.width, -1)
-        others = outer(self.is_unused) * np.eye(self.width)[..., None]
+        weights = (self.to_weights @ by_row.T).reshape(self.rows.n, len(i), -1)
+        others = outer(self.is_unused) * (i == j)[:, None]
         if self.leverage.any():
             near, far = self._of_others(weights)
             others = others + outer(self.level - self.leverage) * near + outer(self.level) * far
@@ -127,30 +140,3 @@ def _loadings(local: LocalTerm) -> sp.csr_array:
 def _blocks(matrix: sp.csr_array, places: Array) -> Array:
     i, j = np.broadcast_arrays(places[:, :, None], places[:, None, :])
     return sp.csr_array(matrix)[i.ravel(), j.ravel()].reshape(i.shape) * ((i >= 0) & (j >= 0))
-
-
-@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "arcp"})
-def _log_integrals(precision: Array, added: Array, gradient: Array) -> Array:
-    """log ∫ exp(g·u − u'Pu/2) du, up to a constant, for each area and draw. `added` to P may be one for all draws."""
-    n, width, count = gradient.shape
-    result, P, g = np.zeros((n, count)), np.empty((width, width, count)), np.empty((width, count))
-    ratio, step = np.empty(count), added.shape[3] // count
-    for a in range(n):
-        for i in range(width):
-            for s in range(count):
-                g[i, s] = gradient[a, i, s]
-            for j in range(i + 1):
-                for s in range(count):
-                    P[i, j, s] = precision[a, i, j, s] + added[a, i, j, s * step]
-        for k in range(width):
-            for s in range(count):
-                result[a, s] += (g[k, s] ** 2 / P[k, k, s] - np.log(P[k, k, s])) / 2
-            for i in range(k + 1, width):
-                for s in range(count):
-                    ratio[s] = P[i, k, s] / P[k, k, s]
-                    g[i, s] -= ratio[s] * g[k, s]
-                for j in range(k + 1, i + 1):
-                    target, source = P[i, j], P[j, k]
-                    for s in range(count):
-                        target[s] -= ratio[s] * source[s]
-    return result

@@ -14,7 +14,7 @@ from carpm.models.recipe import Samples
 from carpm.neighbors import adjacency_of
 from carpm.tables.design import Design
 
-MOST_OWN_VALUES = 64  # of an area, that are integrated out; the work grows as their cube
+MOST_OWN_VALUES = 64  # of an area, that are integrated out; the work can grow as their cube
 
 
 class OneOwnEffect:

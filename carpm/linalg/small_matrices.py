@@ -1,0 +1,56 @@
+"""Many small positive definite matrices with one pattern. Arrays run by area, by entry or row, and last by draw."""
+
+import numpy as np
+from numba import njit
+
+from carpm.base import Array
+
+
+class SharedPattern:
+    """A matrix is held as its entries (i, j), which are those of one triangle that elimination fills."""
+
+    def __init__(self, is_linked: Array) -> None:
+        # The fewest links first, so that a chain in time with a dense border gains no entries.
+        self.order, self.width = np.argsort(is_linked.sum(axis=0), kind="stable"), len(is_linked)
+        is_filled = is_linked[np.ix_(self.order, self.order)] | np.eye(self.width, dtype=bool)
+        for k in range(self.width):
+            is_filled[k:, k:] |= np.outer(is_filled[k:, k], is_filled[k:, k])
+        rows, columns = np.nonzero(np.tril(is_filled))
+        self.i, self.j = self.order[rows], self.order[columns]
+        self.places = np.full(is_filled.shape, -1)
+        self.places[rows, columns] = np.arange(len(rows))
+
+    def dense(self, entries: Array) -> Array:
+        """By draw, area, row and column."""
+        matrices = np.zeros((entries.shape[2], len(entries), self.width, self.width))
+        matrices[..., self.i, self.j] = matrices[..., self.j, self.i] = np.moveaxis(entries, -1, 0)
+        return matrices
+
+    def log_integrals(self, precision: Array, gradient: Array) -> Array:
+        """log ∫ exp(g·u − u'Pu/2) du, up to a constant, for each area and draw. It overwrites `precision`."""
+        gradient = np.take(gradient, self.order, axis=1)
+        _eliminate(self.places, precision, gradient)
+        pivots = np.take(precision, self.places.diagonal(), axis=1)
+        return (gradient**2 / pivots - np.log(pivots)).sum(axis=1) / 2
+
+
+@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "arcp"})
+def _eliminate(places: Array, precision: Array, gradient: Array) -> None:
+    """With P = LDL', leave D on the diagonal and L⁻¹g in the gradient."""
+    n, width, count = gradient.shape
+    ratio = np.empty(count)
+    for a in range(n):
+        P, g = precision[a], gradient[a]
+        for k in range(width):
+            for i in range(k + 1, width):
+                if places[i, k] < 0:
+                    continue
+                entry, pivot = P[places[i, k]], P[places[k, k]]
+                for s in range(count):
+                    ratio[s] = entry[s] / pivot[s]
+                    g[i, s] -= ratio[s] * g[k, s]
+                for j in range(k + 1, i + 1):
+                    if places[j, k] >= 0:
+                        target, source = P[places[i, j]], P[places[j, k]]
+                        for s in range(count):
+                            target[s] -= ratio[s] * source[s]
