@@ -20,7 +20,6 @@ from carpm.models.linear_predictor import LinearPredictor
 from carpm.models.periods import doubt_of_forecasts, forecast_rows
 from carpm.models.preconditioner import Preconditioner
 from carpm.models.recipe import LabelledDraws, Recipe, Samples
-from carpm.models.standardisation import MOST_STRATA
 from carpm.prior_densities.density import uniform
 from carpm.regression.moments import moment_orders
 from carpm.regression.reduced import ReducedRegression
@@ -218,9 +217,9 @@ class GLMMRecipe(Recipe):
     def by_area(self, samples: Samples) -> dict[str, Array]:
         """The quantities whose marginals stand in for the draws by area."""
         found = {name: samples[name].reshape(len(samples["beta"]), -1) for name in self.fields}
-        rates = {"": self._rates(samples, self.rates, False)}
+        rates, standardisation = {"": self._rates(samples, self.rates, False)}, self.rates.standardisation
         # Adjusted rates are kept unasked only where they cost about as much as the others.
-        if len(self.rates.standardisation.strata) <= min(1 + 2 * len(self.used) / self.rows.n, MOST_STRATA):
+        if standardisation.is_feasible and len(standardisation.strata) <= 1 + 2 * len(self.used) / self.rows.n:
             rates["adjusted_"] = self._rates(samples, self.rates, True)
         found |= {f"{kind}rate": values for kind, values in rates.items()}
         if self.rows.is_censored.any():  # the map's own rate then differs from draw to draw

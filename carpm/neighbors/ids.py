@@ -55,6 +55,11 @@ def first_number(ids: pd.Index) -> int | None:
     return None
 
 
+def could_be_row_numbers(ids: pd.Index) -> bool:
+    """Integers this small match any others by accident."""
+    return ids.dtype.kind in "iu" and ids.min() <= 2 * len(ids)
+
+
 def canonical_ranks(ids: pd.Index) -> Array:
     """Each id's place in an order that depends neither on their own order nor on their spelling."""
     if ids.dtype.kind in "iu" and (ids >= 0).all():

@@ -9,7 +9,7 @@ from geopandas import GeoDataFrame, GeoSeries
 from matplotlib.axes import Axes
 
 from carpm.base import Array, CarpmError, listing, warn
-from carpm.neighbors import Neighbors, adjacency_of, as_index, locate
+from carpm.neighbors import Neighbors, adjacency_of, as_index, could_be_row_numbers, locate
 from carpm.plots.style import new_figure
 
 Map: TypeAlias = GeoDataFrame | GeoSeries | Neighbors | tuple[int, int]
@@ -46,7 +46,7 @@ def in_map_order(values: Any, areas: Any) -> Array:
     if (positions < 0).all():
         hint = " For a table by period, use period_maps." if values.index.nlevels > 1 else ""
         raise CarpmError(f"None of the ids {listing(values.index)} is on the map. Index the map by area id.{hint}")
-    has_row_numbers = ids.name is None and ids.dtype.kind in "iu" and ids.min() <= 2 * count
+    has_row_numbers = ids.name is None and could_be_row_numbers(ids)
     is_shifted = (positions < 0).any() and len(np.unique(positions[positions >= 0])) < len(distinct)
     is_named = grid is None and labels.name not in (None, "area")  # a fit calls even row numbers "area"
     if has_row_numbers and (is_shifted or is_named):

@@ -10,7 +10,7 @@ from geopandas import GeoDataFrame, GeoSeries
 
 from carpm.base import Array, CarpmError, listing, suggestion, warn
 from carpm.models.recipe import Recipe
-from carpm.neighbors import Neighbors, adjacency_of, as_index, link_gaps, locate
+from carpm.neighbors import Neighbors, adjacency_of, as_index, could_be_row_numbers, link_gaps, locate
 from carpm.plots.surface import Map, grid_of, projected
 from carpm.tables.joining import id_columns, name_column
 from carpm.tables.matching import row_labels
@@ -59,7 +59,7 @@ def _labels(layer: GeoDataFrame, ids: pd.Index, recipe: Recipe | None, map_area:
         return row_labels(layer, name)
     index = as_index(layer.index)
     is_found = locate(ids, index.unique()) >= 0
-    if index.dtype.kind not in "iu" or index.min() > 2 * len(index):
+    if not could_be_row_numbers(index):
         if is_found.mean() > 0.5:
             return index
     # Small numbers fit any others, so they must be the very same ones, or row numbers on both sides.
@@ -100,7 +100,7 @@ def _shapes(geometry: GeoSeries, labels: pd.Index, ids: pd.Index) -> GeoSeries:
 
 def _is_scrambled(shapes: GeoSeries, graph: Neighbors | None, labels: pd.Index) -> bool:
     """Only small numbers can match the wrong shapes."""
-    if graph is None or not graph.sparse.nnz or labels.dtype.kind not in "iu" or labels.min() > 2 * len(labels):
+    if graph is None or not graph.sparse.nnz or not could_be_row_numbers(labels):
         return False
     gap, by_chance = link_gaps(graph.sparse, shapely.bounds(shapes.to_numpy()))
     return bool(gap > 0.5 * by_chance > 0)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from dense_terms import PANEL, SEEN, counted
 from helpers import ep, flat, no_warning
+from scipy.interpolate import CubicSpline
 from scipy.special import expit
 from small_map import N, W
 
@@ -19,12 +20,19 @@ def f(fit, *places):
     return flat(fit, "f")[:, *places]
 
 
+def curve(fit, slope, x):
+    wiggles = CubicSpline(fit.posterior["f"][x.name], flat(fit, "f"), axis=1, bc_type="natural")
+    return slope * (x - TABLE[x.name].mean()).values + wiggles(x)
+
+
 # Each formula, with what its terms add to a row beside the intercept and the main field.
 MODELS = {
     "old * t": lambda fit, b, r: b[:, 1:] @ np.array([r.old, r.t, r.old * r.t]),
     "x + I(x * t)": lambda fit, b, r: b[:, 1:] @ np.array([r.x, r.x * r.t]),
     "x + offset(t / 9)": lambda fit, b, r: b[:, [1]] * r.x.values + r.t.values / 9,
     "x + rw(year, name='f')": lambda fit, b, r: b[:, [1]] * r.x.values + f(fit, r.year - 2001),
+    "t + s(x, k=5, name='f')": lambda fit, b, r: b[:, [1]] * r.t.values + curve(fit, b[:, [2]], r.x),
+    "x + s(t, k=4, name='f')": lambda fit, b, r: b[:, [1]] * r.x.values + curve(fit, b[:, [2]], r.t),
     "t + iid(band, by=t, name='f')": lambda fit, b, r: (b[:, [1]] + f(fit, r.band)) * r.t.values,
     "spatial(by=z, name='f')": lambda fit, b, r: (b[:, [1]] + f(fit, r.id)) * r.z.values,
     "old + iid(id, by=old, name='f')": lambda fit, b, r: (b[:, [1]] + f(fit, r.id)) * r.old.values,
