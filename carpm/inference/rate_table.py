@@ -73,10 +73,19 @@ def _warn_of_averaging(recipe: GLMMRecipe, rates: AreaRates, adjusted: bool) -> 
         if all(effect.time != name for effect in recipe.effects) and not rates.is_counted[rows].all():
             values = listing(recipe.design.table[name][rows].unique())
             warn(f"No row with {name} {values} has data, so those rows are left out of the areas' averages.")
-    for effect in rates.standardisation.averaged_places if adjusted else ():
+    if not adjusted:
+        return
+    rates.standardisation.check()
+    for effect in rates.standardisation.averaged_places:
         warn(
             f"The adjusted risks average {effect.text} over the whole map, as they do a covariate, since some areas "
-            "lie in several of its groups. If the groups are places, give each area one, or use a spacetime() term."
+            "lie in several of its groups. If the groups are places, give each area one. If they are places in each "
+            "period, give the period as by=, or use a spacetime() term."
+        )
+    for name in rates.standardisation.columns_cut_by_levels:
+        warn(
+            f"The levels of by= hardly overlap in {name}, so adjusting for {name} hides the differences between them "
+            f"that go with it, such as a trend. To see those, use by={name!r}, or do not adjust."
         )
 
 

@@ -9,7 +9,7 @@ from carpm.inference import fits
 from carpm.inference.alignment import posterior_for
 from carpm.inference.summary import exceedance_table, titled
 from carpm.models.glmm_recipe import GLMMRecipe
-from carpm.models.identifiability import other_carriers, slope_of
+from carpm.models.identifiability import other_carriers, other_slopes, slope_of
 from carpm.models.recipe import recipe_as
 from carpm.neighbors import as_table_index
 
@@ -40,6 +40,11 @@ def term_summary(model: pm.Model, fit: Fit, name: str, threshold: float = 0.0, l
         warn(
             f"The table of {effects[name].text} leaves out the coefficients {listing(carriers)}, which act through the "
             "same column. For its whole effect, add their part."
+        )
+    if others := other_slopes(effects[name], recipe.effects):
+        warn(
+            f"The table of {effects[name].text} leaves out {' and '.join(other.text for other in others)}, which "
+            "changes the same slope. For the whole slope, add their draws."
         )
     samples = fits.flattened(posterior_for(model, fit), ["beta", name])
     draws, index = effects[name].curve(samples[name], samples["beta"] @ slope_of(effects[name], recipe.design.X))

@@ -1,7 +1,7 @@
 """What a mixed model's terms leave to β, and whether the data can tell the terms apart."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -59,13 +59,25 @@ def _slopes_in(x: Array, X: Array) -> Array:
 
 def other_carriers(term: Effect, design: Design) -> list[str]:
     """The coefficients, beside that of its line, through which a term's covariate acts."""
-    if term.line is None:
+    if term.line is not None:
+        column, by_row = term.line.name, term.line.by_row
+    elif term.trend is not None:
+        column, by_row = str(term.time), term.trend
+    else:
         return []
-    is_line, word = slope_of(term, design.X) != 0, rf"(?<![\w.]){re.escape(term.line.name)}(?![\w.])"
+    is_line, word = slope_of(term, design.X) != 0, rf"(?<![\w.]){re.escape(column)}(?![\w.])"
     is_carrier = np.array([re.search(word, re.sub(r"\[.*?\]", "", name)) is not None for name in design.coefficients])
     if not is_line.any():
-        is_carrier |= _making_up(term.line.by_row, design.X)
+        is_carrier |= _making_up(by_row, design.X)
     return [name for name, carries in zip(design.coefficients, is_carrier & ~is_line) if carries]
+
+
+def other_slopes(term: Effect, effects: Iterable[Effect]) -> list[Effect]:
+    """The other terms that make a part of the same covariate's slope."""
+    if term.by is None or term.line is None:
+        return []
+    x = term.by
+    return [e for e in effects if e is not term and e.line and _slopes_in(x, e.line.by_row[:, None]).any()]
 
 
 def _making_up(x: Array, X: Array) -> Array:

@@ -22,7 +22,7 @@ def forecast_rows(design: Design, used: Array, times: Collection[Hashable]) -> d
 
 
 def doubt_of_forecasts(design: Design, used: Array, is_averaged: Array) -> str:
-    """What to say if some rows that are averaged with the data look like forecasts, by a column outside the formula."""
+    """What to say if some rows that are averaged with the data look like forecasts."""
     for name, column in () if not is_averaged[~used].any() else design.table.items():
         try:
             codes = pd.factorize(column)[0]
@@ -31,13 +31,22 @@ def doubt_of_forecasts(design: Design, used: Array, is_averaged: Array) -> str:
         is_empty = ~np.isin(codes, codes[used]) & is_averaged
         # A column with one value in all the data may only mark the missing rows.
         is_candidate = is_empty.any() and codes.min() >= 0 and np.ptp(codes[used])
-        if is_candidate and is_like_time(design.positions[used], codes[used]):
+        areas = design.positions[used]
+        if is_candidate and (is_like_time(areas, codes[used]) or _comes_later(column, is_empty, used, areas)):
             return (
                 f"The rows with {name} {listing(column[is_empty].unique())} have no data, and are averaged with those "
-                f"that do, since {name} is not in the formula. If they are forecasts, they distort each area's overall "
-                f"result. Read the results with by={name!r}, or drop those rows and use carpm.predict."
+                "that do. If they are forecasts, they distort each area's overall result. Read the results with "
+                f"by={name!r}, or drop those rows and use carpm.predict."
             )
     return ""
+
+
+def _comes_later(column: pd.Series, is_empty: Array, used: Array, areas: Array) -> bool:
+    """The empty rows lie past all the data, in a column whose values many areas share, as a rotating panel's years."""
+    if column.dtype.kind not in "iufM" or column[is_empty].min() <= column[used].max():
+        return False
+    areas_by_value = pd.Series(areas).groupby(column[used].to_numpy()).nunique()
+    return bool(areas_by_value.median() >= max(3, len(np.unique(areas)) / 10))
 
 
 def is_like_time(areas: Array, codes: Array) -> bool:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from carpm.base import Array, CarpmError, Sparse
 from carpm.latent.families import Family
@@ -80,14 +81,26 @@ class Standardisation:
 
     @property
     def averaged_places(self) -> list[Effect]:
-        """The groupings that are averaged over, although most areas lie in one group, or each group in one area."""
+        """The groupings that are averaged over, although most areas lie in one group, or the groups split the map."""
         areas, found = self.design.positions, []
         for effect in self.effects:
             if effect.is_unordered and not self.is_own[effect][0]:
                 by_area = pd.Series(effect.places).groupby(areas).agg(["nunique", "size"]).query("size > 1")
-                if (by_area["nunique"] == 1).mean() > 0.5 or is_constant_within(effect.places, areas):
+                if (by_area["nunique"] == 1).mean() > 0.5 or _splits_the_map(areas, effect.places):
                     found.append(effect)
         return found
+
+    @property
+    def columns_cut_by_levels(self) -> list[Hashable]:
+        """Those that are averaged over, although each level has its own range of them, as an era has of years."""
+        design, levels = self.design, self.cells.row_levels
+        if levels is None:
+            return []
+        codes = {name: pd.factorize(design.table[name], sort=True)[0] for name in design.covariate_columns}
+        averaged = [
+            n for n in codes if n not in self._level_columns and not is_constant_within(design.positions, codes[n])
+        ]
+        return [name for name in averaged if _has_a_range_by_level(codes[name], levels)]
 
     @property
     def is_feasible(self) -> bool:
@@ -221,6 +234,21 @@ class Standardisation:
                     f"{name} joins the column of by= to another inside a term, where carpm cannot hold one and adjust "
                     "for the other. Write it as an interaction of covariates, or leave out by= or adjusted=."
                 )
+
+
+def _splits_the_map(areas: Array, groups: Array) -> bool:
+    """Much of the map is linked to the rest by no group, as under an effect for each state and year."""
+    first_group = areas.max() + 1
+    links = sp.coo_array((np.ones(len(areas)), (areas, first_group + groups)), (first_group + groups.max() + 1,) * 2)
+    rows_by_part = np.bincount(connected_components(links, directed=False)[1][areas])
+    return bool(rows_by_part.max() < 0.95 * len(areas))
+
+
+def _has_a_range_by_level(codes: Array, levels: Array) -> bool:
+    """Most rows have a value that is in one level only, and in order those values make one run for each level."""
+    own = pd.Series(levels).groupby(codes).agg(["nunique", "first", "size"]).query("`nunique` == 1")
+    runs = np.count_nonzero(np.diff(own["first"])) + 1
+    return bool(own["size"].sum() > len(codes) / 2 and runs == own["first"].nunique() > 1)
 
 
 def _split(members: Array, labels: Array) -> list[Array]:

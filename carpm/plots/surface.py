@@ -1,5 +1,6 @@
 """What a map is drawn on: shapes, or a grid of cells."""
 
+from collections.abc import Hashable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,7 +10,7 @@ from geopandas import GeoDataFrame, GeoSeries
 from matplotlib.axes import Axes
 
 from carpm.base import Array, CarpmError, listing, warn
-from carpm.neighbors import Neighbors, adjacency_of, as_index, could_be_row_numbers, locate
+from carpm.neighbors import Neighbors, adjacency_of, as_index, could_be_row_numbers, id_keys, locate
 from carpm.plots.style import new_figure
 
 Map: TypeAlias = GeoDataFrame | GeoSeries | Neighbors | tuple[int, int]
@@ -54,6 +55,11 @@ def in_map_order(values: Any, areas: Any) -> Array:
             f"The ids {listing(labels, 3)} were matched to the map's row numbers, so the values may be on the wrong "
             "areas. Index the map by area id."
         )
+    elif has_row_numbers and (rivals := _rival_columns(areas, labels)):
+        warn(
+            f"The ids {listing(labels, 3)} were matched to the map's row numbers, but its column {rivals[0]} holds "
+            f"them too, in another order. If those are the areas' ids, pass the map with set_index({rivals[0]!r})."
+        )
     is_mapped, by_area = (positions >= 0) & ~np.isnan(numbers), np.full(len(distinct), np.nan)
     by_area[positions[is_mapped]] = numbers[is_mapped]
     if (differs := is_mapped & (by_area[positions] != numbers)).any():
@@ -72,6 +78,18 @@ def _ids_of(areas: Any, labels: pd.Index, count: int) -> pd.Index:
     names = [name for name in getattr(areas, "columns", ()) if str(name).lower() == str(labels.name).lower()]
     candidates = [*(as_index(areas[name]) for name in names if is_elsewhere), as_index(areas.index)]
     return max(candidates, key=lambda ids: (locate(labels, ids.unique()) >= 0).sum())
+
+
+def _rival_columns(areas: Any, labels: pd.Index) -> list[Hashable]:
+    """Those that could be the ids, and would put the values elsewhere than the map's index does."""
+    if not isinstance(areas, pd.DataFrame):
+        return []
+    keys, index = id_keys(labels), id_keys(areas.index)
+    columns = areas.select_dtypes(["integer", "object", "string", "category"]).items()
+    candidates = {name: id_keys(pd.Index(column)) for name, column in columns}
+    return [
+        name for name, ids in candidates.items() if ids.is_unique and keys.isin(ids).all() and not ids.equals(index)
+    ]
 
 
 def height_over_width(areas: Any) -> float:

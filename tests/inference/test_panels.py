@@ -112,12 +112,25 @@ def test_rows_with_no_exposure_are_not_weighed_in_silence():
         ("g * z + spatial(by=z, name='f')", "g"),
         ("poly(x, 2) + s(x, name='f')", "poly"),
         ("C(year) + spatial(by=center(year), name='f')", "C"),
+        ("t + rw(year, name='f')", "t"),
+        ("center(year) + ar(year, name='f')", "center"),
     ],
 )
 def test_a_table_says_which_coefficients_it_leaves_out(right, carrier):
-    model = measured(right, PANEL[SEEN], priors={"f_sigma": pm.HalfNormal.dist(1)})
+    model = measured(
+        right, PANEL[SEEN].assign(t=lambda rows: rows.year - 2004), priors={"f_sigma": pm.HalfNormal.dist(1)}
+    )
     with pytest.warns(CarpmWarning, match=f"leaves out the coefficients '?{carrier}"):
         carpm.term_summary(model, ep(model, 10), "f")
+
+
+def test_a_table_of_slopes_says_which_terms_share_them():
+    model = measured("iid(district, by=z, name='f') + spatial(by=z) + spatial(by=x)", PANEL[SEEN], field=None)
+    fit = ep(model, 10)
+    with pytest.warns(CarpmWarning, match=r"leaves out spatial\(by=z\), which"):
+        carpm.term_summary(model, fit, "f")
+    with no_warning():
+        carpm.term_summary(model, fit, "spatial_x")
 
 
 def test_tables_of_terms_include_their_part_of_beta():

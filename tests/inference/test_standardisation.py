@@ -14,6 +14,10 @@ from carpm import CarpmError, CarpmWarning, models
 from carpm.models import standardisation
 
 TABLE = PANEL.assign(t=PANEL.year - 2004, old=(PANEL.x > 0) * 1.0, band=np.digitize(PANEL.z, [-0.5, 0.5]))
+# Each area is seen in every third year.
+ROTATING = pd.DataFrame([(i, t) for i in range(N) for t in range(i % 3, 12, 3)], columns=["id", "t"]).assign(
+    x=lambda rows: np.sin(rows.index), k=lambda rows: 3 + rows.t, size=30, era=lambda r: r.t > 5
+)
 
 
 def f(fit, *places):
@@ -97,6 +101,17 @@ def test_periods_are_not_adjusted_away_within_their_eras(right):
         carpm.relative_risk(model, ep(model, 2), adjusted=True, by="era")
 
 
+@pytest.mark.parametrize("data", [ROTATING, TABLE[SEEN].assign(era=lambda rows: rows.year > 2002 + rows.id % 2)])
+def test_eras_that_only_roughly_group_the_periods_get_a_warning(data):
+    model = counted("x + t", data, field=None)
+    fit = ep(model, 2)
+    with pytest.warns(CarpmWarning, match="hardly overlap") as caught:
+        carpm.relative_risk(model, fit, adjusted=True, by="era")
+    assert ["overlap in t," in str(warning.message) for warning in caught] == [True]
+    with no_warning():
+        carpm.relative_risk(model, fit, adjusted=True, by="t")
+
+
 def test_a_districts_effect_in_one_year_is_kept():
     data = TABLE[SEEN].assign(both=lambda rows: rows.district + rows.year.astype(str))
     model = counted("iid(both)", data, field=None)
@@ -104,6 +119,8 @@ def test_a_districts_effect_in_one_year_is_kept():
     with no_warning():
         crude, adjusted = (carpm.relative_risk(model, fit, adjusted=a, by="year")["mean"] for a in (False, True))
     assert adjusted.tolist() == pytest.approx(crude.tolist())
+    with pytest.warns(CarpmWarning, match="over the whole map.*give the period as by="):
+        carpm.relative_risk(model, fit, adjusted=True)
 
 
 def test_groups_that_look_like_places_are_not_averaged_in_silence():
@@ -144,6 +161,12 @@ def test_an_offset_of_person_time_is_no_interaction():
     data = TABLE.assign(days=365 + (TABLE.year % 4 == 0), people=TABLE["size"])
     model = models.glmm("k ~ x + offset(log(people * days))", data[SEEN], W, area="id", field=None)
     assert carpm.relative_risk(model, ep(model, 2), adjusted=True, by="year")["mean"].round(9).nunique() == 1
+
+
+def test_one_areas_forecast_in_a_rotating_panel_is_pointed_out():
+    model = counted("t", pd.concat([ROTATING, ROTATING[:1].assign(t=20, k=np.nan)]), field=None)
+    with pytest.warns(CarpmWarning, match="t 20 have no data"):
+        carpm.relative_risk(model, ep(model, 2))
 
 
 def test_forecasts_by_a_column_outside_the_formula_are_pointed_out():

@@ -66,6 +66,16 @@ def test_ids_meet_the_maps_column_of_their_name_and_not_its_row_numbers(columbus
             plots.choropleth(shown, areas)
 
 
+@pytest.mark.parametrize("dtype", [int, str])
+def test_row_numbers_are_doubted_if_a_column_holds_the_ids_too(columbus, dtype):
+    data = columbus[0].reset_index(drop=True)
+    values = data.CRIME.rename_axis("area")
+    with pytest.warns(carpm.CarpmWarning, match=r"set_index\('code'\)"):
+        plots.choropleth(values, data.assign(code=data.index.astype(dtype))[::-1].reset_index(drop=True))
+    with no_warning():
+        plots.choropleth(values, data.assign(code=data.index.astype(dtype)))
+
+
 def test_an_area_may_have_several_shapes_but_only_one_value(columbus):
     data, _ = columbus
     once, twice = shades_of(data.CRIME, data), pd.concat([data, data])
