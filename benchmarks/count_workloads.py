@@ -75,24 +75,31 @@ def report(n: int) -> dict[str, float]:
         return {"seconds": time.perf_counter() - start, "megabytes": path.stat().st_size / 1e6}
 
 
-def tmb(framework: str, threads: int) -> dict[str, float]:
+def tmb(framework: str, threads: int, repeats: int) -> dict[str, float]:
     """The Laplace point estimate with sdreport. Neither the C++ compilation nor the field's scaling is timed."""
     data, A = south()
     structure = carpm.IntrinsicStructure.from_graph(A).scaled().matrix
-    return by_tmb("bym2.cpp", TMB, data[["HOM80", "PO80", "RD80", "PS80"]], structure, framework, threads)
+    return by_tmb("bym2.cpp", TMB, data[["HOM80", "PO80", "RD80", "PS80"]], structure, framework, threads, repeats)
 
 
 def by_tmb(
-    template: str, once: str, data: pd.DataFrame, matrix: object, framework: str, threads: int
+    template: str, once: str, data: pd.DataFrame, matrix: object, framework: str, threads: int, repeats: int
 ) -> dict[str, float]:
-    """`once` is R code for a function that fits the data `d`, with the matrix `R`, and returns σ."""
+    """The medians over several processes.
+
+    `once` is R code for a function that fits the data `d`, with the matrix `R`, and returns σ.
+    """
     with tempfile.TemporaryDirectory() as name:
         shutil.copy(Path(__file__).parent / template, Path(name) / "model.cpp")
         data.to_csv(Path(name) / "data.csv")
         scipy.io.mmwrite(Path(name) / "R.mtx", matrix)
         script = TMB_RUN.format(once=once, framework=framework, threads=threads)
-        output = subprocess.run(["Rscript", "-e", script], cwd=name, capture_output=True, text=True, check=True)
-    return dict(zip(("seconds", "sigma"), map(float, output.stdout.split()[-2:])))
+        outputs = [
+            subprocess.run(["Rscript", "-e", script], cwd=name, capture_output=True, text=True, check=True).stdout
+            for _ in range(repeats)
+        ]
+    figures = np.array([output.split()[-2:] for output in outputs], dtype=float)
+    return dict(zip(("seconds", "sigma"), np.median(figures, axis=0)))
 
 
 def pylgm() -> dict[str, float]:

@@ -65,6 +65,6 @@ def fit(name: str, *sizes: int) -> dict[str, float]:
     return {"seconds": seconds, "sigma": sigma, "doubts": len(posterior.attrs["doubts"])}
 
 
-def tmb(framework: str, threads: int) -> dict[str, float]:
+def tmb(framework: str, threads: int, repeats: int) -> dict[str, float]:
     data, A = panel(271, 5)
-    return by_tmb("ar_leroux.cpp", TMB, data, sp.diags_array(A.sum(axis=1)) - A, framework, threads)
+    return by_tmb("ar_leroux.cpp", TMB, data, sp.diags_array(A.sum(axis=1)) - A, framework, threads, repeats)

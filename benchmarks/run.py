@@ -28,6 +28,7 @@ print("\\n" + json.dumps(result | {"gb": resource.getrusage(resource.RUSAGE_SELF
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 TMB_FORMS = [("CppAD", 1), ("TMBad", 1), ("TMBad", os.cpu_count())]  # its differentiation, and its threads
 RELEASE = "5343809"
+REPEATS = 5  # of a workload that takes about a second, since one such timing can be off by half
 Result = dict[str, float]
 
 
@@ -56,8 +57,20 @@ def measure(
     if done.returncode:
         sys.exit(f"{workload} failed:\n{done.stderr[-3000:]}")
     result = json.loads(done.stdout.splitlines()[-1])
-    print(f"{label}: " + ", ".join(f"{key} {value:.4g}" for key, value in result.items()), flush=True)
+    print(f"{label}: {_figures(result)}", flush=True)
     return result
+
+
+def typical(workload: str, *arguments: object, cache: str | None = None, **variables: str) -> Result:
+    """The medians over several processes."""
+    results = [measure(workload, *arguments, cache=cache, **variables) for _ in range(REPEATS)]
+    medians = {key: statistics.median(result[key] for result in results) for key in results[0]}
+    print(f"  medians: {_figures(medians)}", flush=True)
+    return medians
+
+
+def _figures(result: Result) -> str:
+    return ", ".join(f"{key} {value:.4g}" for key, value in result.items())
 
 
 def report(what: str, ratio: float, target: str) -> None:
@@ -149,9 +162,9 @@ def reading() -> None:
 def ep() -> None:
     with tempfile.TemporaryDirectory() as cache:
         measure("count_workloads.fit", "south", "ep", cache=cache)  # the first run, which compiles
-        south, carolina = (measure("count_workloads.fit", name, "ep", 6, cache=cache) for name in ("south", "nc_sids"))
-    tmb = quickest(measure("count_workloads.tmb", *form) for form in TMB_FORMS)
-    pylgm = quickest(peer_runs("count_workloads.pylgm"))
+        south, carolina = (typical("count_workloads.fit", name, "ep", 4, cache=cache) for name in ("south", "nc_sids"))
+    tmb = quickest(measure("count_workloads.tmb", *form, REPEATS) for form in TMB_FORMS)
+    pylgm = quickest([typical("count_workloads.pylgm", **ONE_THREAD), measure("count_workloads.pylgm")])
     for key, when in (("seconds", "in a new process"), ("later", "later in that process")):
         report(f"South by EP, {when}: time over TMB's", south[key] / tmb, "0.5")
         report(f"North Carolina by EP, {when}: pylgm's time over ours", pylgm / carolina[key], "50")
@@ -175,10 +188,11 @@ def panels() -> None:
             ("type_iv", 88, 21, "60"),
             ("type_iv", 3100, 10, "1500, under 6 GB"),
         ]:
-            seconds = measure("panel_workloads.fit", *work, cache=cache)["seconds"]
+            timed = typical if work[0] == "ar_leroux" else measure
+            seconds = timed("panel_workloads.fit", *work, cache=cache)["seconds"]
             report(f"{work[1]:,} areas × {work[2]} years: factorisations", seconds / unit, target)
             if work[0] == "ar_leroux":
-                tmb = quickest(measure("panel_workloads.tmb", *form) for form in TMB_FORMS)
+                tmb = quickest(measure("panel_workloads.tmb", *form, REPEATS) for form in TMB_FORMS)
                 report("The same: time over TMB's", seconds / tmb, "1")
 
 
