@@ -49,9 +49,16 @@ def _same_rows(first: GLMMRecipe, second: GLMMRecipe, with_design: bool) -> bool
     tables = []
     for recipe, places in zip((first, second), areas):
         order = np.argsort([canonical_name(name) for name in recipe.design.coefficients if with_design])
-        table = np.column_stack([places * by_area, recipe.rows.low, recipe.rows.high, recipe.description.X[:, order]])
+        X = _centred(recipe.description.X[:, order])
+        table = np.column_stack([places * by_area, recipe.rows.low, recipe.rows.high, X])
         tables.append(table[_row_order(table)])
     return tables[0].shape == tables[1].shape and _same(*tables)
+
+
+def _centred(X: Array) -> Array:
+    """Beside an intercept, shifting a column leaves the flat prior as it is. A spline's line is shifted."""
+    is_constant = np.ptp(X, axis=0) == 0
+    return X - X.mean(axis=0) * ~is_constant if is_constant.any() else X
 
 
 def _row_order(table: Array) -> Array:

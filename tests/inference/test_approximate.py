@@ -220,6 +220,16 @@ def test_it_checks_itself(make, patch, message, monkeypatch):
         assert message in ep(make(), 100).posterior.attrs["doubts"]
 
 
+def test_a_curve_is_compared_with_its_straight_line():
+    def probabilities(*rights):
+        built = {r: models.glmm(f"k ~ {r}", DATA.assign(x=DATA.x + 7), W, field=None, exposure="size") for r in rights}
+        return carpm.model_probabilities(built)["probability"][list(rights)].tolist()
+
+    assert probabilities("x", "s(x, k=4)") == pytest.approx(probabilities("x", "x + s(x, k=4)"), abs=1e-3)
+    with pytest.raises(CarpmError, match="different designs"):
+        probabilities("0 + x", "0 + I(x + 1)")
+
+
 def test_models_without_a_bayes_factor_are_refused():
     poisson, wide = build("poisson", None), {"beta": pm.Normal.dist(0, 5)}
     for other, message in [
