@@ -65,7 +65,9 @@ def other_carriers(term: Effect, design: Design) -> list[str]:
         column, by_row = str(term.time), term.trend
     else:
         return []
-    is_line, word = slope_of(term, design.X) != 0, rf"(?<![\w.]){re.escape(column)}(?![\w.])"
+    argument = design.reading.arguments.get(column)
+    columns = [column, *([] if argument is None else argument.side.variables)]
+    is_line, word = slope_of(term, design.X) != 0, rf"(?<![\w.])({'|'.join(map(re.escape, columns))})(?![\w.])"
     is_carrier = np.array([re.search(word, re.sub(r"\[.*?\]", "", name)) is not None for name in design.coefficients])
     if not is_line.any():
         is_carrier |= _making_up(by_row, design.X)

@@ -113,6 +113,7 @@ def test_rows_with_no_exposure_are_not_weighed_in_silence():
         ("poly(x, 2) + s(x, name='f')", "poly"),
         ("C(year) + spatial(by=center(year), name='f')", "C"),
         ("t + rw(year, name='f')", "t"),
+        ("x + s(np.log(x + 5), name='f')", "x"),
         ("center(year) + ar(year, name='f')", "center"),
     ],
 )
