@@ -152,7 +152,7 @@ def _marginal(
     recipe: GLMMRecipe, fit: Fit, posterior: Any, needed: list[str], adjusted: bool, baseline: Array | None
 ) -> Marginal | None:
     """Where the fit has no draws by area, or they would be too many."""
-    by_draw = baseline is None and recipe.rows.is_censored.any()
+    by_draw = baseline is None and recipe.overall_rate_varies
     name = ("adjusted_" if adjusted else "") + ("risk" if by_draw else "rate")
     marginal: Marginal | None = None
     if not set(needed) <= set(posterior) and (group := stored_marginals.holding(fit, name)):

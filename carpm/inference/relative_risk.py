@@ -36,8 +36,8 @@ def relative_risk(
     level : float
     baseline : float, optional
         By default the map's overall rate, Σ counts / Σ exposure, which is 1 for expected counts from
-        `expected_counts`. A censored count enters at its posterior mean, draw by draw. Pass 1 for expected
-        counts from an outside standard, or for the rates themselves.
+        `expected_counts`. A censored count enters at its posterior mean, draw by draw, and so does a missing one in
+        an area that has other data. Pass 1 for expected counts from an outside standard, or for the rates themselves.
     adjusted : bool
         Give every area the whole map's mix of covariates, as direct standardisation does for age. Risks
         then differ only by the areas' own effects, and by the value of `by`.

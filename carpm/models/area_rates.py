@@ -21,7 +21,8 @@ class AreaRates:
 
     A cell is an area, or with the rows' `levels`, an area and a level that have a row. `trend` holds the slopes that
     the main field leaves to β. Any `weights` take the place of `size` within a cell. A forecast counts only in a cell
-    of forecasts, since the map's overall rate, with which cells are compared, has none.
+    of forecasts, since the map's overall rate, with which cells are compared, has none. The map's mix is that of the
+    rows behind that rate, `is_reference`.
     """
 
     def __init__(
@@ -32,12 +33,13 @@ class AreaRates:
         family: Family,
         size: Array,
         is_forecast: Array,
+        is_reference: Array,
         trend: Array,
         levels: Array | None = None,
         weights: Array | None = None,
     ) -> None:
         self.design, self.predictor, self.effects, self.family = design, predictor, effects, family
-        self.size, self.trend, self.row_levels = size * ~is_forecast, trend, levels
+        self.size, self.trend, self.row_levels = size * is_reference, trend, levels
         self.areas, self.cells = np.arange(len(design.ids)), design.positions
         self.levels = np.zeros_like(self.areas)
         if levels is not None:
@@ -50,42 +52,50 @@ class AreaRates:
         self.shares = positive / np.bincount(self.cells, positive, count)[self.cells]
         self.average = indicators(self.cells, count) @ sp.diags_array(self.shares)
         # A row with no size stands for its cell only where cells have one row each, and not one for each stratum.
-        has_strata = levels is None and not design.labels.is_unique
+        self._has_strata = levels is None and not design.labels.is_unique
         row_counts, has_no_size = np.bincount(self.cells, minlength=count), np.bincount(self.cells, weights, count) == 0
-        self.lacks_rows = has_no_size if has_strata else row_counts == 0
-        self.lacks_weights = has_no_size & (row_counts > 1) & ~self.lacks_rows
-        # Only a row could say what a term adds in an area.
-        has_terms_of_place = any(effect.is_of_place and effect.name != "spatial" for effect in effects)
-        self._has_no_place = (row_counts == 0) & has_terms_of_place
+        self._has_no_row = row_counts == 0
+        self._has_unweighted_rows = has_no_size & (row_counts > (0 if self._has_strata else 1))
 
     @cached_property
     def standardisation(self) -> Standardisation:
-        return self._standardisation_of(np.arange(len(self.areas)))
+        return self._standardisation_of(np.ones(len(self.areas), bool), self.row_levels)
 
     @cached_property
     def is_unknown(self) -> Array:
-        is_too_costly = self._needs_mix.any() and not self._of_lacking.is_feasible
-        return self._has_no_place | (self._needs_mix & is_too_costly)
+        """Only a row could say what a term of place adds in an area."""
+        return self._has_no_row & any(effect.is_of_place and effect.name != "spatial" for effect in self.effects)
+
+    @cached_property
+    def lacks_weights(self) -> Array:
+        """Cells whose rows have no size, where the map's mix cannot stand in."""
+        return self._has_unweighted_rows & (self._of_unweighted is None)
 
     def own(self, samples: Samples) -> Array:
-        """For each draw. An area with no rows gets its `standardised` rate."""
+        """For each draw. An area whose rows do not give its mix takes the map's."""
         rates = (self.average @ self.family.inverse_link(self.predictor.by_row(samples))).T
-        if (self._needs_mix & ~self.is_unknown).any():
-            rates[:, self._needs_mix] = self._of_lacking.rates(samples, self.family)
+        for standardisation in (self._of_absent, self._of_unweighted):
+            if standardisation is not None:
+                rates[:, standardisation.wanted] = standardisation.rates(samples, self.family)
         return rates
 
     def standardised(self, samples: Samples) -> Array:
         """With the whole map's mix of all that is not the cell's own."""
         return self.standardisation.rates(samples, self.family)
 
-    @property
-    def _needs_mix(self) -> Array:
-        return self.lacks_rows & ~self._has_no_place
+    @cached_property
+    def _of_absent(self) -> Standardisation | None:
+        is_wanted = self._has_no_row & ~self.is_unknown
+        return self._standardisation_of(is_wanted, None) if is_wanted.any() else None
 
     @cached_property
-    def _of_lacking(self) -> Standardisation:
-        return self._standardisation_of(np.flatnonzero(self._needs_mix))
+    def _of_unweighted(self) -> Standardisation | None:
+        """With each area as a level of its own, it keeps the covariates that depend on the area alone."""
+        if not (self._has_strata and self._has_unweighted_rows.any()):
+            return None
+        found = self._standardisation_of(self._has_unweighted_rows, self.design.positions)
+        return found if found.averages_only_strata else None
 
-    def _standardisation_of(self, wanted: Array) -> Standardisation:
-        cells = Cells(self.areas, self.cells, self.shares, self.row_levels)
+    def _standardisation_of(self, is_wanted: Array, row_levels: Array | None) -> Standardisation:
+        cells, wanted = Cells(self.areas, self.cells, self.shares, row_levels), np.flatnonzero(is_wanted)
         return Standardisation(self.design, self.predictor, self.effects, self.size, self.trend, cells, wanted)

@@ -86,13 +86,29 @@ class GLMMRecipe(Recipe):
         return forecast_rows(self.design, self.used, {term.time for term in self.description.terms})
 
     @cached_property
+    def is_reference(self) -> Array:
+        """The rows behind the overall rate and the map's mix: all of each area that has data, but for forecasts."""
+        has_data = np.isin(self.design.positions, self.rows.areas) | (not self.has_risks)
+        return has_data & ~self.is_forecast
+
+    @cached_property
+    def _is_imputed(self) -> Array:
+        """Missing counts that the areas' rates cover, so that the overall rate must too."""
+        return self.is_reference & ~self.used & (self.size > 0) & self.has_risks
+
+    @property
+    def overall_rate_varies(self) -> bool:
+        """From draw to draw."""
+        return bool(self.rows.is_censored.any() or self._is_imputed.any())
+
+    @cached_property
     def rates(self) -> AreaRates:
         return self.rates_by(None)
 
     def rates_by(self, levels: Array | None, weights: Array | None = None) -> AreaRates:
         size, family = self.size if self.has_risks else np.ones_like(self.size), self.rows.family
         parts = self.design, self.predictor, self.effects, family
-        return AreaRates(*parts, size, self.is_forecast, self.trend, levels, weights)
+        return AreaRates(*parts, size, self.is_forecast, self.is_reference, self.trend, levels, weights)
 
     def doubt_of_forecasts(self, rates: AreaRates) -> str:
         is_averaged = np.isin(rates.cells, rates.cells[self.used]) & (rates.size > 0)
@@ -222,7 +238,7 @@ class GLMMRecipe(Recipe):
         if standardisation.is_feasible and len(standardisation.strata) <= 1 + 2 * len(self.used) / self.rows.n:
             rates["adjusted_"] = self._rates(samples, self.rates, True)
         found |= {f"{kind}rate": values for kind, values in rates.items()}
-        if self.rows.is_censored.any():  # the map's own rate then differs from draw to draw
+        if self.overall_rate_varies:
             overall = self.overall_rate(samples)
             found |= {f"{kind}risk": values / overall for kind, values in rates.items()}
         return found
@@ -247,12 +263,17 @@ class GLMMRecipe(Recipe):
         return np.vstack([self.rows.mean_within(self.of_used(block), self.auxiliary(block)) for block in blocks])
 
     def overall_rate(self, samples: Samples) -> Array | float:
-        """Σ counts / Σ size, with each censored count at its mean given the draw."""
-        rows = self.rows
+        """Σ counts / Σ size, with each censored or missing count of the reference rows at its mean given the draw."""
+        rows, size = self.rows, self.size[self._is_imputed]
         total = rows.low[~rows.is_censored].sum()
         if rows.is_censored.any():
             total = total + self.hidden_counts(samples).sum(axis=1, keepdims=True)
-        return total / rows.size.sum()
+        if len(size):
+            predictor, family = self.predictor.of_rows(self._is_imputed), rows.family
+            blocks = self._split(samples, 8)
+            means = (family.inverse_link(predictor(b)) * family.mean_factor(self.auxiliary(b)) for b in blocks)
+            total = total + np.concatenate([rates @ size for rates in means])[:, None]
+        return total / (rows.size.sum() + size.sum())
 
     def adds_per_area(self) -> bool:
         return bool(self.effects) or bool(self.design.predictable.any())

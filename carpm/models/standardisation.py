@@ -7,6 +7,7 @@ Where the level interacts with one, it holds within each level.
 
 from collections.abc import Hashable, Sequence
 from functools import cached_property
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -106,10 +107,22 @@ class Standardisation:
     def is_feasible(self) -> bool:
         return len(self.strata) <= MOST_STRATA
 
+    @property
+    def averages_only_strata(self) -> bool:
+        """All that it averages over is shared by most areas, as ages and years are; and `check` would pass."""
+        times = [effect.time for effect in self.effects]
+        averaged = set(self.design.covariate_columns) - {*self._level_columns, *self._strata_codes, *times}
+        try:
+            self.check()
+        except CarpmError:
+            return False
+        return not averaged
+
     def check(self) -> None:
         """Refuse what would take too long, or mislead."""
         self._check_arguments()
         self._check_levels()
+        self._check_derived_columns()
         if not self.is_feasible:
             varying = " and ".join(effect.text for effect in self.in_shift if not all(self.is_own[effect]))
             raise CarpmError(
@@ -205,6 +218,14 @@ class Standardisation:
         return [name for name in self.design.covariate_columns if self._is_of_level(pd.factorize(table[name])[0])]
 
     @cached_property
+    def _strata_codes(self) -> dict[Hashable, Array]:
+        """Of the formula's other columns whose values most areas share."""
+        design = self.design
+        names = [name for name in design.covariate_columns if name not in self._level_columns]
+        codes = {name: pd.factorize(design.table[name], use_na_sentinel=False)[0] for name in names}
+        return {name: values for name, values in codes.items() if is_like_time(design.positions, values)}
+
+    @cached_property
     def _interacting_columns(self) -> list[int]:
         """Those of X that read the level, and more."""
         design = self.design
@@ -221,6 +242,20 @@ class Standardisation:
                 raise CarpmError(
                     f"The column of by= groups the values of {name}, and adjusting for {name} would hide the "
                     f"differences between those groups. Use by={name!r}, or do not adjust."
+                )
+
+    def _check_derived_columns(self) -> None:
+        """A row that is moved to another year cannot keep both its age and its cohort."""
+        if (levels := self.cells.row_levels) is None:
+            return
+        for (first, codes), (second, derived) in permutations(self._strata_codes.items(), 2):
+            pairs = np.unique(levels * (codes.max() + 1) + codes, return_inverse=True)[1]
+            is_repeated = pairs.max() < len(pairs) / 2
+            if is_repeated and is_constant_within(pairs, derived) and not is_constant_within(codes, derived):
+                raise CarpmError(
+                    f"{second} follows from {first} and the column of by=, as a cohort does from age and year, so "
+                    "adjusting for both would hide the differences between the values of by=. Leave out by= or "
+                    "adjusted=, or write it as an interaction in the formula."
                 )
 
     def _check_arguments(self) -> None:

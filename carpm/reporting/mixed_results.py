@@ -79,7 +79,7 @@ def mixed_results(model: pm.Model, fit: Fit, recipe: GLMMRecipe, wanted: Wanted)
 
     found = AreaResults(recipe.design.ids, estimates(wanted.baseline), "", threshold=threshold)
     if recipe.has_risks:
-        is_varying = wanted.baseline is None and rows.is_censored.any()  # the overall rate, from draw to draw
+        is_varying = wanted.baseline is None and recipe.overall_rate_varies
         _add_counts(found, cells, wanted, estimates(1.0)["median"] if is_varying else None)
     else:
         counts = cells.sums(np.ones(len(rows.low)))

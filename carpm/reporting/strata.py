@@ -38,14 +38,13 @@ def comparability(recipe: GLMMRecipe, strata: dict[Hashable, Array], samples: Sa
             return Check(name, Status.NOT_RUN, NO_DRAWS)
         observed[rows.is_censored] = recipe.hidden_counts(samples).mean(axis=0)
     size = recipe.size if recipe.has_risks else np.ones(len(used))
-    overall, ranges = observed.sum() / size[used].sum(), {}
+    ranges = {}
     for column, codes in strata.items():
         totals, sizes = (np.bincount(codes[used], values, codes.max() + 1) for values in (observed, size[used]))
         weights = size * (sizes[codes] > 0) * ~recipe.is_forecast
-        by_area = np.bincount(positions, weights)
-        of_mix = (
-            np.bincount(positions, weights * (totals / (sizes + 1e-300))[codes])[by_area > 0] / by_area[by_area > 0]
-        )
+        rates, by_area = (totals / (sizes + 1e-300))[codes], np.bincount(positions, weights)
+        overall = np.average(rates, weights=weights * recipe.is_reference)
+        of_mix = np.bincount(positions, weights * rates)[by_area > 0] / by_area[by_area > 0]
         ends = np.array([of_mix.min(), of_mix.max()])
         if recipe.has_risks and overall > 0 and (ends[1] > LEAST_RATIO * overall or LEAST_RATIO * ends[0] < overall):
             ranges[column] = ends / overall

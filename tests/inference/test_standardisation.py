@@ -90,8 +90,22 @@ def test_what_cannot_be_adjusted_is_refused(monkeypatch):
     fit = ep(model, 2)
     with pytest.raises(CarpmError, match="Round that column"):
         carpm.relative_risk(model, fit, adjusted=True)
-    medians = carpm.relative_risk(model, fit)["median"]
+    with pytest.warns(CarpmWarning, match="are NaN"):
+        medians = carpm.relative_risk(model, fit)["median"]
     assert medians.index[medians.isna()].tolist() == [3]
+
+
+def test_a_row_is_not_moved_to_another_year_with_both_its_age_and_its_cohort():
+    data = pd.MultiIndex.from_product([range(N), range(4), range(4)], names=["id", "t", "age"]).to_frame(index=False)
+    data = data.assign(cohort=data.t - data.age, is_old=data.age > 1, k=3 + data.index % 5, size=30)
+    model = counted("age + iid(cohort)", data, field=None)
+    fit = ep(model, 2)
+    with pytest.raises(CarpmError, match="cohort follows from age"):
+        carpm.relative_risk(model, fit, adjusted=True, by="t")
+    banded = counted("age + is_old + t", data, field=None)
+    with no_warning():
+        carpm.relative_risk(model, fit, adjusted=True)
+        carpm.relative_risk(banded, ep(banded, 2), adjusted=True, by="t")
 
 
 @pytest.mark.parametrize("right", ["t", "rw(year)"])
