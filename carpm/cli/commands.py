@@ -107,10 +107,15 @@ def _fit(model: pm.Model, options: Namespace) -> Result:
     is_chain = fit.posterior.attrs["method"] == "nuts"
     estimates = summary(fit) if is_chain else pd.concat(estimates_by_variable(fit).values())
     effects = impacts(model, fit) if recipe.has_impacts else None
-    rates = partial(relative_risk, adjusted=options.adjusted) if recipe.has_risks else area_means
+    rates = partial(relative_risk, adjusted=options.adjusted) if recipe.has_risks else _means
     by_area, (of_terms, shares) = _by_area(model, recipe, fit, rates), _of_terms(model, recipe, fit, rates)
     residuals = _residuals(model, recipe, fit) if options.out else None
     return Result(model, recipe, fit, estimates, by_area, effects, of_terms, shares, residuals)
+
+
+def _means(model: pm.Model, fit: Fit, by: Hashable = None) -> pd.DataFrame:
+    """A measurement has no natural threshold to exceed."""
+    return area_means(model, fit, by=by).drop(columns="exceedance")
 
 
 def _residuals(model: pm.Model, recipe: Recipe, fit: Fit) -> pd.Series | None:

@@ -26,6 +26,8 @@ def in_flags(message: str) -> str:
         "read it with weights=True": "pass --weights",
         "give its encoding": "pass --encoding",
         "drop the rows that are off the map": "pass --clip to leave out the rows that are off the map",
+        "relative_risk(..., adjusted=True)": "--adjusted",
+        "adjusted=True": "--adjusted",
         "draws=": "--draws",
         "tolerance=0": "--neighbors queen:0",
         "Neighbors.nearest or Neighbors.distance_band": "--neighbors knn:6 or --neighbors band:DISTANCE",

@@ -120,7 +120,7 @@ def _report(
         source = f"The data are carpm's example {options.data}. Their source: {datasets.credit(options.data)}"
     source += " " + study.matched.replace("\n", " ")
     calls, compared = [shlex.join(["carpm", *_without_folders(options)])], comparison if len(results) > 1 else None
-    run = Run(source, calls, [in_flags(note) for note in notes], compared, name)
+    run = Run(source, calls, list(notes), compared, name, in_flags)
     shown = Options(wanted=Wanted(adjusted=options.adjusted))
     if study.shapes is not None:
         layer = GeoDataFrame({"id": study.shapes.index, "name": study.names}, geometry=study.shapes.array)

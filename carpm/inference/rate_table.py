@@ -40,6 +40,8 @@ def rate_table(model: pm.Model, recipe: GLMMRecipe, fit: Fit, request: Request) 
         raise CarpmError(f"baseline must be a positive rate, not {request.baseline!r}.")
     regions, posterior = _roll_up(recipe, rates, index, request), posterior_for(model, fit)
     _warn_of_averaging(recipe, rates, request.adjusted)
+    if not request.adjusted and not isinstance(request.weights, str):
+        _warn_of_blank_rows(recipe, rates, index)
     row_counts = np.bincount(rates.cells[recipe.used], minlength=len(index))
     needed = [*(rv.name for rv in model.free_RVs), *(effect.name for effect in recipe.effects)]
     is_plain = request.by is None and regions is None
@@ -89,6 +91,18 @@ def _warn_of_averaging(recipe: GLMMRecipe, rates: AreaRates, adjusted: bool) -> 
         )
 
 
+def _warn_of_blank_rows(recipe: GLMMRecipe, rates: AreaRates, index: pd.Index) -> None:
+    """A cell that lacks the population of its youngest rows looks like an old one."""
+    design = recipe.design
+    is_blank = ~design.has_response & ~design.predictable & ~recipe.used & rates.is_counted
+    is_partial = np.intersect1d(rates.cells[is_blank], rates.cells[recipe.size * rates.is_counted > 0])
+    if recipe.has_risks and len(is_partial):
+        warn(
+            f"The results for {listing(index[is_partial])} leave out rows that have no exposure or trials, so they may "
+            "have another mix of ages or periods than the rest. Fill those in, or use adjusted=True."
+        )
+
+
 def _row_weights(recipe: GLMMRecipe, weights: Weights | str | None) -> Array | None:
     """NaN where they are not valid, which matters only within a region."""
     if not isinstance(weights, str):
@@ -131,7 +145,7 @@ def _roll_up(recipe: GLMMRecipe, rates: AreaRates, index: pd.Index, request: Req
     if isinstance(weights, str) or (weights is None and recipe.has_risks):
         by_row = _row_weights(recipe, weights)
         is_known = design.has_response | design.predictable | (by_row is not None)
-        is_absent = np.bincount(rates.cells, is_known, len(index)) == 0
+        is_absent = np.bincount(rates.cells, is_known & rates.is_counted, len(index)) == 0
         counted = np.where(rates.is_counted, recipe.size if by_row is None else by_row, 0)
         weights = pd.Series(np.bincount(rates.cells, counted, len(index)), index)
     found = roll_up(index, int(request.by is not None), regions, weights)

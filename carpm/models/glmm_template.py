@@ -16,6 +16,7 @@ from carpm.models.glmm_graph import assemble
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.identifiability import check_told_apart, check_trends, with_columns, with_lines
 from carpm.models.latent_description import LatentDescription
+from carpm.models.periods import warn_of_censored_forecasts
 from carpm.models.preconditioner import Preconditioner
 from carpm.models.recipe import Settings
 from carpm.models.spatial_effect import SpatialEffect, main_field
@@ -120,6 +121,8 @@ def glmm(
     if likelihood.counts and "censored[0]" not in design.columns:
         warn_if_truncated(low, size, design.responses[0])
     used = ~np.isnan(low) & (size > 0)
+    if censored is not None:
+        warn_of_censored_forecasts(design, used, {term.time for term in terms})
     trend = trend_of(field) if isinstance(field, IntrinsicStructure) else np.empty((len(design.ids), 0))
     if design.coefficients and (terms or trend.size):
         design.check_estimable(used, spare=1)

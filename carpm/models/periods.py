@@ -5,7 +5,7 @@ from collections.abc import Collection, Hashable
 import numpy as np
 import pandas as pd
 
-from carpm.base import Array, listing
+from carpm.base import Array, listing, warn
 from carpm.tables.design import Design
 
 
@@ -39,6 +39,21 @@ def doubt_of_forecasts(design: Design, used: Array, is_averaged: Array) -> str:
                 f"by={name!r}, or drop those rows and use carpm.predict."
             )
     return ""
+
+
+def warn_of_censored_forecasts(design: Design, used: Array, times: Collection[Hashable]) -> None:
+    """One range for every missing count reaches the rows that were added as forecasts."""
+    exact = design.has_response
+    if not exact.any() or not (used & ~exact).any():
+        return
+    for name, rows in forecast_rows(design, exact, times).items():
+        column = design.table[name]
+        order = pd.Series(pd.factorize(column, sort=True)[0]) if name in times else column
+        if used[rows].all() and _comes_later(order, rows, exact, design.positions[exact]):
+            warn(
+                f"Every count with {name} {listing(column[rows].unique())} is taken as censored. If those rows are "
+                "forecasts, that distorts every risk: give censored= two columns, with NaN in those rows."
+            )
 
 
 def _comes_later(column: pd.Series, is_empty: Array, used: Array, areas: Array) -> bool:

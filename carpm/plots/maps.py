@@ -128,9 +128,10 @@ def period_maps(
         axes = _grid_of_panels(areas, len(periods), ncols)
     elif np.size(axes) != len(periods) or ncols is not None:
         raise CarpmError(f"axes must hold one Axes for each of the {len(periods)} periods, and then ncols has no use.")
-    for values, period, ax in zip(by_period, period_texts(periods), np.ravel(axes)):
+    for k, (values, period, ax) in enumerate(zip(by_period, period_texts(periods), np.ravel(axes))):
         paint(scale.shades(values), areas, ax)
-        ax.set_title(literal(f"{periods.name} {period}" if periods.name else period), fontsize="medium")
+        note = " (no data)" if "rows" in table and not table["rows"][codes == k].any() else ""
+        ax.set_title(literal(f"{periods.name} {period}" if periods.name else period) + note, fontsize="medium")
     key = " (grey: no value)" if np.isnan(by_period).any() else ""
     scale.add_bar(list(np.ravel(axes)), literal(_title(table, column, label)) + key, shrink=0.45)
     return axes

@@ -31,6 +31,7 @@ class AreaResults:
     is_ratio: bool = False
     explanation: str = ""
     has_own_effects: bool = True  # without which an area cannot be found high or low
+    has_data: Array | bool = True  # by area
     steps: list[str] = field(default_factory=lambda: [""])
     step_name: str = ""
     details: dict[str, str] = field(default_factory=dict)  # the labels of further columns

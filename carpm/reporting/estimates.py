@@ -37,6 +37,7 @@ MEANINGS = {
     "psi": "The share of rows that are not extra zeros",
     "noise": "The standard deviation of a row round its mean",
 }
+SIGMA_GIVEN_NEIGHBOURS = "The scale of the variation that neither the covariates nor the neighbours explain"
 OF_EFFECT = {"sigma": "The scale of {}", "rho": "How strongly neighbours are alike in {}; 0 is not at all"}
 OF_EFFECT |= {"ar": "How much of {} carries over from one period to the next"}
 
@@ -129,7 +130,9 @@ def _shares(table: pd.DataFrame) -> TextTable:
 
 def _meanings(recipe: Recipe | None) -> dict[str, str]:
     if not isinstance(recipe, GLMMRecipe):
-        return {} if recipe is None else MEANINGS
+        if recipe is None:
+            return {}
+        return MEANINGS | ({"sigma": SIGMA_GIVEN_NEIGHBOURS} if recipe.settings.template != "independent" else {})
     found = dict(MEANINGS)
     for effect in recipe.effects:
         subject = "the areas' own effects" if effect is recipe.effect else effect.text

@@ -35,12 +35,13 @@ def finding(results: AreaResults) -> str:
         return "This model gives the areas no effects of their own, so it cannot show that any is unusual."
     if "exceedance" not in results.values or (results.steps[1:] and results.steps[0] != "All together"):
         return ""
-    chances = results.values["exceedance"][0]
+    chances = np.where(results.has_data, results.values["exceedance"][0], np.nan)
+    which = "" if np.all(results.has_data) else " with data"
     above, below, known = (chances > SURE).sum(), (chances < 1 - SURE).sum(), np.isfinite(chances).sum()
     unclear = f" For the other {known - above - below:,} it is unclear." if above + below < known else ""
     return (
         f"With a probability over {SURE}, the {results.quantity} is above {results.threshold:.12g} in {above:,} of the "
-        f"{counted(known, 'area')}, and below it in {below:,}.{unclear}"
+        f"{counted(known, 'area')}{which}, and below it in {below:,}.{unclear}"
     )
 
 

@@ -16,6 +16,7 @@ from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.neighbors import as_index, locate
 from carpm.reporting.area_values import ESTIMATES, MOST_CELLS, AreaResults, Wanted, usual_value
 from carpm.reporting.description import size_name
+from carpm.reporting.strata import step_of
 from carpm.reporting.wording import capitalised, significant
 from carpm.tables.levels import groups_of, period_texts
 
@@ -47,9 +48,7 @@ def _cells(recipe: GLMMRecipe, fit: Fit, by: Hashable) -> _Cells:
     design, none = recipe.design, _Cells(recipe, None, np.full(len(recipe.used), -1), pd.Index([]))
     has_draws = all(effect.name in fit.posterior for effect in recipe.effects)
     if by is None:
-        terms = sorted(recipe.description.terms, key=lambda term: not term.is_by_area)
-        by = next((term.time for term in terms if term.time in design.table), None)
-        if by is None or design.labels.is_unique:
+        if (by := step_of(recipe, None)) is None:
             return none
         if not has_draws:
             warn(f"The report has no results by {by}, since the fit kept no draws by area. Fit with per_area=True.")
@@ -90,6 +89,7 @@ def mixed_results(model: pm.Model, fit: Fit, recipe: GLMMRecipe, wanted: Wanted)
         has_data = cells.sums(np.ones(len(rows.low))).sum(axis=1)[1:] > 0
         texts = [text if known else f"{text} (no data)" for text, known in zip(period_texts(cells.periods), has_data)]
         found.steps, found.step_name = ["All together", *texts], str(cells.by)
+    found.has_data = np.isin(np.arange(rows.n), rows.areas)
     found.has_own_effects = any(effect.is_of_place for effect in recipe.effects)
     found.explanation = " ".join([found.explanation, *_caveats(recipe, wanted, found.has_own_effects)])
     return found
@@ -105,11 +105,22 @@ def _caveats(recipe: GLMMRecipe, wanted: Wanted, has_own_effects: bool) -> list[
         found.append("Every area is given the whole map's mix of the model's covariates. Raw values are not adjusted.")
     elif recipe.has_risks and np.ptp(recipe.design.X, axis=0).any():
         found.append("Neither the risks nor the expected counts are adjusted for the covariates.")
+    absent = recipe.rows.n - len(np.unique(recipe.design.positions))
+    if absent and recipe.design.covariate_columns and not wanted.adjusted:
+        found.append(
+            f"The areas with no row in the table ({absent:,}) are given the whole map's covariates. Their own may "
+            "differ, and their intervals do not allow for that."
+        )
+    if recipe.rows.family.auxiliary == "psi":
+        found.append(
+            "The model takes some of the zeros for extra ones, and its estimates and overall rate average those in. So "
+            "an area with cases tends to have a raw value above its estimate, and one with none can still be high."
+        )
     if not recipe.design.labels.is_unique:
         found.append("Where an area has several rows, they are averaged.")
         if recipe.is_forecast.any():
             found.append("Periods with no data, such as forecasts, are left out of that average.")
-        if (~recipe.used & ~recipe.is_forecast).any():
+        if (~recipe.used & ~recipe.is_forecast & (recipe.size > 0)).any():
             found.append("The estimate also covers rows whose response is missing, which the raw values cannot.")
     return found
 

@@ -1,7 +1,7 @@
 """The public call, and the report that the command line shares with it."""
 
 import json
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from datetime import date
 from numbers import Real
 from os import PathLike
@@ -32,7 +32,7 @@ from carpm.reporting.geography import Geography, geography_of
 from carpm.reporting.page import write_page
 from carpm.reporting.preference import preference
 from carpm.reporting.row_checks import row_checks, thinned_samples
-from carpm.reporting.strata import comparability, forecasts, strata_of
+from carpm.reporting.strata import comparability, forecasts, step_of, strata_of
 from carpm.reporting.verdict import Check, Status, verdict
 from carpm.reporting.wording import joined
 
@@ -54,6 +54,7 @@ class Run(NamedTuple):
     warnings: list[str]
     comparison: pd.DataFrame | None = None
     name: Hashable = None  # of the reported model, in the comparison
+    reworded: Callable[[str], str] = str  # puts a warning in the terms of the interface that was used
 
 
 def report(
@@ -183,7 +184,7 @@ def write_report(model: pm.Model, fit: Fit, path: Path, options: Options, run: R
         tables = estimates.tables(model, fit, recipe)
         is_model_order = options.wanted.var_name is None
         pictures = figures.of_parameters(model, fit, recipe, geography.areas if is_model_order else None)
-    warnings = list(dict.fromkeys([*run.warnings, *messages]))
+    warnings = list(dict.fromkeys(map(run.reworded, [*run.warnings, *messages])))
     responses = [rv.name for rv in model.observed_RVs] if recipe is None else recipe.design.responses
     fitted = [description.of_data(recipe)] if recipe else []
     paragraphs = [description.of_model(model, recipe), " ".join([*fitted, description.of_method(posterior)])]
@@ -218,7 +219,7 @@ def _mixed_model_checks(
     strata, samples = strata_of(recipe, wanted.by), thinned_samples(model, fit, recipe)
     adjusted = recipe.design.covariate_columns if wanted.adjusted else []
     crude = {name: codes for name, codes in strata.items() if name not in adjusted and wanted.var_name is None}
-    of_mix = [comparability(recipe, crude, samples)] if crude else []
+    of_mix = [comparability(recipe, crude, samples, step_of(recipe, wanted.by))] if crude else []
     return row_checks(recipe, strata, samples), of_mix + (forecasts(recipe) if wanted.var_name is None else [])
 
 

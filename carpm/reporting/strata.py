@@ -6,14 +6,24 @@ import numpy as np
 import pandas as pd
 
 from carpm.base import Array
+from carpm.models.area_rates import AreaRates
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import Samples
 from carpm.reporting.verdict import NO_DRAWS, Check, Status
 from carpm.reporting.wording import joined, significant
+from carpm.tables.design import is_constant_within
 
 MOST_LEVELS = 100  # of a column that is not time; with more it is a measurement
 # The mix matters where it alone moves an area's rate by this factor, or its mean by this many standard deviations.
 LEAST_RATIO, LEAST_SHIFT = 1.1, 0.25
+
+
+def step_of(recipe: GLMMRecipe, by: Hashable) -> Hashable:
+    """The column that the map steps through: `by`, or else a panel's time."""
+    if by is not None or recipe.design.labels.is_unique:
+        return by
+    terms = sorted(recipe.description.terms, key=lambda term: not term.is_by_area)
+    return next((term.time for term in terms if term.time in recipe.design.table), None)
 
 
 def strata_of(recipe: GLMMRecipe, by: Hashable) -> dict[Hashable, Array]:
@@ -29,27 +39,31 @@ def strata_of(recipe: GLMMRecipe, by: Hashable) -> dict[Hashable, Array]:
     return found
 
 
-def comparability(recipe: GLMMRecipe, strata: dict[Hashable, Array], samples: Samples | None) -> Check:
-    """What each area's result would be if its strata had the whole map's rates, as in indirect standardisation."""
-    name, rows, used = "Comparability", recipe.rows, recipe.used
-    observed, positions = rows.low.astype(float), recipe.design.positions
+def comparability(
+    recipe: GLMMRecipe, strata: dict[Hashable, Array], samples: Samples | None, step: Hashable = None
+) -> Check:
+    """What each result would be if its strata had the whole map's rates, as in indirect standardisation.
+
+    The results are those of the areas, and of the areas at each value of the column `step`.
+    """
+    name, rows, design = "Comparability", recipe.rows, recipe.design
+    observed = rows.low.astype(float)
     if rows.is_censored.any():
         if samples is None:
             return Check(name, Status.NOT_RUN, NO_DRAWS)
         observed[rows.is_censored] = recipe.hidden_counts(samples).mean(axis=0)
-    size = recipe.size if recipe.has_risks else np.ones(len(used))
-    ranges = {}
+    ranges, by_step = {}, []
     for column, codes in strata.items():
-        totals, sizes = (np.bincount(codes[used], values, codes.max() + 1) for values in (observed, size[used]))
-        weights = size * (sizes[codes] > 0) * ~recipe.is_forecast
-        rates, by_area = (totals / (sizes + 1e-300))[codes], np.bincount(positions, weights)
-        overall = np.average(rates, weights=weights * recipe.is_reference)
-        of_mix = np.bincount(positions, weights * rates)[by_area > 0] / by_area[by_area > 0]
-        ends = np.array([of_mix.min(), of_mix.max()])
-        if recipe.has_risks and overall > 0 and (ends[1] > LEAST_RATIO * overall or LEAST_RATIO * ends[0] < overall):
-            ranges[column] = ends / overall
-        elif not recipe.has_risks and np.abs(ends - overall).max() > LEAST_SHIFT * _spread_of_areas(recipe):
+        if ends := _telling_range(recipe, column, codes, observed, recipe.rates):
             ranges[column] = ends
+    if step is not None:
+        steps = pd.factorize(design.table[step], use_na_sentinel=False)[0]
+        cells = recipe.rates_by(steps)
+        for column, codes in strata.items():
+            is_crossed = not (is_constant_within(cells.cells, codes) or is_constant_within(codes, steps))
+            if column not in ranges and is_crossed and (ends := _telling_range(recipe, column, codes, observed, cells)):
+                ranges[column] = ends
+                by_step.append(column)
     if not ranges:
         return Check(name, Status.PASSED, f"The areas have much the same mix of {joined(list(strata))}.")
     quantity = "rates of" if recipe.has_risks else "means of"
@@ -62,7 +76,28 @@ def comparability(recipe: GLMMRecipe, strata: dict[Hashable, Array], samples: Sa
     first = f"add {joined(absent)} to the formula, and " if absent else ""
     mend = f"For risks with one mix in every area, {first}make the report with adjusted=True, or --adjusted."
     gist = f"The areas differ in their mix of {joined(list(ranges))}, and the results by area include that difference."
+    if len(by_step) == len(ranges):
+        gist = f"The mix of {joined(by_step)} changes with {step}, and the results by {step} include that change."
     return Check(name, Status.CAUTION, gist, " ".join([*details, mend] if recipe.has_risks else details))
+
+
+def _telling_range(
+    recipe: GLMMRecipe, column: Hashable, codes: Array, observed: Array, rates: AreaRates
+) -> tuple[float, float] | None:
+    """The lowest and the highest result that the mix of one column would give the cells, if they are far apart."""
+    used = recipe.used
+    size = recipe.size if recipe.has_risks else np.ones(len(used))
+    totals, sizes = (np.bincount(codes[used], values, codes.max() + 1) for values in (observed, size[used]))
+    # A missing row stands for its stratum only if the formula knows the strata.
+    is_known = sizes[codes] > 0 if column in recipe.design.covariate_columns else used
+    weights, of_stratum = size * is_known * rates.is_counted, (totals / (sizes + 1e-300))[codes]
+    overall, by_cell = np.average(of_stratum, weights=weights * recipe.is_reference), np.bincount(rates.cells, weights)
+    of_mix = np.bincount(rates.cells, weights * of_stratum)[by_cell > 0] / by_cell[by_cell > 0]
+    low, high = of_mix.min(), of_mix.max()
+    if not recipe.has_risks:
+        return (low, high) if max(high - overall, overall - low) > LEAST_SHIFT * _spread_of_areas(recipe) else None
+    is_telling = overall > 0 and (high > LEAST_RATIO * overall or LEAST_RATIO * low < overall)
+    return (low / overall, high / overall) if is_telling else None
 
 
 def forecasts(recipe: GLMMRecipe) -> list[Check]:

@@ -113,6 +113,7 @@ def expected_counts(
             f"The rows {listing(data.index[~counted & (people > 0)])} have no count, so the rates come from the "
             "others. If small counts were suppressed, that makes the expected counts too high: give their range, as "
             "in censored=(0, 9)."
+            + ("" if area is None else " Each area's sum covers those rows too, which a sum of its counts does not.")
         )
     group = np.zeros(len(data), dtype=int)
     if strata is not None:

@@ -56,7 +56,8 @@ def censoring_ranges(
             warn(f"censored= has no effect: every hidden count of {column} has a range of its own. Leave it out.")
         elif (plain := is_missing & ~takers & ~has_range).any():
             warn(
-                f"censored= was applied to the marked counts. Those of the areas {listing(labels[plain])} are missing."
+                "censored= was applied to the marked counts. The blank ones, in the areas "
+                f"{listing(labels[plain].unique())}, are taken as missing."
             )
     for word, ends in own.items():
         if ends is not None:

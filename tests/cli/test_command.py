@@ -250,7 +250,7 @@ def test_terms_give_tables_by_term_and_by_period(tmp_path, capsys):
     assert len(pd.read_csv(tmp_path / "out" / "term_spacetime_year.csv")) == 12 * 7
     by_year = pd.read_csv(tmp_path / "out" / "areas_by_year.csv")
     assert set(zip(by_year.id, by_year.year.str[:4].astype(int))) == set(zip(PANEL.id, PANEL.year))
-    assert "estimate_median" in pd.read_csv(tmp_path / "out" / "areas.csv")
+    assert "estimate_median" in pd.read_csv(tmp_path / "out" / "areas.csv") and "exceedance" not in by_year
 
 
 def test_a_long_run_says_what_it_is_doing_on_a_piped_stderr(capsys, monkeypatch):

@@ -83,3 +83,31 @@ def test_its_covariates_that_vary_are_not_replaced_by_the_maps():
     with pytest.warns(CarpmWarning, match="results for 2 are NaN"):
         medians = carpm.relative_risk(model, ep(model, 2))["median"]
     assert medians.index[medians.isna()].tolist() == [2]
+
+
+def test_a_stratum_with_no_exposure_is_not_dropped_in_silence():
+    is_blank = (TABLE.id == 3) & (TABLE.t == 2) & (TABLE.age == 0)
+    model = counted("age + t", TABLE.assign(k=TABLE.k.mask(is_blank), size=TABLE["size"].mask(is_blank)))
+    fit = ep(model, 2)
+    with pytest.warns(CarpmWarning, match=r"results for \(3, 2\) leave out rows"):
+        carpm.relative_risk(model, fit, by="t")
+    with no_warning():
+        carpm.relative_risk(model, fit, by="t", adjusted=True)
+
+
+def test_a_forecasts_population_does_not_hide_that_a_region_lacks_an_area():
+    model = counted("age + rw(t)", pd.concat([IDLE, TABLE[TABLE.t == 2].assign(t=3, k=np.nan)], ignore_index=True))
+    with pytest.warns(CarpmWarning, match="The regions leave out 2"):
+        carpm.relative_risk(model, ep(model, 2), regions=pd.Series("all", range(N)))
+
+
+@pytest.mark.parametrize("right", ["t", "rw(t)"])
+def test_censoring_that_reaches_the_forecasts_is_pointed_out(right):
+    def build(hidden):
+        data = TABLE.assign(k=TABLE.k.mask(TABLE.t == hidden))
+        return models.glmm(f"k ~ {right}", data, W, area="id", exposure="size", field=None, censored=(0, 9))
+
+    with pytest.warns(CarpmWarning, match="Every count with t 2 is taken as censored"):
+        build(2)
+    with no_warning():
+        build(0)

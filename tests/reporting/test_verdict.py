@@ -64,6 +64,33 @@ def test_areas_that_join_late_are_flagged_unless_the_risks_are_adjusted(written)
     assert page.values("median").tolist() == pytest.approx(risks["median"].tolist(), abs=6e-3)
 
 
+def by_age(gone):
+    """The old have five times the rate, everywhere and in every year."""
+    data = pd.DataFrame({"fips": np.array(IDS)[AREA], "year": 2020 + YEAR, "people": 10_000.0})
+    data = pd.concat([data.assign(old=0), data.assign(old=1)], ignore_index=True)
+    data["y"] = np.random.default_rng(0).poisson(50 + 200 * data.old)
+    model = models.glmm("y ~ old + rw(year)", data.query(f"not ({gone})"), W, area="fips", exposure="people")
+    return model, ep(model, 100)
+
+
+def test_an_age_that_one_year_lacks_is_flagged(written):
+    model, fit = by_age("old == 1 and year == 2024")
+    assert "The mix of old changes with year" in written(model, fit).text("verdict")
+    assert "mix of" not in written(model, fit, adjusted=True).text("verdict")
+    assert "Comparability Passed" in written(*by_age("year == 1999")).text("checks")
+
+
+def test_missing_periods_count_as_absent_if_the_formula_lacks_time(written):
+    counts = np.where((AREA >= 6) | (YEAR >= 3), poisson(np.exp(0.3 * YEAR)), np.nan)
+    assert "differ in their mix of year" in written(*fitted(counts, "y ~ 1"), by="year").text("checks")
+
+
+def test_areas_with_no_row_are_not_found_high_or_low(written):
+    page = written(*fitted(poisson(np.exp(0.3 * (AREA % 6))), "y ~ year", AREA >= 4))
+    assert "of the 20 areas with data" in page.text("finding")
+    assert "no row in the table (4)" in page.text("areas")
+
+
 def test_forecasts_that_the_formula_cannot_see_are_flagged(written):
     counts = np.where(YEAR.max() > YEAR, poisson(np.ones(len(YEAR))), np.nan)
     assert "may include forecasts" in written(*fitted(counts, "y ~ 1")).text("verdict")

@@ -143,7 +143,7 @@ def test_suppressed_needs_a_range_and_gives_it_to_no_other_cell(read):
     for call in (lambda: ranges(table), lambda: carpm.expected_counts(table, "k", 1)):
         with pytest.raises(CarpmError, match=r"'Suppressed' for the areas 4.*too high.*censored="):
             call()
-    with pytest.warns(CarpmWarning, match="areas 6 are missing"):
+    with pytest.warns(CarpmWarning, match="areas 6, are taken as missing"):
         assert ranges(table, censored=(1, 9)) == [(0, 2), (1, 9)]
     assert ranges(read([*COUNTS, "Suppressed"], missing="Suppressed")) == []
     with pytest.raises(CarpmError, match="not a closed range"):
