@@ -29,15 +29,32 @@ def check_mixed_models(recipes: dict[Any, GLMMRecipe], templates: list[Any]) -> 
             raise CarpmError(f"{pair} have a flat prior on β and a proper one. Give both a proper one, or neither.")
         if is_flat and not _same_rows(ours, theirs, with_design=True):
             raise CarpmError(
-                f"{pair} have different designs, and the flat prior on β makes their Bayes factor arbitrary. Give "
-                "both a proper one, as in priors={'beta': pm.Normal.dist(0, 5)}, or use carpm.compare."
+                f"{pair} have different designs, and the flat prior on β makes their Bayes factor arbitrary. Centre "
+                "the covariates and give both a proper one, as in priors={'beta': pm.Normal.dist(0, 5)}, or use "
+                "carpm.compare."
             )
+    if not ours.user_priors.beta_is_flat:
+        _warn_of_uncentred(list(recipes.values()))
     unlike = [name for name, theirs in others if theirs.rows.family.link != ours.rows.family.link]
     if unlike and ours.user_priors.beta_is_flat:
         warn(
             f"The models {first!r} and {listing(list(map(repr, unlike)))} have different links, and are compared on "
             "the convention that β has the same flat prior under both. That is fair for rare events; otherwise give "
             "β a proper prior."
+        )
+
+
+def _warn_of_uncentred(recipes: list[GLMMRecipe]) -> None:
+    """A column far from zero, such as a year, can push the intercept deep into its prior's tail."""
+    by_model = []
+    for recipe in recipes:
+        X = recipe.description.X
+        is_far = (np.ptp(X, axis=0) > 0) & (np.abs(X.mean(axis=0)) > 2 * X.std(axis=0)) & (X != 0).all(axis=0)
+        by_model.append({canonical_name(name) for name, far in zip(recipe.design.coefficients, is_far) if far})
+    if uneven := set.union(*by_model) - set.intersection(*by_model):
+        warn(
+            f"The values of {listing(sorted(uneven))} lie far from zero, and only some of the models have them so. The "
+            "prior on the intercept may then decide the comparison. Subtract each such column's mean."
         )
 
 

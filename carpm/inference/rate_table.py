@@ -59,8 +59,8 @@ def rate_table(model: pm.Model, recipe: GLMMRecipe, fit: Fit, request: Request) 
         return table.assign(rows=row_counts, areas=regions.area_counts())
     if not request.adjusted and rates.lacks_weights.any():
         warn(
-            f"The results for {listing(index[rates.lacks_weights])} are NaN: each has several rows, and no exposure or "
-            "trials to weigh them by. Fill those in, or use relative_risk(..., adjusted=True)."
+            f"The results for {listing(index[rates.lacks_weights])} are NaN: they average over rows, and have no "
+            "exposure or trials to weigh them by. Fill those in, or use relative_risk(..., adjusted=True)."
         )
         table.loc[rates.lacks_weights] = np.nan
     table.loc[rates.is_unknown] = np.nan
@@ -156,8 +156,8 @@ def _roll_up(recipe: GLMMRecipe, rates: AreaRates, index: pd.Index, request: Req
         raise CarpmError(f"The areas {listing(unknown)} have no estimate. Give each a row, with a missing response.")
     if len(unweighted := index[rates.lacks_weights & is_counted]) and not request.adjusted:
         raise CarpmError(
-            f"{listing(unweighted)} have several rows, and no exposure or trials to weigh them by. Name a column of "
-            "populations in weights=."
+            f"{listing(unweighted)} average over rows, and have no exposure or trials to weigh them by. Name a column "
+            "of populations in weights=."
         )
     return found
 

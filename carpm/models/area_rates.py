@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
 from carpm.base import Array
@@ -13,7 +14,7 @@ from carpm.models.linear_predictor import LinearPredictor
 from carpm.models.recipe import Samples
 from carpm.models.standardisation import Cells, Standardisation
 from carpm.neighbors import indicators
-from carpm.tables.design import Design
+from carpm.tables.design import Design, is_constant_within
 
 
 class AreaRates:
@@ -51,11 +52,13 @@ class AreaRates:
         positive = weights + 1e-300 * self.is_counted
         self.shares = positive / np.bincount(self.cells, positive, count)[self.cells]
         self.average = indicators(self.cells, count) @ sp.diags_array(self.shares)
-        # A row with no size stands for its cell only where cells have one row each, and not one for each stratum.
         self._has_strata = levels is None and not design.labels.is_unique
         row_counts, has_no_size = np.bincount(self.cells, minlength=count), np.bincount(self.cells, weights, count) == 0
         self._has_no_row = row_counts == 0
-        self._has_unweighted_rows = has_no_size & (row_counts > (0 if self._has_strata else 1))
+        # A row with no size stands for its cell only where cells have one row each, and not one for each stratum.
+        codes = (pd.factorize(design.table[name])[0] for name in design.covariate_columns if has_no_size.any())
+        is_stratified = self._has_strata or not all(is_constant_within(self.cells, values) for values in codes)
+        self._has_unweighted_rows = has_no_size & (row_counts > (0 if is_stratified else 1))
 
     @cached_property
     def standardisation(self) -> Standardisation:

@@ -46,14 +46,19 @@ def warn_of_censored_forecasts(design: Design, used: Array, times: Collection[Ha
     exact = design.has_response
     if not exact.any() or not (used & ~exact).any():
         return
-    for name, rows in forecast_rows(design, exact, times).items():
-        column = design.table[name]
+    for name, column in () if design.labels.is_unique else design.table.items():
         order = pd.Series(pd.factorize(column, sort=True)[0]) if name in times else column
-        if used[rows].all() and _comes_later(order, rows, exact, design.positions[exact]):
+        # A column with one value in all the data may only mark the hidden rows.
+        if order.dtype.kind not in "iufM" or order.isna().any() or (name not in times and order[exact].nunique() < 2):
+            continue
+        rows = ~order.isin(order[exact]).to_numpy()
+        is_widespread = design.labels[rows].nunique() > design.labels.nunique() / 2
+        if is_widespread and used[rows].all() and _comes_later(order, rows, exact, design.positions[exact]):
             warn(
                 f"Every count with {name} {listing(column[rows].unique())} is taken as censored. If those rows are "
                 "forecasts, that distorts every risk: give censored= two columns, with NaN in those rows."
             )
+            return
 
 
 def _comes_later(column: pd.Series, is_empty: Array, used: Array, areas: Array) -> bool:

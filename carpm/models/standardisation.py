@@ -109,14 +109,18 @@ class Standardisation:
 
     @property
     def averages_only_strata(self) -> bool:
-        """All that it averages over is shared by most areas, as ages and years are; and `check` would pass."""
-        times = [effect.time for effect in self.effects]
-        averaged = set(self.design.covariate_columns) - {*self._level_columns, *self._strata_codes, *times}
+        """It averages over ages and years, say, but not over a policy that differs by area; and `check` would pass."""
         try:
             self.check()
         except CarpmError:
             return False
-        return not averaged
+        design, cells = self.design, self.cells
+        averaged = [name for name in design.covariate_columns if name not in self._level_columns]
+        if not averaged:
+            return True
+        rows = (self.size > 0) | (np.isin(cells.of_row, self.wanted) & (cells.shares > 0))
+        strata = design.table[rows].groupby(averaged, dropna=False, observed=True, sort=False).ngroup().to_numpy()
+        return _has_one_layout(design.positions[rows], strata, design.positions[self.size > 0])
 
     def check(self) -> None:
         """Refuse what would take too long, or mislead."""
@@ -269,6 +273,12 @@ class Standardisation:
                     f"{name} joins the column of by= to another inside a term, where carpm cannot hold one and adjust "
                     "for the other. Write it as an interaction of covariates, or leave out by= or adjusted=."
                 )
+
+
+def _has_one_layout(areas: Array, strata: Array, areas_with_size: Array) -> bool:
+    """Most of the areas with a size have the same rows in each stratum, and no area has any other."""
+    complete = pd.Series(areas).groupby(strata).value_counts().groupby(level=0).max().sum()
+    return bool((np.bincount(areas)[np.unique(areas_with_size)] == complete).mean() > 0.5)
 
 
 def _splits_the_map(areas: Array, groups: Array) -> bool:

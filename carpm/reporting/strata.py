@@ -8,6 +8,7 @@ import pandas as pd
 from carpm.base import Array
 from carpm.models.area_rates import AreaRates
 from carpm.models.glmm_recipe import GLMMRecipe
+from carpm.models.periods import is_like_time
 from carpm.models.recipe import Samples
 from carpm.reporting.verdict import NO_DRAWS, Check, Status
 from carpm.reporting.wording import joined, significant
@@ -36,7 +37,18 @@ def strata_of(recipe: GLMMRecipe, by: Hashable) -> dict[Hashable, Array]:
         is_few = name in times or len(levels) <= min(MOST_LEVELS, len(codes) / 3)
         if is_few and cells > len(np.unique(design.positions)):
             found[name] = codes
+    # A column that area and year fix, such as a policy or a temperature, splits the rows no further.
+    for name in [name for name in found if name not in (by, *times)]:
+        others = [codes for other, codes in found.items() if other != name and is_like_time(design.positions, codes)]
+        if any(_is_measured_by(design.positions, codes, found[name]) for codes in others):
+            del found[name]
     return found
+
+
+def _is_measured_by(areas: Array, strata: Array, values: Array) -> bool:
+    """The values are fixed by the area and the stratum together, but not by the stratum alone."""
+    cells = np.unique(areas * (strata.max() + 1) + strata, return_inverse=True)[1]
+    return is_constant_within(cells, values) and not is_constant_within(strata, values)
 
 
 def comparability(
@@ -77,7 +89,7 @@ def comparability(
     mend = f"For risks with one mix in every area, {first}make the report with adjusted=True, or --adjusted."
     gist = f"The areas differ in their mix of {joined(list(ranges))}, and the results by area include that difference."
     if len(by_step) == len(ranges):
-        gist = f"The mix of {joined(by_step)} changes with {step}, and the results by {step} include that change."
+        gist = f"An area's mix of {joined(by_step)} changes with {step}, and the results by {step} include that change."
     return Check(name, Status.CAUTION, gist, " ".join([*details, mend] if recipe.has_risks else details))
 
 

@@ -230,6 +230,18 @@ def test_a_curve_is_compared_with_its_straight_line():
         probabilities("0 + x", "0 + I(x + 1)")
 
 
+def test_a_proper_prior_beside_an_uncentred_column_is_pointed_out():
+    def compare(shift, *rights):
+        data, options = DATA.assign(x=DATA.x + shift), {"field": None, "priors": {"beta": pm.Normal.dist(0, 5)}}
+        carpm.model_probabilities({r: models.glmm(f"k ~ {r}", data, W, exposure="size", **options) for r in rights})
+
+    with pytest.warns(CarpmWarning, match="values of x lie far from zero"):
+        compare(2000, "x", "s(x, k=4)")
+    with no_warning():
+        compare(0, "x", "s(x, k=4)")
+        compare(20, "x", "x + center(size)")
+
+
 def test_models_without_a_bayes_factor_are_refused():
     poisson, wide = build("poisson", None), {"beta": pm.Normal.dist(0, 5)}
     for other, message in [

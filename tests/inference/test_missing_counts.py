@@ -78,11 +78,23 @@ def test_an_area_with_no_exposure_keeps_its_own_covariates(right):
     assert found == pytest.approx(np.average(np.exp(eta), 1, [500, 600, 700]).mean())
 
 
-def test_its_covariates_that_vary_are_not_replaced_by_the_maps():
-    model = counted("age + rain", IDLE)
+@pytest.mark.parametrize("right", ["age + rain", "policy + rw(t)", "policy", "elsewhere + t", "staggered"])
+def test_its_covariates_that_vary_are_not_replaced_by_the_maps(right):
+    data = IDLE[IDLE.age == 0] if "age" not in right else IDLE
+    is_late = data.t > 0
+    policies = {"policy": is_late & (data.id % 4 > 0), "elsewhere": is_late & (data.id != 2)}
+    model = counted(right, data.assign(**policies, staggered=data.t > data.id % 2))
     with pytest.warns(CarpmWarning, match="results for 2 are NaN"):
         medians = carpm.relative_risk(model, ep(model, 2))["median"]
     assert medians.index[medians.isna()].tolist() == [2]
+
+
+def test_one_blank_stratum_does_not_stand_for_a_period():
+    model = counted("age + t", IDLE[(IDLE.id != 2) | (IDLE.age == 0)])
+    fit = ep(model, 2)
+    with pytest.warns(CarpmWarning, match=r"results for \(2, 0\).* are NaN"):
+        assert carpm.relative_risk(model, fit, by="t")["median"].isna().sum() == 3
+    assert carpm.relative_risk(model, fit)["median"].notna().all()
 
 
 def test_a_stratum_with_no_exposure_is_not_dropped_in_silence():
@@ -101,10 +113,10 @@ def test_a_forecasts_population_does_not_hide_that_a_region_lacks_an_area():
         carpm.relative_risk(model, ep(model, 2), regions=pd.Series("all", range(N)))
 
 
-@pytest.mark.parametrize("right", ["t", "rw(t)"])
+@pytest.mark.parametrize("right", ["1", "t", "rw(t)"])
 def test_censoring_that_reaches_the_forecasts_is_pointed_out(right):
     def build(hidden):
-        data = TABLE.assign(k=TABLE.k.mask(TABLE.t == hidden))
+        data = TABLE.assign(k=TABLE.k.mask(TABLE.t == hidden), is_hidden=1 * (TABLE.t == hidden))
         return models.glmm(f"k ~ {right}", data, W, area="id", exposure="size", field=None, censored=(0, 9))
 
     with pytest.warns(CarpmWarning, match="Every count with t 2 is taken as censored"):

@@ -75,9 +75,16 @@ def by_age(gone):
 
 def test_an_age_that_one_year_lacks_is_flagged(written):
     model, fit = by_age("old == 1 and year == 2024")
-    assert "The mix of old changes with year" in written(model, fit).text("verdict")
+    assert "mix of old changes with year" in written(model, fit).text("verdict")
     assert "mix of" not in written(model, fit, adjusted=True).text("verdict")
     assert "Comparability Passed" in written(*by_age("year == 1999")).text("checks")
+
+
+def test_a_policy_that_works_is_not_taken_for_a_mix(written):
+    policy = (AREA % 3 == 0) & (YEAR >= 2)
+    data = pd.DataFrame({"fips": np.array(IDS)[AREA], "year": 2020 + YEAR, "policy": policy, "y": poisson(0.4**policy)})
+    model = models.glmm("y ~ policy + rw(year)", data, W, area="fips", field="icar")
+    assert "Comparability Passed" in written(model, ep(model, 100)).text("checks")
 
 
 def test_missing_periods_count_as_absent_if_the_formula_lacks_time(written):
