@@ -1,5 +1,6 @@
 """The proper autoregressions: CAR, SAR and Leroux."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -40,12 +41,16 @@ class AutoregressiveField(LatentField):
 
     def spread(self, rho: Any) -> Any:  # type: ignore[override]
         if self.name == "Leroux":  # a typical area's variance, given its neighbours
-            constant, slope = (term.diagonal().mean() for term in self.terms)
+            constant, slope = self._mean_diagonals
             return 1 / (constant + rho * slope + 1e-15)
         if self.name != "SAR":
             return 1.0
         room = np.prod([1 - rho / bound for bound in self.model.link.bounds], axis=0) + 1e-15
         return (1 + 1 / (self.model.n * room)) / room
+
+    @cached_property
+    def _mean_diagonals(self) -> list[float]:
+        return [term.diagonal().mean() for term in self.terms]
 
     def standard_draw(self, rng: np.random.Generator, rho: Array) -> Array:  # type: ignore[override]
         lower, upper = self.model.link.bounds

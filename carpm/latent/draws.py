@@ -54,8 +54,8 @@ class GroupSampler:
             yield group.members[block], self._draw(group.u[block], self.loadings[block], rng)
 
     def _two_arrays(self, count: int) -> list[Array]:
-        """Each with a row for each sparse variable. They are used again, since fresh memory is slow to touch."""
-        size = self.model.system.size
+        """Each with a row for each variable. They are used again, since fresh memory is slow to touch."""
+        size = len(self.mean)
         if self._scratch.shape[1] < size * count:
             self._scratch = np.empty((2, size * count))
         return [part[: size * count].reshape(size, count) for part in self._scratch]
@@ -110,8 +110,8 @@ class GroupSampler:
 
     def _draw(self, u: Array, loadings: Array, rng: np.random.Generator) -> dict[str, Array]:
         model, system, gaussian = self.model, self.model.system, self.approximation.gaussian
-        for_z, for_forces = self._two_arrays(len(u))
-        z, gamma = gaussian.deviations(rng, len(u), for_z)
+        for_noise, for_forces = self._two_arrays(len(u))
+        z, gamma = gaussian.deviations(rng.standard_normal(out=for_noise))
         scores = gaussian.predictor(z, gamma)
         noise_scores = self._noise_scores(u, scores) if model.rows.family.overdispersion else None
         _skew(scores, np.sqrt(gaussian.variance) if self.polynomial.any() else np.ones(len(scores)), self.polynomial)
@@ -121,7 +121,7 @@ class GroupSampler:
             scores += noise_scores
         scales = model.scales(self.group.centre)[:, None]
         ratios = np.clip(model.scales(u) / scales, 1 / LARGEST_RATIO, LARGEST_RATIO)
-        z_move, gamma_move = gaussian.response(scores, self._rescaling_forces(z, ratios, for_forces))
+        z_move, gamma_move = gaussian.response(scores, self._rescaling_forces(z, ratios, for_forces[: system.size]))
         gamma += gamma_move + self.mean[system.size :, None] + (loadings @ self.changes[:, system.size :]).T
         drawn = {"beta": (system.to_beta @ gamma).T, **model.theta(u)}
         for k, (term, values) in enumerate(zip(model.terms, system.values)):

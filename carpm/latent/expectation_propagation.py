@@ -12,7 +12,6 @@ from carpm.linalg.factor import NotPositiveDefinite
 
 TOLERANCE = 2e-3  # of the squared distance, in standard deviations, that one more sweep would move the posterior
 WARM_SWEEPS, COLD_SWEEPS, NEWTON_STEPS = 12, 80, 60
-PAIR_DRAWS = 32
 LARGEST_STEP = 2.0  # in η, or in its standard deviations if those are larger
 
 
@@ -60,7 +59,7 @@ class Approximation(NamedTuple):
         """
         gaussian, cells, groupings = self.gaussian, self.gaussian.system.cells, self.gaussian.system.groupings
         if groupings:
-            draws = gaussian.predictor(*gaussian.deviations(np.random.default_rng(0), PAIR_DRAWS))
+            draws = gaussian.predictor(*gaussian.deviations(gaussian.system.common_noise.copy()))
             draws /= np.sqrt(np.einsum("ij,ij->i", draws, draws))[:, None] + 1e-150
             cumulants = self.tilted.skewness, self.tilted.excess_kurtosis
             return np.hstack([grouping.pair_sums(draws, *cumulants) for grouping in groupings])
@@ -93,6 +92,18 @@ def approximate(problem: Problem) -> Approximation | None:
         if found is None or not found.has_settled:
             found = _iterated(problem, _laplace_sites(problem), COLD_SWEEPS) or found
     return found
+
+
+def site_evidence(problem: Problem) -> float:
+    """log ∫ prior × Π site(η)/site(the start's η), less half the terms' log|Q|."""
+    centre, _, sites = problem.start
+    assert sites is not None
+    with np.errstate(all="ignore"):
+        try:
+            gaussian = LatentGaussian(problem.system, problem.coefficients, sites)
+        except NotPositiveDefinite:
+            return -np.inf
+        return gaussian.log_volume() + (gaussian.eta - centre) @ sites.score((gaussian.eta + centre) / 2)
 
 
 def _carried_over(problem: Problem, sites: Sites) -> Sites:

@@ -21,6 +21,7 @@ from carpm.linalg.in_place import add_product, add_sparse_product
 from carpm.linalg.saddle_point import SaddleFactor, SaddlePattern
 
 SMALLEST_VARIANCE = 1e-14  # of a row's η, which a constraint may fix
+COMMON_DRAWS = 32
 
 
 class Sites(NamedTuple):
@@ -110,6 +111,11 @@ class LatentSystem:
             self.beta_prior = NormalPrior(from_beta @ prior.mean, self.to_beta.T @ prior.precision @ self.to_beta)
             self.log_constant += np.linalg.slogdet(prior.precision)[1] / 2
         self.log_constant += np.linalg.slogdet(self.to_beta)[1]
+
+    @cached_property
+    def common_noise(self) -> Array:
+        """For draws that must change smoothly with θ."""
+        return np.random.default_rng(0).standard_normal((self.basis.shape[1] + self.size, COMMON_DRAWS))
 
     def prior_precision(self, coefficients: Array) -> Sparse:
         """Of the sparse variables."""
@@ -201,9 +207,9 @@ class LatentGaussian:
         add_product(z, self.absorbed, -gamma)
         return z, gamma
 
-    def deviations(self, rng: np.random.Generator, count: int, out: Array | None = None) -> tuple[Array, Array]:
-        """Columns of draws, less the mean. The sparse variables' may go in `out`."""
-        gamma = self.root @ rng.standard_normal((len(self.root), count))
-        z = self.factor.colour(rng.standard_normal((self.system.size, count), out=out))
+    def deviations(self, noise: Array) -> tuple[Array, Array]:
+        """Columns of draws, less the mean. It overwrites the white `noise`, whose first rows are for the coefficients."""
+        gamma = self.root @ noise[: len(self.root)]
+        z = self.factor.colour(noise[len(self.root) :])
         add_product(z, self.absorbed, -gamma)
         return z, gamma

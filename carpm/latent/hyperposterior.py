@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from scipy.special import logsumexp, softmax
 
 from carpm.base import Array, CarpmError, Workers
-from carpm.latent.mode import Mode, find_mode
+from carpm.latent.mode import Mode, find_mode, first_guess
 from carpm.latent.model import LatentModel, Node
 from carpm.latent.proposal import Mixture, moments, whitened
 from carpm.latent.surrogate import NEGLIGIBLE, Coordinates, Surrogate
@@ -58,10 +58,26 @@ class Explorer:
 
     def first_mode(self) -> Mode:
         """The one near the model's guess."""
-        mode = find_mode(self.evaluate, self.model.guess, self.model.blocks())
-        if not np.isfinite(mode.value):
+        guess, family = first_guess(self.evaluate, self.model.guess), self.model.rows.family
+        if not np.isfinite(guess.value):
             raise _no_posterior()
-        return mode
+        if family.counts and family.auxiliary is None:  # only then do sites cost much, and depend little on θ
+            guess = self._improved(guess)
+        return find_mode(self.evaluate, guess, self.model.blocks())
+
+    def _improved(self, guess: Mode) -> Mode:
+        """The mode with the guess's sites held fixed, if it is truly higher. Each point takes one factorisation."""
+        start = self.nearest(guess.u).start
+
+        def rough(points: Array) -> Array:
+            values = self.model.log_prior(points)
+            wanted = np.isfinite(values)
+            values[wanted] += self.model.with_fixed_sites(points[wanted], start, self.workers)
+            return values
+
+        u, _, root = find_mode(rough, first_guess(rough, guess.u), self.model.blocks())
+        value = guess.value if np.array_equal(u, guess.u) else self.evaluate(u[None])[0]
+        return Mode(u, value, root) if value >= guess.value else guess
 
     def evaluate(self, points: Array) -> Array:
         """The log posterior at new nodes, each of which starts from the nearest old one."""
@@ -130,7 +146,7 @@ class HyperPosterior(Explorer):
             if value < first.value - NEGLIGIBLE or not _is_far(probe, modes):
                 continue
             if value > self.evaluate((first.u + probe)[None] / 2)[0] - 1:  # it is not just down the first one's slope
-                found = find_mode(self.evaluate, probe, self.model.blocks())
+                found = find_mode(self.evaluate, first_guess(self.evaluate, probe), self.model.blocks())
                 modes += [found] if _is_far(found.u, modes) else []
         top = max(mode.value for mode in modes)
         return [mode for mode in modes if mode.value > top - NEGLIGIBLE / 2]

@@ -19,15 +19,19 @@ class Mode(NamedTuple):
     root: Array  # of the covariance of the normal with the same curvature
 
 
-def find_mode(function: Callable[[Array], Array], u: Array, blocks: Sequence[Array]) -> Mode:
+def first_guess(function: Callable[[Array], Array], u: Array) -> Mode:
+    return Mode(u, float(function(u[None])[0]), FIRST_SPACING * np.eye(len(u)))
+
+
+def find_mode(function: Callable[[Array], Array], guess: Mode, blocks: Sequence[Array]) -> Mode:
     """Newton's method, with differences about one standard deviation long. It stops within one of the mode.
 
     The curvature between two `blocks` of the coordinates is taken to be zero.
     """
-    value, d = function(u[None])[0], len(u)
+    (u, value, root), d = guess, len(guess.u)
     unit, pairs = np.eye(d), [pair for block in blocks for pair in combinations(block, 2)]
     stencil = np.vstack([unit, -unit, *(unit[i] + unit[j] for i, j in pairs)])
-    axes, root = FIRST_SPACING * unit, unit
+    axes = _spacings(root)
     for _ in range(MOST_STEPS if d and np.isfinite(value) else 0):
         rises = function(u + stencil @ axes.T) - value
         if not np.isfinite(rises).all():
@@ -41,7 +45,8 @@ def find_mode(function: Callable[[Array], Array], u: Array, blocks: Sequence[Arr
         for block in blocks:
             curvatures[block], directions[np.ix_(block, block)] = np.linalg.eigh(curvature[np.ix_(block, block)])
         sd = np.maximum(np.abs(curvatures), WIDEST_SD**-2) ** -0.5
-        root, axes = directions * sd, directions * np.minimum(sd, WIDEST_SPACING)
+        root = directions * sd
+        axes = _spacings(root)
         standard_step = root.T @ inverse.T @ (up - down) / 2
         if np.linalg.norm(standard_step) < 1 and np.abs(up + down).max() < 10:
             break
@@ -55,3 +60,7 @@ def find_mode(function: Callable[[Array], Array], u: Array, blocks: Sequence[Arr
             if np.abs(up + down).max() < 10:
                 break
     return Mode(u, float(value), root)
+
+
+def _spacings(root: Array) -> Array:
+    return root * np.minimum(1, WIDEST_SPACING / np.linalg.norm(root, axis=0))

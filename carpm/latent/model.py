@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from carpm.base import Array, Workers
-from carpm.latent.expectation_propagation import Problem, Start, approximate
+from carpm.latent.expectation_propagation import Problem, Start, approximate, site_evidence
 from carpm.latent.gaussian import LatentSystem
 from carpm.latent.observations import Observations
 from carpm.latent.terms import Hyperparameter, NormalPrior, Term, Theta
@@ -131,6 +131,11 @@ class LatentModel:
             node and node._replace(u=u, log_likelihood=node.log_likelihood + self.half_logdet(u))
             for node, u in zip(list(workers.map(_solve, problems, "Expectation propagation")), points)
         ]
+
+    def with_fixed_sites(self, points: Array, start: Start, workers: Workers) -> Array:
+        """log p(y | θ) at each point, up to a constant, if the start's sites were the likelihood."""
+        found = workers.map(site_evidence, [self.problem(u, start) for u in points], "Expectation propagation")
+        return np.array([value + self.half_logdet(u) for value, u in zip(list(found), points)])
 
 
 def _gained(term: Term, name: str, gain: Callable[[Array], Array], theta: Theta) -> Array:

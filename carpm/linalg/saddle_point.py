@@ -8,6 +8,7 @@ from carpm.linalg import supernodal
 from carpm.linalg.factor import NotPositiveDefinite, Pencil
 
 BYTES_PER_ENTRY = 64.0  # of a factor, with its pattern and its inverse, in two threads
+NARROW = 4  # columns, up to which each is best solved alone
 
 
 class SaddlePattern:
@@ -54,7 +55,13 @@ class SaddleFactor:
 
     def solve(self, right: Array) -> Array:
         """The inverse times the columns of a matrix, which it overwrites."""
-        return self._substituted(np.ascontiguousarray(right), np.ones(self.pattern.n, dtype=bool))
+        pattern = self.pattern
+        if right.shape[1] > NARROW:
+            return self._substituted(np.ascontiguousarray(right), np.ones(pattern.n, dtype=bool))
+        columns = np.ascontiguousarray(right.T)
+        for column in columns:
+            supernodal.solve_vector(pattern.supernodes.indptr, pattern.labels, self.values, column)
+        return np.ascontiguousarray(columns.T)
 
     def colour(self, noise: Array) -> Array:
         """Overwrite columns of white noise with draws from N(0, M⁻¹) given Cx = 0.

@@ -5,6 +5,8 @@ from numba import njit
 
 from carpm.base import Array
 
+PIVOTS_PER_LOG = 3  # logarithms cost the most, and a product of so few pivots stays in range
+
 
 class SharedPattern:
     """A matrix is held as its entries (i, j), which are those of one triangle that elimination fills."""
@@ -27,25 +29,35 @@ class SharedPattern:
         return matrices
 
     def log_integrals(self, precision: Array, gradient: Array) -> Array:
-        """log ∫ exp(g·u − u'Pu/2) du, up to a constant, for each area and draw. It overwrites `precision`."""
-        gradient = np.take(gradient, self.order, axis=1)
-        _eliminate(self.places, precision, gradient)
-        pivots = np.take(precision, self.places.diagonal(), axis=1)
-        return (gradient**2 / pivots - np.log(pivots)).sum(axis=1) / 2
+        """log ∫ exp(g·u − u'Pu/2) du, up to a constant, for each area and draw."""
+        return _eliminated(self.places, self.order, np.ascontiguousarray(precision), np.ascontiguousarray(gradient))
 
 
 @njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "arcp"})
-def _eliminate(places: Array, precision: Array, gradient: Array) -> None:
-    """With P = LDL', leave D on the diagonal and L⁻¹g in the gradient."""
+def _eliminated(places: Array, order: Array, precision: Array, gradient: Array) -> Array:
+    """With P = LDL', it is half of |D^(−½)L⁻¹g|² − log|D|."""
     n, width, count = gradient.shape
-    ratio = np.empty(count)
+    P, g, found = np.empty(precision.shape[1:]), np.empty((width, count)), np.zeros((n, count))
+    ratio, pivots = np.empty(count), np.empty(count)
     for a in range(n):
-        P, g = precision[a], gradient[a]
+        for q in range(len(P)):
+            for s in range(count):
+                P[q, s] = precision[a, q, s]
         for k in range(width):
+            for s in range(count):
+                g[k, s] = gradient[a, order[k], s]
+        for k in range(width):
+            pivot = P[places[k, k]]
+            for s in range(count):
+                found[a, s] += g[k, s] ** 2 / pivot[s] / 2
+                pivots[s] = pivots[s] * pivot[s] if k % PIVOTS_PER_LOG else pivot[s]
+            if (k + 1) % PIVOTS_PER_LOG == 0 or k + 1 == width:
+                for s in range(count):
+                    found[a, s] -= np.log(pivots[s]) / 2
             for i in range(k + 1, width):
                 if places[i, k] < 0:
                     continue
-                entry, pivot = P[places[i, k]], P[places[k, k]]
+                entry = P[places[i, k]]
                 for s in range(count):
                     ratio[s] = entry[s] / pivot[s]
                     g[i, s] -= ratio[s] * g[k, s]
@@ -54,3 +66,4 @@ def _eliminate(places: Array, precision: Array, gradient: Array) -> None:
                         target, source = P[places[i, j]], P[places[j, k]]
                         for s in range(count):
                             target[s] -= ratio[s] * source[s]
+    return found

@@ -276,6 +276,20 @@ def backward(pattern: Supernodes, labels: Array, values: Array, x: Array, talles
 
 
 @_compiled
+def solve_vector(indptr: Array, labels: Array, values: Array, x: Array) -> None:
+    """`forward` and `backward` for one column, where their loops over the columns would cost the most."""
+    for j in range(len(indptr) - 1):
+        solved = x[labels[indptr[j]]]
+        for q in range(uint64(indptr[j] + 1), uint64(indptr[j + 1])):
+            x[labels[q]] -= values[q] * solved
+    for j in range(len(indptr) - 2, -1, -1):
+        total = x[labels[indptr[j]]] / values[indptr[j]]
+        for q in range(uint64(indptr[j] + 1), uint64(indptr[j + 1])):
+            total -= values[q] * x[labels[q]]
+        x[labels[indptr[j]]] = total
+
+
+@_compiled
 def _rows(x: Array, which: Array, out: Array) -> None:
     count = uint64(x.shape[1])
     for i in range(uint64(len(which))):

@@ -88,13 +88,19 @@ def _gain(upper: float, rho: Array) -> Array:
     return 1 / (1 - rho / upper + 1e-15)
 
 
+def _leroux_gain(field: AutoregressiveField, rho: Array) -> Array:
+    """As ρ rises, the rough parts also shrink."""
+    return _gain(1.0, rho) / field.spread(rho)
+
+
 def field_on(
     graph: Neighbors, field: str, kind: str = "weighted", scale: bool = True, exposure: Array | None = None
 ) -> FieldPrior:
     on_graph = partial(FieldPrior, graph=graph)
     if field == "leroux":
-        rho = Dependence(partial(pm.Uniform.dist, 0, 1), (0.0, 1.0), partial(_gain, 1.0))
-        return on_graph(AutoregressiveField("Leroux", leroux(graph), 0.0), {"rho": rho})
+        mixture = AutoregressiveField("Leroux", leroux(graph), 0.0)
+        rho = Dependence(partial(pm.Uniform.dist, 0, 1), (0.0, 1.0), partial(_leroux_gain, mixture))
+        return on_graph(mixture, {"rho": rho})
     if field in ("car", "sar"):
         exposure = exposure if kind == "rates" else None
         unit = 1.0
