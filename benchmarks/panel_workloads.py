@@ -1,5 +1,6 @@
 """What run.py times for panels: from a frame and a fresh graph to 4,000 draws and the table of risks."""
 
+import gc
 import time
 
 import numpy as np
@@ -56,6 +57,7 @@ def strata(rows: int) -> tuple[pd.DataFrame, sp.csr_array]:
 def fit(name: str, *sizes: int) -> dict[str, float]:
     """For areas and periods, or for a number of rows."""
     (data, A), field = panel(*sizes) if sizes[1:] else strata(*sizes), None if name == "ar_leroux" else "bym2"
+    gc.collect()  # as R's system.time does
     start = time.perf_counter()
     model = carpm.models.glmm(FORMULAS[name], data, carpm.Neighbors(A), area="area", exposure="expected", field=field)
     found = carpm.sample(model, method="ep", **QUIET)

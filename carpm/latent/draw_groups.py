@@ -77,10 +77,15 @@ def _least_noise(posterior: HyperPosterior, u: Array) -> Array:
 def _felt_scales(model: LatentModel, u: Array, noise: Array) -> Array:
     """At each draw: the noise, and the terms' scales, levelled off where no row could tell them from zero.
 
-    A dependence parameter counts as a scale too, since near its bounds it multiplies some variances without limit.
+    A dependence parameter counts as a scale too, since near its bounds it may multiply some variances without limit.
     """
-    is_dependence = [not h.is_variance and h.name != model.rows.family.auxiliary for h in model.hyperparameters]
-    return np.column_stack([noise, np.hypot(model.scales(u), 0.05 * noise).T, np.exp(u[:, is_dependence])])
+    theta = model.theta(u)
+    dependence = [
+        np.exp(u[:, k]) if h.gain is None else h.gain(theta[h.name])
+        for k, h in enumerate(model.hyperparameters)
+        if not h.is_variance and h.name != model.rows.family.auxiliary
+    ]
+    return np.column_stack([noise, np.hypot(model.scales(u), 0.05 * noise).T, *dependence])
 
 
 def _within_ratio(members: Array, places: Array, scales: Array) -> list[Array]:

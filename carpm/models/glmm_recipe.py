@@ -224,10 +224,15 @@ class GLMMRecipe(Recipe):
 
     def area_rates(self, samples: Samples, rates: AreaRates, adjusted: bool) -> Array:
         """Each cell's rate, averaged by size over its own rows; or if it has none or is `adjusted`, over the map's."""
-        found, done = np.empty((len(samples["beta"]), len(rates.areas)), order="F"), 0
-        for block in self._blocks(samples, "Averaging rates"):
-            found[done : done + len(block["beta"])] = self._rates(block, rates, adjusted)
-            done += len(block["beta"])
+        found = np.empty((len(samples["beta"]), len(rates.areas)), order="F")
+
+        def fill(block: Samples) -> None:
+            block["rates"][:] = self._rates(block, rates, adjusted)
+
+        first, *others = self._split({**samples, "rates": found}, 8)
+        fill(first)  # which sets up what the threads share
+        with Workers(usable_cores()) as workers:
+            list(workers.map_here(fill, others, "Averaging rates"))
         return found
 
     def by_area(self, samples: Samples) -> dict[str, Array]:

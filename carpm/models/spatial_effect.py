@@ -84,13 +84,14 @@ def main_field(
     return FieldPrior(IntrinsicField("IntrinsicGMRF", field, scale))
 
 
-def _gain(upper: float, rho: Array) -> Array:
-    return 1 / (1 - rho / upper + 1e-15)
+def _gain(bounds: tuple[float, float], rho: Array) -> Array:
+    lower, upper = bounds
+    return (1 - rho / lower + 1e-15) / (1 - rho / upper + 1e-15)
 
 
 def _leroux_gain(field: AutoregressiveField, rho: Array) -> Array:
-    """As ρ rises, the rough parts also shrink."""
-    return _gain(1.0, rho) / field.spread(rho)
+    """The variance of the map's mean is 1/(1 − ρ)."""
+    return 1 / (1 - rho + 1e-15) / field.spread(rho)
 
 
 def field_on(
@@ -108,7 +109,7 @@ def field_on(
             typical = np.exp(np.log(exposure[exposure > 0]).mean())
             unit, exposure = float(typical**0.5), np.where(exposure == 0, typical, exposure)
         model = car_structure(graph, kind, exposure) if field == "car" else sar_structure(graph, kind)
-        rho = Dependence(partial(UniformRho.dist, graph, kind), model.link.bounds, partial(_gain, model.link.bounds[1]))
+        rho = Dependence(partial(UniformRho.dist, graph, kind), model.link.bounds, partial(_gain, model.link.bounds))
         return on_graph(AutoregressiveField(field.upper(), model), {"rho": rho}, sigma_unit=unit)
     structured = IntrinsicField("ICAR", IntrinsicStructure.from_graph(graph), scale or field == "bym2")
     if field == "bym2":

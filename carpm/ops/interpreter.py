@@ -1,12 +1,14 @@
 """Evaluate a small PyTensor expression node by node, which compiles nothing."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
+from pytensor.scalar import Second
 
 from carpm.base import Array
 from carpm.compat import Tensor
@@ -49,6 +51,8 @@ def evaluate(expression: Tensor) -> Array:
 
 
 def _step(node: Any, cells: dict[Tensor, list[Any]]) -> Any:
+    if isinstance(getattr(node.op, "scalar_op", None), Second):  # PyTensor would fill it element by element
+        return partial(_fill, *(cells[variable] for variable in (*node.inputs, *node.outputs)))
     if not isinstance(node.op, OpFromGraph):
         return node.op.make_thunk(node, cells, {variable: [False] for variable in cells}, [], impl="py")
     inner = Interpreted(node.op.inner_inputs, node.op.inner_outputs)
@@ -58,3 +62,7 @@ def _step(node: Any, cells: dict[Tensor, list[Any]]) -> Any:
             cells[variable][0] = value
 
     return step
+
+
+def _fill(like: list[Array], value: list[Array], out: list[Array]) -> None:
+    out[0] = np.broadcast_arrays(like[0], value[0])[1].copy()
