@@ -1,6 +1,7 @@
 """What every layer shares: errors, limits, progress bars, files and small array helpers."""
 
 from carpm.base import formats
+from carpm.base.codes import joint_codes
 from carpm.base.errors import CarpmError, check_choice, check_count, check_level, first_line, listing, suggestion, warn
 from carpm.base.errors import CarpmWarning, record_warning, recorded_warnings, warn_of_unused, warnings_about
 from carpm.base.files import as_text, from_text, read_text, replacing

@@ -9,6 +9,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, Protocol, Self, TypeVar
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from carpm.base.errors import CarpmError
@@ -31,6 +32,7 @@ class Workers:
         self.threads, self.executor = threads, executor
 
     def __enter__(self) -> Self:
+        _reuse_freed_memory()
         self._stack, stop = ExitStack(), threading.Event()
         self._stack.enter_context(threadpool_limits(1))
         self._pool = ThreadPoolExecutor(self.threads, initializer=_start_thread, initargs=(stop,))
@@ -57,6 +59,14 @@ class Workers:
             result = futures.popleft().result()
             futures.extend(self._pool.submit(function, task) for task in tasks[i + ahead : i + ahead + 1])
             yield result
+
+
+def _reuse_freed_memory() -> None:
+    """glibc keeps up to twice the largest block that it has seen freed, if that is under 32 MiB (mallopt(3)).
+
+    It returns the rest to the system, and each task would then pay to touch its temporary arrays afresh.
+    """
+    np.empty(2**24, "uint8")
 
 
 def _start_thread(stop: threading.Event) -> None:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from carpm.base import Array
+from carpm.base import Array, joint_codes
 from carpm.latent.expectation_propagation import Problem
 from carpm.latent.hyperposterior import HyperPosterior
 from carpm.latent.model import LatentModel
@@ -94,5 +94,5 @@ def _within_ratio(members: Array, places: Array, scales: Array) -> list[Array]:
     sides = (ratios > LARGEST_RATIO) * 1 - (ratios < 1 / LARGEST_RATIO)
     if not sides.any():
         return [members]
-    kinds = np.unique(sides, axis=0, return_inverse=True)[1].ravel()
+    kinds = joint_codes(*sides.T)
     return [part for kind in np.unique(kinds) for part in _within_ratio(members[kinds == kind], places, scales)]

@@ -47,7 +47,7 @@ class GroupSampler:
         Each block overwrites the terms of the one before.
         """
         group, rng = self.group, np.random.Generator(np.random.SFC64(self.group.seed))
-        step = BLOCK * max(1, 2000 // (self.model.system.size + len(self.model.rows.low)))
+        step = BLOCK * max(1, 6000 // (self.model.system.size + len(self.model.rows.low)))
         for start in range(0, len(group.members), step):
             checkpoint()
             block = slice(start, start + step)

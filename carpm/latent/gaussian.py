@@ -6,6 +6,7 @@ each pin gets a companion variable, a noisy copy that is eliminated after them a
 """
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -119,8 +120,9 @@ class LatentSystem:
 
     def prior_precision(self, coefficients: Array) -> Sparse:
         """Of the sparse variables."""
-        pattern = self.prior_pattern
-        return sp.csr_array((coefficients @ self.prior_values, pattern.indices, pattern.indptr), pattern.shape)
+        matrix = copy(self.prior_pattern)  # which spares checking the indices again
+        matrix.data = coefficients @ self.prior_values
+        return matrix
 
 
 def _row_products(Z: Sparse) -> tuple[Array, Array, Array, Array]:
@@ -208,7 +210,7 @@ class LatentGaussian:
         return z, gamma
 
     def deviations(self, noise: Array) -> tuple[Array, Array]:
-        """Columns of draws, less the mean. It overwrites the white `noise`, whose first rows are for the coefficients."""
+        """Columns of draws, less the mean. It overwrites the white `noise`, which starts with the coefficients'."""
         gamma = self.root @ noise[: len(self.root)]
         z = self.factor.colour(noise[len(self.root) :])
         add_product(z, self.absorbed, -gamma)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numba import njit
 
-from carpm.base import Array
+from carpm.base import Array, joint_codes
 
 
 class Grouping:
@@ -13,7 +13,7 @@ class Grouping:
 
     def __init__(self, labels: Array, finer: Sequence[Array]) -> None:
         self.groups = np.unique(labels, return_inverse=True)[1]
-        overlaps = [np.unique(self.groups * (other.max() + 1) + other, return_inverse=True)[1] for other in finer]
+        overlaps = [joint_codes(self.groups, other) for other in finer]
         self.excluded = max([np.arange(len(labels)), *overlaps], key=lambda parts: np.square(np.bincount(parts)).sum())
         self.partners = self._over_partners(np.ones(len(labels)))
 

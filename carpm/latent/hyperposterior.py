@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import logsumexp, softmax
 
-from carpm.base import Array, CarpmError, Workers
+from carpm.base import Array, CarpmError, Workers, joint_codes
 from carpm.latent.mode import Mode, find_mode, first_guess
 from carpm.latent.model import LatentModel, Node
 from carpm.latent.proposal import Mixture, moments, whitened
@@ -218,7 +218,7 @@ class HyperPosterior(Explorer):
         if not matters.any():
             raise _no_posterior()
         places[matters] = self.surrogate.coordinates(self.pool.points[matters])
-        cells = np.unique(np.floor(places[matters] / CELL), axis=0, return_inverse=True)[1].ravel()
+        cells = joint_codes(*np.floor(places[matters] / CELL).T)
         masses = np.bincount(cells, self.pool.weights[matters]) + 1e-300
         heights[matters] = np.maximum(heights[matters], np.log(masses / masses.max())[cells])
         return places, heights

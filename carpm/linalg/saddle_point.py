@@ -78,6 +78,7 @@ class SaddleFactor:
 
     def _substituted(self, x: Array, forward_rows: Array) -> Array:
         pattern = self.pattern
-        supernodal.forward(pattern.supernodes, pattern.labels, self.values, x, forward_rows, pattern.tallest)
+        if forward_rows.any():
+            supernodal.forward(pattern.supernodes, pattern.labels, self.values, x, forward_rows, pattern.tallest)
         supernodal.backward(pattern.supernodes, pattern.labels, self.values, x, pattern.tallest)
         return x

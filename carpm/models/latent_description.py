@@ -69,7 +69,8 @@ class LatentDescription:
             family.auxiliary: (self.initial.auxiliary, family.overdispersion is not None, finest)
         }
         for effect in effects:
-            guess = np.sqrt(self.initial.variance) if effect is self.main else 0.1 * self.largest_sigma
+            holds_map = effect is self.main if self.main else effect.is_by_area and effect.by is None
+            guess = np.sqrt(self.initial.variance) if holds_map else 0.1 * self.largest_sigma
             roles[effect.named("sigma")] = effect.sigma_unit * guess, True, effect.name
             for part, dependence in effect.prior.dependence.items():
                 gain = None if effect is self.main else dependence.gain

@@ -15,7 +15,7 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from carpm.base import Array, CarpmError, Sparse
+from carpm.base import Array, CarpmError, Sparse, joint_codes
 from carpm.latent.families import Family
 from carpm.models.effect import Effect
 from carpm.models.linear_predictor import LinearPredictor
@@ -253,7 +253,7 @@ class Standardisation:
         if (levels := self.cells.row_levels) is None:
             return
         for (first, codes), (second, derived) in permutations(self._strata_codes.items(), 2):
-            pairs = np.unique(levels * (codes.max() + 1) + codes, return_inverse=True)[1]
+            pairs = joint_codes(levels, codes)
             is_repeated = pairs.max() < len(pairs) / 2
             if is_repeated and is_constant_within(pairs, derived) and not is_constant_within(codes, derived):
                 raise CarpmError(

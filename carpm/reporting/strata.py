@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from carpm.base import Array
+from carpm.base import Array, joint_codes
 from carpm.models.area_rates import AreaRates
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.periods import is_like_time
@@ -47,8 +47,7 @@ def strata_of(recipe: GLMMRecipe, by: Hashable) -> dict[Hashable, Array]:
 
 def _is_measured_by(areas: Array, strata: Array, values: Array) -> bool:
     """The values are fixed by the area and the stratum together, but not by the stratum alone."""
-    cells = np.unique(areas * (strata.max() + 1) + strata, return_inverse=True)[1]
-    return is_constant_within(cells, values) and not is_constant_within(strata, values)
+    return is_constant_within(joint_codes(areas, strata), values) and not is_constant_within(strata, values)
 
 
 def comparability(
