@@ -61,7 +61,8 @@ class Explorer:
         guess, family = first_guess(self.evaluate, self.model.guess), self.model.rows.family
         if not np.isfinite(guess.value):
             raise _no_posterior()
-        if family.counts and family.auxiliary is None:  # only then do sites cost much, and depend little on θ
+        # A Gaussian response's sites cost nothing, and a family's own parameter would move them.
+        if self.d and family.counts and family.auxiliary is None:
             guess = self._improved(guess)
         return find_mode(self.evaluate, guess, self.model.blocks())
 

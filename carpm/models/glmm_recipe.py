@@ -226,12 +226,12 @@ class GLMMRecipe(Recipe):
         """Each cell's rate, averaged by size over its own rows; or if it has none or is `adjusted`, over the map's."""
         found = np.empty((len(samples["beta"]), len(rates.areas)), order="F")
 
-        def fill(block: Samples) -> None:
-            block["rates"][:] = self._rates(block, rates, adjusted)
+        def fill(draws: slice) -> None:
+            found[draws] = self._rates({name: values[draws] for name, values in samples.items()}, rates, adjusted)
 
-        first, *others = self._split({**samples, "rates": found}, 8)
-        fill(first)  # which sets up what the threads share
+        first, *others = self._slices(len(found), 8)
         with Workers(usable_cores()) as workers:
+            fill(first)  # which sets up what the threads share
             list(workers.map_here(fill, others, "Averaging rates"))
         return found
 
@@ -327,7 +327,10 @@ class GLMMRecipe(Recipe):
         return track(blocks, description, len(blocks))
 
     def _split(self, samples: Samples, least: int = 1) -> list[dict[str, Array]]:
+        slices = self._slices(len(samples["beta"]), least)
+        return [{name: values[draws] for name, values in samples.items()} for draws in slices]
+
+    def _slices(self, count: int, least: int) -> list[slice]:
         size = len(self.used) + self.rows.range_values.size
         step = max(1, 2**17 // size, min(least, 2**22 // size))
-        starts = range(0, len(samples["beta"]), step)
-        return [{name: values[start : start + step] for name, values in samples.items()} for start in starts]
+        return [slice(start, start + step) for start in range(0, count, step)]

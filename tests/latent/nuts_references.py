@@ -194,7 +194,8 @@ def misses(case):
     Where a variable has no variance, its median and a quarter of its interval stand for the mean and the sd.
     """
     model, reference = build(case), np.load(FOLDER / f"{case}.npz")
-    draws = 30_000 if case in LONGER else 10_000
+    # One area's importance weights in the zero-inflated panel have a long tail.
+    draws = 30_000 if case in (*LONGER, "panel-zero_inflated") else 10_000
     fit, found = carpm.sample(model, draws, method="ep", per_area=True, random_seed=1, progressbar=False), {}
     orders = recipe_of(model).moment_orders()
     for name, ours in statistics(model, fit).items():

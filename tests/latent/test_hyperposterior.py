@@ -1,0 +1,53 @@
+"""The search over θ: its rough first stage, and how many nodes it takes."""
+
+import brute_force
+import numpy as np
+import pandas as pd
+import pytest
+from small_map import DATA, N, build, effect_covariance
+
+import carpm
+from carpm.base import Workers
+from carpm.latent.draw_groups import grouped
+from carpm.latent.expectation_propagation import Start
+from carpm.latent.gaussian import Sites
+from carpm.latent.hyperposterior import TOLERANCE, Explorer, HyperPosterior
+from carpm.models.recipe import recipe_of
+
+
+@pytest.mark.parametrize("field", ["bym2", "leroux"])
+def test_fixed_sites_give_the_evidence_of_gaussian_data(field):
+    model, rng = recipe_of(build("poisson", field)).description.model(), np.random.default_rng(0)
+    y, points, X = rng.normal(size=N), rng.normal(size=(4, 2)), np.column_stack([np.ones(N), DATA.x])
+    with Workers(1) as workers:
+        found = model.with_fixed_sites(points, Start(rng.normal(size=N), 1.0, Sites(np.full(N, 4.0), 4 * y)), workers)
+    covariances = [effect_covariance(field, model.theta(u)) for u in points]
+    dense = np.array([brute_force.gaussian_posterior(y, X, np.eye(N), [K], [0.5], [1])[0] for K in covariances])
+    assert found - found[0] == pytest.approx(dense - dense[0], abs=1e-7)
+
+
+def persistent_panel(seed):
+    """An AR(1) × Leroux model of counts near 50, with ρ = 0.5 and φ = 0.95."""
+    W, rng = carpm.Neighbors.lattice(10, 10), np.random.default_rng(seed)
+    A = W.sparse.toarray()
+    root = np.linalg.cholesky((np.diag(A.sum(axis=1)) - A + np.eye(100)) / 2)
+    effect = 0.25 * np.linalg.solve(root.T, rng.normal(size=(100, 5)))
+    for year in range(1, 5):
+        effect[:, year] += 0.95 * effect[:, year - 1]
+    area, year = np.divmod(np.arange(500), 5)
+    data = pd.DataFrame({"y": rng.poisson(50 * np.exp(effect.ravel())), "area": area, "year": year})
+    formula = "y ~ spacetime(year, time='ar1', space='leroux', stationary=False)"
+    return recipe_of(carpm.models.glmm(formula, data, W, area="area", field=None)).description.model()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_well_determined_panel_takes_few_nodes_and_groups(seed):
+    """Wrong coordinates or a slow climb leave the answer right, so only a count shows them."""
+    model, rng = persistent_panel(seed), np.random.default_rng(0)
+    with Workers(1) as workers:
+        explorer = Explorer(model, workers)
+        explorer.first_mode()
+        posterior = HyperPosterior(model, workers)
+    assert len(explorer.nodes) < 25
+    assert posterior.error < TOLERANCE and len(posterior.nodes) < 100
+    assert len(grouped(posterior, posterior.draw(4000, rng), rng)) < 50
