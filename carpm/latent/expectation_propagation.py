@@ -103,7 +103,7 @@ def site_evidence(problem: Problem) -> float:
             gaussian = LatentGaussian(problem.system, problem.coefficients, sites)
         except NotPositiveDefinite:
             return -np.inf
-        return gaussian.log_volume() + (gaussian.eta - centre) @ sites.score((gaussian.eta + centre) / 2)
+        return gaussian.log_volume() + float((gaussian.eta - centre) @ sites.score((gaussian.eta + centre) / 2))
 
 
 def _carried_over(problem: Problem, sites: Sites) -> Sites:
