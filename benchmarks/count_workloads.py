@@ -1,5 +1,6 @@
 """What run.py times for counts: from a frame and a fresh graph to 4,000 draws and the table of risks."""
 
+import gc
 import shutil
 import subprocess
 import tempfile
@@ -22,7 +23,7 @@ dyn.load(dynlib("model")); if ({threads} > 1) openmp({threads}, autopar = TRUE, 
 d <- read.csv("data.csv"); R <- as(Matrix::readMM("R.mtx"), "generalMatrix"); n <- nrow(d)
 {once}
 seconds <- system.time(sigma <- once())[["elapsed"]]
-cat("\\n", seconds, sigma)
+cat("\\n", seconds, seconds - (proc.time()[["elapsed"]] - estimated), sigma)
 """
 TMB = """
 once <- function() {
@@ -31,6 +32,7 @@ once <- function() {
                 u = numeric(n), v = numeric(n))
   model <- MakeADFun(data, start, list(u = factor(c(NA, 2:n))), random = c("u", "v"), DLL = "model", silent = TRUE)
   fit <- nlminb(model$par, model$fn, model$gr)
+  estimated <<- proc.time()[["elapsed"]]
   sdreport(model)
   exp(fit$par[["log_sigma"]])
 }
@@ -51,6 +53,7 @@ def fit(name: str, method: str, repeats: int = 1) -> dict[str, float]:
     """The first time in a process includes loading Numba's cache. `later` is the median of any more."""
     (data, A, formula, exposure), results = problem(name), []
     for _ in range(repeats):
+        gc.collect()  # as R's system.time does
         start = time.perf_counter()
         model = carpm.models.glmm(formula, data, carpm.Neighbors(A, data.index), exposure=exposure)
         found = carpm.sample(model, method=method, **QUIET)
@@ -87,7 +90,8 @@ def by_tmb(
 ) -> dict[str, float]:
     """The medians over several processes.
 
-    `once` is R code for a function that fits the data `d`, with the matrix `R`, and returns σ.
+    `once` is R code for a function that fits the data `d`, with the matrix `R`, and returns σ. It notes in
+    `estimated` when it has the estimates, before their standard errors.
     """
     with tempfile.TemporaryDirectory() as name:
         shutil.copy(Path(__file__).parent / template, Path(name) / "model.cpp")
@@ -98,8 +102,8 @@ def by_tmb(
             subprocess.run(["Rscript", "-e", script], cwd=name, capture_output=True, text=True, check=True).stdout
             for _ in range(repeats)
         ]
-    figures = np.array([output.split()[-2:] for output in outputs], dtype=float)
-    return dict(zip(("seconds", "sigma"), np.median(figures, axis=0)))
+    figures = np.array([output.split()[-3:] for output in outputs], dtype=float)
+    return dict(zip(("seconds", "without_errors", "sigma"), np.median(figures, axis=0)))
 
 
 def pylgm() -> dict[str, float]:

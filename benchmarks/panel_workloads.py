@@ -24,6 +24,7 @@ once <- function() {
   start <- list(beta = numeric(4), log_sigma = -1, logit_rho = 0, logit_ar = 0, u = numeric(nrow(d)))
   model <- MakeADFun(data, start, random = "u", DLL = "model", silent = TRUE)
   fit <- nlminb(model$par, model$fn, model$gr)
+  estimated <<- proc.time()[["elapsed"]]
   sdreport(model)
   exp(fit$par[["log_sigma"]])
 }

@@ -192,8 +192,9 @@ def panels() -> None:
             seconds = timed("panel_workloads.fit", *work, cache=cache)["seconds"]
             report(f"{work[1]:,} areas × {work[2]} years: factorisations", seconds / unit, target)
             if work[0] == "ar_leroux":
-                tmb = quickest(measure("panel_workloads.tmb", *form, REPEATS) for form in TMB_FORMS)
-                report("The same: time over TMB's", seconds / tmb, "1")
+                tmb = [measure("panel_workloads.tmb", *form, REPEATS) for form in TMB_FORMS]
+                report("The same: time over TMB's", seconds / quickest(tmb), "1")
+                report("And over TMB's before sdreport", seconds / min(run["without_errors"] for run in tmb), "none")
 
 
 def rows() -> None:

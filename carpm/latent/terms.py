@@ -74,4 +74,5 @@ class Hyperparameter(NamedTuple):
     is_variance: bool  # it acts only through the terms' scales, or through the family's `overdispersion`
     block: str = ""  # the effect that it is of, or that the data confuse it with the most
     # For a dependence parameter: how it multiplies the variance of its block's smoothest part, beside the roughest.
+    # Draws whose gains are close share a factorisation, so it must change wherever any variance does.
     gain: Callable[[Array], Array] | None = None

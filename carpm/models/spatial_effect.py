@@ -90,8 +90,8 @@ def _gain(bounds: tuple[float, float], rho: Array) -> Array:
 
 
 def _leroux_gain(field: AutoregressiveField, rho: Array) -> Array:
-    """The variance of the map's mean is 1/(1 − ρ)."""
-    return 1 / (1 - rho + 1e-15) / field.spread(rho)
+    """The variance of the map's mean is 1/(1 − ρ). Under weak links the rough parts grow too, and must not hide it."""
+    return 1 / (1 - rho + 1e-15) / np.minimum(field.spread(rho), 1)
 
 
 def field_on(

@@ -51,3 +51,17 @@ def test_a_well_determined_panel_takes_few_nodes_and_groups(seed):
     assert len(explorer.nodes) < 25
     assert posterior.error < TOLERANCE and len(posterior.nodes) < 100
     assert len(grouped(posterior, posterior.draw(4000, rng), rng)) < 50
+
+
+@pytest.mark.parametrize("weight", [1e-3, 1, 1e3])
+def test_draws_that_share_a_factor_have_nearly_its_prior_variances(weight):
+    """Nothing corrects for ρ within a group. With weak links, ρ scales the rough parts as much as the smooth."""
+    A, rng = weight * carpm.Neighbors.lattice(3, 4).sparse.toarray(), np.random.default_rng(0)
+    built = carpm.models.glmm("y ~ x + spatial(by=x, field='leroux')", DATA, A, family="gaussian", field=None)
+    model, eigenvalues = recipe_of(built).description.model(), np.linalg.eigvalsh(np.diag(A.sum(axis=1)) - A)
+    with Workers(1) as workers:
+        posterior = HyperPosterior(model, workers)
+    for group in grouped(posterior, posterior.draw(4000, rng), rng):
+        rho = model.theta(np.vstack([group.centre, group.u]))["spatial_x_rho"][:, None]
+        precisions = 1 - rho + rho * eigenvalues
+        assert np.abs(np.log(precisions / precisions[0])).max() < np.log(3)
