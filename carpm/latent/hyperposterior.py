@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from scipy.special import logsumexp, softmax
 
 from carpm.base import Array, CarpmError, Workers, joint_codes
+from carpm.latent.hidden_modes import hidden_peaks
 from carpm.latent.mode import Mode, find_mode, first_guess
 from carpm.latent.model import LatentModel, Node
 from carpm.latent.proposal import Mixture, moments, whitened
@@ -138,7 +139,7 @@ class HyperPosterior(Explorer):
         return kept[:count]
 
     def _modes(self, first: Mode) -> list[Mode]:
-        """That one, and any near the priors' own modes, where a conflict with the data makes one."""
+        """That one, and any that a conflict makes, near the priors' own modes or where the data point."""
         modes, priors = [first], [h.prior for h in self.model.hyperparameters]
         probes = [np.where(np.arange(self.d) == k, u, first.u) for k, prior in enumerate(priors) for u in prior.modes]
         probes.append(self.prior_modes)
@@ -148,6 +149,10 @@ class HyperPosterior(Explorer):
                 continue
             if value > self.evaluate((first.u + probe)[None] / 2)[0] - 1:  # it is not just down the first one's slope
                 found = find_mode(self.evaluate, first_guess(self.evaluate, probe), self.model.blocks())
+                modes += [found] if _is_far(found.u, modes) else []
+        for peak in [peak for mode in modes for peak in hidden_peaks(self.model, mode, self.evaluate)]:
+            if _is_far(peak.u, modes):
+                found = find_mode(self.evaluate, peak, self.model.blocks())
                 modes += [found] if _is_far(found.u, modes) else []
         top = max(mode.value for mode in modes)
         return [mode for mode in modes if mode.value > top - NEGLIGIBLE / 2]

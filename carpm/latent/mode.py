@@ -48,6 +48,8 @@ def find_mode(function: Callable[[Array], Array], guess: Mode, blocks: Sequence[
         root = directions * sd
         axes = _spacings(root)
         standard_step = root.T @ inverse.T @ (up - down) / 2
+        is_valley = (curvatures < -(WIDEST_SD**-2)) & (np.abs(standard_step) < 1)  # whose floor is level too
+        standard_step[is_valley] = np.copysign(1, standard_step[is_valley])
         if np.linalg.norm(standard_step) < 1 and np.abs(up + down).max() < 10:
             break
         step = root @ standard_step

@@ -1,9 +1,13 @@
-"""The search over θ: its rough first stage, and how many nodes it takes."""
+"""The search over θ: its rough first stage, the modes that it finds, and how many nodes it takes."""
 
 import brute_force
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
+from helpers import assert_near, ep, flat
+from scipy import stats
+from scipy.special import logsumexp, softmax
 from small_map import DATA, N, build, effect_covariance
 
 import carpm
@@ -24,6 +28,30 @@ def test_fixed_sites_give_the_evidence_of_gaussian_data(field):
     covariances = [effect_covariance(field, model.theta(u)) for u in points]
     dense = np.array([brute_force.gaussian_posterior(y, X, np.eye(N), [K], [0.5], [1])[0] for K in covariances])
     assert found - found[0] == pytest.approx(dense - dense[0], abs=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:.*second mode")
+@pytest.mark.parametrize(
+    ("prior", "law"),
+    [
+        (lambda: pm.HalfStudentT.dist(nu=8, sigma=6e-4), stats.t(8, scale=6e-4)),
+        (lambda: pm.LogNormal.dist(np.log(0.001), 0.62), stats.lognorm(0.62, scale=0.001)),
+        (lambda: pm.LogNormal.dist(np.log(0.003), 0.575), stats.lognorm(0.575, scale=0.003)),
+    ],
+    ids=["beyond the guess", "two modes", "the guess in the valley"],
+)
+def test_a_variance_that_the_prior_resists_is_found(prior, law):
+    rng = np.random.default_rng(1)
+    y = rng.poisson(5 * np.exp(0.8 * rng.normal(size=40)))
+    sigma, z = np.geomspace(1e-6, 5, 400), np.linspace(-8, 8, 401)
+    by_row = stats.poisson.logpmf(y[:, None, None], 5 * np.exp(sigma[:, None] * z)) - z**2 / 2
+    masses = softmax(logsumexp(by_row, axis=2).sum(axis=0) + law.logpdf(sigma) + np.log(sigma))
+    priors = {"iid_g_sigma": prior(), "beta": pm.Normal.dist(0, 1e-6)}
+    data = pd.DataFrame({"y": y, "g": range(40), "size": 5})
+    model = carpm.models.glmm("y ~ iid(g)", data, field=None, exposure="size", priors=priors)
+    share, found = masses[sigma > 0.1].sum(), (flat(ep(model, 500), "iid_g_sigma") > 0.1).mean()
+    assert share > 0.1
+    assert_near(found, share, np.sqrt(share * (1 - share) / 2000))
 
 
 def persistent_panel(seed):
