@@ -1,7 +1,7 @@
-"""Look for a mode where the data want a variance that its prior all but rules out.
+"""Where to look for another mode, when the data want a variance that its prior all but rules out.
 
 Near zero the likelihood of a variance is flat. So a search that starts there stops at the prior's mode, with no sign
-of a higher one beyond.
+of a higher one beyond. The other mode may not even show along one axis, since another variance makes up for this one.
 """
 
 from collections.abc import Callable, Iterator
@@ -9,30 +9,41 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from carpm.base import Array
-from carpm.latent.mode import FIRST_SPACING, Mode
+from carpm.latent.mode import FIRST_SPACING, Mode, first_guess
 from carpm.latent.model import LatentModel
 
 PRIOR_SHARE = 0.25  # of the curvature at a mode, from which the prior may be what holds it there
 RUNG, LEAST_GROWTH = 0.75, 1.2  # a step in u, and the factor by which it must raise some variance
 FARTHEST = 100.0  # times the parameter's guess, or one over that
 FALL = 3.0  # of the log likelihood from its highest, which shows that the data's own peak is behind
+CONFLICT = 5.0  # that the log likelihood or a log prior would gain by a move, from which the two are at odds
 
 
-def hidden_peaks(model: LatentModel, mode: Mode, evaluate: Callable[[Array], Array]) -> Iterator[Mode]:
-    """Points that top their neighbours, on a walk from the mode toward each larger variance."""
-    for k in np.flatnonzero(_prior_shares(model, mode) > PRIOR_SHARE).tolist():
-        for step in (RUNG, -RUNG) if model.hyperparameters[k].is_variance else ():
-            points, values, best = [mode.u], [mode.value], mode.value - model.log_prior(mode.u[None])[0]
-            for u in _rungs(model, mode.u, k, step):
-                points.append(u)
-                values.append(evaluate(u[None])[0])
-                log_likelihood = values[-1] - model.log_prior(u[None])[0]
-                if log_likelihood < best - FALL:
-                    break
-                best = max(best, log_likelihood)
-            for u, before, value, after in zip(points[1:], values, values[1:], [*values[2:], -np.inf]):
-                if before < value >= after:
-                    yield Mode(u, value, FIRST_SPACING * np.eye(len(u)))
+def rival_guesses(model: LatentModel, mode: Mode, evaluate: Callable[[Array], Array]) -> Iterator[Mode]:
+    """Where the data would put each variance that its prior holds, and where the prior would put each of the rest."""
+    for k, (parameter, share) in enumerate(zip(model.hyperparameters, _prior_shares(model, mode))):
+        if not parameter.is_variance:
+            continue
+        for step in (RUNG, -RUNG) if share > PRIOR_SHARE else ():
+            yield from _peaks(model, mode, _rungs(model, mode.u, k, step), evaluate)
+        pair = np.array([mode.u, mode.u])
+        pair[1, k] = parameter.prior.modes[0]
+        if np.diff(model.log_prior(pair))[0] > CONFLICT:
+            yield first_guess(evaluate, pair[1])
+
+
+def _peaks(model: LatentModel, mode: Mode, walk: Iterator[Array], evaluate: Callable[[Array], Array]) -> Iterator[Mode]:
+    """The points that top their neighbours in the posterior, and the likelihood's own peak."""
+    points, values, likelihoods = [mode.u], [mode.value], [mode.value - model.log_prior(mode.u[None])[0]]
+    for u in walk:
+        points.append(u)
+        values.append(evaluate(u[None])[0])
+        likelihoods.append(values[-1] - model.log_prior(u[None])[0])
+        if likelihoods[-1] < max(likelihoods) - FALL:
+            break
+    for i, after in enumerate([*values[2:], -np.inf][: len(points) - 1], 1):
+        if values[i - 1] < values[i] >= after or likelihoods[i] == max(likelihoods) > likelihoods[0] + CONFLICT:
+            yield Mode(points[i], values[i], FIRST_SPACING * np.eye(len(mode.u)))
 
 
 def _prior_shares(model: LatentModel, mode: Mode) -> Array:

@@ -5,7 +5,7 @@ gives, until it foretells their values. Its last error in doing so is the check 
 """
 
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +13,10 @@ from scipy.spatial import KDTree
 from scipy.special import logsumexp, softmax
 
 from carpm.base import Array, CarpmError, Workers, joint_codes
-from carpm.latent.hidden_modes import hidden_peaks
+from carpm.latent.hidden_modes import rival_guesses
 from carpm.latent.mode import Mode, find_mode, first_guess
 from carpm.latent.model import LatentModel, Node
+from carpm.latent.noise_ridge import ridge_points
 from carpm.latent.proposal import Mixture, moments, whitened
 from carpm.latent.surrogate import NEGLIGIBLE, Coordinates, Surrogate
 
@@ -25,6 +26,7 @@ MOST_NODES_PER_DIMENSION = 130
 POOL = 2**11  # points for each dimension, on which the spline's posterior is seen
 CELL = 0.6  # standard deviations, the side of a box in which the pool's mass is summed
 LOST_MASS = 2e-4  # that the bound on rejection may cut off
+MOST_MODES = 8
 MOST_TRIES = 100  # for each draw
 
 
@@ -113,9 +115,10 @@ class HyperPosterior(Explorer):
         self.error, self.prior_modes = 0.0, np.array([h.prior.modes[0] for h in model.hyperparameters])
         first = self.first_mode()
         if len(model.blocks()) > 1:
-            self._start_from_slices(self.nearest(first.u))
+            self._start_from_slices([self.nearest(mode.u) for mode in self._with_rivals([first])])
         elif self.d:
-            self._start_from_modes(self._modes(first))
+            modes = self._with_rivals(self._near_prior_modes(first))
+            self._start_from_modes([*modes, *ridge_points(model, modes[0], self.evaluate)])
         if self.d:
             self._refine(tolerance)
 
@@ -138,8 +141,8 @@ class HyperPosterior(Explorer):
             kept = np.vstack([kept, points[uniforms[:, 0] < np.exp(log_ratios - log_bound)]])
         return kept[:count]
 
-    def _modes(self, first: Mode) -> list[Mode]:
-        """That one, and any that a conflict makes, near the priors' own modes or where the data point."""
+    def _near_prior_modes(self, first: Mode) -> list[Mode]:
+        """That mode, and any near the priors' own."""
         modes, priors = [first], [h.prior for h in self.model.hyperparameters]
         probes = [np.where(np.arange(self.d) == k, u, first.u) for k, prior in enumerate(priors) for u in prior.modes]
         probes.append(self.prior_modes)
@@ -150,26 +153,36 @@ class HyperPosterior(Explorer):
             if value > self.evaluate((first.u + probe)[None] / 2)[0] - 1:  # it is not just down the first one's slope
                 found = find_mode(self.evaluate, first_guess(self.evaluate, probe), self.model.blocks())
                 modes += [found] if _is_far(found.u, modes) else []
-        for peak in [peak for mode in modes for peak in hidden_peaks(self.model, mode, self.evaluate)]:
-            if _is_far(peak.u, modes):
-                found = find_mode(self.evaluate, peak, self.model.blocks())
-                modes += [found] if _is_far(found.u, modes) else []
-        top = max(mode.value for mode in modes)
-        return [mode for mode in modes if mode.value > top - NEGLIGIBLE / 2]
+        return modes
 
-    def _start_from_slices(self, centre: Node) -> None:
-        """The posterior of each block alone shows the spline the whole range of that block."""
-        self.nodes, rng, columns = [], np.random.default_rng(0), np.empty((POOL, self.d))
-        for block in self.model.blocks():
+    def _with_rivals(self, modes: list[Mode]) -> list[Mode]:
+        """Those, and any that a conflict of a prior with the data makes. Only the high ones, and the highest first."""
+        modes, waiting = list(modes), list(modes)
+        while waiting and len(modes) < MOST_MODES:
+            for guess in rival_guesses(self.model, waiting.pop(0), self.evaluate):
+                if _is_far(guess.u, modes):
+                    found = find_mode(self.evaluate, guess, self.model.blocks())
+                    if _is_far(found.u, modes):
+                        modes.append(found)
+                        waiting.append(found)
+        modes.sort(key=lambda mode: -mode.value)
+        return [mode for mode in modes if mode.value > modes[0].value - NEGLIGIBLE / 2]
+
+    def _start_from_slices(self, centres: list[Node]) -> None:
+        """The posterior of each block alone, through each mode, shows the spline the whole range of that block."""
+        self.nodes, rng, draws = [], np.random.default_rng(0), np.empty((POOL // len(centres), len(centres), self.d))
+        for (i, centre), block in product(enumerate(centres), self.model.blocks()):
             part = HyperPosterior(self.model.sliced(block, centre), self.workers, SLICE_TOLERANCE)
             for node in part.nodes:
                 u = centre.u.copy()
                 u[block] = node.u
                 self.nodes.append(node._replace(u=u))
-            columns[:, block] = part.draw(POOL, rng)
-        self.proposal = Mixture.fitted(columns, np.ones(POOL), POOL).with_shelves(self.prior_modes)
-        self.coordinates = Coordinates(self.model, columns, np.ones(POOL))
-        self.evaluate(columns[: self.d * (self.d + 2)])
+            draws[:, i, block] = part.draw(len(draws), rng)
+        columns = draws.reshape(-1, self.d)
+        weights = np.ones(len(columns))
+        self.proposal = Mixture.fitted(columns, weights, POOL).with_shelves(self.prior_modes)
+        self.coordinates = Coordinates(self.model, columns, weights)
+        self.evaluate(columns[: len(centres) * self.d * (self.d + 2)])
 
     def _start_from_modes(self, modes: list[Mode]) -> None:
         means, roots = np.array([mode.u for mode in modes]), np.array([mode.root for mode in modes])

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from helpers import assert_near, ep, flat
+from helpers import assert_moments, assert_near, ep, flat
 from scipy import stats
 from scipy.special import logsumexp, softmax
 from small_map import DATA, N, build, effect_covariance
@@ -52,6 +52,68 @@ def test_a_variance_that_the_prior_resists_is_found(prior, law):
     share, found = masses[sigma > 0.1].sum(), (flat(ep(model, 500), "iid_g_sigma") > 0.1).mean()
     assert share > 0.1
     assert_near(found, share, np.sqrt(share * (1 - share) / 2000))
+
+
+def test_a_mode_that_shows_along_no_one_axis_is_found():
+    """With the walk held at zero the noise takes its place, so the walk's σ and the noise must move together."""
+    rng, years, groups = np.random.default_rng(0), np.arange(6), np.arange(4)
+    y = np.array([-0.5, -0.9, -0.2, 0.9, 1.0, 0.2])[:, None] + [0.5, -0.6, 0.3, -0.2] + rng.normal(0, 0.5, (20, 6, 4))
+    steps = np.diff(np.eye(6), axis=0)
+    covariance = np.linalg.pinv(steps.T @ steps)
+    variances, contrasts = (part[..., 1:] for part in np.linalg.eigh(covariance / stats.gmean(np.diag(covariance))))
+    by_year, by_group = 80 * (y.mean(axis=(0, 2)) @ contrasts) ** 2, y.size * y.mean(axis=(0, 1)).var()
+    walk, iid, noise = np.ix_(np.geomspace(1e-6, 5, 150), np.geomspace(1e-4, 5, 100), np.geomspace(0.3, 3, 150))
+    # The design is balanced, so the likelihood is that of independent sums of squares.
+    sums = [(square, 1, noise**2 + 80 * walk**2 * variance) for square, variance in zip(by_year, variances)]
+    sums += [(by_group, 3, noise**2 + 120 * iid**2), (y.size * y.var() - by_year.sum() - by_group, 471, noise**2)]
+    log_prior = stats.norm.logpdf(np.log(walk), np.log(1e-4), 0.5) + 3 * np.log(iid) - 100 * iid + np.log(noise) - noise
+    masses = softmax(log_prior - sum(df * np.log(variance) + square / variance for square, df, variance in sums) / 2)
+
+    priors = {
+        "rw_year_sigma": pm.LogNormal.dist(np.log(1e-4), 0.5),
+        "iid_g_sigma": pm.Gamma.dist(3, 100),
+        "noise": pm.Exponential.dist(1),
+    }
+    rows = pd.MultiIndex.from_product([range(20), years, groups], names=["repeat", "year", "g"])
+    data = pd.DataFrame({"y": y.ravel()}, rows).reset_index()
+    model = carpm.models.glmm("y ~ iid(g) + rw(year)", data, family="gaussian", field=None, priors=priors)
+    fit = ep(model, 500)
+    draws = np.column_stack([flat(fit, name) for name in priors])
+    values = np.column_stack([part.ravel() for part in np.broadcast_arrays(walk, iid, noise)])
+    assert_moments(draws, masses.ravel(), values, 0)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_noise_has_its_lower_tail_where_an_interaction_can_stand_in_for_it(seed):
+    W, y = carpm.Neighbors.lattice(4, 5), np.random.default_rng(seed).normal(size=(20, 6))
+    A, lags = W.sparse.toarray(), np.abs(np.subtract.outer(range(6), range(6)))
+    in_space, by_area = np.linalg.eigh(np.diag(A.sum(axis=1)) - A)
+    # Midpoints, closer together where ρ is near zero.
+    cells = (np.arange(30) + 0.5) / 30
+    root_rho, sigma, noise = np.ix_(cells, 1.5 * cells, 1.5 * cells)
+    log_posterior = []
+    for phi in 2 * cells - 1:
+        in_time, by_year = np.linalg.eigh(phi**lags / (1 - phi**2))
+        total = np.log(root_rho) - sigma - noise
+        for eigenvalue, rotated in zip(in_space, by_area.T @ y @ by_year):
+            variances = (sigma**2 / (1 + root_rho**2 * (eigenvalue - 1)))[..., None] * in_time + noise[..., None] ** 2
+            total = total - (np.log(variances) + rotated**2 / variances).sum(axis=-1) / 2
+        log_posterior.append(total)
+    share = softmax(log_posterior)[..., noise.ravel() < 0.6].sum()
+
+    area, year = np.divmod(np.arange(120), 6)
+    priors = {"beta": pm.Normal.dist(0, 1e-6), "st_sigma": pm.Exponential.dist(1), "noise": pm.Exponential.dist(1)}
+    model = carpm.models.glmm(
+        "y ~ spacetime(year, time='ar1', space='leroux', name='st')",
+        pd.DataFrame({"y": y.ravel(), "area": area, "year": year}),
+        W,
+        area="area",
+        field=None,
+        family="gaussian",
+        priors=priors,
+    )
+    found = (flat(ep(model, 2000), "noise") < 0.6).mean()
+    assert_near(found, share, np.sqrt(share * (1 - share) / 8000))
 
 
 def persistent_panel(seed):
