@@ -1,7 +1,8 @@
-"""Where to look for another mode, when the data want a variance that its prior all but rules out.
+"""Where to look for another mode, when the data want a value that its prior all but rules out.
 
 Near zero the likelihood of a variance is flat. So a search that starts there stops at the prior's mode, with no sign
 of a higher one beyond. The other mode may not even show along one axis, since another variance makes up for this one.
+And an effect whose dependence is held at the wrong value is of no use, so its variance goes to zero too.
 """
 
 from collections.abc import Callable, Iterator
@@ -9,14 +10,16 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from carpm.base import Array
-from carpm.latent.mode import FIRST_SPACING, Mode, first_guess
+from carpm.latent.mode import FIRST_SPACING, Mode, find_mode, first_guess
 from carpm.latent.model import LatentModel
+from carpm.latent.terms import Bounds, Hyperparameter
 
 PRIOR_SHARE = 0.25  # of the curvature at a mode, from which the prior may be what holds it there
 RUNG, LEAST_GROWTH = 0.75, 1.2  # a step in u, and the factor by which it must raise some variance
 FARTHEST = 100.0  # times the parameter's guess, or one over that
 FALL = 3.0  # of the log likelihood from its highest, which shows that the data's own peak is behind
 CONFLICT = 5.0  # that the log likelihood or a log prior would gain by a move, from which the two are at odds
+ORDINARY_SCALE, ORDINARY_LOGIT = 1.0, 2.0  # distances in u from a scale's guess, and from the middle of a range
 
 
 def rival_guesses(model: LatentModel, mode: Mode, evaluate: Callable[[Array], Array]) -> Iterator[Mode]:
@@ -30,6 +33,42 @@ def rival_guesses(model: LatentModel, mode: Mode, evaluate: Callable[[Array], Ar
         pair[1, k] = parameter.prior.modes[0]
         if np.diff(model.log_prior(pair))[0] > CONFLICT:
             yield first_guess(evaluate, pair[1])
+
+
+def data_guesses(model: LatentModel, mode: Mode, evaluate: Callable[[Array], Array]) -> Iterator[Mode]:
+    """The mode under weak priors in place of the narrow ones, if any of those holds its parameter."""
+    centres = np.array([_weak_centre(parameter) for parameter in model.hyperparameters])
+    is_narrow = np.array([has_narrow_prior(parameter) for parameter in model.hyperparameters])
+    if not (is_narrow & (_prior_shares(model, mode) > PRIOR_SHARE)).any():
+        return
+
+    def weakened(points: Array) -> Array:
+        values = evaluate(points)
+        valid = np.isfinite(values)
+        for k in np.flatnonzero(is_narrow):
+            u = points[valid, k]
+            values[valid] += Bounds(0, 1).log_slope(u - centres[k]) - model.hyperparameters[k].prior.log_density(u)
+        return values
+
+    found = find_mode(weakened, first_guess(weakened, np.where(is_narrow, centres, model.guess)), model.blocks())
+    if np.isfinite(found.value):
+        yield first_guess(evaluate, found.u)
+
+
+def has_narrow_prior(parameter: Hyperparameter) -> bool:
+    """Whether it all but rules out an ordinary value."""
+    ordinary = _weak_centre(parameter) + np.array([-1.0, 0, 1]) * (
+        ORDINARY_SCALE if parameter.guess else ORDINARY_LOGIT
+    )
+    at_its_mode, *others = parameter.prior.log_density(np.append(parameter.prior.modes[0], ordinary))
+    return bool(min(others) < at_its_mode - CONFLICT)
+
+
+def _weak_centre(parameter: Hyperparameter) -> float:
+    bounds, guess = parameter.prior.bounds, parameter.guess
+    if guess is not None and bounds.lower < guess < bounds.upper:
+        return bounds.u(guess)
+    return 0.0 if bounds.upper < np.inf else float(parameter.prior.modes[0])
 
 
 def _peaks(model: LatentModel, mode: Mode, walk: Iterator[Array], evaluate: Callable[[Array], Array]) -> Iterator[Mode]:

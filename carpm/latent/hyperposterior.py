@@ -4,6 +4,7 @@ A spline through the nodes stands in for the likelihood. New nodes go to the wid
 gives, until it foretells their values. Its last error in doing so is the check on the whole.
 """
 
+from collections.abc import Iterable
 from functools import cached_property
 from itertools import combinations, product
 from typing import NamedTuple
@@ -13,11 +14,11 @@ from scipy.spatial import KDTree
 from scipy.special import logsumexp, softmax
 
 from carpm.base import Array, CarpmError, Workers, joint_codes
-from carpm.latent.hidden_modes import rival_guesses
+from carpm.latent.hidden_modes import data_guesses, rival_guesses
 from carpm.latent.mode import Mode, find_mode, first_guess
 from carpm.latent.model import LatentModel, Node
-from carpm.latent.noise_ridge import ridge_points
 from carpm.latent.proposal import Mixture, moments, whitened
+from carpm.latent.ridges import ridge_points
 from carpm.latent.surrogate import NEGLIGIBLE, Coordinates, Surrogate
 
 TOLERANCE = 0.04  # of the spline's error in the log posterior, weighted by the root of the relative density
@@ -157,14 +158,18 @@ class HyperPosterior(Explorer):
 
     def _with_rivals(self, modes: list[Mode]) -> list[Mode]:
         """Those, and any that a conflict of a prior with the data makes. Only the high ones, and the highest first."""
-        modes, waiting = list(modes), list(modes)
-        while waiting and len(modes) < MOST_MODES:
-            for guess in rival_guesses(self.model, waiting.pop(0), self.evaluate):
+        modes = list(modes)
+
+        def climb(guesses: Iterable[Mode]) -> None:
+            for guess in guesses:
                 if _is_far(guess.u, modes):
                     found = find_mode(self.evaluate, guess, self.model.blocks())
-                    if _is_far(found.u, modes):
-                        modes.append(found)
-                        waiting.append(found)
+                    modes.extend([found] if _is_far(found.u, modes) else [])
+
+        climb(data_guesses(self.model, modes[0], self.evaluate))
+        for mode in modes:  # the list grows
+            if len(modes) < MOST_MODES:
+                climb(rival_guesses(self.model, mode, self.evaluate))
         modes.sort(key=lambda mode: -mode.value)
         return [mode for mode in modes if mode.value > modes[0].value - NEGLIGIBLE / 2]
 

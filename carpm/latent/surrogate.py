@@ -103,7 +103,7 @@ class Surrogate:
         if near.any():
             distance, around, log_prior = distances[near, 0], around[near], self.model.log_prior(u[near])
             local = np.maximum(self.values[around].max(axis=1) + log_prior, self.heights[around].max(axis=1))
-            ceiling = np.minimum(local, self.values.max() + log_prior) + 1 + distance
+            ceiling = np.minimum(local, np.minimum(self.values.max() + log_prior, self.top)) + 1 + distance
             believed = np.minimum(self.spline(places[near], self.coefficients) + log_prior, ceiling)
             result[near] = believed - 2 * np.maximum(distance - self.reach, 0) ** 2
         return result
