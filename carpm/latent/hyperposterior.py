@@ -114,6 +114,7 @@ class HyperPosterior(Explorer):
     def __init__(self, model: LatentModel, workers: Workers, tolerance: float = TOLERANCE) -> None:
         super().__init__(model, workers)
         self.error, self.prior_modes = 0.0, np.array([h.prior.modes[0] for h in model.hyperparameters])
+        self._at_modes: Mixture | None = None  # if there are several: a poor spline must not lose one for good
         first = self.first_mode()
         if len(model.blocks()) > 1:
             self._start_from_slices([self.nearest(mode.u) for mode in self._with_rivals([first])])
@@ -185,20 +186,23 @@ class HyperPosterior(Explorer):
             draws[:, i, block] = part.draw(len(draws), rng)
         columns = draws.reshape(-1, self.d)
         weights = np.ones(len(columns))
-        self.proposal = Mixture.fitted(columns, weights, POOL).with_shelves(self.prior_modes)
+        self._propose_first(Mixture.fitted(columns, weights, POOL), len(centres))
         self.coordinates = Coordinates(self.model, columns, weights)
         self.evaluate(columns[: len(centres) * self.d * (self.d + 2)])
 
     def _start_from_modes(self, modes: list[Mode]) -> None:
         means, roots = np.array([mode.u for mode in modes]), np.array([mode.root for mode in modes])
         at_modes = Mixture(np.full(len(modes), 1 / len(modes)), means, roots)
-        self.proposal = at_modes.with_shelves(self.prior_modes)
+        self._propose_first(at_modes, len(modes))
         self.coordinates = Coordinates(self.model, at_modes.points(self._uniforms[:POOL]), np.ones(POOL))
         top, unit = max(mode.value for mode in modes), np.eye(self.d)
         self.nodes = [node for node, height in zip(self.nodes, self.heights()) if height > top - NEGLIGIBLE]
         corners = [(unit[i] + sign * unit[j]) / 2**0.5 for i, j in combinations(range(self.d), 2) for sign in (1, -1)]
         shell = 2.2 * np.vstack([unit, *corners])
         self.evaluate(np.vstack([mode.u + sign * shell @ mode.root.T for mode in modes for sign in (1, -1)]))
+
+    def _propose_first(self, at_modes: Mixture, count: int) -> None:
+        self.proposal, self._at_modes = at_modes.with_shelves(self.prior_modes), at_modes if count > 1 else None
 
     def _refine(self, tolerance: float) -> None:
         self.error, earlier = np.inf, np.inf
@@ -228,6 +232,8 @@ class HyperPosterior(Explorer):
                 if size > len(weights) / 2.5 or attempt == 5 or (attempt and size > len(weights) / 6):
                     break
                 self.proposal = Mixture.fitted(self.pool.points, weights, size).with_shelves(self.prior_modes)
+                if self._at_modes is not None:
+                    self.proposal = self.proposal.keeping(self._at_modes)
                 self.coordinates = Coordinates(self.model, self.pool.points[weights > 0], weights[weights > 0])
         except (np.linalg.LinAlgError, ValueError):
             raise _no_posterior() from None

@@ -9,6 +9,7 @@ from carpm.base import Array
 
 COMPONENTS_PER_DIMENSION = 4
 WIDE_SHARE, SHELF_SHARE, SHELF_SD = 0.1, 0.12, 2.5
+KEPT_SHARE = 0.2
 SCALE = 0.62  # of a logistic variable, for a standard deviation of 1.12
 
 
@@ -46,6 +47,11 @@ class Mixture(NamedTuple):
         return type(self)(
             shares, np.vstack([self.means, means]), np.vstack([self.roots, [np.diag(row) for row in sds]])
         )
+
+    def keeping(self, other: Self) -> Self:
+        """With the other's components too."""
+        shares = np.append((1 - KEPT_SHARE) * self.shares, KEPT_SHARE * other.shares)
+        return type(self)(shares, np.vstack([self.means, other.means]), np.vstack([self.roots, other.roots]))
 
     def points(self, uniforms: Array) -> Array:
         """One for each row of uniform numbers, which have a column more than there are dimensions."""

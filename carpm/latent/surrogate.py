@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from carpm.base import Array
+from carpm.latent.hidden_modes import has_narrow_prior
 from carpm.latent.model import LatentModel, Node
 from carpm.latent.proposal import moments, whitened
 from carpm.latent.spline import Spline, Views
@@ -76,6 +77,8 @@ class Surrogate:
         log_priors = model.log_prior(points)
         self.values, self.heights = values, values + log_priors
         self.top, self.tree = self.heights.max(), KDTree(self.places)
+        self.wide = [k for k, h in enumerate(model.hyperparameters) if not has_narrow_prior(h)]
+        self.wide_top = (self.heights - self._wide_log_prior(points)).max()
         # One very low value would make the spline ring. Nodes in one place may differ in their priors.
         excess = np.maximum(self.top - values - log_priors.max() - NEGLIGIBLE, 0)
         softened = values + excess - NEGLIGIBLE * np.log1p(excess / NEGLIGIBLE)
@@ -103,7 +106,13 @@ class Surrogate:
         if near.any():
             distance, around, log_prior = distances[near, 0], around[near], self.model.log_prior(u[near])
             local = np.maximum(self.values[around].max(axis=1) + log_prior, self.heights[around].max(axis=1))
-            ceiling = np.minimum(local, np.minimum(self.values.max() + log_prior, self.top)) + 1 + distance
+            # Against a narrow prior the best likelihood is far above any in the posterior, and bounds nothing.
+            overall = np.minimum(self.values.max() + log_prior, self.wide_top + self._wide_log_prior(u[near]))
+            ceiling = np.minimum(local, np.minimum(overall, self.top)) + 1 + distance
             believed = np.minimum(self.spline(places[near], self.coefficients) + log_prior, ceiling)
             result[near] = believed - 2 * np.maximum(distance - self.reach, 0) ** 2
         return result
+
+    def _wide_log_prior(self, u: Array) -> Array:
+        """Of the parameters whose priors are not narrow."""
+        return sum((self.model.hyperparameters[k].prior.log_density(u[:, k]) for k in self.wide), np.zeros(len(u)))
