@@ -5,7 +5,7 @@ of a higher one beyond. The other mode may not even show along one axis, since a
 And an effect whose dependence is held at the wrong value is of no use, so its variance goes to zero too.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from carpm.latent.terms import Bounds, Hyperparameter
 PRIOR_SHARE = 0.25  # of the curvature at a mode, from which the prior may be what holds it there
 RUNG, LEAST_GROWTH = 0.75, 1.2  # a step in u, and the factor by which it must raise some variance
 FARTHEST = 100.0  # times the parameter's guess, or one over that
+LONG_RUNG, FARTHEST_LOGIT = 1.5, 20.0  # for a dependence parameter
 FALL = 3.0  # of the log likelihood from its highest, which shows that the data's own peak is behind
 CONFLICT = 5.0  # that the log likelihood or a log prior would gain by a move, from which the two are at odds
 ORDINARY_SCALE, ORDINARY_LOGIT = 1.0, 2.0  # distances in u from a scale's guess, and from the middle of a range
@@ -29,6 +30,8 @@ def rival_guesses(model: LatentModel, mode: Mode, evaluate: Callable[[Array], Ar
             continue
         for step in (RUNG, -RUNG) if share > PRIOR_SHARE else ():
             yield from _peaks(model, mode, _rungs(model, mode.u, k, step), evaluate)
+        for walk in _toward_limits(model, mode.u, parameter) if share > PRIOR_SHARE else ():
+            yield from _peaks(model, mode, walk, evaluate)
         pair = np.array([mode.u, mode.u])
         pair[1, k] = parameter.prior.modes[0]
         if np.diff(model.log_prior(pair))[0] > CONFLICT:
@@ -45,7 +48,7 @@ def data_guesses(model: LatentModel, mode: Mode, evaluate: Callable[[Array], Arr
     def weakened(points: Array) -> Array:
         values = evaluate(points)
         valid = np.isfinite(values)
-        for k in np.flatnonzero(is_narrow):
+        for k in np.flatnonzero(is_narrow).tolist():
             u = points[valid, k]
             values[valid] += Bounds(0, 1).log_slope(u - centres[k]) - model.hyperparameters[k].prior.log_density(u)
         return values
@@ -71,7 +74,7 @@ def _weak_centre(parameter: Hyperparameter) -> float:
     return 0.0 if bounds.upper < np.inf else float(parameter.prior.modes[0])
 
 
-def _peaks(model: LatentModel, mode: Mode, walk: Iterator[Array], evaluate: Callable[[Array], Array]) -> Iterator[Mode]:
+def _peaks(model: LatentModel, mode: Mode, walk: Iterable[Array], evaluate: Callable[[Array], Array]) -> Iterator[Mode]:
     """The points that top their neighbours in the posterior, and the likelihood's own peak."""
     points, values, likelihoods = [mode.u], [mode.value], [mode.value - model.log_prior(mode.u[None])[0]]
     for u in walk:
@@ -101,3 +104,13 @@ def _rungs(model: LatentModel, u: Array, k: int, step: float) -> Iterator[Array]
             return
         u = pair[1]
         yield u
+
+
+def _toward_limits(model: LatentModel, u: Array, scale: Hyperparameter) -> Iterator[Array]:
+    """Walks to both ends of each dependence's range, where an effect may grow though a narrow prior holds its scale."""
+    for k, parameter in enumerate(model.hyperparameters):
+        if parameter.gain and parameter.block == scale.block and scale.guess and has_narrow_prior(scale):
+            for step in (LONG_RUNG, -LONG_RUNG):
+                rungs = np.arange(u[k] + step, np.sign(step) * FARTHEST_LOGIT, step)
+                points = np.where(np.arange(len(u)) == k, rungs[:, None], u)
+                yield points[np.isfinite(model.log_prior(points))]

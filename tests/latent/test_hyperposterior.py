@@ -86,14 +86,14 @@ def test_a_mode_that_shows_along_no_one_axis_is_found():
 @pytest.mark.parametrize("seed", range(2))
 def test_the_noise_has_its_lower_tail_where_an_interaction_can_stand_in_for_it(seed):
     W, y = carpm.Neighbors.lattice(4, 5), np.random.default_rng(seed).normal(size=(20, 6))
-    A, lags = W.sparse.toarray(), np.abs(np.subtract.outer(range(6), range(6)))
+    A = W.sparse.toarray()
     in_space, by_area = np.linalg.eigh(np.diag(A.sum(axis=1)) - A)
     # Midpoints, closer together where ρ is near zero.
     cells = (np.arange(30) + 0.5) / 30
     root_rho, sigma, noise = np.ix_(cells, 1.5 * cells, 1.5 * cells)
     log_posterior = []
     for phi in 2 * cells - 1:
-        in_time, by_year = np.linalg.eigh(phi**lags / (1 - phi**2))
+        in_time, by_year = np.linalg.eigh(ar1(phi, 6))
         total = np.log(root_rho) - sigma - noise
         for eigenvalue, rotated in zip(in_space, by_area.T @ y @ by_year):
             variances = (sigma**2 / (1 + root_rho**2 * (eigenvalue - 1)))[..., None] * in_time + noise[..., None] ** 2
@@ -114,6 +114,89 @@ def test_the_noise_has_its_lower_tail_where_an_interaction_can_stand_in_for_it(s
     )
     found = (flat(ep(model, 2000), "noise") < 0.6).mean()
     assert_near(found, share, np.sqrt(share * (1 - share) / 8000))
+
+
+def ar1(phi, periods):
+    return phi ** np.abs(np.subtract.outer(range(periods), range(periods))) / (1 - phi**2)
+
+
+def assert_panel_posterior(y, space, priors, log_posterior, values, **options):
+    """An AR(1) interaction on 30 areas, against quadrature. The values are in the order of the priors, φ first."""
+    area, year = np.divmod(np.arange(y.size), y.shape[1])
+    model = carpm.models.glmm(
+        f"y ~ spacetime(year, time='ar1', space='{space}', name='st')",
+        pd.DataFrame({"y": y.ravel(), "area": area, "year": year, "se": 0.01}),
+        carpm.Neighbors.lattice(5, 6),
+        area="area",
+        field=None,
+        family="gaussian",
+        priors={"beta": pm.Normal.dist(0, 1e-6), **priors},
+        **options,
+    )
+    fit = ep(model)
+    draws = np.column_stack([flat(fit, name) for name in priors])
+    values = np.column_stack([part.ravel() for part in values])
+    # Near one end of its range, φ's own variance would rest on a mass at the other end that no draw meets.
+    draws[:, 0], values[:, 0] = np.arctanh(draws[:, 0]), np.arctanh(values[:, 0])
+    assert_moments(draws, softmax(log_posterior).ravel(), values, 0)
+
+
+def ar1_grid(y):
+    """The log likelihood of independent AR(1) series with noise, times the size of each cell, and the cells."""
+    scales = np.geomspace(1e-6, 6, 200)
+    phi, sigma, noise = np.meshgrid(np.tanh(np.arange(-9, 9, 0.1)), scales, scales[50:], indexing="ij")
+    log_masses = np.log((1 - phi**2) * sigma * noise)
+    for i, value in enumerate(phi[:, 0, 0]):
+        in_time, by_year = np.linalg.eigh(ar1(value, y.shape[1]))
+        variances = sigma[i, ..., None] ** 2 * in_time + noise[i, ..., None] ** 2
+        log_masses[i] -= (len(y) * np.log(variances) + np.square(y @ by_year).sum(axis=0) / variances).sum(axis=-1) / 2
+    return log_masses, (phi, sigma, noise)
+
+
+@pytest.mark.filterwarnings("ignore:.*second mode")
+@pytest.mark.parametrize("sd", [0.14, 0.15])
+@pytest.mark.parametrize("seed", range(2))
+def test_persistence_is_found_against_a_prior_of_the_wrong_sign(seed, sd):
+    """Held at a negative φ the effect is of no use, so the noise takes its place, and that is a mode too."""
+    y = np.random.default_rng(seed).multivariate_normal(
+        np.zeros(4), ar1(0.9, 4) + 0.1 * np.eye(4), 30, method="cholesky"
+    )
+    log_masses, (phi, sigma, noise) = ar1_grid(y)
+    priors = {
+        "st_ar": pm.TruncatedNormal.dist(-0.8, sd, lower=-1, upper=1),
+        "st_sigma": pm.Exponential.dist(1),
+        "noise": pm.Exponential.dist(1),
+    }
+    log_prior = stats.norm.logpdf(phi, -0.8, sd) - sigma - noise
+    assert_panel_posterior(y, "iid", priors, log_masses + log_prior, (phi, sigma, noise))
+
+
+@pytest.mark.filterwarnings("ignore:.*(second mode|do not cover)")
+@pytest.mark.parametrize("seed", range(6))
+def test_an_effect_whose_scale_is_held_small_is_found_at_the_end_of_its_dependence(seed):
+    y = np.random.default_rng(seed).multivariate_normal(np.zeros(4), ar1(-0.7, 4), 30, method="cholesky")
+    log_masses, (phi, sigma, noise) = ar1_grid(y)
+    priors = {"st_ar": pm.Uniform.dist(-1, 1), "st_sigma": pm.Exponential.dist(250), "noise": pm.Exponential.dist(1)}
+    assert_panel_posterior(y, "iid", priors, log_masses - 250 * sigma - noise, (phi, sigma, noise))
+
+
+@pytest.mark.filterwarnings("ignore:.*(second mode|do not cover)")
+@pytest.mark.parametrize("seed", [27, 32, 49])  # of 84 data sets, those in which the spline alone is furthest off
+def test_a_tail_is_followed_where_the_prior_and_the_data_cancel(seed):
+    A, rng = carpm.Neighbors.lattice(5, 6).sparse.toarray(), np.random.default_rng(seed)
+    in_space, by_area = np.linalg.eigh(np.diag(A.sum(axis=1)) - A)
+    root = np.linalg.cholesky(0.6 * (np.diag(A.sum(axis=1)) - A) + 0.4 * np.eye(30))
+    y = 0.6 * np.linalg.solve(root.T, rng.multivariate_normal(np.zeros(3), ar1(0.95, 3), 30, method="cholesky"))
+    cells = (np.arange(100) + 0.5) / 100
+    phi, rho, sigma = np.meshgrid(2 * cells - 1, cells[2::5], 5 * cells, indexing="ij")
+    log_posterior = stats.norm.logpdf(phi, -0.6, 0.12) - sigma
+    for i, value in enumerate(phi[:, 0, 0]):
+        in_time, by_year = np.linalg.eigh(ar1(value, 3))
+        by_space = sigma[i, ..., None] ** 2 / (1 + rho[i, ..., None] * (in_space - 1))
+        variances = by_space[..., None] * in_time + 0.01**2
+        log_posterior[i] -= (np.log(variances) + (by_area.T @ y @ by_year) ** 2 / variances).sum(axis=(2, 3)) / 2
+    priors = {"st_ar": pm.TruncatedNormal.dist(-0.6, 0.12, lower=-1, upper=1), "st_sigma": pm.Exponential.dist(1)}
+    assert_panel_posterior(y, "leroux", priors, log_posterior, (phi, sigma), se="se")
 
 
 def persistent_panel(seed):
