@@ -28,10 +28,11 @@ def rival_guesses(model: LatentModel, mode: Mode, evaluate: Callable[[Array], Ar
     for k, (parameter, share) in enumerate(zip(model.hyperparameters, _prior_shares(model, mode))):
         if not parameter.is_variance:
             continue
-        for step in (RUNG, -RUNG) if share > PRIOR_SHARE else ():
-            yield from _peaks(model, mode, _rungs(model, mode.u, k, step), evaluate)
-        for walk in _toward_limits(model, mode.u, parameter) if share > PRIOR_SHARE else ():
-            yield from _peaks(model, mode, walk, evaluate)
+        if share > PRIOR_SHARE:
+            walks: list[Iterable[Array]] = [_rungs(model, mode.u, k, step) for step in (RUNG, -RUNG)]
+            walks += _toward_limits(model, mode.u, parameter)
+            for walk in walks:
+                yield from _peaks(model, mode, walk, evaluate)
         pair = np.array([mode.u, mode.u])
         pair[1, k] = parameter.prior.modes[0]
         if np.diff(model.log_prior(pair))[0] > CONFLICT:
@@ -108,8 +109,10 @@ def _rungs(model: LatentModel, u: Array, k: int, step: float) -> Iterator[Array]
 
 def _toward_limits(model: LatentModel, u: Array, scale: Hyperparameter) -> Iterator[Array]:
     """Walks to both ends of each dependence's range, where an effect may grow though a narrow prior holds its scale."""
+    if not (scale.guess and has_narrow_prior(scale)):
+        return
     for k, parameter in enumerate(model.hyperparameters):
-        if parameter.gain and parameter.block == scale.block and scale.guess and has_narrow_prior(scale):
+        if parameter.gain and parameter.block == scale.block:
             for step in (LONG_RUNG, -LONG_RUNG):
                 rungs = np.arange(u[k] + step, np.sign(step) * FARTHEST_LOGIT, step)
                 points = np.where(np.arange(len(u)) == k, rungs[:, None], u)

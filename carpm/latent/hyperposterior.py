@@ -4,7 +4,6 @@ A spline through the nodes stands in for the likelihood. New nodes go to the wid
 gives, until it foretells their values. Its last error in doing so is the check on the whole.
 """
 
-from collections.abc import Iterable
 from functools import cached_property
 from itertools import combinations, product
 from typing import NamedTuple
@@ -153,26 +152,27 @@ class HyperPosterior(Explorer):
             if value < first.value - NEGLIGIBLE or not _is_far(probe, modes):
                 continue
             if value > self.evaluate((first.u + probe)[None] / 2)[0] - 1:  # it is not just down the first one's slope
-                found = find_mode(self.evaluate, first_guess(self.evaluate, probe), self.model.blocks())
-                modes += [found] if _is_far(found.u, modes) else []
+                modes += self._new_mode(first_guess(self.evaluate, probe), modes)
         return modes
 
     def _with_rivals(self, modes: list[Mode]) -> list[Mode]:
         """Those, and any that a conflict of a prior with the data makes. Only the high ones, and the highest first."""
         modes = list(modes)
-
-        def climb(guesses: Iterable[Mode]) -> None:
-            for guess in guesses:
-                if _is_far(guess.u, modes):
-                    found = find_mode(self.evaluate, guess, self.model.blocks())
-                    modes.extend([found] if _is_far(found.u, modes) else [])
-
-        climb(data_guesses(self.model, modes[0], self.evaluate))
+        for guess in data_guesses(self.model, modes[0], self.evaluate):
+            modes += self._new_mode(guess, modes)
         for mode in modes:  # the list grows
             if len(modes) < MOST_MODES:
-                climb(rival_guesses(self.model, mode, self.evaluate))
+                for guess in rival_guesses(self.model, mode, self.evaluate):
+                    modes += self._new_mode(guess, modes)
         modes.sort(key=lambda mode: -mode.value)
         return [mode for mode in modes if mode.value > modes[0].value - NEGLIGIBLE / 2]
+
+    def _new_mode(self, guess: Mode, known: list[Mode]) -> list[Mode]:
+        """The one that the guess climbs to, unless it is known."""
+        if not _is_far(guess.u, known):
+            return []
+        found = find_mode(self.evaluate, guess, self.model.blocks())
+        return [found] if _is_far(found.u, known) else []
 
     def _start_from_slices(self, centres: list[Node]) -> None:
         """The posterior of each block alone, through each mode, shows the spline the whole range of that block."""
