@@ -33,10 +33,8 @@ def rival_guesses(model: LatentModel, mode: Mode, evaluate: Callable[[Array], Ar
             walks += _toward_limits(model, mode.u, parameter)
             for walk in walks:
                 yield from _peaks(model, mode, walk, evaluate)
-        pair = np.array([mode.u, mode.u])
-        pair[1, k] = parameter.prior.modes[0]
-        if np.diff(model.log_prior(pair))[0] > CONFLICT:
-            yield first_guess(evaluate, pair[1])
+        if prior_resists(parameter, mode.u[k]):
+            yield first_guess(evaluate, np.where(np.arange(len(mode.u)) == k, parameter.prior.modes[0], mode.u))
 
 
 def data_guesses(model: LatentModel, mode: Mode, evaluate: Callable[[Array], Array]) -> Iterator[Mode]:
@@ -59,13 +57,16 @@ def data_guesses(model: LatentModel, mode: Mode, evaluate: Callable[[Array], Arr
         yield first_guess(evaluate, found.u)
 
 
-def has_narrow_prior(parameter: Hyperparameter) -> bool:
-    """Whether it all but rules out an ordinary value."""
-    ordinary = _weak_centre(parameter) + np.array([-1.0, 0, 1]) * (
-        ORDINARY_SCALE if parameter.guess else ORDINARY_LOGIT
-    )
-    at_its_mode, *others = parameter.prior.log_density(np.append(parameter.prior.modes[0], ordinary))
+def prior_resists(parameter: Hyperparameter, u: Array | float) -> bool:
+    """Whether it all but rules out any of these values."""
+    at_its_mode, *others = parameter.prior.log_density(np.append(parameter.prior.modes[0], u))
     return bool(min(others) < at_its_mode - CONFLICT)
+
+
+def has_narrow_prior(parameter: Hyperparameter) -> bool:
+    """Whether it resists an ordinary value."""
+    distance = ORDINARY_SCALE if parameter.guess else ORDINARY_LOGIT
+    return prior_resists(parameter, _weak_centre(parameter) + distance * np.array([-1.0, 0, 1]))
 
 
 def _weak_centre(parameter: Hyperparameter) -> float:

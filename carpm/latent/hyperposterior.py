@@ -169,7 +169,7 @@ class HyperPosterior(Explorer):
 
     def _new_mode(self, guess: Mode, known: list[Mode]) -> list[Mode]:
         """The one that the guess climbs to, unless it is known."""
-        if not _is_far(guess.u, known):
+        if not (np.isfinite(guess.value) and _is_far(guess.u, known)):
             return []
         found = find_mode(self.evaluate, guess, self.model.blocks())
         return [found] if _is_far(found.u, known) else []

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from carpm.base import Array
-from carpm.latent.hidden_modes import CONFLICT, has_narrow_prior
+from carpm.latent.hidden_modes import has_narrow_prior, prior_resists
 from carpm.latent.mode import Mode, find_mode, first_guess
 from carpm.latent.model import LatentModel
 
@@ -18,8 +18,7 @@ def ridge_points(model: LatentModel, mode: Mode, evaluate: Callable[[Array], Arr
     """For a model of a single block."""
     yield from _toward_less_noise(model, mode, evaluate)
     for k, parameter in enumerate(model.hyperparameters):
-        at_its_own, at_mode = parameter.prior.log_density(np.array([parameter.prior.modes[0], mode.u[k]]))
-        if at_its_own - at_mode > CONFLICT and has_narrow_prior(parameter):
+        if prior_resists(parameter, mode.u[k]) and has_narrow_prior(parameter):
             yield from _along_conflict(mode, k, STRIDE, evaluate)
             yield from _along_conflict(mode, k, -STRIDE, evaluate)
 
