@@ -34,8 +34,8 @@ def scheme_of(design: Design, used: Array, by: Hashable, neighbors: bool | Graph
     if neighbors is not False:
         raise CarpmError("Give by= or neighbors=, not both.")
     column = design.column("by", by)[used]
-    if column.isna().any():
-        raise CarpmError(f"{by} is missing for the areas {listing(design.labels[used][column.isna()])}. Fill it in.")
+    if len(lacking := design.labels[used][column.isna()].unique()):
+        raise CarpmError(f"{by} is missing for the areas {listing(lacking)}. Fill it in.")
     codes, labels = groups_of(column)
     if len(labels) < 2:
         raise CarpmError(

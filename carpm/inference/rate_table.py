@@ -13,13 +13,14 @@ from carpm.inference import fits, stored_marginals
 from carpm.inference.alignment import label_places, posterior_for
 from carpm.inference.fits import PER_AREA_UP_TO
 from carpm.inference.regions import Regions, RollUp, Weights, roll_up
-from carpm.inference.summary import posterior_table
+from carpm.inference.summary import posterior_table, with_exceedance
 from carpm.linalg.marginals import Marginal
 from carpm.models.area_rates import AreaRates
 from carpm.models.glmm_recipe import GLMMRecipe
-from carpm.neighbors import as_table_index
+from carpm.neighbors import as_index, as_table_index, locate
 from carpm.tables.by_area import by_area_and, in_graph_order
 from carpm.tables.columns import numeric_column
+from carpm.tables.design import Design
 from carpm.tables.levels import groups_of
 
 
@@ -54,7 +55,9 @@ def rate_table(model: pm.Model, recipe: GLMMRecipe, fit: Fit, request: Request) 
         draws /= recipe.overall_rate(samples) if baseline is None else baseline
         if regions is not None:
             draws, index, row_counts = regions.of(draws), regions.index, (regions.shares > 0) @ row_counts
-        table = posterior_table(draws, index, request.level).assign(exceedance=(draws > threshold).mean(axis=0))
+        table = with_exceedance(
+            posterior_table(draws, index, request.level), (draws > threshold).mean(axis=0), threshold
+        )
     if regions is not None:
         return table.assign(rows=row_counts, areas=regions.area_counts())
     if not request.adjusted and rates.lacks_weights.any():
@@ -115,8 +118,8 @@ def _cells(recipe: GLMMRecipe, by: Hashable, weights: Array | None) -> tuple[Are
     if by is None:
         return recipe.rates if weights is None else recipe.rates_by(None, weights), as_table_index(recipe.design.ids)
     column = recipe.design.column("by", by)
-    if column.isna().any():
-        raise CarpmError(f"{by} is missing for the areas {listing(recipe.design.labels[column.isna()])}. Fill it in.")
+    if len(lacking := recipe.design.labels[column.isna()].unique()):
+        raise CarpmError(f"{by} is missing for the areas {listing(lacking)}. Fill it in.")
     codes, labels = groups_of(column)
     rates = recipe.rates_by(codes, weights)
     return rates, by_area_and(recipe.design.ids, labels, rates.areas, rates.levels)
@@ -125,6 +128,8 @@ def _cells(recipe: GLMMRecipe, by: Hashable, weights: Array | None) -> tuple[Are
 def _by_cell(recipe: GLMMRecipe, rates: AreaRates, name: str, value: Any) -> Any:
     if value is None:
         return None
+    if isinstance(value, str) and value in recipe.design.table.columns:
+        raise CarpmError(f"{name} takes a number, and not a column. For results by {value}, write by={value!r}.")
     value = np.asarray(in_graph_order(value, recipe.design.graph, name) if recipe.design.graph else value, dtype=float)
     if value.size > 1 and value.shape != (recipe.rows.n,):
         raise CarpmError(f"{name} must be one number, or one for each of the {recipe.rows.n:,} areas.")
@@ -139,8 +144,10 @@ def _roll_up(recipe: GLMMRecipe, rates: AreaRates, index: pd.Index, request: Req
         return None
     if np.size(request.threshold) > 1:
         raise CarpmError("With regions=, threshold must be one number.")
+    _refuse_series_by_row(design, "regions", regions)
+    _refuse_series_by_row(design, "weights", weights)
     if isinstance(regions, str):
-        regions = recipe.design.column("regions", regions).set_axis(design.labels)
+        regions = design.column("regions", regions).set_axis(design.labels.rename("area"))
     is_absent = np.zeros(len(index), bool)
     if isinstance(weights, str) or (weights is None and recipe.has_risks):
         by_row = _row_weights(recipe, weights)
@@ -160,6 +167,19 @@ def _roll_up(recipe: GLMMRecipe, rates: AreaRates, index: pd.Index, request: Req
             "of populations in weights=."
         )
     return found
+
+
+def _refuse_series_by_row(design: Design, name: str, values: Any) -> None:
+    """`exposure` takes a Series by row. Here its row labels would be taken for area ids."""
+    rows, areas = as_index(design.reading.index), design.reading.labels
+    if not isinstance(values, pd.Series) or values.index.nlevels > 1 or values.index.name != rows.name:
+        return
+    if rows.isin(values.index).all() and not np.array_equal(locate(rows, design.ids), locate(areas, design.ids)):
+        column = values.name if values.name in design.table.columns else "column"
+        raise CarpmError(
+            f"The index of {name} labels the table's rows, and not their areas. Name a column of the table, as in "
+            f"{name}={column!r}. If the index does hold area ids, pass {name}.rename_axis({design.reading.area!r})."
+        )
 
 
 def _marginal(

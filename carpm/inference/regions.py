@@ -1,6 +1,6 @@
 """Average draws by area into draws by region."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from numbers import Real
 from typing import Any, NamedTuple, TypeAlias
 
@@ -55,11 +55,17 @@ def roll_up(index: pd.Index, further: int, regions: Regions, weights: Weights | 
 def _regions_of(ids: pd.Index, regions: Regions) -> pd.Series:
     if not isinstance(regions, pd.Series | Mapping):
         raise CarpmError("regions must be a Series or a dict that gives the region of each area id.")
-    regions = pd.Series(regions) if isinstance(regions, Mapping) else regions
+    regions = _keyed(regions) if isinstance(regions, Mapping) else regions
+    if regions.dtype == object and not all(isinstance(region, Hashable) for region in regions):
+        raise CarpmError("regions must give one region for each area id, and not the areas of each region. Invert it.")
+    _refuse_row_numbers("regions", regions.index, ids)
     pairs = pd.DataFrame({"id": as_index(regions.index), "region": regions.array}).drop_duplicates()
     known = as_index(pairs["id"])
     if not known.is_unique:
-        raise CarpmError(f"The areas {listing(known[known.duplicated()])} lie in several regions. Give each one.")
+        raise CarpmError(
+            f"The areas {listing(known[known.duplicated()].unique())} lie in several regions, or have none in some of "
+            "their rows. Give each the same one throughout."
+        )
     places = locate(ids, known)
     if (places < 0).any():
         raise CarpmError(
@@ -76,9 +82,13 @@ def _weights_of(index: pd.Index, ids: pd.Index, weights: Any) -> Array:
     if isinstance(weights, Real):
         return np.full(len(index), float(weights))
     if isinstance(weights, Mapping):
-        return _weights_of(index, ids, pd.Series(weights))
+        return _weights_of(index, ids, _keyed(weights))
     if not isinstance(weights, pd.Series):
-        raise CarpmError("regions= needs weights=: each area's population, as a Series by id, or 1 for a plain mean.")
+        raise CarpmError(
+            "regions= needs weights=: each area's population, as a Series by id, or 1 for a plain mean."
+            + ("" if weights is None else f" The {type(weights).__name__} that it got has no ids.")
+        )
+    _refuse_row_numbers("weights", weights.index, ids)
     if not weights.index.is_unique:
         raise CarpmError("The index of weights has repeats. Sum it by area, or index it as the result is.")
     if not pd.api.types.is_numeric_dtype(weights.infer_objects()):
@@ -90,3 +100,18 @@ def _weights_of(index: pd.Index, ids: pd.Index, weights: Any) -> Array:
         weights = weights.reorder_levels([theirs.index(n) if n and n in theirs else next(unnamed) for n in index.names])
     places = weights.index.get_indexer(index) if is_by_cell else locate(ids, as_index(weights.index))
     return np.append(weights.to_numpy(dtype=float, na_value=np.nan), np.nan)[places]
+
+
+def _keyed(values: Mapping[Any, Any]) -> pd.Series:
+    """A dict's keys are never row numbers, so they get a name."""
+    series = pd.Series(values)
+    return series.rename_axis("id") if series.index.nlevels == 1 else series
+
+
+def _refuse_row_numbers(name: str, labels: pd.Index, ids: pd.Index) -> None:
+    """A panel's row numbers may well include every area's id."""
+    if labels.name is None and labels.dtype.kind in "iu" and len(others := labels[locate(labels, ids.unique()) < 0]):
+        raise CarpmError(
+            f"The index of {name} looks like row numbers: it has no name, and {listing(others, 3)} are not areas. "
+            f"Index it by area id, as groupby and set_index do. If it does hold ids, pass {name}.rename_axis('id')."
+        )

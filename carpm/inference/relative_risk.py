@@ -58,6 +58,8 @@ def relative_risk(
         with no row averages over the whole map's rows.
     """
     recipe = recipe_as(model, GLMMRecipe, "carpm.models.glmm")
+    if isinstance(adjusted, str | list):
+        raise CarpmError(f"adjusted must be True or False, not {adjusted!r}. It adjusts for every covariate at once.")
     if not recipe.has_risks:
         raise CarpmError("A Gaussian response has no relative risk. Use carpm.area_means or carpm.area_summary.")
     if baseline is None and not recipe.rows.high.any():

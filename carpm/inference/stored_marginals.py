@@ -8,7 +8,7 @@ from scipy.special import ndtr
 from carpm import compat
 from carpm.base import Array, check_level
 from carpm.compat import Fit
-from carpm.inference.summary import table_of
+from carpm.inference.summary import table_of, with_exceedance
 from carpm.linalg.marginals import SCORES, Marginal
 from carpm.neighbors import as_coordinate
 
@@ -49,4 +49,4 @@ def marginal_table(
     check_level(level)
     quantiles = [marginal.quantile(probability) for probability in (0.5, 0.5 - level / 2, 0.5 + level / 2)]
     table = table_of(quantiles, marginal.mean, marginal.sd, index, orders)
-    return table.assign(exceedance=marginal.exceedance(threshold))
+    return with_exceedance(table, marginal.exceedance(threshold), threshold)

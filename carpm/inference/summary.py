@@ -91,7 +91,12 @@ def exceedance_table(
     draws: Array, index: Any, level: float, threshold: float, orders: Array | float = np.inf
 ) -> pd.DataFrame:
     table = posterior_table(draws, index, level, orders)
-    return table.assign(exceedance=(draws > threshold + rounding(table.upper - table.lower)).mean(axis=0))
+    return with_exceedance(table, (draws > threshold + rounding(table.upper - table.lower)).mean(axis=0), threshold)
+
+
+def with_exceedance(table: pd.DataFrame, probabilities: Array, threshold: Array | float) -> pd.DataFrame:
+    """No draw is above a threshold of NaN, but that is no probability of zero."""
+    return table.assign(exceedance=np.where(np.isnan(threshold), np.nan, probabilities))
 
 
 def titled(table: pd.DataFrame, quantity: str, threshold: Any) -> pd.DataFrame:

@@ -20,6 +20,7 @@ def variance_shares(model: pm.Model, fit: Fit, level: float = 0.95) -> pd.DataFr
 
     In each draw, a part's variance is that of what it adds to the rows in the likelihood, and its share is of the sum
     of those. Covariances between the parts are left out. A smooth or a second-order walk includes its straight line.
+    An interaction's constraints are taken over the periods that have data, so forecasts do not shift the shares.
 
     Parameters
     ----------
@@ -34,6 +35,8 @@ def variance_shares(model: pm.Model, fit: Fit, level: float = 0.95) -> pd.DataFr
     """
     recipe = recipe_as(model, GLMMRecipe, "carpm.models.glmm")
     samples = fits.flattened(posterior_for(model, fit), ["beta", *(effect.name for effect in recipe.effects)])
+    for effect in recipe.effects:
+        samples = {**samples, **effect.centred_on(recipe.used, recipe.effects, samples)}
     X, beta = recipe.description.X - recipe.description.X.mean(axis=0), samples["beta"]
     left, variances = np.ptp(X, axis=0) > 0, {}
     for effect in recipe.effects:

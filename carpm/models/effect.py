@@ -224,5 +224,9 @@ class Effect:
         """What its table shows, with the labels, given draws of the `line`'s coefficient."""
         return draws + slope[:, None], self.axes[0]
 
+    def centred_on(self, rows: Array, others: Sequence["Effect"], samples: Mapping[str, Array]) -> dict[str, Array]:
+        """The draws that change, if over these rows it hands to the others what its constraints leave to them."""
+        return {}
+
     def check_beside(self, others: Sequence["Effect"], X: Array) -> None:
         """Warn if the rest of the model lacks what this effect leaves to it."""

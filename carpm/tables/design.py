@@ -24,6 +24,7 @@ class Reading(NamedTuple):
     """How the table was read, so that new rows can be read alike."""
 
     area: Hashable
+    index: pd.Index  # the table's own
     labels: pd.Index  # of the table's rows, as it had them
     response: FittedSide
     covariates: FittedSide
@@ -104,7 +105,12 @@ class Design:
 
     def column(self, argument: str, name: Hashable) -> pd.Series:
         """The one that an argument names."""
-        if not isinstance(name, Hashable) or name not in self.table.columns:
+        if not isinstance(name, Hashable):
+            raise CarpmError(
+                f"{argument} takes the name of one column of the model's table, and not a {type(name).__name__}. To "
+                "cross several columns, join them into one before you build the model."
+            )
+        if name not in self.table.columns:
             hint = suggestion(str(name), self.table.columns)
             raise CarpmError(f"{argument}={name!r} is not one column of the model's table.{hint}")
         return self.table[name]
@@ -206,7 +212,7 @@ def build_design(
     covariates, responses, values, fitted = _evaluate(left, right, arguments, data, ids[positions])
     places, X, names, terms, *_ = covariates
     reading = Reading(
-        area, labels, FittedSide(left, responses, data), FittedSide(right, covariates, data), fitted, sizes
+        area, data.index, labels, FittedSide(left, responses, data), FittedSide(right, covariates, data), fitted, sizes
     )
     Y = np.full((len(data), len(responses.names)), np.nan)
     Y[responses.rows] = responses.values
@@ -280,8 +286,8 @@ def _evaluate(
             if (gaps & answered).any():
                 levels = f" If its markers are levels, write C({name}), or read it with as_text=."
                 raise CarpmError(
-                    f"The covariate {name} is missing for the areas {listing(labels[gaps & answered])}. Fill it "
-                    "in, or make their response missing too, which keeps them on the map."
+                    f"The covariate {name} is missing for the areas {listing(labels[gaps & answered].unique())}. "
+                    "Fill it in, or make their response missing too, which keeps them on the map."
                     + (levels if hidden_name(name) in data.columns else "")
                 )
             usable &= ~gaps

@@ -25,8 +25,9 @@ def groups_of(column: pd.Series) -> Levels:
         used = column.cat.remove_unused_categories()
         return Levels(used.cat.codes.to_numpy("int64"), used.cat.categories.rename(column.name))
     codes, labels = _whole_if_possible(as_index(column)).factorize()
-    is_mixed = pd.api.types.infer_dtype(labels).startswith("mixed")
-    order = np.argsort(canonical_ranks(labels)) if is_mixed else labels.argsort()
+    kind = pd.api.types.infer_dtype(labels)
+    are_digits = kind == "string" and labels.str.fullmatch(r"\d+").all()  # "9" comes before "10"
+    order = np.argsort(canonical_ranks(labels)) if are_digits or kind.startswith("mixed") else labels.argsort()
     return Levels(np.argsort(order)[codes], labels[order].rename(column.name))
 
 
@@ -178,8 +179,9 @@ def _as_times(values: pd.Index) -> pd.Index:
     except ValueError:
         pass  # the message below says what is wanted
     odd = values[values % 1 != 0] if kind == "floating" else values
+    example = (odd if len(odd) else values).tolist()[0]
     raise CarpmError(
-        f"{name} holds {odd[0] if len(odd) else values[0]!r}. Time must be whole numbers, dates such as 2020-01-31, "
+        f"{name} holds {example!r}. Time must be whole numbers, dates such as 2020-01-31, "
         "periods, or an ordered pd.Categorical. For a curve over a measurement, use s()."
     )
 

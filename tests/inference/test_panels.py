@@ -150,8 +150,73 @@ def test_tables_of_terms_include_their_part_of_beta():
 
 def test_shares_of_the_variance():
     model, fit, parts = fitted()
+    level = flat(fit, "spacetime_year")[:, :, [0, 1, 2, 4, 5]].mean(axis=2)[:, PANEL.id]  # in the years with data
+    parts = parts | {"spatial": parts["spatial"] + level, "spacetime_year": parts["spacetime_year"] - level}
     variances = pd.DataFrame({name: part[:, SEEN].var(axis=1) for name, part in parts.items()}).T
     assert_table(carpm.variance_shares(model, fit), variances / variances.sum())
+
+
+@pytest.mark.parametrize("right", ["spacetime(year)", "spacetime(year, time='rw2') + spatial(by=t)"])
+def test_shares_do_not_count_what_forecasts_leave_in_an_interaction(right):
+    data = PANEL.assign(t=PANEL.year - 2004)
+    model = counted(f"rw(year, name='trend') + {right}", data, field="icar")
+    fit, years = ep(model, 25), np.array([0, 1, 2, 4, 5])
+    shares = carpm.variance_shares(model, fit)
+    # Moving a level or a line between the effects changes no row's risk.
+    shift = np.random.default_rng(0).normal(size=(2, N, 1)) * [[[1]], [["rw2" in right]]]
+    fit.posterior["spacetime_year"].values[..., years] += shift[0] + shift[1] * (years - 3)
+    fit.posterior["spatial"].values -= shift[0, :, 0]
+    if "rw2" in right:
+        fit.posterior["spatial_t"].values -= shift[1, :, 0]
+    pd.testing.assert_frame_equal(carpm.variance_shares(model, fit), shares)
+
+
+def test_row_numbers_are_not_taken_for_area_ids():
+    panel = PANEL.reset_index(drop=True)
+    cross_section = panel.drop_duplicates("id").reset_index(drop=True).assign(k=3)
+    for data in (panel, cross_section):
+        model = counted("x", data, field="icar")
+        fit, people = ep(model, 10), data.groupby("id").se.sum()
+        with pytest.raises(CarpmError, match=r"labels the table's rows.*weights='se'"):
+            carpm.relative_risk(model, fit, regions="district", weights=data.se)
+        with pytest.raises(CarpmError, match=r"labels the table's rows.*regions='district'"):
+            carpm.area_means(model, fit, regions=data.district)
+        by_id, by_key = (carpm.area_means(model, fit, regions="district", weights=w) for w in (people, dict(people)))
+        pd.testing.assert_frame_equal(by_id, by_key)
+    for options in ({"regions": panel.district, "weights": 1}, {"regions": REGIONS, "weights": panel.se}):
+        with pytest.raises(CarpmError, match="looks like row numbers"):
+            carpm.area_summary(fit, **options)
+    wider = pd.Series(1.0, pd.RangeIndex(N + 5, name="id"))
+    assert len(carpm.area_summary(fit, regions=REGIONS, weights=wider)) == 4
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"threshold": "year"}, "write by='year'"),
+        ({"by": ["year", "g"]}, "name of one column"),
+        ({"adjusted": "g"}, "True or False"),
+        ({"regions": {"north": [0, 1]}}, "one region for each area"),
+        ({"regions": "district", "weights": np.ones(N)}, "has no ids"),
+    ],
+)
+def test_misread_arguments_are_refused(options, message):
+    with pytest.raises(CarpmError, match=message):
+        carpm.relative_risk(*fitted()[:2], **options)
+
+
+def test_a_missing_threshold_has_no_exceedance():
+    model, fit, _ = fitted()
+    thresholds = np.append(np.nan, np.ones(N - 1))
+    for kept in (fit, ep(model, 50, per_area=False)):
+        assert carpm.relative_risk(model, kept, thresholds).exceedance.isna().tolist() == [i == 0 for i in range(N)]
+        assert carpm.area_summary(kept, threshold=np.nan).exceedance.isna().all()
+
+
+def test_periods_written_as_digits_are_in_the_order_of_time():
+    model = counted("rw(year)", PANEL.assign(year=(PANEL.year - 1993).astype(str)), field=None)
+    table = carpm.relative_risk(model, ep(model, 10), by="year", regions=dict.fromkeys(range(N), "all"))
+    assert table.index.get_level_values("year").tolist() == ["8", "9", "10", "12", "13", "14"]
 
 
 def test_any_variable_by_area_rolls_up():

@@ -16,6 +16,7 @@ from carpm.latent.terms import Term
 from carpm.linalg.factor import Pencil
 from carpm.linalg.saddle_point import BYTES_PER_ENTRY
 from carpm.models.effect import Effect, FieldPrior
+from carpm.models.identifiability import spans
 from carpm.models.recipe import Samples
 from carpm.models.spatial_effect import field_on
 from carpm.models.terms.arguments import check_flag, column_of, name_of
@@ -130,6 +131,22 @@ class SpaceTime(Effect):
     def curve(self, draws: Array, slope: Array) -> tuple[Array, pd.Index]:
         areas, periods = np.divmod(np.arange(draws[0].size), self.shape[1])
         return draws.reshape(len(draws), -1), by_area_and(self.axes[0], self.axes[1], areas, periods)
+
+    def centred_on(self, rows: Array, others: Sequence[Effect], samples: Samples) -> dict[str, Array]:
+        """Its constraints run over forecasts and gaps too, so in the rest it holds part of each area's level."""
+        periods, firsts = np.unique(self.periods[rows], return_index=True)
+        left_out = np.vander(self.periods, self.shape[1] - self.field.along.rank)  # the level, and any straight trend
+        lines = {}
+        for other in others:
+            by = np.ones(len(rows)) if other.by is None else other.by
+            if other.is_by_area and len(other.shape) == 1 and spans(left_out, by):
+                lines[other.name] = by[rows][firsts]
+        if not lines or len(periods) == self.shape[1]:
+            return {}
+        own, basis = samples[self.name].copy(), np.array(list(lines.values()))
+        parts = own[:, :, periods] @ np.linalg.pinv(basis)
+        own[:, :, periods] -= parts @ basis
+        return {self.name: own} | {name: samples[name] + parts[:, :, k] for k, name in enumerate(lines)}
 
     def check_beside(self, others: Sequence[Effect], X: Array) -> None:
         """Its constraints take out the main effects of time and of space."""
