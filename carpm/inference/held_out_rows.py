@@ -11,7 +11,6 @@ from carpm.base import Array, CarpmError, Sparse, listing
 from carpm.neighbors import GraphLike, as_neighbors, as_table_index, indicators, locate
 from carpm.tables.by_area import by_area_and
 from carpm.tables.design import Design, is_constant_within
-from carpm.tables.levels import groups_of
 from carpm.validation.folds import Folds
 
 
@@ -33,10 +32,7 @@ def scheme_of(design: Design, used: Array, by: Hashable, neighbors: bool | Graph
         return Scheme(Folds(units, np.arange(len(areas)), members.sorted_indices()), index, None)
     if neighbors is not False:
         raise CarpmError("Give by= or neighbors=, not both.")
-    column = design.column("by", by)[used]
-    if len(lacking := design.labels[used][column.isna()].unique()):
-        raise CarpmError(f"{by} is missing for the areas {listing(lacking)}. Fill it in.")
-    codes, labels = groups_of(column)
+    codes, labels = design.groups(by, used)
     if len(labels) < 2:
         raise CarpmError(
             f"All the rows with a response have one {by}, so nothing would be left. Choose another column."

@@ -21,7 +21,6 @@ from carpm.neighbors import as_index, as_table_index, locate
 from carpm.tables.by_area import by_area_and, in_graph_order
 from carpm.tables.columns import numeric_column
 from carpm.tables.design import Design
-from carpm.tables.levels import groups_of
 
 
 class Request(NamedTuple):
@@ -117,10 +116,7 @@ def _row_weights(recipe: GLMMRecipe, weights: Weights | str | None) -> Array | N
 def _cells(recipe: GLMMRecipe, by: Hashable, weights: Array | None) -> tuple[AreaRates, pd.Index]:
     if by is None:
         return recipe.rates if weights is None else recipe.rates_by(None, weights), as_table_index(recipe.design.ids)
-    column = recipe.design.column("by", by)
-    if len(lacking := recipe.design.labels[column.isna()].unique()):
-        raise CarpmError(f"{by} is missing for the areas {listing(lacking)}. Fill it in.")
-    codes, labels = groups_of(column)
+    codes, labels = recipe.design.groups(by)
     rates = recipe.rates_by(codes, weights)
     return rates, by_area_and(recipe.design.ids, labels, rates.areas, rates.levels)
 
@@ -171,8 +167,10 @@ def _roll_up(recipe: GLMMRecipe, rates: AreaRates, index: pd.Index, request: Req
 
 def _refuse_series_by_row(design: Design, name: str, values: Any) -> None:
     """`exposure` takes a Series by row. Here its row labels would be taken for area ids."""
+    if not isinstance(values, pd.Series) or values.index.nlevels > 1:
+        return
     rows, areas = as_index(design.reading.index), design.reading.labels
-    if not isinstance(values, pd.Series) or values.index.nlevels > 1 or values.index.name != rows.name:
+    if values.index.name != rows.name:
         return
     if rows.isin(values.index).all() and not np.array_equal(locate(rows, design.ids), locate(areas, design.ids)):
         column = values.name if values.name in design.table.columns else "column"

@@ -15,6 +15,7 @@ from carpm.tables.columns import columns_holding, numeric_column
 from carpm.tables.fitted_side import FittedSide
 from carpm.tables.frames import Table, as_frame
 from carpm.tables.hidden import censoring_ranges, check_not_hidden, hidden_name
+from carpm.tables.levels import Levels, groups_of
 from carpm.tables.matching import match_rows, row_labels
 from carpm.tables.model_matrix import FormulaSide, ModelMatrix
 from carpm.tables.term_calls import ColumnArgument, TermCall
@@ -114,6 +115,13 @@ class Design:
             hint = suggestion(str(name), self.table.columns)
             raise CarpmError(f"{argument}={name!r} is not one column of the model's table.{hint}")
         return self.table[name]
+
+    def groups(self, by: Hashable, rows: Array | slice = slice(None)) -> Levels:
+        """Of these rows, in the column that `by=` names."""
+        column = self.column("by", by)[rows]
+        if len(lacking := self.labels[rows][column.isna()].unique()):
+            raise CarpmError(f"{by} is missing for the areas {listing(lacking)}. Fill it in.")
+        return groups_of(column)
 
     def require_graph(self) -> Neighbors:
         if self.graph is None:

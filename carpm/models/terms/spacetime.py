@@ -71,7 +71,7 @@ class SpaceTime(Effect):
     @cached_property
     def basis(self) -> Sparse:
         """Of the courses in time that meet an area's constraints. Differences do, and keep the precision banded."""
-        count, order = self.shape[1], self.shape[1] - self.field.along.rank
+        count, order = self.shape[1], self.order
         if count ** (4 * order) > WORST_CONDITION:
             return sp.csr_array(self.field.rotation)
         return sp.csr_array(np.diff(np.eye(count), order, axis=1))
@@ -119,6 +119,11 @@ class SpaceTime(Effect):
         return at_periods(samples[self.name][:, areas], which, periods, self.field.along, along, shocks)
 
     @property
+    def order(self) -> int:
+        """Of the walk in time, or 0 if it is not a walk."""
+        return self.shape[1] - self.field.along.rank
+
+    @property
     def in_words(self) -> str:
         return f"changes in the map from one {self.time} to another"
 
@@ -135,7 +140,7 @@ class SpaceTime(Effect):
     def centred_on(self, rows: Array, others: Sequence[Effect], samples: Samples) -> dict[str, Array]:
         """Its constraints run over forecasts and gaps too, so in the rest it holds part of each area's level."""
         periods, firsts = np.unique(self.periods[rows], return_index=True)
-        left_out = np.vander(self.periods, self.shape[1] - self.field.along.rank)  # the level, and any straight trend
+        left_out = np.vander(self.periods, self.order)  # the level, and any straight trend
         lines = {}
         for other in others:
             by = np.ones(len(rows)) if other.by is None else other.by
@@ -150,7 +155,7 @@ class SpaceTime(Effect):
 
     def check_beside(self, others: Sequence[Effect], X: Array) -> None:
         """Its constraints take out the main effects of time and of space."""
-        t, order = self.axes[1].name, self.shape[1] - self.field.along.rank
+        t, order = self.axes[1].name, self.order
         rng, by_area = np.random.default_rng(0), [other for other in others if other.is_by_area]
         columns = [*X.T, *(other.design @ rng.random(other.design.shape[1]) for other in others)]
         if self.field.across.null and not any(np.ptp(c) and is_constant_within(self.periods, c) for c in columns):
