@@ -9,7 +9,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from carpm.base import Array, CarpmError, Sparse, listing, warn
-from carpm.neighbors import as_index, locate
+from carpm.neighbors import as_index, could_be_row_numbers, locate
 from carpm.tables.levels import groups_of
 
 Regions: TypeAlias = pd.Series | Mapping[Any, Any]
@@ -58,7 +58,7 @@ def _regions_of(ids: pd.Index, regions: Regions) -> pd.Series:
     regions = _keyed(regions) if isinstance(regions, Mapping) else regions
     if regions.dtype == object and not all(isinstance(region, Hashable) for region in regions):
         raise CarpmError("regions must give one region for each area id, and not the areas of each region. Invert it.")
-    _refuse_row_numbers("regions", regions.index, ids)
+    _check_for_row_numbers("regions", regions, ids)
     pairs = pd.DataFrame({"id": as_index(regions.index), "region": regions.array}).drop_duplicates()
     known = as_index(pairs["id"])
     if not known.is_unique:
@@ -88,7 +88,7 @@ def _weights_of(index: pd.Index, ids: pd.Index, weights: Any) -> Array:
             "regions= needs weights=: each area's population, as a Series by id, or 1 for a plain mean."
             + ("" if weights is None else f" The {type(weights).__name__} that it got has no ids.")
         )
-    _refuse_row_numbers("weights", weights.index, ids)
+    _check_for_row_numbers("weights", weights, ids)
     if not weights.index.is_unique:
         raise CarpmError("The index of weights has repeats. Sum it by area, or index it as the result is.")
     if not pd.api.types.is_numeric_dtype(weights.infer_objects()):
@@ -103,15 +103,22 @@ def _weights_of(index: pd.Index, ids: pd.Index, weights: Any) -> Array:
 
 
 def _keyed(values: Mapping[Any, Any]) -> pd.Series:
-    """A dict's keys are never row numbers, so they get a name."""
+    """A dict's keys were chosen, as a named index's were."""
     series = pd.Series(values)
-    return series.rename_axis("id") if series.index.nlevels == 1 else series
+    return series.rename_axis("key") if series.index.nlevels == 1 else series
 
 
-def _refuse_row_numbers(name: str, labels: pd.Index, ids: pd.Index) -> None:
-    """A panel's row numbers may well include every area's id."""
-    if labels.name is None and labels.dtype.kind in "iu" and len(others := labels[locate(labels, ids.unique()) < 0]):
-        raise CarpmError(
-            f"The index of {name} looks like row numbers: it has no name, and {listing(others, 3)} are not areas. "
-            f"Index it by area id, as groupby and set_index do. If it does hold ids, pass {name}.rename_axis('id')."
-        )
+def _check_for_row_numbers(name: str, values: pd.Series, ids: pd.Index) -> None:
+    """A table's row numbers may well include every area's id."""
+    labels = values.index
+    if labels.name in ("id", "area") or labels.dtype.kind not in "iu":
+        return
+    mend = (
+        "Index it by area id, as groupby and set_index do. If it does hold ids, pass "
+        f"pd.Series({name}).rename_axis('id')."
+    )
+    are_small, others = could_be_row_numbers(labels), labels[locate(labels, ids.unique()) < 0]
+    if len(others) and (labels.name is None or are_small):
+        raise CarpmError(f"The index of {name} looks like row numbers: {listing(others, 3)} are not areas. {mend}")
+    if are_small and labels.name is None and values.name is not None:
+        warn(f"The index of {name} is read as area ids, but it may be the row numbers of a table's column. {mend}")

@@ -20,7 +20,8 @@ def variance_shares(model: pm.Model, fit: Fit, level: float = 0.95) -> pd.DataFr
 
     In each draw, a part's variance is that of what it adds to the rows in the likelihood, and its share is of the sum
     of those. Covariances between the parts are left out. A smooth or a second-order walk includes its straight line.
-    An interaction's constraints are taken over the periods that have data, so forecasts do not shift the shares.
+    An interaction's constraints are taken over the periods that have data, so that forecasts hardly shift the shares.
+    That needs the random effects by area that it leaves out, and warns without them.
 
     Parameters
     ----------

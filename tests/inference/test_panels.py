@@ -18,7 +18,7 @@ from carpm import CarpmError, CarpmWarning, Neighbors, compat
 from carpm.inference import fits
 
 FORMULA = "s(x, k=7) + spatial(by=z) + (1 | g) + rw(year) + spacetime(year)"
-REGIONS = pd.Series(np.array(list("abcd"))[np.arange(N) // 3], name="district")[::-1]
+REGIONS = pd.Series(np.array(list("abcd"))[np.arange(N) // 3], name="district").rename_axis("id")[::-1]
 
 
 @cache
@@ -171,6 +171,14 @@ def test_shares_do_not_count_what_forecasts_leave_in_an_interaction(right):
     pd.testing.assert_frame_equal(carpm.variance_shares(model, fit), shares)
 
 
+def test_shares_that_depend_on_forecasts_say_so():
+    with pytest.warns(CarpmWarning, match="each area's straight trend"):
+        model = counted("rw(year) + spacetime(year, time='rw2')", field="icar")
+    fit = ep(model, 10)
+    with pytest.warns(CarpmWarning, match="depends on the periods that have no data"):
+        carpm.variance_shares(model, fit)
+
+
 def test_row_numbers_are_not_taken_for_area_ids():
     panel = PANEL.reset_index(drop=True)
     cross_section = panel.drop_duplicates("id").reset_index(drop=True).assign(k=3)
@@ -183,9 +191,12 @@ def test_row_numbers_are_not_taken_for_area_ids():
             carpm.area_means(model, fit, regions=data.district)
         by_id, by_key = (carpm.area_means(model, fit, regions="district", weights=w) for w in (people, dict(people)))
         pd.testing.assert_frame_equal(by_id, by_key)
-    for options in ({"regions": panel.district, "weights": 1}, {"regions": REGIONS, "weights": panel.se}):
+    by_row = [{"weights": weights} for weights in (panel.se, panel.se.to_dict(), panel.se.rename_axis("row"))]
+    for options in ({"regions": panel.district}, {"regions": panel.district.to_dict()}, *by_row):
         with pytest.raises(CarpmError, match="looks like row numbers"):
-            carpm.area_summary(fit, **options)
+            carpm.area_summary(fit, **{"regions": REGIONS, "weights": 1} | options)
+    with pytest.warns(CarpmWarning, match="may be the row numbers"):
+        carpm.area_summary(fit, regions=REGIONS.reset_index(drop=True), weights=1)
     wider = pd.Series(1.0, pd.RangeIndex(N + 5, name="id"))
     assert len(carpm.area_summary(fit, regions=REGIONS, weights=wider)) == 4
 

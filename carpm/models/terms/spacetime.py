@@ -140,13 +140,20 @@ class SpaceTime(Effect):
     def centred_on(self, rows: Array, others: Sequence[Effect], samples: Samples) -> dict[str, Array]:
         """Its constraints run over forecasts and gaps too, so in the rest it holds part of each area's level."""
         periods, firsts = np.unique(self.periods[rows], return_index=True)
+        if len(periods) == self.shape[1]:
+            return {}
         left_out = np.vander(self.periods, self.order)  # the level, and any straight trend
         lines = {}
         for other in others:
             by = np.ones(len(rows)) if other.by is None else other.by
             if other.is_by_area and len(other.shape) == 1 and spans(left_out, by):
                 lines[other.name] = by[rows][firsts]
-        if not lines or len(periods) == self.shape[1]:
+        if len(lines) < self.order:
+            warn(
+                f"The share of {self.text} depends on the periods that have no data, since no random effect by area "
+                "holds what it leaves out. Fit without any future rows, or add the main field or slope that it lacks."
+            )
+        if not lines:
             return {}
         own, basis = samples[self.name].copy(), np.array(list(lines.values()))
         parts = own[:, :, periods] @ np.linalg.pinv(basis)
