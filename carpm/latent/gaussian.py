@@ -121,7 +121,7 @@ class LatentSystem:
     def prior_precision(self, coefficients: Array) -> Sparse:
         """Of the sparse variables."""
         matrix = copy(self.prior_pattern)  # which spares checking the indices again
-        matrix.data = coefficients @ self.prior_values
+        matrix.data = self.prior_values @ coefficients
         return matrix
 
 
@@ -136,8 +136,10 @@ def _row_products(Z: Sparse) -> tuple[Array, Array, Array, Array]:
     return rows[first], columns[first], columns[second], Z.data[first] * Z.data[second]
 
 
-def _entries(matrices: list[Sparse], i: Array, j: Array) -> Array:
-    return np.array([sp.csr_array(M)[i, j] if len(i) else i for M in matrices], float).reshape(len(matrices), len(i))
+def _entries(matrices: list[Sparse], i: Array, j: Array) -> Sparse:
+    """A column for each matrix."""
+    entries = np.array([sp.csr_array(M)[i, j] if len(i) else i for M in matrices], float)
+    return sp.csr_array(entries.reshape(len(matrices), len(i))).T
 
 
 class LatentGaussian:
@@ -148,7 +150,7 @@ class LatentGaussian:
 
     def __init__(self, system: LatentSystem, coefficients: Array, sites: Sites) -> None:
         self.system, self.prior_precision, self.sites = system, system.prior_precision(coefficients), sites
-        entries = np.append(coefficients, 1) @ system.prior_entries + system.site_entries @ sites.precision
+        entries = system.prior_entries @ np.append(coefficients, 1) + system.site_entries @ sites.precision
         self.factor = SaddleFactor(system.pattern, system.places, entries)
         scores = sites.score(system.offset)
         weighted = np.column_stack([system.basis * sites.precision[:, None], scores])

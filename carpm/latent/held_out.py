@@ -54,10 +54,13 @@ class HeldOutAreas:
         rows, count = self.rows, len(eta)
         score, weight = self._expansion(auxiliary, count if rows.family.auxiliary else 1)
         own_weights, other_weights = self.fixed_weights or self._weights(weight)
-        own_scores = self._scores(score - weight * (eta - self.centre)) * (1 - self.leverage + self.level)[..., None]
+        own_scores = self._scores(score - weight * (eta - self.centre))
+        own_scores *= (1 - self.leverage + self.level)[..., None]
         precision, gradient = self._given_others(eta, auxiliary, theta, values, other_weights)
-        with_own = self.pattern.log_integrals(precision + own_weights, gradient + own_scores)
         without = self.pattern.log_integrals(precision, gradient)
+        precision += own_weights
+        gradient += own_scores
+        with_own = self.pattern.log_integrals(precision, gradient)
         return rows.sum_by_area(rows.log_density(eta, auxiliary)) + (with_own - without).T
 
     def shifts(
@@ -83,11 +86,11 @@ class HeldOutAreas:
         coefficients = []
         for (term, places, *_), slots in zip(self.terms, self.slots):
             draws = np.ascontiguousarray(values[term.name].T)
-            force = np.zeros_like(draws)
+            force, scaled = np.zeros((len(draws) + 1, count)), np.empty_like(draws)  # the last row is for the padding
             for c, M in zip(term.coefficients(theta), term.matrices):
                 coefficients.append(c / term.scale(theta) ** 2)
-                add_sparse_product(force, M, coefficients[-1] * draws)
-            gradient[:, slots] -= force[places] * (places >= 0)[..., None]
+                add_sparse_product(force[:-1], M, np.multiply(coefficients[-1], draws, out=scaled))
+            gradient[:, slots] -= force[places]
         precision = self.blocks @ np.array(coefficients)
         precision += other_weights
         return precision, gradient

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, softmax
 
 from carpm.base import Array, CarpmError, Workers, joint_codes
@@ -268,7 +269,7 @@ class HyperPosterior(Explorer):
         worth, chosen = np.array([np.exp(importance[candidates] / 6), np.exp(heights / 4)]), []
         for _ in range(count):
             chosen.append((distances * worth).max(axis=0).argmax())
-            distances = np.minimum(distances, np.linalg.norm(views - views[:, chosen[-1], None], axis=2))
+            distances = np.minimum(distances, [cdist(view[chosen[-1:]], view)[0] for view in views])
         return candidates[chosen].tolist()
 
     def _pool(self, size: int) -> Pool:

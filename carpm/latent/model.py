@@ -77,10 +77,14 @@ class LatentModel:
 
     def log_prior(self, u: Array) -> Array:
         """At each row of u, up to a constant."""
-        inside, total = self.is_within_limits(u), np.full(len(u), -np.inf)
-        if inside.any():
-            total[inside] = sum(h.prior.log_density(u[inside, k]) for k, h in enumerate(self.hyperparameters))
-        return total
+        return self.log_priors(u).sum(axis=0)
+
+    def log_priors(self, u: Array) -> Array:
+        """The same for each hyperparameter, on a first axis."""
+        inside, parts = self.is_within_limits(u), np.full(u.shape[::-1], -np.inf)
+        for k, h in enumerate(self.hyperparameters) if inside.any() else ():
+            parts[k, inside] = h.prior.log_density(u[inside, k])
+        return parts
 
     def scales(self, u: Array) -> Array:
         """The terms' standard deviations, on a first axis."""

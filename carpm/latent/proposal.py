@@ -61,9 +61,9 @@ class Mixture(NamedTuple):
 
     def log_density(self, points: Array) -> Array:
         inverses = np.linalg.inv(SCALE * self.roots)
-        total = np.full(len(points), 1e-300)
+        total, columns = np.full(len(points), 1e-300), np.ascontiguousarray(points.T)
         for share, mean, inverse in zip(self.shares, self.means, inverses):
-            tail = np.exp(-np.abs(inverse @ (points - mean).T))
+            tail = np.exp(-np.abs(inverse @ (columns - mean[:, None])))
             total += share * abs(np.linalg.det(inverse)) * (tail / (1 + tail) ** 2).prod(axis=0)
         return np.log(total)
 

@@ -74,11 +74,12 @@ class Surrogate:
         self.model, self.nodes, self.coordinates = model, nodes, coordinates
         points = np.array([node.u for node in nodes])
         self.places, values = coordinates(points), np.array([node.log_likelihood for node in nodes])
-        log_priors = model.log_prior(points)
+        by_parameter = model.log_priors(points)
+        log_priors = by_parameter.sum(axis=0)
         self.values, self.heights = values, values + log_priors
         self.top, self.tree = self.heights.max(), KDTree(self.places)
         self.wide = [k for k, h in enumerate(model.hyperparameters) if not has_narrow_prior(h)]
-        self.wide_top = (self.heights - self._wide_log_prior(points)).max()
+        self.wide_top = (self.heights - by_parameter[self.wide].sum(axis=0)).max()
         # One very low value would make the spline ring. Nodes in one place may differ in their priors.
         excess = np.maximum(self.top - values - log_priors.max() - NEGLIGIBLE, 0)
         softened = values + excess - NEGLIGIBLE * np.log1p(excess / NEGLIGIBLE)
@@ -101,18 +102,23 @@ class Surrogate:
         result = np.full(len(u), -np.inf)
         with np.errstate(all="ignore"):
             places = np.clip(np.nan_to_num(self.coordinates(u), nan=1e9), -1e9, 1e9)
-        distances, around = self.tree.query(places, min(2 * u.shape[1] + 1, len(self.nodes)))
-        near = distances[:, 0] < self.reach + 3
-        if near.any():
-            distance, around, log_prior = distances[near, 0], around[near], self.model.log_prior(u[near])
-            local = np.maximum(self.values[around].max(axis=1) + log_prior, self.heights[around].max(axis=1))
-            # Against a narrow prior the best likelihood is far above any in the posterior, and bounds nothing.
-            overall = np.minimum(self.values.max() + log_prior, self.wide_top + self._wide_log_prior(u[near]))
-            ceiling = np.minimum(local, np.minimum(overall, self.top)) + 1 + distance
-            believed = np.minimum(self.spline(places[near], self.coefficients) + log_prior, ceiling)
-            result[near] = believed - 2 * np.maximum(distance - self.reach, 0) ** 2
+        distances, nearest = self.tree.query(places)
+        near = distances < self.reach + 3
+        if not near.any():
+            return result
+        places, distances, by_parameter = places[near], distances[near], self.model.log_priors(u[near])
+        log_prior, margin = by_parameter.sum(axis=0), 1 + distances
+        # Against a narrow prior the best likelihood is far above any in the posterior, and bounds nothing.
+        overall = np.minimum(self.values.max() + log_prior, self.wide_top + by_parameter[self.wide].sum(axis=0))
+        believed = self.spline(places, self.coefficients) + log_prior
+        believed = np.minimum(believed, np.minimum(overall, self.top) + margin)
+        # Most points pass on their nearest node alone, which spares the search for the others.
+        high = believed > self._highest(nearest[near, None], log_prior) + margin
+        _, around = self.tree.query(places[high], min(2 * u.shape[1] + 1, len(self.nodes)))
+        believed[high] = np.minimum(believed[high], self._highest(around, log_prior[high]) + margin[high])
+        result[near] = believed - 2 * np.maximum(distances - self.reach, 0) ** 2
         return result
 
-    def _wide_log_prior(self, u: Array) -> Array:
-        """Of the parameters whose priors are not narrow."""
-        return sum((self.model.hyperparameters[k].prior.log_density(u[:, k]) for k in self.wide), np.zeros(len(u)))
+    def _highest(self, around: Array, log_prior: Array) -> Array:
+        """The log posterior at the best of each point's nodes, under their prior or its own."""
+        return np.maximum(self.values[around].max(axis=1) + log_prior, self.heights[around].max(axis=1))

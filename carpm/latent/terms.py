@@ -57,7 +57,9 @@ class Bounds(NamedTuple):
 
     def log_slope(self, u: Array) -> Array:
         """log d value / du."""
-        return u if self.upper == np.inf else np.log(self.upper - self.lower) - np.logaddexp(0, u) - np.logaddexp(0, -u)
+        if self.upper == np.inf:
+            return u
+        return np.log(self.upper - self.lower) - np.abs(u) - 2 * np.log1p(np.exp(-np.abs(u)))
 
 
 class HyperPrior(NamedTuple):

@@ -226,13 +226,15 @@ class GLMMRecipe(Recipe):
         """Each cell's rate, averaged by size over its own rows; or if it has none or is `adjusted`, over the map's."""
         found = np.empty((len(samples["beta"]), len(rates.areas)), order="F")
 
-        def fill(draws: slice) -> None:
-            found[draws] = self._rates({name: values[draws] for name, values in samples.items()}, rates, adjusted)
+        def rates_at(draws: slice) -> Array:
+            return self._rates({name: values[draws] for name, values in samples.items()}, rates, adjusted)
 
-        first, *others = self._slices(len(found), 8)
+        def fill(draws: slice) -> None:
+            found[draws] = rates_at(draws)
+
         with Workers(usable_cores()) as workers:
-            fill(first)  # which sets up what the threads share
-            list(workers.map_here(fill, others, "Averaging rates"))
+            rates_at(slice(1))  # which sets up what the threads share
+            list(workers.map_here(fill, self._slices(len(found), 8), "Averaging rates"))
         return found
 
     def by_area(self, samples: Samples) -> dict[str, Array]:
