@@ -9,6 +9,7 @@ import xarray as xr
 from carpm.base import CarpmError
 from carpm.compat import Fit
 from carpm.inference import fits, stored_marginals
+from carpm.inference.by_label import one_threshold, values_at
 from carpm.inference.records import index_of, moment_orders
 from carpm.inference.regions import Regions, Weights, roll_up
 from carpm.inference.summary import exceedance_table, rounding, titled
@@ -19,7 +20,7 @@ QUANTITIES = {"spatial": "spatial effect", "y_missing": "predicted response"}
 def area_summary(
     fit: Fit,
     var_name: str = "spatial",
-    threshold: float = 0.0,
+    threshold: float | pd.Series = 0.0,
     level: float = 0.95,
     *,
     regions: Regions | None = None,
@@ -32,7 +33,9 @@ def area_summary(
     fit
     var_name : str
         Its dimension "area", or else its first, holds the areas. Any others become further levels of the index.
-    threshold, level : float
+    threshold : float or Series
+        One for all, or one for each area id or row of the result.
+    level : float
     regions : Series or dict, optional
         The region of each area id. Each draw is then averaged over each region's areas.
     weights : Series or float, optional
@@ -45,21 +48,16 @@ def area_summary(
         As in `summary`, a mean or standard deviation that does not exist is NaN. A fit that does not keep the
         draws by area gives the same from its `marginals`, but not by region.
     """
-    table = _table(fit, var_name, threshold, level, regions, weights)
-    return titled(table, QUANTITIES.get(var_name, var_name), threshold)
-
-
-def _table(
-    fit: Fit, var_name: str, threshold: float, level: float, regions: Regions | None, weights: Weights | None
-) -> pd.DataFrame:
-    posterior = fits.posterior_of(fit)
+    posterior, quantity = fits.posterior_of(fit), QUANTITIES.get(var_name, var_name)
     if regions is None and weights is not None:
         raise CarpmError("weights= is for averaging areas into regions. Give regions= too.")
     if regions is None and var_name not in posterior and (group := stored_marginals.holding(fit, var_name)):
         means, marginal = group[f"{var_name}_mean"], stored_marginals.read(group, var_name)
         index = _index(group.assign_attrs(posterior.attrs), means.dims)
         orders = moment_orders(posterior, var_name, means)
-        return stored_marginals.marginal_table(marginal, index, level, threshold + rounding(marginal.sd), orders)
+        limits = values_at("threshold", threshold, index, means.ndim - 1)
+        table = stored_marginals.marginal_table(marginal, index, level, limits + rounding(marginal.sd), orders)
+        return titled(table, quantity, limits)
     fits.require(posterior, [var_name])
     dims = sorted((dim for dim in posterior[var_name].dims if dim not in ("chain", "draw")), key=lambda d: d != "area")
     if not dims:
@@ -68,10 +66,12 @@ def _table(
     index, orders = _index(posterior, dims), moment_orders(posterior, var_name, variable[0, 0])
     draws = variable.to_numpy().reshape(-1, len(index))
     if regions is None:
-        return exceedance_table(draws, index, level, threshold, orders)
-    rolled = roll_up(index, len(dims) - 1, regions, weights)
+        limits = values_at("threshold", threshold, index, len(dims) - 1)
+        return titled(exceedance_table(draws, index, level, limits, orders), quantity, limits)
+    rolled, limit = roll_up(index, len(dims) - 1, regions, weights), one_threshold(threshold, "With regions=")
     orders = np.minimum.reduceat(orders[rolled.shares.indices], rolled.shares.indptr[:-1])
-    return exceedance_table(rolled.of(draws), rolled.index, level, threshold, orders).assign(areas=rolled.area_counts())
+    table = exceedance_table(rolled.of(draws), rolled.index, level, limit, orders)
+    return titled(table.assign(areas=rolled.area_counts()), quantity, limit)
 
 
 def _index(group: xr.Dataset, dims: Sequence[Hashable]) -> pd.Index:

@@ -11,6 +11,7 @@ from carpm.base import Array, CarpmError, listing, warn
 from carpm.compat import Fit
 from carpm.inference import fits, stored_marginals
 from carpm.inference.alignment import label_places, posterior_for
+from carpm.inference.by_label import one_threshold, values_at
 from carpm.inference.fits import PER_AREA_UP_TO
 from carpm.inference.regions import Regions, RollUp, Weights, roll_up
 from carpm.inference.summary import posterior_table, with_exceedance
@@ -35,7 +36,8 @@ class Request(NamedTuple):
 
 def rate_table(model: pm.Model, recipe: GLMMRecipe, fit: Fit, request: Request) -> pd.DataFrame:
     rates, index = _cells(recipe, request.by, _row_weights(recipe, request.weights))
-    baseline, threshold = (_by_cell(recipe, rates, name, getattr(request, name)) for name in ("baseline", "threshold"))
+    baseline = None if request.baseline is None else _by_cell(recipe, rates, "baseline", request.baseline)
+    threshold = _by_cell(recipe, rates, "threshold", request.threshold)
     if baseline is not None and not np.all((baseline > 0) & np.isfinite(baseline)):
         raise CarpmError(f"baseline must be a positive rate, not {request.baseline!r}.")
     regions, posterior = _roll_up(recipe, rates, index, request), posterior_for(model, fit)
@@ -121,15 +123,13 @@ def _cells(recipe: GLMMRecipe, by: Hashable, weights: Array | None) -> tuple[Are
     return rates, by_area_and(recipe.design.ids, labels, rates.areas, rates.levels)
 
 
-def _by_cell(recipe: GLMMRecipe, rates: AreaRates, name: str, value: Any) -> Any:
-    if value is None:
-        return None
+def _by_cell(recipe: GLMMRecipe, rates: AreaRates, name: str, value: Any) -> Array:
     if isinstance(value, str) and value in recipe.design.table.columns:
         raise CarpmError(f"{name} takes a number, and not a column. For results by {value}, write by={value!r}.")
-    value = np.asarray(in_graph_order(value, recipe.design.graph, name) if recipe.design.graph else value, dtype=float)
-    if value.size > 1 and value.shape != (recipe.rows.n,):
-        raise CarpmError(f"{name} must be one number, or one for each of the {recipe.rows.n:,} areas.")
-    return value[rates.areas] if value.size > 1 else value.reshape(())
+    if recipe.design.graph is not None:
+        value = in_graph_order(value, recipe.design.graph, name)
+    numbers = values_at(name, value, as_table_index(recipe.design.ids))
+    return numbers[rates.areas] if numbers.ndim else numbers
 
 
 def _roll_up(recipe: GLMMRecipe, rates: AreaRates, index: pd.Index, request: Request) -> RollUp | None:
@@ -138,8 +138,7 @@ def _roll_up(recipe: GLMMRecipe, rates: AreaRates, index: pd.Index, request: Req
         if weights is not None:
             raise CarpmError("weights= is for averaging areas into regions. Give regions= too.")
         return None
-    if np.size(request.threshold) > 1:
-        raise CarpmError("With regions=, threshold must be one number.")
+    one_threshold(request.threshold, "With regions=")
     _refuse_series_by_row(design, "regions", regions)
     _refuse_series_by_row(design, "weights", weights)
     if isinstance(regions, str):

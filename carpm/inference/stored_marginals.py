@@ -44,7 +44,7 @@ def read(group: xr.Dataset, name: str) -> Marginal:
 
 
 def marginal_table(
-    marginal: Marginal, index: pd.Index, level: float, threshold: float, orders: Array | float
+    marginal: Marginal, index: pd.Index, level: float, threshold: Array | float, orders: Array | float
 ) -> pd.DataFrame:
     check_level(level)
     quantiles = [marginal.quantile(probability) for probability in (0.5, 0.5 - level / 2, 0.5 + level / 2)]

@@ -88,7 +88,7 @@ def posterior_table(draws: Array, index: Any, level: float, orders: Array | floa
 
 
 def exceedance_table(
-    draws: Array, index: Any, level: float, threshold: float, orders: Array | float = np.inf
+    draws: Array, index: Any, level: float, threshold: Array | float, orders: Array | float = np.inf
 ) -> pd.DataFrame:
     table = posterior_table(draws, index, level, orders)
     return with_exceedance(table, (draws > threshold + rounding(table.upper - table.lower)).mean(axis=0), threshold)

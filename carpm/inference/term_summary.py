@@ -7,6 +7,7 @@ from carpm.base import check_choice, listing, warn
 from carpm.compat import Fit
 from carpm.inference import fits
 from carpm.inference.alignment import posterior_for
+from carpm.inference.by_label import one_threshold
 from carpm.inference.summary import exceedance_table, titled
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.identifiability import other_carriers, other_slopes, slope_of
@@ -36,6 +37,7 @@ def term_summary(model: pm.Model, fit: Fit, name: str, threshold: float = 0.0, l
     recipe = recipe_as(model, GLMMRecipe, "carpm.models.glmm")
     effects = {effect.name: effect for effect in recipe.effects}
     check_choice("name", name, effects)
+    threshold = one_threshold(threshold, "In term_summary")
     if carriers := other_carriers(effects[name], recipe.design):
         warn(
             f"The table of {effects[name].text} leaves out the coefficients {listing(carriers)}, which act through the "

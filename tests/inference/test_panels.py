@@ -205,6 +205,9 @@ def test_row_numbers_are_not_taken_for_area_ids():
     ("options", "message"),
     [
         ({"threshold": "year"}, "write by='year'"),
+        ({"threshold": None}, "must be a number, not None"),
+        ({"threshold": pd.NA}, "must be a number"),
+        ({"threshold": dict.fromkeys(range(N), 1), "regions": "district"}, "must be one number"),
         ({"by": ["year", "g"]}, "name of one column"),
         ({"adjusted": "g"}, "True or False"),
         ({"regions": {"north": [0, 1]}}, "one region for each area"),
@@ -222,6 +225,32 @@ def test_a_missing_threshold_has_no_exceedance():
     for kept in (fit, ep(model, 50, per_area=False)):
         assert carpm.relative_risk(model, kept, thresholds).exceedance.isna().tolist() == [i == 0 for i in range(N)]
         assert carpm.area_summary(kept, threshold=np.nan).exceedance.isna().all()
+
+
+@pytest.mark.parametrize("per_area", [True, False])
+def test_a_variable_meets_its_thresholds_by_label(per_area):
+    fit = ep(counted("C(year) + spacetime(year)", PANEL[SEEN], field="icar"), 250, per_area=per_area)
+    for name in ("spatial", "spacetime_year"):
+        uppers = carpm.area_summary(fit, name, level=0.5).upper[::-1]
+        swapped = uppers.swaplevel() if uppers.index.nlevels > 1 else uppers
+        for given in (swapped, swapped.to_xarray(), uppers.to_dict()):
+            exceedance = carpm.area_summary(fit, name, given).exceedance
+            np.testing.assert_allclose(exceedance, 0.25, atol=1e-3)  # one draw in the thousand
+
+
+def test_a_threshold_by_area_serves_every_period_and_must_cover_the_map():
+    fit, by_area = fitted()[1], pd.Series(np.linspace(-0.1, 0.1, N)).rename_axis("id")
+    expected = (flat(fit, "spacetime_year") > by_area.to_numpy()[:, None]).mean(axis=0).ravel()
+    np.testing.assert_array_equal(carpm.area_summary(fit, "spacetime_year", by_area[::-1]).exceedance, expected)
+    with pytest.raises(CarpmError, match="no entry for 0"):
+        carpm.area_summary(fit, threshold=by_area[1:])
+
+
+def test_a_model_with_no_map_meets_its_baselines_by_id():
+    model = carpm.models.glmm("k ~ iid(id)", PANEL.dropna(), None, area="id", exposure="size", field=None)
+    fit = ep(model, 250)
+    medians = carpm.relative_risk(model, fit, baseline=1)["median"].rename_axis("id")
+    np.testing.assert_allclose(carpm.relative_risk(model, fit, baseline=medians[::-1])["median"], 1)
 
 
 def test_periods_written_as_digits_are_in_the_order_of_time():

@@ -194,6 +194,11 @@ def test_ridges_and_missing_main_effects_are_named(right, options, message):
         models.glmm(f"k ~ {right}", PANEL, GRID, area="id", **{"exposure": "size"} | options)
 
 
+def test_a_coefficient_for_each_area_holds_the_level_that_an_interaction_leaves_out():
+    with no_warning():
+        models.glmm("k ~ C(id) + rw(year) + spacetime(year)", PANEL, GRID, area="id", family="gaussian", field=None)
+
+
 def test_a_sound_formula_gives_no_warning():
     right = "s(x) + iid(g) + spatial(by=z) + spatial(by=center(year)) + rw(year) + spacetime(year, 'rw2')"
     with no_warning():

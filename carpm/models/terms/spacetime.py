@@ -167,7 +167,8 @@ class SpaceTime(Effect):
         columns = [*X.T, *(other.design @ rng.random(other.design.shape[1]) for other in others)]
         if self.field.across.null and not any(np.ptp(c) and is_constant_within(self.periods, c) for c in columns):
             self._warn(f"the level of each {t}", f"rw({t}) or C({t})")
-        if order and not any(other.by is None for other in by_area):
+        has_levels = any(other.by is None for other in by_area) or spans(X, rng.random(self.shape[0])[self.areas])
+        if order and not has_levels:
             self._warn("each area's level", "a main field, as in field='bym2'")
         slopes = [other.by for other in by_area if other.by is not None]
         if order == 2 and not any(is_constant_within(self.periods, by) for by in slopes):

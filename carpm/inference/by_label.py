@@ -1,0 +1,88 @@
+"""Match an argument's values to the rows of a table of results."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from carpm.base import Array, CarpmError, listing, warn
+from carpm.neighbors import as_index, could_be_row_numbers, locate
+
+
+def ids_of(index: pd.Index, further: int) -> pd.Index:
+    """`index` labels the cells: by area, and then in so many `further` levels."""
+    return as_index(index.droplevel(list(range(index.nlevels - further, index.nlevels))) if further else index)
+
+
+def values_at(name: str, values: Any, index: pd.Index, further: int = 0) -> Array:
+    """One number, or one for each cell. An array is taken to be in their order."""
+    if isinstance(values, xr.DataArray) and values.indexes:
+        values = values.to_series()
+    elif isinstance(values, Mapping):
+        values = keyed(values)
+    numbers = as_numbers(name, values)
+    if isinstance(values, pd.Series):
+        places = places_in(name, values, index, ids_of(index, further))
+        if (places < 0).any():
+            raise CarpmError(f"{name} has no entry for {listing(index[places < 0])}. Index it by area id.")
+        return numbers[places]
+    if numbers.size != 1 and numbers.shape != (len(index),):
+        raise CarpmError(f"{name} must be one number, a Series by area id, or an array of {len(index):,} numbers.")
+    return numbers.reshape(()) if numbers.size == 1 else numbers
+
+
+def one_threshold(threshold: Any, where: str) -> float:
+    if isinstance(threshold, Mapping) or np.size(threshold) != 1:
+        raise CarpmError(f"{where}, threshold must be one number.")
+    return as_numbers("threshold", threshold).item()
+
+
+def as_numbers(name: str, values: Any) -> Array:
+    if isinstance(values, pd.Series):
+        if not pd.api.types.is_numeric_dtype(values.infer_objects()):
+            raise CarpmError(f"{name} must hold numbers, and holds values such as {listing(values, 3)}. Convert it.")
+        return values.to_numpy(dtype=float, na_value=np.nan)
+    with suppress(TypeError, ValueError):
+        if values is not None:  # which NumPy would read as NaN
+            return np.asarray(values, dtype=float)
+    raise CarpmError(f"{name} must be a number, not {values!r:.40}.")
+
+
+def places_in(name: str, values: pd.Series, index: pd.Index, ids: pd.Index) -> Array:
+    """Of each cell among values by cell or by area; −1 if it has none."""
+    check_for_row_numbers(name, values, ids)
+    labels = values.index
+    if not labels.is_unique:
+        raise CarpmError(f"The index of {name} has repeats. Index it by area id, or as the result is.")
+    if not labels.nlevels == index.nlevels > 1:
+        return locate(ids, as_index(labels))
+    # Levels with a name in common meet by it, and the rest in their order.
+    theirs = list(labels.names)
+    unnamed = iter(k for k, level in enumerate(theirs) if level is None or level not in index.names)
+    order = [theirs.index(level) if level and level in theirs else next(unnamed) for level in index.names]
+    return labels.reorder_levels(order).get_indexer(index)
+
+
+def keyed(values: Mapping[Any, Any]) -> pd.Series:
+    """A dict's keys were chosen, as a named index's were."""
+    series = pd.Series(values)
+    return series.rename_axis("key") if series.index.nlevels == 1 else series
+
+
+def check_for_row_numbers(name: str, values: pd.Series, ids: pd.Index) -> None:
+    """A table's row numbers may well include every area's id."""
+    labels = values.index
+    if labels.name in ("id", "area") or labels.dtype.kind not in "iu":
+        return
+    mend = (
+        "Index it by area id, as groupby and set_index do. If it does hold ids, pass "
+        f"pd.Series({name}).rename_axis('id')."
+    )
+    are_small, others = could_be_row_numbers(labels), labels[locate(labels, ids.unique()) < 0]
+    if len(others) and (labels.name is None or are_small):
+        raise CarpmError(f"The index of {name} looks like row numbers: {listing(others, 3)} are not areas. {mend}")
+    if are_small and labels.name is None and values.name is not None:
+        warn(f"The index of {name} is read as area ids, but it may be the row numbers of a table's column. {mend}")
