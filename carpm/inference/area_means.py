@@ -16,7 +16,7 @@ from carpm.models.recipe import recipe_as
 def area_means(
     model: pm.Model,
     fit: Fit,
-    threshold: float = 0.0,
+    threshold: float | pd.Series = 0.0,
     level: float = 0.95,
     *,
     by: Hashable = None,
@@ -32,8 +32,7 @@ def area_means(
     ----------
     model : pm.Model
     fit
-    threshold, level : float
-    by, regions, weights
+    threshold, level, by, regions, weights
         As in `relative_risk`. A Gaussian response has no exposure to stand for the `weights`.
 
     Returns

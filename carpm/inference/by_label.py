@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from carpm.base import Array, CarpmError, listing, warn
-from carpm.neighbors import as_index, could_be_row_numbers, locate
+from carpm.neighbors import as_index, could_be_row_numbers, level_order, locate
 
 
 def ids_of(index: pd.Index, further: int) -> pd.Index:
@@ -19,10 +19,7 @@ def ids_of(index: pd.Index, further: int) -> pd.Index:
 
 def values_at(name: str, values: Any, index: pd.Index, further: int = 0) -> Array:
     """One number, or one for each cell. An array is taken to be in their order."""
-    if isinstance(values, xr.DataArray) and values.indexes:
-        values = values.to_series()
-    elif isinstance(values, Mapping):
-        values = keyed(values)
+    values = series_if_labelled(values)
     numbers = as_numbers(name, values)
     if isinstance(values, pd.Series):
         places = places_in(name, values, index, ids_of(index, further))
@@ -52,23 +49,29 @@ def as_numbers(name: str, values: Any) -> Array:
 
 
 def places_in(name: str, values: pd.Series, index: pd.Index, ids: pd.Index) -> Array:
-    """Of each cell among values by cell or by area; −1 if it has none."""
-    check_for_row_numbers(name, values, ids)
-    labels = values.index
+    """Of each cell among values by cell, by area or by a further level; −1 if it has none."""
+    labels, further = values.index, index.names[len(ids.name) if isinstance(ids.name, tuple) else 1 :]
     if not labels.is_unique:
         raise CarpmError(f"The index of {name} has repeats. Index it by area id, or as the result is.")
+    if labels.name is not None and labels.name in further and index.names.count(labels.name) == 1:
+        return locate(as_index(index.get_level_values(labels.name)), as_index(labels))
+    check_for_row_numbers(name, values, ids)
     if not labels.nlevels == index.nlevels > 1:
         return locate(ids, as_index(labels))
-    # Levels with a name in common meet by it, and the rest in their order.
-    theirs = list(labels.names)
-    unnamed = iter(k for k, level in enumerate(theirs) if level is None or level not in index.names)
-    order = [theirs.index(level) if level and level in theirs else next(unnamed) for level in index.names]
-    return labels.reorder_levels(order).get_indexer(index)
+    known, wanted = [], []
+    for ours, theirs in enumerate(level_order(labels.names, index.names)):
+        codes, level = as_index(labels.get_level_values(theirs)).factorize(use_na_sentinel=False)
+        known.append(codes)
+        wanted.append(locate(as_index(index.get_level_values(ours)), level))
+    return pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(wanted))
 
 
-def keyed(values: Mapping[Any, Any]) -> pd.Series:
-    """A dict's keys were chosen, as a named index's were."""
-    series = pd.Series(values)
+def series_if_labelled(values: Any) -> Any:
+    if isinstance(values, xr.DataArray) and values.indexes:
+        return values.to_series()
+    if not isinstance(values, Mapping):
+        return values
+    series = pd.Series(values)  # a dict's keys were chosen, as a named index's were
     return series.rename_axis("key") if series.index.nlevels == 1 else series
 
 

@@ -11,7 +11,7 @@ from carpm.base import Array, CarpmError, listing, warn
 from carpm.compat import Fit
 from carpm.inference import fits, stored_marginals
 from carpm.inference.alignment import label_places, posterior_for
-from carpm.inference.by_label import one_threshold, values_at
+from carpm.inference.by_label import one_threshold, series_if_labelled, values_at
 from carpm.inference.fits import PER_AREA_UP_TO
 from carpm.inference.regions import Regions, RollUp, Weights, roll_up
 from carpm.inference.summary import posterior_table, with_exceedance
@@ -19,7 +19,7 @@ from carpm.linalg.marginals import Marginal
 from carpm.models.area_rates import AreaRates
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.neighbors import as_index, as_table_index, locate
-from carpm.tables.by_area import by_area_and, in_graph_order
+from carpm.tables.by_area import by_area_and
 from carpm.tables.columns import numeric_column
 from carpm.tables.design import Design
 
@@ -36,8 +36,8 @@ class Request(NamedTuple):
 
 def rate_table(model: pm.Model, recipe: GLMMRecipe, fit: Fit, request: Request) -> pd.DataFrame:
     rates, index = _cells(recipe, request.by, _row_weights(recipe, request.weights))
-    baseline = None if request.baseline is None else _by_cell(recipe, rates, "baseline", request.baseline)
-    threshold = _by_cell(recipe, rates, "threshold", request.threshold)
+    baseline = None if request.baseline is None else _by_cell(recipe, rates, index, "baseline", request.baseline)
+    threshold = _by_cell(recipe, rates, index, "threshold", request.threshold)
     if baseline is not None and not np.all((baseline > 0) & np.isfinite(baseline)):
         raise CarpmError(f"baseline must be a positive rate, not {request.baseline!r}.")
     regions, posterior = _roll_up(recipe, rates, index, request), posterior_for(model, fit)
@@ -123,12 +123,14 @@ def _cells(recipe: GLMMRecipe, by: Hashable, weights: Array | None) -> tuple[Are
     return rates, by_area_and(recipe.design.ids, labels, rates.areas, rates.levels)
 
 
-def _by_cell(recipe: GLMMRecipe, rates: AreaRates, name: str, value: Any) -> Array:
+def _by_cell(recipe: GLMMRecipe, rates: AreaRates, index: pd.Index, name: str, value: Any) -> Array:
     if isinstance(value, str) and value in recipe.design.table.columns:
         raise CarpmError(f"{name} takes a number, and not a column. For results by {value}, write by={value!r}.")
-    if recipe.design.graph is not None:
-        value = in_graph_order(value, recipe.design.graph, name)
-    numbers = values_at(name, value, as_table_index(recipe.design.ids))
+    ids, value = as_table_index(recipe.design.ids), series_if_labelled(value)
+    if isinstance(value, pd.Series):
+        _refuse_series_by_row(recipe.design, name, value)
+        return values_at(name, value, index, index.nlevels - ids.nlevels)
+    numbers = values_at(name, value, ids)
     return numbers[rates.areas] if numbers.ndim else numbers
 
 
@@ -173,9 +175,11 @@ def _refuse_series_by_row(design: Design, name: str, values: Any) -> None:
         return
     if rows.isin(values.index).all() and not np.array_equal(locate(rows, design.ids), locate(areas, design.ids)):
         column = values.name if values.name in design.table.columns else "column"
+        takes_column = name in ("regions", "weights")
+        mend = f"Name a column of the table, as in {name}={column!r}." if takes_column else "Index it by area id."
         raise CarpmError(
-            f"The index of {name} labels the table's rows, and not their areas. Name a column of the table, as in "
-            f"{name}={column!r}. If the index does hold area ids, pass {name}.rename_axis({design.reading.area!r})."
+            f"The index of {name} labels the table's rows, and not their areas. {mend} If the index does hold area "
+            f"ids, pass {name}.rename_axis({design.reading.area!r})."
         )
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from carpm.base import Array, CarpmError, Sparse, listing, warn
-from carpm.inference.by_label import as_numbers, check_for_row_numbers, ids_of, keyed, places_in
+from carpm.inference.by_label import as_numbers, check_for_row_numbers, ids_of, places_in, series_if_labelled
 from carpm.neighbors import as_index, locate
 from carpm.tables.levels import groups_of
 
@@ -54,14 +54,15 @@ def roll_up(index: pd.Index, further: int, regions: Regions, weights: Weights | 
 
 
 def _regions_of(ids: pd.Index, regions: Regions) -> pd.Series:
-    if not isinstance(regions, pd.Series | Mapping):
+    regions = series_if_labelled(regions)
+    if not isinstance(regions, pd.Series):
         raise CarpmError("regions must be a Series or a dict that gives the region of each area id.")
-    regions = keyed(regions) if isinstance(regions, Mapping) else regions
     if regions.dtype == object and not all(isinstance(region, Hashable) for region in regions):
         raise CarpmError("regions must give one region for each area id, and not the areas of each region. Invert it.")
     check_for_row_numbers("regions", regions, ids)
-    pairs = pd.DataFrame({"id": as_index(regions.index), "region": regions.array}).drop_duplicates()
-    known = as_index(pairs["id"])
+    labels = as_index(regions.index)
+    pairs = pd.DataFrame({"id": labels, "region": regions.array}).drop_duplicates()
+    known = as_index(pairs["id"]).rename(labels.name)
     if not known.is_unique:
         raise CarpmError(
             f"The areas {listing(known[known.duplicated()].unique())} lie in several regions, or have none in some of "
@@ -82,8 +83,7 @@ def _regions_of(ids: pd.Index, regions: Regions) -> pd.Series:
 def _weights_of(index: pd.Index, ids: pd.Index, weights: Any) -> Array:
     if isinstance(weights, Real):
         return np.full(len(index), float(weights))
-    if isinstance(weights, Mapping):
-        return _weights_of(index, ids, keyed(weights))
+    weights = series_if_labelled(weights)
     if not isinstance(weights, pd.Series):
         raise CarpmError(
             "regions= needs weights=: each area's population, as a Series by id, or 1 for a plain mean."

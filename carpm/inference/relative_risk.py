@@ -17,9 +17,9 @@ from carpm.models.recipe import recipe_as
 def relative_risk(
     model: pm.Model,
     fit: Fit,
-    threshold: float = 1.0,
+    threshold: float | pd.Series = 1.0,
     level: float = 0.95,
-    baseline: float | None = None,
+    baseline: float | pd.Series | None = None,
     *,
     adjusted: bool = False,
     by: Hashable = None,
@@ -32,18 +32,20 @@ def relative_risk(
     ----------
     model : pm.Model
     fit
-    threshold : float
+    threshold : float or Series
+        One for all, or one for each area id, value of `by` or row of the result.
     level : float
-    baseline : float, optional
+    baseline : float or Series, optional
         By default the map's overall rate, Σ counts / Σ exposure, which is 1 for expected counts from
         `expected_counts`. A censored count enters at its posterior mean, draw by draw, and so does a missing one in
         an area that has other data. Pass 1 for expected counts from an outside standard, or for the rates themselves.
+        A Series is indexed as `threshold` may be.
     adjusted : bool
         Give every area the whole map's mix of covariates, as direct standardisation does for age. Risks
         then differ only by the areas' own effects, and by the value of `by`.
     by : str, optional
         A column of the model's table, such as the year. The result then has a row for each area and value that
-        have a row in the table, and the baseline is still that of all the rows.
+        have a row in the table, and the default baseline is still that of all the rows.
     regions : str, Series or dict, optional
         A column of the model's table, or the region of each area id. Each draw is then averaged over each region.
     weights : str, Series or float, optional

@@ -1,5 +1,6 @@
 """A table of a fit's parameters."""
 
+from collections.abc import Mapping
 from contextlib import nullcontext
 from functools import partial
 from itertools import product
@@ -101,7 +102,8 @@ def with_exceedance(table: pd.DataFrame, probabilities: Array, threshold: Array 
 
 def titled(table: pd.DataFrame, quantity: str, threshold: Any) -> pd.DataFrame:
     """Note what a table holds, for the titles of its maps. A threshold that differs by area is None."""
-    table.attrs.update(quantity=quantity, threshold=float(np.ravel(threshold)[0]) if np.size(threshold) == 1 else None)
+    is_one = np.size(threshold) == 1 and not isinstance(threshold, Mapping)
+    table.attrs.update(quantity=quantity, threshold=float(np.ravel(threshold)[0]) if is_one else None)
     return table
 
 

@@ -1,7 +1,7 @@
 """Check area ids, and match them across the spellings that software gives them."""
 
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,23 @@ def as_table_index(ids: pd.Index) -> pd.Index:
     if ids.dtype != object or not len(ids) or not all(isinstance(i, tuple) and len(i) == len(ids[0]) for i in ids):
         return ids
     return pd.MultiIndex.from_tuples(ids.tolist(), names=ids.name if isinstance(ids.name, tuple) else None)
+
+
+def level_order(levels: Sequence[Hashable], like: Sequence[Hashable]) -> list[int]:
+    """Which of the `levels` meets each of `like`: those with a name in common meet by it, and the rest in order."""
+    shared = [name for name in like if name is not None and like.count(name) == levels.count(name) == 1]
+    rest = iter(k for k, name in enumerate(levels) if name not in shared)
+    return [levels.index(name) if name in shared else next(rest) for name in like]
+
+
+def with_levels_like(ids: pd.Index, other: pd.Index) -> pd.Index:
+    """If both come from a MultiIndex, the ids with their parts in the other's order."""
+    if not (isinstance(ids.name, tuple) and isinstance(other.name, tuple) and len(ids.name) == len(other.name)):
+        return ids
+    order = level_order(ids.name, other.name)
+    if order == sorted(order) or not isinstance(levels := as_table_index(ids), pd.MultiIndex):
+        return ids
+    return as_index(levels.reorder_levels(order))
 
 
 def as_coordinate(labels: Iterable[Hashable]) -> Array:
@@ -88,6 +105,7 @@ def locate(wanted: pd.Index, known: pd.Index) -> Array:
 
     "01001", "0500000US01001", 1001 and 1001.0 are one id, provided that no two areas then share it.
     """
+    wanted = with_levels_like(wanted, known)
     positions = known.get_indexer(wanted)
     unmatched = positions < 0
     if not unmatched.any():

@@ -8,7 +8,17 @@ import pandas as pd
 import shapely
 
 from carpm.base import Array, CarpmError, listing, suggestion, warn
-from carpm.neighbors import ROW_NUMBERS, Neighbors, adjacency_of, as_index, link_gaps, locate, provenance_of, renamed
+from carpm.neighbors import (
+    ROW_NUMBERS,
+    Neighbors,
+    adjacency_of,
+    as_index,
+    link_gaps,
+    locate,
+    provenance_of,
+    renamed,
+    with_levels_like,
+)
 
 _NUMBERED_FROM = (
     "The ids in {area!r} were taken to count the graph's areas from {first}, so the {end} area has no row. If they "
@@ -93,6 +103,8 @@ def is_in_order(positions: Array) -> bool:
 
 
 def _by_id(data: pd.DataFrame, labels: pd.Index, graph: Neighbors, area: Hashable) -> list[RowMatch]:
+    if (ids := with_levels_like(graph.ids, labels)).name != graph.ids.name:
+        graph = renamed(graph, ids)
     positions = locate(labels, graph.ids)
     unmatched = labels[positions < 0].unique()
     covered = np.bincount(positions[positions >= 0], minlength=graph.n) > 0

@@ -16,6 +16,7 @@ from small_map import N, W
 import carpm
 from carpm import CarpmError, CarpmWarning, Neighbors, compat
 from carpm.inference import fits
+from carpm.models.recipe import recipe_of
 
 FORMULA = "s(x, k=7) + spatial(by=z) + (1 | g) + rw(year) + spacetime(year)"
 REGIONS = pd.Series(np.array(list("abcd"))[np.arange(N) // 3], name="district").rename_axis("id")[::-1]
@@ -251,6 +252,46 @@ def test_a_model_with_no_map_meets_its_baselines_by_id():
     fit = ep(model, 250)
     medians = carpm.relative_risk(model, fit, baseline=1)["median"].rename_axis("id")
     np.testing.assert_allclose(carpm.relative_risk(model, fit, baseline=medians[::-1])["median"], 1)
+
+
+def test_a_map_with_no_ids_meets_its_baselines_by_number():
+    model = carpm.models.glmm(
+        "k ~ 1", PANEL.dropna(), Neighbors.lattice(3, 4).sparse, area="id", exposure="size", field="icar"
+    )
+    fit = ep(model, 250)
+    medians = carpm.relative_risk(model, fit, baseline=1)["median"].rename_axis("id")
+    np.testing.assert_allclose(carpm.relative_risk(model, fit, baseline=medians[::-1])["median"], 1)
+
+
+def test_risks_meet_limits_by_period_or_by_cell():
+    model, fit, _ = fitted()
+    rates = carpm.area_means(model, fit, by="year", level=0.5)
+    as_text = rates.upper.rename(lambda i: f"{i:05}", level=0).swaplevel()[::-1]
+    for given in (as_text, rates.upper[::-1].to_dict()):
+        np.testing.assert_array_equal(carpm.area_means(model, fit, given, by="year").exceedance, 0.25)
+    by_year = rates["median"].groupby("year").mean()[::-1]
+    risks = carpm.relative_risk(model, fit, baseline=by_year, by="year")
+    np.testing.assert_allclose(risks["median"], rates["median"].div(by_year, level="year"))
+    with pytest.raises(CarpmError, match="must hold numbers"):
+        carpm.relative_risk(model, fit, pd.Series("high", pd.RangeIndex(N, name="id")))
+    with pytest.raises(CarpmError, match="labels the table's rows"):
+        carpm.relative_risk(model, fit, baseline=PANEL["size"])
+
+
+def test_the_levels_of_an_id_meet_by_name():
+    cells = pd.MultiIndex.from_product([range(3), range(3)], names=["row", "column"])
+    graph = Neighbors(np.eye(9, k=1) + np.eye(9, k=-1), cells)  # a path, which transposing changes
+    data = pd.DataFrame({"k": 5 * np.arange(1, 10), "size": 20.0}, cells)
+    model, turned = (carpm.models.glmm("k ~ 1", d, graph, exposure="size") for d in (data, data.swaplevel()))
+    np.testing.assert_array_equal(recipe_of(turned).design.positions, np.arange(9))
+    assert recipe_of(turned).design.ids.equals(data.swaplevel().index.to_flat_index())
+    fit = ep(model, 250)
+    medians = carpm.relative_risk(model, fit, baseline=1)["median"]
+    np.testing.assert_allclose(carpm.relative_risk(model, fit, baseline=medians.swaplevel())["median"], 1)
+    rows = cells.to_frame().row.rename("strip")
+    expected = flat(fit, "spatial").reshape(-1, 3, 3).mean(axis=(0, 2))
+    for given in (rows, rows.swaplevel(), rows.swaplevel().to_xarray()):
+        np.testing.assert_allclose(carpm.area_summary(fit, regions=given, weights=1)["mean"], expected)
 
 
 def test_periods_written_as_digits_are_in_the_order_of_time():

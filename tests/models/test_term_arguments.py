@@ -185,6 +185,9 @@ GRID = Neighbors.lattice(3, 4)
         ("s(np.exp(5 * x))", {}, "tiny part of its range"),
         ("x + offset(np.where(year < 2007, 0, np.nan))", {}, "lack a covariate or an offset"),
         ("spacetime(year)", {}, "level of each year"),
+        ("I(year > 2003) + spacetime(year)", {}, "level of each year"),
+        ("iid(year // 4) + spacetime(year)", {}, "level of each year"),
+        ("rw(year) + spatial(by=center(1.0 * (year > 2003))) + spacetime(year, 'rw2')", {}, "straight trend"),
         ("rw(year) + spacetime(year)", {"field": None}, "each area's level"),
         ("rw(year) + spacetime(year, 'rw2')", {}, "straight trend"),
     ],
@@ -194,9 +197,21 @@ def test_ridges_and_missing_main_effects_are_named(right, options, message):
         models.glmm(f"k ~ {right}", PANEL, GRID, area="id", **{"exposure": "size"} | options)
 
 
-def test_a_coefficient_for_each_area_holds_the_level_that_an_interaction_leaves_out():
+@pytest.mark.parametrize(
+    "right",
+    [
+        "C(id) + rw(year) + spacetime(year)",
+        "C(id) * center(year) + rw(year) + spacetime(year, 'rw2')",
+        "C(id):center(year) + iid(id) + iid(year) + spacetime(year, 'rw2')",
+        "0 + C(2 * year + id % 2) + iid(id) + spacetime(year)",
+        "s(year, k=4) + iid(id) + spacetime(year)",
+    ],
+)
+def test_other_terms_may_hold_what_an_interaction_leaves_out(right):
+    rows = pd.MultiIndex.from_product([range(12), range(2001, 2008), range(2)], names=["id", "year", "repeat"])
+    data = rows.to_frame(index=False).assign(y=np.random.default_rng(0).normal(size=len(rows)))
     with no_warning():
-        models.glmm("k ~ C(id) + rw(year) + spacetime(year)", PANEL, GRID, area="id", family="gaussian", field=None)
+        models.glmm(f"y ~ {right}", data, GRID, area="id", family="gaussian", field=None)
 
 
 def test_a_sound_formula_gives_no_warning():

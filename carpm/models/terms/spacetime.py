@@ -162,17 +162,29 @@ class SpaceTime(Effect):
 
     def check_beside(self, others: Sequence[Effect], X: Array) -> None:
         """Its constraints take out the main effects of time and of space."""
-        t, order = self.axes[1].name, self.order
-        rng, by_area = np.random.default_rng(0), [other for other in others if other.is_by_area]
-        columns = [*X.T, *(other.design @ rng.random(other.design.shape[1]) for other in others)]
-        if self.field.across.null and not any(np.ptp(c) and is_constant_within(self.periods, c) for c in columns):
+        t, rng = self.axes[1].name, np.random.default_rng(0)
+        of_area, of_period = rng.random(self.shape[0])[self.areas], rng.random(self.shape[1])[self.periods]
+        by_area = [other for other in others if other.is_by_area]
+        courses = (other.design @ rng.random(other.design.shape[1]) for other in others if other.by is None)
+        if self.field.across.null and not (spans(X, of_period) or any(map(self._differs_by_period, courses))):
             self._warn(f"the level of each {t}", f"rw({t}) or C({t})")
-        has_levels = any(other.by is None for other in by_area) or spans(X, rng.random(self.shape[0])[self.areas])
-        if order and not has_levels:
+        has_levels = spans(X, of_area)
+        with_levels = X if has_levels else np.column_stack([X, of_area])
+        if self.order and not (has_levels or any(other.by is None for other in by_area)):
             self._warn("each area's level", "a main field, as in field='bym2'")
-        slopes = [other.by for other in by_area if other.by is not None]
-        if order == 2 and not any(is_constant_within(self.periods, by) for by in slopes):
+        has_slopes = any(other.by is not None and self._is_straight(other.by) for other in by_area)
+        if self.order == 2 and not (has_slopes or spans(with_levels, of_area * self.periods)):
             self._warn("each area's straight trend", f"spatial(by=center({t}))")
+
+    def _differs_by_period(self, column: Array) -> bool:
+        """Whether the rows of a period share a value that no other period has."""
+        firsts = np.unique(self.periods, return_index=True)[1]
+        return is_constant_within(self.periods, column) and len(np.unique(column[firsts])) == len(firsts)
+
+    def _is_straight(self, column: Array) -> bool:
+        """In time, to within the unequal lengths of months and years."""
+        is_course = np.ptp(column) > 0 and is_constant_within(self.periods, column)
+        return is_course and abs(np.corrcoef(column, self.periods)[0, 1]) > 0.999
 
     def _warn(self, what: str, mend: str) -> None:
         warn(f"{self.text} is constrained to leave out {what}, and no other term has it. Add {mend}.")
