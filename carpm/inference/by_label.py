@@ -1,6 +1,6 @@
 """Match an argument's values to the rows of a table of results."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -24,11 +24,17 @@ def values_at(name: str, values: Any, index: pd.Index, further: int = 0) -> Arra
     if isinstance(values, pd.Series):
         places = places_in(name, values, index, ids_of(index, further))
         if (places < 0).any():
-            raise CarpmError(f"{name} has no entry for {listing(index[places < 0])}. Index it by area id.")
+            raise CarpmError(f"{name} has no entry for {listing(index[places < 0])}. {how_to_index(index, further)}")
         return numbers[places]
     if numbers.size != 1 and numbers.shape != (len(index),):
         raise CarpmError(f"{name} must be one number, a Series by area id, or an array of {len(index):,} numbers.")
     return numbers.reshape(()) if numbers.size == 1 else numbers
+
+
+def how_to_index(index: pd.Index, further: int) -> str:
+    if not further:
+        return "Index it by area id."
+    return f"Index it by area id, by {index.names[-1]} under that name, or as the result is, with the result's labels."
 
 
 def one_threshold(threshold: Any, where: str) -> float:
@@ -57,13 +63,28 @@ def places_in(name: str, values: pd.Series, index: pd.Index, ids: pd.Index) -> A
         return locate(as_index(index.get_level_values(labels.name)), as_index(labels))
     check_for_row_numbers(name, values, ids)
     if not labels.nlevels == index.nlevels > 1:
-        return locate(ids, as_index(labels))
+        places = locate(ids, as_index(labels))
+        if (places >= 0).all():
+            _check_is_by_area(name, labels, index, further)
+        return places
     known, wanted = [], []
     for ours, theirs in enumerate(level_order(labels.names, index.names)):
         codes, level = as_index(labels.get_level_values(theirs)).factorize(use_na_sentinel=False)
         known.append(codes)
         wanted.append(locate(as_index(index.get_level_values(ours)), level))
     return pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(wanted))
+
+
+def _check_is_by_area(name: str, labels: pd.Index, index: pd.Index, further: list[Hashable]) -> None:
+    """Areas and periods may both be numbered from one."""
+    if labels.nlevels > 1 and set(labels.names) & set(further) - {None}:
+        raise CarpmError(f"The levels of {name} are {listing(labels.names)}. {how_to_index(index, len(further))}")
+    is_named_for_areas = labels.name is not None and labels.name in ("id", "area", index.names[0])
+    if further and not is_named_for_areas and set(labels) == set(index.get_level_values(-1)):
+        warn(
+            f"The index of {name} is read as area ids, but it may hold values of {further[-1]}. To say which, pass "
+            f"pd.Series({name}).rename_axis('id') or .rename_axis({further[-1]!r})."
+        )
 
 
 def series_if_labelled(values: Any) -> Any:

@@ -128,8 +128,9 @@ def _by_cell(recipe: GLMMRecipe, rates: AreaRates, index: pd.Index, name: str, v
         raise CarpmError(f"{name} takes a number, and not a column. For results by {value}, write by={value!r}.")
     ids, value = as_table_index(recipe.design.ids), series_if_labelled(value)
     if isinstance(value, pd.Series):
-        _refuse_series_by_row(recipe.design, name, value)
-        return values_at(name, value, index, index.nlevels - ids.nlevels)
+        return values_at(
+            name, _as_results_are_named(recipe.design, name, value, index), index, index.nlevels - ids.nlevels
+        )
     numbers = values_at(name, value, ids)
     return numbers[rates.areas] if numbers.ndim else numbers
 
@@ -142,7 +143,8 @@ def _roll_up(recipe: GLMMRecipe, rates: AreaRates, index: pd.Index, request: Req
         return None
     one_threshold(request.threshold, "With regions=")
     _refuse_series_by_row(design, "regions", regions)
-    _refuse_series_by_row(design, "weights", weights)
+    if isinstance(weights, pd.Series):
+        weights = _as_results_are_named(design, "weights", weights, index)
     if isinstance(regions, str):
         regions = design.column("regions", regions).set_axis(design.labels.rename("area"))
     is_absent = np.zeros(len(index), bool)
@@ -164,6 +166,21 @@ def _roll_up(recipe: GLMMRecipe, rates: AreaRates, index: pd.Index, request: Req
             "of populations in weights=."
         )
     return found
+
+
+def _as_results_are_named(design: Design, name: str, values: pd.Series, index: pd.Index) -> pd.Series:
+    """The names in its index may be those of the table's columns."""
+    _refuse_series_by_row(design, name, values)
+    for level in values.index.names:
+        if level in ("id", "area", None, *index.names) or level not in design.table.columns:
+            continue
+        if design.table[level].groupby(design.positions).nunique().max() > 1:
+            raise CarpmError(
+                f"{name} is indexed by {level}, which varies within an area. Pass by={level!r}, or index it by area id."
+            )
+    if values.index.nlevels == 1 or design.reading.area is None:
+        return values
+    return values.rename_axis(index={design.reading.area: index.names[0]})
 
 
 def _refuse_series_by_row(design: Design, name: str, values: Any) -> None:

@@ -73,9 +73,9 @@ def text_coordinates(model: pm.Model) -> Iterator[None]:
 def index_of(posterior: xr.Dataset, dim: str) -> pd.Index:
     """A dimension's labels, with the ids that had to be stored as text as they were."""
     labels = pd.Index(posterior[dim].values, name=dim)
-    if "ids" not in posterior.attrs:
+    record = json.loads(posterior.attrs.get("ids", "null"))
+    if record is None or not labels.isin(list(record["ids"])).any():
         return labels
-    record = json.loads(posterior.attrs["ids"])
     ids = [record["ids"].get(label, label) for label in labels]
     name = tuple(record["names"]) if isinstance(record["names"], list) else dim
     return as_table_index(as_index([tuple(i) if isinstance(i, list) else i for i in ids]).rename(name))

@@ -9,7 +9,14 @@ import pandas as pd
 import scipy.sparse as sp
 
 from carpm.base import Array, CarpmError, Sparse, listing, warn
-from carpm.inference.by_label import as_numbers, check_for_row_numbers, ids_of, places_in, series_if_labelled
+from carpm.inference.by_label import (
+    as_numbers,
+    check_for_row_numbers,
+    how_to_index,
+    ids_of,
+    places_in,
+    series_if_labelled,
+)
 from carpm.neighbors import as_index, locate
 from carpm.tables.levels import groups_of
 
@@ -38,7 +45,10 @@ def roll_up(index: pd.Index, further: int, regions: Regions, weights: Weights | 
         raise CarpmError("No area has a region. Check regions=.")
     values = _weights_of(index, ids, weights)[kept]
     if not (is_valid := np.isfinite(values) & (values >= 0)).all():
-        raise CarpmError(f"weights is missing or negative for {listing(index[kept][~is_valid])}. Give each a number.")
+        raise CarpmError(
+            f"weights is missing or negative for {listing(index[kept][~is_valid])}. Give each a number. "
+            + how_to_index(index, further)
+        )
     columns = [region, *(index.get_level_values(k).to_series() for k in range(index.nlevels - further, index.nlevels))]
     codes, labels = zip(*(groups_of(column.iloc[kept]) for column in columns))
     keys, groups = np.unique(np.transpose(codes), axis=0, return_inverse=True)

@@ -16,6 +16,7 @@ from carpm.distributions.latent_field import LatentField
 from carpm.distributions.temporal import IndependentField
 from carpm.latent.terms import Term, Theta
 from carpm.neighbors import Neighbors, canonical_ranks, indicators
+from carpm.tables.design import is_constant_within
 from carpm.tables.new_rows import NewRows
 
 
@@ -227,6 +228,10 @@ class Effect:
     def centred_on(self, rows: Array, others: Sequence["Effect"], samples: Mapping[str, Array]) -> dict[str, Array]:
         """The draws that change, if over these rows it hands to the others what its constraints leave to them."""
         return {}
+
+    def has_level_for(self, groups: Array, rows: Array | slice) -> bool:
+        """Whether it can move each group of these rows apart from the others."""
+        return self.by is None and is_constant_within(self.places[rows], groups)
 
     def check_beside(self, others: Sequence["Effect"], X: Array) -> None:
         """Warn if the rest of the model lacks what this effect leaves to it."""

@@ -70,7 +70,7 @@ def other_carriers(term: Effect, design: Design) -> list[str]:
     is_line, word = slope_of(term, design.X) != 0, rf"(?<![\w.])({'|'.join(map(re.escape, columns))})(?![\w.])"
     is_carrier = np.array([re.search(word, re.sub(r"\[.*?\]", "", name)) is not None for name in design.coefficients])
     if not is_line.any():
-        is_carrier |= _making_up(by_row, design.X)
+        is_carrier |= making_up(by_row, design.X)
     return [name for name, carries in zip(design.coefficients, is_carrier & ~is_line) if carries]
 
 
@@ -82,7 +82,7 @@ def other_slopes(term: Effect, effects: Iterable[Effect]) -> list[Effect]:
     return [e for e in effects if e is not term and e.line and _slopes_in(x, e.line.by_row[:, None]).any()]
 
 
-def _making_up(x: Array, X: Array) -> Array:
+def making_up(x: Array, X: Array) -> Array:
     """Which columns have a part in x, if they and a constant make it up exactly."""
     x, columns = x - x.mean(), X - X.mean(axis=0)
     columns = columns / np.where(np.ptp(X, axis=0) > 0, np.linalg.norm(columns, axis=0), np.inf)
@@ -99,7 +99,7 @@ def check_trends(terms: Sequence[Effect], design: Design, used: Array) -> None:
     lines = [term.line.name for term in terms if term.line is not None and term.trend is not None]
     for text, trend in trends.items():
         others = (_slopes_in(trend, columns) == 0) & ~np.isin(names, lines)
-        if len(makers := names[others][_making_up(trend, columns[:, others])]):
+        if len(makers := names[others][making_up(trend, columns[:, others])]):
             warn(
                 f"The straight trend of {text} is a sum of those of {listing(makers.tolist())}, so the data cannot say "
                 "whose it is. The risks and each curve's bends are estimated. Do not interpret these terms' slopes or "

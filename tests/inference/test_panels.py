@@ -278,6 +278,20 @@ def test_risks_meet_limits_by_period_or_by_cell():
         carpm.relative_risk(model, fit, baseline=PANEL["size"])
 
 
+def test_periods_are_not_taken_for_areas_with_the_same_numbers():
+    rows = pd.MultiIndex.from_product([range(1, 5)] * 2, names=["county", "t"])
+    data, graph = rows.to_frame(index=False).assign(k=20), Neighbors(Neighbors.lattice(1, 4).sparse, range(1, 5))
+    model = carpm.models.glmm("k ~ t", data, graph, area="county")
+    fit, by_period = ep(model, 25), pd.Series([1.0, 2, 3, 4], rows.levels[1])
+    with pytest.raises(CarpmError, match="Pass by='t'"):
+        carpm.relative_risk(model, fit, baseline=by_period)
+    with pytest.warns(CarpmWarning, match="may hold values of t"):
+        carpm.relative_risk(model, fit, baseline=by_period.to_dict(), by="t")
+    by_cell = pd.Series(np.arange(1.0, 17), rows)
+    risks = carpm.relative_risk(model, fit, baseline=by_cell.rename_axis(["county", "when"]).swaplevel(), by="t")
+    np.testing.assert_allclose(risks["mean"] * by_cell.to_numpy(), carpm.area_means(model, fit, by="t")["mean"])
+
+
 def test_the_levels_of_an_id_meet_by_name():
     cells = pd.MultiIndex.from_product([range(3), range(3)], names=["row", "column"])
     graph = Neighbors(np.eye(9, k=1) + np.eye(9, k=-1), cells)  # a path, which transposing changes
@@ -288,6 +302,7 @@ def test_the_levels_of_an_id_meet_by_name():
     fit = ep(model, 250)
     medians = carpm.relative_risk(model, fit, baseline=1)["median"]
     np.testing.assert_allclose(carpm.relative_risk(model, fit, baseline=medians.swaplevel())["median"], 1)
+    assert carpm.area_summary(fit, "beta").index.name == fit.posterior["beta"].dims[-1]
     rows = cells.to_frame().row.rename("strip")
     expected = flat(fit, "spatial").reshape(-1, 3, 3).mean(axis=(0, 2))
     for given in (rows, rows.swaplevel(), rows.swaplevel().to_xarray()):

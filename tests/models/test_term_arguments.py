@@ -1,9 +1,12 @@
 """How a formula's terms are read, and what is refused."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+import scipy.sparse as sp
 from dense_terms import DISTRICTS, PANEL, counted, measured
 from helpers import ep, flat, no_warning, z_limit
 from small_map import W
@@ -186,6 +189,8 @@ GRID = Neighbors.lattice(3, 4)
         ("x + offset(np.where(year < 2007, 0, np.nan))", {}, "lack a covariate or an offset"),
         ("spacetime(year)", {}, "level of each year"),
         ("I(year > 2003) + spacetime(year)", {}, "level of each year"),
+        ("s(year, k=3) + spacetime(year)", {}, "level of each year"),
+        ("rw(year) + spacetime(year) + spacetime(year, space='iid', name='b')", {"field": None}, "each area's level"),
         ("iid(year // 4) + spacetime(year)", {}, "level of each year"),
         ("rw(year) + spatial(by=center(1.0 * (year > 2003))) + spacetime(year, 'rw2')", {}, "straight trend"),
         ("rw(year) + spacetime(year)", {"field": None}, "each area's level"),
@@ -204,7 +209,8 @@ def test_ridges_and_missing_main_effects_are_named(right, options, message):
         "C(id) * center(year) + rw(year) + spacetime(year, 'rw2')",
         "C(id):center(year) + iid(id) + iid(year) + spacetime(year, 'rw2')",
         "0 + C(2 * year + id % 2) + iid(id) + spacetime(year)",
-        "s(year, k=4) + iid(id) + spacetime(year)",
+        "s(year, k=7) + iid(id) + spacetime(year)",
+        "iid(2 * year + id % 2) + iid(100 - id) + spacetime(year)",
     ],
 )
 def test_other_terms_may_hold_what_an_interaction_leaves_out(right):
@@ -212,6 +218,29 @@ def test_other_terms_may_hold_what_an_interaction_leaves_out(right):
     data = rows.to_frame(index=False).assign(y=np.random.default_rng(0).normal(size=len(rows)))
     with no_warning():
         models.glmm(f"y ~ {right}", data, GRID, area="id", family="gaussian", field=None)
+
+
+@pytest.mark.parametrize(
+    ("right", "is_left_out"),
+    [
+        ("rw(year) + spacetime(year)", True),
+        ("rw(year) + spacetime(year, 'ar1')", True),
+        ("rw(year) + spacetime(year, space='leroux')", False),
+        ("rw(year) + iid(2 * year + part) + spacetime(year)", False),
+        ("C(part) * C(year) + spacetime(year)", False),
+    ],
+)
+def test_the_parts_of_a_map_follow_their_own_trends_or_are_named(right, is_left_out):
+    graph = Neighbors(sp.block_diag([Neighbors.lattice(2, 2).sparse] * 2), range(8))
+    data = pd.MultiIndex.from_product([range(8), range(6)], names=["id", "year"]).to_frame(index=False)
+    data["part"] = data.id // 4
+    risks = np.exp((0.4 * data.part - 0.2) * (data.year - 2.5))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model = models.glmm(f"k ~ {right}", data.assign(k=(2000 * risks).round()), graph, area="id", field="icar")
+    assert any("differ in their course" in str(w.message) for w in caught) == is_left_out
+    found = carpm.relative_risk(model, ep(model, 50), baseline=2000, by="year")["median"].to_numpy()
+    assert np.allclose(found, risks, rtol=0.1) != is_left_out  # a count's own error is at most 3%
 
 
 def test_a_sound_formula_gives_no_warning():

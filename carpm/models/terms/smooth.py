@@ -17,7 +17,7 @@ from carpm.models.effect import Effect, FieldPrior, Line
 from carpm.models.recipe import Samples
 from carpm.models.terms.arguments import name_of, numbers
 from carpm.structures.spline import CubicSpline, quantile_knots, well_spaced
-from carpm.tables.design import Design
+from carpm.tables.design import Design, is_constant_within
 from carpm.tables.new_rows import NewRows
 
 MOST_KNOTS, CURVE_POINTS = 200, 100
@@ -69,6 +69,10 @@ class Smooth(Effect):
 
     def groupings(self) -> list[Array]:
         return []
+
+    def has_level_for(self, groups: Array, rows: Array | slice) -> bool:
+        values, places = np.unique(self.x[rows], return_inverse=True)
+        return len(values) <= self.shape[0] and is_constant_within(places, groups)
 
     def values_at(self, rows: NewRows, samples: Samples, rng: np.random.Generator) -> Array:
         x, (low, high) = numbers(rows.argument(self.axes[0].name)), self.spline.knots[[0, -1]]

@@ -16,7 +16,7 @@ from carpm.latent.terms import Term
 from carpm.linalg.factor import Pencil
 from carpm.linalg.saddle_point import BYTES_PER_ENTRY
 from carpm.models.effect import Effect, FieldPrior
-from carpm.models.identifiability import spans
+from carpm.models.identifiability import making_up, spans
 from carpm.models.recipe import Samples
 from carpm.models.spatial_effect import field_on
 from carpm.models.terms.arguments import check_flag, column_of, name_of
@@ -160,26 +160,46 @@ class SpaceTime(Effect):
         own[:, :, periods] -= parts @ basis
         return {self.name: own} | {name: samples[name] + parts[:, :, k] for k, name in enumerate(lines)}
 
+    def has_level_for(self, groups: Array, rows: Array | slice) -> bool:
+        is_by_area = is_constant_within(self.areas[rows], groups)
+        return not self.order if is_by_area else not self.field.across.null and super().has_level_for(groups, rows)
+
     def check_beside(self, others: Sequence[Effect], X: Array) -> None:
         """Its constraints take out the main effects of time and of space."""
-        t, rng = self.axes[1].name, np.random.default_rng(0)
-        of_area, of_period = rng.random(self.shape[0])[self.areas], rng.random(self.shape[1])[self.periods]
-        by_area = [other for other in others if other.is_by_area]
-        courses = (other.design @ rng.random(other.design.shape[1]) for other in others if other.by is None)
-        if self.field.across.null and not (spans(X, of_period) or any(map(self._differs_by_period, courses))):
-            self._warn(f"the level of each {t}", f"rw({t}) or C({t})")
-        has_levels = spans(X, of_area)
-        with_levels = X if has_levels else np.column_stack([X, of_area])
-        if self.order and not (has_levels or any(other.by is None for other in by_area)):
-            self._warn("each area's level", "a main field, as in field='bym2'")
-        has_slopes = any(other.by is not None and self._is_straight(other.by) for other in by_area)
-        if self.order == 2 and not (has_slopes or spans(with_levels, of_area * self.periods)):
-            self._warn("each area's straight trend", f"spatial(by=center({t}))")
+        t, rng, parts = self.axes[1].name, np.random.default_rng(0), self._parts()
 
-    def _differs_by_period(self, column: Array) -> bool:
-        """Whether the rows of a period share a value that no other period has."""
-        firsts = np.unique(self.periods, return_index=True)[1]
-        return is_constant_within(self.periods, column) and len(np.unique(column[firsts])) == len(firsts)
+        def are_held(groups: Array, rows: Array | slice = slice(None)) -> bool:
+            """Whether the rest of the model gives each group of these rows a level of its own."""
+            groups = groups[rows]
+            if not np.ptp(groups) or any(other.has_level_for(groups, rows) for other in others):
+                return True
+            return bool(making_up(rng.random(groups.max() + 1)[groups], X[rows]).any())
+
+        if self.field.across.null and not are_held(self.periods):
+            self._warn(f"the level of each {t}", f"{'iid' if self.seen is None else 'rw'}({t}) or C({t})")
+        if len(np.unique(parts[parts >= 0])) > 1 and not are_held(parts * self.shape[1] + self.periods, parts >= 0):
+            self._warn(
+                "how the map's connected parts differ in their course over time",
+                f"iid(g), where the column g names both the part, from W.components, and the {t}; or use "
+                "space='leroux'; or link the parts",
+            )
+        if self.order and not are_held(self.areas):
+            self._warn("each area's level", "a main field, as in field='bym2'")
+        if self.order == 2 and not self._are_trends_held(others, X, rng.random(self.shape[0])[self.areas]):
+            is_numeric = pd.api.types.is_numeric_dtype(self.seen)
+            mend = f"spatial(by=center({t}))" if is_numeric else "spatial(by=center(x)), where x numbers the periods"
+            self._warn("each area's straight trend", mend)
+
+    def _parts(self) -> Array:
+        """For each row, the part of the map over which each period sums to zero, or −1."""
+        parts, (sums, areas) = np.full(self.shape[0], -1), self.field.across.constraints()[0].nonzero()
+        parts[areas] = sums
+        return parts[self.areas]
+
+    def _are_trends_held(self, others: Sequence[Effect], X: Array, slopes: Array) -> bool:
+        if any(other.is_by_area and other.by is not None and self._is_straight(other.by) for other in others):
+            return True
+        return bool(making_up(slopes * self.periods, np.column_stack([X, slopes])).any())
 
     def _is_straight(self, column: Array) -> bool:
         """In time, to within the unequal lengths of months and years."""
