@@ -37,8 +37,12 @@ def how_to_index(index: pd.Index, further: int) -> str:
     return f"Index it by area id, by {index.names[-1]} under that name, or as the result is, with the result's labels."
 
 
+def is_one_value(values: Any) -> bool:
+    return not isinstance(values, Mapping) and np.size(values) == 1  # NumPy takes any dict for one value
+
+
 def one_threshold(threshold: Any, where: str) -> float:
-    if isinstance(threshold, Mapping) or np.size(threshold) != 1:
+    if not is_one_value(threshold):
         raise CarpmError(f"{where}, threshold must be one number.")
     return as_numbers("threshold", threshold).item()
 

@@ -1,6 +1,5 @@
 """A table of a fit's parameters."""
 
-from collections.abc import Mapping
 from contextlib import nullcontext
 from functools import partial
 from itertools import product
@@ -13,6 +12,7 @@ import xarray as xr
 from carpm.base import Array, Workers, check_level, listing, usable_cores, warn
 from carpm.compat import Fit
 from carpm.inference import fits
+from carpm.inference.by_label import is_one_value
 from carpm.inference.records import moment_orders
 from carpm.linalg.quadrature import shortest_interval
 
@@ -102,8 +102,7 @@ def with_exceedance(table: pd.DataFrame, probabilities: Array, threshold: Array 
 
 def titled(table: pd.DataFrame, quantity: str, threshold: Any) -> pd.DataFrame:
     """Note what a table holds, for the titles of its maps. A threshold that differs by area is None."""
-    is_one = np.size(threshold) == 1 and not isinstance(threshold, Mapping)
-    table.attrs.update(quantity=quantity, threshold=float(np.ravel(threshold)[0]) if is_one else None)
+    table.attrs.update(quantity=quantity, threshold=float(np.ravel(threshold)[0]) if is_one_value(threshold) else None)
     return table
 
 

@@ -161,8 +161,9 @@ class SpaceTime(Effect):
         return {self.name: own} | {name: samples[name] + parts[:, :, k] for k, name in enumerate(lines)}
 
     def has_level_for(self, groups: Array, rows: Array | slice) -> bool:
-        is_by_area = is_constant_within(self.areas[rows], groups)
-        return not self.order if is_by_area else not self.field.across.null and super().has_level_for(groups, rows)
+        if is_constant_within(self.areas[rows], groups):
+            return not self.order  # a walk leaves out each area's level
+        return not self.field.across.null and super().has_level_for(groups, rows)
 
     def check_beside(self, others: Sequence[Effect], X: Array) -> None:
         """Its constraints take out the main effects of time and of space."""
