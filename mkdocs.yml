@@ -5,7 +5,7 @@ exclude_docs: |
   hooks.py
   __pycache__/
 hooks: [docs/hooks.py]
-watch: [README.md, carpm, models, notebooks]
+watch: [README.md, CHANGELOG.md, carpm, models, notebooks]
 
 theme:
   name: material
@@ -65,4 +65,5 @@ nav:
       - reference/carpm.priors.md
       - reference/carpm.datasets.md
       - reference/carpm.ops.md
+  - CHANGELOG.md
   - extending.md

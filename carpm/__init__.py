@@ -46,7 +46,7 @@ if TYPE_CHECKING:
     from carpm.tables.counts import expected_counts
     from carpm.tables.reading import read_table
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "base.errors": ["CarpmError", "CarpmWarning"],

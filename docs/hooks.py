@@ -1,4 +1,4 @@
-"""Give MkDocs the pages that are not in docs/: the README, the zoo, the notebooks and the reference."""
+"""Give MkDocs the pages that are not in docs/: the README, the changelog, the zoo, the notebooks and the reference."""
 
 import re
 from collections.abc import Iterator
@@ -35,6 +35,7 @@ def on_page_markdown(markdown: str, **_: object) -> str:
 
 def readmes() -> Iterator[tuple[str, str]]:
     yield "index.md", (ROOT / "README.md").read_text()
+    yield "CHANGELOG.md", (ROOT / "CHANGELOG.md").read_text()
     yield "models/README.md", (ROOT / "models" / "README.md").read_text()
 
 

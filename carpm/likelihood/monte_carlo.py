@@ -82,6 +82,7 @@ class ImportanceSampler:
         """x'Sx for draws x from the model at u."""
         lower, order = self.determinant.factor(u).cholesky()
         upper, matrix = lower.T, self.determinant.matrix[order][:, order]
+        upper.indices, upper.indptr = upper.indices.astype("int32"), upper.indptr.astype("int32")  # for SciPy 1.15
         fields = (spsolve_triangular(upper, block, lower=False) for block in self.noise)
         return np.concatenate([np.einsum("ij,ij->j", field, matrix @ field) for field in fields])
 
