@@ -9,14 +9,15 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import CRIME, assert_near, dataset, flat
+from helpers import CRIME, assert_near, dataset, exact, flat
 
 import carpm
-from carpm import Neighbors, models
-from carpm.models.recipe import recipe_of
+from carpm import CarpmWarning, Neighbors, models
 
-RELEASES = sorted((Path(__file__).parent / "released").iterdir())
-STORED = [path for release in RELEASES for path in sorted(release.iterdir()) if path.name != "interface.json"]
+RELEASED = Path(__file__).parent / "released"
+RELEASES = sorted(RELEASED.iterdir())
+# A table of risks is checked with the fit that it came from.
+STORED = [p for p in sorted(RELEASED.glob("*/*")) if not p.name.endswith(("interface.json", "_relative_risk.csv"))]
 
 
 def broken_calls(recorded, thing):
@@ -79,24 +80,66 @@ def check_gaussian_fit(path):
     assert flat(carpm.add_per_area(model, fit), "y", "log_likelihood") == pytest.approx(stored)
 
 
+def sids_model():
+    return models.glmm("SID74 ~ 1", *dataset("nc_sids"), exposure="BIR74")
+
+
+def assert_stored_table(table, path):
+    stored = pd.read_csv(path, dtype={"FIPS": str}).set_index(table.index.names)
+    pd.testing.assert_frame_equal(table, stored, check_index_type=False, rtol=1e-9)
+
+
 def check_glmm(path):
-    fit = az.from_netcdf(str(path.with_name("glmm.nc")))
-    model = models.glmm("SID74 ~ 1", *dataset("nc_sids"), exposure="BIR74")
-    risks = pd.read_csv(path.with_name("glmm_relative_risk.csv"), dtype={"FIPS": str}).set_index("FIPS")
-    pd.testing.assert_frame_equal(carpm.relative_risk(model, fit), risks, check_index_type=False, rtol=1e-9)
+    fit, model = az.from_netcdf(str(path)), sids_model()
+    assert_stored_table(carpm.relative_risk(model, fit), path.with_name(f"{path.stem}_relative_risk.csv"))
     assert list(carpm.summary(fit).index) == ["beta[Intercept]", "sigma", "rho"]
-    stored, samples = (
-        flat(fit, "y", "log_likelihood").copy(),
-        {name: flat(fit, name) for name in fit.posterior.data_vars},
+    spatial = (
+        fit.posterior["spatial"].mean(["chain", "draw"]) if "spatial" in fit.posterior else fit.marginals.spatial_mean
     )
-    assert recipe_of(model).format_1_log_likelihood(samples)[0] == pytest.approx(stored)
-    # The densities now move the intercept with the area, so they are other estimates of the same averages.
-    weights, stored_weights = np.exp(-flat(carpm.add_per_area(model, fit), "y", "log_likelihood")), np.exp(-stored)
-    gaps = ((weights - stored_weights) / stored_weights.mean(axis=0)).sum(axis=1)
-    assert_near(gaps.mean(), 0, gaps.std() / len(gaps) ** 0.5)
+    assert carpm.area_summary(fit)["mean"].to_numpy() == pytest.approx(spatial.to_numpy())
+    if path.stem == "glmm":
+        # Format 1's densities hold the intercept still, so they are other estimates of the same averages.
+        stored = np.exp(-flat(fit, "y", "log_likelihood"))
+        gaps = ((np.exp(-flat(carpm.add_per_area(model, fit), "y", "log_likelihood")) - stored) / stored.mean(0)).sum(1)
+        assert_near(gaps.mean(), 0, gaps.std() / len(gaps) ** 0.5)
+
+
+def check_panel(path):
+    counties = dataset("south")[0].query("STATE_NAME in ['Delaware', 'Maryland']")
+    panel = pd.wide_to_long(counties.reset_index(), ["HOM", "PO", "RD"], "FIPS", "year").reset_index()
+    formula, W = "HOM ~ s(RD, k=5) + rw(year) + spacetime(year)", Neighbors.contiguity(counties)
+    fit, model = az.from_netcdf(str(path)), models.glmm(formula, panel, W, area="FIPS", exposure="PO")
+    assert_stored_table(carpm.relative_risk(model, fit, by="year"), path.with_name("panel_relative_risk.csv"))
+    assert carpm.term_summary(model, fit, "rw_year")["mean"].tolist() == pytest.approx(
+        flat(fit, "rw_year").mean(axis=0)
+    )
+
+
+def check_results_folder(path):
+    fit = az.from_netcdf(str(path / "posterior.nc"))
+    risks = carpm.relative_risk(sids_model(), fit).add_prefix("risk_")
+    for name in ("areas.csv", "areas.gpkg"):
+        stored = carpm.read_table(path / name, as_text="FIPS")
+        assert stored.set_index("FIPS").loc[risks.index, risks.columns].to_numpy() == pytest.approx(risks.to_numpy())
+    summary = pd.read_csv(path / "summary.csv", index_col="parameter").drop(columns="model")
+    assert carpm.summary(fit).loc[summary.index, summary.columns].to_numpy() == pytest.approx(summary.to_numpy())
 
 
 @pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}/{path.name}")
 def test_every_stored_file_gives_its_results(path):
     checks = {"columbus": check_graph, "icar": check_gaussian_fit, "spatial": check_gaussian_fit, "glmm": check_glmm}
-    checks[path.stem.split("_")[0]](path)
+    (checks | {"panel": check_panel, "out": check_results_folder})[path.stem.split("_")[0]](path)
+
+
+@pytest.mark.parametrize(
+    ("right", "heavy"), [("INC", ["Intercept"]), ("0 + C(CP) + INC", ["C(CP)[0.0]", "C(CP)[1.0]"])]
+)
+def test_a_fit_of_format_1_learns_which_moments_are_infinite(right, heavy, tmp_path):
+    fit = exact(models.sar(f"CRIME ~ {right}", *dataset("columbus")), 5)
+    format_1 = az.from_netcdf(str(RELEASED / "5343809" / "spatial_lag.nc")).posterior.attrs
+    for key in set(fit.posterior.attrs) - set(format_1):
+        del fit.posterior.attrs[key]
+    fit.to_netcdf(str(tmp_path / "fit.nc"))
+    with pytest.warns(CarpmWarning, match="tails too heavy"):
+        means = carpm.summary(az.from_netcdf(str(tmp_path / "fit.nc")))["mean"]
+    assert list(means.index[means.isna()]) == [f"beta[{name}]" for name in heavy]

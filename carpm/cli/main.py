@@ -16,8 +16,6 @@ from carpm.cli.messages import in_flags, one_line, printable
 GAUSSIAN = ("independent", "car", "sar", "spatial_lag", "icar")
 FAMILIES = "poisson (default), negative_binomial, zero_inflated_poisson, binomial, bernoulli or gaussian"
 FIELDS = "bym2 (default), icar, leroux, car, sar or none"
-# argparse took these for the older options, until newer ones began with the same letter.
-SHORT_FORMS = {"--a": "--area", "--c": "--censored", "--m": "--model"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -92,7 +90,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None, is_own_process: bool = False) -> int:
-    words = [_in_full(word) for word in (sys.argv[1:] if argv is None else argv)]
+    words = list(sys.argv[1:] if argv is None else argv)
     options = parser().parse_args(words, argparse.Namespace(words=words))
     # Warnings wait for success, so that a failure is one line.
     with warnings.catch_warnings(record=True) as caught:
@@ -121,11 +119,6 @@ def main(argv: Sequence[str] | None = None, is_own_process: bool = False) -> int
 
 def console() -> int:
     return main(is_own_process=True)
-
-
-def _in_full(word: str) -> str:
-    option, equals, value = word.partition("=")
-    return SHORT_FORMS.get(option, option) + equals + value
 
 
 @contextmanager

@@ -37,8 +37,6 @@ def posterior_for(model: pm.Model, fit: Fit) -> xr.Dataset:
     if recipe is not None:
         _check_observed(model, compat.group(fit, "observed_data"))
         check_data(recipe, posterior.attrs)
-        if "checksums" not in posterior.attrs and "template" in posterior.attrs and model.is_unchanged():
-            _check_log_likelihood(model, recipe, posterior, compat.group(fit, "log_likelihood"))
     return posterior
 
 
@@ -101,19 +99,6 @@ def _check_observed(model: pm.Model, observed_data: xr.Dataset | None) -> None:
         theirs = theirs[label_places(model.coords[dims[0]], stored.get_index(dims[0]), dims[0])]
     if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=2e-7, atol=1e-9 * np.ptp(ours)):
         raise _foreign("they differ in the response")
-
-
-def _check_log_likelihood(model: pm.Model, recipe: Recipe, posterior: xr.Dataset, stored: xr.Dataset | None) -> None:
-    """A fit from before there were checksums: its leave-one-out densities depend on all of the data."""
-    if stored is None or "y" not in stored or not fits.holds_free_variables(posterior, model):
-        return
-    first = {dim: posterior[dim].values[:1] for dim in ("chain", "draw")}
-    ours = recipe.format_1_log_likelihood(fits.flattened(posterior.sel(first)))
-    if ours is not None and ours[1] in stored.dims:
-        values, dim, ids = ours
-        theirs = stored["y"].sel(first).to_numpy().ravel()[label_places(ids, stored.get_index(dim), dim)]
-        if not np.allclose(values[0], theirs, rtol=1e-4, atol=1e-4):
-            raise _foreign("they differ in the data, the graph or which rows belong to which areas")
 
 
 def _foreign(difference: str) -> CarpmError:

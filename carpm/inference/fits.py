@@ -10,6 +10,7 @@ import xarray as xr
 from carpm import compat
 from carpm.base import Array, CarpmError, listing
 from carpm.compat import Fit, Tensor
+from carpm.inference.migration import migrated
 from carpm.neighbors import as_coordinate
 
 PER_AREA_UP_TO = 50_000_000  # draws × areas, which is 400 MB for each result
@@ -19,7 +20,7 @@ def posterior_of(fit: Fit) -> xr.Dataset:
     posterior = compat.group(fit, "posterior")
     if posterior is None:
         raise CarpmError(f"Expected a fit with a posterior, such as carpm.sample returns, not {type(fit).__name__}.")
-    return posterior
+    return migrated(posterior)
 
 
 def require(posterior: xr.Dataset, needed: Iterable[str]) -> None:

@@ -1,7 +1,6 @@
 """What a fit's attrs record of its model, in forms that netCDF keeps."""
 
 import json
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -86,7 +85,7 @@ def moment_orders(posterior: xr.Dataset, name: str, values: xr.DataArray | None 
 
     `values` gives its shape and labels, if the posterior does not hold it.
     """
-    orders = json.loads(posterior.attrs["moment_orders"]) if "moment_orders" in posterior.attrs else _assumed(posterior)
+    orders = json.loads(posterior.attrs.get("moment_orders", "{}"))
     order = orders.get(name, 1 if name == "tau_c" else np.inf)
     values = posterior[name].isel(chain=0, draw=0) if values is None else values
     if isinstance(order, dict):
@@ -104,15 +103,3 @@ def _moment_orders(recipe: Recipe) -> str:
         else:
             kept[name] = {str(label): float(value) for label, value in order[order <= 2].items()}
     return json.dumps(kept)
-
-
-def _assumed(posterior: xr.Dataset) -> dict[str, Any]:
-    """For a fit from before the orders were recorded: those of a connected map."""
-    attrs = posterior.attrs
-    is_exact_error_model = attrs.get("template") in ("car", "sar") and attrs.get("method") == "exact"
-    if not is_exact_error_model or attrs.get("kind") != "weighted" or "coef" not in posterior.coords:
-        return {}
-    # With no intercept, the levels of the first factor share its part.
-    names = [str(name) for name in posterior["coef"].values]
-    levels = [name for name in names if re.fullmatch(r"[^:]*\[(?!T\.)[^:]*\]", name)]
-    return {"beta": dict.fromkeys(["Intercept"] if "Intercept" in names else levels, 1)}

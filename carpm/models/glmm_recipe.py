@@ -169,14 +169,17 @@ class GLMMRecipe(Recipe):
 
     def log_likelihood(self, samples: Samples) -> LabelledDraws:
         """All of an area's rows together, with its own effects integrated out."""
-        return self._integrated(samples, self.user_priors.beta_is_flat)
+        (own, blocks), with_rows = self._own_effects(samples), np.unique(self.rows.areas)
 
-    def format_1_log_likelihood(self, samples: Samples) -> LabelledDraws:
-        return self._integrated(samples, can_move_beta=False)
+        def of_block(block: Samples) -> Array:
+            return own.log_densities(block, self.of_used(block), self.auxiliary(block))[:, with_rows]
+
+        with Workers(usable_cores()) as workers:
+            return self.labelled_by_area(np.vstack(list(workers.map_here(of_block, blocks, "Leave-one-out"))))
 
     def held_out_replicates(self, samples: Samples, rng: np.random.Generator) -> Array:
         """Of the rows in the likelihood, each given what `log_likelihood` takes as given."""
-        own, blocks = self._own_effects(samples, self.user_priors.beta_is_flat)
+        own, blocks = self._own_effects(samples)
         parts, rows = [], self.rows
         for block in track(blocks, "Replicating", len(blocks)):
             auxiliary = self.auxiliary(block)
@@ -184,25 +187,14 @@ class GLMMRecipe(Recipe):
             parts.append(rows.family.draw(rng, rows.drawable(eta), rows.size, auxiliary))
         return np.vstack(parts)
 
-    def _own_effects(
-        self, samples: Samples, can_move_beta: bool
-    ) -> tuple[OneOwnEffect | SeveralOwnEffects, list[dict[str, Array]]]:
+    def _own_effects(self, samples: Samples) -> tuple[OneOwnEffect | SeveralOwnEffects, list[dict[str, Array]]]:
         """With the draws in blocks that suit it."""
 
         def centre() -> Array:
             return self.of_used({name: values.mean(axis=0, keepdims=True) for name, values in samples.items()})[0]
 
-        own = own_effects(self.description, self.design, can_move_beta, centre)
+        own = own_effects(self.description, self.design, self.user_priors.beta_is_flat, centre)
         return own, self._split(samples, int(np.clip(2**22 // own.size, 1, 64)) if own.size else 8)
-
-    def _integrated(self, samples: Samples, can_move_beta: bool) -> LabelledDraws:
-        (own, blocks), with_rows = self._own_effects(samples, can_move_beta), np.unique(self.rows.areas)
-
-        def of_block(block: Samples) -> Array:
-            return own.log_densities(block, self.of_used(block), self.auxiliary(block))[:, with_rows]
-
-        with Workers(usable_cores()) as workers:
-            return self.labelled_by_area(np.vstack(list(workers.map_here(of_block, blocks, "Leave-one-out"))))
 
     def labelled_by_area(self, values: Array) -> LabelledDraws:
         """For the areas that have rows in the likelihood."""

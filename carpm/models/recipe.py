@@ -146,10 +146,6 @@ class Recipe:
         """By draw and row."""
         raise CarpmError(NO_PREDICTIONS)
 
-    def format_1_log_likelihood(self, samples: Samples) -> LabelledDraws | None:
-        """As fits of format version 1 hold it, which have no checksums and are known by it."""
-        return self.log_likelihood(samples)
-
     def log_likelihood(self, samples: Samples) -> LabelledDraws | None:
         """Leave-one-out densities, where the template has better ones than its distributions give."""
         return None

@@ -165,7 +165,7 @@ def _is_measure(name: str) -> bool:
 
 def _numbers_rows(column: pd.Series) -> bool:
     """Whether its numbers only rise, as those of rows do even after some were filtered out."""
-    return column.str.isdigit().all() and bool((np.diff(column.to_numpy(dtype=float)) > 0).all())
+    return column.str.isdecimal().all() and bool((np.diff(column.to_numpy(dtype=float)) > 0).all())
 
 
 def _shape(cell: str) -> str:

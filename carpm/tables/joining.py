@@ -101,7 +101,7 @@ def _keys(column: pd.Series) -> pd.Index:
 def _join(area: Hashable, map_area: Hashable, ours: pd.Index, theirs: pd.Index) -> Join | None:
     """Two columns fit if they share over half of the smaller side's ids."""
     theirs = theirs.unique()
-    is_counter = all(map(str.isdigit, theirs)) and max(map(int, theirs)) <= 2 * len(theirs)
+    is_counter = all(map(str.isdecimal, theirs)) and max(map(int, theirs)) <= 2 * len(theirs)
     join = Join(area, map_area, theirs.get_indexer(ours), is_counter)
     return join if join.matched > max(1, min(ours.nunique(), len(theirs)) / 2) else None
 
