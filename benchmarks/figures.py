@@ -29,7 +29,7 @@ UNTIMED = {
     "evidence_error": ["benchmarks/evidence_error.py"],
     "sbc": ["benchmarks/sbc.py"],
     "panel_coverage": ["benchmarks/panel_coverage.py", "100"],
-    "convergence": ["benchmarks/convergence.py", "south"],
+    "convergence": ["benchmarks/convergence.py"],
     "zoo": ["benchmarks/zoo.py"],
     "pseudo": ["benchmarks/pseudo.py"],
     "more_priors": ["benchmarks/papers.py", "more"],

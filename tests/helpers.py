@@ -10,6 +10,7 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytest
 import scipy.sparse as sp
 import xarray as xr
 from pytensor.compile.mode import Mode
@@ -25,9 +26,28 @@ from carpm.inference import fits
 REFERENCE = json.loads((Path(__file__).parent / "data" / "reference.json").read_text())
 LEVELS = np.array([0.025, 0.5, 0.975])
 CRIME = "CRIME ~ INC + HOVAL"
-PYTHON = Mode("py", "fast_compile")
+PYTHON = Mode("py", "merge")  # compiling, and even rewriting, take longer than the few calls that a test makes
 # The chance that a correct result fails one Monte Carlo comparison.
 FALSE_ALARM = 1e-5
+
+
+def allowing(*phrases):
+    """Mark a test whose input rightly brings warnings with these phrases. Any other of carpm's is an error."""
+    return pytest.mark.filterwarnings(*(f"ignore:.*{phrase}:carpm.CarpmWarning" for phrase in phrases))
+
+
+def long(test):
+    """Mark a slow test of numerics that do not depend on PyMC's version."""
+    return pytest.mark.slow(pytest.mark.one_version(test))
+
+
+def one_in(step, cases, touch_pymc=False):
+    """Cases for `parametrize`, of which one in every `step` is among the quick tests."""
+    marks = [pytest.mark.slow, *([] if touch_pymc else [pytest.mark.one_version])]
+    return [
+        pytest.param(*(case if isinstance(case, tuple) else [case]), marks=marks if k % step else [])
+        for k, case in enumerate(cases)
+    ]
 
 
 @cache

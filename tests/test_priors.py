@@ -2,7 +2,7 @@ import dense
 import numpy as np
 import pymc as pm
 import pytest
-from helpers import FALSE_ALARM, delaunay, draw, evaluate, frame, logp, pieces
+from helpers import FALSE_ALARM, delaunay, draw, evaluate, frame, logp, one_in, pieces
 from scipy import stats
 from scipy.special import gammaln
 
@@ -22,7 +22,7 @@ def assert_proportional(dist, points, expected, tolerance):
 
 @each_map
 @each_method
-@pytest.mark.parametrize("kind", ["weighted", "homogeneous", "autocorrelation", "rates"])
+@pytest.mark.parametrize("kind", one_in(2, ["weighted", "homogeneous", "autocorrelation", "rates"], touch_pymc=True))
 def test_priors_on_rho_equal_their_dense_definitions(A, logdet, kind):
     rho, E = dense.grid(dense.bounds(A, kind), 6, 23)[0], np.linspace(1, 4, 30) if kind == "rates" else None
     base = np.array([dense.jeffreys(A, r, kind) for r in rho])

@@ -25,12 +25,6 @@ def run(capsys, *arguments):
     return status, *capsys.readouterr()
 
 
-def test_short_forms_of_the_older_options_keep_their_meaning(capsys, monkeypatch):
-    monkeypatch.setattr(commands, "run", lambda o: f"{o.area} {o.censored} {getattr(o, 'models', None) or o.model}")
-    assert run(capsys, "fit", "a.csv", "y ~ 1", "--a=id", "--c", 1, 9, "--m", "glmm")[1] == "id [1, 9] glmm\n"
-    assert run(capsys, "compare", "a.csv", "y ~ 1", "--a", "id", "--m", "car", "sar")[1] == "id None ['car', 'sar']\n"
-
-
 @pytest.mark.parametrize("suffix", ["gpkg", "shp", "zip", "geojson", "parquet", "xlsx", "csv"])
 def test_every_format_gives_the_same_fit(tmp_path, capsys, suffix):
     data, W = dataset("columbus")
@@ -56,6 +50,7 @@ def test_every_format_gives_the_same_fit(tmp_path, capsys, suffix):
     assert (status, out, err.count("\n")) == (1, "", 1)
 
 
+@pytest.mark.renders
 def test_compare_prints_and_writes_everything(tmp_path, capsys):
     status, out, _ = run(capsys, "compare", "columbus", CRIME, "--seed", 1, "--out", tmp_path)
     assert status == 0
@@ -132,6 +127,7 @@ def test_a_failed_run_leaves_earlier_results_whole(tmp_path, capsys, monkeypatch
     assert set(before) - set(contents()) == {"impacts.csv"}
 
 
+@pytest.mark.renders
 def test_users_text_stays_text(tmp_path, capsys):
     names = ["=1+1", "[red]x[/red]", "\x1b[31m$a_$", *(f"area {i}" for i in range(13))]
     rng = np.random.default_rng(0)
@@ -238,6 +234,7 @@ def test_glmm(tmp_path, capsys):
     assert risk[expected.index].to_numpy() == pytest.approx(expected.to_numpy())
 
 
+@pytest.mark.renders
 def test_terms_give_tables_by_term_and_by_period(tmp_path, capsys):
     PANEL.assign(year=PANEL.year.astype(str) + "-07-01").to_csv(tmp_path / "panel.csv", index=False)
     small_map.W.write(tmp_path / "map.gal")

@@ -81,6 +81,7 @@ def test_clip_gives_the_states_own_fit(fit, table, options, counts):
     assert counts in matching
 
 
+@pytest.mark.renders
 def test_without_clip_each_side_is_accounted_for(fit):
     assert "does not name 12 of the table's 24 areas" in fit("nation.csv", "--area code --neighbors state_edges.csv")[3]
     assert "kept as unobserved" in fit("state.csv", "--map nation.shp --out out")[2]

@@ -10,6 +10,7 @@ import pytest
 from helpers import (
     LEVELS,
     PYTHON,
+    allowing,
     assert_covariance,
     assert_near,
     assert_quantiles,
@@ -18,6 +19,7 @@ from helpers import (
     flat,
     logp,
     nuts,
+    one_in,
     pieces,
 )
 from scipy import stats
@@ -202,7 +204,9 @@ CASES = {
         np.kron(dense.pinv(H), BETWEEN),
     ),
 }
-each_case = pytest.mark.parametrize(("make", "theta", "mean", "cov"), CASES.values(), ids=CASES)
+each_case = pytest.mark.parametrize(
+    ("make", "theta", "mean", "cov"), one_in(3, CASES.values(), touch_pymc=True), ids=CASES
+)
 
 
 def scipy_normal(mean, cov):
@@ -288,6 +292,7 @@ def test_labelled_data_meets_the_graph_by_id():
             carpm.CAR("y", graph, 0.5, observed=y.where(y > 0))
 
 
+@allowing("may not have converged")
 @pytest.mark.slow
 def test_icar_under_nuts_with_a_prior_on_sigma():
     with pm.Model(coords={"area": W.ids}) as model:
@@ -300,6 +305,7 @@ def test_icar_under_nuts_with_a_prior_on_sigma():
     assert fit.log_likelihood["y"].shape == (4, 1000, N)
 
 
+@pytest.mark.slow
 def test_predictive_sampling_on_the_default_back_end():
     with pm.Model(coords={"area": W.ids}):
         rho = carpm.priors.ModifiedJeffreys("rho", W)

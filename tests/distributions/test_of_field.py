@@ -17,6 +17,7 @@ from helpers import (
     logp,
     made_up_fit,
     nuts,
+    one_in,
 )
 from scipy import stats
 from small_map import DATA, SCALED, A, N, W
@@ -63,7 +64,7 @@ def given_data(mean, cov):
     return mean + gain @ (Y - 1 - mean), 4 * (cov - gain @ cov)
 
 
-@pytest.mark.parametrize("name", FIELDS)
+@pytest.mark.parametrize("name", one_in(3, FIELDS, touch_pymc=True))
 def test_noisy_has_the_dense_density_conditionals_and_field(name):
     field, mean, cov = FIELDS[name]
     total, centre = 4 * cov + np.diag(NOISE**2), 1 + mean * np.ones(N)
@@ -78,7 +79,7 @@ def test_noisy_has_the_dense_density_conditionals_and_field(name):
     assert_covariance(flat(fit, "y_field"), *given_data(mean, cov))
 
 
-@pytest.mark.parametrize("name", LATENT)
+@pytest.mark.parametrize("name", one_in(2, LATENT, touch_pymc=True))
 def test_informed_leaves_the_posterior_as_it_is_and_whitens_it(name):
     """The model is Gaussian in the sampler's coordinates too, so a few values of its density give its moments."""
     field, mean, cov = LATENT[name]

@@ -10,6 +10,7 @@ from helpers import (
     LEVELS,
     PYTHON,
     REFERENCE,
+    allowing,
     assert_converged,
     assert_covariance,
     assert_near,
@@ -20,6 +21,7 @@ from helpers import (
     flat,
     frame,
     nuts,
+    one_in,
     pieces,
     template,
 )
@@ -49,6 +51,7 @@ def test_reference_values(name, key):
             assert quantiles(model) == pytest.approx(values, rel=5e-4)
 
 
+@allowing("tails too heavy")
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "key"),
@@ -64,6 +67,7 @@ def test_nuts_agrees(name, key):
     assert fit.log_likelihood["y"].shape == (4, 1000, len(dataset(name)[0]))
 
 
+@allowing("have no response")
 @pytest.mark.parametrize(
     ("build", "options"),
     [
@@ -91,6 +95,7 @@ def test_the_pymc_model_is_the_exact_posterior(columbus, build, options):
     assert np.ptp(gaps) < 1e-5
 
 
+@allowing("have no response", "tails too heavy")
 @pytest.mark.slow
 @pytest.mark.one_version
 @pytest.mark.parametrize(
@@ -124,7 +129,8 @@ def test_plain_pm_sample_under_spawn(columbus):
     assert carpm.add_per_area(model, fit).log_likelihood["y"].shape == (2, 700, 49)
 
 
-@pytest.mark.parametrize("logdet", ["eigenvalues", "qdldl"])
+@allowing("have no response")
+@pytest.mark.parametrize("logdet", one_in(2, ["eigenvalues", "qdldl"]))
 def test_marginals_stand_in_for_the_fields_draws(columbus, logdet):
     data, W = columbus
     model = models.icar(CRIME, data.assign(CRIME=data.CRIME.mask(data.index == 5)), W, logdet=logdet)

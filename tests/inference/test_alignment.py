@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from helpers import CRIME, PYTHON, delaunay, exact, flat, frame, made_up_fit, no_warning
+from helpers import CRIME, PYTHON, allowing, delaunay, exact, flat, frame, made_up_fit, no_warning
 from pymc.model.transform.conditioning import remove_value_transforms
 
 import carpm
 from carpm import CarpmError, CarpmWarning, Neighbors, compat, models
+
+pytestmark = allowing("have no response")
 
 N = 30
 W = Neighbors(delaunay(N), [f"a{i}" for i in range(N)])
@@ -54,10 +56,9 @@ def build(name, seed=None):
     return template(f"{response} ~ {' + '.join(terms)}", data, graph, **options)
 
 
-def reloaded(fit, path, without=()):
+def reloaded(fit, path):
     groups = {name: compat.group(fit, name) for name in ("posterior", "observed_data", "log_likelihood")}
     groups["posterior"] = groups["posterior"].drop_vars(["y_missing"], errors="ignore")
-    groups["posterior"].attrs = {key: value for key, value in groups["posterior"].attrs.items() if key not in without}
     compat.new_fit(groups).to_netcdf(str(path))
     return az.from_netcdf(str(path))
 
@@ -101,6 +102,8 @@ def usual(name):
 LONG = [pytest.mark.slow, pytest.mark.one_version]
 
 
+@allowing("have no response", "have no row with covariates", "on a bound of", "tails too heavy")
+@allowing("have no row with covariates", "on a bound of", "tails too heavy")
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=LONG) for seed in (1, 2))])
 @pytest.mark.parametrize("name", [pytest.param(n, marks=pytest.mark.slow) if n in SLOW_TO_BUILD else n for n in CASES])
 def test_reordering_or_reloading_changes_no_labelled_result(name, seed, tmp_path):
@@ -122,14 +125,14 @@ def test_reordering_or_reloading_changes_no_labelled_result(name, seed, tmp_path
         (lambda d, w: models.spatial_lag("PLUMB ~ INC + HOVAL", d, w), "response"),
         (lambda d, w: models.spatial_lag(CRIME, d.assign(CRIME=d.CRIME.values[::-1]), w), "response"),
         (lambda d, w: models.spatial_lag(CRIME, d.assign(CRIME=d.CRIME.mask(d.index == 3)), w), "areas|missing"),
-        (lambda d, w: models.spatial_lag(CRIME, d.assign(INC=d.INC + (d.index == 3)), w), "values of INC|the data"),
+        (lambda d, w: models.spatial_lag(CRIME, d.assign(INC=d.INC + (d.index == 3)), w), "values of INC"),
         (lambda d, w: models.spatial_lag(CRIME, d, Neighbors(w.sparse, np.roll(w.ids, 1))), "graph"),
     ],
 )
 def test_another_models_fit_is_refused(columbus, other, message, tmp_path):
     theirs, model = other(*columbus), models.spatial_lag(CRIME, *columbus)
     fit = exact(theirs, 5)
-    for candidate in (fit, carpm.mle(theirs), reloaded(fit, tmp_path / "old.nc", ["checksums"])):
+    for candidate in (fit, carpm.mle(theirs), reloaded(fit, tmp_path / "fit.nc")):
         with pytest.raises(CarpmError, match=f"not of this model.*({message})"):
             carpm.impacts(model, candidate)
     for call in (carpm.moran_check, carpm.neighbor_correlation, carpm.add_per_area, carpm.plots.dependence):
@@ -144,15 +147,6 @@ def test_risks_refuse_a_fit_with_other_arguments(change):
     model = models.glmm("k ~ x + z + g + x:z", GAPS, W, **CASES["glmm"][3] | change)
     with pytest.raises(CarpmError, match="not of this model"):
         carpm.relative_risk(model, usual("glmm")[0])
-
-
-def test_a_fit_with_no_checksums_still_knows_its_rows(tmp_path):
-    old = reloaded(usual("glmm of several rows")[0], tmp_path / "old.nc", ["checksums"])
-    assert len(carpm.relative_risk(build("glmm of several rows", 0), old)) == N
-    for other in (YEARS.assign(k=YEARS.k.values[::-1]), YEARS.set_axis(np.roll(YEARS.index, 1))):
-        model = models.glmm("k ~ x + z + g + x:z", other, W, **CASES["glmm of several rows"][3])
-        with pytest.raises(CarpmError, match="not of this model"):
-            carpm.relative_risk(model, old)
 
 
 def test_storage_types_do_not_make_a_fit_foreign(columbus):

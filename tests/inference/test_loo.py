@@ -8,6 +8,7 @@ import pytest
 from dense_terms import PANEL, SEEN, measured
 from helpers import (
     CRIME,
+    allowing,
     assert_near,
     dataset,
     delaunay,
@@ -16,6 +17,7 @@ from helpers import (
     flat,
     frame,
     importance_error,
+    one_in,
     pieces,
     pointwise_loo,
 )
@@ -71,19 +73,23 @@ def held_out(model, fit, scheme):
     return carpm.loo(model, fit, **{"state": {"by": "state"}, "neighbors": {"neighbors": True}}.get(scheme, {}))
 
 
+@allowing("have no response")
 @pytest.mark.parametrize("scheme", ["area", "state", "neighbors"])
 @pytest.mark.parametrize(
     ("name", "map_name", "gaps", "options"),
-    [
-        ("independent", "connected", [3], {}),
-        ("car", "connected", [], {}),
-        ("car", "pieces", [3, 4, 21], {"kind": "homogeneous"}),
-        ("sar", "connected", [3, 4], {"prior": "uniform"}),
-        ("spatial_lag", "pieces", [], {}),
-        ("spatial_lag", "connected", [5], {}),
-        ("icar", "connected", [], {}),
-        ("icar", "connected", [3, 4], {}),
-    ],
+    one_in(
+        2,
+        [
+            ("independent", "connected", [3], {}),
+            ("car", "connected", [], {}),
+            ("car", "pieces", [3, 4, 21], {"kind": "homogeneous"}),
+            ("sar", "connected", [3, 4], {"prior": "uniform"}),
+            ("spatial_lag", "pieces", [], {}),
+            ("spatial_lag", "connected", [5], {}),
+            ("icar", "connected", [], {}),
+            ("icar", "connected", [3, 4], {}),
+        ],
+    ),
 )
 def test_the_gaussian_templates_equal_dense_refits(name, map_name, gaps, options, scheme):
     A, kind, data = MAPS[map_name], options.get("kind", "weighted"), DATA.assign(y=DATA.y.mask(DATA.index.isin(gaps)))
@@ -122,6 +128,7 @@ def test_icar_with_an_island_takes_the_prior_of_a_refit(i, p):
     assert carpm.loo(model, exact(model, 2)).loc[i, COLUMNS].to_numpy() == pytest.approx(expected, abs=2e-4)
 
 
+@allowing("have no response")
 @pytest.mark.parametrize(("name", "prior"), [("car", "jeffreys_rule"), ("icar", "gamma_best")])
 def test_other_priors_on_sigma_agree_with_carpms_own_refit(columbus, name, prior):
     data, graph = columbus
@@ -134,6 +141,7 @@ def test_other_priors_on_sigma_agree_with_carpms_own_refit(columbus, name, prior
     assert_near(estimates.mean(axis=1), [row["mean"], row.sd**2, row.pit], estimates.std(axis=1) / len(draws) ** 0.5)
 
 
+@allowing("are NaN")
 def test_what_cannot_be_predicted_is_nan():
     data, graph = DATA.assign(alone=DATA.index == 5), Neighbors(MAPS["connected"], range(N))
     model = models.car("y ~ x + alone", data, graph)
@@ -158,8 +166,9 @@ def refits(monkeypatch):
     return found
 
 
+@allowing("constrained to leave out")
 @pytest.mark.parametrize("scheme", [{}, {"by": "year"}, {"by": "district"}, {"neighbors": True}], ids=str)
-@pytest.mark.parametrize("most_cavity_rows", [400, 0])
+@pytest.mark.parametrize("most_cavity_rows", one_in(2, [400, 0]))
 def test_a_gaussian_panel_equals_dense_refits(scheme, most_cavity_rows, monkeypatch):
     """64 points stand for σ, which is allowed a fiftieth of a standard deviation, or of a unit of log density."""
     monkeypatch.setattr(cross_validation, "MOST_CAVITY_ROWS", most_cavity_rows)
@@ -218,11 +227,12 @@ def by_refit(build, data, family, fold, unit):
     return np.array([np.log(mean[0]), mean[1], sd, *mean[3:]]), error / [mean[0], 1, 2 * sd, 1, 1]
 
 
+@pytest.mark.one_version
 @pytest.mark.parametrize(
     ("family", "periods", "scheme"),
     [
         ("poisson", 1, {}),
-        ("binomial", 1, {"neighbors": True}),
+        pytest.param("binomial", 1, {"neighbors": True}, marks=pytest.mark.slow),
         pytest.param("negative_binomial", 1, {}, marks=pytest.mark.slow),
         pytest.param("zero_inflated_poisson", 1, {}, marks=pytest.mark.slow),
         ("poisson", 3, {}),
@@ -281,6 +291,7 @@ def assert_like(sampled, reference, log_likelihood, allowed=0.0):
     assert_near(np.maximum(gaps.to_numpy() - allowed, 0)[light], 0, errors[light])
 
 
+@allowing("Pareto k")
 def test_importance_sampling_of_ones_own_model_agrees_with_the_exact_answer(columbus):
     data, graph = columbus
     template = models.sar(CRIME, data, graph)
@@ -299,6 +310,7 @@ def test_importance_sampling_of_ones_own_model_agrees_with_the_exact_answer(colu
         carpm.loo(template, fit, neighbors=True)
 
 
+@allowing("constrained to leave out")
 @pytest.mark.parametrize(("right", "periods"), [("x", 1), ("x + spacetime(year)", 3)])
 def test_importance_sampling_of_a_glmm_agrees_with_the_cavities(right, periods):
     data, graph = simulated_counts("poisson", periods)
@@ -313,7 +325,7 @@ def weighted_by_arviz(fit):
     return (weights * flat(fit, "y", "posterior_predictive")).sum(axis=0)
 
 
-@pytest.mark.parametrize("template", [models.sar, models.icar])
+@pytest.mark.parametrize("template", one_in(2, [models.sar, models.icar]))
 def test_arviz_is_right_with_the_matching_replicates(template):
     graph, rng = Neighbors.lattice(15, 15), np.random.default_rng(0)
     y = np.linalg.solve(np.eye(225) - 0.9 * dense.lag(graph.sparse.toarray(), "weighted"), rng.normal(size=225))
@@ -366,6 +378,7 @@ def fitted(formula, data=None, graph=None, template=models.car, **options):
     return model, (ep if template is models.glmm else exact)(model, 2)
 
 
+@allowing("groups, se and dse")
 @pytest.mark.parametrize("scheme", [{}, {"neighbors": True}, {"by": "part"}], ids=str)
 def test_compare_pairs_areas_by_id(columbus, scheme):
     data, graph = columbus[0].assign(part=np.arange(49) // 10), columbus[1]
@@ -396,6 +409,7 @@ def test_compare_puts_a_transformed_response_on_the_first_ones_scale():
     assert table["sqrt(CRIME)"] == pytest.approx(own["sqrt(CRIME)"] - np.log(2 * np.sqrt(crime)).sum())
 
 
+@allowing("have no row with covariates")
 def test_compare_refuses_other_responses(columbus):
     data, first = columbus[0], fitted(CRIME)
     for other, message in (

@@ -3,7 +3,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from helpers import CRIME, DEFAULTS, REFERENCE, dataset, frame, pieces, template
+from helpers import CRIME, DEFAULTS, REFERENCE, allowing, dataset, frame, pieces, template
 
 import carpm
 from carpm import CarpmError, Neighbors, models
@@ -24,6 +24,7 @@ def test_model_probabilities(columbus):
     assert len(carpm.model_probabilities(built | {"again": reordered})) == 5
 
 
+@allowing("have no response")
 @pytest.mark.parametrize(
     ("other", "message"),
     [

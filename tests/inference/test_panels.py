@@ -10,13 +10,15 @@ import pandas as pd
 import pymc as pm
 import pytest
 from dense_terms import PANEL, SEEN, counted, measured
-from helpers import assert_near, ep, flat, no_warning
+from helpers import allowing, assert_near, ep, flat, no_warning
 from small_map import N, W
 
 import carpm
 from carpm import CarpmError, CarpmWarning, Neighbors, compat
 from carpm.inference import fits
 from carpm.models.recipe import recipe_of
+
+pytestmark = allowing("constrained to leave out")
 
 FORMULA = "s(x, k=7) + spatial(by=z) + (1 | g) + rw(year) + spacetime(year)"
 REGIONS = pd.Series(np.array(list("abcd"))[np.arange(N) // 3], name="district").rename_axis("id")[::-1]
@@ -180,6 +182,7 @@ def test_shares_that_depend_on_forecasts_say_so():
         carpm.variance_shares(model, fit)
 
 
+@allowing("are averaged with those that do")
 def test_row_numbers_are_not_taken_for_area_ids():
     panel = PANEL.reset_index(drop=True)
     cross_section = panel.drop_duplicates("id").reset_index(drop=True).assign(k=3)
@@ -382,6 +385,7 @@ def test_small_area_estimates_include_areas_with_no_survey():
     assert_table(carpm.area_means(model, fit), pd.DataFrame(means.T))
 
 
+@allowing("are averaged with those that do", "have no row with covariates")
 def test_an_area_with_no_row_has_no_risk_where_a_term_would_add_to_it():
     model = counted("iid(district)", PANEL[PANEL.id != 3], field="icar")
     assert carpm.relative_risk(model, ep(model, 50))["median"].isna().tolist() == [i == 3 for i in range(N)]

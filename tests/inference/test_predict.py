@@ -9,13 +9,28 @@ import pymc as pm
 import pytest
 import small_map
 from dense_terms import PANEL, YEARS, counted, measured
-from helpers import CRIME, assert_covariance, assert_near, dataset, ep, exact, flat, frame, made_up_fit, no_warning
+from helpers import (
+    CRIME,
+    allowing,
+    assert_covariance,
+    assert_near,
+    dataset,
+    ep,
+    exact,
+    flat,
+    frame,
+    made_up_fit,
+    no_warning,
+    one_in,
+)
 from scipy.interpolate import CubicSpline
 from scipy.special import expit
 from small_map import DATA, SCALED, A, N, W
 
 import carpm
 from carpm import CarpmError, CarpmWarning, IntrinsicStructure, Neighbors, models
+
+pytestmark = allowing("constrained to leave out")
 
 DISTRICTS = dense_terms.DISTRICTS
 TEMPLATES = [models.independent, models.car, models.sar, models.spatial_lag, models.icar]
@@ -41,8 +56,9 @@ def given_the_rest(y, mean, cov, seen):
     return np.transpose(moments)
 
 
+@allowing("have no response")
 @pytest.mark.parametrize("gaps", [[], [2, 3, 11]])
-@pytest.mark.parametrize("name", ["car", "rates", "sar", "lag", "durbin", "two graphs"])
+@pytest.mark.parametrize("name", one_in(2, ["car", "rates", "sar", "lag", "durbin", "two graphs"]))
 def test_an_autoregression_is_conditioned_on_the_other_areas(name, gaps):
     gaps = [] if name == "two graphs" else gaps
     data, B = DATA.assign(y=DATA.y.mask(DATA.index.isin(gaps)), z=np.cos(np.arange(N))), dense.lag(A, "weighted")
@@ -155,7 +171,9 @@ def test_each_family_has_its_mean_and_its_noise(family):
     assert_near(squares.mean(axis=0), (masses * (support - mean) ** 2).sum(axis=0), squares.std(axis=0) / 4000**0.5)
 
 
-@pytest.mark.parametrize("term", [t for t in dense_terms.TERMS if "space='car'" not in t and "'sar'" not in t])
+@pytest.mark.parametrize(
+    "term", one_in(2, [t for t in dense_terms.TERMS if "space='car'" not in t and "'sar'" not in t])
+)
 def test_each_term_gives_the_fitted_rows_their_own_values(term):
     model = measured(dense_terms.named(term) + " + offset(z / 3)")
     fit, (design, _, joined) = made_up_fit(model, 3), dense_terms.TERMS[term]
@@ -234,6 +252,7 @@ def test_ordered_categories_go_on_only_if_the_new_column_says_how():
         carpm.predict(model, fit, new.assign(year=["s2010", "s2002"]))
 
 
+@allowing("a fresh effect")
 def test_a_new_level_is_drawn_once_for_all_its_rows():
     model = measured("iid(g) + spacetime(year, time='iid')")
     fit = made_up_fit(model, 1)
@@ -298,6 +317,12 @@ def test_ids_are_found_in_a_column_of_the_indexs_name_and_rows_keep_their_labels
             assert np.array_equal(carpm.predict(model, fit, rows, area=area, mean=True), found)
 
 
+@pytest.fixture(scope="module")
+def fitted_panel():
+    model = counted("x + g + rw(year) + spatial(district, W=DISTRICTS)", field="icar")
+    return model, made_up_fit(model, 2, beta=1.0)
+
+
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
@@ -316,10 +341,9 @@ def test_ids_are_found_in_a_column_of_the_indexs_name_and_rows_keep_their_labels
         ({}, {"area": "ID"}, "Did you mean 'id'"),
     ],
 )
-def test_refusals(change, options, message):
-    model = counted("x + g + rw(year) + spatial(district, W=DISTRICTS)", field="icar")
+def test_refusals(fitted_panel, change, options, message):
     with pytest.raises(CarpmError, match=message):
-        carpm.predict(model, made_up_fit(model, 2, beta=1.0), PANEL[:2].assign(**change), **options)
+        carpm.predict(*fitted_panel, PANEL[:2].assign(**change), **options)
 
 
 def test_row_numbers_are_not_taken_for_ids():

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from helpers import flat, made_up_fit
+from helpers import allowing, flat, made_up_fit
 from scipy import optimize, stats
 from scipy.special import expit
 
@@ -44,6 +44,7 @@ def test_expected_counts_allow_for_suppression():
         carpm.expected_counts(RARE[RARE.k.isna()], "k", "people", censored=(0, 9))
 
 
+@allowing("have no row with covariates")
 @pytest.mark.parametrize(
     ("options", "rate"), [({"exposure": "people"}, np.exp), ({"family": "binomial", "trials": "people"}, expit)]
 )
@@ -65,6 +66,7 @@ def test_an_area_with_no_rows_and_an_adjusted_one_take_the_maps_mix_of_ages(opti
     assert carpm.relative_risk(model, fit, baseline=1)["mean"][33] == pytest.approx(standardised[33], rel=1e-6)
 
 
+@allowing("have no row with covariates")
 @pytest.mark.parametrize("formula", ["k ~ 1", "k ~ down + across"])
 def test_an_area_with_no_rows_keeps_the_trend(formula):
     down, across = np.indices((6, 10)).reshape(2, -1)

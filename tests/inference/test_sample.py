@@ -10,6 +10,7 @@ import pytest
 from helpers import (
     CRIME,
     PYTHON,
+    allowing,
     assert_near,
     assert_same_posterior,
     exact,
@@ -25,6 +26,7 @@ from carpm import CarpmError, compat, models
 from carpm.inference import fits
 
 
+@allowing("have no response")
 @pytest.mark.slow
 @pytest.mark.one_version
 @pytest.mark.parametrize("template", [models.independent, models.car, models.sar, models.icar, models.spatial_lag])
@@ -58,6 +60,7 @@ def test_leave_one_out_agrees_with_leaving_out(columbus, template):
     assert_near(estimates[reliable], truth[reliable], importance_error(flat(fit, "y", "log_likelihood"))[reliable])
 
 
+@allowing("have no response")
 def test_seeds_and_row_order(columbus):
     data, W = columbus
     data.loc[7, "CRIME"] = np.nan

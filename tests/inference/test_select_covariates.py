@@ -2,7 +2,7 @@ import dense
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import frame, pieces
+from helpers import allowing, frame, pieces
 from scipy.special import gammaln
 
 import carpm
@@ -22,6 +22,7 @@ def test_selection_matches_ref_icar(columbus):
     assert len(found.models) == 64
 
 
+@allowing("have no response")
 @pytest.mark.parametrize("logdet", ["eigenvalues", "sparse"])
 def test_selection_with_factors_gaps_and_components(logdet):
     A, data = pieces(27), frame(30).assign(group=list("abc") * 10)

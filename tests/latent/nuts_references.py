@@ -1,7 +1,7 @@
 """Long NUTS runs that expectation propagation is held to, and the script that makes them.
 
 python tests/latent/nuts_references.py make [case ...]   # about 80 minutes of one core for them all
-python tests/latent/nuts_references.py report            # EP's largest misses, as a table
+python tests/latent/nuts_references.py report            # EP's largest misses, as a table; it fails if one is too large
 """
 
 import logging
@@ -59,7 +59,7 @@ PANELS = {
     "panel-bernoulli": ("flag ~ x + s(x) + (1 | county) + rw(year)", {"family": "bernoulli", "field": "icar"}),
 }
 CASES += PANELS
-# Where it might break. There it must be as accurate, or warn.
+# Where it might break.
 LIMITS = [
     "sigma_2",
     "sigma_4",
@@ -70,6 +70,7 @@ LIMITS = [
     "low_counts_half_zeros",
     "counts_1e8",
 ]
+SKEWED = ["sigma_4", "binary_sigma_4", "one_case"]  # past what is validated, so the fit must say so
 # Their tails are so long that the reference's own error would decide the comparison, so they have four times the draws.
 LONGER = [
     *(f"binary-bernoulli-{field}" for field in ("bym2", "leroux", "car", "sar")),
@@ -162,17 +163,31 @@ def build(case):
     return carpm.models.glmm(formula, data, W, **options)
 
 
-def statistics(model, fit):
-    """For each value of each variable, and of η: the mean, the sd, and the 2.5%, 50% and 97.5% points."""
+def compared_draws(model, fit):
+    """Of each variable and of η, by draw and value."""
     draws = {name: v.to_numpy().reshape(v.shape[0] * v.shape[1], -1) for name, v in fit.posterior.data_vars.items()}
     draws.pop("y_missing", None)
     draws["eta"] = recipe_of(model).predictor(draws)
     if "alpha" in draws:  # which has no mean
         draws["alpha"] = np.log(draws["alpha"])
+    return draws
+
+
+def statistics(model, fit):
+    """For each value: the mean, the sd, and the 2.5%, 50% and 97.5% points."""
     return {
         name: np.vstack([x.mean(axis=0), x.std(axis=0), np.quantile(x, [0.025, 0.5, 0.975], axis=0)]).astype("float32")
-        for name, x in draws.items()
+        for name, x in compared_draws(model, fit).items()
     }
+
+
+def has_heavy_tails(model, name):
+    return name != "alpha" and np.min(recipe_of(model).moment_orders().get(name, np.inf)) <= 4
+
+
+def spread(stored, is_heavy):
+    """The sd; or where that cannot be estimated, a quarter of the interval."""
+    return ((stored[4] - stored[2]) / 3.92 if is_heavy else stored[1]) + 1e-9
 
 
 def make(case):
@@ -189,21 +204,15 @@ def make(case):
 
 
 def misses(case):
-    """EP's largest misses, in posterior standard deviations, by variable; its miss in leave-one-out; and the fit.
-
-    Where a variable has no variance, its median and a quarter of its interval stand for the mean and the sd.
-    """
+    """EP's largest misses, in posterior standard deviations, by variable; its miss in leave-one-out; and the fit."""
     model, reference = build(case), np.load(FOLDER / f"{case}.npz")
     # One area's importance weights in the zero-inflated panel have a long tail.
     draws = 30_000 if case in (*LONGER, "panel-zero_inflated") else 10_000
     fit, found = carpm.sample(model, draws, method="ep", per_area=True, random_seed=1, progressbar=False), {}
-    orders = recipe_of(model).moment_orders()
     for name, ours in statistics(model, fit).items():
-        theirs = reference[name]
-        heavy = name != "alpha" and np.min(orders.get(name, np.inf)) <= 4
-        centre, sd = (3, (theirs[4] - theirs[2]) / 3.92) if heavy else (0, theirs[1])
-        errors = np.abs(ours - theirs) / (sd + 1e-9)
-        found[name] = {"mean": errors[centre].max(), "ends": errors[[2, 4]].max()}
+        is_heavy = has_heavy_tails(model, name)
+        errors = np.abs(ours - reference[name]) / spread(reference[name], is_heavy)
+        found[name] = {"mean": errors[3 if is_heavy else 0].max(), "ends": errors[[2, 4]].max()}
     densities = fit.log_likelihood["y"].to_numpy()
     # A panel's areas weigh so much that the reference's smoothing of the importance weights matters.
     loo = compat.loo(fit)[0]["elpd_loo"] if case in PANELS else -np.log(np.exp(-densities).mean(axis=(0, 1))).sum()
@@ -213,11 +222,15 @@ def misses(case):
 def report(cases):
     warnings.simplefilter("ignore")
     print("| case | means | 2.5% and 97.5% points | leave-one-out | reference's ESS |\n| --- | --- | --- | --- | --- |")
+    failed = []
     for case in cases:
         table, loo, fit = misses(case)
         worst = " | ".join(f"{table[column].max():.3f} ({table[column].idxmax()})" for column in table)
         ess = float(np.load(FOLDER / f"{case}.npz")["ess"])
         print(f"| {case} | {worst} | {loo:+.2f} | {ess:,.0f} | {fit.posterior.attrs['doubts']}", flush=True)
+        if case not in SKEWED and not (table["mean"].max() < 0.05 and table["ends"].max() < 0.15 and abs(loo) < 1):
+            failed.append(case)
+    sys.exit(f"Too far from NUTS: {', '.join(failed)}" if failed else 0)
 
 
 if __name__ == "__main__":

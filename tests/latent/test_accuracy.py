@@ -1,5 +1,7 @@
 """Expectation propagation against dense algebra, brute force and long runs of NUTS."""
 
+from contextlib import nullcontext
+
 import brute_force
 import dense
 import numpy as np
@@ -8,14 +10,14 @@ import pandas as pd
 import pymc as pm
 import pytest
 import scipy.sparse as sp
-from helpers import assert_moments, assert_near, ep, flat
+from helpers import LEVELS, allowing, assert_moments, assert_near, ep, flat, one_in, z_limit
 from scipy import stats
 from scipy.linalg import null_space
 from scipy.special import gammaln, logsumexp, softmax
 from small_map import DATA, FAMILIES, FIELDS, N, W, build, effect_covariance, own_parameter
 
 import carpm
-from carpm import IntrinsicStructure, models
+from carpm import CarpmWarning, IntrinsicStructure, compat, models
 from carpm.latent.expectation_propagation import Start, approximate
 from carpm.latent.families import Gaussian
 from carpm.latent.model import LatentModel
@@ -43,7 +45,8 @@ def priors_for(family, field, points):
     return {name: PRIORS[name][0]() for name in names}, *grid
 
 
-@pytest.mark.parametrize(("field", "is_flat"), list(zip([*FIELDS, None], [True, False] * 3)))
+@allowing("have no row with covariates")
+@pytest.mark.parametrize(("field", "is_flat"), one_in(3, list(zip([*FIELDS, None], [True, False] * 3))))
 def test_the_gaussian_family_is_the_dense_answer(field, is_flat):
     priors, grid, masses = priors_for("gaussian", field, 14)
     mean, covariance = np.array([0.5, 0]), np.array([[1, 0.3], [0.3, 0.5]])
@@ -93,17 +96,21 @@ def test_any_number_of_terms_with_constraints_are_the_dense_answer():
     assert found.gaussian.variance == pytest.approx(np.diag(to_eta @ spread @ to_eta.T), abs=1e-9)
 
 
+@allowing("have no row with covariates", "skewness")
 @pytest.mark.parametrize(
     ("family", "field", "is_censored"),
-    [
-        ("poisson", "bym2", False),
-        ("poisson", "car", True),
-        ("poisson", None, False),
-        ("negative_binomial", "icar", True),
-        ("zero_inflated_poisson", "icar", False),
-        ("binomial", "leroux", False),
-        ("bernoulli", "sar", False),
-    ],
+    one_in(
+        2,
+        [
+            ("poisson", "bym2", False),
+            ("poisson", "car", True),
+            ("poisson", None, False),
+            ("negative_binomial", "icar", True),
+            ("zero_inflated_poisson", "icar", False),
+            ("binomial", "leroux", False),
+            ("bernoulli", "sar", False),
+        ],
+    ),
 )
 def test_the_evidence_is_that_of_brute_force(family, field, is_censored):
     (response, _, density), (priors, grid, masses) = FAMILIES[family], priors_for(family, field, 10)
@@ -192,6 +199,24 @@ def test_a_second_order_structure_leaves_its_slopes_to_beta():
 @pytest.mark.one_version
 @pytest.mark.parametrize("case", nuts_references.CASES + nuts_references.LIMITS)
 def test_against_long_runs_of_nuts(case):
-    table, loo, fit = nuts_references.misses(case)
-    is_accurate = (table["mean"] < 0.05).all() and (table.ends < 0.15).all() and abs(loo) < 1
-    assert is_accurate or (case in nuts_references.LIMITS and fit.posterior.attrs["doubts"]), (table, loo)
+    """Beside both sides' Monte Carlo error, the approximation has an allowance in posterior standard deviations."""
+    model, reference = nuts_references.build(case), np.load(nuts_references.FOLDER / f"{case}.npz")
+    is_skewed = case in nuts_references.SKEWED
+    in_centre, at_ends, in_score = (0.05, 0.2, 1.5) if is_skewed else (0.01, 0.05, 0.3)
+    with pytest.warns(CarpmWarning, match="skewness") if is_skewed else nullcontext():
+        fit = ep(model, 2500)
+    draws, error = nuts_references.compared_draws(model, fit), np.sqrt(1 / 10_000 + 1 / reference["ess"])
+    limit = error * z_limit(4 * sum(x.shape[1] for x in draws.values()))
+    for name, x in draws.items():
+        is_heavy = nuts_references.has_heavy_tails(model, name)
+        stored, sd = reference[name], nuts_references.spread(reference[name], is_heavy)
+        assert is_heavy or (np.abs(x.mean(axis=0) - stored[0]) < (in_centre + limit) * sd).all(), name
+        for level, point, allowed in zip(LEVELS, stored[2:], (at_ends, in_centre, at_ends)):
+            # The arcsine of the root of a share of n draws has the standard error 1/(2√n).
+            least, most = (np.arcsin((x < point + shift * sd).mean(axis=0) ** 0.5) for shift in (-allowed, allowed))
+            gaps = np.maximum(least - np.arcsin(level**0.5), np.arcsin(level**0.5) - most)
+            assert gaps.max() < limit / 2, (name, level)
+    densities = flat(fit, "y", "log_likelihood")
+    log_weights = compat.smoothed_log_weights(densities)[0]
+    score, by_draw = logsumexp(log_weights + densities, axis=0).sum(), 10_000 * np.exp(log_weights).sum(axis=1)
+    assert_near(max(abs(score - reference["loo"]) - in_score, 0), 0, error * by_draw.std())

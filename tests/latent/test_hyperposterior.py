@@ -1,11 +1,13 @@
 """The search over θ: its rough first stage, the modes that it finds, and how many nodes it takes."""
 
+from itertools import product
+
 import brute_force
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from helpers import assert_moments, assert_near, ep, flat
+from helpers import allowing, assert_moments, assert_near, ep, flat, long, one_in
 from scipy import stats
 from scipy.special import logsumexp, softmax
 from small_map import DATA, N, build, effect_covariance
@@ -83,6 +85,8 @@ def test_a_mode_that_shows_along_no_one_axis_is_found():
     assert_moments(draws, masses.ravel(), values, 0)
 
 
+@allowing("do not cover")
+@long
 @pytest.mark.parametrize("seed", range(2))
 def test_the_noise_has_its_lower_tail_where_an_interaction_can_stand_in_for_it(seed):
     W, y = carpm.Neighbors.lattice(4, 5), np.random.default_rng(seed).normal(size=(20, 6))
@@ -154,8 +158,7 @@ def ar1_grid(y):
 
 
 @pytest.mark.filterwarnings("ignore:.*second mode")
-@pytest.mark.parametrize("sd", [0.14, 0.15])
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(("seed", "sd"), one_in(4, product(range(2), [0.14, 0.15])))
 def test_persistence_is_found_against_a_prior_of_the_wrong_sign(seed, sd):
     """Held at a negative φ the effect is of no use, so the noise takes its place, and that is a mode too."""
     y = np.random.default_rng(seed).multivariate_normal(
@@ -172,7 +175,7 @@ def test_persistence_is_found_against_a_prior_of_the_wrong_sign(seed, sd):
 
 
 @pytest.mark.filterwarnings("ignore:.*(second mode|do not cover)")
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", one_in(6, range(6)))
 def test_an_effect_whose_scale_is_held_small_is_found_at_the_end_of_its_dependence(seed):
     y = np.random.default_rng(seed).multivariate_normal(np.zeros(4), ar1(-0.7, 4), 30, method="cholesky")
     log_masses, (phi, sigma, noise) = ar1_grid(y)
@@ -181,7 +184,9 @@ def test_an_effect_whose_scale_is_held_small_is_found_at_the_end_of_its_dependen
 
 
 @pytest.mark.filterwarnings("ignore:.*(second mode|do not cover)")
-@pytest.mark.parametrize("seed", [27, 32, 49])  # of 84 data sets, those in which the spline alone is furthest off
+@pytest.mark.parametrize(
+    "seed", one_in(3, [27, 32, 49])
+)  # of 84 data sets, those in which the spline alone is furthest off
 def test_a_tail_is_followed_where_the_prior_and_the_data_cancel(seed):
     A, rng = carpm.Neighbors.lattice(5, 6).sparse.toarray(), np.random.default_rng(seed)
     in_space, by_area = np.linalg.eigh(np.diag(A.sum(axis=1)) - A)

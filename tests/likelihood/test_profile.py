@@ -6,6 +6,7 @@ import spreg
 from helpers import (
     CRIME,
     REFERENCE,
+    allowing,
     dataset,
     draw,
     exact,
@@ -36,6 +37,7 @@ def test_against_spatialreg(name, key):
     assert fit.aic == pytest.approx(2 * (len(fit.beta) + 2) - 2 * expected["log_likelihood"])
 
 
+@allowing("no coordinate system")
 @pytest.mark.parametrize("graph", ["queen", "nearest"])
 @pytest.mark.parametrize("logdet", ["auto", "sparse"])
 @pytest.mark.parametrize(("build", "peer"), [(models.sar, spreg.ML_Error), (models.spatial_lag, spreg.ML_Lag)])
@@ -62,6 +64,7 @@ def dense_profile(y, X, cov, reml):
     return value - reml * np.linalg.slogdet(X.T @ np.linalg.solve(cov, X) / (2 * np.pi * variance))[1] / 2
 
 
+@allowing("have no response")
 @pytest.mark.parametrize("reml", [False, True])
 @pytest.mark.parametrize("gaps", [[], [1, 5, 30]])
 @pytest.mark.parametrize(("name", "kind"), [("car", "weighted"), ("car", "rates"), ("sar", "weighted"), ("icar", None)])

@@ -16,7 +16,7 @@ def test_a_product_is_added_in_place(form, columns):
         add_product(out, left, right)
     else:
         add_sparse_product(out, sp.csr_array(left).asformat(form), right)
-    assert out == pytest.approx(expected)
+    np.testing.assert_allclose(out, expected, atol=1e-12)
 
 
 def test_shapes_that_do_not_fit_are_refused():

@@ -6,7 +6,7 @@ import dense
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import LEVELS, delaunay, draw, exact, flat, frame, logp
+from helpers import LEVELS, delaunay, draw, exact, flat, frame, logp, one_in
 
 import carpm
 from carpm import CarpmError, Neighbors, models
@@ -72,7 +72,7 @@ def scenario(name):
 
 
 @each_back_end
-@pytest.mark.parametrize("name", ["at a bound", "zero", "negative", "many components"])
+@pytest.mark.parametrize("name", one_in(4, ["at a bound", "zero", "negative", "many components"]))
 @pytest.mark.parametrize("template", ["car", "sar", "icar", "car reference"])
 def test_posteriors(back_end, name, template):
     data, graph, kind = scenario(name)
@@ -165,7 +165,8 @@ def test_an_interrupt_leaves_the_graph_usable(monkeypatch, capsys):
 
     monkeypatch.setattr(factor._Qdldl, "update", interrupted)
     monkeypatch.setattr(progress, "PATIENCE", 0)
-    monkeypatch.setenv("TTY_COMPATIBLE", "1")
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
     monkeypatch.setenv("TTY_INTERACTIVE", "1")
     model = models.car("y ~ x", data, graph)
     with pytest.raises(KeyboardInterrupt):

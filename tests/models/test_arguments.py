@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytest
-from helpers import CRIME, PYTHON, delaunay, exact, flat, frame, made_up_fit, nuts
+from helpers import CRIME, PYTHON, allowing, delaunay, exact, flat, frame, made_up_fit, nuts
 from scipy import stats
 from scipy.special import expit
 
@@ -136,6 +136,7 @@ def test_a_level_seen_only_in_a_row_to_predict_is_named(template, level):
         template("k ~ g", data, W)
 
 
+@allowing("have no count", "have no row with covariates")
 @pytest.mark.parametrize(
     "options",
     [
@@ -158,6 +159,7 @@ def test_a_row_from_a_left_join_is_an_unobserved_area(options):
     )
 
 
+@allowing("have no response", "have no row with covariates")
 def test_a_rate_from_a_left_join_is_an_unobserved_area(columbus):
     data, graph = columbus
     tables = data.drop(index=4), data.assign(CRIME=data.CRIME.drop(index=4), AREA=data.AREA.drop(index=4))
@@ -166,6 +168,7 @@ def test_a_rate_from_a_left_join_is_an_unobserved_area(columbus):
     assert "y_missing" not in exact(built[1], 5).posterior
 
 
+@allowing("may not have converged")
 @pytest.mark.slow
 def test_a_missing_count_is_predicted_without_keeping_the_field():
     model = models.glmm("k ~ x", DATA.assign(k=DATA.k.mask(DATA.index == 4)), W, field="icar")

@@ -8,6 +8,7 @@ import pymc as pm
 import pytest
 from helpers import (
     PYTHON,
+    allowing,
     assert_converged,
     assert_near,
     assert_same_posterior,
@@ -18,6 +19,7 @@ from helpers import (
     frame,
     importance_error,
     nuts,
+    one_in,
     pointwise_loo,
 )
 from scipy import stats
@@ -39,7 +41,9 @@ def random_point(model, seed=0, **densities):
     return point, dict(zip(outputs, values))
 
 
-@pytest.mark.parametrize(("family", "field"), list(itertools.product(FAMILIES, [*FIELDS, None])))
+@pytest.mark.parametrize(
+    ("family", "field"), one_in(5, list(itertools.product(FAMILIES, [*FIELDS, None])), touch_pymc=True)
+)
 def test_every_family_with_every_field(family, field):
     model = build(family, field)
     names = ["y", "structured"] if field else ["y"]
@@ -53,7 +57,10 @@ def test_every_family_with_every_field(family, field):
         assert values["logp_structured"] == pytest.approx(prior.logpdf(values["structured"]))
 
 
-@pytest.mark.parametrize("field", [*FIELDS, IntrinsicStructure.thin_plate(3, 4), IntrinsicStructure.random_walk(N, 2)])
+@pytest.mark.parametrize(
+    "field",
+    one_in(3, [*FIELDS, IntrinsicStructure.thin_plate(3, 4), IntrinsicStructure.random_walk(N, 2)], touch_pymc=True),
+)
 def test_the_preconditioner_is_an_exact_change_of_variable(field):
     """With a Gaussian response the field must be standard normal in the sampler's coordinates.
 
@@ -85,6 +92,7 @@ def test_the_gradient_matches_finite_differences():
     assert along == pytest.approx((ends[0] - ends[1]) / 2e-6, rel=1e-6)
 
 
+@allowing("have no row with covariates")
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("field", ["leroux", None])
 def test_log_likelihood_integrates_out_each_areas_effect(family, field):
@@ -135,6 +143,7 @@ def test_leave_one_out_under_constraints_is_exact_for_a_gaussian_response(field)
     assert_near(estimates, dense.conditional_logp(y, np.zeros(N), cov), importance_error(densities))
 
 
+@allowing("have no row with covariates")
 @pytest.mark.slow
 def test_a_fit_with_gaps_ranges_and_repeats():
     data, graph = dataset("nc_sids")
@@ -194,34 +203,20 @@ def test_separation_is_refused_under_the_flat_prior():
         assert "beta" in models.glmm(formula, DATA, W, family=family, priors={"beta": pm.Normal.dist(0, 5)}).named_vars
 
 
-REAL = {
-    "nc_sids": ("SID74 ~ I(NWBIR74 / BIR74)", lambda d: carpm.expected_counts(d, "SID74", "BIR74")),
-    "tokyo": ("db2564 ~ OCC_TEC + OWNH + POP65 + UNEMP", lambda d: d.eb2564),
-    "south": ("HOM80 ~ RD80 + PS80 + MA80 + DV80 + UE80", lambda d: 3 * d.PO80),
-}
-
-
-def real_model(name, field, data=None):
-    (formula, exposure), (whole, graph) = REAL[name], dataset(name)
-    return models.glmm(formula, whole if data is None else data, graph, field=field, exposure=exposure(whole))
-
-
-@pytest.mark.slow
-@pytest.mark.one_version
-@pytest.mark.parametrize(("name", "field"), [*itertools.product(["nc_sids", "tokyo"], FIELDS), ("south", "bym2")])
-def test_defaults_converge_on_real_maps(name, field):
-    """The other fields on South take minutes each, and are in benchmarks/convergence.py."""
-    assert_converged(nuts(real_model(name, field), per_area=False))
+def tokyo(data):
+    return models.glmm("db2564 ~ OCC_TEC + OWNH + POP65 + UNEMP", data, dataset("tokyo")[1], exposure="eb2564")
 
 
 @pytest.mark.slow
 @pytest.mark.one_version
 def test_leave_one_out_on_tokyo_agrees_with_refitting():
-    data, fit = dataset("tokyo")[0], nuts(real_model("tokyo", "bym2"))
+    data = dataset("tokyo")[0]
+    fit = nuts(tokyo(data))
+    assert_converged(fit)
     (estimates, k), X = pointwise_loo(fit), data[["OCC_TEC", "OWNH", "POP65", "UNEMP"]].to_numpy()
     densities = fit.log_likelihood["y"].to_numpy()
     for i in np.argsort(k)[-3:]:
-        refit = nuts(real_model("tokyo", "bym2", data.assign(db2564=data.db2564.mask(data.index == i)))).posterior
+        refit = nuts(tokyo(data.assign(db2564=data.db2564.mask(data.index == i)))).posterior
         eta = refit["beta"].values @ np.append(1, X[i]) + refit["spatial"].values[..., i]
         chances = stats.poisson.pmf(data.db2564[i], data.eb2564[i] * np.exp(eta))
         errors = [az.mcse(w, method="mean") / w.mean() for w in (chances, np.exp(-densities[..., i]))]

@@ -2,13 +2,14 @@ import dense
 import numpy as np
 import pytensor.tensor as pt
 import pytest
-from helpers import PYTHON, assert_converged, assert_near, delaunay, draw, flat, frame, nuts
+from helpers import PYTHON, allowing, assert_converged, assert_near, delaunay, draw, flat, frame, nuts
 from scipy import stats
 
 import carpm
 from carpm import Neighbors, models
 
 
+@allowing("tails too heavy")
 @pytest.mark.slow
 @pytest.mark.one_version
 @pytest.mark.parametrize("rho", [0.8, [0.9, -0.5]])

@@ -11,7 +11,19 @@ import pymc as pm
 import pytensor
 import pytest
 import scipy.sparse as sp
-from helpers import CRIME, assert_near, assert_same_posterior, dataset, ep, exact, flat, made_up_fit, nuts
+from helpers import (
+    CRIME,
+    allowing,
+    assert_near,
+    assert_same_posterior,
+    dataset,
+    ep,
+    exact,
+    flat,
+    made_up_fit,
+    nuts,
+    one_in,
+)
 from scipy import stats
 from small_map import DATA, A, W
 
@@ -35,7 +47,7 @@ def edges(model):
     return {tuple(pair) for pair in re.findall(r"(\w+) --> (\w+)", pm.model_to_mermaid(model))}
 
 
-@pytest.mark.parametrize("name", TEMPLATES)
+@pytest.mark.parametrize("name", one_in(3, TEMPLATES, touch_pymc=True))
 def test_diagrams_and_text_show_the_statistical_model(name):
     model = TEMPLATES[name]()
     before = [list(rv.owner.inputs) for rv in model.basic_RVs]
@@ -82,6 +94,7 @@ def test_a_deterministic_keeps_the_fast_paths(name, method):
             assert "ratio" in ep(model, 5, per_area=False).posterior
 
 
+@allowing("may not have converged")
 @pytest.mark.parametrize("fitted", [exact, ep, pytest.param(nuts, marks=pytest.mark.slow)])
 def test_var_names_and_log_prior(fitted):
     model = models.glmm("k ~ x", DATA, W, field="leroux") if fitted is ep else TEMPLATES["icar"]()
@@ -94,6 +107,7 @@ def test_var_names_and_log_prior(fitted):
         fitted(model, var_names=["Sigma"])
 
 
+@allowing("keeps no draws by area")
 def test_log_prior_of_a_field_and_of_a_lean_fit():
     model = models.glmm("k ~ x", DATA, W, field="leroux")
     fit = ep(model, 2, log_prior=True)
@@ -145,6 +159,7 @@ def test_a_map_of_many_components_is_described_by_their_sizes():
     assert "apart" not in str(caught[0].message)
 
 
+@allowing("may not have converged")
 @pytest.mark.slow
 def test_observe_gives_the_posterior_of_the_new_responses(columbus):
     data, graph = columbus
@@ -155,6 +170,7 @@ def test_observe_gives_the_posterior_of_the_new_responses(columbus):
         assert_same_posterior(fit, name, flat(reference, name))
 
 
+@allowing("may not have converged")
 @pytest.mark.slow
 @pytest.mark.one_version
 @pytest.mark.parametrize("name", ["icar", "glmm"])

@@ -8,7 +8,7 @@ import pymc as pm
 import pytest
 import scipy.sparse as sp
 from dense_terms import DISTRICTS, PANEL, counted, measured
-from helpers import ep, flat, no_warning, z_limit
+from helpers import allowing, ep, flat, no_warning, z_limit
 from small_map import W
 
 import carpm
@@ -64,6 +64,7 @@ def test_a_prior_on_beta_does_not_depend_on_where_time_starts():
     assert carpm.log_marginal_likelihood(years) == pytest.approx(carpm.log_marginal_likelihood(steps))
 
 
+@allowing("tiny part of its range")
 def test_an_outlier_leaves_a_spline_its_knots():
     x = np.append(np.linspace(0, 1, 200), 1000)
     data = pd.DataFrame({"x": x, "y": np.sin(6 * x) + 0.02 * np.random.default_rng(0).normal(size=len(x))})
@@ -112,6 +113,7 @@ def test_a_second_map_from_a_file_is_matched_by_id(tmp_path):
     assert list(found.axes[0][found.places]) == list(recipe_of(counted("x")).design.table.district)
 
 
+@allowing("are averaged with those that do")
 def test_an_offset_is_the_log_of_an_exposure_or_a_shift_of_the_response():
     by_offset, by_exposure = counted("x + offset(np.log(size))", exposure=None), counted("x")
     assert carpm.log_marginal_likelihood(by_offset) == pytest.approx(carpm.log_marginal_likelihood(by_exposure))

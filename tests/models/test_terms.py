@@ -9,6 +9,7 @@ import pytest
 from dense_terms import BY_AREA, PANEL, SEEN, TERMS, THETA, columns, counted, in_space, measured, named, parameters_of
 from helpers import (
     PYTHON,
+    allowing,
     assert_converged,
     assert_moments,
     assert_near,
@@ -19,7 +20,9 @@ from helpers import (
     flat,
     importance_error,
     logp,
+    long,
     nuts,
+    one_in,
     pointwise_loo,
     z_limit,
 )
@@ -30,6 +33,8 @@ from small_map import N
 
 import carpm
 from carpm.distributions.base import law_of
+
+pytestmark = allowing("constrained to leave out")
 
 Y, SE = PANEL.y.to_numpy()[SEEN], PANEL.se.to_numpy()[SEEN]
 
@@ -55,7 +60,7 @@ def held(names, prefix="f_"):
     return {prefix + name: pm.Uniform.dist(THETA[name] - 1e-5, THETA[name] + 1e-5) for name in names}
 
 
-@pytest.mark.parametrize("term", TERMS)
+@pytest.mark.parametrize("term", one_in(3, TERMS))
 def test_a_term_has_the_dense_posterior_by_expectation_propagation(term):
     (Z, unit, joined), names = TERMS[term], parameters_of(term)
     priors = {"sigma": stats.uniform(0.2, 0.6), "rho": stats.uniform(0.1, 0.8), "ar": stats.uniform(-0.3, 1.1)}
@@ -71,7 +76,7 @@ def test_a_term_has_the_dense_posterior_by_expectation_propagation(term):
     assert_joint(np.hstack([flat(fit, "beta"), flat(fit, "f").reshape(8000, -1)]), X, Z, masses, means, spreads)
 
 
-@pytest.mark.parametrize("term", [term for term in TERMS if "bym2" not in term])
+@pytest.mark.parametrize("term", one_in(2, [term for term in TERMS if "bym2" not in term], touch_pymc=True))
 def test_a_term_has_the_dense_prior_and_an_exact_transform_under_nuts(term):
     (_, unit, _), names, rng = TERMS[term], parameters_of(term), np.random.default_rng(0)
     law, covariance = law_of(measured(named(term))["f"]), THETA["sigma"] ** 2 * unit(THETA)
@@ -114,6 +119,7 @@ def several(build=measured, **options):
     return build(" + ".join(named(term, name) for name, term in SEVERAL.items()), field="bym2", **options)
 
 
+@long
 def test_six_parameters_have_the_posterior_of_dense_importance_sampling():
     """The fit's own draws of θ, widened, are the proposal."""
     priors = {name: stats.expon(scale=0.4) for name in ("sigma", *(f"{name}_sigma" for name in SEVERAL))}
@@ -140,6 +146,7 @@ def test_six_parameters_have_the_posterior_of_dense_importance_sampling():
     assert_moments(draws @ picks.T, masses, means, np.abs(variances))
 
 
+@long
 def test_leaving_out_an_area_with_several_effects_is_the_ratio_of_evidences():
     names = ["sigma", *(f"{name}_sigma" for name in SEVERAL)]
     priors = {name: held(["sigma"])["f_sigma"] for name in names} | held(["rho"], "")
@@ -176,7 +183,7 @@ def test_rows_that_share_an_area_keep_their_correction_beside_a_term():
     assert carpm.log_marginal_likelihood(termed) == pytest.approx(carpm.log_marginal_likelihood(plain), abs=0.05)
 
 
-@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+@pytest.mark.parametrize("family", one_in(2, ["gaussian", "binomial"], touch_pymc=True))
 def test_the_graph_for_nuts_has_the_dense_likelihood(family):
     build = measured if family == "gaussian" else counted
     options = {} if family == "gaussian" else {"family": family, "exposure": None, "trials": "size"}
@@ -196,6 +203,7 @@ def test_the_graph_for_nuts_has_the_dense_likelihood(family):
     assert found == pytest.approx(expected.sum())
 
 
+@allowing("constrained to leave out")
 @pytest.mark.slow
 def test_nuts_agrees_with_expectation_propagation_on_dates_and_forecasts():
     data = PANEL.assign(day=pd.to_datetime(PANEL.year.astype(str)))

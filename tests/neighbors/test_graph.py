@@ -5,7 +5,7 @@ import networkx as nx
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import dataset, delaunay, pieces
+from helpers import allowing, dataset, delaunay, pieces
 from libpysal.graph import Graph
 from libpysal.weights import W as OldW
 from pyproj import Geod
@@ -136,6 +136,7 @@ def test_projected_units_and_ties():
     assert Neighbors(Neighbors.nearest(shuffled, 1), points.index) == Neighbors.nearest(points, 1)
 
 
+@allowing("no coordinate system")
 @pytest.mark.parametrize(
     ("shapes", "call", "message"),
     [
@@ -181,6 +182,7 @@ def test_higher_orders_match_shortest_paths():
         assert np.array_equal(graph.higher_order(k, exact=True).sparse.toarray(), steps == k)
 
 
+@allowing("no coordinate system")
 def test_asymmetric_graphs_are_refused_for_car(columbus):
     data, _ = columbus
     nearest = Neighbors.nearest(data, 3)

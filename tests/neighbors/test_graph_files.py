@@ -1,9 +1,11 @@
+import re
 from pathlib import Path
 
 import libpysal
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import allowing
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
@@ -53,6 +55,7 @@ def written(tmp_path, content):
     return path
 
 
+@allowing("ones on its diagonal", "were ignored")
 @pytest.mark.parametrize("name", FILES)
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_every_layout_gives_the_same_graph(tmp_path, name, encoding):
@@ -99,6 +102,7 @@ def test_faults_are_named(tmp_path, content, message):
         Neighbors.read(written(tmp_path, content))
 
 
+@allowing("weights are from")
 def test_a_length_is_a_weight_only_if_asked_for(tmp_path):
     path = written(tmp_path, FILES["edges, other columns"])
     with pytest.warns(CarpmWarning, match="LENGTH, NODE_COUNT were ignored"):
@@ -106,6 +110,7 @@ def test_a_length_is_a_weight_only_if_asked_for(tmp_path):
     assert Neighbors.read(path, weights=True).sparse.data.tolist() == [2.5] * 2
 
 
+@allowing("were ignored")
 def test_the_ids_choose_between_codes_and_names(tmp_path):
     path = written(tmp_path, FILES["edges, names and self-pairs"])
     assert Neighbors.read(path) == GRAPH
@@ -212,6 +217,7 @@ def test_round_trips(tmp_path, case, format):
     assert Neighbors.read(tmp_path / "graph", ids=ids) == graph
 
 
+@allowing("")
 @given(
     st.sampled_from(sorted(FILES)),
     st.lists(
@@ -232,6 +238,7 @@ def test_a_damaged_file_gives_carpms_error_or_a_valid_graph(tmp_path, name, edit
     try:
         graph = Neighbors.read(written(tmp_path, content))
     except CarpmError as error:
-        assert str(error)
+        assert re.match(r"(Cannot read )?graph\b|The (areas|ids) ", str(error))  # it names the file, or a part of it
     else:
         assert (graph.sparse.data > 0).all() and not graph.sparse.diagonal().any()
+        assert not graph.has_ids or graph.ids.is_unique

@@ -45,6 +45,7 @@ CASES = {
 POINTS = np.array([0.1, 0.5, 0.95])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [Mode("c", "fast_run"), "NUMBA", "JAX"], ids=["C", "NUMBA", "JAX"])
 def test_values_and_gradients_on_each_back_end(mode):
     x = pt.dscalar()

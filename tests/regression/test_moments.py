@@ -6,11 +6,13 @@ import pandas as pd
 import pymc as pm
 import pytest
 import scipy.sparse as sp
-from helpers import CRIME, delaunay, exact, frame, made_up_fit, no_warning, pieces
+from helpers import CRIME, allowing, delaunay, exact, frame, made_up_fit, no_warning, pieces
 from scipy.special import expit
 
 import carpm
 from carpm import CarpmWarning, Neighbors, models
+
+pytestmark = allowing("tails too heavy")
 
 MAPS = {
     "connected": delaunay(16).toarray(),
@@ -72,6 +74,7 @@ def test_the_user_is_told_how_to_get_a_finite_one(columbus):
         assert finite(carpm.summary(exact(models.spatial_lag(CRIME, *columbus), 5)).iloc[0]) == 2
 
 
+@allowing("have no response")
 def test_tau_c_few_rows_and_unobserved_components():
     for prior, expected in (("reference", 0), ("gamma_best", 2)):
         assert (
@@ -95,6 +98,7 @@ def test_a_mixed_models_level(field, expected):
     assert set(carpm.area_summary(fit).apply(finite, axis=1)) == {expected}
 
 
+@allowing("tails too heavy")
 @pytest.mark.slow
 def test_several_responses_and_several_graphs():
     fit = made_up_fit(models.multivariate_car("y + z ~ x", DATA.assign(z=frame(16, 1).y), MAPS["connected"]), 4)

@@ -3,6 +3,7 @@ import os
 import numpy as np
 import pytest
 from browser import CHROMIUM, DRIVER, chromium, requests, visit
+from helpers import allowing
 from matplotlib import colormaps, colors
 from pages import HOSTILE, IDS, NAMES, SHAPES, panel
 from selenium.webdriver import ActionChains
@@ -59,6 +60,7 @@ def column(page, number):
     return page.execute_script(f"return {cells}.map(cell => cell.textContent)")
 
 
+@allowing("joined to the map's")
 def test_hover_gives_the_name_the_estimate_and_the_interval_of_each_period(page):
     def expected(row):
         return f"Relative risk {row['median']:.2f} 95% interval {row.lower:.2f} to {row.upper:.2f}"
@@ -115,6 +117,7 @@ def test_on_a_phone_nothing_runs_off_the_page_and_the_map_zooms(page, path):
     assert find(page, "#shapes [data-area='8']").rect["width"] == pytest.approx(2 * width, abs=2)
 
 
+@allowing("joined to the map's")
 def test_a_large_map_switches_between_images(page, tmp_path, monkeypatch):
     monkeypatch.setattr(explorer, "MOST_SHAPES", 10)
     visit(page, carpm.report(*panel()[1:], tmp_path / "large.html", SHAPES, cross_validate=False))

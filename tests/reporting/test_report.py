@@ -8,7 +8,7 @@ import pymc as pm
 import pytest
 import shapely
 import xarray as xr
-from helpers import CRIME, dataset, ep, exact, flat
+from helpers import CRIME, allowing, dataset, ep, exact, flat
 from pages import IDS, NAMES, SHAPES, Page, boxes, panel
 
 import carpm
@@ -19,6 +19,8 @@ from carpm.reporting.area_values import Wanted
 from carpm.reporting.geography import geography_of
 from carpm.reporting.outlines import outlines_of
 from carpm.reporting.preference import preference, preferred
+
+pytestmark = allowing("joined to the map's")
 
 
 def test_risks_and_raw_rates_by_period(written):
@@ -52,6 +54,7 @@ def test_the_text_has_the_ratios_the_data_and_the_way_to_repeat_it(written):
     assert page.values("rate").tolist() == pytest.approx(rates[IDS].tolist(), abs=0.06)
 
 
+@allowing("has no effect", "have no response")
 def test_a_stored_fit_keeps_its_seed_and_its_warnings(written, columbus, tmp_path):
     data, W = columbus
     model = models.car(CRIME, data.assign(CRIME=data.CRIME.where(data.index > 1)), W)
@@ -220,6 +223,7 @@ def test_another_models_fit_is_refused(written):
         written(models.car(CRIME, *dataset("columbus")), panel()[2])
 
 
+@allowing("To keep its size down")
 def test_too_many_periods_or_areas_are_cut_and_the_page_says_so(written, monkeypatch):
     monkeypatch.setattr(mixed_results, "MOST_CELLS", 72)
     whole, page = written(*panel()[1:], by="x", baseline=1), written(*panel()[1:], baseline=1e-3)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ep, exact
+from helpers import allowing, ep, exact
 from pages import IDS, SHAPES
 
 import carpm
@@ -43,6 +43,7 @@ def test_a_misfit_within_the_areas(written, ratios, words):
     assert words in page.text("checks") and "Passed:" not in page.text("verdict") and "map-doubts" in page.source
 
 
+@allowing("left out of the areas' averages")
 @pytest.mark.parametrize("formula", ["y ~ rw(year, order=2)", "y ~ I(year - 2020)"])
 def test_forecasts_do_not_raise_the_overall_risks(written, formula):
     model, fit = fitted(np.where(YEAR < 4, poisson(np.exp(0.4 * YEAR)), np.nan), formula)
@@ -92,18 +93,21 @@ def test_missing_periods_count_as_absent_if_the_formula_lacks_time(written):
     assert "differ in their mix of year" in written(*fitted(counts, "y ~ 1"), by="year").text("checks")
 
 
+@allowing("have no row with covariates")
 def test_areas_with_no_row_are_not_found_high_or_low(written):
     page = written(*fitted(poisson(np.exp(0.3 * (AREA % 6))), "y ~ year", AREA >= 4))
     assert "of the 20 areas with data" in page.text("finding")
     assert "no row in the table (4)" in page.text("areas")
 
 
+@allowing("are averaged with those that do", "left out of the areas' averages")
 def test_forecasts_that_the_formula_cannot_see_are_flagged(written):
     counts = np.where(YEAR.max() > YEAR, poisson(np.ones(len(YEAR))), np.nan)
     assert "may include forecasts" in written(*fitted(counts, "y ~ 1")).text("verdict")
     assert "may include forecasts" not in written(*fitted(counts, "y ~ year")).text("verdict")
 
 
+@allowing("are not adjusted")
 def test_a_column_outside_the_formula_is_not_adjusted_for(written):
     page = written(*fitted(poisson(np.exp(0.3 * YEAR)), "y ~ 1", (AREA >= 6) | (YEAR >= 3)), by="year", adjusted=True)
     assert "add year to the formula" in page.text("checks") and "Try year in the formula" in page.text("checks")

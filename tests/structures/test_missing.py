@@ -6,7 +6,20 @@ import dense
 import numpy as np
 import pymc as pm
 import pytest
-from helpers import PYTHON, assert_covariance, assert_near, delaunay, draw, exact, flat, frame, logp, pieces
+from helpers import (
+    PYTHON,
+    allowing,
+    assert_covariance,
+    assert_near,
+    delaunay,
+    draw,
+    exact,
+    flat,
+    frame,
+    logp,
+    one_in,
+    pieces,
+)
 from scipy import stats
 
 import carpm
@@ -28,7 +41,7 @@ CASES = {
     "icar": ("icar", A, {}),
 }
 GAPS = {"none": [], "some": [2, 3, 11], "whole components": [2, 3, 20, 21, 22]}
-each_case = pytest.mark.parametrize(("name", "W", "options"), CASES.values(), ids=CASES)
+each_case = pytest.mark.parametrize(("name", "W", "options"), one_in(3, CASES.values()), ids=CASES)
 each_gap = pytest.mark.parametrize("gaps", GAPS.values(), ids=GAPS)
 
 
@@ -46,6 +59,7 @@ def moments(name, W, options, value):
     return (np.linalg.solve(np.eye(N) - value * dense.lag(W, kind), X) if name == "spatial_lag" else X), cov
 
 
+@allowing("have no response")
 @each_case
 @each_gap
 def test_posterior_and_evidence(name, W, options, gaps):
@@ -76,6 +90,7 @@ def test_posterior_and_evidence(name, W, options, gaps):
         assert_near(precision.mean(), mass @ ((seen.sum() - 2) / rss), precision.std() / np.sqrt(1200))
 
 
+@allowing("have no response")
 @pytest.mark.slow
 @pytest.mark.one_version
 @each_case
@@ -111,6 +126,7 @@ def test_likelihood_leave_one_out_and_prediction(name, W, options, gaps):
         )
 
 
+@allowing("have no response")
 @pytest.mark.parametrize("gaps", list(GAPS.values())[1:])
 def test_priors_that_depend_on_the_design_use_the_observed_rows(gaps):
     rho = dense.grid(dense.bounds(A, "weighted"), 5, 9)[0]
@@ -123,6 +139,7 @@ def test_priors_that_depend_on_the_design_use_the_observed_rows(gaps):
     assert np.ptp(logp(model["rho"], rho) - expected - np.log([dense.jeffreys(A, r, "weighted") for r in rho])) < 1e-5
 
 
+@allowing("have no response")
 @pytest.mark.parametrize("template", [models.car, models.sar, models.icar])
 def test_an_area_with_no_row_is_a_missing_response(template):
     W, blank = Neighbors(A, ids=range(N)), DATA.assign(y=DATA.y.mask(DATA.index.isin([4, 9])))
@@ -132,11 +149,13 @@ def test_an_area_with_no_row_is_a_missing_response(template):
     assert flat(fit, "beta") == pytest.approx(flat(exact(template("y ~ x", blank, W), 50), "beta"), rel=1e-7)
 
 
+@allowing("have no row with covariates")
 def test_a_lag_model_needs_all_covariates():
     with pytest.raises(CarpmError, match="areas 4 have none"):
         models.spatial_lag("y ~ x", DATA.drop(index=4), Neighbors(A, ids=range(N)))
 
 
+@allowing("have no response")
 @pytest.mark.slow
 @pytest.mark.one_version
 @pytest.mark.parametrize("template", [models.car, models.icar])

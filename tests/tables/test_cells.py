@@ -3,12 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import no_warning
+from helpers import allowing, no_warning
 from small_map import DATA, W
 
 import carpm
 from carpm import CarpmError, CarpmWarning, models
 from carpm.models.recipe import recipe_of
+
+pytestmark = allowing("were read as missing")
 
 NAN = np.nan
 
@@ -119,6 +121,7 @@ def ranges(table, **options):
 COUNTS = ["12", "30", "25", "14"]
 
 
+@allowing("where the file hid them")
 def test_hidden_counts_carry_their_ranges_through_pandas(read):
     table = read([*COUNTS, "<5", "3 or fewer", "1-4", "<=10", "5 to 9", "Missing"])
     reworked = table[::-1].merge(pd.DataFrame({"i": range(20), "x": 1})).reset_index(drop=True)
@@ -152,6 +155,7 @@ def test_suppressed_needs_a_range_and_gives_it_to_no_other_cell(read):
         ranges(read([*COUNTS, "0", "<5"]))
 
 
+@allowing("have no response")
 def test_models_that_cannot_censor_say_so(read):
     for formula in ("k ~ 1", "log(k) ~ 1"):
         with pytest.raises(CarpmError, match="not missing at random"):

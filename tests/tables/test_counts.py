@@ -1,10 +1,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import allowing
 
 import carpm
 
 
+@allowing("have no count")
 def test_expected_counts():
     table = pd.DataFrame(
         {"id": list("aabb"), "age": list("yoyo"), "cases": [1, 6, 3, np.nan], "people": [100, 30, 300, 10]}

@@ -3,7 +3,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import exact, flat, frame, pieces
+from helpers import allowing, exact, flat, frame, pieces
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -59,6 +59,7 @@ def test_position_is_never_a_fallback():
         estimate(DATA.reset_index(drop=True)[::-1], graph=A)
 
 
+@allowing("taken for islands")
 @pytest.mark.parametrize("text", ["from,to\n{}", "0 12 map ID\n{}"])
 def test_the_table_supplies_the_islands_that_a_file_leaves_out(tmp_path, text):
     pattern = "{},{}\n" if "," in text else "{} {} 1\n"
@@ -79,6 +80,7 @@ def test_one_warning_names_the_islands(template):
     assert only.filename == __file__
 
 
+@allowing("have no row with covariates")
 @pytest.mark.parametrize(
     ("data", "formula", "message"),
     [
@@ -135,6 +137,7 @@ def doubled(values):
     return 2 * values
 
 
+@allowing("have no response")
 @pytest.mark.parametrize(
     "convert",
     [

@@ -4,7 +4,7 @@ import formulaic
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import dataset, frame, no_warning
+from helpers import allowing, dataset, frame, no_warning
 
 import carpm
 from carpm import CarpmError, CarpmWarning, Neighbors, models
@@ -98,6 +98,7 @@ def test_whole_numbers_do_not_overflow_and_still_name_levels(dtype):
     assert X["C(year)[T.1979]"].tolist() == [0, 1] * 10
 
 
+@allowing("have no row with covariates")
 def test_functions_of_row_order_follow_the_table():
     data = DATA.assign(y=DATA.y.mask(DATA.index.isin(["a", "f"])), x=DATA.x.mask(DATA.index == "f"))
     _, X = columns("y ~ x + {b.shift()} + np.cumsum(a) + {b.rolling(3, 1, center=True).max()}", data)
@@ -133,6 +134,7 @@ def test_comparisons_add_up_and_do_not_hide_nan():
             columns(formula)
 
 
+@allowing("have no row with covariates")
 def test_a_function_of_row_order_leaves_the_other_terms_alone():
     data = DATA.assign(y=DATA.y.mask(DATA.index == "f"), x=DATA.x.mask(DATA.index == "f"))
     _, X = columns("y ~ center(x) + np.cumsum(a)", data)
@@ -184,6 +186,7 @@ def test_a_value_that_hangs_on_an_unknown_comparison_is_missing(term):
         columns(f"y ~ {term}", DATA.assign(group=list("uvvu") * 5))
 
 
+@allowing("have no response", "have no row with covariates")
 def test_totals_are_of_the_whole_table():
     data = DATA.assign(y=DATA.y.mask(DATA.index < "f"), x=DATA.x.mask(DATA.index == "a"))
     Y, X = columns("y / (a / a.sum()) ~ I(b / b.sum()) + center(a) + I(x > np.median(x)) + scale(x)", data)

@@ -10,7 +10,7 @@ import pymc as pm
 import pytest
 import shapely
 import xarray as xr
-from helpers import CRIME, evaluate, exact, flat, frame, made_up_fit, no_warning, pieces
+from helpers import CRIME, allowing, evaluate, exact, flat, frame, made_up_fit, no_warning, pieces
 
 import carpm
 from carpm import CarpmError, CarpmWarning, Neighbors, models
@@ -30,6 +30,7 @@ def rook(data, **options):
         return libpysal.weights.Rook.from_dataframe(data, **options)
 
 
+@allowing("only numbered")
 @pytest.mark.parametrize("rows", [np.argsort(CELLS.y), [1, 0, *range(2, 36)]])
 def test_geometry_tells_row_numbers_from_ids(rows):
     resorted, right = CELLS.iloc[rows], pytest.approx(evidence(CELLS, GRID))
@@ -47,6 +48,7 @@ def test_geometry_tells_row_numbers_from_ids(rows):
     assert ((fields[0]["mean"] - fields[1]["mean"]).abs() < 5 * fields[1].sd * np.sqrt(2 / 2000)).all()
 
 
+@allowing("have no row with covariates")
 def test_with_no_geometry_row_numbers_are_ids_with_a_warning():
     W, table = rook(CELLS, use_index=False), pd.DataFrame(CELLS[["x", "y"]]).sort_values("y")
     with pytest.warns(CarpmWarning, match="may be only the row numbers"):
@@ -68,6 +70,7 @@ def test_a_graph_that_does_not_fit_the_geometry_is_pointed_out():
         evidence(CELLS, Neighbors.contiguity(CELLS, rook=True).higher_order(5, exact=True))
 
 
+@allowing("by position", "count the graph's areas from 1", "have no row with covariates")
 @pytest.mark.parametrize("suffix", ["graph", "bugs"])
 @pytest.mark.parametrize("spell", [int, str])
 def test_rows_meet_a_numbered_file_by_its_own_numbers(tmp_path, suffix, spell):
@@ -148,6 +151,7 @@ ODD_IDS = {
 }
 
 
+@allowing("have no response")
 @pytest.mark.parametrize("ids", ODD_IDS.values(), ids=ODD_IDS)
 def test_results_join_to_tuples_and_mixed_ids(columbus, ids, tmp_path):
     import arviz as az
@@ -165,6 +169,7 @@ def test_results_join_to_tuples_and_mixed_ids(columbus, ids, tmp_path):
     assert data.join(carpm.relative_risk(counts, made_up_fit(counts)))["median"].notna().all()
 
 
+@allowing("may not have converged")
 @pytest.mark.slow
 @pytest.mark.parametrize("ids", ODD_IDS.values(), ids=ODD_IDS)
 def test_nuts_takes_tuples_and_mixed_ids(columbus, ids):

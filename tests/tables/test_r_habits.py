@@ -4,7 +4,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from dense import lag
-from helpers import exact, flat
+from helpers import allowing, exact, flat
 from small_map import DATA, A, W
 
 import carpm
@@ -105,6 +105,7 @@ def test_durbin_takes_some_terms():
         models.spatial_lag("y ~ x + g", TABLE, W, durbin=["k"])
 
 
+@allowing("have no count")
 @pytest.mark.parametrize("convert", [pl.from_pandas, lambda table: pl.from_pandas(table).lazy(), pa.Table.from_pandas])
 def test_polars_and_arrow_tables(convert):
     table = TABLE.assign(id=range(12), k=k.astype("Int64").mask(k == 9))[::-1].reset_index(drop=True)

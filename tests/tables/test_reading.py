@@ -6,11 +6,13 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import no_warning
+from helpers import allowing, no_warning
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from carpm import CarpmError, CarpmWarning, read_table
+
+pytestmark = allowing("were read as missing")
 
 CLEAN = "id,name,rate,income\n007,Doña Ana,12.5,1200.5\n010,=1+1,,1350\n011,Éloi,-3.25,990.25\n"
 EXPECTED = {
@@ -79,6 +81,7 @@ VARIANTS = {
 }
 
 
+@allowing("Windows-1252", "a further header", "notes under the table", "taken for totals")
 @pytest.mark.parametrize("name", VARIANTS)
 def test_untidy_text_gives_the_clean_table(tmp_path, name):
     (tmp_path / "table.txt").write_bytes(VARIANTS[name])
@@ -120,6 +123,7 @@ def test_subtotals_go_and_a_level_called_total_stays(tmp_path):
         assert len(read(tmp_path, "id,sex,k\na,Total,1\nb,Total,2\n")) == 2
 
 
+@allowing("taken for totals")
 @pytest.mark.parametrize("spelling", ["{:05}", "{}"])
 def test_only_fips_codes_have_totals_at_the_thousands(tmp_path, spelling):
     def kept(codes):
@@ -149,6 +153,7 @@ def test_columns_that_share_a_name_are_all_renamed(tmp_path):
         read(tmp_path, "a,moe,b,moe\n1,2,3,4\n", "moe")
 
 
+@allowing("a further header")
 @pytest.mark.parametrize(
     ("text", "names"),
     [
@@ -164,6 +169,7 @@ def test_the_header_is_found_and_no_row_is_lost(tmp_path, text, names):
     assert len(table) == 2 and set(names) <= set(table)
 
 
+@allowing("count twice")
 @pytest.mark.parametrize(
     "cells", [["Total", "", "", "Partial", "", "", "Total"], ["ADA", "SUM", "LAK"], [0, 1001, 1203, 1405]]
 )
@@ -172,6 +178,7 @@ def test_a_value_that_looks_like_a_total_keeps_its_row(tmp_path, cells):
     assert len(read(tmp_path, "id,county_code_of_beds,k\n" + rows)) == len(cells)
 
 
+@allowing("Signs and flags")
 def test_eurostats_packed_keys(tmp_path):
     table = read(tmp_path, "unit,geo\\TIME_PERIOD\t2020 \t2021 \nPC,DE11\t12.3 p\t: \nPC,DE12\t4.5 \t6.5 be\n")
     assert table.fillna(0).to_numpy().tolist() == [["PC", "DE11", 12.3, 0], ["PC", "DE12", 4.5, 6.5]]
@@ -208,6 +215,7 @@ def test_statas_labels_among_numbers_are_markers(tmp_path):
     assert found.k.tolist() == [0, 3, 4]
 
 
+@allowing("")
 @given(st.sampled_from(sorted(VARIANTS)), st.integers(0, 90), st.integers(0, 30), st.binary(max_size=4))
 @settings(max_examples=300)
 def test_a_damaged_table_gives_carpms_error_or_a_frame(tmp_path, name, start, length, patch):
