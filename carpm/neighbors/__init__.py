@@ -1,7 +1,7 @@
 """The neighbour graph: its sources, builders, files and spectrum."""
 
 from carpm.neighbors.antimeridian import centroids
-from carpm.neighbors.components import warn_of_components
+from carpm.neighbors.components import PARTS, Parts, parts_of, warn_of_components
 from carpm.neighbors.geometry import Lattice, link_gaps
 from carpm.neighbors.graph import GraphLike, Graphs, KINDS, Neighbors, ROW_NUMBERS, adjacency_of, as_neighbors
 from carpm.neighbors.graph import from_file, provenance_of, renamed, require_symmetric, reweighted, unfinished_file

@@ -13,8 +13,8 @@ T = TypeVar("T")
 
 
 class Adjacency:
-    def __init__(self, matrix: Sparse, symmetric: bool) -> None:
-        self.matrix, self.symmetric = matrix, symmetric
+    def __init__(self, matrix: Sparse, symmetric: bool, was_standardised: bool = False) -> None:
+        self.matrix, self.symmetric, self.was_standardised = matrix, symmetric, was_standardised
         self.lattice: Lattice | None = None
         self.warnings_given: set[str] = set()
         self._cache: dict[Hashable, Any] = {}
@@ -43,7 +43,15 @@ class Adjacency:
         key = "eigenvalues", weighted
         return self.cached(key, lambda: spectrum.all_eigenvalues(self.lag_matrix(weighted), self.symmetric))
 
+    def check_kind(self, weighted: bool) -> None:
+        if self.was_standardised and not weighted:
+            raise CarpmError(
+                "These weights are row-standardised, which is what kind='weighted' means: use that kind. For the other "
+                "kinds, give binary weights, as carpm.Neighbors(W).sparse has."
+            )
+
     def rho_bounds(self, weighted: bool) -> tuple[float, float]:
+        self.check_kind(weighted)
         return self.cached(("bounds", weighted), lambda: self._rho_bounds(weighted))
 
     def _rho_bounds(self, weighted: bool) -> tuple[float, float]:

@@ -1,15 +1,37 @@
-"""Tell the user, once for a graph, how models treat its islands and separate components."""
+"""A map's islands and separate parts, and a note, once for a graph, on how models treat them."""
+
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from carpm.base import listing, record_warning, warn
+from carpm.base import Array, listing, record_warning, warn
 from carpm.neighbors.graph import Neighbors, adjacency_of
+from carpm.neighbors.ids import canonical_ranks
 
 MOST_NAMED = 40  # areas outside the largest component; more are described by their components' sizes
 TREATMENT = (
-    "Components share the parameters and are otherwise independent. An intrinsic field (ICAR, BYM2) sums to zero in "
-    "each. On an island it is an independent effect if it is scaled, as in glmm, and otherwise zero, as in icar."
+    "Components share the parameters and are otherwise independent. On an island an intrinsic field (ICAR, BYM2) is an "
+    "independent effect if it is scaled, as in glmm, and otherwise zero, as in icar."
 )
+PARTS = ("separate", "pooled")
+
+
+class Parts(NamedTuple):
+    """The connected components that have several areas."""
+
+    of_area: Array  # −1 on an island
+    sizes: Array
+    labels: pd.Index  # each one's first id, in an order that does not depend on the graph's
+
+
+def parts_of(graph: Neighbors) -> Parts:
+    components, order = adjacency_of(graph).component_labels, np.argsort(canonical_ranks(graph.ids))
+    linked = order[np.bincount(components)[components[order]] > 1]
+    of_area = np.full(graph.n, -1)
+    of_area[linked] = pd.factorize(components[linked])[0]
+    _, first, sizes = np.unique(of_area[linked], return_index=True, return_counts=True)
+    return Parts(of_area, sizes, graph.ids[linked[first]])
 
 
 def warn_of_components(graph: Neighbors) -> None:

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from carpm.base import CarpmError, Shapes, Sparse, check_choice, check_count, check_graph_size, listing, warn
 from carpm.neighbors import geometry, reading, sources, writing
 from carpm.neighbors.adjacency import Adjacency
+from carpm.neighbors.alignment import Labelled, aligned
 from carpm.neighbors.graph_file import GraphFile
 from carpm.neighbors.ids import checked, first_number, locate
 from carpm.neighbors.sources import read_only
@@ -41,7 +42,8 @@ class Neighbors:
     Parameters
     ----------
     source : Neighbors, libpysal Graph or W, matrix, networkx graph or dict of lists
-        Zero weights are not edges. Row-standardised binary weights go back to their binary form.
+        Zero weights are not edges. Row-standardised binary weights go back to their binary form, and then
+        serve only for ``kind="weighted"``, which standardises them again.
     ids : sequence, optional
         The ids of a bare matrix's rows. For a source that has ids, the order in which to keep
         them; any further ids become islands.
@@ -73,6 +75,7 @@ class Neighbors:
         self._has_ids = own is not None
         self._ids = pd.RangeIndex(matrix.shape[0]) if own is None else own
         self._adjacency: Adjacency = Adjacency(*sources.cleaned(matrix, self._ids))
+        self._adjacency.was_standardised |= isinstance(source, Neighbors) and source._adjacency.was_standardised
         if isinstance(source, Neighbors) and (ids is None or not source.has_ids):
             self._adjacency.lattice = source._adjacency.lattice
         self._provenance: Provenance = provenance
@@ -226,7 +229,21 @@ class Neighbors:
             raise CarpmError(f"The ids {listing(wanted[positions < 0])} are not in the graph. Leave them out.")
         graph = Neighbors(self.sparse[positions][:, positions], self._ids[positions])
         graph._provenance = Provenance(has_long_links=self._provenance.has_long_links)
+        graph._adjacency.was_standardised = self._adjacency.was_standardised
         return graph
+
+    def align(self, table: Labelled, area: Hashable = None) -> Labelled:
+        """The table with one row for each area, in the graph's order, so that its columns can meet a field as arrays.
+
+        Parameters
+        ----------
+        table : DataFrame or Series
+        area : str, optional
+            The column of area ids; by default the index. The result is indexed by the graph's ids.
+        """
+        if not self._has_ids:
+            raise CarpmError("The graph has no ids to put the rows in order by. Give it them: Neighbors(W, ids=...).")
+        return aligned(table, area, self.ids)
 
     def higher_order(self, k: int, exact: bool = False) -> "Neighbors":
         """Everything within `k` steps, or with `exact` only what takes exactly `k`. Weights are 1."""
@@ -303,7 +320,7 @@ def provenance_of(graph: Neighbors) -> Provenance:
 def reweighted(graph: Neighbors, matrix: Sparse) -> Neighbors:
     """The same areas with other links."""
     result = Neighbors(matrix, graph._ids if graph.has_ids else None)
-    result._provenance = graph._provenance
+    result._provenance, result._adjacency.was_standardised = graph._provenance, graph._adjacency.was_standardised
     return result
 
 

@@ -108,8 +108,8 @@ def _from_matrix(source: Any) -> Sparse:
     return sp.csr_array(matrix, dtype=float, copy=True)
 
 
-def cleaned(matrix: Sparse, ids: pd.Index) -> tuple[Sparse, bool]:
-    """The valid, canonical form of a weight matrix, and whether it is symmetric."""
+def cleaned(matrix: Sparse, ids: pd.Index) -> tuple[Sparse, bool, bool]:
+    """The valid, canonical form of a weight matrix; whether it is symmetric; and whether it was row-standardised."""
     if not len(ids):
         raise CarpmError("The graph has no areas.")
     matrix.sum_duplicates()
@@ -125,7 +125,9 @@ def cleaned(matrix: Sparse, ids: pd.Index) -> tuple[Sparse, bool]:
             raise CarpmError(f"The areas {listing(ids[np.unique(rows[bad])])} {fault}. {mend}")
     # Row-standardised binary weights, perhaps rounded in a file, go back to ones.
     is_equal_in_row = matrix.data == matrix.data[matrix.indptr[rows]]
-    if is_equal_in_row.all() and np.allclose(matrix.data * counts[rows], 1, rtol=0, atol=2e-3):
+    sums_to_one = is_equal_in_row.all() and np.allclose(matrix.data * counts[rows], 1, rtol=0, atol=2e-3)
+    was_standardised = bool(sums_to_one and counts.max() > 1)
+    if sums_to_one:
         matrix.data[:] = 1.0
     transpose = sp.csr_array(matrix.T)
     same_links = np.array_equal(matrix.indptr, transpose.indptr) and np.array_equal(matrix.indices, transpose.indices)
@@ -133,7 +135,7 @@ def cleaned(matrix: Sparse, ids: pd.Index) -> tuple[Sparse, bool]:
     if symmetric:
         matrix.data = matrix.data + (transpose.data - matrix.data) / 2
     matrix = sp.csr_array((matrix.data, matrix.indices.astype("int32"), matrix.indptr.astype("int32")), matrix.shape)
-    return matrix, bool(symmetric)
+    return matrix, bool(symmetric), was_standardised
 
 
 def read_only(matrix: Sparse) -> Sparse:

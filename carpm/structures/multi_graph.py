@@ -14,7 +14,16 @@ from carpm.base import Array, ByArea, CarpmError, check_choice, track
 from carpm.linalg.factor import Pencil
 from carpm.linalg.logdet import METHODS
 from carpm.linalg.symbolic import SymbolicFactor
-from carpm.neighbors import GraphLike, Graphs, Neighbors, as_neighbors, normalized, require_symmetric, reweighted
+from carpm.neighbors import (
+    GraphLike,
+    Graphs,
+    Neighbors,
+    adjacency_of,
+    as_neighbors,
+    normalized,
+    require_symmetric,
+    reweighted,
+)
 from carpm.structures.autoregression import car_diagonal
 
 MOST_GRAPHS = 5
@@ -51,6 +60,7 @@ class MultiGraphCAR:
         graphs, union = align_graphs(sources)
         for graph in graphs:
             require_symmetric(graph, "A CAR model")
+            adjacency_of(graph).check_kind(kind == "weighted")
         self.n, self.count = union.n, len(graphs)
         self.scale = car_diagonal(union, kind, exposure)
         self.weight_matrices = [normalized(g.sparse, self.scale) if kind == "weighted" else g.sparse for g in graphs]

@@ -34,7 +34,7 @@ def in_graph_order(values: Any, graph: Neighbors, name: str) -> Any:
     return array[np.argsort(positions)]
 
 
-def warn_of_mixed_orders(graph: Neighbors, **inputs: Any) -> None:
+def refuse_mixed_orders(graph: Neighbors, **inputs: Any) -> None:
     """Of inputs with a value for each area, only those with labels can be moved to the graph's order."""
     inputs = {name: as_pandas(values, graph) for name, values in inputs.items()}
     labelled = {name: values for name, values in inputs.items() if isinstance(values, pd.Series | pd.DataFrame)}
@@ -43,10 +43,9 @@ def warn_of_mixed_orders(graph: Neighbors, **inputs: Any) -> None:
         return
     moved = [name for name, v in labelled.items() if not is_in_order(locate(as_index(v.index), graph.ids))]
     if moved:
-        warn(
-            f"The rows of {listing(moved)} were moved into the graph's order, but {listing(bare)} has no labels and "
-            "was left as it is. If it follows the table's order, the results are wrong. Put the table in the "
-            "graph's order first: data = data.loc[W.ids]."
+        raise CarpmError(
+            f"The rows of {listing(moved)} are not in the graph's order, and {listing(bare)} has no labels to say "
+            "which order it is in. Put the table in the graph's order first, with W.align(table)."
         )
 
 

@@ -8,7 +8,7 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
-from carpm.base import Array, listing, warn
+from carpm.base import Array, CarpmError, listing, warn
 from carpm.tables import markers
 from carpm.tables.hidden import HIDDEN, hidden_name
 from carpm.tables.numerals import Choice, Numerals, are_numbers, as_strings
@@ -18,7 +18,8 @@ from carpm.tables.options import ReadOptions
 class _Cells:
     """The distinct cells of a column of text, or of a sheet's column. The last is an empty one."""
 
-    def __init__(self, column: pd.Series, missing: set[str]) -> None:
+    def __init__(self, column: pd.Series, missing: set[str], zero: set[str]) -> None:
+        self.zero = zero
         self.codes, distinct = pd.factorize(column.to_numpy(dtype=object))
         self.cells = np.array([*map(_cleaned, distinct), ""], dtype=object)
         self.is_text = np.array([isinstance(cell, str) for cell in self.cells])
@@ -35,7 +36,9 @@ class _Cells:
         digits, units, ranges = self.cells.copy(), np.full(len(self.cells), "", dtype=object), 0
         for i in np.flatnonzero(~are_numbers(self.words) & ~self.is_marker):
             word = self.cells[i]
-            if word.lower() in (*markers.ABSENT, "none", "nil"):
+            if word.lower() in self.zero:
+                digits[i] = "0"
+            elif word.lower() in (*markers.ABSENT, "none", "nil"):
                 self.is_marker[i] = True
             elif plain_only:
                 return None
@@ -62,7 +65,9 @@ class _Cells:
 
     def _mixes(self, units: Array) -> bool:
         """Two currencies, or 0.125 beside 12.5%."""
-        used = set(units[~self.is_marker & (self.cells != "0")])
+        used = set(
+            units[~self.is_marker & (self.cells != "0") & ~self.words.str.lower().isin(self.zero).to_numpy(dtype=bool)]
+        )
         return len(used - {""}) > 1 or {"%", ""} <= used
 
     def numbers(self, values: Array) -> Array:
@@ -70,6 +75,12 @@ class _Cells:
         whole[self.is_text & ~self.is_marker] = values
         whole[~self.is_text] = self.cells[~self.is_text]
         return whole[self.codes]
+
+    def mark_dashes(self, values: Array) -> None:
+        """Among counts that have no zeros a dash may be one, so a model must ask."""
+        known = values[~np.isnan(values)]
+        if len(known) and ((known > 0) & (known % 1 == 0)).all():
+            self.is_hidden |= self.words.isin(markers.DASHES).to_numpy(dtype=bool) & self.is_marker & ~self.is_declared
 
     def are_initials(self) -> bool:
         """Whether each row has its own code of two capitals, as countries and Italy's provinces do."""
@@ -89,10 +100,12 @@ class _Cells:
 
 def typed(frame: pd.DataFrame, options: ReadOptions, usual: str | None) -> pd.DataFrame:
     """`usual` is the decimal mark of this kind of file, for numbers that nothing else settles."""
-    missing = {word.strip().lower() for word in options.missing}
+    missing, zero = ({word.strip().lower() for word in words} for words in (options.missing, options.zero))
+    if both := missing & zero:
+        raise CarpmError(f"{min(both)!r} cannot mean both a missing value and zero. Give it as one of them.")
     # A table that was read and saved has its markers in columns of their own.
     marks = {name: frame[name].astype(object).fillna("") for name in frame.columns if str(name).endswith(HIDDEN)}
-    cells = {name: _Cells(frame[name], missing) for name in frame.columns if _is_textual(frame[name])}
+    cells = {name: _Cells(frame[name], missing, zero) for name in frame.columns if _is_textual(frame[name])}
     cells = {name: own for name, own in cells.items() if name not in marks}
     numerals = {
         name: found
@@ -108,7 +121,8 @@ def typed(frame: pd.DataFrame, options: ReadOptions, usual: str | None) -> pd.Da
             values = _without_codes(own.numbers(found.values(choice.mark)), name, missing, notes)
             is_whole = (np.abs(values) < 2**53).all() and (values == np.round(values)).all()
             columns[name] = values.astype("int64") if is_whole else values
-            notes.of_numbers(name, own, found, choice, values)
+            notes.of_numbers(name, own, found, choice)
+            own.mark_dashes(values)
             if own.is_hidden.any():
                 hidden[name] = own.only(own.is_hidden, "")
         elif own:
@@ -167,20 +181,16 @@ class _Notes:
         self.hidden: list[str] = []
         self.signs: list[str] = []
         self.guesses: list[str] = []
-        self.dashes: list[str] = []
 
     def add(self, notes: list[str], name: Any, counts: dict[str, int]) -> None:
         if self.options.may_use(str(name)):
             notes += [f"{count:,} × {word!r} in {name}" for word, count in counts.items()]
 
-    def of_numbers(self, name: Any, own: _Cells, found: Numerals, choice: Choice, values: Array) -> None:
+    def of_numbers(self, name: Any, own: _Cells, found: Numerals, choice: Choice) -> None:
         self.add(self.missing, name, own.counts(own.is_marker & ~own.is_hidden))
         self.add(self.hidden, name, own.counts(own.is_hidden))
         if not self.options.may_use(str(name)):
             return
-        known = values[~np.isnan(values)]
-        if (own.words.isin(["-", "–", "—"]) & ~own.is_declared).any() and ((known > 0) & (known % 1 == 0)).all():
-            self.dashes.append(name)
         if own.signs:
             self.signs.append(f"{' '.join(sorted(own.signs))} in {name}")
         if choice.is_guess and choice.mark and found.ambiguous:
@@ -193,11 +203,6 @@ class _Notes:
             warn(f"These cells were read as missing: {listing(self.missing, 12)}.")
         if self.hidden:
             warn(f"These cells were read as missing, and marked as hiding a value: {listing(self.hidden, 12)}.")
-        if self.dashes:
-            warn(
-                f"The counts in {listing(self.dashes)} have dashes and no zeros. Many agencies write a dash for zero. "
-                "If this one does, put 0 in its place, or the rates will be too high."
-            )
         if self.signs:
             warn(f"Signs and flags were dropped, and the numbers kept as written: {listing(self.signs)}.")
         if self.guesses:

@@ -9,8 +9,9 @@ from scipy.special import gammaln, softmax
 
 from carpm.base import Array, CarpmError, Column, listing, suggestion, warn
 from carpm.tables.columns import numeric_column
+from carpm.tables.cut_off import check_not_cut_off
 from carpm.tables.frames import Table, as_frame
-from carpm.tables.hidden import censoring_ranges
+from carpm.tables.hidden import Censored, censoring_ranges
 from carpm.tables.matching import row_labels
 
 WIDEST_RANGE = 1000
@@ -43,18 +44,30 @@ def check_counts(y: Array, labels: pd.Index, exposure: Array | None = None, tria
             raise CarpmError(f"{fault} in the rows of the areas {listing(labels[bad])}. {mend}")
 
 
-def censoring_ends(censored: tuple[Column, Column] | None) -> dict[str, Any]:
+def censoring_ends(censored: Censored) -> dict[str, Any]:
     """The argument `censored`, as two that each give a number for each row."""
-    if censored is None:
+    if censored is None or censored is False:
         return {}
     if not isinstance(censored, tuple | list) or len(censored) != 2 or any(end is None for end in censored):
-        raise CarpmError("censored must be a pair (low, high), such as (0, 9).")
+        raise CarpmError("censored must be a pair (low, high), such as (0, 9), or False.")
     return {"censored[0]": censored[0], "censored[1]": censored[1]}
 
 
-def count_ranges(y: Array, low: Array, high: Array, labels: pd.Index) -> tuple[Array, Array]:
+def check_blanks(y: Array, low: Array, size: Array, censored: Censored, column: Hashable) -> None:
+    """That `censored` suits the counts `y`. `low` is NaN for those of which nothing is known."""
+    if censored is None:
+        is_ranged = np.isnan(y) & ~np.isnan(low)
+        check_not_cut_off(y[~is_ranged], size[~is_ranged], column)
+    elif censored is not False and not (np.isnan(y) & ~np.isnan(low)).any():
+        warn(
+            f"censored= has no effect: no count of {column} is missing. If the file leaves out the rows of its hidden "
+            "counts, the rates will be too high: add those rows, with their exposure and a NaN count."
+        )
+
+
+def count_ranges(y: Array, low: Array, high: Array, size: Array, labels: pd.Index) -> tuple[Array, Array]:
     """The least and the most that each count can be, given the range of a missing one; NaN where nothing is known."""
-    hidden = np.isnan(y)
+    hidden = np.isnan(y) & (size > 0)
     low, high = np.where(hidden, low, y), np.where(hidden, high, y)
     bad = hidden & ~((low <= high) & (high - low <= WIDEST_RANGE)) & ~(np.isnan(low) & np.isnan(high))
     if bad.any():
@@ -73,7 +86,7 @@ def expected_counts(
     strata: str | Sequence[str] | None = None,
     area: Hashable = None,
     *,
-    censored: tuple[Column, Column] | None = None,
+    censored: Censored = None,
 ) -> pd.Series:
     """Expected counts by internal standardisation: each row's population at its stratum's overall rate.
 
@@ -86,9 +99,8 @@ def expected_counts(
         Columns such as age and sex.
     area : str, optional
         Sum the rows of each area.
-    censored : (low, high), optional
-        The range of a suppressed count, as in `carpm.models.glmm`. The rates are then those of maximum
-        likelihood. Without it, suppressing the small counts makes the rates too high.
+    censored : (low, high) or False, optional
+        As in `carpm.models.glmm`. With a range for the suppressed counts, the rates are those of maximum likelihood.
 
     Returns
     -------
@@ -101,18 +113,18 @@ def expected_counts(
     ranges: Any = tuple(numeric_column(data, end, "censored", area) for end in sources) or None
     column = count if isinstance(count, str) else getattr(count, "name", None)
     if column in data.columns and np.array_equal(np.isnan(cases), data[column].isna()):
-        ranges = censoring_ranges(data, column, row_labels(data, area), ranges, sources)
+        ranges = censoring_ranges(data, column, row_labels(data, area), ranges, censored, people)
     low = high = cases
     if ranges is not None:
-        low, high = count_ranges(cases, ranges[0], ranges[1], data.index)
-        low = np.where(np.isnan(cases) & np.isnan(people), np.nan, low)
+        low, high = count_ranges(cases, ranges[0], ranges[1], people, data.index)
     check_counts(low, data.index, exposure=people)
+    check_blanks(cases, low, people, censored, column or "count")
     counted = ~np.isnan(low) & (people > 0)
-    if ranges is None and (~counted & (people > 0)).any():
+    if ranges is None and censored is None and (~counted & (people > 0)).any():
         warn(
             f"The rows {listing(data.index[~counted & (people > 0)])} have no count, so the rates come from the "
             "others. If small counts were suppressed, that makes the expected counts too high: give their range, as "
-            "in censored=(0, 9)."
+            "in censored=(0, 9). If not, pass censored=False."
             + ("" if area is None else " Each area's sum covers those rows too, which a sum of its counts does not.")
         )
     group = np.zeros(len(data), dtype=int)

@@ -1,7 +1,7 @@
 """A formula, a table and a graph, joined and checked."""
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,9 +12,9 @@ from carpm.base import Array, CarpmError, Column, listing, suggestion, warn
 from carpm.neighbors import GraphLike, Neighbors, as_neighbors
 from carpm.tables import checks, formulas
 from carpm.tables.columns import columns_holding, numeric_column
-from carpm.tables.fitted_side import FittedSide
+from carpm.tables.fitted_side import Evaluated, FittedSide, evaluated
 from carpm.tables.frames import Table, as_frame
-from carpm.tables.hidden import censoring_ranges, check_not_hidden, hidden_name
+from carpm.tables.hidden import Censored, censoring_ranges, check_not_hidden, hidden_name
 from carpm.tables.levels import Levels, groups_of
 from carpm.tables.matching import match_rows, row_labels
 from carpm.tables.model_matrix import FormulaSide, ModelMatrix
@@ -48,6 +48,7 @@ class Design:
     positions: Array  # each row's area
     X: Array
     Y: Array  # a column for each response, NaN where it is missing
+    is_future: Array  # the row is of a period after the last with data, and must change nothing else
     coefficients: list[str]
     responses: list[str]
     terms: dict[str, list[int]]
@@ -69,6 +70,11 @@ class Design:
             names += [name] if argument is None else argument.side.variables
         return [name for name in dict.fromkeys(names) if name in self.table]
 
+    def columns_of(self, argument: Hashable) -> set[Hashable]:
+        """The table's columns that an argument of a term reads."""
+        fitted = self.reading.arguments[argument]
+        return {argument} if fitted is None else set(fitted.side.variables)
+
     def terms_reading(self, variable: str) -> list[str]:
         return [term for term in self.terms if re.search(rf"(?<![\w.]){re.escape(variable)}(?![\w(])", term)]
 
@@ -76,6 +82,11 @@ class Design:
     def has_response(self) -> Array:
         """Which rows have a response."""
         return ~np.isnan(self.Y).any(axis=1)
+
+    @property
+    def has_data(self) -> Array:
+        """Which rows have a response, or a range for it."""
+        return self.has_response | ~np.isnan(self.columns.get("censored[0]", np.nan))
 
     @property
     def predictable(self) -> Array:
@@ -192,10 +203,13 @@ def build_design(
     multivariate: bool = False,
     mixed: bool = False,
     censors: bool = False,
+    censored: Censored = None,
+    future_of: Callable[[Design], Array] | None = None,
 ) -> Design:
     """With no `W` each row is an area. `columns` are the arguments with a number for each row, such as the exposure.
 
-    A model that `censors` gets the ranges of hidden responses among them.
+    A model that `censors` gets the ranges of hidden responses among them. The formula's transforms, such as `center`,
+    are fitted without the rows that `future_of` marks.
     """
     data = as_frame(data)
     check_table(data)
@@ -215,26 +229,32 @@ def build_design(
     else:
         graph, positions, _ = match_rows(data, as_neighbors(W), area)
         ids = graph.ids
-    given |= _censoring(left, data, ids[positions], given, columns or {}, censors)
+    given |= _censoring(left, data, ids[positions], given, censored, censors)
     arguments = [column for call in calls for column in call.columns]
-    covariates, responses, values, fitted = _evaluate(left, right, arguments, data, ids[positions])
-    places, X, names, terms, *_ = covariates
-    reading = Reading(
-        area, data.index, labels, FittedSide(left, responses, data), FittedSide(right, covariates, data), fitted, sizes
-    )
-    Y = np.full((len(data), len(responses.names)), np.nan)
-    Y[responses.rows] = responses.values
-    order = np.argsort(positions[places], kind="stable")
-    rows = places[order]
-    rowless = np.bincount(positions[rows], minlength=len(ids)) == 0
-    if rowless.any() and graph is not None:
-        warn(f"The areas {listing(ids[rowless])} have no row with covariates. They stay on the map, unobserved.")
-    X, given = X[order], {name: values[rows] for name, values in given.items()}
-    calls = [_with_values(call, values, rows) for call in calls]
+    for side in (left, right, *(argument.side for argument in arguments)):
+        side.graph = graph
     shapes = [name for name, dtype in data.dtypes.items() if dtype.name == "geometry"]
-    table = with_index_as_columns(data).drop(columns=shapes).take(rows)
-    by_row = rows, positions[rows], X, Y[rows]
-    return Design(graph, ids, area is not None, *by_row, names, responses.names, terms, given, calls, table, reading)
+    table = with_index_as_columns(data).drop(columns=shapes)
+
+    def joined(is_future: Array) -> Design:
+        covariates, responses, values, fitted = _evaluate(left, right, arguments, data, ids[positions], is_future)
+        (places, X, side), response = covariates, FittedSide(left, responses, data)
+        reading = Reading(area, data.index, labels, response, side, fitted, sizes)
+        Y = np.full((len(data), len(responses.names)), np.nan)
+        Y[responses.rows] = responses.values
+        order = np.argsort(positions[places], kind="stable")
+        rows = places[order]
+        by_row = rows, positions[rows], X[order], Y[rows], is_future[rows]
+        named = side.matrix.names, responses.names, side.matrix.terms, {name: v[rows] for name, v in given.items()}
+        filled = [_with_values(call, values, rows) for call in calls]
+        return Design(graph, ids, area is not None, *by_row, *named, filled, table.take(rows), reading)
+
+    design = joined(np.zeros(len(data), dtype=bool))
+    if future_of is not None and len(future := design.rows[future_of(design)]):
+        design = joined(np.isin(np.arange(len(data)), future))
+    if graph is not None and len(rowless := ids.delete(design.positions)):
+        warn(f"The areas {listing(rowless)} have no row with covariates. They stay on the map, unobserved.")
+    return design
 
 
 def check_table(data: pd.DataFrame) -> None:
@@ -259,15 +279,16 @@ def _censoring(
     data: pd.DataFrame,
     labels: pd.Index,
     given: Mapping[str, Array],
-    sources: Mapping[str, Column | None],
+    censored: Censored,
     censors: bool,
 ) -> dict[str, Array]:
     ends = ("censored[0]", "censored[1]")
     stated = (given[ends[0]], given[ends[1]]) if ends[0] in given else None
     if censors and len(left.plain_columns) == 1:
-        ranges = censoring_ranges(data, left.plain_columns[0], labels, stated, [sources.get(end) for end in ends])
+        size = given.get("exposure", given.get("trials", 1.0))
+        ranges = censoring_ranges(data, left.plain_columns[0], labels, stated, censored, size)
         return dict(zip(ends, ranges or ()))
-    for name in left.variables if stated is None else ():
+    for name in left.variables if censored is None else ():
         check_not_hidden(data, name, labels)
     return {}
 
@@ -278,8 +299,13 @@ def with_index_as_columns(data: pd.DataFrame) -> pd.DataFrame:
 
 
 def _evaluate(
-    left: FormulaSide, right: FormulaSide, arguments: list[ColumnArgument], data: pd.DataFrame, labels: pd.Index
-) -> tuple[ModelMatrix, ModelMatrix, dict[str, pd.Series], dict[Hashable, FittedSide | None]]:
+    left: FormulaSide,
+    right: FormulaSide,
+    arguments: list[ColumnArgument],
+    data: pd.DataFrame,
+    labels: pd.Index,
+    is_future: Array,
+) -> tuple[Evaluated, ModelMatrix, dict[str, pd.Series], dict[Hashable, FittedSide | None]]:
     """The covariates of the rows that have them, the responses, and the terms' columns, for all the rows and as fitted.
 
     A row with a response must have covariates.
@@ -302,23 +328,23 @@ def _evaluate(
     values: dict[str, pd.Series] = {}
     fitted: dict[Hashable, FittedSide | None] = {}
     for argument in arguments:
-        values[argument.name], fitted[argument.name] = _values_of(argument, data, labels, usable, answered)
+        values[argument.name], fitted[argument.name] = _values_of(argument, data, labels, usable, answered, is_future)
     for column in values.values():
         usable &= column.notna().to_numpy()
-    covariates = right.evaluate(data, labels, usable, answered)
+    covariates = evaluated(right, data, labels, usable, answered, is_future)
     return covariates, left.evaluate(data, labels, answered, answered), values, fitted
 
 
 def _values_of(
-    argument: ColumnArgument, data: pd.DataFrame, labels: pd.Index, usable: Array, answered: Array
+    argument: ColumnArgument, data: pd.DataFrame, labels: pd.Index, usable: Array, answered: Array, is_future: Array
 ) -> tuple[pd.Series, FittedSide | None]:
     if argument.is_plain:
         return data[argument.name].reset_index(drop=True), None
-    matrix = argument.side.evaluate(data, labels, usable, answered)
+    matrix = evaluated(argument.side, data, labels, usable, answered, is_future)
     if matrix.values.shape[1] != 1:
         raise CarpmError(f"{argument.name} must give one number for each row. Put it in a column of its own.")
     values = pd.Series(matrix.values[:, 0], matrix.rows, name=argument.name).reindex(range(len(data)))
-    return values, FittedSide(argument.side, matrix, data)
+    return values, matrix.side
 
 
 def _with_values(call: TermCall, values: Mapping[str, pd.Series], rows: Array) -> TermCall:

@@ -1,5 +1,7 @@
 """One side of a formula as it was fitted, so that new rows get the same levels and transforms."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -63,6 +65,26 @@ class FittedSide:
                 f"{changed[0]} depends on the table's other rows, so on new rows it would not mean what it did in the "
                 "fit. Use center() or scale(), which keep their fitted values, or make it a column of both tables."
             )
+
+
+class Evaluated(NamedTuple):
+    rows: Array  # their places in the table
+    values: Array
+    side: FittedSide
+
+
+def evaluated(
+    side: FormulaSide, data: pd.DataFrame, labels: pd.Index, wanted: Array, required: Array, is_future: Array
+) -> Evaluated:
+    """As `FormulaSide.evaluate`, but the future's rows are new ones, which levels and transforms are not fitted to."""
+    past, added = np.flatnonzero(~is_future), np.flatnonzero(is_future & wanted)
+    table = data.iloc[past] if is_future.any() else data
+    fitted = FittedSide(side, side.evaluate(table, labels[past], wanted[past], required[past]), table)
+    rows, values = past[fitted.matrix.rows], fitted.matrix.values
+    if not len(added):
+        return Evaluated(rows, values, fitted)
+    rows, values = np.append(rows, added), np.vstack([values, fitted.on_new_rows(data.iloc[added])])
+    return Evaluated(np.sort(rows), values[np.argsort(rows)], fitted)
 
 
 def _stacked(old: pd.Series, new: pd.Series) -> pd.Series:

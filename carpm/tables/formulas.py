@@ -41,6 +41,7 @@ def parse(
     except Exception as error:
         hint = backticks_hint(formula, data) or spelling_hint(formula)
         raise CarpmError(f"Cannot read the formula {formula!r}: {first_line(error)}{hint}") from None
+    _check_no_lagged_response(response, covariates)
     _warn_of_arithmetic(list(tokenize(right)), list(data.columns))
     return response, covariates, calls
 
@@ -63,6 +64,9 @@ def canonical_term(term: str) -> str:
 def _terms(right: str, data: pd.DataFrame, taken: Collection[Hashable], formula: str) -> SimpleFormula:
     unused = [name for name in data.columns if name not in taken and data[name].dtype.name != "geometry"]
     unused = [name for name in unused if not str(name).endswith(HIDDEN)]
+    tokens = [(token.kind, token.token) for token in tokenize(right)]
+    if (Token.Kind.NAME, "1") in tokens or ("1" in map(str, unused) and "." in (text for _, text in tokens)):
+        raise CarpmError("A column called 1 cannot be told from the intercept. Rename it.")
     terms = Formula.from_spec(right, context={"__formulaic_variables_available__": unused})
     if not isinstance(terms, SimpleFormula):
         raise _malformed(formula)
@@ -122,6 +126,16 @@ def _response(tokens: list[Token], data: pd.DataFrame) -> Term:
     code = re.sub(r"(?<=[0-9.][eE]) ([-+]) (?=[0-9])", r"\1", " ".join(words))
     code = _CARET.sub(lambda found: found[1] or "**", code)
     return Term([Factor(sanitize_python_code(code), eval_method="python")])
+
+
+def _check_no_lagged_response(left: FormulaSide, right: FormulaSide) -> None:
+    lags = [f"lag({canonical_term(str(term))})" for term in left.terms]
+    for term in () if "lag" in right.functions else right.terms:
+        if any(lag in canonical_term(str(term)) for lag in lags):
+            raise CarpmError(
+                f"{term} has the neighbours' responses, which depend on the area's own, so as a covariate it would "
+                "get a biased coefficient. Leave it out, and use carpm.models.spatial_lag."
+            )
 
 
 def _warn_of_arithmetic(tokens: list[Token], in_dot: list[Hashable]) -> None:

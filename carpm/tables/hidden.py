@@ -1,19 +1,19 @@
 """Responses that an agency hid, which are not missing at random."""
 
 import re
-from collections.abc import Hashable, Iterable
-from typing import Any
+from collections.abc import Hashable
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from carpm.base import Array, CarpmError, listing, warn
-from carpm.tables.markers import count_range
+from carpm.base import Array, CarpmError, Column, listing, warn
+from carpm.tables.markers import DASHES, count_range
 
 HIDDEN = " (hidden)"  # ends the name of the column that keeps another's markers
-THRESHOLDS = range(3, 22)  # the least count that agencies print
 _RENAMED = re.compile(r"(.*?)[ _.]*(\(hi|hidden).*", re.I)  # by a merge, a tidying of names or a shapefile
 Ranges = tuple[Array, Array]
+Censored: TypeAlias = tuple[Column, Column] | Literal[False] | None
 
 
 def hidden_name(column: Hashable) -> str:
@@ -21,15 +21,19 @@ def hidden_name(column: Hashable) -> str:
 
 
 def censoring_ranges(
-    data: pd.DataFrame, column: Hashable, labels: pd.Index, given: Ranges | None, sources: Iterable[Any]
+    data: pd.DataFrame,
+    column: Hashable,
+    labels: pd.Index,
+    given: Ranges | None,
+    censored: Censored,
+    size: Array | float,
 ) -> Ranges | None:
-    """The range of each missing count: its marker's own, or else the one `given`, which came from the `sources`."""
+    """The range of each missing count: its marker's own, or else the one `given`, which came from `censored`."""
     marks = _marks(data, column)
     is_marked, is_missing = marks.notna().to_numpy(), data[column].isna().to_numpy()
-    _warn_of_filled_cells(data, column, labels)
+    if censored is None and (loss := _filled_cells(data, column, labels) or _lost_marks(data, column)):
+        raise CarpmError(f"{loss} If no count was left out or replaced for being small, pass censored=False.")
     if not is_marked.any():
-        if given is None:
-            _warn_of_lost_marks(data, column)
         return given
     own = {word: count_range(word) for word in marks[is_marked].unique()}
     for word, ends in own.items():
@@ -40,7 +44,10 @@ def censoring_ranges(
             )
     has_range = marks.isin([word for word, ends in own.items() if ends]).to_numpy()
     is_bare = is_marked & ~has_range
-    if given is None and is_bare.any():
+    is_dash = marks.isin(DASHES).to_numpy()
+    if is_dash.any() and censored is not False and (given is None or (is_bare & ~is_dash).any()):
+        raise _unexplained_dashes(marks, column, labels)
+    if censored is None and is_bare.any():
         word = marks[is_bare].iloc[0]
         raise CarpmError(
             f"{_cell(marks, word, column, labels)}. Counts are hidden for being small, so leaving them out would make "
@@ -49,7 +56,7 @@ def censoring_ranges(
     low, high = np.full((2, len(data)), np.nan)
     if given is not None:
         # Beside a "Suppressed", an empty cell is not one of the hidden counts.
-        is_by_row = any(isinstance(source, str) or np.ndim(source) for source in sources)
+        is_by_row = any(isinstance(source, str) or np.ndim(source) for source in censored or ())
         takers = is_bare if is_bare.any() and not is_by_row else is_missing & ~has_range
         low[takers], high[takers] = given[0][takers], given[1][takers]
         if not takers.any():
@@ -59,15 +66,13 @@ def censoring_ranges(
                 "censored= was applied to the marked counts. The blank ones, in the areas "
                 f"{listing(labels[plain].unique())}, are taken as missing."
             )
+    shows_zeros = ((data[column] == 0).to_numpy(dtype=bool, na_value=False) & (np.asarray(size) > 0)).any()
     for word, ends in own.items():
         if ends is not None:
             rows = (marks == word).to_numpy(dtype=bool, na_value=False)
             low[rows], high[rows] = ends
-            if ends[0] == 0 < ends[1] and (data[column] == 0).any():
-                warn(
-                    f"{word!r} in {column} was taken for 0 to {ends[1]:g}, but the column shows its zeros. If it means "
-                    f"1 to {ends[1]:g}, use carpm.read_table(..., missing={word!r}) and censored=(1, {ends[1]:g})."
-                )
+            if shows_zeros and ends[0] == 0 < ends[1] and not word.lstrip("([ ").startswith("0"):
+                low[rows] = 1
     return low, high
 
 
@@ -75,9 +80,12 @@ def check_not_hidden(data: pd.DataFrame, column: Hashable, labels: pd.Index) -> 
     """For a model that cannot censor: refuse hidden counts and ranges, and warn of other hidden values."""
     marks = _marks(data, column)
     words = list(marks.dropna().unique())
-    _warn_of_filled_cells(data, column, labels)
+    if loss := _filled_cells(data, column, labels) or _lost_marks(data, column):
+        warn(loss)
     if not words:
-        return _warn_of_lost_marks(data, column)
+        return
+    if marks.isin(DASHES).any():
+        raise _unexplained_dashes(marks, column, labels)
     known = pd.to_numeric(data[column], errors="coerce").dropna()
     refused = words if ((known >= 0) & (known % 1 == 0)).all() else [word for word in words if count_range(word)]
     if refused:
@@ -104,48 +112,44 @@ def _is_marked(marks: pd.Series) -> Array:
     return np.array([isinstance(cell, str) and cell != "" for cell in marks.tolist()], dtype=bool)
 
 
-def _warn_of_filled_cells(data: pd.DataFrame, column: Hashable, labels: pd.Index) -> None:
+def _filled_cells(data: pd.DataFrame, column: Hashable, labels: pd.Index) -> str:
     if hidden_name(column) not in data.columns:
-        return
-    if (is_filled := data[column].notna().to_numpy() & _is_marked(data[hidden_name(column)])).any():
-        warn(
+        return ""
+    marks = data[hidden_name(column)]
+    if (is_filled := data[column].notna().to_numpy() & _is_marked(marks) & ~marks.isin(DASHES).to_numpy()).any():
+        return (
             f"{column} has numbers where the file hid them (areas {listing(labels[is_filled].unique())}), and they are "
             f"taken as exact. A sum by group counts a hidden value as zero: fit the rows as they were. If you filled "
             f"them in on purpose, drop {hidden_name(column)!r}."
         )
+    return ""
 
 
-def _warn_of_lost_marks(data: pd.DataFrame, column: Hashable) -> None:
-    """The column was renamed, copied or computed from one with hidden values, or parted from its markers."""
+def _lost_marks(data: pd.DataFrame, column: Hashable) -> str:
+    """What to say if the column was renamed, copied or computed from one with hidden values, or lost its markers."""
     if hidden_name(column) in data.columns:
-        return
+        return ""
     is_missing, recorded = data[column].isna().to_numpy(), data.attrs.get(HIDDEN, ())
     sources = [name for name in recorded if name == column or (name not in data.columns and is_missing.any())]
     for name in data.columns if is_missing.any() else ():
         found = _RENAMED.fullmatch(str(name))
         if found and (marked := _is_marked(data[name])).any() and is_missing[marked].all():
             sources.append(found[1])
-    if sources:
-        warn(
-            f"The file hid some values of {sources[0]}, and the response {column} has no markers. If it is those "
-            f"counts, they were left out or summed as zeros, which biases the rates. Keep their markers in a column "
-            f"{hidden_name(column)!r}, or give censored=."
-        )
+    if not sources:
+        return ""
+    return (
+        f"The file hid some values of {sources[0]}, and the response {column} has no markers. If it is those "
+        f"counts, they were left out or summed as zeros, which biases the rates. Keep their markers in a column "
+        f"{hidden_name(column)!r}, or give censored=."
+    )
 
 
-def warn_if_truncated(y: Array, size: Array, column: Hashable) -> None:
-    """Counts that were hidden for being small leave a trace, even in a table with no markers."""
-    is_known, is_missing = ~np.isnan(y) & (size > 0), np.isnan(y) & (size > 0)
-    if is_missing.sum() < 3 or not is_known.any():
-        return
-    least, typical = y[is_known].min(), np.median(size[is_missing])
-    expected = typical * y[is_known].sum() / size[is_known].sum()
-    if least in THRESHOLDS and typical < 0.7 * np.median(size[is_known]) and expected < 2 * least:
-        warn(
-            f"{is_missing.sum():,} counts of {column} are missing, mostly in small populations, and no count is under "
-            f"{least:g}. If they were hidden for being small, the rates will be too high: give censored=(0, "
-            f"{least - 1:g})."
-        )
+def _unexplained_dashes(marks: pd.Series, column: Hashable, labels: pd.Index) -> CarpmError:
+    dash = marks[marks.isin(DASHES)].iloc[0]
+    return CarpmError(
+        f"{_cell(marks, dash, column, labels)}, and is never 0. Agencies write a dash for zero, or for no value. "
+        f"Say which this is, with carpm.read_table(..., zero={dash!r}) or carpm.read_table(..., missing={dash!r})."
+    )
 
 
 def _cell(marks: pd.Series, word: str, column: Hashable, labels: pd.Index) -> str:

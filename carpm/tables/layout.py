@@ -164,10 +164,21 @@ def _without_footer(rows: list[Row], width: int, name: str) -> list[Row]:
         elif len(cells) == 1 and not any(map(str.isdigit, first)):
             start = i
     if start < len(rows):
+        _check_no_rows_hidden(rows[start:], name)
         top, end = rows[start][0], rows[-1][0]
         lines = f"Line {top} of {name} was" if top == end else f"Lines {top} to {end} of {name} were"
         warn(f"{lines} taken for notes under the table, and left out.")
     return rows[:start]
+
+
+def _check_no_rows_hidden(footer: list[Row], name: str) -> None:
+    """CDC WONDER leaves out small counts' rows by default, and says so only here."""
+    for number, cells in footer:
+        if found := re.search(r"Rows with (suppressed|zero) .* are hidden", " ".join(map(str, cells))):
+            raise CarpmError(
+                f"Line {number} of {name} says {found[0]!r}. Without those rows the rates would be too high. Export "
+                "it again from CDC WONDER, with Show Zero Values and Show Suppressed Values both ticked."
+            )
 
 
 def _have_row_names(rows: list[Row], width: int) -> bool:

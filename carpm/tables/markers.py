@@ -8,6 +8,7 @@ from typing import NamedTuple
 # Missing in any column. "none" and "nil" may be categories, so they are missing only among numbers.
 ABSENT = {"", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "null", "missing", "(null)", "\\n"}
 ABSENT |= {".", "..", "...", "-", "--", "–", "—", "?", "#div/0!", "#value!", "#null!", "#num!"}
+DASHES = ["-", "--", "–", "—"]
 CENSUS_CODES = [-111_111_111.0 * digit for digit in (2, 3, 5, 6, 7, 8, 9)]
 
 # The value is known and was held back, usually for being small.

@@ -17,9 +17,11 @@ from formulaic.transforms import TRANSFORMS, C
 from formulaic.utils.null_handling import drop_rows
 
 from carpm.base import Array, CarpmError, first_line, listing, require_memory, suggestion
+from carpm.neighbors import Neighbors
 from carpm.tables import r_habits
 from carpm.tables.numbers_as_text import holds_numbers, refusal
 from carpm.tables.operators import Materializer
+from carpm.tables.spatial_lag import spatial_lag
 
 # Formulaic takes a Categorical for a factor, but cannot drop its rows.
 drop_rows.register(pd.Categorical, lambda values, indices: values.delete(list(indices)))
@@ -46,6 +48,8 @@ class ModelMatrix(NamedTuple):
 class FormulaSide:
     """The terms on one side of a formula, and the table's columns that they read."""
 
+    graph: Neighbors | None = None  # over which `lag` averages
+
     def __init__(self, terms: SimpleFormula, data: pd.DataFrame, text: str, is_response: bool = False) -> None:
         self.terms, self.text, self.is_response = terms, text, is_response
         named = {name for term in terms for factor in term.factors for name in _names(factor)}
@@ -61,6 +65,10 @@ class FormulaSide:
     def plain_columns(self) -> list[str]:
         """Those that are terms as they stand."""
         return [factor.expr for term in self.terms for factor in term.factors if factor.eval_method.value == "lookup"]
+
+    def variables_by_term(self) -> dict[str, set[str]]:
+        """The table's columns that each term reads."""
+        return {str(t): set(self.variables).intersection(set().union(*map(_names, t.factors))) for t in self.terms}
 
     def gaps(self, data: pd.DataFrame) -> dict[str, Array]:
         """Where each column has no value."""
@@ -115,6 +123,7 @@ class FormulaSide:
 
         context: dict[str, Any] = r_habits.FUNCTIONS | r_habits.CONSTANTS | {"C": categorical}
         context["factor"] = lambda values, levels=None: categorical(values, levels=levels)
+        context["lag"] = lambda values: pd.Series(spatial_lag(self.graph, labels[visible], values))
         materializer = Materializer(frame, context=context | self.functions)
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():

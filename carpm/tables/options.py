@@ -12,6 +12,8 @@ class ReadOptions:
     layer: str | None = None
     encoding: str | None = None
     decimal: str | None = None
+    zero: Collection[str] = ()
+    keep_totals: bool = False
     # The command line knows what the table is for.
     formula: str | None = None
     columns: Collection[str] = ()  # that other options name

@@ -27,7 +27,7 @@ from carpm.tables import delimited
 from carpm.tables.cells import typed
 from carpm.tables.layout import Row, frame_of
 from carpm.tables.options import ReadOptions
-from carpm.tables.totals import has_census_prefix, without_totals
+from carpm.tables.totals import has_census_prefix, without_summed_levels, without_totals
 
 
 def read_table(
@@ -38,6 +38,8 @@ def read_table(
     layer: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    zero: str | Iterable[str] = (),
+    keep_totals: bool = False,
 ) -> pd.DataFrame:
     """Read a table or a map as it was downloaded.
 
@@ -59,6 +61,10 @@ def read_table(
         Of text that is not UTF-8 or UTF-16.
     decimal : {".", ","}, optional
         The decimal mark of the columns that leave it open, as 1.200 does.
+    zero : str or list of str, optional
+        Cells that mean zero in a column of numbers, such as "-".
+    keep_totals : bool
+        Keep the rows of a level such as "Total" or "Both sexes" that sums the other levels.
 
     Returns
     -------
@@ -76,7 +82,8 @@ def read_table(
         check_choice("decimal", decimal, [".", ","])
     names = [as_text] if isinstance(as_text, str) else list(as_text)
     words = [missing] if isinstance(missing, str) or not isinstance(missing, Iterable) else missing
-    table = read(Path(path), ReadOptions(names, [str(word) for word in words], layer, encoding, decimal))
+    zeros = [zero] if isinstance(zero, str) else list(zero)
+    table = read(Path(path), ReadOptions(names, list(map(str, words)), layer, encoding, decimal, zeros, keep_totals))
     for name in names:
         if name not in table.columns and name not in table.index.names:
             raise CarpmError(f"{Path(path).name} has no column {name!r}.{suggestion(name, table.columns)}")
@@ -91,11 +98,23 @@ def read(path: Path, options: ReadOptions) -> pd.DataFrame:
             raise
         except Exception as error:  # each library has its own errors for a damaged file
             raise formats.damaged(path, error) from None
-    if getattr(frame, "active_geometry_name", None) is None:
-        ids = [name for name in frame.columns if has_census_prefix(frame[name])]
-        frame = without_totals(frame, path.name, options.as_text)
-        options = replace(options, as_text=[*options.as_text, *ids])
-    return typed(frame, options, usual_mark)
+    if getattr(frame, "active_geometry_name", None) is not None:
+        return typed(frame, options, usual_mark)
+    ids = [name for name in frame.columns if has_census_prefix(frame[name])]
+    frame = without_totals(_with_confidential_marked(frame), path.name, options.as_text)
+    table = typed(frame, replace(options, as_text=[*options.as_text, *ids]), usual_mark)
+    return table if options.keep_totals else without_summed_levels(table, path.name)
+
+
+def _with_confidential_marked(frame: pd.DataFrame) -> pd.DataFrame:
+    """SDMX, which Eurostat uses, leaves a confidential value empty and says so in a column of its own."""
+    statuses = [name for name in ("CONF_STATUS", "OBS_FLAG") if name in frame.columns]
+    if "OBS_VALUE" not in frame.columns or not statuses:
+        return frame
+    cells = frame[["OBS_VALUE", *statuses]].astype(object).fillna("").map(lambda cell: str(cell).strip().lower())
+    is_confidential = (cells[statuses].map(lambda cell: cell.split(":")[0] in ("c", "confidential"))).any(axis=1)
+    is_hidden = is_confidential & cells["OBS_VALUE"].isin(["", ":"])
+    return frame.assign(OBS_VALUE=frame["OBS_VALUE"].astype(object).mask(is_hidden, "Confidential"))
 
 
 def is_map(path: Path) -> bool:

@@ -93,6 +93,11 @@ def _call_of(factor: Factor, data: pd.DataFrame, scope: Mapping[str, Any], formu
         return None
 
     def value(key: str | int | None, argument: ast.expr) -> Any:
+        if key == "by" and isinstance(argument, ast.Call) and ast.unparse(argument.func) in ("C", "factor"):
+            raise CarpmError(
+                f"In {factor.expr}, by= takes a number whose slope varies, and not a factor. For an effect at each "
+                "level, make a column of 0 and 1 for each, and give each a term of its own."
+            )
         if key == 0 or key in COLUMN_KEYWORDS:
             return _column(argument, data, formula)
         return _option(argument, scope, factor.expr)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from carpm.base import Array, listing, warn
 from carpm.neighbors import CENSUS_PREFIX
+from carpm.tables.hidden import HIDDEN
 from carpm.tables.numerals import as_strings
 
 _TOTAL = (
@@ -15,6 +16,7 @@ _TOTAL = (
     r"|all (?:areas|counties|districts|regions))):?"
 )
 _WHOLE_GROUP = r"(?i:both sexes|(?:all )?persons|all (?:ages|races|people))"
+ROUNDING = 0.02  # by which a total may differ from its parts' sum, as when each is rounded
 
 
 def without_totals(frame: pd.DataFrame, name: str, ids: Collection[str]) -> pd.DataFrame:
@@ -36,6 +38,50 @@ def without_totals(frame: pd.DataFrame, name: str, ids: Collection[str]) -> pd.D
         if prefixes.nunique() == 1 and re.fullmatch(CENSUS_PREFIX, prefixes.iloc[0]):
             kept = kept.assign(**{column: cells[~is_total].str.slice(9).to_numpy(dtype=object)})
     return kept.reset_index(drop=True) if isinstance(frame.index, pd.RangeIndex) else kept
+
+
+def without_summed_levels(table: pd.DataFrame, name: str) -> pd.DataFrame:
+    """Less the rows of a level such as "Total" or "Both sexes", where they are the sum of the other levels' rows."""
+    for column in [column for column in table.columns if _may_label(table[column], False)]:
+        cells = _texts(table[column])
+        is_whole = cells.str.fullmatch(f"{_TOTAL}|{_WHOLE_GROUP}").to_numpy(dtype=bool)
+        if not is_whole.any() or is_whole.all():
+            continue
+        is_sum = _sums_of_others(table, is_whole)
+        rows = (
+            f"{(is_sum if is_sum.any() else is_whole).sum():,} rows of {name} have {column} {cells[is_whole].iloc[0]!r}"
+        )
+        if not is_sum.any():
+            warn(f"{rows}, beside {listing(cells[~is_whole].unique(), 3)}. They are no sum of those, and were kept.")
+            continue
+        warn(f"{rows} and are the sum of the other rows, so they were taken for totals, and left out.")
+        table = table[~is_sum].reset_index(drop=True) if isinstance(table.index, pd.RangeIndex) else table[~is_sum]
+    return table
+
+
+def _sums_of_others(table: pd.DataFrame, is_whole: Array) -> Array:
+    """Rows belong together if they agree in each column in which the parts have no value that the wholes lack."""
+    wholes, parts = table[is_whole], table[~is_whole]
+    names = [name for name in table.columns if not str(name).endswith(HIDDEN)]
+    numbers = [name for name in names if table[name].dtype.kind in "iuf"]
+    shared = [name for name in names if set(map(str, parts[name])) <= set(map(str, wholes[name]))]
+    for measure in numbers:
+        keys = [
+            name for name in shared if name != measure and (name not in numbers or _labels_alike(table[name], is_whole))
+        ]
+        groups = table.astype(str).groupby(keys).ngroup().to_numpy() if keys else np.zeros(len(table), int)
+        values = table[measure].to_numpy(float, na_value=np.nan)
+        whole, summed = (np.bincount(groups[rows], values[rows], len(table)) for rows in (is_whole, ~is_whole))
+        part_counts, whole_counts = (np.bincount(groups[rows], minlength=len(table)) for rows in (~is_whole, is_whole))
+        is_compared = (part_counts > 1) & (whole_counts == 1) & np.isfinite(whole + summed)
+        if np.abs(whole - summed)[is_compared].sum() < ROUNDING * whole[is_compared].sum():
+            return is_whole & (part_counts > 0)[groups]
+    return np.zeros(len(table), dtype=bool)
+
+
+def _labels_alike(column: pd.Series, is_whole: Array) -> bool:
+    """Whether numbers label the rows, as years do: their sizes do not depend on being a whole or a part."""
+    return bool(abs(column[is_whole].mean() - column[~is_whole].mean()) <= 0.2 * abs(column.mean()))
 
 
 def has_census_prefix(column: pd.Series) -> bool:
@@ -65,13 +111,7 @@ def _by_word(frame: pd.DataFrame, cells: pd.Series, column: str, is_id: bool) ->
     if (is_id or is_note or names_areas) and not is_level.any():
         return found
     blanks = np.column_stack([_texts(frame[name]) == "" for name in frame.columns]).astype(bool)
-    lacks_key = found & blanks[:, ~blanks[~found].any(axis=0)].any(axis=1)
-    if (found & ~lacks_key).any():
-        warn(
-            f"In {(found & ~lacks_key).sum():,} rows {column} is {cells[found].iloc[0]!r}, beside "
-            f"{listing(others.unique(), 3)}. They were kept, and count twice if they sum other rows. Drop one kind."
-        )
-    return lacks_key
+    return found & blanks[:, ~blanks[~found].any(axis=0)].any(axis=1)
 
 
 def _by_census_level(cells: pd.Series) -> Array:

@@ -1,5 +1,7 @@
 """Markers, signs and separators among numbers."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -121,12 +123,11 @@ def ranges(table, **options):
 COUNTS = ["12", "30", "25", "14"]
 
 
-@allowing("where the file hid them")
 def test_hidden_counts_carry_their_ranges_through_pandas(read):
     table = read([*COUNTS, "<5", "3 or fewer", "1-4", "<=10", "5 to 9", "Missing"])
     reworked = table[::-1].merge(pd.DataFrame({"i": range(20), "x": 1})).reset_index(drop=True)
     assert ranges(table) == ranges(reworked) == [(0, 3), (0, 4), (0, 10), (1, 4), (5, 9)]
-    assert ranges(table.assign(k=table.k.fillna(2))) == []
+    assert ranges(table.assign(k=table.k.fillna(2)), censored=False) == []
     assert list(models.glmm("k ~ .", table, field=None).coords["coef"]) == ["Intercept", "i"]
 
 
@@ -151,8 +152,7 @@ def test_suppressed_needs_a_range_and_gives_it_to_no_other_cell(read):
     assert ranges(read([*COUNTS, "Suppressed"], missing="Suppressed")) == []
     with pytest.raises(CarpmError, match="not a closed range"):
         ranges(read([*COUNTS, "100+"]), censored=(1, 9))
-    with pytest.warns(CarpmWarning, match="shows its zeros"):
-        ranges(read([*COUNTS, "0", "<5"]))
+    assert ranges(read([*COUNTS, "0", "<5", "0-4"])) == [(0, 4), (1, 4)]
 
 
 @allowing("have no response")
@@ -176,10 +176,11 @@ def test_models_that_cannot_censor_say_so(read):
         (lambda t: t.groupby("i").sum(), "k"),
     ],
 )
-def test_counts_parted_from_their_markers_are_pointed_out(read, rework, response):
+def test_counts_parted_from_their_markers_are_refused(read, rework, response):
     data = rework(read([*COUNTS, "<5"]))
-    with pytest.warns(CarpmWarning, match="(?i)file hid (some values of k|them)"):
+    with pytest.raises(CarpmError, match=r"(?i)file hid (some values of k|them)"):
         models.glmm(f"{response} ~ 1", data, field=None)
+    assert models.glmm(f"{response} ~ 1", data, field=None, censored=False).observed_RVs
 
 
 def test_markers_survive_saving_and_dropna(read, tmp_path):
@@ -192,16 +193,39 @@ def test_markers_survive_saving_and_dropna(read, tmp_path):
 def test_counts_cut_off_at_a_threshold_are_noticed_without_markers():
     people = np.geomspace(100, 10_000, 40)
     table = pd.DataFrame({"people": people, "k": np.round(people / 100)})
-    with pytest.warns(CarpmWarning, match=r"censored=\(0, 4\)"):
-        models.glmm("k ~ 1", table.assign(k=table.k.where(table.k >= 5)), exposure="people", field=None)
+    cut = table.assign(k=table.k.where(table.k >= 5))
+    for call in (
+        partial(models.glmm, "k ~ 1", cut, exposure="people", field=None),
+        partial(carpm.expected_counts, cut, "k", "people"),
+    ):
+        with pytest.raises(CarpmError, match=r"censored=\(0, 4\)"):
+            call()
+        call(censored=False)
     forecasts = pd.concat([table[15:], table[15:].assign(k=NAN)], ignore_index=True)
     with no_warning():
         models.glmm("k ~ 1", forecasts, exposure="people", field=None)
 
 
-def test_a_dash_among_counts_with_no_zero_is_queried(read):
-    with pytest.warns(CarpmWarning, match="dash for zero"):
-        read([*COUNTS, "-"])
+def test_counts_that_are_missing_at_random_are_not_refused():
+    rng = np.random.default_rng(0)
+    for mean in (1, 4, 10, 30):
+        people = rng.lognormal(0, 0.5, 100)
+        table = pd.DataFrame({"people": people, "k": np.where(rng.random(100) < 0.3, NAN, rng.poisson(mean * people))})
+        assert models.glmm("k ~ 1", table, exposure="people", field=None).recipe.used.sum() == table.k.count()
+
+
+def test_a_dash_among_counts_with_no_zero_must_be_explained(read):
+    with pytest.raises(CarpmError, match=r"zero='-'.*missing='-'"):
+        ranges(read([*COUNTS, "-"]))
+    assert read([*COUNTS, "-"], zero="-").k.iloc[-1] == 0
+    assert ranges(read([*COUNTS, "-"], missing="-")) == ranges(read([*COUNTS, "0", "-"])) == []
+
+
+def test_a_range_with_nothing_to_apply_to():
+    table = pd.DataFrame({"k": [3, 5, 0, 8, NAN], "people": [9, 9, 9, 9, 0]})
+    with pytest.warns(CarpmWarning, match="censored= has no effect"):
+        model = models.glmm("k ~ 1", table, exposure="people", field=None, censored=(1, 9))
+    assert model.recipe.used.tolist() == [True] * 4 + [False]
 
 
 def test_na_among_initials_is_a_code(read):

@@ -42,7 +42,8 @@ def test_relabelling_and_reordering_change_nothing(areas, rows, template, label)
     ours, usual = (exact(template("y ~ x", *case), 5) for case in ((table, graph), (DATA, W)))
     assert flat(ours, "sigma") == pytest.approx(flat(usual, "sigma"), rel=1e-6)
     assert flat(ours, "beta") == pytest.approx(flat(usual, "beta"), rel=1e-5, abs=1e-6)
-    assert flat(ours, "y", "log_likelihood") == pytest.approx(flat(usual, "y", "log_likelihood")[:, areas], abs=1e-5)
+    densities = ours.log_likelihood["y_held_out"].sel(area=names).to_numpy()
+    assert densities == pytest.approx(usual.log_likelihood["y_held_out"].to_numpy(), abs=1e-5)
 
 
 def test_position_is_never_a_fallback():
@@ -163,8 +164,8 @@ def test_extreme_scales_keep_their_accuracy(template):
     first, second = exact(usual, 50), exact(far, 50)
     assert flat(second, "sigma") * 1e9 == pytest.approx(flat(first, "sigma"), rel=1e-7)
     assert flat(second, "beta")[:, 1] * 1e9 == pytest.approx(flat(first, "beta")[:, 1], abs=1e-6)
-    assert flat(second, "y", "log_likelihood") + np.log(1e-9) == pytest.approx(
-        flat(first, "y", "log_likelihood"), abs=1e-3
+    assert flat(second, "y_held_out", "log_likelihood") + np.log(1e-9) == pytest.approx(
+        flat(first, "y_held_out", "log_likelihood"), abs=1e-3
     )
     if template is not models.icar:
         assert carpm.log_marginal_likelihood(far) + 10 * np.log(1e-9) == pytest.approx(

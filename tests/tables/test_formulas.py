@@ -4,7 +4,7 @@ import formulaic
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import allowing, dataset, frame, no_warning
+from helpers import allowing, dataset, exact, frame, no_warning
 
 import carpm
 from carpm import CarpmError, CarpmWarning, Neighbors, models
@@ -79,6 +79,7 @@ def test_a_factor_made_in_the_formula_treats_nan_as_a_column_does(columbus, fact
     )
 
 
+@allowing("censored= has no effect")
 def test_a_dot_leaves_out_the_response_the_area_and_the_sizes():
     assert list(columns("scale(log(a)) - b ~ .")[1]) == ["Intercept", "x", "y"]
     counts = DATA.assign(k=np.arange(20) % 7, low=0, high=np.arange(20) % 4).rename_axis("id").reset_index()
@@ -194,3 +195,49 @@ def test_totals_are_of_the_whole_table():
     x = data.x.dropna()
     expected = [data.b / data.b.sum(), data.a - data.a.mean(), x > x.median(), (x - x.mean()) / x.std()]
     assert X.to_numpy()[:, 1:] == pytest.approx(pd.concat(expected, axis=1)[1:].to_numpy(float))
+
+
+def test_lag_is_the_mean_over_the_neighbours():
+    data, W = dataset("columbus")
+    shuffled, expected = data.sort_values("HOVAL"), W.sparse @ data["INC"].to_numpy() / W.sparse.sum(axis=1)
+    assert models.sar("CRIME ~ lag(INC)", shuffled, W).recipe.design.X[:, 1] == pytest.approx(expected)
+    written, durbin = (
+        models.spatial_lag("CRIME ~ INC + lag(INC)", shuffled, W),
+        models.spatial_lag("CRIME ~ INC", data, W, durbin=True),
+    )
+    pd.testing.assert_frame_equal(*(carpm.impacts(model, exact(model, 20)) for model in (written, durbin)))
+    for formula, graph, message in (
+        ("CRIME ~ lag(INC)", None, "needs a graph"),
+        ("CRIME ~ lag(CRIME)", W, "spatial_lag"),
+    ):
+        with pytest.raises(CarpmError, match=message):
+            models.independent(formula, data, graph)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("y ~ iid(g, by=C(h))", {}, "not a factor"),
+        ("y ~ iid(g, by=factor(h))", {}, "not a factor"),
+        ("y ~ .", {}, "column called 1"),
+        ("log(y) ~ h", {"se": 0.1}, "se_transformed=True"),
+        ("y ~ h", {"se": 0.1, "se_transformed": True}, "Leave it out"),
+    ],
+)
+def test_what_would_mean_something_else_is_refused(formula, options, message):
+    data = pd.DataFrame(
+        {"y": np.arange(1.0, 13) ** 2, "g": [0, 1, 2] * 4, "h": [1, 2, 2, 3] * 3, "1": np.sin(range(12))}
+    )
+    with pytest.raises(CarpmError, match=message):
+        models.glmm(formula, data, family="gaussian", field=None, **options)
+
+
+def test_row_standardised_weights_do_not_become_binary_unseen():
+    data, W = dataset("columbus")
+    standardised = carpm.Neighbors(W.sparse / W.sparse.sum(axis=1)[:, None], W.ids)
+    for template in (models.sar, models.spatial_lag, models.car):
+        with pytest.raises(CarpmError, match="row-standardised"):
+            template("CRIME ~ INC", data, standardised, kind="homogeneous")
+    assert carpm.mle(models.sar("CRIME ~ INC", data, standardised)).rho == pytest.approx(
+        carpm.mle(models.sar("CRIME ~ INC", data, W)).rho
+    )

@@ -135,13 +135,13 @@ def test_moving_observed_beside_a_bare_mean_is_pointed_out(columbus):
 
     resorted = data.sort_values("INC")
     for mean in (60 - 2 * resorted.INC.to_numpy(), pm.math.exp(resorted.INC.to_numpy() / 10)):
-        with pytest.warns(CarpmWarning, match=r"observed were moved.*mu has no labels.*data.loc\[W.ids\]"):
+        with pytest.raises(CarpmError, match=r"observed are not in the graph.*mu has no labels.*W.align"):
             logp(resorted, mean)
     with no_warning():
         assert logp(resorted, 60 - 2 * resorted.INC) == logp(resorted.loc[W.ids], 60 - 2 * data.INC.to_numpy())
         assert logp(resorted.to_xarray(), 60 - 2 * data.INC) == logp(data, 60 - 2 * data.INC)
         assert logp(resorted, 35.0) == logp(data, 35.0)
-    with pytest.warns(CarpmWarning, match="X were moved"):
+    with pytest.raises(CarpmError, match="X are not in the graph"):
         carpm.priors.CARReference.dist(W, resorted[["INC"]], "rates", exposure=resorted.HOVAL.to_numpy())
 
 

@@ -117,8 +117,12 @@ def test_subtotals_go_and_a_level_called_total_stays(tmp_path):
         assert read(tmp_path, by_year).k.tolist() == [1, 2, 4, 5]
     by_sex = "id,sex,k\n" + "".join(f"{i},{sex},7\n" for i in "abc" for sex in ("F", "M", "Total"))
     for word in ("Total", "Both sexes"):
-        with pytest.warns(CarpmWarning, match="count twice"):
+        with pytest.warns(CarpmWarning, match="no sum of those"):
             assert len(read(tmp_path, by_sex.replace("Total", word))) == 9
+        summed = by_sex.replace("Total,7", f"{word},14")
+        with pytest.warns(CarpmWarning, match="are the sum of the other rows"):
+            assert read(tmp_path, summed).sex.tolist() == ["F", "M"] * 3
+        assert len(read(tmp_path, summed, keep_totals=True)) == 9
     with no_warning():
         assert len(read(tmp_path, "id,sex,k\na,Total,1\nb,Total,2\n")) == 2
 
@@ -169,7 +173,7 @@ def test_the_header_is_found_and_no_row_is_lost(tmp_path, text, names):
     assert len(table) == 2 and set(names) <= set(table)
 
 
-@allowing("count twice")
+@allowing("no sum of those")
 @pytest.mark.parametrize(
     "cells", [["Total", "", "", "Partial", "", "", "Total"], ["ADA", "SUM", "LAK"], [0, 1001, 1203, 1405]]
 )
@@ -215,6 +219,7 @@ def test_statas_labels_among_numbers_are_markers(tmp_path):
     assert found.k.tolist() == [0, 3, 4]
 
 
+@pytest.mark.slow
 @allowing("")
 @given(st.sampled_from(sorted(VARIANTS)), st.integers(0, 90), st.integers(0, 30), st.binary(max_size=4))
 @settings(max_examples=300)
@@ -224,3 +229,25 @@ def test_a_damaged_table_gives_carpms_error_or_a_frame(tmp_path, name, start, le
         assert read_table(tmp_path / "table.csv", ["id"]).columns.is_unique
     except CarpmError as error:
         assert "table.csv" in str(error)
+
+
+@allowing("were read as missing", "are the sum of the other rows")
+def test_totals_of_two_columns_go_even_beside_hidden_counts(tmp_path):
+    counts, lines = np.random.default_rng(0).integers(2, 40, (3, 2, 2, 3)), ["id,year,sex,age,k,rate"]
+    for i, year, sex, age in np.ndindex(3, 2, 3, 4):
+        k = counts[i, year, sex if sex < 2 else slice(None), age if age < 3 else slice(None)].sum()
+        labels = ["F", "M", "Total"][sex], ["0-19", "20-64", "65+", "All ages"][age]
+        lines.append(f"{1001 + i},{2020 + year},{','.join(labels)},{k if k > 4 else '<5'},{k / 7:.2f}")
+    assert read(tmp_path, "\n".join(lines)).k.fillna(0).tolist() == np.where(counts > 4, counts, 0).ravel().tolist()
+
+
+def test_a_wonder_export_that_left_out_its_small_counts_is_refused(tmp_path):
+    lines = ['"Notes"\t"County Code"\tDeaths', '\t"01001"\t12', '\t"01003"\t31', '"---"', "Messages:"]
+    with pytest.raises(CarpmError, match="Show Suppressed Values"):
+        read(tmp_path, "\n".join([*lines, '"1. Rows with suppressed Deaths are hidden."']))
+
+
+@allowing("were read as missing")
+def test_eurostats_confidential_values_are_hidden(tmp_path):
+    table = read(tmp_path, "geo,OBS_VALUE,CONF_STATUS\nAT11,12,\nAT12,,C\nAT13,,\nAT21,30,\n")
+    assert table["OBS_VALUE (hidden)"].tolist() == ["", "Confidential", "", ""]
