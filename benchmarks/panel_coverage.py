@@ -40,6 +40,7 @@ def replicate(seed: int) -> dict[str, float]:
     data = pd.DataFrame({"area": area, "year": year, "expected": expected, "y": np.where(is_future, np.nan, counts)})
     priors = {name: pm.HalfNormal.dist(scale) for name, scale in SCALES.items()} | {"beta": pm.Normal.dist(0, 0.5)}
     options = {"area": "area", "exposure": "expected", "field": "icar", "priors": priors}
+    options |= {"parts": "pooled", "future": "fitted"}  # as the data were drawn
     model = carpm.models.glmm("y ~ rw(year) + spacetime(year)", data, W, **options)
     fit = carpm.sample(model, 500, method="ep", random_seed=seed, progressbar=False, cores=1)
     table = carpm.relative_risk(model, fit, baseline=1, by="year")

@@ -40,7 +40,9 @@ def replicate(method: str, task: tuple[int, float]) -> dict[str, int]:
     cov = rho * block_diag(scaled(GRID), scaled(1 - np.eye(2)), [[1]]) + (1 - rho) * np.eye(W.n)
     spatial = sigma * rng.multivariate_normal(np.zeros(W.n), cov)
     data = DATA.assign(y=rng.poisson(DATA.expected * np.exp(beta[0] + beta[1] * DATA.x + spatial)))
-    model = carpm.models.glmm("y ~ x", data, W, exposure="expected", priors={"beta": pm.Normal.dist(0, 0.5)})
+    model = carpm.models.glmm(
+        "y ~ x", data, W, exposure="expected", parts="pooled", priors={"beta": pm.Normal.dist(0, 0.5)}
+    )
     fit = carpm.sample(model, 10 * KEPT, 1, method, per_area=True, random_seed=seed, progressbar=False, cores=1)
     draws = {name: fit.posterior[name].values[0, ::10] for name in ("beta", "sigma", "rho", "spatial")}
     below = {name: (draws[name] < truth).sum(axis=0) for name, truth in zip(draws, (beta, sigma, rho, spatial))}

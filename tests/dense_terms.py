@@ -144,11 +144,14 @@ def columns(names):
     return np.column_stack([np.ones(len(PANEL)), *(PANEL[name] - centres[name] for name in names)])
 
 
+def _model(formula, data, options):
+    """As it is defined above. test_parts.py and test_future_rows.py have the defaults."""
+    return models.glmm(formula, data, W, **{"area": "id", "parts": "pooled", "future": "fitted"} | options)
+
+
 def measured(right, data=PANEL, **options):
-    return models.glmm(
-        f"y ~ {right}", data, W, **{"area": "id", "family": "gaussian", "se": "se", "field": None} | options
-    )
+    return _model(f"y ~ {right}", data, {"family": "gaussian", "se": "se", "field": None} | options)
 
 
 def counted(right, data=PANEL, **options):
-    return models.glmm(f"k ~ {right}", data, W, **{"area": "id", "exposure": "size"} | options)
+    return _model(f"k ~ {right}", data, {"exposure": "size"} | options)

@@ -33,8 +33,9 @@ FIELDS = ["bym2", "icar", "leroux", "car", "sar"]
 
 
 def build(family, field, data=DATA, **options):
+    """The dense counterparts sum to zero in each part; test_parts.py has those with levels."""
     response, sizes, _ = FAMILIES[family]
-    return models.glmm(f"{response} ~ x", data, W, family=family, field=field, **sizes, **options)
+    return models.glmm(f"{response} ~ x", data, W, family=family, field=field, **{"parts": "pooled"} | sizes | options)
 
 
 def own_parameter(values):

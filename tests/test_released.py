@@ -18,6 +18,7 @@ RELEASED = Path(__file__).parent / "released"
 RELEASES = sorted(RELEASED.iterdir())
 # A table of risks is checked with the fit that it came from.
 STORED = [p for p in sorted(RELEASED.glob("*/*")) if not p.name.endswith(("interface.json", "_relative_risk.csv"))]
+NEW_DEFAULTS = {"adjusted"}  # with their upgrade steps in the changelog
 
 
 def broken_calls(recorded, thing):
@@ -29,7 +30,7 @@ def broken_calls(recorded, thing):
             faults.append(f"{name} is no longer {kind}")
         elif kind.startswith("POSITIONAL") and list(now).index(name) != position:
             faults.append(f"{name} has moved")
-        elif default is not None and repr(now[name].default) != default:
+        elif default is not None and name not in NEW_DEFAULTS and repr(now[name].default) != default:
             faults.append(f"{name} has another default")
     added = [p for name, p in now.items() if name not in {entry[0] for entry in recorded}]
     return faults + [f"{p.name} is required" for p in added if p.default is p.empty and "VAR" not in p.kind.name]
@@ -77,7 +78,7 @@ def check_gaussian_fit(path):
     else:
         total = np.median(slopes / (1 - flat(fit, "rho")))
         assert carpm.impacts(model, fit).estimate["total", "INC"] == pytest.approx(total)
-    assert flat(carpm.add_per_area(model, fit), "y", "log_likelihood") == pytest.approx(stored)
+    assert flat(carpm.add_per_area(model, fit), "y_held_out", "log_likelihood") == pytest.approx(stored)
 
 
 def sids_model():
@@ -99,8 +100,10 @@ def check_glmm(path):
     assert carpm.area_summary(fit)["mean"].to_numpy() == pytest.approx(spatial.to_numpy())
     if path.stem == "glmm":
         # Format 1's densities hold the intercept still, so they are other estimates of the same averages.
-        stored = np.exp(-flat(fit, "y", "log_likelihood"))
-        gaps = ((np.exp(-flat(carpm.add_per_area(model, fit), "y", "log_likelihood")) - stored) / stored.mean(0)).sum(1)
+        stored = np.exp(-fit.log_likelihood["y"].sortby("area").values.reshape(-1, 100))
+        gaps = (
+            (np.exp(-flat(carpm.add_per_area(model, fit), "y_held_out", "log_likelihood")) - stored) / stored.mean(0)
+        ).sum(1)
         assert_near(gaps.mean(), 0, gaps.std() / len(gaps) ** 0.5)
 
 

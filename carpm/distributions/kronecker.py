@@ -64,9 +64,9 @@ class KroneckerField(LatentField):
         return self._spectrum(*[0.7 for _ in self.along.ndims_theta])[1]
 
     def _spectrum(self, *theta: Any) -> tuple[Array, Array]:
-        values, vectors = np.linalg.eigh(self.along.precision(*theta).toarray())
-        vectors = vectors[:, -self.along.rank :]
-        return values[-self.along.rank :], vectors if self.along.null is None else self.along.null.project(vectors)
+        null = self.along.null or NullSpace.empty(self.grid[1])
+        values, vectors = np.linalg.eigh(null.project(null.project(self.along.precision(*theta).toarray()).T))
+        return values[-self.along.rank :], null.project(vectors[:, -self.along.rank :])
 
     def parted(self, theta: Sequence[Any]) -> tuple[Sequence[Any], Sequence[Any]]:
         return theta[: len(self.across.ndims_theta)], theta[len(self.across.ndims_theta) :]

@@ -25,8 +25,8 @@ def area_means(
 ) -> pd.DataFrame:
     """Each area's mean response under a `glmm`, without the sampling error: its small-area estimate.
 
-    For counts it is the rate for one unit of exposure, or for one trial. An area whose rows have no response gets its
-    estimate from their covariates and from its neighbours.
+    For counts it is the rate for one unit of exposure, or for one trial, without any extra zeros. It keeps the area's
+    own mix of rows. An area whose rows have no response gets its estimate from their covariates and its neighbours.
 
     Parameters
     ----------

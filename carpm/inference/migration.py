@@ -2,8 +2,17 @@
 
 import json
 import re
+from collections.abc import Mapping
+from typing import Any
 
 import xarray as xr
+
+# Formats 1 and 2 do not record these settings, which had one value then.
+EARLIER_SETTINGS = {"parts": "pooled", "future": "fitted"}
+
+
+def recorded_settings(attrs: Mapping[str, Any]) -> Mapping[str, Any]:
+    return {**EARLIER_SETTINGS, **attrs} if "template" in attrs else attrs
 
 
 def migrated(posterior: xr.Dataset) -> xr.Dataset:

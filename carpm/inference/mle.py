@@ -12,7 +12,8 @@ from carpm.base import CarpmError, Seed, check_choice, check_level, showing, war
 from carpm.inference.records import identity
 from carpm.likelihood import monte_carlo
 from carpm.likelihood.monte_carlo import BarryPace, ImportanceSampler, NormalizingConstant
-from carpm.likelihood.profile import Estimate, maximize, maximize_with
+from carpm.likelihood.profile import Estimate, maximize, maximize_with, profile
+from carpm.linalg.interpolant import LIMIT
 from carpm.models.gaussian_recipe import GaussianRecipe
 from carpm.models.recipe import Recipe, unchanged_recipe
 from carpm.regression.reduced import ReducedRegression
@@ -139,6 +140,8 @@ def mle(
 
 def _without_dependence(recipe: Recipe, reml: bool) -> float:
     """The maximised log likelihood at ρ = 0, where a CAR model keeps its unequal variances."""
+    if isinstance(recipe, GaussianRecipe) and recipe.settings.parts == "separate":  # the parts keep their levels
+        return float(profile(recipe.regression, np.array([LIMIT - 1e-9]), reml)[0])
     design, rows = recipe.design, recipe.design.has_response
     root = np.sqrt(np.broadcast_to(recipe.null_precisions(), len(design.ids))[design.positions[rows]])
     X, y = design.X[rows] * root[:, None], design.y[rows] * root

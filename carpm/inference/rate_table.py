@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from carpm import compat
 from carpm.base import Array, CarpmError, listing, warn
 from carpm.compat import Fit
 from carpm.inference import fits, stored_marginals
@@ -16,7 +17,7 @@ from carpm.inference.fits import PER_AREA_UP_TO
 from carpm.inference.regions import Regions, RollUp, Weights, roll_up
 from carpm.inference.summary import posterior_table, with_exceedance
 from carpm.linalg.marginals import Marginal
-from carpm.models.area_rates import AreaRates
+from carpm.models.area_rates import Adjusted, Adjustment, AreaRates
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.neighbors import as_index, as_table_index, locate
 from carpm.tables.by_area import by_area_and
@@ -28,7 +29,7 @@ class Request(NamedTuple):
     threshold: Any
     level: float
     baseline: Any  # None for the map's overall rate
-    adjusted: bool
+    adjusted: Adjusted
     by: Hashable
     regions: Regions | str | None
     weights: Weights | str | None
@@ -41,69 +42,55 @@ def rate_table(model: pm.Model, recipe: GLMMRecipe, fit: Fit, request: Request) 
     if baseline is not None and not np.all((baseline > 0) & np.isfinite(baseline)):
         raise CarpmError(f"baseline must be a positive rate, not {request.baseline!r}.")
     regions, posterior = _roll_up(recipe, rates, index, request), posterior_for(model, fit)
-    _warn_of_averaging(recipe, rates, request.adjusted)
-    if not request.adjusted and not isinstance(request.weights, str):
-        _warn_of_blank_rows(recipe, rates, index)
+    columns = rates.adjustment(request.adjusted)
+    _warn_of_left_out_rows(recipe, rates)
+    if set(rates.varying) - set(columns):
+        _warn_of_mix(recipe, rates, index, isinstance(request.weights, str))
     row_counts = np.bincount(rates.cells[recipe.used], minlength=len(index))
     needed = [*(rv.name for rv in model.free_RVs), *(effect.name for effect in recipe.effects)]
     is_plain = request.by is None and regions is None
-    marginal = _marginal(recipe, fit, posterior, needed, request.adjusted, baseline) if is_plain else None
+    marginal = _marginal(recipe, fit, posterior, needed, columns, baseline) if is_plain else None
     if marginal is not None:
         table = stored_marginals.marginal_table(marginal, index, request.level, threshold, np.inf)
+    elif is_plain and columns and compat.group(fit, "marginals") and not set(needed) <= set(posterior):
+        raise CarpmError(
+            f"The fit keeps no draws by area, and its marginals are not adjusted for {listing(list(columns))}. Sample "
+            "with per_area=True, or pass adjusted=False."
+        )
     else:
         samples = fits.flattened(posterior, needed)
-        draws = recipe.area_rates(samples, rates, request.adjusted)
+        draws = recipe.area_rates(samples, rates, columns)
         draws /= recipe.overall_rate(samples) if baseline is None else baseline
         if regions is not None:
             draws, index, row_counts = regions.of(draws), regions.index, (regions.shares > 0) @ row_counts
         table = with_exceedance(
             posterior_table(draws, index, request.level), (draws > threshold).mean(axis=0), threshold
         )
+    table.attrs["adjusted_for"] = list(columns)
     if regions is not None:
         return table.assign(rows=row_counts, areas=regions.area_counts())
-    if not request.adjusted and rates.lacks_weights.any():
-        warn(
-            f"The results for {listing(index[rates.lacks_weights])} are NaN: they average over rows, and have no "
-            "exposure or trials to weigh them by. Fill those in, or use relative_risk(..., adjusted=True)."
-        )
-        table.loc[rates.lacks_weights] = np.nan
     table.loc[rates.is_unknown] = np.nan
     return table.assign(rows=row_counts)
 
 
-def _warn_of_averaging(recipe: GLMMRecipe, rates: AreaRates, adjusted: bool) -> None:
-    """Wherever carpm has had to guess what a column means."""
-    if doubt := recipe.doubt_of_forecasts(rates):
-        warn(doubt)
+def _warn_of_left_out_rows(recipe: GLMMRecipe, rates: AreaRates) -> None:
     for name, rows in recipe.forecasts.items():
         if all(effect.time != name for effect in recipe.effects) and not rates.is_counted[rows].all():
             values = listing(recipe.design.table[name][rows].unique())
             warn(f"No row with {name} {values} has data, so those rows are left out of the areas' averages.")
-    if not adjusted:
-        return
-    rates.standardisation.check()
-    for effect in rates.standardisation.averaged_places:
-        warn(
-            f"The adjusted risks average {effect.text} over the whole map, as they do a covariate, since some areas "
-            "lie in several of its groups. If the groups are places, give each area one. If they are places in each "
-            "period, give the period as by=, or use a spacetime() term."
-        )
-    for name in rates.standardisation.columns_cut_by_levels:
-        warn(
-            f"The levels of by= hardly overlap in {name}, so adjusting for {name} hides the differences between them "
-            f"that go with it, such as a trend. To see those, use by={name!r}, or do not adjust."
-        )
 
 
-def _warn_of_blank_rows(recipe: GLMMRecipe, rates: AreaRates, index: pd.Index) -> None:
-    """A cell that lacks the population of its youngest rows looks like an old one."""
+def _warn_of_mix(recipe: GLMMRecipe, rates: AreaRates, index: pd.Index, has_weights: bool) -> None:
+    """A result that keeps its own mix of rows depends on which rows the table has."""
     design = recipe.design
+    if doubt := recipe.doubt_of_forecasts(rates):
+        warn(doubt)
     is_blank = ~design.has_response & ~design.predictable & ~recipe.used & rates.is_counted
     is_partial = np.intersect1d(rates.cells[is_blank], rates.cells[recipe.size * rates.is_counted > 0])
-    if recipe.has_risks and len(is_partial):
+    if recipe.has_risks and len(is_partial) and not has_weights:
         warn(
             f"The results for {listing(index[is_partial])} leave out rows that have no exposure or trials, so they may "
-            "have another mix of ages or periods than the rest. Fill those in, or use adjusted=True."
+            "have another mix of ages or periods than the rest. Fill those in."
         )
 
 
@@ -160,11 +147,6 @@ def _roll_up(recipe: GLMMRecipe, rates: AreaRates, index: pd.Index, request: Req
     is_counted = found.shares.sum(axis=0) > 0
     if len(unknown := index[rates.is_unknown & is_counted]):
         raise CarpmError(f"The areas {listing(unknown)} have no estimate. Give each a row, with a missing response.")
-    if len(unweighted := index[rates.lacks_weights & is_counted]) and not request.adjusted:
-        raise CarpmError(
-            f"{listing(unweighted)} average over rows, and have no exposure or trials to weigh them by. Name a column "
-            "of populations in weights=."
-        )
     return found
 
 
@@ -201,11 +183,13 @@ def _refuse_series_by_row(design: Design, name: str, values: Any) -> None:
 
 
 def _marginal(
-    recipe: GLMMRecipe, fit: Fit, posterior: Any, needed: list[str], adjusted: bool, baseline: Array | None
+    recipe: GLMMRecipe, fit: Fit, posterior: Any, needed: list[str], columns: Adjustment, baseline: Array | None
 ) -> Marginal | None:
     """Where the fit has no draws by area, or they would be too many."""
     by_draw = baseline is None and recipe.overall_rate_varies
-    name = ("adjusted_" if adjusted else "") + ("risk" if by_draw else "rate")
+    if columns not in recipe.kept_rates:
+        return None
+    name = recipe.kept_rates[columns] + ("risk" if by_draw else "rate")
     marginal: Marginal | None = None
     if not set(needed) <= set(posterior) and (group := stored_marginals.holding(fit, name)):
         places = label_places(recipe.design.ids, group.get_index("area"), "area")

@@ -14,7 +14,7 @@ from carpm.exact.fractional_bayes import NestedDesigns, SubsetBatch, log_fractio
 from carpm.neighbors import GraphLike, warn_of_components
 from carpm.regression.reduced import ReducedRegression
 from carpm.structures.base import IndependentStructure
-from carpm.structures.convolution import convolution
+from carpm.structures.separate_parts import icar_structure
 from carpm.tables.design import build_design
 from carpm.tables.frames import Table
 
@@ -53,6 +53,7 @@ def select_covariates(
     area: Hashable = None,
     logdet: str = "auto",
     progressbar: bool = True,
+    parts: str = "separate",
 ) -> Selection:
     """Weigh every subset of a formula's terms, with and without Keefe's ICAR field.
 
@@ -61,7 +62,7 @@ def select_covariates(
 
     Parameters
     ----------
-    formula, data, W, area, logdet
+    formula, data, W, area, logdet, parts
         As in `carpm.models.icar`. At most 16 terms.
     fraction : float, optional
         Of the likelihood that trains the improper priors. By default (p + 1)/n, the least that works,
@@ -93,7 +94,7 @@ def select_covariates(
     subsets = [[j for term in ("1", *names) for j in design.terms[term]] for names in chosen]
     size = max(8, len(subsets) // 64)
     with showing(progressbar):
-        structures = IndependentStructure(observed), convolution(graph, observed, logdet)
+        structures = IndependentStructure(observed), icar_structure(graph, observed, logdet, parts)
         nested = [NestedDesigns(ReducedRegression(structure, X, y)) for structure in structures]
         starts = range(0, len(subsets), size)
         batches = [SubsetBatch(designs, X, y, subsets[i : i + size], fraction) for designs in nested for i in starts]

@@ -55,10 +55,6 @@ class Family(ABC):
     def initial_auxiliary(self, y: Array) -> float:
         return 1.0
 
-    def mean_factor(self, auxiliary: Any) -> Any:
-        """The mean over size × the inverse link."""
-        return 1.0
-
     def mean_rate(self, eta: Array, weights: Array, shifts: Array) -> Array:
         """Σ_r weights_r · inverse_link(eta_r + shift), for each draw and each of its shifts.
 
@@ -169,9 +165,6 @@ class ZeroInflatedPoisson(Poisson):
 
     def unbounded(self, low: Array, high: Array, size: Array) -> tuple[Array, Array]:
         return low == 0, low == 0
-
-    def mean_factor(self, auxiliary: Any) -> Any:
-        return auxiliary
 
 
 class Binomial(Family):

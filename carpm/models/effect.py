@@ -16,6 +16,7 @@ from carpm.distributions.latent_field import LatentField
 from carpm.distributions.temporal import IndependentField
 from carpm.latent.terms import Term, Theta
 from carpm.neighbors import Neighbors, canonical_ranks, indicators
+from carpm.ops.sparse import matvec
 from carpm.tables.design import is_constant_within
 from carpm.tables.new_rows import NewRows
 
@@ -54,6 +55,9 @@ class Effect:
     line: Line | None = None
     trend: Array | None = None  # by row: what it is a curve in
     time: Hashable = None  # the column of its periods
+    reads: Sequence[set[Hashable]] = (set(),)  # the table's columns behind each of its `factors`
+    levels: "Effect | None" = None  # of its map's separate parts, which its values include
+    to_host: Sparse  # if it is such levels: from its values to those of their effect
 
     def __init__(
         self, name: str, prior: FieldPrior, axes: Sequence[pd.Index], places: Array, by: Array | None = None
@@ -61,7 +65,7 @@ class Effect:
         self.name, self.prior, self.field, self.axes = name, prior, prior.field, axes
         self.places, self.by, self.text = places, by, name
         self.shape, self.dims = tuple(map(len, axes)), tuple(str(axis.name) for axis in axes)
-        self.sigma_unit = prior.sigma_unit / (1.0 if by is None else float(np.sqrt(np.mean(by**2))) or 1.0)
+        self.sigma_unit = prior.sigma_unit
 
     def named(self, part: str) -> str:
         """The name in the model of one of its parameters or parts."""
@@ -76,6 +80,16 @@ class Effect:
         """Its free variables at unit scale, if it is not one itself."""
         return [self.named("structured"), self.named("unstructured")] if self.prior.is_bym2 else []
 
+    @property
+    def own_name(self) -> str:
+        """Of its values without the `levels`."""
+        return self.name if self.levels is None else self.named("within")
+
+    @property
+    def variables(self) -> list[str]:
+        """Those that have its shape."""
+        return list(dict.fromkeys([self.name, *(self.parts or [self.own_name])]))
+
     @cached_property
     def design(self) -> Sparse:
         """From its values to all the design's rows."""
@@ -87,11 +101,11 @@ class Effect:
         """What a row's part of it depends on: the row's place along each axis, and any `by`."""
         return [*np.unravel_index(self.places, self.shape), *([] if self.by is None else [self.by])]
 
-    def design_from(self, sources: Sequence[Array | int]) -> Sparse:
-        """For rows that take each of the `factors` from some of the design's rows, or from one."""
+    def design_from(self, sources: Sequence[Array]) -> Sparse:
+        """For rows that take each of the `factors` from some of the design's rows."""
         if len(sources) == 1:
             return self.design[sources[0]]
-        factors = np.broadcast_arrays(*(factor[rows] for factor, rows in zip(self.factors, sources)))
+        factors = [factor[rows] for factor, rows in zip(self.factors, sources)]
         places = np.ravel_multi_index(factors[: len(self.shape)], self.shape)
         by = np.ones(len(places)) if self.by is None else factors[-1]
         return sp.csr_array((by, (np.arange(len(places)), places)), (len(places), self.field.shape[0]))
@@ -126,12 +140,16 @@ class Effect:
         return sp.eye_array(self.field.shape[0], format="csr")
 
     def add(self, theta: Theta, weight: Tensor, information_vector: Tensor) -> Tensor:
-        """Register it, given that the log likelihood is near information_vector·x − weight·x²/2."""
+        """Register it, given that the log likelihood is near information_vector·x − weight·x²/2.
+
+        Its `levels` are there already, and are not in the values that are returned.
+        """
         model, (structured, *others) = pm.modelcontext(None), self.loadings(theta)
         if not self.parts:
             law = ScaledEffect(self.field, self.shape)
             rv = law.dist(weight, information_vector, structured, *self.field_theta(theta))
-            return model.register_rv(rv, self.name, dims=self.dims).flatten()
+            own = model.register_rv(rv, self.own_name, dims=self.dims).flatten()
+            return own if self.levels is None else self._add_total(own)
         # For the structured part, the unstructured one is integrated out.
         shrinkage = 1 / (1 + others[0] ** 2 * weight) if others else 1
         site = structured**2 * weight * shrinkage, structured * information_vector * shrinkage
@@ -141,14 +159,22 @@ class Effect:
             site = unstructured**2 * weight, unstructured * (information_vector - weight * total)
             unit_noise = UnstructuredEffect(*self.field.shape).dist(*site)
             total += unstructured * model.register_rv(unit_noise, self.parts[1], dims=self.dims)
-        return pm.Deterministic(self.name, total, dims=self.dims)
+        return self._add_total(total)
+
+    def _add_total(self, own: Tensor) -> Tensor:
+        total = own
+        if self.levels is not None:
+            total = total + matvec(self.levels.to_host, pm.modelcontext(None)[self.levels.name].flatten())
+        total = pm.Deterministic(self.name, total.reshape(self.shape) if self.shape[1:] else total, dims=self.dims)
+        return total if self.levels is None else own
 
     # For expectation propagation
 
     def terms(self, rows: Array) -> list[Term]:
         """For some of the design's rows."""
         fields = [self.field, IndependentField(self.field.shape[0])]
-        return [self._term(k, name, fields[k], self.design[rows]) for k, name in enumerate(self.parts or [self.name])]
+        names = self.parts or [self.own_name]
+        return [self._term(k, name, fields[k], self.design[rows]) for k, name in enumerate(names)]
 
     def _term(self, part: int, name: str, field: LatentField, design: Sparse) -> Term:
         def scale(theta: Theta) -> Any:
@@ -171,16 +197,25 @@ class Effect:
         )
 
     def from_terms(self, latent: Mapping[str, Array]) -> Array:
-        """Draws of the effect, from those of θ and of its `terms` at unit scale."""
-        first, *others = (latent[name].T * s for name, s in zip(self.parts or [self.name], self.loadings(latent)))
+        """Draws of the effect without its `levels`, from those of θ and of its `terms` at unit scale."""
+        first, *others = (latent[name].T * s for name, s in zip(self.parts or [self.own_name], self.loadings(latent)))
         for other in others:
             first += other
         return first.T
 
+    def variables_of(self, latent: Mapping[str, Array]) -> dict[str, Array]:
+        """Draws of those of its variables that are not its `terms`."""
+        own = self.from_terms(latent)
+        if self.levels is None:
+            return {self.name: own}
+        levels = self.levels.from_terms(latent)
+        total = own + (self.levels.to_host @ levels.reshape(len(own), -1).T).T.reshape(own.shape)
+        return {self.name: total, self.levels.name: levels} | ({} if self.parts else {self.own_name: own})
+
     def to_terms(self, samples: Mapping[str, Array]) -> dict[str, Array]:
         """Draws of its `terms`, at their own scales."""
         if not self.parts:
-            return {self.name: samples[self.name]}
+            return {self.own_name: samples[self.own_name]}
         return {name: samples[name] * s[:, None] for name, s in zip(self.parts, self.loadings(samples))}
 
     def groupings(self) -> list[Array]:
@@ -229,9 +264,9 @@ class Effect:
         """The draws that change, if over these rows it hands to the others what its constraints leave to them."""
         return {}
 
-    def has_level_for(self, groups: Array, rows: Array | slice) -> bool:
-        """Whether it can move each group of these rows apart from the others."""
-        return self.by is None and is_constant_within(self.places[rows], groups)
+    def has_level_for(self, groups: Array) -> bool:
+        """Whether it can move each group of rows apart from the others."""
+        return self.by is None and is_constant_within(self.places, groups)
 
     def check_beside(self, others: Sequence["Effect"], X: Array) -> None:
         """Warn if the rest of the model lacks what this effect leaves to it."""

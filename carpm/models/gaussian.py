@@ -1,5 +1,6 @@
 """The Gaussian templates, whose posteriors have a closed form."""
 
+import re
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 
@@ -12,15 +13,15 @@ from carpm.models.gaussian_recipe import gaussian_model
 from carpm.models.multi_graph_car import multi_graph_car
 from carpm.models.recipe import Settings
 from carpm.models.user_priors import Priors
-from carpm.neighbors import GraphLike, Graphs, warn_of_components
+from carpm.neighbors import GraphLike, Graphs, parts_of, warn_of_components
 from carpm.prior_densities.density import uniform
 from carpm.prior_densities.objective import rho_prior, tau_prior
 from carpm.regression.reduced import ReducedRegression
 from carpm.structures.autoregression import Autoregression, car_structure, sar_structure
 from carpm.structures.base import IndependentStructure, Structure
-from carpm.structures.convolution import convolution
 from carpm.structures.missing import with_missing
 from carpm.structures.multi_graph import align_graphs, check_method, is_graph_list
+from carpm.structures.separate_parts import icar_structure
 from carpm.tables.design import Design, build_design
 from carpm.tables.formulas import canonical_term
 from carpm.tables.frames import Table
@@ -153,23 +154,40 @@ def spatial_lag(
     formula, data, W, area, priors, kind, prior, power, logdet
         As in `sar`. Responses may be missing, but every area needs its covariates.
     durbin : bool, or a list of the formula's terms
-        Add the lag of each covariate but the intercept, or only of these terms, named "lag(x)".
+        Add the lag of each covariate but the intercept, or only of these terms, named "lag(x)". Writing
+        ``lag(x)`` in the formula does the same.
     """
     design = build_design(formula, data, W, area)
     graph = design.require_graph()
     design.require_one_row_each()
+    if written := _written_lags(design):
+        design = build_design(" - ".join([formula, *written]), data, W, area)
     if len(design.rows) < graph.n:
         raise CarpmError(
             "In a lag model each area's covariates move its neighbours' responses, and the areas "
             f"{listing(design.ids.delete(design.positions))} have none. Give them rows; the response may be NaN."
         )
     structure = sar_structure(graph, kind, logdet, lag=True)
-    lagged = _lagged_columns(design, durbin)
+    lagged = sorted({*_lagged_columns(design, durbin), *_lagged_columns(design, list(written.values()))})
     names = [*design.coefficients, *(f"lag({design.coefficients[j]})" for j in lagged)]
     X = np.hstack([design.X, structure.lag @ design.X[:, lagged]])
     design = replace(design, X=X, coefficients=names, lagged=tuple(lagged))
     settings = Settings("spatial_lag", kind, prior, durbin=int(bool(lagged or durbin is True)))
     return _autoregression(settings, design, structure, power, priors)
+
+
+def _written_lags(design: Design) -> dict[str, str]:
+    """The formula's terms lag(x), each with its x. They must be Durbin terms, or the impacts would leave them out."""
+    if "lag" in design.reading.covariates.side.functions:
+        return {}
+    written = {term: term[4:-1] for term in design.terms if re.search(r"(?<![\w.])lag\(", term)}
+    for term, inner in written.items():
+        if not term.startswith("lag(") or canonical_term(inner) not in map(canonical_term, design.terms):
+            raise CarpmError(
+                f"The impacts could not allow for {term}. In a lag model, lag() takes one of the formula's own terms, "
+                "as in 'y ~ x + lag(x)'."
+            )
+    return written
 
 
 def _lagged_columns(design: Design, durbin: bool | str | Sequence[str]) -> list[int]:
@@ -198,6 +216,7 @@ def icar(
     priors: Priors = None,
     prior: str = "reference",
     logdet: str = "auto",
+    parts: str = "separate",
 ) -> pm.Model:
     """Keefe's model: y = Xβ + spatial + noise, with noise N(0, σ²I) and a sum-zero field N(0, σ²H⁺/τ_c).
 
@@ -214,6 +233,9 @@ def icar(
     prior : {"reference", "gamma_carbayes", "gamma_best"}
         The last two are the gamma priors on the two precisions that Keefe et al. compare. They assume
         the data's scale.
+    parts : {"separate", "pooled"}
+        On a map with several connected parts, `spatial` gives each a level of its own. With "pooled" it sums to zero
+        in each.
 
     References
     ----------
@@ -221,8 +243,9 @@ def icar(
     """
     design = build_design(formula, data, W, area)
     graph = design.require_graph()
-    regression = _regression(design, convolution(graph, design.observed_areas(), logdet))
-    model = gaussian_model(Settings("icar"), design, regression, tau_prior(prior, regression), priors)
+    regression = _regression(design, icar_structure(graph, design.observed_areas(), logdet, parts))
+    settings = Settings("icar", parts=parts if len(parts_of(graph).sizes) > 1 else None)
+    model = gaussian_model(settings, design, regression, tau_prior(prior, regression), priors)
     if priors and "tau_c" in priors:
         warn_of_unused("prior", prior, "reference", "priors= gives the prior on tau_c")
     warn_of_components(graph)

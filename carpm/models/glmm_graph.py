@@ -52,8 +52,8 @@ def assemble(family: str, design: Design, preconditioner: Preconditioner, user_p
     dim = "area" if labels.equals(design.ids) else "observed_area" if labels.is_unique else "row"
     coords = {"coef": design.coefficients, "area": design.ids}
     coords[dim] = design.rows[description.used][~rows.is_censored] if dim == "row" else labels
-    for term in description.terms:
-        coords |= {name: storable(axis) for name, axis in zip(term.dims, term.axes) if name != "area"}
+    for effect in description.sampled:
+        coords |= {name: storable(axis) for name, axis in zip(effect.dims, effect.axes) if name != "area"}
     predicted = {e: places for e in description.effects if len(places := predicted_places(e, design))}
     predicted_dims = {e: "predicted_area" if e is description.main else e.named("predicted") for e in predicted}
     coords |= {predicted_dims[e]: design.ids[at] if e is description.main else at for e, at in predicted.items()}
@@ -71,7 +71,8 @@ def assemble(family: str, design: Design, preconditioner: Preconditioner, user_p
             earlier.append(values)
             eta += matvec(effect.design[description.used], values)
             if effect in predicted:
-                pm.Deterministic(at_predicted(effect), values[predicted[effect]], dims=predicted_dims[effect])
+                at = model[effect.name].flatten()[predicted[effect]]
+                pm.Deterministic(at_predicted(effect), at, dims=predicted_dims[effect])
         _add_response(_RESPONSES[family], rows, eta, auxiliary, dim)
     return model
 
@@ -83,7 +84,7 @@ def _add_parameters(description: LatentDescription, user_priors: UserPriors) -> 
     if name := description.rows.family.auxiliary:
         default, bounds = _AUXILIARY_PRIORS[name]
         add(name, partial(default, description.largest_sigma), bounds)
-    for effect in description.effects:
+    for effect in description.sampled:
         add(effect.named("sigma"), partial(PCSigma.dist, description.largest_sigma * effect.sigma_unit), (0, np.inf))
         for part, dependence in effect.prior.dependence.items():
             add(effect.named(part), dependence.prior, dependence.bounds)

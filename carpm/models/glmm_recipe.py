@@ -1,6 +1,7 @@
 """What follows from a mixed model's draws: predictions, leave-one-out densities and risks."""
 
 from collections.abc import Hashable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -8,10 +9,10 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from carpm.base import Array, Sparse, Workers, orthonormal, track, usable_cores
+from carpm.base import Array, CarpmError, Sparse, Workers, orthonormal, track, usable_cores
 from carpm.distributions.autoregressive import AutoregressiveField
 from carpm.linalg.marginals import Bins, Histogram, Marginal
-from carpm.models.area_rates import AreaRates
+from carpm.models.area_rates import Adjustment, AreaRates
 from carpm.models.glmm_graph import at_predicted, predicted_places
 from carpm.models.glmm_held_out import OneOwnEffect, SeveralOwnEffects, own_effects
 from carpm.models.glmm_prediction import linear_predictor, responses
@@ -62,7 +63,7 @@ class GLMMRecipe(Recipe):
 
     @property
     def per_area_variables(self) -> list[str]:
-        return [name for effect in self.area_effects for name in (effect.name, *effect.parts)]
+        return [name for effect in self.area_effects for name in effect.variables]
 
     @property
     def fields(self) -> list[str]:
@@ -74,12 +75,12 @@ class GLMMRecipe(Recipe):
 
     def values_per_draw(self, per_area: bool) -> int:
         kept = [effect for effect in self.effects if per_area or not effect.is_by_area]
-        return super().values_per_draw(per_area) + sum((1 + len(e.parts)) * e.field.shape[0] for e in kept)
+        return super().values_per_draw(per_area) + sum(len(e.variables) * e.field.shape[0] for e in kept)
 
     @cached_property
     def is_forecast(self) -> Array:
         """Which of the design's rows lie in a period that has no data at all."""
-        return np.any([np.zeros_like(self.used), *self.forecasts.values()], axis=0)
+        return np.any([self.design.is_future, *self.forecasts.values()], axis=0)
 
     @cached_property
     def forecasts(self) -> dict[Hashable, Array]:
@@ -92,14 +93,24 @@ class GLMMRecipe(Recipe):
         return has_data & ~self.is_forecast
 
     @cached_property
-    def _is_imputed(self) -> Array:
-        """Missing counts that the areas' rates cover, so that the overall rate must too."""
-        return self.is_reference & ~self.used & (self.size > 0) & self.has_risks
+    def _is_fitted(self) -> Array:
+        """The rows that enter the overall rate at their fitted rates.
+
+        They are the missing counts that the areas' rates cover. Under a family with noise of its own, which those
+        rates leave out, they are all the counts.
+        """
+        is_counted = self.is_reference & (self.size > 0) & self.has_risks
+        return is_counted if self.rows.family.auxiliary else is_counted & ~self.used
 
     @property
     def overall_rate_varies(self) -> bool:
         """From draw to draw."""
-        return bool(self.rows.is_censored.any() or self._is_imputed.any())
+        return bool(self.rows.is_censored.any() or self._is_fitted.any())
+
+    @property
+    def has_size(self) -> bool:
+        """Whether its counts are out of something."""
+        return self.rows.family.link != "log" or "exposure" in self.design.columns
 
     @cached_property
     def rates(self) -> AreaRates:
@@ -154,7 +165,8 @@ class GLMMRecipe(Recipe):
         return {"y_missing": (np.vstack(parts), "missing_row", pd.Index(self.design.rows[wanted]))}
 
     def needed_to_predict(self, model: pm.Model) -> list[str]:
-        return ["beta", *self.description.parameters, *(effect.name for effect in self.effects)]
+        effects = [effect.own_name if effect.shape[1:] else effect.name for effect in self.description.sampled]
+        return ["beta", *self.description.parameters, *effects]
 
     def predict(self, rows: NewRows, samples: Samples, rng: np.random.Generator, is_mean: bool) -> Array:
         eta = linear_predictor(rows, self.effects, self.trend, samples, rng)
@@ -214,12 +226,12 @@ class GLMMRecipe(Recipe):
 
         return pearson(rows.low), pearson(rows.family.draw(rng, eta, rows.size, auxiliary)), with_rows
 
-    def area_rates(self, samples: Samples, rates: AreaRates, adjusted: bool) -> Array:
-        """Each cell's rate, averaged by size over its own rows; or if it has none or is `adjusted`, over the map's."""
+    def area_rates(self, samples: Samples, rates: AreaRates, columns: Adjustment) -> Array:
+        """Each cell's rate, adjusted for these columns."""
         found = np.empty((len(samples["beta"]), len(rates.areas)), order="F")
 
         def rates_at(draws: slice) -> Array:
-            return self._rates({name: values[draws] for name, values in samples.items()}, rates, adjusted)
+            return rates.at({name: values[draws] for name, values in samples.items()}, columns)
 
         def fill(draws: slice) -> None:
             found[draws] = rates_at(draws)
@@ -229,13 +241,21 @@ class GLMMRecipe(Recipe):
             list(workers.map_here(fill, self._slices(len(found), 8), "Averaging rates"))
         return found
 
+    @cached_property
+    def kept_rates(self) -> dict[Adjustment, str]:
+        """The adjustments that cost about as much as none, with the prefixes of their marginals."""
+        found, family = {}, "poisson_" if self.rows.family.auxiliary == "psi" else ""
+        for adjusted, prefix in ((None, "standardised_"), (True, "adjusted_"), (False, "")):
+            with suppress(CarpmError):
+                columns = self.rates.adjustment(adjusted)
+                if not columns or self.rates.passes(columns) <= 1 + 2 * len(self.used) / self.rows.n:
+                    found[columns] = family + prefix
+        return found
+
     def by_area(self, samples: Samples) -> dict[str, Array]:
         """The quantities whose marginals stand in for the draws by area."""
         found = {name: samples[name].reshape(len(samples["beta"]), -1) for name in self.fields}
-        rates, standardisation = {"": self._rates(samples, self.rates, False)}, self.rates.standardisation
-        # Adjusted rates are kept unasked only where they cost about as much as the others.
-        if standardisation.is_feasible and len(standardisation.strata) <= 1 + 2 * len(self.used) / self.rows.n:
-            rates["adjusted_"] = self._rates(samples, self.rates, True)
+        rates = {prefix: self.rates.at(samples, columns) for columns, prefix in self.kept_rates.items()}
         found |= {f"{kind}rate": values for kind, values in rates.items()}
         if self.overall_rate_varies:
             overall = self.overall_rate(samples)
@@ -262,17 +282,17 @@ class GLMMRecipe(Recipe):
         return np.vstack([self.rows.mean_within(self.of_used(block), self.auxiliary(block)) for block in blocks])
 
     def overall_rate(self, samples: Samples) -> Array | float:
-        """Σ counts / Σ size, with each censored or missing count of the reference rows at its mean given the draw."""
-        rows, size = self.rows, self.size[self._is_imputed]
-        total = rows.low[~rows.is_censored].sum()
-        if rows.is_censored.any():
-            total = total + self.hidden_counts(samples).sum(axis=1, keepdims=True)
+        """Σ counts / Σ size over the reference rows. A count that is censored or fitted has its mean given the draw."""
+        rows, size, total, known_size = self.rows, self.size[self._is_fitted], 0.0, 0.0
+        if not rows.family.auxiliary:
+            total, known_size = rows.low[~rows.is_censored].sum(), rows.size.sum()
+            if rows.is_censored.any():
+                total = total + self.hidden_counts(samples).sum(axis=1, keepdims=True)
         if len(size):
-            predictor, family = self.predictor.of_rows(self._is_imputed), rows.family
-            blocks = self._split(samples, 8)
-            means = (family.inverse_link(predictor(b)) * family.mean_factor(self.auxiliary(b)) for b in blocks)
-            total = total + np.concatenate([rates @ size for rates in means])[:, None]
-        return total / (rows.size.sum() + size.sum())
+            predictor = self.predictor.of_rows(self._is_fitted)
+            means = [rows.family.inverse_link(predictor(block)) @ size for block in self._split(samples, 8)]
+            total = total + np.concatenate(means)[:, None]
+        return total / (known_size + size.sum())
 
     def adds_per_area(self) -> bool:
         return bool(self.effects) or bool(self.design.predictable.any())
@@ -310,11 +330,6 @@ class GLMMRecipe(Recipe):
         if self.user_priors.beta_is_flat:
             orders["beta"], areas = pd.Series(beta, self.design.coefficients), np.minimum(areas, beta.min())
         return orders | dict.fromkeys(("spatial", "structured"), pd.Series(areas, self.design.ids))
-
-    def _rates(self, samples: Samples, cells: AreaRates, adjusted: bool) -> Array:
-        rates = cells.standardised(samples) if adjusted else cells.own(samples)
-        rates *= self.rows.family.mean_factor(self.auxiliary(samples))
-        return rates
 
     def _blocks(self, samples: Samples, description: str) -> Iterable[dict[str, Array]]:
         blocks = self._split(samples, 8)

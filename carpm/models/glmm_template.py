@@ -16,19 +16,20 @@ from carpm.models.glmm_graph import assemble
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.identifiability import check_told_apart, check_trends, with_columns, with_lines
 from carpm.models.latent_description import LatentDescription
-from carpm.models.periods import warn_of_censored_forecasts
+from carpm.models.part_levels import part_levels
+from carpm.models.periods import forecast_rows, future_rows, refuse_censored_forecasts
 from carpm.models.preconditioner import Preconditioner
 from carpm.models.recipe import Settings
 from carpm.models.spatial_effect import SpatialEffect, main_field
 from carpm.models.terms import offset_of, terms_of
 from carpm.models.user_priors import Priors, UserPriors
-from carpm.neighbors import GraphLike, Neighbors, warn_of_components
+from carpm.neighbors import PARTS, GraphLike, Neighbors, warn_of_components
 from carpm.structures.intrinsic import IntrinsicStructure, trend_of
 from carpm.tables.checks import check_response, involved, separating_direction
-from carpm.tables.counts import censoring_ends, check_counts, count_ranges
+from carpm.tables.counts import censoring_ends, check_blanks, check_counts, count_ranges
 from carpm.tables.design import Design, build_design
 from carpm.tables.frames import Table, as_frame
-from carpm.tables.hidden import warn_if_truncated
+from carpm.tables.hidden import Censored
 
 LARGEST_OFFSET = 40  # under a log link, where it multiplies the exposure
 
@@ -45,10 +46,13 @@ def glmm(
     field: str | IntrinsicStructure | None = "bym2",
     exposure: Column | None = None,
     trials: Column | None = None,
-    censored: tuple[Column, Column] | None = None,
+    censored: Censored = None,
     kind: str = "weighted",
     scale: bool = True,
     se: Column | None = None,
+    se_transformed: bool = False,
+    parts: str = "separate",
+    future: str = "forecast",
 ) -> pm.Model:
     """A regression for counts, proportions or measurements, with an effect for each area and any further terms.
 
@@ -79,16 +83,26 @@ def glmm(
         second-order structure leaves free join β as "trend[k]", unless the formula has them.
     exposure, trials : str or array, optional
         Expected counts or population at risk, for the Poisson-like families; trials, for the binomial.
-    censored : (low, high), optional
+    censored : (low, high) or False, optional
         Each a number, a column's name or an array. A missing response lies in this range, ends included,
         unless both are NaN: ``censored=(0, 9)`` reads "fewer than 10". In a table from `carpm.read_table`, a cell
-        such as ``<5`` keeps its own range, and one such as ``Suppressed`` needs this.
+        such as ``<5`` keeps its own range, and one such as ``Suppressed`` needs this. So do blanks where the other
+        counts stop at a threshold. False says that the missing counts are missing whatever their size.
     kind : str
         Of a "car" or "sar" field. "rates" takes each area's total exposure, and scales σ's prior to match.
     scale : bool
         Scale an "icar" field or a structure, so that σ is its typical standard deviation.
     se : str or array, optional
         For the Gaussian family, each row's known standard error, in place of `noise`: Fay and Herriot's model.
+    se_transformed : bool
+        State that `se` is on the scale of a response that the formula transforms, as in ``log(y) ~ x``.
+    parts : {"separate", "pooled"}
+        On a map with several connected parts, an intrinsic field gives each a level of its own, `part_level`, with the
+        scale `part_sigma`; and an interaction gives each a course in time. With "pooled" they sum to zero in each
+        part, as in INLA and GeoBUGS.
+    future : {"forecast", "fitted"}
+        Rows for periods after the last with data change nothing else. With "fitted" they count towards a walk's scale
+        and constraints, and the formula's transforms, as in INLA.
 
     Returns
     -------
@@ -103,7 +117,11 @@ def glmm(
     sizes = {"exposure": exposure, "trials": trials, "se": se}
     _check_arguments(family, likelihood, sizes, censored)
     by_row = sizes | censoring_ends(censored)
-    design = build_design(formula, data, W, area, by_row, mixed=True, censors=likelihood.counts)
+    check_choice("parts", parts, PARTS)
+    check_choice("future", future, ("forecast", "fitted"))
+    future_of = future_rows if future == "forecast" else None
+    design = build_design(formula, data, W, area, by_row, False, True, likelihood.counts, censored, future_of)
+    _check_scale_of_errors(design, se_transformed)
     design, offset = _with_offset(design, likelihood)
     if design.calls and len(design.rows) < len(data):
         warn(
@@ -111,18 +129,15 @@ def glmm(
             "so they are left out. To predict them, fill those in."
         )
     size = design.columns.get(likelihood.size or "", np.ones(len(design.rows)))
-    totals = (
-        np.bincount(design.positions, np.nan_to_num(size), len(design.ids)) if "exposure" in design.columns else None
-    )
+    past_size = np.nan_to_num(size) * ~design.is_future
+    totals = np.bincount(design.positions, past_size, len(design.ids)) if "exposure" in design.columns else None
     prior, terms = main_field(field, design.graph, kind, scale, totals), terms_of(design)
     main = prior and SpatialEffect(prior, design.ids, design.positions)
     low, high = _response_ranges(design, likelihood, size)
     size = np.nan_to_num(size)
-    if likelihood.counts and "censored[0]" not in design.columns:
-        warn_if_truncated(low, size, design.responses[0])
-    used = ~np.isnan(low) & (size > 0)
-    if censored is not None:
-        warn_of_censored_forecasts(design, used, {term.time for term in terms})
+    used, times = ~np.isnan(low) & (size > 0), {term.time for term in terms}
+    if likelihood.counts:
+        _check_missing_counts(design, low, size, censored, times)
     trend = trend_of(field) if isinstance(field, IntrinsicStructure) else np.empty((len(design.ids), 0))
     if design.coefficients and (terms or trend.size):
         design.check_estimable(used, spare=1)
@@ -136,7 +151,10 @@ def glmm(
         check_trends(terms, design, used)
     rows = Observations(likelihood, low[used], high[used], size[used], design.positions[used], len(design.ids))
     effects = [main, *terms] if main else terms
-    names = ["beta", *(name for effect in effects for name in effect.parameters)]
+    levels = {effect: found for effect in effects if (found := part_levels(effect, design.X))}
+    for effect in effects if parts == "separate" else ():
+        effect.levels = levels.get(effect)
+    names = ["beta", *(name for e in effects for own in (e, e.levels) if own for name in own.parameters)]
     user_priors = UserPriors(priors, [*names, likelihood.auxiliary] if likelihood.auxiliary else names)
     if likelihood.counts and user_priors.beta_is_flat:
         _refuse_separation(design, used, rows)
@@ -150,6 +168,7 @@ def glmm(
             warn_of_components(effect.prior.graph)
     name = field if isinstance(field, str) else main.field.name.lower() if main else "none"
     settings = Settings("glmm", family=family, field=name, terms=" ".join(sorted(t.name for t in terms)) or None)
+    settings = settings._replace(parts=parts if levels else None, future=future if future_rows(design).any() else None)
     return GLMMRecipe(settings, design, user_priors, description, preconditioner, size, offset, trend).attach(model)
 
 
@@ -164,17 +183,35 @@ def _with_offset(design: Design, likelihood: Family) -> tuple[Design, Array]:
     return replace(design, columns=design.columns | {"exposure": exposure}), np.zeros_like(offset)
 
 
-def _check_arguments(
-    family: str, likelihood: Family, sizes: dict[str, Column | None], censored: tuple[Column, Column] | None
-) -> None:
+def _check_arguments(family: str, likelihood: Family, sizes: dict[str, Column | None], censored: Censored) -> None:
     for name, source in sizes.items():
         if source is not None and name != likelihood.size:
             instead = f" It takes {likelihood.size}=." if likelihood.size else ""
             raise CarpmError(f"family={family!r} takes no {name}=.{instead}")
     if likelihood.size == "trials" and sizes["trials"] is None:
         raise CarpmError("family='binomial' needs trials=. For responses of 0 and 1 use family='bernoulli'.")
-    if censored is not None and not likelihood.counts:
+    if censored is not None and censored is not False and not likelihood.counts:
         raise CarpmError("censored= needs a family of counts. Leave it out.")
+
+
+def _check_scale_of_errors(design: Design, se_transformed: bool) -> None:
+    is_transformed = "se" in design.columns and not design.reading.response.side.plain_columns
+    if is_transformed and not se_transformed:
+        raise CarpmError(
+            f"The formula transforms the response, so se= must hold the standard errors of {design.responses[0]}. "
+            "Those of log(y) are about se/y, and those of a logit se/(y·(1 − y)). Once they are on that scale, pass "
+            "se_transformed=True."
+        )
+    if se_transformed and not is_transformed:
+        raise CarpmError("se_transformed=True is for se= beside a response that the formula transforms. Leave it out.")
+
+
+def _check_missing_counts(design: Design, low: Array, size: Array, censored: Censored, times: set[Hashable]) -> None:
+    used = ~np.isnan(low) & (size > 0)
+    if censored and not any(isinstance(end, str) or np.ndim(end) for end in censored):
+        refuse_censored_forecasts(design, used, times)
+    is_past = ~np.any([design.is_future, *forecast_rows(design, used, times).values()], axis=0)
+    check_blanks(design.y[is_past], low[is_past], size[is_past], censored, design.responses[0])
 
 
 def _response_ranges(design: Design, likelihood: Family, size: Array) -> tuple[Array, Array]:
@@ -183,7 +220,7 @@ def _response_ranges(design: Design, likelihood: Family, size: Array) -> tuple[A
     capped = isinstance(likelihood, Binomial)
     if "censored[0]" in design.columns:
         low, high = (np.where(np.isnan(size), np.nan, design.columns[f"censored[{end}]"]) for end in (0, 1))
-        low, high = count_ranges(design.y, low, np.minimum(high, size) if capped else high, design.labels)
+        low, high = count_ranges(design.y, low, np.minimum(high, size) if capped else high, size, design.labels)
     if (
         likelihood.size == "se"
         and (is_bad := ~(np.isfinite(size) & (size > 0)) & ~(np.isnan(size) & np.isnan(low))).any()

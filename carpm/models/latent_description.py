@@ -39,13 +39,23 @@ class LatentDescription:
         return [self.main, *self.terms] if self.main else self.terms
 
     @property
+    def sampled(self) -> list[Effect]:
+        """The effects, and apart from them their levels by part."""
+        return [*self.effects, *(effect.levels for effect in self.effects if effect.levels)]
+
+    @property
+    def has_only_main_field(self) -> bool:
+        """If it has any effect."""
+        return all(effect is self.main for effect in self.sampled)
+
+    @property
     def largest_sigma(self) -> float:
         """That is plausible, on the scale of the link."""
         return 1.0 if self.rows.family.counts else 3 * self.initial.auxiliary
 
     def variables_of(self, latent: Mapping[str, Array]) -> dict[str, Array]:
         """All the model's variables, from draws of β, θ and the `model`'s terms."""
-        return {**latent, **{effect.name: effect.from_terms(latent) for effect in self.effects}}
+        return {**latent, **{name: v for effect in self.effects for name, v in effect.variables_of(latent).items()}}
 
     def without(self, left_out: Array) -> LatentModel | None:
         """The model less some of the likelihood's rows, under the same priors; None if it has no posterior."""
@@ -61,7 +71,7 @@ class LatentDescription:
         return replace(self, rows=rows, used=used, X=X, offset=self.offset[kept], initial=initial).model()
 
     def model(self) -> LatentModel:
-        rows, family, effects = self.rows, self.rows.family, self.effects
+        rows, family, effects = self.rows, self.rows.family, self.sampled
         # Only an effect that gives most rows a value of their own can trade off with the rows' own noise.
         rivals = [effect for effect in effects if len(np.unique(effect.places)) > MOST_ROWS * len(rows.low)]
         finest = max(rivals, key=lambda effect: effect.field.rank).name if rivals else ""
@@ -81,6 +91,7 @@ class LatentDescription:
         ]
         beta_prior = normal_prior(self.beta_prior, self.X.shape[1])
         terms = [term for effect in effects for term in effect.terms(self.used)]
-        groupings = [labels[self.used] for effect in effects for labels in effect.groupings()] if self.terms else []
+        grouped = [] if self.has_only_main_field else effects
+        groupings = [labels[self.used] for effect in grouped for labels in effect.groupings()]
         start = Start(self.initial.eta, self.initial.auxiliary)
         return LatentModel(rows, self.X, beta_prior, terms, hyperparameters, start, self.offset, groupings)

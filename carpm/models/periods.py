@@ -1,12 +1,31 @@
 """Columns that are laid out like time, and rows in periods that have no data at all, such as forecasts."""
 
 from collections.abc import Collection, Hashable
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
 
-from carpm.base import Array, listing, warn
-from carpm.tables.design import Design
+from carpm.base import Array, CarpmError, joint_codes, listing
+from carpm.tables.design import Design, is_constant_within
+from carpm.tables.levels import groups_of
+
+
+def future_rows(design: Design) -> Array:
+    """Those that come after the last period with data, in a term's time or in a covariate that is laid out like one."""
+    known, found = design.has_data, np.zeros(len(design.rows), dtype=bool)
+    if known.all():
+        return found
+    over_time = [call for call in design.calls if call.kind in ("rw", "ar", "spacetime")]
+    times = [time for call in over_time for time in (*call.args[:1], call.kwargs.get("t"))]
+    times += [
+        design.table[name] for name in forecast_rows(design, known, ()) if design.table[name].dtype.kind in "iufM"
+    ]
+    for time in times:
+        if isinstance(time, pd.Series):
+            codes = groups_of(time).codes
+            found |= codes > codes[known].max()
+    return found
 
 
 def forecast_rows(design: Design, used: Array, times: Collection[Hashable]) -> dict[Hashable, Array]:
@@ -41,7 +60,7 @@ def doubt_of_forecasts(design: Design, used: Array, is_averaged: Array) -> str:
     return ""
 
 
-def warn_of_censored_forecasts(design: Design, used: Array, times: Collection[Hashable]) -> None:
+def refuse_censored_forecasts(design: Design, used: Array, times: Collection[Hashable]) -> None:
     """One range for every missing count reaches the rows that were added as forecasts."""
     exact = design.has_response
     if not exact.any() or not (used & ~exact).any():
@@ -54,11 +73,45 @@ def warn_of_censored_forecasts(design: Design, used: Array, times: Collection[Ha
         rows = ~order.isin(order[exact]).to_numpy()
         is_widespread = design.labels[rows].nunique() > design.labels.nunique() / 2
         if is_widespread and used[rows].all() and _comes_later(order, rows, exact, design.positions[exact]):
-            warn(
-                f"Every count with {name} {listing(column[rows].unique())} is taken as censored. If those rows are "
-                "forecasts, that distorts every risk: give censored= two columns, with NaN in those rows."
+            raise CarpmError(
+                f"No count with {name} {listing(column[rows].unique())} is known, so those rows may be forecasts, "
+                "which a range would distort. Give censored= two columns, with NaN in any rows that are forecasts."
             )
-            return
+
+
+def check_apart_from_levels(
+    design: Design, levels: Array, columns: Collection[Hashable], times: Collection[Hashable]
+) -> None:
+    """Refuse to adjust for columns whose values cannot be moved from one level to another."""
+    mend = "Name the columns to adjust for in adjusted=, or pass adjusted=False."
+    codes = {name: groups_of(design.table[name]).codes for name in columns}
+    strata = {name: values for name, values in codes.items() if name in times or is_like_time(design.positions, values)}
+    for name, values in codes.items():
+        is_nested = name in strata and is_constant_within(values, levels)
+        is_cut = not is_constant_within(design.positions, values) and _has_a_range_by_level(values, levels)
+        if levels.any() and (is_nested or is_cut):
+            raise CarpmError(
+                f"Each level of by= has its own values of {name}, so adjusting for {name} would hide the differences "
+                f"between the levels. {mend}"
+            )
+    for (first, values), (second, derived) in permutations(strata.items(), 2):
+        pairs = joint_codes(levels, values)
+        if (
+            pairs.max() < len(pairs) / 2
+            and is_constant_within(pairs, derived)
+            and not is_constant_within(values, derived)
+        ):
+            raise CarpmError(
+                f"{second} follows from {first} and the column of by=, as a cohort does from age and year, so "
+                f"adjusting for both would hide the differences between the levels of by=. {mend}"
+            )
+
+
+def _has_a_range_by_level(codes: Array, levels: Array) -> bool:
+    """Most rows have a value that is in one level only, and in order those values make one run for each level."""
+    own = pd.Series(levels).groupby(codes).agg(["nunique", "first", "size"]).query("`nunique` == 1")
+    runs = np.count_nonzero(np.diff(own["first"])) + 1
+    return bool(own["size"].sum() > len(codes) / 2 and runs == own["first"].nunique() > 1)
 
 
 def _comes_later(column: pd.Series, is_empty: Array, used: Array, areas: Array) -> bool:

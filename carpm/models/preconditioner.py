@@ -49,7 +49,7 @@ class Preconditioner:
 
     def __init__(self, description: LatentDescription) -> None:
         self.description, self.rows = description, description.rows
-        self.order = sorted(description.effects, key=lambda effect: (effect.field.shape[0], effect is description.main))
+        self.order = sorted(description.sampled, key=lambda effect: (effect.field.shape[0], effect is description.main))
         sizes = np.cumsum([effect.field.shape[0] for effect in self.order])
         self.small = self.order[: np.searchsorted(sizes, MOST_FOLLOWED, "right")]
 
@@ -86,7 +86,7 @@ class Preconditioner:
         """
         design = self._rotated(effect)
         total, information_vector = matvec(design.power(2).T, weight), matvec(design.T, score)
-        if not self.description.terms:
+        if self.description.has_only_main_field:
             return total, information_vector
         followed = pt.concatenate([np.ones(1), *earlier[: 1 + len(self.small)]])
         variance = LazyConstant(partial(self._later_variance, effect), (design.shape[1],))()
@@ -97,7 +97,7 @@ class Preconditioner:
         """Its flat prior, which widens with the effects that can stand in for it; and a transform for any other."""
         description, rows = self.description, self.rows
         initial, p = description.initial, description.X.shape[1]
-        if not description.terms:
+        if description.has_only_main_field:
             rotation, scale = Affine(initial.beta, initial.beta_root), pt.as_tensor(1.0)
             if description.main is not None and weight is not None:
                 initial_weight = rows.score_and_information(initial.eta, initial.auxiliary)[1]

@@ -49,6 +49,8 @@ class Settings(NamedTuple):
     field: str | None = None
     note: str | None = None
     terms: str | None = None  # their names, in order of the alphabet
+    parts: str | None = None  # if the map has several
+    future: str | None = None  # if the table has rows for it
 
     def as_attrs(self) -> dict[str, Any]:
         return {name: value for name, value in self._asdict().items() if value is not None}

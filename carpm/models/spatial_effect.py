@@ -57,7 +57,7 @@ class SpatialEffect(Effect):
             resistance = (leverage - 2 * level) * shared_weight + level**2 * other_weight
             precision = precision + structured**2 * np.maximum(resistance, 0)
             loading = structured * (1 - leverage + level) * (leverage < 1 - 1e-9)
-        mean = loading * gradient / precision - (samples["spatial"] - structured * x)
+        mean = loading * gradient / precision - sum(s * samples["unstructured"] for s in unstructured)
         return mean, np.broadcast_to(loading**2 / precision + sum(s**2 for s in unstructured), mean.shape)
 
 

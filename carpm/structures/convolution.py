@@ -31,6 +31,7 @@ class ConvolutionStructure(Structure):
         self.link = LogLink(float(graph.sparse.data.mean()))
         self.labels, self.field = adjacency_of(graph).component_labels, IntrinsicStructure.from_graph(graph)
         self._sum = indicators(self.labels, self.labels.max() + 1)
+        self._zero_sums = self._sum  # the sets of areas over which the field adds up to zero
 
     def gram_at_bounds(self, columns: AugmentedDesign) -> tuple[Array, Array]:
         levels, observed_rows = self._levels(columns.levels), columns.levels[self.observed]
@@ -42,8 +43,8 @@ class ConvolutionStructure(Structure):
         return int(len(levels) - (np.linalg.matrix_rank(levels, tol=1e-7) if levels.size else 0))
 
     def whole_components(self) -> Sparse:
-        """The observed areas of each component that has no others."""
-        return sp.csr_array(self._sum[self._sum @ ~self.observed == 0][:, self.observed])
+        """The observed areas of each zero sum that has no others."""
+        return sp.csr_array(self._zero_sums[self._zero_sums @ ~self.observed == 0][:, self.observed])
 
     def without(self, areas: Array) -> "ConvolutionStructure":
         observed = self.observed.copy()
@@ -51,9 +52,9 @@ class ConvolutionStructure(Structure):
         return SparseConvolution(self.graph, observed, "auto")
 
     def _levels(self, Z: Array) -> Array:
-        """Z's parts along the fully observed components, the only directions in which the field is zero."""
-        whole = self._sum @ ~self.observed == 0
-        return (self._sum @ Z)[whole] / np.sqrt(np.bincount(self.labels))[whole, None]
+        """Z's parts along the fully observed zero sums, the only directions in which the field is zero."""
+        whole = self._zero_sums @ ~self.observed == 0
+        return (self._zero_sums @ Z)[whole] / np.sqrt(self._zero_sums.sum(axis=1))[whole, None]
 
     def covariances(self, u: float, i: Array, j: Array) -> Array:
         return (i == j) + covariances(self.field, i, j) / self.link.backward(u)
@@ -125,9 +126,10 @@ class SpectralConvolution(ConvolutionStructure):
         return np.concatenate([np.log(self._precisions(part)).sum(axis=1) for part in self._blocks(u)])[:, None]
 
 
-class _Factorised(NamedTuple):
+class Factorised(NamedTuple):
     """K = τH + diag(observed), and what conditions a draw from N(0, K⁻¹) on the sums being zero."""
 
+    u: float
     factor: Factor
     kriging_weights: Array  # K⁻¹1
     kriging_variance: Array  # its sum in each component
@@ -144,7 +146,7 @@ class SparseConvolution(ConvolutionStructure):
         ridge = sp.diags_array(1e-10 * self.link.scale * dataless)
         self.pencil = Pencil([self.H + ridge, sp.diags_array(observed * 1.0)], method)
         self.logdet = Interpolant(self._logdet, tolerance(self.n))
-        self._known: dict[float, float] = {}  # log|K| + log|C'K⁻¹C| by u
+        self._known: dict[float, float] = {}  # `_log_volume` by u
 
     def gram_cholesky(self, columns: AugmentedDesign) -> Callable[[Array], Array]:
         return partial(self._gram_cholesky, columns.levels * self.observed[:, None])
@@ -158,17 +160,16 @@ class SparseConvolution(ConvolutionStructure):
 
     def field_moments(self, u: float, columns: AugmentedDesign) -> tuple[Array, Array]:
         solved, free = self._solve(min(u, LARGEST_U), columns.levels * self.observed[:, None])
-        multipliers = (self._sum @ free / solved.kriging_variance[:, None])[self.labels]
+        multipliers = self._multipliers(solved, self._sum @ free)[self.labels]
         return free - solved.kriging_weights[:, None] * multipliers, np.maximum(self._variances(solved), 0)
 
     def simulate(self, u: float, mean: Array, sigma: Array, rng: np.random.Generator) -> Array:
-        field = colour(self.field, rng.standard_normal(mean.shape).T)
-        return mean + sigma[:, None] * (field.T / np.sqrt(self.link.backward(u)) + rng.standard_normal(mean.shape))
+        return mean + sigma[:, None] * (self._field_draws(u, len(mean), rng) + rng.standard_normal(mean.shape))
 
     def conditional_draws(
         self, draws: ScaledDraws, columns: AugmentedDesign, rng: np.random.Generator, field: bool
     ) -> dict[str, Array]:
-        """A draw from N(K⁻¹r, σ²K⁻¹), brought to a zero sum in each component by kriging."""
+        """A draw from N(K⁻¹r, σ²K⁻¹), brought to the right sum in each component by kriging."""
         is_missing = ~self.observed
         if not field and not is_missing.any():
             return {}
@@ -178,26 +179,41 @@ class SparseConvolution(ConvolutionStructure):
         for i, (u, sigma, w) in track(enumerate(zip(*draws)), "Drawing the field", len(draws.u)):
             solved, mean = self._solve(min(u, LARGEST_U), (Z @ w)[:, None])
             free = mean[:, 0] + sigma * solved.factor.colour(rng.standard_normal(self.n))
-            free -= solved.kriging_weights * (self._sum @ free / solved.kriging_variance)[self.labels]
-            spatial[i] = (free - (self._sum @ free / self.sizes)[self.labels])[kept]  # less rounding error
+            sums = self._sums_given(solved, self._sum @ free, sigma, rng)
+            free -= solved.kriging_weights * ((self._sum @ free - sums) / solved.kriging_variance)[self.labels]
+            spatial[i] = (free - ((self._sum @ free - sums) / self.sizes)[self.labels])[kept]  # less rounding error
         missing = spatial[:, is_missing[kept]] - draws.weights @ columns.levels[is_missing].T
         missing += draws.sigma[:, None] * rng.standard_normal(missing.shape)
         return {"missing": missing} | ({"spatial": spatial} if field else {})
 
-    def _variances(self, solved: _Factorised) -> Array:
+    def _field_draws(self, u: float, count: int, rng: np.random.Generator) -> Array:
+        """From the prior, at σ = 1."""
+        return colour(self.field, rng.standard_normal((count, self.n)).T).T / np.sqrt(self.link.backward(u))
+
+    def _sums_given(self, solved: Factorised, free_sums: Array, sigma: float, rng: np.random.Generator) -> Array:
+        """Of the field in each component, given those of a draw that has no constraints."""
+        return np.zeros_like(free_sums)
+
+    def _multipliers(self, solved: Factorised, free_sums: Array) -> Array:
+        return free_sums / solved.kriging_variance[:, None]
+
+    def _variances(self, solved: Factorised) -> Array:
         return inverse_diagonal(solved.factor) - solved.kriging_weights**2 / solved.kriging_variance[self.labels]
 
-    def _solve(self, u: float, right: Array) -> tuple[_Factorised, Array]:
+    def _log_volume(self, solved: Factorised) -> float:
+        """log|K| + log|C'K⁻¹C|. Rounding spoils K's smallest eigenvalue alike in both, so their sum is exact."""
+        return solved.factor.logdet() + np.log(solved.kriging_variance / self.sizes).sum()
+
+    def _solve(self, u: float, right: Array) -> tuple[Factorised, Array]:
         factor = self.pencil.factor([self.link.backward(u), 1.0])
         both = factor.solve(np.column_stack([np.ones(self.n), right]))
-        return _Factorised(factor, both[:, 0], self._sum @ both[:, 0]), both[:, 1:]
+        return Factorised(u, factor, both[:, 0], self._sum @ both[:, 0]), both[:, 1:]
 
-    def _score(self, u: float, Z: Array) -> tuple[_Factorised, Array]:
+    def _score(self, u: float, Z: Array) -> tuple[Factorised, Array]:
         """QZ, for Z that is zero where it is unobserved. It notes the determinant on the way."""
         solved, free = self._solve(u, Z)
-        # Rounding spoils K's smallest eigenvalue alike in both terms, so their sum is exact.
-        self._known[u] = solved.factor.logdet() + np.log(solved.kriging_variance / self.sizes).sum()
-        multipliers = (self._sum @ free / solved.kriging_variance[:, None])[self.labels]
+        self._known[u] = self._log_volume(solved)
+        multipliers = self._multipliers(solved, self._sum @ free)[self.labels]
         field = free - solved.kriging_weights[:, None] * multipliers
         # The two forms are equal; each cancels where the other does not.
         return solved, (Z - field if u > 0 else self.link.backward(u) * (self.H @ field) + multipliers)

@@ -136,7 +136,7 @@ def test_leave_one_out_under_constraints_is_exact_for_a_gaussian_response(field)
     u, v = rng.multivariate_normal(np.zeros(N), SCALED, count), rng.normal(size=(count, N))
     surprise = np.linalg.solve(cov, (y - smooth * u - rough * v - 1.5 * rng.normal(size=(count, N))).T).T
     u, v = u + smooth * surprise @ SCALED, v + rough * surprise
-    samples = {"beta": np.zeros((count, 2)), "structured": u, "spatial": smooth * u + rough * v}
+    samples = {"beta": np.zeros((count, 2)), "structured": u, "unstructured": v, "spatial": smooth * u + rough * v}
     fixed = {"sigma": np.hypot(smooth, rough), "noise": 1.5} | ({"rho": 0.8} if rough else {})
     densities = recipe.log_likelihood(samples | {name: np.full(count, value) for name, value in fixed.items()})[0]
     estimates = np.log(count) - logsumexp(-densities, axis=0)
@@ -214,7 +214,7 @@ def test_leave_one_out_on_tokyo_agrees_with_refitting():
     fit = nuts(tokyo(data))
     assert_converged(fit)
     (estimates, k), X = pointwise_loo(fit), data[["OCC_TEC", "OWNH", "POP65", "UNEMP"]].to_numpy()
-    densities = fit.log_likelihood["y"].to_numpy()
+    densities = fit.log_likelihood["y_held_out"].to_numpy()
     for i in np.argsort(k)[-3:]:
         refit = nuts(tokyo(data.assign(db2564=data.db2564.mask(data.index == i)))).posterior
         eta = refit["beta"].values @ np.append(1, X[i]) + refit["spatial"].values[..., i]

@@ -35,7 +35,7 @@ def test_multivariate_car_recovers_its_parameters(rho):
     )
     score = Q[:2] @ (data[["a", "b"]].to_numpy() - X @ first["beta"]).ravel()
     expected = stats.multivariate_normal.logpdf(np.linalg.solve(Q[:2, :2], score), cov=np.linalg.inv(Q[:2, :2]))
-    assert flat(fit, "y", "log_likelihood")[0, 0] == pytest.approx(expected)
+    assert flat(fit, "y_held_out", "log_likelihood")[0, 0] == pytest.approx(expected)
 
 
 def test_the_coefficients_change_of_variable_has_its_jacobian():

@@ -99,7 +99,7 @@ def test_a_deterministic_keeps_the_fast_paths(name, method):
 def test_var_names_and_log_prior(fitted):
     model = models.glmm("k ~ x", DATA, W, field="leroux") if fitted is ep else TEMPLATES["icar"]()
     fit = fitted(model, draws=20, var_names=["sigma", "spatial"], idata_kwargs={"log_prior": True})
-    assert set(fit.posterior.data_vars) == {"sigma", "spatial"} and "y" in fit.log_likelihood
+    assert set(fit.posterior.data_vars) == {"sigma", "spatial"} and "y_held_out" in fit.log_likelihood
     sigma, rate = flat(fit, "sigma"), -np.log(0.01)
     expected = stats.expon.logpdf(sigma, scale=1 / rate) if fitted is ep else -np.log(sigma)
     assert flat(fit, "sigma", "log_prior") == pytest.approx(expected) and not flat(fit, "beta", "log_prior").any()
@@ -110,7 +110,7 @@ def test_var_names_and_log_prior(fitted):
 @allowing("keeps no draws by area")
 def test_log_prior_of_a_field_and_of_a_lean_fit():
     model = models.glmm("k ~ x", DATA, W, field="leroux")
-    fit = ep(model, 2, log_prior=True)
+    fit = ep(model, 2, log_prior=["structured"])
     precisions = [rho * dense.laplacian(A) + (1 - rho) * np.eye(12) for rho in flat(fit, "rho")]
     expected = [
         stats.multivariate_normal.logpdf(x, cov=np.linalg.inv(Q)) for x, Q in zip(flat(fit, "structured"), precisions)
@@ -137,7 +137,9 @@ def test_pickle(name):
     copy = pickle.loads(pickle.dumps(model))
     assert copy.is_unchanged() and copy.str_repr() == model.str_repr()
     if fitted:
-        assert flat(fitted(copy, 5), "y", "log_likelihood") == pytest.approx(flat(fit, "y", "log_likelihood"))
+        assert flat(fitted(copy, 5), "y_held_out", "log_likelihood") == pytest.approx(
+            flat(fit, "y_held_out", "log_likelihood")
+        )
     copy, beta = cloudpickle.loads(cloudpickle.dumps((model, model["beta"])))
     assert copy["beta"] is beta
 

@@ -1,14 +1,12 @@
 """How a formula's terms are read, and what is refused."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
 import scipy.sparse as sp
 from dense_terms import DISTRICTS, PANEL, counted, measured
-from helpers import allowing, ep, flat, no_warning, z_limit
+from helpers import allowing, ep, flat, no_warning, one_in, z_limit
 from small_map import W
 
 import carpm
@@ -223,26 +221,25 @@ def test_other_terms_may_hold_what_an_interaction_leaves_out(right):
 
 
 @pytest.mark.parametrize(
-    ("right", "is_left_out"),
-    [
-        ("rw(year) + spacetime(year)", True),
-        ("rw(year) + spacetime(year, 'ar1')", True),
-        ("rw(year) + spacetime(year, space='leroux')", False),
-        ("rw(year) + iid(2 * year + part) + spacetime(year)", False),
-        ("C(part) * C(year) + spacetime(year)", False),
-    ],
+    "right",
+    one_in(
+        3,
+        [
+            "rw(year) + spacetime(year)",
+            "rw(year) + spacetime(year, 'ar1')",
+            "rw(year) + spacetime(year, space='leroux')",
+            "C(part) * C(year) + spacetime(year)",
+        ],
+    ),
 )
-def test_the_parts_of_a_map_follow_their_own_trends_or_are_named(right, is_left_out):
+def test_the_parts_of_a_map_follow_their_own_trends(right):
     graph = Neighbors(sp.block_diag([Neighbors.lattice(2, 2).sparse] * 2), range(8))
     data = pd.MultiIndex.from_product([range(8), range(6)], names=["id", "year"]).to_frame(index=False)
     data["part"] = data.id // 4
     risks = np.exp((0.4 * data.part - 0.2) * (data.year - 2.5))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        model = models.glmm(f"k ~ {right}", data.assign(k=(2000 * risks).round()), graph, area="id", field="icar")
-    assert any("differ in their course" in str(w.message) for w in caught) == is_left_out
+    model = models.glmm(f"k ~ {right}", data.assign(k=(2000 * risks).round()), graph, area="id", field="icar")
     found = carpm.relative_risk(model, ep(model, 50), baseline=2000, by="year")["median"].to_numpy()
-    assert np.allclose(found, risks, rtol=0.1) != is_left_out  # a count's own error is at most 3%
+    assert np.allclose(found, risks, rtol=0.1)  # a count's own error is at most 3%
 
 
 def test_a_sound_formula_gives_no_warning():

@@ -155,11 +155,12 @@ def test_leaving_out_an_area_with_several_effects_is_the_ratio_of_evidences():
     K, areas = [several_covariance(THETA | dict.fromkeys(names, THETA["sigma"]))], PANEL.id.to_numpy()[SEEN]
     whole = posterior(X, SEVERAL_Z, K, [1])[0]
     exact = [whole - posterior(X, SEVERAL_Z, K, [1], areas != area)[0] for area in range(N)]
-    (found, k), errors = pointwise_loo(fit), importance_error(flat(fit, "y", "log_likelihood"))
+    (found, k), errors = pointwise_loo(fit), importance_error(flat(fit, "y_held_out", "log_likelihood"))
     assert (k < 0.7).sum() >= N - 3  # each of the pair is half of its component
     assert (np.abs(found - exact) < z_limit(N) * errors)[k < 0.7].all(), (found - exact, errors, k)
 
 
+@pytest.mark.slow
 def test_leaving_out_an_area_of_counts_agrees_with_refits():
     def build(data):
         priors = {"beta": pm.Normal.dist(-2, 1)} | held(["sigma"], "") | held(["sigma", "ar"])
@@ -168,7 +169,7 @@ def test_leaving_out_an_area_of_counts_agrees_with_refits():
     fit, whole = ep(build(PANEL), 2500), carpm.log_marginal_likelihood(build(PANEL))
     areas = [0, 4, 9, 11]
     exact = [whole - carpm.log_marginal_likelihood(build(PANEL.assign(k=PANEL.k.mask(PANEL.id == a)))) for a in areas]
-    errors = importance_error(flat(fit, "y", "log_likelihood"))[areas]
+    errors = importance_error(flat(fit, "y_held_out", "log_likelihood"))[areas]
     assert_near(pointwise_loo(fit)[0][areas], exact, errors + 0.02 / z_limit(4))
 
 

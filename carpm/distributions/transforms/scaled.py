@@ -26,7 +26,8 @@ class ScaledLaplaceTransform(ConditionalTransform):
             self.sampler_shape = (*shape[:-1], field.along.rank)
         else:
             self.rotation, self.sampler_shape = None, shape
-            self.unit = DiagonalLaplaceTransform() if isinstance(field, IndependentField) else LaplaceTransform(field)
+            is_diagonal = isinstance(field, IndependentField) and field.null is None
+            self.unit = DiagonalLaplaceTransform() if is_diagonal else LaplaceTransform(field)
 
     def origin(self, value: Tensor) -> Tensor:
         return pt.zeros((*value.type.shape[: -self.ndim_supp], *self.sampler_shape), value.dtype)

@@ -1,9 +1,11 @@
 """The terms of a mixed model's formula. Each is a class, whose arguments after the design are the term's own."""
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from itertools import product
 
 import numpy as np
+import pandas as pd
 
 from carpm.base import Array, CarpmError, suggestion
 from carpm.models.effect import Effect
@@ -27,7 +29,8 @@ TERMS: dict[str, type[Effect]] = {
 RESERVED = {
     "beta", "sigma", "rho", "alpha", "psi", "noise", "spatial", "structured", "unstructured", "y", "y_missing",
     "y_censored", "chain", "draw", "sample", "coef", "area", "row", "observed_area", "missing_area", "missing_row",
-    "predicted_area", "quantile", "rate", "risk", "adjusted_rate", "adjusted_risk",
+    "predicted_area", "quantile", "part_level", "part_sigma", "connected_part", "y_held_out",
+    *map("".join, product(["", "poisson_"], ["", "adjusted_", "standardised_"], ["rate", "risk"])),
 }  # fmt: skip
 
 
@@ -73,8 +76,18 @@ def _built(call: TermCall, design: Design) -> Effect:
         term = TERMS[call.kind](design, *call.args, **call.kwargs)  # type: ignore[arg-type]
     except CarpmError as error:
         raise CarpmError(f"In {call.text}: {error}") from None
-    term.text = call.text
+    term.text, term.reads = call.text, _reads(call, term, design)
+    if term.by is not None:
+        term.sigma_unit /= float(np.sqrt(np.mean(term.by[~design.is_future] ** 2))) or 1.0
     return term
+
+
+def _reads(call: TermCall, term: Effect, design: Design) -> list[set[Hashable]]:
+    """The area is read by position, and not from a column."""
+    arguments = [*call.args, *(value for key, value in call.kwargs.items() if key != "by")]
+    last_axis = [design.columns_of(value.name) for value in arguments if isinstance(value, pd.Series)]
+    axes = [set(), *last_axis][: len(term.shape)] if term.is_by_area else last_axis
+    return axes + ([] if term.by is None else [design.columns_of(call.kwargs["by"].name)])
 
 
 def _name_dimensions(terms: Sequence[Effect], taken: set[str]) -> None:

@@ -34,10 +34,10 @@ class Smooth(Effect):
         check_count("k", k, 3)
         if k > MOST_KNOTS:
             raise CarpmError(f"k may be at most {MOST_KNOTS}. For a finer curve over whole numbers, use rw().")
-        self.x = numbers(x)
-        knots = _knots(self.x, k, str(x.name))
+        self.x, self.is_past = numbers(x), ~design.is_future
+        knots, self.centre = _knots(self.x[self.is_past], k, str(x.name)), self.x[self.is_past].mean()
         self.spline, self.trend = CubicSpline(knots), self.x
-        self.line = Line(str(x.name), self.x - self.x.mean())
+        self.line = Line(str(x.name), self.x - self.centre)
         field = KroneckerField("Spline", IndependentField(1), IntrinsicField("Spline", self.spline.structure, True))
         super().__init__(name_of(name, "s", x), FieldPrior(field), [pd.Index(knots, name=x.name)], np.empty(0, int))
 
@@ -70,8 +70,8 @@ class Smooth(Effect):
     def groupings(self) -> list[Array]:
         return []
 
-    def has_level_for(self, groups: Array, rows: Array | slice) -> bool:
-        values, places = np.unique(self.x[rows], return_inverse=True)
+    def has_level_for(self, groups: Array) -> bool:
+        values, places = np.unique(self.x, return_inverse=True)
         return len(values) <= self.shape[0] and is_constant_within(places, groups)
 
     def values_at(self, rows: NewRows, samples: Samples, rng: np.random.Generator) -> Array:
@@ -84,7 +84,7 @@ class Smooth(Effect):
         return samples[self.name] @ self.spline.basis(x).T
 
     def line_at(self, rows: NewRows) -> Array:
-        return numbers(rows.argument(self.axes[0].name)) - self.x.mean()
+        return numbers(rows.argument(self.axes[0].name)) - self.centre
 
     @property
     def in_words(self) -> str:
@@ -95,8 +95,8 @@ class Smooth(Effect):
         points = np.unique(self.x)
         if len(points) > CURVE_POINTS:
             points = np.union1d(np.linspace(points[0], points[-1], CURVE_POINTS), self.spline.knots)
-        wiggles = draws @ (self.spline.basis(points) - self.design.mean(axis=0)).T
-        return wiggles + np.outer(slope, points - self.x.mean()), pd.Index(points, name=self.axes[0].name)
+        wiggles = draws @ (self.spline.basis(points) - self.design[self.is_past].mean(axis=0)).T
+        return wiggles + np.outer(slope, points - self.centre), pd.Index(points, name=self.axes[0].name)
 
 
 def _knots(x: Array, k: int, name: str) -> Array:

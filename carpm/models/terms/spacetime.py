@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+from scipy.linalg import block_diag
 
 from carpm.base import Array, CarpmError, Sparse, check_choice, require_memory, total_memory, track, warn
 from carpm.distributions.kronecker import KroneckerField
@@ -21,8 +22,8 @@ from carpm.models.recipe import Samples
 from carpm.models.spatial_effect import field_on
 from carpm.models.terms.arguments import check_flag, column_of, name_of
 from carpm.models.terms.forecast import at_periods
-from carpm.models.terms.time import autoregression, random_walk
-from carpm.neighbors import canonical_ranks
+from carpm.models.terms.time import autoregression, past_periods, random_walk
+from carpm.neighbors import canonical_ranks, parts_of
 from carpm.tables.by_area import by_area_and
 from carpm.tables.design import Design, is_constant_within
 from carpm.tables.levels import groups_of, periods_of, places_of_levels, places_of_periods
@@ -31,11 +32,72 @@ from carpm.tables.new_rows import NewRows
 WORST_CONDITION = 1e13  # about periods^(4·order), of a walk's structure in its own differences
 
 
-class SpaceTime(Effect):
+class Courses(Effect):
+    """A course in time for each value of a field."""
+
+    field: KroneckerField
+
+    @property
+    def order(self) -> int:
+        """Of the walk in time, or 0 if it is not a walk."""
+        return self.shape[1] - self.field.along.rank
+
+    def rotation(self) -> Sparse:
+        return sp.kron(sp.eye_array(self.shape[0]), sp.csr_array(self.field.rotation), format="csr")
+
+    @cached_property
+    def basis(self) -> Sparse:
+        """Of the courses in time that meet an area's constraints. Differences do, and keep the precision banded."""
+        count, order = self.shape[1], self.order
+        if count ** (4 * order) > WORST_CONDITION:
+            return sp.csr_array(self.field.rotation)
+        past = self.field.along.constraints()[0].nonzero()[1].max() + 1 if order else count
+        return sp.csr_array(block_diag(np.diff(np.eye(past), order, axis=1), np.eye(count - past)))
+
+    def terms(self, rows: Array) -> list[Term]:
+        """On that basis, where only each period's constraints are left."""
+        field, basis, width = self.field, self.basis, self.basis.shape[1]
+        design = self.design[rows] @ sp.kron(sp.eye_array(self.shape[0]), basis, format="csr")
+        term, (constraints, pins) = self._term(0, self.own_name, field, design), field.across.constraints()
+        volume = 2 * field.across.rank * np.log(np.abs(np.linalg.qr(basis.toarray(), mode="r").diagonal())).sum()
+        return [
+            replace(
+                term,
+                matrices=field.kron([basis.T @ M @ basis for M in field.along.terms]),
+                logdet=lambda theta: term.logdet(theta) + volume,
+                constraints=sp.kron(constraints, sp.eye_array(width), format="csr"),
+                pins=(pins[:, None] * width + np.arange(width)).ravel(),
+            )
+        ]
+
+    def from_terms(self, latent: Samples) -> Array:
+        by_area = super().from_terms(latent).T.reshape(self.shape[0], self.basis.shape[1], -1)
+        return (self.basis.toarray() @ by_area).transpose(2, 0, 1)
+
+    def to_terms(self, samples: Samples) -> dict[str, Array]:
+        draws = samples[self.own_name]
+        return {self.own_name: (draws.reshape(-1, self.shape[1]) @ self._to_basis).reshape(len(draws), -1)}
+
+    @cached_property
+    def _to_basis(self) -> Array:
+        return np.linalg.pinv(self.basis.toarray()).T
+
+    def carried(self, places: Array, periods: Array, samples: Samples, rng: np.random.Generator) -> Array:
+        """Its own values, by draw and row, in periods that may come after its last."""
+        places, which = np.unique(places, return_inverse=True)
+        sigma, (across, along) = samples[self.named("sigma")], self.field.parted(self.field_theta(samples))
+
+        def shocks() -> Array:
+            draws = track(zip(sigma, *across), "Forecasting", len(sigma))
+            return np.array([s * self.field.across.standard_draw(rng, *theta)[places] for s, *theta in draws])
+
+        return at_periods(samples[self.own_name][:, places], which, periods, self.field.along, along, shocks)
+
+
+class SpaceTime(Courses):
     """spacetime(t)."""
 
     is_by_area = is_of_place = True
-    field: KroneckerField
 
     def __init__(
         self,
@@ -57,7 +119,7 @@ class SpaceTime(Effect):
         across = FieldPrior(IndependentField(n)) if space == "iid" else field_on(design.require_graph(), space)
         _check_size(across.field, count)
         if time in ("rw1", "rw2"):
-            along = random_walk(count, int(time[-1]))
+            along = random_walk(count, int(time[-1]), past=past_periods(design, t, self.periods))
         else:
             along = autoregression(count, stationary) if time == "ar1" else FieldPrior(IndependentField(count))
         field = KroneckerField("SpaceTime", across.field, along.field)
@@ -65,63 +127,17 @@ class SpaceTime(Effect):
         super().__init__(name_of(name, "spacetime", t), prior, [design.ids, labels], self.areas * count + self.periods)
         self.time, self.seen = t.name, None if time == "iid" else t.drop_duplicates()
 
-    def rotation(self) -> Sparse:
-        return sp.kron(sp.eye_array(self.shape[0]), sp.csr_array(self.field.rotation), format="csr")
-
-    @cached_property
-    def basis(self) -> Sparse:
-        """Of the courses in time that meet an area's constraints. Differences do, and keep the precision banded."""
-        count, order = self.shape[1], self.order
-        if count ** (4 * order) > WORST_CONDITION:
-            return sp.csr_array(self.field.rotation)
-        return sp.csr_array(np.diff(np.eye(count), order, axis=1))
-
-    def terms(self, rows: Array) -> list[Term]:
-        """On that basis, where only each period's constraints are left."""
-        field, basis, width = self.field, self.basis, self.basis.shape[1]
-        design = self.design[rows] @ sp.kron(sp.eye_array(self.shape[0]), basis, format="csr")
-        term, (constraints, pins) = self._term(0, self.name, field, design), field.across.constraints()
-        volume = 2 * field.across.rank * np.log(np.abs(np.linalg.qr(basis.toarray(), mode="r").diagonal())).sum()
-        return [
-            replace(
-                term,
-                matrices=field.kron([basis.T @ M @ basis for M in field.along.terms]),
-                logdet=lambda theta: term.logdet(theta) + volume,
-                constraints=sp.kron(constraints, sp.eye_array(width), format="csr"),
-                pins=(pins[:, None] * width + np.arange(width)).ravel(),
-            )
-        ]
-
-    def from_terms(self, latent: Samples) -> Array:
-        by_area = super().from_terms(latent).T.reshape(self.shape[0], self.basis.shape[1], -1)
-        return (self.basis.toarray() @ by_area).transpose(2, 0, 1)
-
-    def to_terms(self, samples: Samples) -> dict[str, Array]:
-        draws = samples[self.name]
-        return {self.name: (draws.reshape(-1, self.shape[1]) @ self._to_basis).reshape(len(draws), -1)}
-
-    @cached_property
-    def _to_basis(self) -> Array:
-        return np.linalg.pinv(self.basis.toarray()).T
-
     def groupings(self) -> list[Array]:
         return [self.places, self.areas]
 
     def values_at(self, rows: NewRows, samples: Samples, rng: np.random.Generator) -> Array:
-        t, (areas, which) = rows.argument(self.time), np.unique(rows.areas, return_inverse=True)
+        t = rows.argument(self.time)
         periods = places_of_levels(t, self.axes[1]) if self.seen is None else places_of_periods(t, self.seen)
-        sigma, (across, along) = samples[self.named("sigma")], self.field.parted(self.field_theta(samples))
-
-        def shocks() -> Array:
-            draws = track(zip(sigma, *across), "Forecasting", len(sigma))
-            return np.array([s * self.field.across.standard_draw(rng, *theta)[areas] for s, *theta in draws])
-
-        return at_periods(samples[self.name][:, areas], which, periods, self.field.along, along, shocks)
-
-    @property
-    def order(self) -> int:
-        """Of the walk in time, or 0 if it is not a walk."""
-        return self.shape[1] - self.field.along.rank
+        values = self.carried(rows.areas, periods, samples, rng)
+        if isinstance(self.levels, Courses) and self.prior.graph is not None:
+            parts = parts_of(self.prior.graph).of_area[rows.areas]
+            values += (parts >= 0) * self.levels.carried(parts, periods, samples, rng)
+        return values
 
     @property
     def in_words(self) -> str:
@@ -138,9 +154,10 @@ class SpaceTime(Effect):
         return draws.reshape(len(draws), -1), by_area_and(self.axes[0], self.axes[1], areas, periods)
 
     def centred_on(self, rows: Array, others: Sequence[Effect], samples: Samples) -> dict[str, Array]:
-        """Its constraints run over forecasts and gaps too, so in the rest it holds part of each area's level."""
+        """Its constraints run over gaps too, so in the rest it holds part of each area's level."""
         periods, firsts = np.unique(self.periods[rows], return_index=True)
-        if len(periods) == self.shape[1]:
+        constrained = self.field.along.constraints()[0].nonzero()[1]
+        if len(periods) == self.shape[1] or (self.order and np.isin(constrained, periods).all()):
             return {}
         left_out = np.vander(self.periods, self.order)  # the level, and any straight trend
         lines = {}
@@ -151,7 +168,7 @@ class SpaceTime(Effect):
         if len(lines) < self.order:
             warn(
                 f"The share of {self.text} depends on the periods that have no data, since no random effect by area "
-                "holds what it leaves out. Fit without any future rows, or add the main field or slope that it lacks."
+                "holds what it leaves out. Add the main field or slope that it lacks."
             )
         if not lines:
             return {}
@@ -160,42 +177,29 @@ class SpaceTime(Effect):
         own[:, :, periods] -= parts @ basis
         return {self.name: own} | {name: samples[name] + parts[:, :, k] for k, name in enumerate(lines)}
 
-    def has_level_for(self, groups: Array, rows: Array | slice) -> bool:
-        if is_constant_within(self.areas[rows], groups):
+    def has_level_for(self, groups: Array) -> bool:
+        if is_constant_within(self.areas, groups):
             return not self.order  # a walk leaves out each area's level
-        return not self.field.across.null and super().has_level_for(groups, rows)
+        return not self.field.across.null and super().has_level_for(groups)
 
     def check_beside(self, others: Sequence[Effect], X: Array) -> None:
         """Its constraints take out the main effects of time and of space."""
-        t, rng, parts = self.axes[1].name, np.random.default_rng(0), self._parts()
+        t, rng = self.axes[1].name, np.random.default_rng(0)
 
-        def are_held(groups: Array, rows: Array | slice = slice(None)) -> bool:
-            """Whether the rest of the model gives each group of these rows a level of its own."""
-            groups = groups[rows]
-            if not np.ptp(groups) or any(other.has_level_for(groups, rows) for other in others):
+        def are_held(groups: Array) -> bool:
+            """Whether the rest of the model gives each group of rows a level of its own."""
+            if not np.ptp(groups) or any(other.has_level_for(groups) for other in others):
                 return True
-            return bool(making_up(rng.random(groups.max() + 1)[groups], X[rows]).any())
+            return bool(making_up(rng.random(groups.max() + 1)[groups], X).any())
 
         if self.field.across.null and not are_held(self.periods):
             self._warn(f"the level of each {t}", f"{'iid' if self.seen is None else 'rw'}({t}) or C({t})")
-        if len(np.unique(parts[parts >= 0])) > 1 and not are_held(parts * self.shape[1] + self.periods, parts >= 0):
-            self._warn(
-                "how the map's connected parts differ in their course over time",
-                f"iid(g), where the column g names both the part, from W.components, and the {t}; or use "
-                "space='leroux'; or link the parts",
-            )
         if self.order and not are_held(self.areas):
             self._warn("each area's level", "a main field, as in field='bym2'")
         if self.order == 2 and not self._are_trends_held(others, X, rng.random(self.shape[0])[self.areas]):
             is_numeric = pd.api.types.is_numeric_dtype(self.seen)
             mend = f"spatial(by=center({t}))" if is_numeric else "spatial(by=center(x)), where x numbers the periods"
             self._warn("each area's straight trend", mend)
-
-    def _parts(self) -> Array:
-        """For each row, the part of the map over which each period sums to zero, or −1."""
-        parts, (sums, areas) = np.full(self.shape[0], -1), self.field.across.constraints()[0].nonzero()
-        parts[areas] = sums
-        return parts[self.areas]
 
     def _are_trends_held(self, others: Sequence[Effect], X: Array, slopes: Array) -> bool:
         if any(other.is_by_area and other.by is not None and self._is_straight(other.by) for other in others):

@@ -7,6 +7,7 @@ import pandas as pd
 import pymc as pm
 
 from carpm.base import Array, CarpmError
+from carpm.distributions.extended_walk import ExtendedWalk
 from carpm.distributions.intrinsic import IntrinsicField
 from carpm.distributions.temporal import AR1Field
 from carpm.models.effect import Dependence, Effect, FieldPrior, Line
@@ -52,12 +53,13 @@ class RandomWalk(_OverTime):
     ) -> None:
         check_flag("cyclic", cyclic)
         codes, labels = periods_of(column_of(t), cyclic)
-        super().__init__(name_of(name, "rw", t), random_walk(len(labels), order, cyclic), [labels], codes)
+        past = len(labels) if cyclic else past_periods(design, t, codes)
+        super().__init__(name_of(name, "rw", t), random_walk(len(labels), order, cyclic, past), [labels], codes)
         self.time, self.trend = t.name, None if cyclic else codes
         self.seen, self.cyclic = t.drop_duplicates(), cyclic
         is_numeric = labels.dtype.kind == "i" and t.dtype != "category"
         times = labels.to_numpy(dtype=float) if is_numeric else np.arange(len(labels), dtype=float)
-        self.times = times - times.mean()  # a prior on the intercept would otherwise flatten the trend
+        self.times = times - times[:past].mean()  # a prior on the intercept would otherwise flatten the trend
         if order == 2 and not cyclic:
             self.line = Line(str(t.name), self.times[codes])
 
@@ -73,17 +75,28 @@ class Autoregressive(_OverTime):
 
     def __init__(self, design: Design, t: pd.Series, *, stationary: bool = True, name: str | None = None) -> None:
         codes, labels = periods_of(column_of(t))
+        past_periods(design, t, codes)
         super().__init__(name_of(name, "ar", t), autoregression(len(labels), stationary), [labels], codes)
         self.time, self.trend, self.seen = t.name, codes, t.drop_duplicates()
 
 
-def random_walk(periods: int, order: int, cyclic: bool = False) -> FieldPrior:
+def past_periods(design: Design, t: pd.Series, codes: Array) -> int:
+    """How many periods there are without the future's rows, which must go on from them in whole steps."""
+    past = codes[~design.is_future]
+    if t.dtype != "category" and np.gcd.reduce(past - past.min()) > 1:
+        raise CarpmError(f"Some future values of {t.name} fall between the fitted periods' steps. Give whole steps.")
+    return int(past.max()) + 1
+
+
+def random_walk(periods: int, order: int, cyclic: bool = False, past: int | None = None) -> FieldPrior:
+    past = periods if past is None else past
     if order not in (1, 2):
         raise CarpmError(f"order must be 1 or 2, not {order!r}.")
-    _check_periods(periods, 3 if cyclic else order + 1)
+    _check_periods(past, 3 if cyclic else order + 1)
     if order == 2 and periods > MOST_SECOND_ORDER:
         raise CarpmError(f"{periods:,} periods are too many for a second-order walk. Use order=1, or s().")
-    return FieldPrior(IntrinsicField("RandomWalk", IntrinsicStructure.random_walk(periods, int(order), cyclic), True))
+    walk = IntrinsicField("RandomWalk", IntrinsicStructure.random_walk(past, int(order), cyclic), True)
+    return FieldPrior(walk if past == periods else ExtendedWalk(walk, periods, int(order)))
 
 
 def autoregression(periods: int, stationary: bool) -> FieldPrior:
