@@ -6,7 +6,6 @@ from importlib.metadata import version
 from inspect import signature
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-import pandas as pd
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
@@ -106,13 +105,3 @@ def smoothed_log_weights(log_densities: Array) -> tuple[Array, Array]:
         warnings.filterwarnings("ignore", "Estimated shape parameter")  # the caller names the areas
         result = arviz.loo(new_fit({"log_likelihood": densities}), pointwise=True, reff=1.0)
     return result.log_weights.transpose("chain", "draw", "unit").to_numpy()[0], result.pareto_k.to_numpy()
-
-
-def loo(fit: Fit) -> tuple[dict[str, float], pd.Series]:
-    """The leave-one-out score, its standard error and the largest Pareto k; and each area's part of the score."""
-    import arviz  # ArviZ 1 imports JAX
-
-    result = arviz.loo(fit, pointwise=True)
-    score, parts = (result.elpd_loo, result.loo_i) if ARVIZ_0 else (result.elpd, result.elpd_i)
-    total = {"elpd_loo": float(score), "elpd_se": float(result.se), "max_pareto_k": float(result.pareto_k.max())}
-    return total, parts.to_series()

@@ -8,7 +8,9 @@ import pymc as pm
 import carpm
 
 data = carpm.datasets.load("south")
-W, high = carpm.Neighbors.contiguity(data), data["HR80"] > data["HR80"].median()
+W = carpm.Neighbors.contiguity(data)
+data = W.align(data)
+high = data["HR80"] > data["HR80"].median()
 
 with pm.Model(coords={"area": W.ids}) as model:
     mean = pm.Normal("intercept", 0, 3) + pm.Normal("deprivation", 0, 3) * data["RD80"].to_numpy()

@@ -5,7 +5,8 @@ import pymc as pm
 
 import carpm
 
-data, W = carpm.datasets.load("nc_sids"), carpm.datasets.neighbors("nc_sids")
+W = carpm.datasets.neighbors("nc_sids")
+data = W.align(carpm.datasets.load("nc_sids"))
 deaths, expected = data["SID74"].to_numpy(), carpm.expected_counts(data, "SID74", "BIR74").to_numpy()
 
 with pm.Model(coords={"area": W.ids}) as model:

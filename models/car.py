@@ -6,6 +6,7 @@ import carpm
 
 data = carpm.datasets.load("columbus")
 W = carpm.Neighbors.contiguity(data)
+data = W.align(data)
 X = data[["INC", "HOVAL"]] - data[["INC", "HOVAL"]].mean()
 
 with pm.Model(coords={"coef": X.columns, "area": W.ids}) as model:

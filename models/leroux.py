@@ -5,7 +5,8 @@ import pymc as pm
 
 import carpm
 
-data, W = carpm.datasets.load("nc_sids"), carpm.datasets.neighbors("nc_sids")
+W = carpm.datasets.neighbors("nc_sids")
+data = W.align(carpm.datasets.load("nc_sids"))
 deaths, births = data["SID74"].to_numpy(), data["BIR74"].to_numpy(dtype=int)
 raw_log_odds = np.log((deaths + 0.5) / (births - deaths + 0.5))  # with a variance of about 1/(deaths + 0.5)
 

@@ -5,7 +5,8 @@ import pymc as pm
 
 import carpm
 
-data, W = carpm.datasets.load("nc_sids"), carpm.datasets.neighbors("nc_sids")
+W = carpm.datasets.neighbors("nc_sids")
+data = W.align(carpm.datasets.load("nc_sids"))
 deaths, births = data[["SID74", "SID79"]].to_numpy(), data[["BIR74", "BIR79"]].to_numpy()
 
 with pm.Model(coords={"area": W.ids, "outcome": [1974, 1979]}) as model:

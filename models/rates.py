@@ -6,6 +6,7 @@ import carpm
 
 data = carpm.datasets.load("south")
 W = carpm.Neighbors.contiguity(data)
+data = W.align(data)
 X = data[["RD80", "PS80"]].assign(Intercept=1.0)
 
 with pm.Model(coords={"coef": X.columns, "area": W.ids}) as model:

@@ -7,6 +7,7 @@ import carpm
 
 data = carpm.datasets.load("south").query("STATE_NAME == 'Georgia'")
 W, decades = carpm.Neighbors.contiguity(data), [60, 70, 80, 90]
+data = W.align(data)
 deaths, people = (data[[f"{name}{year}" for year in decades]].to_numpy() for name in ("HOM", "PO"))
 walk = carpm.IntrinsicStructure.random_walk(4)
 interaction = carpm.IntrinsicStructure.interaction(W, walk)

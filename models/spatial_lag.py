@@ -6,6 +6,7 @@ import carpm
 
 data = carpm.datasets.load("columbus")
 W = carpm.Neighbors.contiguity(data)
+data = W.align(data)
 X = data[["INC", "HOVAL"]] - data[["INC", "HOVAL"]].mean()
 y = data["CRIME"].to_numpy()
 lagged = W.sparse @ y / W.sparse.sum(axis=1)

@@ -19,6 +19,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from carpm.base import Array, CarpmError, suggestion
 from carpm.compat import Tensor
+from carpm.distributions.labels import label_areas
 from carpm.neighbors import Neighbors
 from carpm.ops.backends import when_compiling_for
 from carpm.structures.base import conditional_log_density
@@ -182,7 +183,10 @@ class CarpmDistribution(Distribution):
         if isinstance(kwargs.get("observed"), np.ndarray | pd.Series | pd.DataFrame):
             kwargs["observed"] = kwargs["observed"].astype("float64")
         with pytensor.config.change_flags(floatX="float64"):
-            return super().__new__(cls, name, *args, **kwargs)
+            variable = super().__new__(cls, name, *args, **kwargs)
+        if (law := law_of(variable)) is not None and law.shape:
+            label_areas(variable, law.graph, -len(law.shape))
+        return variable
 
     @classmethod
     def from_law(

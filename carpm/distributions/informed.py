@@ -14,6 +14,7 @@ from carpm.distributions.bym2 import BYM2Law
 from carpm.distributions.gmrf import GMRF
 from carpm.distributions.intrinsic import ICAR, IntrinsicField
 from carpm.distributions.kronecker import KroneckerField
+from carpm.distributions.labels import label_areas
 from carpm.distributions.multivariate import MultivariateField
 from carpm.distributions.of_field import OfField, over_areas, unpacked
 from carpm.distributions.on_graph import Mean, mean_over
@@ -116,7 +117,9 @@ class Informed(OfField):
             raise CarpmError(f"{law.name} is made of several variables, so Informed takes no {min(others)}= with it.")
         parameters, dims = field.owner.op.dist_params(field.owner), kwargs.get("dims")
         in_parts = _bym2_in_parts if isinstance(law, BYM2Law) else _outcomes_in_turn
-        return pm.Deterministic(name, in_parts(name, law, parameters, estimate, precision, dims), dims=dims)
+        total = pm.Deterministic(name, in_parts(name, law, parameters, estimate, precision, dims), dims=dims)
+        label_areas(total, law.graph, -len(law.shape))
+        return total
 
     @classmethod
     def dist(cls, field: Tensor, estimate: Mean, precision: Mean, **kwargs: Any) -> Tensor:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 from pymc.model import Model
+from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorLike
 
@@ -16,7 +17,7 @@ from carpm.compat import Tensor
 from carpm.distributions.base import CarpmDistribution
 from carpm.neighbors import Graphs, Neighbors, as_neighbors, locate, warn_of_components
 from carpm.structures.multi_graph import align_graphs, is_graph_list
-from carpm.tables.by_area import in_graph_order, warn_of_mixed_orders
+from carpm.tables.by_area import in_graph_order, refuse_mixed_orders
 
 Mean: TypeAlias = TensorLike | pd.Series | pd.DataFrame  # labelled ones meet the areas by id
 
@@ -51,6 +52,11 @@ def held_to_graph(
     name: str, graph: Neighbors, inputs: dict[str, Any], kwargs: dict[str, Any], mean_axis: int = -1
 ) -> dict[str, Any]:
     """A variable's keywords, with its observed values in the graph's order. The `inputs` may vary from area to area."""
+    if graph.has_ids and isinstance(kwargs.get("observed"), SharedVariable):
+        raise CarpmError(
+            f"pm.Data drops a Series' ids, so the observed values of {name} cannot be matched to the graph's areas. "
+            "Pass the Series itself, or an array in the graph's order, as W.align gives."
+        )
     varying = {}
     for key, values in inputs.items():
         shape, axis = (
@@ -59,7 +65,7 @@ def held_to_graph(
         )
         if len(shape) >= -axis and shape[axis] != 1:
             varying[key] = values
-    warn_of_mixed_orders(graph, observed=kwargs.get("observed"), **varying)
+    refuse_mixed_orders(graph, observed=kwargs.get("observed"), **varying)
     observed = in_graph_order(kwargs.get("observed"), graph, "observed")
     if isinstance(observed, np.ndarray) and np.isnan(np.ma.filled(observed * 1.0, np.nan)).any():
         raise CarpmError(

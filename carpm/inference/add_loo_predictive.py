@@ -7,9 +7,10 @@ from carpm import compat
 from carpm.base import Array, CarpmError, Seed, showing
 from carpm.compat import Fit
 from carpm.inference import fits, pointwise
-from carpm.inference.add_per_area import add_log_likelihood, in_order_of
+from carpm.inference.add_per_area import HELD_OUT, add_log_likelihood, in_order_of, in_order_of_labels
 from carpm.inference.alignment import check_responses, posterior_for
 from carpm.inference.approximate import hyperposterior_of
+from carpm.inference.independence import check_independence
 from carpm.inference.records import text_coordinates
 from carpm.latent.cross_validation import cavity_replicates
 from carpm.models.glmm_recipe import GLMMRecipe
@@ -21,7 +22,8 @@ def add_loo_predictive(model: pm.Model, fit: Fit, random_seed: Seed = None, prog
 
     Those calls reweight replicates by `log_likelihood`, which holds each area's density given the other areas.
     So each area's replicate must be drawn given the others too. ``pm.sample_posterior_predictive`` replicates the
-    whole map, which suits ``plot_ppc`` but not them.
+    whole map, which suits ``plot_ppc`` but not them. Until this call the densities are named `y_held_out`, so that
+    ArviZ finds no replicates for them; it names them `y`.
 
     Parameters
     ----------
@@ -33,6 +35,7 @@ def add_loo_predictive(model: pm.Model, fit: Fit, random_seed: Seed = None, prog
     """
     posterior, recipe, rng = posterior_for(model, fit), recipe_of(model), np.random.default_rng(random_seed)
     check_responses(model, fit)
+    check_independence(model)
     samples, method = fits.flattened(posterior, [rv.name for rv in model.free_RVs]), posterior.attrs.get("method")
     with showing(progressbar), text_coordinates(model):
         if isinstance(recipe, GLMMRecipe) and model.is_unchanged():
@@ -43,6 +46,10 @@ def add_loo_predictive(model: pm.Model, fit: Fit, random_seed: Seed = None, prog
         if method is None or compat.group(fit, "log_likelihood") is None:  # PyMC's own would not match
             add_log_likelihood(model, fit, posterior)
     compat.set_group(fit, "posterior_predictive", in_order_of(fit, found))
+    for name in ("log_likelihood", "observed_data", "posterior_predictive"):
+        if (group := compat.group(fit, name)) is not None:
+            paired = {held: response for response in found if (held := f"{response}{HELD_OUT}") in group}
+            compat.set_group(fit, name, in_order_of_labels(group.rename(paired)))
     return fit
 
 

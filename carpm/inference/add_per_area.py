@@ -10,9 +10,13 @@ from carpm import compat
 from carpm.base import CarpmError, Seed, showing, warn
 from carpm.compat import Fit
 from carpm.inference import fits, pointwise
-from carpm.inference.alignment import label_places, posterior_for
+from carpm.inference.alignment import check_constants, label_places, posterior_for
+from carpm.inference.independence import doubt_of_independence
 from carpm.inference.records import attrs_of, text_coordinates
 from carpm.models.recipe import LabelledDraws, lost_template, recipe_of
+from carpm.neighbors import canonical_ranks
+
+HELD_OUT = "_held_out"  # ends the name of a variable in log_likelihood
 
 
 def add_per_area(model: pm.Model, fit: Fit, random_seed: Seed = None, progressbar: bool = True) -> Fit:
@@ -29,6 +33,7 @@ def add_per_area(model: pm.Model, fit: Fit, random_seed: Seed = None, progressba
     progressbar : bool
     """
     posterior = posterior_for(model, fit)
+    check_constants(model, fit)
     if recipe_of(model) is not None:
         fits.flattened(posterior, [rv.name for rv in model.free_RVs])
     with showing(progressbar):
@@ -73,15 +78,30 @@ def complete(
 def add_log_likelihood(model: pm.Model, fit: Fit, aligned: xr.Dataset, known: LabelledDraws | None = None) -> None:
     recipe, samples = recipe_of(model), fits.flattened(aligned)
     own = known or (recipe.log_likelihood(samples) if recipe and model.is_unchanged() else None)
+    if doubt := doubt_of_independence(model):
+        warn(f"The fit has no log_likelihood. {doubt}")
+        return
     with text_coordinates(model):
         densities = pointwise.log_densities(model, aligned, samples) if own is None else _labelled({"y": own}, fit)
+    # ArviZ pairs by name and by position. It must not pair these with replicates of the whole map, in another order.
+    labelled = {dim for dim, labels in model.coords.items() if labels is not None}
+    ordinary = [rv.name for rv in model.observed_RVs if own is None and not pointwise.is_field(rv)]
+    renamed = [name for name, values in densities.items() if name not in ordinary or labelled & set(values.dims)]
     if densities.data_vars:
-        compat.set_group(fit, "log_likelihood", in_order_of(fit, densities))
+        densities = in_order_of_labels(in_order_of(fit, densities))
+        compat.set_group(fit, "log_likelihood", densities.rename({name: f"{name}{HELD_OUT}" for name in renamed}))
+
+
+def in_order_of_labels(results: xr.Dataset) -> xr.Dataset:
+    """One order, whatever the graph's or the table's."""
+    dims = [dim for dim, labels in results.indexes.items() if dim not in ("chain", "draw") and labels.is_unique]
+    orders = {dim: np.argsort(canonical_ranks(results.indexes[dim])) for dim in dims}
+    return results.isel({dim: order for dim, order in orders.items() if (np.diff(order) < 0).any()})
 
 
 def in_order_of(fit: Fit, results: xr.Dataset) -> xr.Dataset:
     """The results under the fit's own labels, wherever it has the same ones in another order or spelling."""
-    groups = [compat.group(fit, name) for name in ("log_likelihood", "observed_data", "posterior")]
+    groups = [compat.group(fit, name) for name in ("observed_data", "posterior")]
     indexes = {dim: labels for group in groups if group is not None for dim, labels in group.indexes.items()}
     for dim, labels in results.indexes.items():
         if dim in indexes and not labels.equals(indexes[dim]):

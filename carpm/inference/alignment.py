@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from pytensor.graph.traversal import ancestors
 
 from carpm import compat
 from carpm.base import Array, CarpmError, listing
 from carpm.compat import Fit
 from carpm.inference import fits
+from carpm.inference.migration import EARLIER_SETTINGS, recorded_settings
 from carpm.models.recipe import Recipe, recipe_of
 from carpm.neighbors import as_coordinate, locate
 from carpm.tables.checksums import first_difference
@@ -43,7 +45,11 @@ def posterior_for(model: pm.Model, fit: Fit) -> xr.Dataset:
 def check_settings(recipe: Recipe, attrs: Mapping[str, Any]) -> None:
     """A fit from plain ``pm.sample`` records none of these, and passes."""
     for key, ours in recipe.settings.as_attrs().items():
-        theirs = attrs.get(key, ours)
+        theirs = recorded_settings(attrs).get(key, ours)
+        if key in EARLIER_SETTINGS and ours != theirs:
+            raise CarpmError(
+                f"This fit is of the model with {key}={theirs!r}. Build the model with that, or fit again."
+            )
         if not (ours == theirs if isinstance(ours, str) else np.allclose(ours, theirs, rtol=1e-7, atol=0)):
             shown = f"it has {key} {theirs}, and the model {ours}"
             raise _foreign("they differ in the graph" if key == "rho_bounds" else shown)
@@ -64,12 +70,29 @@ def check_columns(recipe: Recipe, attrs: Mapping[str, Any]) -> None:
 
 def check_responses(model: pm.Model, fit: Fit) -> None:
     """For any model, in any order."""
+    check_constants(model, fit)
     stored = compat.group(fit, "observed_data")
     for rv in model.observed_RVs:
         if stored is not None and rv.name in stored:
             ours, theirs = (np.sort(np.ravel(y)) * 1.0 for y in (fits.observed_values(model, rv), stored[rv.name]))
             if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=2e-7, atol=1e-9 * np.ptp(ours)):
                 raise _foreign(f"they differ in the values of {rv.name}")
+
+
+def check_constants(model: pm.Model, fit: Fit) -> None:
+    """The data behind the responses, which ``pm.set_data`` may have changed."""
+    stored = compat.group(fit, "constant_data")
+    for variable in () if stored is None else set(ancestors(model.observed_RVs)).intersection(model.data_vars):
+        if stored is None or variable.name not in stored:
+            continue
+        ours, theirs = variable.get_value(), stored[variable.name]
+        if ours.size == theirs.size:
+            dims = [dim for dim in theirs.indexes if model.coords.get(dim) is not None]
+            theirs = theirs.isel({dim: label_places(model.coords[dim], theirs.indexes[dim], dim) for dim in dims})
+        if ours.size != theirs.size or not np.allclose(ours.ravel(), theirs.values.ravel(), 2e-7, 0, equal_nan=True):
+            raise CarpmError(
+                f"The model's {variable.name} is not what it was in the fit. Put it back with pm.set_data, or refit."
+            )
 
 
 def label_places(ours: Any, theirs: pd.Index, dim: str) -> Array:

@@ -14,7 +14,7 @@ from carpm.neighbors import GraphLike, as_neighbors
 from carpm.prior_densities.density import PriorDensity
 from carpm.prior_densities.objective import rho_prior, tau_prior
 from carpm.regression.design_only import design_matrix, structure_of
-from carpm.tables.by_area import warn_of_mixed_orders
+from carpm.tables.by_area import refuse_mixed_orders
 
 BATCH = 50  # replicates in a task
 
@@ -75,7 +75,7 @@ def calibrate(
     check_count("replicates", replicates, 2)
     check_count("draws", draws, 20)
     graph = as_neighbors(W)
-    warn_of_mixed_orders(graph, X=X, exposure=exposure)
+    refuse_mixed_orders(graph, X=X, exposure=exposure)
     if isinstance(beta, pd.Series) and isinstance(X, pd.DataFrame) and set(beta.index) == set(X.columns):
         beta = beta[X.columns]
     structure, design = structure_of(graph, model, kind, exposure, logdet), design_matrix(graph, X)

@@ -10,8 +10,10 @@ from pytensor.graph.traversal import ancestors
 from carpm import compat
 from carpm.base import CarpmError, listing, suggestion, warn
 from carpm.compat import Fit, Tensor
+from carpm.distributions.base import law_of
+from carpm.distributions.parameters import FlatPrior
 from carpm.inference import fits
-from carpm.inference.pointwise import dims_of, evaluated, noisy_fields
+from carpm.inference.pointwise import dims_of, evaluated, is_field, noisy_fields
 from carpm.inference.records import text_coordinates
 from carpm.models.recipe import Recipe
 
@@ -35,13 +37,23 @@ def requested(
     if given:
         options["idata_kwargs"] = given
     free = [rv.name for rv in model.free_RVs]
-    priors = _checked("log_prior", log_prior, free) if isinstance(log_prior, Iterable) else free if log_prior else []
+    if isinstance(log_prior, Iterable):
+        priors = _checked("log_prior", log_prior, free)
+    else:
+        priors = [rv.name for rv in model.free_RVs if log_prior and not _is_latent(model, rv)]
     known = [
         *free,
         *(v.name for v in (*model.deterministics, *model.value_vars)),
         *(recipe.added_variables if recipe else noisy_fields(model)),
     ]
     return Extras(None if names is None else _checked("var_names", names, known), priors, bool(log_likelihood))
+
+
+def _is_latent(model: pm.Model, rv: Tensor) -> bool:
+    """A field or a set of random effects, whose density is part of the model, and no prior to be scaled."""
+    if (law := law_of(rv)) is not None:
+        return is_field(rv) and not isinstance(law, FlatPrior)
+    return rv.ndim > 0 and not set(ancestors(rv.owner.inputs)).isdisjoint(model.free_RVs)
 
 
 def _checked(argument: str, names: Iterable[str], known: list[str]) -> list[str]:

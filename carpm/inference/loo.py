@@ -16,6 +16,7 @@ from carpm.inference import fits, pointwise
 from carpm.inference.alignment import check_responses, posterior_for
 from carpm.inference.approximate import hyperposterior_of, warn_of
 from carpm.inference.held_out_rows import Scheme, scheme_of
+from carpm.inference.independence import check_independence
 from carpm.inference.records import text_coordinates
 from carpm.latent import cross_validation as by_cavities
 from carpm.models.gaussian_recipe import GaussianRecipe
@@ -67,6 +68,7 @@ def loo(
     """
     posterior, recipe = posterior_for(model, fit), recipe_of(model)
     check_responses(model, fit)
+    check_independence(model)
     recipe = recipe if recipe is not None and model.is_unchanged() else None
     neighbors = bool(neighbors) if isinstance(neighbors, np.bool_) else neighbors
     with showing(progressbar):

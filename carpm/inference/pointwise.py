@@ -43,6 +43,12 @@ def replicates(model: pm.Model, posterior: xr.Dataset, samples: Samples, rng: np
     return found.assign({name: others.posterior_predictive[name] for name in ordinary})
 
 
+def is_field(rv: Tensor) -> bool:
+    """Its values are drawn together."""
+    law = law_of(rv)
+    return law is not None and bool(law.shape)
+
+
 def noisy_fields(model: pm.Model) -> dict[str, Tensor]:
     """The observed variables that have a field integrated out, by the name that the field gets."""
     return {f"{rv.name}_field": rv for rv in model.observed_RVs if isinstance(law_of(rv), NoisyField) and rv.ndim == 1}
@@ -70,7 +76,7 @@ def _of_fields(
     variables, ordinary = {}, []
     for rv in model.observed_RVs:
         law = law_of(rv)
-        if law is None or not law.shape:
+        if law is None or not is_field(rv):
             ordinary.append(rv.name)
             continue
         values = _conditional(model, rv, law, samples, rng)

@@ -82,7 +82,8 @@ def sample(
     var_names : list of str, optional
         The variables that the posterior keeps.
     log_prior : bool or list of str
-        Add the group `log_prior`, as ``idata_kwargs={"log_prior": True}`` does too.
+        Add the group `log_prior`, as ``idata_kwargs={"log_prior": True}`` does too. True leaves out the fields and
+        random effects, which ``az.psense`` must not scale.
     **nuts_kwargs
         For ``pm.sample``. `cores` defaults to all that the process may use.
         For a template `target_accept` defaults to 0.9, except in

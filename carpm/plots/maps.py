@@ -78,6 +78,11 @@ def estimate_map(
         The quantity's name, such as "relative risk of lung cancer".
     """
     check_choice("beside", beside, ("exceedance", "sd"))
+    if beside == "exceedance" and center and table.attrs.get("threshold") == 0:
+        raise CarpmError(
+            f"The table's exceedance is the probability of being above 0, and the map is centred on {center}. Make the "
+            f"table with threshold={center}, or pass beside='sd'."
+        )
     shown = table.assign(width=table["upper"] - table["lower"]) if beside == "sd" else table
     if beside == "sd" and table["sd"].isna().all():  # the posterior has no variance
         beside = "width"

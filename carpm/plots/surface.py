@@ -1,5 +1,6 @@
 """What a map is drawn on: shapes, or a grid of cells."""
 
+import re
 from collections.abc import Hashable
 from typing import Any, TypeAlias
 
@@ -35,6 +36,11 @@ def in_map_order(values: Any, areas: Any) -> Array:
         return np.asarray(values, dtype=float).ravel()
     labels, numbers = as_index(values.index), values.to_numpy(dtype=float, na_value=np.nan)
     ids = _ids_of(areas, labels, count)
+    if re.search(r"_dim_\d+$", str(labels.name)) and not ids.equals(pd.RangeIndex(count)):
+        raise CarpmError(
+            f"The values have positions for labels ({labels.name}), and the map has ids. Give the variable "
+            "dims='area', with the graph's ids for that coordinate."
+        )
     codes, distinct = ids.factorize(use_na_sentinel=False)  # an area may have several shapes
     positions = locate(labels, distinct)
     if (positions < 0).any() and grid and not getattr(areas, "has_ids", False) and len(labels) == count:

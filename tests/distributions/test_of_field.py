@@ -75,7 +75,7 @@ def test_noisy_has_the_dense_density_conditionals_and_field(name):
     with pm.Model(coords={"area": W.ids}) as model:
         carpm.Noisy("y", field(), NOISE, pm.Flat("mean"), observed=Y, dims="area")
     fit = made_up_fit(model, 2000, mean=1.0)
-    assert flat(fit, "y", "log_likelihood")[0] == pytest.approx(dense.conditional_logp(Y, centre, total))
+    assert flat(fit, "y_held_out", "log_likelihood")[0] == pytest.approx(dense.conditional_logp(Y, centre, total))
     assert_covariance(flat(fit, "y_field"), *given_data(mean, cov))
 
 

@@ -64,7 +64,7 @@ def test_nuts_agrees(name, key):
     for variable, values in REFERENCE[name]["posterior"][key].items():
         if variable != "log_marginal_likelihood":
             assert_quantiles(fit, variable, values)
-    assert fit.log_likelihood["y"].shape == (4, 1000, len(dataset(name)[0]))
+    assert fit.log_likelihood["y_held_out"].shape == (4, 1000, len(dataset(name)[0]))
 
 
 @allowing("have no response")
@@ -126,9 +126,10 @@ def test_plain_pm_sample_under_spawn(columbus):
             progressbar=False,
         )
     assert_quantiles(fit, "rho", REFERENCE["columbus"]["posterior"]["car/homogeneous/uniform"]["rho"])
-    assert carpm.add_per_area(model, fit).log_likelihood["y"].shape == (2, 700, 49)
+    assert carpm.add_per_area(model, fit).log_likelihood["y_held_out"].shape == (2, 700, 49)
 
 
+@pytest.mark.slow
 @allowing("have no response")
 @pytest.mark.parametrize("logdet", one_in(2, ["eigenvalues", "qdldl"]))
 def test_marginals_stand_in_for_the_fields_draws(columbus, logdet):
@@ -149,7 +150,7 @@ def test_the_field_has_its_conditional_distribution():
     A, data = pieces(weighted=True), frame(12)
     H, X = dense.laplacian(A), np.column_stack([np.ones(12), data.x])
     for logdet in ("eigenvalues", "qdldl", "cholmod"):
-        model = models.icar("y ~ x", data, A, logdet=logdet)
+        model = models.icar("y ~ x", data, A, logdet=logdet, parts="pooled")
         fit = exact(model, per_area=False)
         fit.posterior["tau_c"][:], fit.posterior["sigma"][:], fit.posterior["beta"][:] = 0.4, 1.7, [0.2, 0.9]
         spatial = flat(carpm.add_per_area(model, fit, random_seed=2), "spatial")

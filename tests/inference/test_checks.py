@@ -23,7 +23,7 @@ def test_morans_i_is_esdas_and_tells_models_apart(columbus):
 @pytest.mark.parametrize("name", ["car", "sar", "icar"])
 def test_implied_correlations(name):
     A = pieces(20, weighted=True)
-    model = getattr(models, name)("y ~ x", frame(23), A)
+    model = getattr(models, name)("y ~ x", frame(23), A, **({"parts": "pooled"} if name == "icar" else {}))
     fit = exact(model, 51, chains=1)
     cov = dense.covariance(name, A, np.median(flat(fit, "tau_c" if name == "icar" else "rho")))
     table = carpm.neighbor_correlation(model, fit)

@@ -302,10 +302,10 @@ def test_importance_sampling_of_ones_own_model_agrees_with_the_exact_answer(colu
     sampled = carpm.loo(own, as_if_by_nuts(fit))
     assert sampled.attrs["method"] == "importance sampling"
     exactly = carpm.loo(template, fit)
-    assert_like(sampled, exactly, flat(fit, "y", "log_likelihood"))
+    assert_like(sampled, exactly, flat(fit, "y_held_out", "log_likelihood"))
     with template:
         pm.Potential("nothing", 0 * template["rho"])
-    assert_like(carpm.loo(template, fit), exactly, flat(fit, "y", "log_likelihood"))
+    assert_like(carpm.loo(template, fit), exactly, flat(fit, "y_held_out", "log_likelihood"))
     with pytest.raises(CarpmError, match="cannot leave out whole groups"):
         carpm.loo(template, fit, neighbors=True)
 
@@ -317,11 +317,13 @@ def test_importance_sampling_of_a_glmm_agrees_with_the_cavities(right, periods):
     model = models.glmm(f"k ~ {right}", data, graph, area="id", exposure="size", field="icar")
     fit = ep(model)
     plain = carpm.add_per_area(model, as_if_by_nuts(fit))
-    assert_like(carpm.loo(model, plain), carpm.loo(model, fit), flat(plain, "y", "log_likelihood"), allowed=0.05)
+    assert_like(
+        carpm.loo(model, plain), carpm.loo(model, fit), flat(plain, "y_held_out", "log_likelihood"), allowed=0.05
+    )
 
 
 def weighted_by_arviz(fit):
-    weights = np.exp(compat.smoothed_log_weights(flat(fit, "y", "log_likelihood"))[0])
+    weights = np.exp(compat.smoothed_log_weights(flat(fit, "y_held_out", "log_likelihood"))[0])
     return (weights * flat(fit, "y", "posterior_predictive")).sum(axis=0)
 
 

@@ -8,7 +8,7 @@ from scipy.special import expit
 from small_map import N, W
 
 import carpm
-from carpm import CarpmWarning, models
+from carpm import CarpmError, CarpmWarning, models
 from carpm.inference.alignment import samples_for
 from carpm.reporting.strata import comparability, strata_of
 from carpm.reporting.verdict import Status
@@ -34,13 +34,12 @@ def counted(right, data, family="poisson"):
 def test_the_overall_rate_covers_the_rows_that_the_areas_rates_do(family):
     model = counted("age", GAPS, family)
     fit, reference = ep(model, 10), GAPS[GAPS.id != 4]
-    beta, gaps = flat(fit, "beta"), reference[reference.k.isna()]
+    beta, gaps = flat(fit, "beta"), reference[reference.k.isna() | (family == "zero_inflated_poisson")]
     eta = beta[:, [0]] + beta[:, [1]] * gaps.age.values + flat(fit, "spatial")[:, gaps.id]
     imputed = (expit(eta) if family == "binomial" else np.exp(eta)) @ gaps["size"].values
-    share = flat(fit, "psi") if family == "zero_inflated_poisson" else 1
-    overall = (reference.k.sum() + share * imputed) / reference["size"].sum()
+    overall = (reference.k.sum() * (family != "zero_inflated_poisson") + imputed) / reference["size"].sum()
     own = beta[:, [0]] + beta[:, [1]] * np.arange(3) + flat(fit, "spatial")[:, [0]]
-    rate = share * np.average(expit(own) if family == "binomial" else np.exp(own), 1, [500, 600, 700])
+    rate = np.average(expit(own) if family == "binomial" else np.exp(own), 1, [500, 600, 700])
     for adjusted in (False, True):
         assert carpm.relative_risk(model, fit, adjusted=adjusted)["mean"][0] == pytest.approx((rate / overall).mean())
 
@@ -78,23 +77,12 @@ def test_an_area_with_no_exposure_keeps_its_own_covariates(right):
     assert found == pytest.approx(np.average(np.exp(eta), 1, [500, 600, 700]).mean())
 
 
-@pytest.mark.parametrize("right", ["age + rain", "policy + rw(t)", "policy", "elsewhere + t", "staggered"])
-def test_its_covariates_that_vary_are_not_replaced_by_the_maps(right):
-    data = IDLE[IDLE.age == 0] if "age" not in right else IDLE
-    is_late = data.t > 0
-    policies = {"policy": is_late & (data.id % 4 > 0), "elsewhere": is_late & (data.id != 2)}
-    model = counted(right, data.assign(**policies, staggered=data.t > data.id % 2))
-    with pytest.warns(CarpmWarning, match="results for 2 are NaN"):
-        medians = carpm.relative_risk(model, ep(model, 2))["median"]
-    assert medians.index[medians.isna()].tolist() == [2]
-
-
-def test_one_blank_stratum_does_not_stand_for_a_period():
-    model = counted("age + t", IDLE[(IDLE.id != 2) | (IDLE.age == 0)])
+def test_a_crude_result_with_no_exposure_takes_the_maps_mix():
+    model = counted("age + poor + t", IDLE[(IDLE.id != 2) | (IDLE.age == 0)])
     fit = ep(model, 2)
-    with pytest.warns(CarpmWarning, match=r"results for \(2, 0\).* are NaN"):
-        assert carpm.relative_risk(model, fit, by="t")["median"].isna().sum() == 3
-    assert carpm.relative_risk(model, fit)["median"].notna().all()
+    for by in (None, "t"):
+        crude, adjusted = (carpm.relative_risk(model, fit, by=by, adjusted=a)["mean"] for a in (False, None))
+        assert np.ravel(crude.loc[2]) == pytest.approx(np.ravel(adjusted.loc[2]))
 
 
 def test_a_stratum_with_no_exposure_is_not_dropped_in_silence():
@@ -102,9 +90,9 @@ def test_a_stratum_with_no_exposure_is_not_dropped_in_silence():
     model = counted("age + t", TABLE.assign(k=TABLE.k.mask(is_blank), size=TABLE["size"].mask(is_blank)))
     fit = ep(model, 2)
     with pytest.warns(CarpmWarning, match=r"results for \(3, 2\) leave out rows"):
-        carpm.relative_risk(model, fit, by="t")
+        carpm.area_means(model, fit, by="t")
     with no_warning():
-        carpm.relative_risk(model, fit, by="t", adjusted=True)
+        carpm.relative_risk(model, fit, by="t")
 
 
 def test_a_forecasts_population_does_not_hide_that_a_region_lacks_an_area():
@@ -114,12 +102,12 @@ def test_a_forecasts_population_does_not_hide_that_a_region_lacks_an_area():
 
 
 @pytest.mark.parametrize("right", ["1", "t", "rw(t)"])
-def test_censoring_that_reaches_the_forecasts_is_pointed_out(right):
+def test_censoring_that_reaches_the_forecasts_is_refused(right):
     def build(hidden):
         data = TABLE.assign(k=TABLE.k.mask(TABLE.t == hidden), is_hidden=1 * (TABLE.t == hidden))
         return models.glmm(f"k ~ {right}", data, W, area="id", exposure="size", field=None, censored=(0, 9))
 
-    with pytest.warns(CarpmWarning, match="Every count with t 2 is taken as censored"):
+    with pytest.raises(CarpmError, match="No count with t 2 is known"):
         build(2)
     with no_warning():
         build(0)

@@ -50,7 +50,7 @@ def test_icar_evidence_needs_the_level_of_each_component():
     A = pieces(20)
     data = frame(23).assign(part=Neighbors(A).components)
     with pytest.raises(CarpmError, match="level of each component"):
-        carpm.log_marginal_likelihood(models.icar("y ~ x", data, A))
+        carpm.log_marginal_likelihood(models.icar("y ~ x", data, A, parts="pooled"))
     X = np.column_stack([np.ones(23), data.x, pd.get_dummies(data.part).to_numpy()[:, 1:]])
     tau, lengths = dense.grid(None)
     logs = [dense.log_likelihood(data.y, X, dense.covariance("icar", A, t))[0] for t in tau]

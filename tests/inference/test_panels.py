@@ -70,7 +70,9 @@ def assert_table(table, draws):
 def test_risks_by_period_and_region(options, keys):
     model, fit, parts = fitted()
     rates = averaged(np.exp(sum(parts.values())), PANEL["size"], keys)
-    assert_table(carpm.relative_risk(model, fit, **options), rates * PANEL["size"][SEEN].sum() / PANEL.k.sum())
+    assert_table(
+        carpm.relative_risk(model, fit, adjusted=False, **options), rates * PANEL["size"][SEEN].sum() / PANEL.k.sum()
+    )
     assert_table(carpm.area_means(model, fit, **options), rates)
 
 
@@ -89,21 +91,14 @@ def test_weights_by_row_or_by_cell():
     assert_table(table, averaged(rates, PANEL.se, ["district", "year"]))
 
 
-def test_rows_with_no_exposure_are_not_weighed_in_silence():
+def test_rows_with_no_exposure_have_a_risk_and_no_weight():
     data = pd.concat([PANEL.assign(sex=0), PANEL.assign(sex=1)], ignore_index=True)
     area = data.id[data.year == 2007].iloc[0]
     model = counted(
         "sex + rw(year)", data.assign(size=data["size"].mask((data.year == 2007) & (data.id == area))), field=None
     )
     fit = ep(model, 50)
-    with pytest.warns(CarpmWarning, match="no exposure or trials to weigh them by"):
-        medians = carpm.relative_risk(model, fit, by="year")["median"]
-    assert medians.index[medians.isna()].tolist() == [(area, 2007)]
-    with no_warning():
-        assert carpm.relative_risk(model, fit, by="year", adjusted=True)["median"].notna().all()
-        carpm.relative_risk(model, fit, by="year", regions="district", weights="se")
-    with pytest.raises(CarpmError, match="Name a column of populations"):
-        carpm.relative_risk(model, fit, by="year", regions="district", weights=1)
+    assert carpm.relative_risk(model, fit, by="year")["median"].notna().all()
     with pytest.warns(CarpmWarning, match="The regions leave out"):
         carpm.relative_risk(model, fit, by="year", regions=dict.fromkeys(range(N), "all"))
 
@@ -213,7 +208,8 @@ def test_row_numbers_are_not_taken_for_area_ids():
         ({"threshold": pd.NA}, "must be a number"),
         ({"threshold": dict.fromkeys(range(N), 1), "regions": "district"}, "must be one number"),
         ({"by": ["year", "g"]}, "name of one column"),
-        ({"adjusted": "g"}, "True or False"),
+        ({"adjusted": "se"}, "not among the formula's covariates"),
+        ({"adjusted": 0.5}, "True, False or a list"),
         ({"regions": {"north": [0, 1]}}, "one region for each area"),
         ({"regions": "district", "weights": np.ones(N)}, "has no ids"),
     ],
@@ -224,9 +220,8 @@ def test_misread_arguments_are_refused(options, message):
 
 
 def test_a_missing_threshold_has_no_exceedance():
-    model, fit, _ = fitted()
-    thresholds = np.append(np.nan, np.ones(N - 1))
-    for kept in (fit, ep(model, 50, per_area=False)):
+    model, thresholds = counted("x", PANEL[SEEN], field="icar"), np.append(np.nan, np.ones(N - 1))
+    for kept in (ep(model, 50), ep(model, 50, per_area=False)):
         assert carpm.relative_risk(model, kept, thresholds).exceedance.isna().tolist() == [i == 0 for i in range(N)]
         assert carpm.area_summary(kept, threshold=np.nan).exceedance.isna().all()
 
@@ -348,22 +343,26 @@ def test_forecasts_are_drawn_from_their_rows_rates():
     assert_near((flat(fit, "y_missing") - means).mean(axis=0), 0, np.sqrt(means.mean(axis=0) / 1000))
 
 
+@pytest.mark.slow
 def test_a_fit_without_draws_by_area_keeps_marginals_and_forecasts(tmp_path):
     model, whole, _ = fitted()
     ep(model, 250, per_area=False).to_netcdf(str(tmp_path / "fit.nc"))
     small = az.from_netcdf(str(tmp_path / "fit.nc"))
     assert "spacetime_year" not in small.posterior
     assert (flat(small, "y_missing") == flat(whole, "y_missing")).all()
-    for table in (lambda fit: carpm.area_summary(fit, "spacetime_year"), lambda fit: carpm.relative_risk(model, fit)):
+    for table in (lambda fit: carpm.area_summary(fit, "spacetime_year"), lambda fit: carpm.area_means(model, fit)):
         pd.testing.assert_series_equal(table(small)["mean"], table(whole)["mean"], atol=1e-9)
     with pytest.raises(CarpmError, match="per_area=True"):
         carpm.relative_risk(model, small, by="year")
+    with pytest.raises(CarpmError, match=r"adjusted for x, z, g, year.*per_area=True"):
+        carpm.relative_risk(model, small)
 
 
 def test_a_fit_meets_its_own_model_in_any_order_and_no_other():
     model, fit, _ = fitted()
     reordered, data = Neighbors(W, W.ids[::-1]), PANEL.assign(g=pd.Categorical(PANEL.g, list("tsrqp")))[::-1]
-    again = carpm.models.glmm(f"k ~ {FORMULA}", data, reordered, area="id", exposure="size", field="icar")
+    options = {"area": "id", "exposure": "size", "field": "icar", "parts": "pooled", "future": "fitted"}
+    again = carpm.models.glmm(f"k ~ {FORMULA}", data, reordered, **options)
     tables = [carpm.relative_risk(m, fit, by="year").sort_index() for m in (model, again)]
     pd.testing.assert_frame_equal(*tables)
     for other in (

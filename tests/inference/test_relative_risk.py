@@ -7,7 +7,7 @@ from scipy import optimize, stats
 from scipy.special import expit
 
 import carpm
-from carpm import CarpmError, CarpmWarning, IntrinsicStructure, Neighbors, models
+from carpm import CarpmError, IntrinsicStructure, Neighbors, models
 
 W = Neighbors.lattice(6, 10)
 _rng = np.random.default_rng(0)
@@ -28,7 +28,7 @@ def test_hidden_counts_enter_the_baseline_at_their_posterior_mean():
 
 
 def test_expected_counts_allow_for_suppression():
-    with pytest.warns(CarpmWarning, match=r"too high.*censored=\(0, 9\)"):
+    with pytest.raises(CarpmError, match=r"too high.*the agency's range"):
         carpm.expected_counts(RARE, "k", "people")
     table = RARE.assign(half=np.arange(60) % 2)
     found = carpm.expected_counts(table, "k", "people", "half", censored=(0, 9))

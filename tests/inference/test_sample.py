@@ -57,7 +57,9 @@ def test_leave_one_out_agrees_with_leaving_out(columbus, template):
     truth = evidence(np.ones(49, dtype=bool)) - np.array([evidence(data.index != i) for i in data.index])
     reliable = k < 0.7  # where PSIS vouches for itself
     assert reliable.sum() > 35
-    assert_near(estimates[reliable], truth[reliable], importance_error(flat(fit, "y", "log_likelihood"))[reliable])
+    assert_near(
+        estimates[reliable], truth[reliable], importance_error(flat(fit, "y_held_out", "log_likelihood"))[reliable]
+    )
 
 
 @allowing("have no response")
@@ -118,7 +120,7 @@ def test_a_changed_model_falls_back_to_nuts(columbus):
     assert np.array_equal(flat(fit, "rho"), flat(again, "rho"))
     weights = np.exp(-5 * plain)
     assert_same_posterior(fit, "rho", np.random.default_rng(0).choice(plain, 10**6, p=weights / weights.sum()))
-    assert fit.log_likelihood["y"].shape == (4, 1000, 49)
+    assert fit.log_likelihood["y_held_out"].shape == (4, 1000, 49)
 
 
 def test_new_observations_are_not_given_the_old_statistics(columbus):
@@ -129,8 +131,8 @@ def test_new_observations_are_not_given_the_old_statistics(columbus):
         exact(changed)
     fit = exact(rebuilt, 20)
     bare = compat.new_fit({"posterior": compat.group(fit, "posterior")})
-    found = flat(carpm.add_per_area(changed, bare), "y", "log_likelihood")
-    assert found == pytest.approx(flat(fit, "y", "log_likelihood"))
+    found = flat(carpm.add_per_area(changed, bare), "y_held_out", "log_likelihood")
+    assert found == pytest.approx(flat(fit, "y_held_out", "log_likelihood"))
 
 
 @pytest.mark.slow
@@ -199,7 +201,7 @@ def test_own_models_get_conditional_densities(columbus, name):
         getattr(carpm, name)("y", W, rho, np.array([20, 30]), 35 + a, observed=y, dims=("response", "area"))
     samples = {"a": (np.array([0.3, -1.0]), ()), "rho": (np.array([0.2, 0.9]), ())}
     fit = compat.new_fit({"posterior": fits.dataset(samples, {}, {"chain": [0], "draw": [0, 1]})})
-    found = carpm.add_per_area(model, fit).log_likelihood["y"]
+    found = carpm.add_per_area(model, fit).log_likelihood["y_held_out"]
     cov = {
         "CAR": dense.covariance("car", A, 0.9),
         "SAR": dense.covariance("sar", A, 0.9),

@@ -27,7 +27,7 @@ def test_selection_matches_ref_icar(columbus):
 def test_selection_with_factors_gaps_and_components(logdet):
     A, data = pieces(27), frame(30).assign(group=list("abc") * 10)
     data.loc[4, "y"] = np.nan
-    table = carpm.select_covariates("y ~ x + group", data, A, 0.3, logdet=logdet).models
+    table = carpm.select_covariates("y ~ x + group", data, A, 0.3, logdet=logdet, parts="pooled").models
     seen, X = data.y.notna().to_numpy(), np.column_stack([np.ones(30), data.group == "b", data.group == "c"])
     tau, lengths = dense.grid(None, 20)
     prior, totals = lengths * [dense.keefe(dense.xi(A, X, seen), t) for t in tau], []

@@ -26,7 +26,8 @@ def f(fit, *places):
 
 def curve(fit, slope, x):
     wiggles = CubicSpline(fit.posterior["f"][x.name], flat(fit, "f"), axis=1, bc_type="natural")
-    return slope * (x - TABLE[x.name].mean()).values + wiggles(x)
+    inside = x.values.clip(*wiggles.x[[0, -1]])
+    return slope * (x - TABLE[SEEN][x.name].mean()).values + wiggles(inside) + wiggles(inside, 1) * (x.values - inside)
 
 
 # Each formula, with what its terms add to a row beside the intercept and the main field.
@@ -51,7 +52,7 @@ MODELS = {
 CASES = [(right, "binomial") for right in MODELS] + [(right, "poisson") for right in MODELS if "offset" not in right]
 
 
-@allowing("constrained to leave out", "hardly overlap", "left out of the areas' averages")
+@allowing("constrained to leave out", "left out of the areas' averages")
 @pytest.mark.parametrize(("right", "family"), one_in(3, CASES))
 def test_an_adjusted_rate_is_that_of_the_whole_table_moved_to_the_cell(right, family):
     size, inverse_link = {"poisson": ("exposure", np.exp), "binomial": ("trials", expit)}[family]
@@ -81,20 +82,29 @@ def test_the_reference_level_changes_nothing():
     assert ((tables[0]["median"] - tables[1]["median"]).abs() < 4.5 * 0.028 * tables[0]["sd"]).all()
 
 
-@allowing("are averaged with those that do")
 def test_what_cannot_be_adjusted_is_refused(monkeypatch):
-    model = counted("s(I(x * t), k=4)", TABLE, field=None)
-    with pytest.raises(CarpmError, match="joins the column of by="):
+    model = counted("s(I(x * t), k=4)", TABLE[SEEN], field=None)
+    with pytest.raises(CarpmError, match="joins t, x in one argument"):
         carpm.relative_risk(model, ep(model, 2), adjusted=True, by="year")
-    monkeypatch.setattr(standardisation, "MOST_STRATA", 10)
-    idle = TABLE.assign(size=TABLE["size"].mask(TABLE.id == 3, 0), k=TABLE.k.mask(TABLE.id == 3))
-    model = counted("spatial(by=z)", idle, field=None)
-    fit = ep(model, 2)
-    with pytest.raises(CarpmError, match="Round that column"):
-        carpm.relative_risk(model, fit, adjusted=True)
-    with pytest.warns(CarpmWarning, match="are NaN"):
-        medians = carpm.relative_risk(model, fit)["median"]
-    assert medians.index[medians.isna()].tolist() == [3]
+    monkeypatch.setattr(standardisation, "MOST_PARTS", 10)
+    model = counted("spatial(by=z)", TABLE[SEEN], field=None)
+    with pytest.raises(CarpmError, match="Round the columns"):
+        carpm.relative_risk(model, ep(model, 2))
+
+
+def test_columns_that_are_not_named_keep_the_cells_own_mix():
+    model = counted("old * x + t", TABLE[SEEN], field="icar")
+    fit, standard = ep(model, 2), TABLE[SEEN]
+    beta = pd.DataFrame(flat(fit, "beta"), columns=model.coords["coef"])
+
+    def rate(area):
+        rows = standard[standard.id == area].merge(standard[["old", "size"]], "cross", suffixes=("_own", ""))
+        X = pd.DataFrame({"Intercept": 1, "old": rows.old, "x": rows.x, "t": rows.t, "old:x": rows.old * rows.x})
+        rates = np.exp(beta @ X.T + flat(fit, "spatial")[:, [area]])
+        return np.average(rates, axis=1, weights=rows["size"] * rows.size_own).mean()
+
+    found = carpm.relative_risk(model, fit, baseline=1, adjusted="old")["mean"]
+    assert found.tolist() == pytest.approx([rate(area) for area in range(N)])
 
 
 def test_a_row_is_not_moved_to_another_year_with_both_its_age_and_its_cohort():
@@ -114,45 +124,31 @@ def test_a_row_is_not_moved_to_another_year_with_both_its_age_and_its_cohort():
 @pytest.mark.parametrize("right", ["t", "rw(year)"])
 def test_periods_are_not_adjusted_away_within_their_eras(right):
     model = counted(right, TABLE.assign(era=TABLE.year > 2003), field=None)
-    with pytest.raises(CarpmError, match="groups the values of"):
+    with pytest.raises(CarpmError, match="has its own values of"):
         carpm.relative_risk(model, ep(model, 2), adjusted=True, by="era")
 
 
 @pytest.mark.parametrize("data", [ROTATING, TABLE[SEEN].assign(era=lambda rows: rows.year > 2002 + rows.id % 2)])
-def test_eras_that_only_roughly_group_the_periods_get_a_warning(data):
+def test_eras_that_only_roughly_group_the_periods_need_the_columns_named(data):
     model = counted("x + t", data, field=None)
     fit = ep(model, 2)
-    with pytest.warns(CarpmWarning, match="hardly overlap") as caught:
-        carpm.relative_risk(model, fit, adjusted=True, by="era")
-    assert ["overlap in t," in str(warning.message) for warning in caught] == [True]
-    with no_warning():
-        carpm.relative_risk(model, fit, adjusted=True, by="t")
+    with pytest.raises(CarpmError, match="its own values of t,"):
+        carpm.relative_risk(model, fit, by="era")
+    assert carpm.relative_risk(model, fit, adjusted="x", by="era").attrs["adjusted_for"] == ["x"]
 
 
-def test_a_districts_effect_in_one_year_is_kept():
-    data = TABLE[SEEN].assign(both=lambda rows: rows.district + rows.year.astype(str))
-    model = counted("iid(both)", data, field=None)
-    fit = ep(model, 2)
-    with no_warning():
-        crude, adjusted = (carpm.relative_risk(model, fit, adjusted=a, by="year")["mean"] for a in (False, True))
-    assert adjusted.tolist() == pytest.approx(crude.tolist())
-    with pytest.warns(CarpmWarning, match="over the whole map.*give the period as by="):
-        carpm.relative_risk(model, fit, adjusted=True)
-
-
-def test_groups_that_look_like_places_are_not_averaged_in_silence():
+def test_groups_that_are_places_are_not_averaged_over():
     moved = TABLE.district.mask((TABLE.id == 0) & (TABLE.year > 2003), "d")
-    data = TABLE.assign(district=moved, own=TABLE.id * 2 + (TABLE.year > 2003))[SEEN]
-    model = counted("iid(district) + iid(own) + iid(g)", data, field=None)
+    data = TABLE.assign(district=moved, both=TABLE.district + TABLE.year.astype(str))[SEEN]
+    model = counted("iid(district) + iid(both) + iid(g)", data, field=None)
     fit = ep(model, 2)
-    with pytest.warns(CarpmWarning, match="over the whole map") as caught:
-        carpm.relative_risk(model, fit, adjusted=True)
-    assert [str(warning.message).split()[4] for warning in caught] == ["iid(district)", "iid(own)"]
+    for adjusted in (None, True):
+        assert carpm.relative_risk(model, fit, adjusted=adjusted).attrs["adjusted_for"] == ["g"]
 
 
 @allowing("are averaged with those that do")
 def test_adjusted_marginals_are_kept_only_where_they_are_cheap():
-    cheap, costly = (counted(f"spatial(by={name})", TABLE, field=None) for name in ("old", "z"))
+    cheap, costly = (counted(f"spatial(by={name})", TABLE.groupby("id").head(2), field=None) for name in ("old", "z"))
     kept, whole = (carpm.relative_risk(cheap, ep(cheap, 50, per_area=p), adjusted=True) for p in (False, True))
     assert kept["mean"].tolist() == pytest.approx(whole["mean"].tolist())
     with pytest.raises(CarpmError, match="per_area=True"):
@@ -184,17 +180,18 @@ def test_an_offset_of_person_time_is_no_interaction():
 def test_one_areas_forecast_in_a_rotating_panel_is_pointed_out():
     model = counted("t", pd.concat([ROTATING, ROTATING[:1].assign(t=20, k=np.nan)]), field=None)
     with pytest.warns(CarpmWarning, match="t 20 have no data"):
-        carpm.relative_risk(model, ep(model, 2))
+        carpm.area_means(model, ep(model, 2))
 
 
 def test_forecasts_by_a_column_outside_the_formula_are_pointed_out():
     model = counted("x", PANEL, field=None)
     fit = ep(model, 2)
     with pytest.warns(CarpmWarning, match="year 2007 have no data.*by='year'"):
-        carpm.relative_risk(model, fit)
+        carpm.area_means(model, fit)
     gaps = PANEL[SEEN].assign(k=lambda rows: rows.k.mask(rows.x > 1), is_missing=lambda rows: rows.k.isna())
     with_gaps = counted("x", gaps.assign(notes=[[]] * len(gaps)), field=None)
     fit_with_gaps = ep(with_gaps, 2)
     with no_warning():
-        carpm.relative_risk(model, fit, by="year")
-        carpm.relative_risk(with_gaps, fit_with_gaps)
+        carpm.relative_risk(model, fit)
+        carpm.area_means(model, fit, by="year")
+        carpm.area_means(with_gaps, fit_with_gaps)

@@ -155,6 +155,7 @@ def test_narrow_and_heavy_tailed_priors_have_an_evidence():
         assert carpm.log_marginal_likelihood(model) == pytest.approx(poisson, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_shelf_toward_no_field_is_found():
     """The share of draws on it follows from the evidence under the prior cut there."""
     data, graph = nuts_references.simulated()
@@ -216,7 +217,7 @@ def test_against_long_runs_of_nuts(case):
             least, most = (np.arcsin((x < point + shift * sd).mean(axis=0) ** 0.5) for shift in (-allowed, allowed))
             gaps = np.maximum(least - np.arcsin(level**0.5), np.arcsin(level**0.5) - most)
             assert gaps.max() < limit / 2, (name, level)
-    densities = flat(fit, "y", "log_likelihood")
+    densities = flat(fit, "y_held_out", "log_likelihood")
     log_weights = compat.smoothed_log_weights(densities)[0]
     score, by_draw = logsumexp(log_weights + densities, axis=0).sum(), 10_000 * np.exp(log_weights).sum(axis=1)
     assert_near(max(abs(score - reference["loo"]) - in_score, 0), 0, error * by_draw.std())

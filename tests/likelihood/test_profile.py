@@ -72,7 +72,7 @@ def test_against_a_dense_optimiser(reml, gaps, name, kind):
     A, n = pieces(117), 120
     data = frame(n).assign(e=np.linspace(1, 4, n), y=lambda d: d.y + draw(carpm.ICAR.dist(A, 2.5)))
     seen, X = ~data.index.isin(gaps), np.column_stack([np.ones(n), data.x])
-    options = {} if kind is None else {"kind": kind} | ({"exposure": "e"} if kind == "rates" else {})
+    options = {"parts": "pooled"} if kind is None else {"kind": kind} | ({"exposure": "e"} if kind == "rates" else {})
     fit = carpm.mle(getattr(models, name)("y ~ x", data.assign(y=data.y.where(seen)), A, **options), reml=reml)
     y, X = data.y[seen].to_numpy(), X[seen]
 

@@ -100,7 +100,9 @@ def test_posteriors(back_end, name, template):
 def test_a_grids_known_eigenvectors(torus):
     grid, data = Neighbors.lattice(7, 9, torus=torus), frame(63)
     known, plain = (exact(models.icar("y ~ x", data, grid, logdet=m), 30) for m in ("auto", "sparse"))
-    assert flat(known, "y", "log_likelihood") == pytest.approx(flat(plain, "y", "log_likelihood"), abs=1e-3)
+    assert flat(known, "y_held_out", "log_likelihood") == pytest.approx(
+        flat(plain, "y_held_out", "log_likelihood"), abs=1e-3
+    )
 
 
 def test_work_on_a_graph_is_reused(monkeypatch):

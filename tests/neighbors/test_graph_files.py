@@ -217,6 +217,7 @@ def test_round_trips(tmp_path, case, format):
     assert Neighbors.read(tmp_path / "graph", ids=ids) == graph
 
 
+@pytest.mark.slow
 @allowing("")
 @given(
     st.sampled_from(sorted(FILES)),
