@@ -14,7 +14,20 @@ from carpm.cli.study import Study
 from carpm.latent.families import FAMILIES
 
 DEFAULT_MODELS = ["independent", "car", "sar", "icar"]
-MODEL_OPTIONS = ("kind", "exposure", "prior", "durbin", "family", "field", "trials", "censored", "se")
+MODEL_OPTIONS = [
+    "kind",
+    "exposure",
+    "prior",
+    "durbin",
+    "family",
+    "field",
+    "trials",
+    "censored",
+    "se",
+    "se_transformed",
+    "parts",
+    "future",
+]
 
 
 class Candidate(NamedTuple):
@@ -48,9 +61,15 @@ def candidates(options: Namespace) -> dict[str, Candidate]:
         found |= _mixed_models(arguments) if several else {template: Candidate(template, arguments)}
     for key in given:
         if not any(key in candidate.arguments for candidate in found.values()):
-            raise CarpmError(f"--{key} does not apply to the {' or '.join(found)} model. Leave it out.")
-    if options.adjusted and not (options.out and all(candidate.has_counts for candidate in found.values())):
-        raise CarpmError("--adjusted is for the relative risks that --out writes for a glmm of counts. Leave it out.")
+            raise CarpmError(
+                f"--{key.replace('_', '-')} does not apply to the {' or '.join(found)} model. Leave it out."
+            )
+    writes_risks = options.out and all(candidate.has_counts for candidate in found.values())
+    if options.adjusted is not None and not writes_risks:
+        flag = "--adjust-for" if isinstance(options.adjusted, list) else "--adjusted" if options.adjusted else "--crude"
+        raise CarpmError(f"{flag} is for the relative risks that --out writes for a glmm of counts. Leave it out.")
+    if options.mask_below is not None and not (writes_risks and options.mask_below >= 0):
+        raise CarpmError("--mask-below takes 0 or more, and is for the report that --out writes for a glmm of counts.")
     if len(found) > 1 and len({candidate.has_counts for candidate in found.values()}) > 1:
         raise CarpmError("Models of counts cannot be compared with Gaussian ones. Compare each kind on its own.")
     return found
@@ -62,7 +81,7 @@ def _mixed_models(arguments: dict[str, Any]) -> dict[str, Candidate]:
     for family, field in product(arguments.get("family", ["poisson"]), arguments.get("field", ["bym2"])):
         check_choice("family", family, FAMILIES)
         unused = {"exposure", "trials"} - {FAMILIES[family].size} | (set() if field in ("car", "sar") else {"kind"})
-        unused |= set() if family == "gaussian" else {"se"}
+        unused |= set() if family == "gaussian" else {"se", "se_transformed"}
         own = {key: value for key, value in arguments.items() if key not in unused}
         found[f"{family}_{field}"] = Candidate("glmm", own | {"family": family, "field": field})
     return found

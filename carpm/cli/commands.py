@@ -13,7 +13,7 @@ import pandas as pd
 import pymc as pm
 
 from carpm import compat
-from carpm.base import CarpmError, recorded_warnings, showing, warn, warnings_about
+from carpm.base import CarpmError, listing, recorded_warnings, showing, warn, warnings_about
 from carpm.cli.candidates import candidates
 from carpm.cli.comparison import comparison_of
 from carpm.cli.result import RISK_PREFIXES, Result
@@ -30,6 +30,7 @@ from carpm.inference.sample import sample
 from carpm.inference.summary import estimates_by_variable, summary
 from carpm.inference.term_summary import term_summary
 from carpm.inference.variance_shares import variance_shares
+from carpm.models.area_rates import Adjusted
 from carpm.models.gaussian_recipe import GaussianRecipe
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import Recipe, unchanged_recipe
@@ -97,9 +98,10 @@ def _fit(model: pm.Model, options: Namespace) -> Result:
     arguments: dict[str, Any] = {}
     if isinstance(recipe, GaussianRecipe) and not options.out:  # nothing by area is printed
         arguments = {"var_names": [rv.name for rv in model.free_RVs], "per_area": False}
-    if options.adjusted and isinstance(recipe, GLMMRecipe):
-        for levels in [None, *(pd.factorize(recipe.design.table[name])[0] for name in _time_columns(recipe))]:
-            recipe.rates_by(levels).standardisation.check()  # before the fit, which a refusal would lose
+    if options.out and isinstance(recipe, GLMMRecipe) and recipe.has_risks:
+        _announce_risks(recipe, options.adjusted)  # before the fit, which a refusal would lose
+        if recipe.rates.adjustment(options.adjusted) not in recipe.kept_rates:
+            arguments = {"per_area": True}
     seed, bars = options.seed, shows_bars()
     fit = sample(model, options.draws, method=options.method, random_seed=seed, progressbar=bars, **arguments)
     if fit.posterior.sizes["draw"] < options.draws:
@@ -108,9 +110,18 @@ def _fit(model: pm.Model, options: Namespace) -> Result:
     estimates = summary(fit) if is_chain else pd.concat(estimates_by_variable(fit).values())
     effects = impacts(model, fit) if recipe.has_impacts else None
     rates = partial(relative_risk, adjusted=options.adjusted) if recipe.has_risks else _means
-    by_area, (of_terms, shares) = _by_area(model, recipe, fit, rates), _of_terms(model, recipe, fit, rates)
+    by_area = _by_area(model, recipe, fit, rates) if options.out else {}
+    of_terms, shares = _of_terms(model, recipe, fit, rates if options.out else None)
     residuals = _residuals(model, recipe, fit) if options.out else None
     return Result(model, recipe, fit, estimates, by_area, effects, of_terms, shares, residuals)
+
+
+def _announce_risks(recipe: GLMMRecipe, adjusted: Adjusted) -> None:
+    if not recipe.has_size:
+        warn("With no exposure= the results by area compare counts, and are not risks. Give each row's population.")
+    for by in [None, *_time_columns(recipe)]:
+        if columns := recipe.rates_by(None if by is None else recipe.design.groups(by).codes).adjustment(adjusted):
+            warn(f"The results by area{'' if by is None else f' and {by}'} are adjusted for {listing(list(columns))}.")
 
 
 def _means(model: pm.Model, fit: Fit, by: Hashable = None) -> pd.DataFrame:
@@ -132,14 +143,16 @@ def _by_area(model: pm.Model, recipe: Recipe, fit: Fit, rates: Rates) -> dict[st
         predicted = found.pop("y_missing").drop(columns="exceedance")
         if recipe.design.labels.is_unique:  # else the predictions are by row
             found["predicted"] = predicted
-    if isinstance(recipe, GLMMRecipe) and ("rate" in held or holds_free_variables(fit.posterior, model)):
+    if isinstance(recipe, GLMMRecipe) and (
+        compat.group(fit, "marginals") or holds_free_variables(fit.posterior, model)
+    ):
         table = rates(model, fit)
         found = {RISK_PREFIXES.get(table.attrs["quantity"], "estimate"): table} | found
     return found
 
 
 def _of_terms(
-    model: pm.Model, recipe: Recipe, fit: Fit, rates: Rates
+    model: pm.Model, recipe: Recipe, fit: Fit, rates: Rates | None
 ) -> tuple[dict[str, pd.DataFrame], pd.DataFrame | None]:
     """The tables of a formula's terms and those by period, by file name; and the shares of the variance."""
     if not (isinstance(recipe, GLMMRecipe) and (terms := recipe.description.terms)):
@@ -148,8 +161,9 @@ def _of_terms(
     if any(effect.name not in fit.posterior for effect in recipe.effects):
         warn("The fit is too large to keep draws by area, so the tables by period and some terms' are left out.")
         return tables, None
-    for column in _time_columns(recipe):
-        tables[f"areas_by_{word_for(recipe.design.table[column])}"] = rates(model, fit, by=column)
+    if rates is not None:
+        for column in _time_columns(recipe):
+            tables[f"areas_by_{word_for(recipe.design.table[column])}"] = rates(model, fit, by=column)
     return tables, variance_shares(model, fit)
 
 

@@ -9,9 +9,8 @@ from carpm.cli.result import Result
 from carpm.cli.stages import shows_bars
 from carpm.inference.compare import ranked
 from carpm.inference.log_marginal_likelihood import log_marginal_likelihood
-from carpm.inference.loo import LARGEST_PARETO_K, loo
+from carpm.inference.loo import loo
 from carpm.inference.model_probabilities import model_probabilities
-from carpm.models.gaussian_recipe import GaussianRecipe
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.neighbors import as_coordinate
 
@@ -24,8 +23,6 @@ def comparison_of(results: dict[str, Result]) -> pd.DataFrame:
     scores = {name: score for name, result in results.items() if (score := _score(name, result))}
     totals = {name: total for name, (total, _) in scores.items()}
     table = pd.DataFrame.from_dict(totals, orient="index").reindex(list(results))
-    if doubtful := [name for name, total in totals.items() if total["max_pareto_k"] > LARGEST_PARETO_K]:
-        warn(f"Leave-one-out is unreliable for some areas (Pareto k above 0.7) in: {', '.join(doubtful)}.")
     if len(results) > 1:
         table = _with_probabilities(table, results)
     if len(by_area := {name: parts for name, (_, parts) in scores.items() if parts.notna().all()}) > 1:
@@ -34,26 +31,21 @@ def comparison_of(results: dict[str, Result]) -> pd.DataFrame:
 
 
 def _score(name: str, result: Result) -> Score | None:
-    if isinstance(result.recipe, GaussianRecipe):
-        return _exact_score(name, result)
-    if result.fit.posterior.sizes["draw"] >= FEWEST_DRAWS and compat.group(result.fit, "log_likelihood"):
-        return compat.loo(result.fit)
-    return None
-
-
-def _exact_score(name: str, result: Result) -> Score:
-    """It takes no importance sampling, and so has no Pareto k."""
+    """Only importance sampling has a Pareto k."""
+    has_draws = result.fit.posterior.sizes["draw"] >= FEWEST_DRAWS and compat.group(result.fit, "log_likelihood")
+    if isinstance(result.recipe, GLMMRecipe) and not has_draws:
+        return None
     with warnings_about(f"Model {name!r}"):
         try:
             if len(result.recipe.design.ids) > MOST_SCORED_AREAS:
                 raise CarpmError("On so large a map it takes longer than the fit. For it, call carpm.loo.")
-            parts = loo(result.model, result.fit, progressbar=shows_bars())["elpd"]
+            table = loo(result.model, result.fit, progressbar=shows_bars())
         except CarpmError as error:
             warn(f"There is no leave-one-out score. {error}")
-            parts = pd.Series([np.nan])
-    elpd = parts.to_numpy()
-    total = {"elpd_loo": elpd.sum(), "elpd_se": elpd.std() * len(elpd) ** 0.5, "max_pareto_k": np.nan}
-    return total, parts.set_axis(as_coordinate(parts.index))
+            table = pd.DataFrame({"elpd": [np.nan]})
+    elpd, pareto_k = table["elpd"].to_numpy(), np.max(table.get("pareto_k", np.nan))
+    total = {"elpd_loo": elpd.sum(), "elpd_se": elpd.std() * len(elpd) ** 0.5, "max_pareto_k": pareto_k}
+    return total, table["elpd"].set_axis(as_coordinate(table.index))
 
 
 def _with_probabilities(table: pd.DataFrame, results: dict[str, Result]) -> pd.DataFrame:

@@ -20,7 +20,7 @@ def is_bundled(options: Namespace) -> bool:
 
 def table(options: Namespace) -> pd.DataFrame:
     if is_bundled(options):
-        for name in ("missing", "layer", "encoding", "decimal"):
+        for name in ("missing", "zero", "keep_totals", "layer", "encoding", "decimal"):
             warn_of_unused(name, getattr(options, name), None, f"{options.data} is not a file")
         return datasets.load(options.data)
     path = Path(options.data)
@@ -39,6 +39,8 @@ def _read_options(options: Namespace) -> ReadOptions:
         layer=options.layer,
         encoding=options.encoding,
         decimal=options.decimal,
+        zero=options.zero or (),
+        keep_totals=bool(options.keep_totals),
         formula=options.formula,
         columns=[name for name in (options.exposure, options.trials, options.se) if name],
     )

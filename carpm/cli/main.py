@@ -23,6 +23,11 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"carpm: error: {one_line(message)}. See {self.prog} --help.\n")
 
 
+def _end(word: str) -> int | str:
+    """Of a range: a count, or the name of a column."""
+    return int(word) if re.fullmatch(r"-?\d+", word) else word
+
+
 def parser() -> argparse.ArgumentParser:
     top = _Parser(prog="carpm", description="Fit and compare autoregressive models of areal data.")
     top.add_argument("--version", action="version", version=f"carpm {carpm.__version__}")
@@ -57,8 +62,20 @@ def parser() -> argparse.ArgumentParser:
         add("--exposure", metavar="COLUMN", help="expected counts or population, for glmm and --kind rates")
         add("--trials", metavar="COLUMN", help="glmm: the binomial trials")
         add("--se", metavar="COLUMN", help="glmm, gaussian: each row's known standard error")
-        add("--censored", nargs=2, type=int, metavar=("LOW", "HIGH"), help="glmm: the range of suppressed counts")
-        add("--adjusted", action="store_true", help="glmm: risks with the same mix of covariates in every area")
+        add("--se-transformed", action="store_true", default=None, help="--se is on the transformed response's scale")
+        add = command.add_mutually_exclusive_group().add_argument
+        add("--censored", nargs=2, type=_end, metavar=("LOW", "HIGH"), help="glmm: the range of suppressed counts")
+        unrelated = "glmm: the missing counts are missing whatever their size"
+        add("--not-censored", dest="censored", action="store_false", default=None, help=unrelated)
+        add = command.add_mutually_exclusive_group().add_argument
+        add("--adjusted", action="store_true", default=None, help="glmm: adjust the risks for every covariate")
+        varying = "glmm: adjust the risks for these (default: those that vary within an area)"
+        add("--adjust-for", dest="adjusted", nargs="+", metavar="COLUMN", help=varying)
+        add("--crude", dest="adjusted", action="store_false", default=None, help="glmm: do not adjust the risks")
+        add = command.add_argument
+        add("--parts", help="glmm, icar: separate (default), a level for each connected part of the map; or pooled")
+        add("--future", help="glmm: forecast (default), so that rows for later periods change nothing; or fitted")
+        add("--mask-below", type=int, metavar="N", help="the report masks counts from 1 to N - 1 (default 5)")
         methods = "auto (default: exact or nuts), or for glmm ep, an approximation that takes seconds"
         add("--method", choices=["auto", "exact", "nuts", "ep"], default="auto", metavar="METHOD", help=methods)
         add("--draws", type=int, default=1000, metavar="N", help="in each of four chains (default 1000)")
@@ -67,6 +84,8 @@ def parser() -> argparse.ArgumentParser:
             "--out", metavar="DIR", help="write a report, the summary, the posterior, the results by area and the plots"
         )
         add("--missing", action="append", metavar="TEXT", help="a further cell that means missing; may be repeated")
+        add("--zero", action="append", metavar="TEXT", help="a cell that means zero, as in --zero=-; may be repeated")
+        add("--keep-totals", action="store_true", default=None, help="keep rows that sum others, such as Both sexes")
         add("--layer", help="the layer of a GeoPackage, the file in a zip, or the sheet of a workbook")
         add("--encoding", help="of a text file or Shapefile, if it is not UTF-8 or UTF-16")
         add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, if the file leaves it open")

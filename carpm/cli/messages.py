@@ -14,9 +14,10 @@ def one_line(text: str) -> str:
 
 def in_flags(message: str) -> str:
     """The library's advice, in the command line's terms."""
-    message = re.sub(r"carpm\.read_table\(\.\.\., (missing=('.*?'|\".*?\")|decimal=)\)", r"\1", message)
+    message = re.sub(r"carpm\.read_table\(\.\.\., ((?:missing|zero)=('.*?'|\".*?\")|decimal=)\)", r"\1", message)
+    message = message.replace("censored=False", "--not-censored").replace("adjusted=False", "--crude")
     message = re.sub(r"\bcensored=\((\d+), (\d+)\)", r"--censored \1 \2", message)
-    message = re.sub(r"\bmissing=(?=['\"])", "--missing=", message).replace("map_area=", "map-area=")
+    message = re.sub(r"\b(missing|zero)=(?=['\"])", r"--\1=", message).replace("map_area=", "map-area=")
     message = re.sub(
         r"\b(map-area|area|prior|kind|family|field|exposure|trials|method|layer)='([^']*)'", r"--\1 \2", message
     )
@@ -26,8 +27,9 @@ def in_flags(message: str) -> str:
         "read it with weights=True": "pass --weights",
         "give its encoding": "pass --encoding",
         "drop the rows that are off the map": "pass --clip to leave out the rows that are off the map",
-        "relative_risk(..., adjusted=True)": "--adjusted",
-        "adjusted=True": "--adjusted",
+        "adjusted=": "--adjust-for",
+        "adjusted names": "--adjust-for names",
+        "se_transformed=True": "--se-transformed",
         "draws=": "--draws",
         "tolerance=0": "--neighbors queen:0",
         "Neighbors.nearest or Neighbors.distance_band": "--neighbors knn:6 or --neighbors band:DISTANCE",

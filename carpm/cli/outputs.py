@@ -121,7 +121,8 @@ def _report(
     source += " " + study.matched.replace("\n", " ")
     calls, compared = [shlex.join(["carpm", *_without_folders(options)])], comparison if len(results) > 1 else None
     run = Run(source, calls, list(notes), compared, name, in_flags)
-    shown = Options(wanted=Wanted(adjusted=options.adjusted))
+    limit = {} if options.mask_below is None else {"mask_below": options.mask_below}
+    shown = Options(wanted=Wanted(adjusted=options.adjusted, **limit))
     if study.shapes is not None:
         layer = GeoDataFrame({"id": study.shapes.index, "name": study.names}, geometry=study.shapes.array)
         shown = shown._replace(geometry=layer, map_area="id")

@@ -8,7 +8,13 @@ import pymc as pm
 from carpm.compat import Fit
 from carpm.models.recipe import Recipe
 
-RISK_PREFIXES = {"relative risk": "risk", "adjusted relative risk": "adjusted_risk"}  # of the columns of areas.csv
+# Of the columns of areas.csv.
+RISK_PREFIXES = {
+    "relative risk": "risk",
+    "adjusted relative risk": "adjusted_risk",
+    "relative count": "relative_count",
+    "adjusted relative count": "adjusted_relative_count",
+}
 
 
 class Result(NamedTuple):

@@ -8,7 +8,7 @@ from carpm.regression.reduced import ReducedRegression
 from carpm.structures.autoregression import car_structure, sar_structure
 from carpm.structures.base import Structure
 from carpm.structures.convolution import convolution
-from carpm.tables.by_area import in_graph_order, warn_of_mixed_orders
+from carpm.tables.by_area import in_graph_order, refuse_mixed_orders
 from carpm.tables.checks import check_rank
 
 
@@ -40,6 +40,6 @@ def design_only(
 ) -> ReducedRegression:
     """A regression on a stand-in response, of which a prior reads only the design."""
     graph = as_neighbors(W)
-    warn_of_mixed_orders(graph, X=X, exposure=exposure)
+    refuse_mixed_orders(graph, X=X, exposure=exposure)
     structure = structure_of(graph, model, kind, exposure, logdet)
     return ReducedRegression(structure, design_matrix(graph, X), np.random.default_rng(0).standard_normal(graph.n))

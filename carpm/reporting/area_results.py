@@ -17,6 +17,7 @@ from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import Recipe
 from carpm.neighbors import as_index
 from carpm.reporting.area_values import ESTIMATES, AreaResults, Wanted, usual_value
+from carpm.reporting.masking import mask_small_counts
 from carpm.reporting.mixed_results import mixed_results
 from carpm.tables.levels import level_texts
 
@@ -28,7 +29,7 @@ def area_results(
     if wanted.by is not None and not is_mixed:
         raise CarpmError("by= steps through the risks or means of a glmm. Leave it out.")
     if (wanted.baseline is not None or wanted.adjusted) and not (is_mixed and recipe and recipe.has_risks):
-        argument = "adjusted" if wanted.adjusted else "baseline"
+        argument = "baseline" if wanted.baseline is not None else "adjusted"
         raise CarpmError(f"{argument}= is for the relative risks of a glmm of counts. Leave it out.")
     if wanted.var_name is not None:
         return _of_variable(fit, wanted.var_name, wanted.threshold, shapes)
@@ -38,7 +39,12 @@ def area_results(
         return _of_regression(model, fit, recipe, wanted.threshold)
     if wanted.threshold is not None:
         raise CarpmError("This model has no estimate by area for threshold= to apply to. Name one with var_name=.")
-    return None if recipe is None else _of_responses(recipe)
+    if recipe is None:
+        return None
+    found = _of_responses(recipe)
+    if recipe.settings.template == "auto_poisson" or "trials" in recipe.design.columns:
+        mask_small_counts(found, found.values["raw"], wanted.mask_below)
+    return found
 
 
 def _of_variable(fit: Fit, name: str, threshold: float | None, shapes: pd.DataFrame | pd.Series | None) -> AreaResults:

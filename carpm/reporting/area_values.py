@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from carpm.base import Array
+from carpm.models.area_rates import Adjusted
 
 ESTIMATES = ["median", "lower", "upper", "exceedance"]
 MOST_CELLS = 100_000  # areas × periods, at about 50 bytes each
@@ -18,13 +19,14 @@ class Wanted(NamedTuple):
     baseline: float | None = None
     by: Hashable = None
     var_name: str | None = None
-    adjusted: bool = False
+    adjusted: Adjusted = None
+    mask_below: int = 5
 
 
 @dataclass
 class AreaResults:
     ids: pd.Index
-    values: dict[str, Array]  # by step and area: any of "raw", the ESTIMATES, "hidden" and the `details`
+    values: dict[str, Array]  # by step and area: any of "raw", the ESTIMATES, "hidden", "masked" and the `details`
     quantity: str
     raw_name: str = ""
     threshold: float = 0.0
@@ -35,6 +37,7 @@ class AreaResults:
     steps: list[str] = field(default_factory=lambda: [""])
     step_name: str = ""
     details: dict[str, str] = field(default_factory=dict)  # the labels of further columns
+    adjusted_for: list[Hashable] = field(default_factory=list)
 
 
 def usual_value(y: Array) -> float:

@@ -15,6 +15,7 @@ from carpm.inference.fits import holds_free_variables
 from carpm.inference.loo import LARGEST_PARETO_K, loo
 from carpm.inference.moran_check import moran_check
 from carpm.models.gaussian_recipe import GaussianRecipe
+from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import Recipe
 from carpm.neighbors import Neighbors
 from carpm.reporting.figures import picture
@@ -87,6 +88,14 @@ def likelihood(recipe: Recipe | None) -> list[Check]:
         return []
     finding = "This model is fitted by a stand-in for its likelihood, so its intervals are approximate."
     return [Check("Likelihood", Status.CAUTION, finding)]
+
+
+def population(recipe: GLMMRecipe) -> list[Check]:
+    if recipe.has_size:
+        return []
+    finding = "The model has no population, so the map compares counts, and says nothing of risk."
+    mend = "For risks, give each row's population or expected count as exposure=, or --exposure."
+    return [Check("Population", Status.CAUTION, finding, mend)]
 
 
 def spatial_pattern(model: pm.Model, fit: Fit, recipe: Recipe | None) -> Check:

@@ -83,6 +83,8 @@ def _of_mixed_model(recipe: GLMMRecipe) -> list[str]:
         field = FIELDS.get(str(recipe.settings.field), "which varies smoothly over the map")
         sentences.append(f"Each area has an effect of its own, {field}.")
         sentences.append("So an area with little data borrows strength from the others.")
+    if recipe.settings.parts == "separate":
+        sentences.append("Each separate part of the map has a level of its own.")
     if terms := [term.in_words for term in recipe.description.terms]:
         sentences.append(f"The model also has {'; '.join(terms[:-1]) + '; and ' if terms[1:] else ''}{terms[-1]}.")
     return sentences

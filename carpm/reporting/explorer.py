@@ -30,12 +30,20 @@ class Layer(NamedTuple):
     scale: Scale
 
 
-def finding(results: AreaResults) -> str:
+def findings(results: AreaResults) -> list[str]:
+    """The headline for each step."""
     if not results.has_own_effects:
-        return "This model gives the areas no effects of their own, so it cannot show that any is unusual."
-    if "exceedance" not in results.values or (results.steps[1:] and results.steps[0] != "All together"):
-        return ""
-    chances = np.where(results.has_data, results.values["exceedance"][0], np.nan)
+        return ["This model gives the areas no effects of their own, so it cannot show that any is unusual."] * len(
+            results.steps
+        )
+    if "exceedance" not in results.values:
+        return []
+    labels = [f"{step}: " if results.steps[1:] else "" for step in results.steps]
+    return [label + _finding(results, chances) for label, chances in zip(labels, results.values["exceedance"])]
+
+
+def _finding(results: AreaResults, exceedance: Array) -> str:
+    chances = np.where(results.has_data, exceedance, np.nan)
     which = "" if np.all(results.has_data) else " with data"
     above, below, known = (chances > SURE).sum(), (chances < 1 - SURE).sum(), np.isfinite(chances).sum()
     unclear = f" For the other {known - above - below:,} it is unclear." if above + below < known else ""
@@ -58,6 +66,7 @@ def explorer_data(results: AreaResults, geography: Geography) -> dict[str, Any]:
         "names": geography.names and [geography.names[k] for k in listed],
         "areaCount": len(results.ids),
         "steps": results.steps[steps],
+        "findings": findings(results)[steps],
         "stepCount": len(results.steps),
         "values": {key: _rounded(v[steps][:, listed], decimals[key]) for key, v in values.items()},
         "decimals": decimals,

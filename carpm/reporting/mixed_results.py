@@ -16,8 +16,9 @@ from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.neighbors import as_index, locate
 from carpm.reporting.area_values import ESTIMATES, MOST_CELLS, AreaResults, Wanted, usual_value
 from carpm.reporting.description import size_name
+from carpm.reporting.masking import mask_small_counts
 from carpm.reporting.strata import step_of
-from carpm.reporting.wording import capitalised, significant
+from carpm.reporting.wording import capitalised, joined, significant
 from carpm.tables.levels import groups_of, period_texts
 
 
@@ -62,24 +63,26 @@ def _cells(recipe: GLMMRecipe, fit: Fit, by: Hashable) -> _Cells:
 
 def mixed_results(model: pm.Model, fit: Fit, recipe: GLMMRecipe, wanted: Wanted) -> AreaResults:
     cells, rows, response = _cells(recipe, fit, wanted.by), recipe.rows, recipe.design.responses[0]
-    if wanted.adjusted and not recipe.design.covariate_columns:
+    if wanted.adjusted is True and not recipe.design.covariate_columns:
         warn("The risks are not adjusted, since the formula has no covariates. Add those to adjust for, such as age.")
-        wanted = wanted._replace(adjusted=False)
+        wanted = wanted._replace(adjusted=None)
     threshold = wanted.threshold
     if threshold is None:
         threshold = 1.0 if recipe.has_risks else usual_value(rows.low)
 
-    def estimates(baseline: float | None) -> dict[str, Array]:
+    def tables(baseline: float | None) -> tuple[pd.DataFrame, pd.DataFrame | None]:
         risks = partial(relative_risk, baseline=baseline, adjusted=wanted.adjusted)
         call = risks if recipe.has_risks else area_means
-        overall = call(model, fit, threshold)
-        by_period = None if cells.by is None else call(model, fit, threshold, by=cells.by)
-        return {column: cells.filled(overall, by_period, column) for column in ESTIMATES}
+        return call(model, fit, threshold), None if cells.by is None else call(model, fit, threshold, by=cells.by)
 
-    found = AreaResults(recipe.design.ids, estimates(wanted.baseline), "", threshold=threshold)
+    overall, by_period = tables(wanted.baseline)
+    values = {column: cells.filled(overall, by_period, column) for column in ESTIMATES}
+    found = AreaResults(recipe.design.ids, values, overall.attrs["quantity"], threshold=threshold)
+    found.adjusted_for = overall.attrs["adjusted_for"]
     if recipe.has_risks:
         is_varying = wanted.baseline is None and recipe.overall_rate_varies
-        _add_counts(found, cells, wanted, estimates(1.0)["median"] if is_varying else None)
+        _add_counts(found, cells, wanted, cells.filled(*tables(1.0), "median") if is_varying else None)
+        mask_small_counts(found, values["observed"], wanted.mask_below)
     else:
         counts = cells.sums(np.ones(len(rows.low)))
         found.values["raw"] = cells.sums(rows.low) / np.where(counts > 0, counts, np.nan)
@@ -91,31 +94,32 @@ def mixed_results(model: pm.Model, fit: Fit, recipe: GLMMRecipe, wanted: Wanted)
         found.steps, found.step_name = ["All together", *texts], str(cells.by)
     found.has_data = np.isin(np.arange(rows.n), rows.areas)
     found.has_own_effects = any(effect.is_of_place for effect in recipe.effects)
-    found.explanation = " ".join([found.explanation, *_caveats(recipe, wanted, found.has_own_effects)])
+    found.explanation = " ".join([found.explanation, *_caveats(recipe, found, by_period)])
     return found
 
 
-def _caveats(recipe: GLMMRecipe, wanted: Wanted, has_own_effects: bool) -> list[str]:
-    found = []
-    if not has_own_effects:
+def _caveats(recipe: GLMMRecipe, results: AreaResults, by_period: pd.DataFrame | None) -> list[str]:
+    found, adjusted = [], results.adjusted_for
+    if not results.has_own_effects:
         found.append("Here an area's estimate comes from its covariates alone.")
     elif recipe.has_risks:
         found.append("A raw rate is unstable where counts are small, and the estimate allows for that.")
-    if wanted.adjusted:
-        found.append("Every area is given the whole map's mix of the model's covariates. Raw values are not adjusted.")
-    elif recipe.has_risks and np.ptp(recipe.design.X, axis=0).any():
-        found.append("Neither the risks nor the expected counts are adjusted for the covariates.")
+    if adjusted:
+        found.append(f"The estimates are adjusted for {joined(adjusted)}: every area is given the whole map's mix.")
+        if by_period is not None and (within := by_period.attrs["adjusted_for"]) != adjusted:
+            how = f"adjusted for {joined(within)}" if within else "not adjusted"
+            found.append(f"Those for one {results.step_name} are {how}.")
+        found.append("Raw values and expected counts are not adjusted.")
+    if recipe.has_risks and (kept := [name for name in recipe.rates.adjustable if name not in adjusted]):
+        found.append(f"Any difference that goes with {joined(kept)} is part of an area's estimate.")
     absent = recipe.rows.n - len(np.unique(recipe.design.positions))
-    if absent and recipe.design.covariate_columns and not wanted.adjusted:
+    if absent and set(recipe.rates.adjustable) - set(adjusted):
         found.append(
             f"The areas with no row in the table ({absent:,}) are given the whole map's covariates. Their own may "
             "differ, and their intervals do not allow for that."
         )
     if recipe.rows.family.auxiliary == "psi":
-        found.append(
-            "The model takes some of the zeros for extra ones, and its estimates and overall rate average those in. So "
-            "an area with cases tends to have a raw value above its estimate, and one with none can still be high."
-        )
+        found.append("The model takes some of the zeros for extra ones, which the estimates leave out.")
     if not recipe.design.labels.is_unique:
         found.append("Where an area has several rows, they are averaged.")
         if recipe.is_forecast.any():
@@ -136,7 +140,6 @@ def _add_counts(found: AreaResults, cells: _Cells, wanted: Wanted, rates: Array 
     size = np.where(size > 0, size, np.nan)
     observed = np.where(hidden | np.isnan(size), np.nan, cells.sums(rows.low))
     values |= {"observed": observed, "expected": size * baseline, "raw": observed / size / baseline, "hidden": hidden}
-    found.quantity = "adjusted relative risk" if wanted.adjusted else "relative risk"
     found.raw_name, found.is_ratio = "observed ÷ expected", True
     reference = "overall rate" if wanted.baseline is None else "baseline"
     found.details = {"observed": capitalised(recipe.design.responses[0]), "expected": f"Expected at the {reference}"}
@@ -148,7 +151,7 @@ def _add_counts(found: AreaResults, cells: _Cells, wanted: Wanted, rates: Array 
     else:
         per = 100 if baseline > 0.01 else 1000 if baseline > 0.001 else 100_000
         values |= {"raw_rate": per * observed / size, "rate": per * rates}
-        kind = "Adjusted" if wanted.adjusted else "Estimated"
+        kind = "Adjusted" if found.adjusted_for else "Estimated"
         found.details |= {"raw_rate": f"Raw rate per {per:,}", "rate": f"{kind} rate per {per:,}"}
         unit = f"of {size_name(recipe)}" if has_size else "rows"
         amount = f"That rate is {significant(per * baseline)} per {per:,} {unit}."
@@ -156,3 +159,9 @@ def _add_counts(found: AreaResults, cells: _Cells, wanted: Wanted, rates: Array 
         f"An area's relative risk is its rate divided by {whose}, so 1.5 means a rate that is half as high again. "
         f"{amount}"
     )
+    if not recipe.has_size:
+        found.raw_name, found.details["expected"] = "observed ÷ average", "At the average"
+        found.explanation = (
+            f"An area's relative count is its count divided by {significant(baseline)} for each row. It is not a risk: "
+            "the model was given no population, so a large area has a high count."
+        )

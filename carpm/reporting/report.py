@@ -14,11 +14,12 @@ import pymc as pm
 import xarray as xr
 
 from carpm import __version__
-from carpm.base import CarpmError, recorded_warnings, showing, warn
+from carpm.base import CarpmError, check_count, recorded_warnings, showing, warn
 from carpm.compat import Fit
 from carpm.inference.alignment import check_responses, posterior_for
 from carpm.inference.compare import compare as compare_scores
 from carpm.inference.model_probabilities import model_probabilities
+from carpm.models.area_rates import Adjusted
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import Recipe, recipe_of
 from carpm.neighbors import Neighbors
@@ -27,7 +28,7 @@ from carpm.plots.surface import Map
 from carpm.reporting import checks, description, estimates, figures
 from carpm.reporting.area_results import area_results
 from carpm.reporting.area_values import Wanted
-from carpm.reporting.explorer import explorer_data, finding
+from carpm.reporting.explorer import explorer_data
 from carpm.reporting.geography import Geography, geography_of
 from carpm.reporting.page import write_page
 from carpm.reporting.preference import preference
@@ -68,17 +69,17 @@ def report(
     names: Hashable = None,
     threshold: float | None = None,
     baseline: float | None = None,
-    adjusted: bool = False,
+    adjusted: Adjusted = None,
     by: Hashable = None,
     var_name: str | None = None,
     compare: Mapping[Any, tuple[pm.Model, Fit]] | None = None,
     cross_validate: bool | str = "auto",
+    mask_below: int = 5,
 ) -> Path:
     """Write one HTML file that opens offline, for a reader who did not make the fit.
 
     It says what was fitted and whether it can be trusted. It has the estimates, a map and a table of the areas, the
-    checks, the warnings, and the seed and versions. It holds each area's observed count or value, so share it as you
-    would those data.
+    checks, the warnings, and the seed and versions. It holds each area's observed value, except for small counts.
 
     Parameters
     ----------
@@ -98,10 +99,8 @@ def report(
     threshold : float, optional
         For the exceedance probability. By default 1 for relative risks, and the response's mean for measurements.
         With `var_name` it is 0, or the areas' mean if the variable is always positive.
-    baseline : float, optional
+    baseline, adjusted : optional
         As in `relative_risk`.
-    adjusted : bool
-        As in `relative_risk`: give every area the same mix of covariates, such as age.
     by : str, optional
         For a `glmm`, the column whose values the map steps through. By default, that of its term in time.
     var_name : str, optional
@@ -111,6 +110,8 @@ def report(
     cross_validate : bool or "auto"
         Whether to check the predictions with `loo`. "auto" does on up to 10,000 rows, or 50,000 of a Gaussian
         template.
+    mask_below : int
+        Counts from 1 to just under this are left out of the file, with whatever would give them away. 0 shows all.
 
     Returns
     -------
@@ -129,12 +130,13 @@ def report(
             raise CarpmError(f"{name} must be one number, not {value!r}.")
     if cross_validate not in (True, False, "auto"):
         raise CarpmError(f"cross_validate must be True, False or 'auto', not {cross_validate!r}.")
+    check_count("mask_below", mask_below, 0)
     run = _run_of(recipe_of(model), posterior_for(model, fit))
     if compare is not None:
         with recorded_warnings() as messages:
             comparison, own_name = _comparison(model, fit, compare)
         run = run._replace(comparison=comparison, name=own_name, warnings=[*run.warnings, *messages])
-    wanted = Wanted(threshold, baseline, by, var_name, adjusted)
+    wanted = Wanted(threshold, baseline, by, var_name, adjusted, mask_below)
     options = Options(geometry, title, map_area, names, wanted, cross_validate)
     write_report(model, fit, Path(path), options, run)
     return Path(path)
@@ -217,10 +219,13 @@ def _mixed_model_checks(
     if not isinstance(recipe, GLMMRecipe):
         return [], []
     strata, samples = strata_of(recipe, wanted.by), thinned_samples(model, fit, recipe)
-    adjusted = recipe.design.covariate_columns if wanted.adjusted else []
-    crude = {name: codes for name, codes in strata.items() if name not in adjusted and wanted.var_name is None}
+    if wanted.var_name is not None:
+        return row_checks(recipe, strata, samples), []
+    adjusted = recipe.rates.adjustment(wanted.adjusted) if recipe.has_risks else ()
+    crude = {name: codes for name, codes in strata.items() if name not in adjusted}
     of_mix = [comparability(recipe, crude, samples, step_of(recipe, wanted.by))] if crude else []
-    return row_checks(recipe, strata, samples), of_mix + (forecasts(recipe) if wanted.var_name is None else [])
+    of_mix += forecasts(recipe) if set(recipe.rates.varying) - set(adjusted) else []
+    return row_checks(recipe, strata, samples), of_mix + checks.population(recipe)
 
 
 def _by_area(
@@ -233,7 +238,7 @@ def _by_area(
             raise CarpmError("carpm cannot tell what to map for a model of your own. Name a variable with var_name=.")
         return None, Geography(None, None)
     geography = geography_of(results.ids, recipe, options.geometry, options.map_area, options.names)
-    text = {"finding": finding(results), "explanation": results.explanation, "step_name": results.step_name}
+    text = {"explanation": results.explanation, "step_name": results.step_name}
     return text | {"data": explorer_data(results, geography)}, geography
 
 

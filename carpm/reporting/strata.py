@@ -84,8 +84,8 @@ def comparability(
         for column, (low, high) in ranges.items()
     ]
     absent = [column for column in ranges if column not in recipe.design.covariate_columns]
-    first = f"add {joined(absent)} to the formula, and " if absent else ""
-    mend = f"For risks with one mix in every area, {first}make the report with adjusted=True, or --adjusted."
+    how = f"add {joined(absent)} to the formula" if absent else "leave the adjustment at its default"
+    mend = f"For risks with one mix in every area, {how}."
     gist = f"The areas differ in their mix of {joined(list(ranges))}, and the results by area include that difference."
     if len(by_step) == len(ranges):
         gist = f"An area's mix of {joined(by_step)} changes with {step}, and the results by {step} include that change."

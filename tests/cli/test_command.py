@@ -92,8 +92,8 @@ def test_what_cannot_be_adjusted_is_refused_before_the_fit(tmp_path, capsys, mon
     monkeypatch.setattr(commands, "sample", lambda *args, **kwargs: pytest.fail("It fitted."))
     PANEL.assign(era=PANEL.year // 2).to_csv(tmp_path / "panel.csv")
     words = ["fit", tmp_path / "panel.csv", "k ~ year + ar(era)", "--model", "glmm", "--field", "none", "--area", "id"]
-    status, _, message = run(capsys, *words, "--adjusted", "--out", tmp_path / "out")
-    assert status == 1 and "groups the values of year" in message
+    status, _, message = run(capsys, *words, "--out", tmp_path / "out")
+    assert status == 1 and "its own values of year" in message and "--adjust-for, or pass --crude" in message
 
 
 def test_adjusted_risks(tmp_path, capsys):
@@ -198,6 +198,7 @@ def test_neighbor_rules(capsys, rule):
     assert status == 0 and f"{graph.sparse.nnz / 100:.1f} neighbours" in out
 
 
+@pytest.mark.slow
 def test_compare_takes_several_fields_and_families(tmp_path, capsys):
     lists = ["--family", "poisson", "negative_binomial", "--field", "icar", "none"]
     arguments = ["--exposure", "BIR74", "--method", "ep", "--draws", 100, "--out", tmp_path]
@@ -261,3 +262,19 @@ def test_a_long_run_says_what_it_is_doing_on_a_piped_stderr(capsys, monkeypatch)
     assert status == 0 and "carpm: fitting sar, at " in err and "fitting" not in out
     model = carpm.models.sar(CRIME, *dataset("columbus"))
     assert f"{carpm.loo(model, sample(model, 2)).elpd.sum():.4g}" in out.splitlines()[-1]
+
+
+def test_a_table_by_age_with_dashes_and_small_counts(tmp_path, capsys):
+    table = pd.DataFrame({"id": np.repeat(range(12), 2), "age": ["old", "young"] * 12, "people": [300, 100] * 12})
+    table.assign(k=[*"-2-3", *range(5, 25)]).to_csv(tmp_path / "t.csv", index=False)
+    words = ["fit", tmp_path / "t.csv", "k ~ age", "--model", "glmm", "--field", "none", "--area", "id"]
+    words += ["--method", "ep", "--draws", 25, "--out", tmp_path / "out"]
+    assert "--zero='-' or --missing='-'" in run(capsys, *words)[2]
+    status, _, notes = run(capsys, *words, "--zero=-", "--exposure", "people")
+    assert status == 0 and "The results by area are adjusted for age." in notes
+    assert "Counts from 1 to 4 are masked" in (tmp_path / "out" / "report.html").read_text("utf-8")
+    status, _, notes = run(capsys, *words, "--zero=-", "--crude", "--mask-below", 0)
+    assert status == 0 and "adjusted" not in notes and "With no --exposure" in notes
+    page = (tmp_path / "out" / "report.html").read_text("utf-8")
+    assert "are masked" not in page and "says nothing of risk" in page
+    assert "relative_count_median" in pd.read_csv(tmp_path / "out" / "areas.csv")

@@ -1,4 +1,5 @@
 import os
+import re
 
 import numpy as np
 import pytest
@@ -69,6 +70,8 @@ def test_hover_gives_the_name_the_estimate_and_the_interval_of_each_period(page)
     text = hover(page, 9)
     assert text.startswith(f"County 9 ({IDS[9]})") and expected(carpm.relative_risk(model, fit).loc[IDS[9]]) in text
     find(page, "#later").click()
+    high = (carpm.relative_risk(model, fit, by="year")["exceedance"].xs(2020, level="year") > 0.95).sum()
+    assert re.match(f"2020: .* above 1 in {high} of", find(page, "#finding").text)
     text = hover(page, 5)
     assert (
         expected(carpm.relative_risk(model, fit, by="year").loc[IDS[5], 2020]) in text and "Deaths suppressed" in text

@@ -25,7 +25,7 @@ pytestmark = allowing("joined to the map's")
 
 def test_risks_and_raw_rates_by_period(written):
     data, model, fit = panel()
-    page = written(model, fit, SHAPES[::-1], threshold=1.2, baseline=0.001)
+    page = written(model, fit, SHAPES[::-1], threshold=1.2, baseline=0.001, mask_below=0)
     assert page.data["steps"] == ["All together", "2020", "2021", "2022", "2023 (no data)"]
     assert page.data["names"] == NAMES and "above 1.2 in" in page.text("areas")
     by_year = carpm.relative_risk(model, fit, 1.2, baseline=0.001, by="year")
@@ -50,7 +50,7 @@ def test_the_text_has_the_ratios_the_data_and_the_way_to_repeat_it(written):
     assert "71 rows of data from 24 areas. The count is suppressed in 1 row" in page.text("model")
     assert f"add up to {data.deaths.sum():,.0f}" in page.text("model")
     assert "censored=('low', 'high')" in page.text("reproduce") and f"pymc {pm.__version__}" in page.text("reproduce")
-    rates = 1e5 * carpm.area_means(model, fit)["median"]
+    rates = 1e5 * carpm.relative_risk(model, fit, baseline=1)["median"]
     assert page.values("rate").tolist() == pytest.approx(rates[IDS].tolist(), abs=0.06)
 
 
@@ -255,3 +255,15 @@ def test_three_thousand_detailed_counties_in_thirty_years_stay_under_ten_megabyt
     path = carpm.report(model, ep(model, 25), tmp_path / "r.html", shapes, by="year")
     assert len(Page(path).data["steps"]) == 31 and all(Page(path).data["outlines"]["paths"])
     assert path.stat().st_size < 10**7
+
+
+def test_small_counts_are_not_in_the_file_and_cannot_be_worked_out(written):
+    counts = np.full((24, 2), 20)
+    counts[3], counts[4], counts[5] = (2, 30), (0, 5), (4, 0)
+    data = pd.DataFrame({"fips": np.repeat(IDS, 2), "year": [1, 2] * 24, "k": counts.ravel(), "people": 10_000})
+    model = models.glmm("k ~ rw(year)", data, area="fips", exposure="people", field=None)
+    fit = ep(model, 10)
+    for limit, masked in ((5, [[3, 5], [3, 5], []]), (3, [[3, 5], [3], []]), (0, [[], [], []])):
+        page = written(model, fit, cross_validate=False, **({} if limit == 5 else {"mask_below": limit}))
+        for key in ("observed", "raw", "raw_rate"):
+            assert [np.flatnonzero(page.values(key, step).isna()).tolist() for step in range(3)] == masked

@@ -26,7 +26,7 @@ def poisson(ratios):
 def test_a_sound_panel_passes_with_a_third_of_its_counts_suppressed(written):
     counts = poisson(0.1 * np.exp(0.1 * (AREA % 6 - 2.5)))
     page = written(*fitted(np.where(counts < 9, np.nan, counts), censored=(0, 8)))
-    assert "variation, outliers, changing pattern and comparability. Not checked: predictions." in page.text("verdict")
+    assert "variation, outliers and changing pattern. Not checked: predictions." in page.text("verdict")
 
 
 @pytest.mark.parametrize(
@@ -57,11 +57,11 @@ def test_forecasts_do_not_raise_the_overall_risks(written, formula):
     assert carpm.relative_risk(model, fit, adjusted=True)["median"].tolist() == pytest.approx(risks)
 
 
-def test_areas_that_join_late_are_flagged_unless_the_risks_are_adjusted(written):
+def test_areas_that_join_late_are_flagged_only_if_the_risks_are_crude(written):
     model, fit = fitted(poisson(np.exp(0.3 * YEAR)), rows=(AREA >= 6) | (YEAR >= 3))
-    assert "The areas differ in their mix of year" in written(model, fit).text("verdict")
-    page, risks = written(model, fit, adjusted=True), carpm.relative_risk(model, fit, adjusted=True)
-    assert "mix of year" not in page.text("verdict") and "adjusted relative risk" in page.text("areas")
+    assert "The areas differ in their mix of year" in written(model, fit, adjusted=False).text("verdict")
+    page, risks = written(model, fit), carpm.relative_risk(model, fit, adjusted=True)
+    assert "mix of year" not in page.text("verdict") and "are adjusted for year" in page.text("areas")
     assert page.values("median").tolist() == pytest.approx(risks["median"].tolist(), abs=6e-3)
 
 
@@ -76,16 +76,16 @@ def by_age(gone):
 
 def test_an_age_that_one_year_lacks_is_flagged(written):
     model, fit = by_age("old == 1 and year == 2024")
-    assert "mix of old changes with year" in written(model, fit).text("verdict")
-    assert "mix of" not in written(model, fit, adjusted=True).text("verdict")
-    assert "Comparability Passed" in written(*by_age("year == 1999")).text("checks")
+    assert "mix of old changes with year" in written(model, fit, adjusted=False).text("verdict")
+    assert "mix of" not in written(model, fit).text("verdict")
+    assert "Comparability Passed" in written(*by_age("year == 1999"), adjusted=False).text("checks")
 
 
 def test_a_policy_that_works_is_not_taken_for_a_mix(written):
     policy = (AREA % 3 == 0) & (YEAR >= 2)
     data = pd.DataFrame({"fips": np.array(IDS)[AREA], "year": 2020 + YEAR, "policy": policy, "y": poisson(0.4**policy)})
     model = models.glmm("y ~ policy + rw(year)", data, W, area="fips", field="icar")
-    assert "Comparability Passed" in written(model, ep(model, 100)).text("checks")
+    assert "Comparability Passed" in written(model, ep(model, 100), adjusted=False).text("checks")
 
 
 def test_missing_periods_count_as_absent_if_the_formula_lacks_time(written):
@@ -95,16 +95,19 @@ def test_missing_periods_count_as_absent_if_the_formula_lacks_time(written):
 
 @allowing("have no row with covariates")
 def test_areas_with_no_row_are_not_found_high_or_low(written):
-    page = written(*fitted(poisson(np.exp(0.3 * (AREA % 6))), "y ~ year", AREA >= 4))
+    page = written(*fitted(poisson(np.exp(0.3 * (AREA % 6))), "y ~ year", AREA >= 4), adjusted=False)
     assert "of the 20 areas with data" in page.text("finding")
     assert "no row in the table (4)" in page.text("areas")
 
 
 @allowing("are averaged with those that do", "left out of the areas' averages")
-def test_forecasts_that_the_formula_cannot_see_are_flagged(written):
+def test_forecasts_that_the_formula_cannot_see_are_flagged_in_crude_risks(written):
     counts = np.where(YEAR.max() > YEAR, poisson(np.ones(len(YEAR))), np.nan)
-    assert "may include forecasts" in written(*fitted(counts, "y ~ 1")).text("verdict")
-    assert "may include forecasts" not in written(*fitted(counts, "y ~ year")).text("verdict")
+    data = pd.DataFrame({"fips": np.array(IDS)[AREA], "year": YEAR, "x": np.sin(AREA + 24 * YEAR), "y": counts})
+    model = models.glmm("y ~ x", data, W, area="fips", field=None)
+    fit = ep(model, 100)
+    assert "may include forecasts" in written(model, fit, adjusted=False).text("verdict")
+    assert "may include forecasts" not in written(model, fit).text("verdict")
 
 
 @allowing("are not adjusted")

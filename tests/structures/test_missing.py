@@ -104,7 +104,7 @@ def test_likelihood_leave_one_out_and_prediction(name, W, options, gaps):
         beta, sigma = flat(full, "beta")[k], flat(full, "sigma")[k]
         mean, cov = moments(name, W, options, parameter and flat(full, parameter)[k])
         expected = dense.conditional_logp(y[seen], mean[seen] @ beta, sigma**2 * cov[seen][:, seen])
-        assert flat(full, "y", "log_likelihood")[k] == pytest.approx(expected, abs=1e-6)
+        assert flat(full, "y_held_out", "log_likelihood")[k] == pytest.approx(expected, abs=1e-6)
     value = 0.1 if "kind" in options else 0.7
     point = {"beta": np.array([0.5, 1.2]), "sigma": 1.3} | ({parameter: value} if parameter else {})
     mean, cov = moments(name, W, options, value)

@@ -36,6 +36,7 @@ function numberText(key, value) {
 function cellText(key, area) {
   const value = valueOf(key, area);
   if (key === "observed" && valueOf("hidden", area)) return "suppressed";
+  if (["observed", "raw", "raw_rate"].includes(key) && data.values.masked && valueOf("masked", area)) return "masked";
   if (key === "lower" && value !== null) return `${numberText(key, value)} to ${numberText(key, valueOf("upper", area))}`;
   return numberText(key, value);
 }
@@ -224,6 +225,7 @@ function setUpTable() {
 
 function stepTo(step) {
   state.step = step;
+  if (data.findings.length) byId("finding").firstChild.textContent = data.findings[step];
   if (data.steps.length > 1) {
     byId("step").selectedIndex = step;
     byId("earlier").disabled = step === 0;
