@@ -244,7 +244,7 @@ def icar(
     design = build_design(formula, data, W, area)
     graph = design.require_graph()
     regression = _regression(design, icar_structure(graph, design.observed_areas(), logdet, parts))
-    settings = Settings("icar", parts=parts if len(parts_of(graph).sizes) > 1 else None)
+    settings = Settings("icar", parts=parts if parts_of(graph) else None)
     model = gaussian_model(settings, design, regression, tau_prior(prior, regression), priors)
     if priors and "tau_c" in priors:
         warn_of_unused("prior", prior, "reference", "priors= gives the prior on tau_c")

@@ -1,42 +1,33 @@
 """A level for each separate part of a map, where an intrinsic field sums to zero in each."""
 
-from functools import cached_property
-
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from carpm.base import Array, Sparse
+from carpm.base import Array
 from carpm.distributions.kronecker import KroneckerField
 from carpm.distributions.levels import LevelField
 from carpm.models.effect import Effect, FieldPrior
 from carpm.models.identifiability import spans
 from carpm.models.terms.spacetime import Courses
-from carpm.neighbors import Parts, as_coordinate, parts_of
+from carpm.neighbors import Parts, as_coordinate, indicators, parts_of
 
 
 class _OfParts(Effect):
-    """It has the `host`'s rows, and a scale of its own. Islands, whose effects are free, take no level."""
+    """It has the `host`'s rows, and a scale of its own."""
 
     def __init__(self, host: Effect, parts: Parts, prior: FieldPrior) -> None:
-        self.host, self.prefix = host, host.named("part")
-        linked, periods = np.flatnonzero(parts.of_area >= 0), int(np.prod(host.shape[1:]))
-        members = sp.csr_array(
-            (np.ones(len(linked)), (linked, parts.of_area[linked])), (host.shape[0], len(parts.sizes))
-        )
-        self.to_host = sp.kron(members, sp.eye_array(periods), format="csr")
+        self.of_area, self.prefix = parts.of_area, host.named("part")
+        periods = int(np.prod(host.shape[1:]))
+        self.to_host = sp.kron(indicators(parts.of_area, len(parts.sizes)).T, sp.eye_array(periods), format="csr")
         dim = "connected_part" if host.is_by_area else self.prefix
-        places = (parts.of_area % (len(parts.sizes) + 1))[host.factors[0]] * periods + host.places % periods
+        places = parts.of_area[host.factors[0]] * periods + host.places % periods
         axes = [pd.Index(as_coordinate(parts.labels), name=dim), *host.axes[1:]]
         Effect.__init__(self, self.named("level"), prior, axes, places, host.by)
         self.dims, self.sigma_unit = (dim, *host.dims[1:]), host.sigma_unit
 
     def named(self, part: str) -> str:
         return f"{self.prefix}_{part}"
-
-    @cached_property
-    def design(self) -> Sparse:
-        return sp.csr_array(self.host.design @ self.to_host)
 
 
 class _CoursesOfParts(_OfParts, Courses):
@@ -47,7 +38,7 @@ def part_levels(host: Effect, X: Array) -> Effect | None:
     """None if the field leaves the parts' levels free, or the covariates do."""
     field, graph = host.field, host.prior.graph
     across = field.across if isinstance(field, KroneckerField) else field
-    if graph is None or across.null is None or len((parts := parts_of(graph)).sizes) < 2:
+    if graph is None or across.null is None or (parts := parts_of(graph)) is None:
         return None
     levels = LevelField(parts.sizes)
     found: Effect

@@ -18,20 +18,22 @@ PARTS = ("separate", "pooled")
 
 
 class Parts(NamedTuple):
-    """The connected components that have several areas."""
+    """The connected components, in an order that does not depend on the graph's."""
 
-    of_area: Array  # −1 on an island
+    of_area: Array
     sizes: Array
-    labels: pd.Index  # each one's first id, in an order that does not depend on the graph's
+    labels: pd.Index  # each one's first id
 
 
-def parts_of(graph: Neighbors) -> Parts:
-    components, order = adjacency_of(graph).component_labels, np.argsort(canonical_ranks(graph.ids))
-    linked = order[np.bincount(components)[components[order]] > 1]
-    of_area = np.full(graph.n, -1)
-    of_area[linked] = pd.factorize(components[linked])[0]
-    _, first, sizes = np.unique(of_area[linked], return_index=True, return_counts=True)
-    return Parts(of_area, sizes, graph.ids[linked[first]])
+def parts_of(graph: Neighbors) -> Parts | None:
+    """None unless two or more have several areas. Lone islands have effects of their own, and need no levels."""
+    components = adjacency_of(graph).component_labels
+    if (np.bincount(components) > 1).sum() < 2:
+        return None
+    order, of_area = np.argsort(canonical_ranks(graph.ids)), np.empty(graph.n, dtype=int)
+    of_area[order] = pd.factorize(components[order])[0]
+    _, first, sizes = np.unique(of_area[order], return_index=True, return_counts=True)
+    return Parts(of_area, sizes, graph.ids[order[first]])
 
 
 def warn_of_components(graph: Neighbors) -> None:

@@ -30,18 +30,15 @@ class _Sums(NamedTuple):
 class SeparateParts(SparseConvolution):
     def __init__(self, graph: Neighbors, observed: Array, method: str) -> None:
         super().__init__(graph, observed, method)
-        self._part_sizes = np.where(self.sizes > 1, self.sizes, 0.0)
-        self._direction = self._part_sizes / np.linalg.norm(self._part_sizes)
-        self._has_data = self._sum @ observed > 0
-        groups = np.unique(np.where(self.sizes[self.labels] > 1, -1, self.labels), return_inverse=True)[1]
-        self._zero_sums = indicators(groups, int(groups.max()) + 1)
+        self._direction, self._has_data = self.sizes / np.linalg.norm(self.sizes), self._sum @ observed > 0
+        self._zero_sums = indicators(np.zeros(self.n, dtype=int), 1)
 
     def without(self, areas: Array) -> ConvolutionStructure:
         return SeparateParts(self.graph, self.observed & ~np.isin(np.arange(self.n), areas), "auto")
 
     def covariances(self, u: float, i: Array, j: Array) -> Array:
         first, second = self.labels[i], self.labels[j]
-        of_levels = (first == second) * (self.sizes[first] > 1) - self._direction[first] * self._direction[second]
+        of_levels = (first == second) - self._direction[first] * self._direction[second]
         return super().covariances(u, i, j) + self._level_variance(u) * of_levels
 
     @cached_property
@@ -52,7 +49,7 @@ class SeparateParts(SparseConvolution):
         return float(SPREAD**2 * (1 + self._typical_variance / self.link.backward(u)))
 
     def _field_draws(self, u: float, count: int, rng: np.random.Generator) -> Array:
-        noise = rng.standard_normal((count, len(self.sizes))) * (self.sizes > 1)
+        noise = rng.standard_normal((count, len(self.sizes)))
         levels = np.sqrt(self._level_variance(u)) * (noise - np.outer(noise @ self._direction, self._direction))
         return super()._field_draws(u, count, rng) + levels[:, self.labels]
 
@@ -66,7 +63,7 @@ class SeparateParts(SparseConvolution):
         return mended, free + weights[:, None] * shortfall[self.labels]
 
     def _sums(self, solved: Factorised) -> _Sums:
-        prior = self._level_variance(solved.u) * self._part_sizes**2
+        prior = self._level_variance(solved.u) * self.sizes**2.0
         signal = prior * self._has_data / solved.kriging_variance
         return _Sums(signal / (1 + signal), 1 / (1 + signal), prior / (1 + signal))
 
@@ -97,7 +94,7 @@ def icar_structure(graph: Neighbors, observed: Array, method: str, parts: str) -
     check_choice("parts", parts, PARTS)
     check_choice("logdet", method, METHODS)
     require_symmetric(graph, "An ICAR model")
-    if parts == "pooled" or len(parts_of(graph).sizes) < 2:
+    if parts == "pooled" or not parts_of(graph):
         return convolution(graph, observed, method)
     if not observed.all():
         return SeparateParts(graph, observed, method)

@@ -33,15 +33,16 @@ from carpm.structures.base import AugmentedDesign, ScaledDraws
 from carpm.structures.separate_parts import SeparateParts
 
 A = sp.block_diag([delaunay(7), [[0, 1], [1, 0]], [[0]], delaunay(4, 1)]).toarray()
-N, SIZES, T = len(A), np.array([7, 2, 4]), 4
-W, PART = Neighbors(A, ids=[f"a{i:02}" for i in range(N)]), np.repeat([0, 1, 3, 2], [7, 2, 1, 4])
-MEMBERS, SCALED = np.eye(4)[PART, :3], dense.scaled_covariance(A, PART)
+N, SIZES, T = len(A), np.array([7, 2, 1, 4]), 4
+W, PART = Neighbors(A, ids=[f"a{i:02}" for i in range(N)]), np.repeat(range(4), SIZES)
+MEMBERS, SCALED = np.eye(4)[PART], dense.scaled_covariance(A, PART)
 # Of independent levels, given that they sum to zero over the areas.
-LEVELS = MEMBERS @ (np.eye(3) - np.outer(SIZES, SIZES) / (SIZES @ SIZES)) @ MEMBERS.T
+LEVELS = MEMBERS @ (np.eye(4) - np.outer(SIZES, SIZES) / (SIZES @ SIZES)) @ MEMBERS.T
 _steps = np.diff(np.eye(T), axis=0)
 WALK = dense.pinv(_steps.T @ _steps) / np.exp(np.log(np.diag(dense.pinv(_steps.T @ _steps))).mean())
 AREA, YEAR = np.divmod(np.arange(N * T), T)
-PANEL = frame(N * T).assign(id=W.ids[AREA], year=YEAR, se=0.5, y=lambda d: d.y + (PART[AREA] == 2) * YEAR)
+PANEL = frame(N * T).assign(id=W.ids[AREA], year=YEAR, se=0.5, y=lambda d: d.y + (PART[AREA] == 3) * YEAR)
+RISKS = np.array([1, 0.4, 0.5, 1.7])
 THETA = {"sigma": 0.4, "rho": 0.7, "part_sigma": 0.9}
 BY_AREA = np.eye(N)[AREA]
 # The right of a formula and the main field; the effect's name, design and covariance; its parameters' prefix.
@@ -78,7 +79,7 @@ def test_the_graph_for_nuts_adds_the_levels_once(right, field, name, Z, _, prefi
     fit = made_up_fit(model, 2)
     effect, levels = (flat(fit, key)[0] for key in (name, f"{prefix}part_level"))
     own = effect - THETA["sigma"] * 0.3**0.5 * flat(fit, "unstructured")[0] if field == "bym2" else effect
-    assert MEMBERS.T @ own == pytest.approx((SIZES * levels.T).T, abs=1e-3)
+    assert (MEMBERS.T @ own)[SIZES > 1] == pytest.approx((SIZES * levels.T).T[SIZES > 1], abs=1e-3)
     assert SIZES @ levels == pytest.approx(0, abs=1e-9)
     eta = np.column_stack([np.ones(N * T), PANEL.x]) @ flat(fit, "beta")[0] + Z @ effect.ravel()
     given = pm.do(model, {rv.name: flat(fit, rv.name)[0] for rv in model.free_RVs})
@@ -91,15 +92,15 @@ def counts(risks, seed=0):
 
 @pytest.mark.parametrize("field", ["bym2", "icar"])
 def test_each_part_keeps_its_risk(field):
-    data = counts([1, 0.4, 1.7, 1]).assign(part=PART)
+    data = counts(RISKS).assign(part=PART)
     model = models.glmm("y ~ 1", data, W, exposure="E", field=field)
-    found = carpm.relative_risk(model, ep(model, 100), baseline=1, regions="part")[:3]
-    assert_near(found["median"], [1, 0.4, 1.7], np.sqrt([1, 0.4, 1.7] / (100 * SIZES)))
+    found = carpm.relative_risk(model, ep(model, 100), baseline=1, regions="part")
+    assert_near(found["median"], RISKS, np.sqrt(RISKS / (100 * SIZES)))
 
 
 @pytest.mark.slow
 def test_nuts_agrees_with_expectation_propagation():
-    model = models.glmm("y ~ 1", counts([1, 0.4, 1.7, 1]), W, exposure="E")
+    model = models.glmm("y ~ 1", counts(RISKS), W, exposure="E")
     fit, truth = nuts(model, target_accept=0.97), ep(model, 10_000)
     assert_converged(fit)
     for name in ("beta", "part_sigma", "part_level", "spatial"):
@@ -107,7 +108,7 @@ def test_nuts_agrees_with_expectation_propagation():
 
 
 def test_levels_are_added_only_where_they_are_lacking():
-    data, first = counts([1, 1, 1, 1]).assign(part=PART), W.subset(W.ids[np.isin(PART, [0, 3])])
+    data, first = counts([1, 1, 1, 1]).assign(part=PART), W.subset(W.ids[np.isin(PART, [0, 2])])
     assert "part_level" in models.glmm("y ~ 1", data, W).named_vars
     for model in (
         models.glmm("y ~ C(part)", data, W),
@@ -120,7 +121,7 @@ def test_levels_are_added_only_where_they_are_lacking():
 
 @pytest.mark.parametrize(("template", "fitted"), [(models.glmm, ep), (models.icar, exact)])
 def test_a_fit_from_before_the_levels_needs_the_pooled_model(template, fitted):
-    data = counts([1, 0.4, 1.7, 1])
+    data = counts(RISKS)
     pooled = template("y ~ 1", data, W, parts="pooled")
     fit = fitted(pooled, 5)
     del fit.posterior.attrs["parts"]
@@ -132,7 +133,7 @@ def test_a_fit_from_before_the_levels_needs_the_pooled_model(template, fitted):
 def test_the_levels_meet_a_fit_by_label():
     model, backwards = (held_model(*EFFECTS[2][:2], "f_", graph=Neighbors(W, ids)) for ids in (W.ids, W.ids[::-1]))
     fit, new = ep(model, 5), PANEL.query("year == 3")
-    assert fit.posterior["connected_part"].values.tolist() == ["a00", "a07", "a10"]
+    assert fit.posterior["connected_part"].values.tolist() == ["a00", "a07", "a09", "a10"]
     assert carpm.predict(backwards, fit, new, mean=True).values == pytest.approx(
         carpm.predict(model, fit, new, mean=True).values
     )
@@ -140,7 +141,7 @@ def test_the_levels_meet_a_fit_by_label():
 
 def field_covariance(tau):
     H = dense.pinv(dense.laplacian(A))
-    return H / tau + 9 * (1 + np.exp(np.log(np.diag(H)[PART < 3]).mean()) / tau) * LEVELS
+    return H / tau + 9 * (1 + np.exp(np.log(np.diag(H)[PART != 2]).mean()) / tau) * LEVELS
 
 
 @pytest.mark.parametrize("gaps", [[], [1, 9, 12], [7, 8]])
@@ -175,7 +176,7 @@ def test_the_icar_template_keeps_the_parts_apart():
 @long
 @allowing("have no response")
 def test_the_icar_templates_posterior_and_leave_one_out_are_the_dense_ones():
-    data = frame(N).set_index(W.ids).assign(y=lambda d: (d.y + 3 * (PART == 2)).mask(d.index == "a03"))
+    data = frame(N).set_index(W.ids).assign(y=lambda d: (d.y + 3 * (PART == 3)).mask(d.index == "a03"))
     seen, X = data.y.notna().to_numpy(), np.column_stack([np.ones(N), data.x])
     taus, widths = dense.grid(None, 20, 801)
     contrasts = dense.null_space(X[seen].T)

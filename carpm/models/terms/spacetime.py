@@ -23,7 +23,7 @@ from carpm.models.spatial_effect import field_on
 from carpm.models.terms.arguments import check_flag, column_of, name_of
 from carpm.models.terms.forecast import at_periods
 from carpm.models.terms.time import autoregression, past_periods, random_walk
-from carpm.neighbors import canonical_ranks, parts_of
+from carpm.neighbors import canonical_ranks
 from carpm.tables.by_area import by_area_and
 from carpm.tables.design import Design, is_constant_within
 from carpm.tables.levels import groups_of, periods_of, places_of_levels, places_of_periods
@@ -36,6 +36,7 @@ class Courses(Effect):
     """A course in time for each value of a field."""
 
     field: KroneckerField
+    of_area: Array  # if its values are the parts of a map: each area's
 
     @property
     def order(self) -> int:
@@ -134,9 +135,8 @@ class SpaceTime(Courses):
         t = rows.argument(self.time)
         periods = places_of_levels(t, self.axes[1]) if self.seen is None else places_of_periods(t, self.seen)
         values = self.carried(rows.areas, periods, samples, rng)
-        if isinstance(self.levels, Courses) and self.prior.graph is not None:
-            parts = parts_of(self.prior.graph).of_area[rows.areas]
-            values += (parts >= 0) * self.levels.carried(parts, periods, samples, rng)
+        if isinstance(self.levels, Courses):
+            values += self.levels.carried(self.levels.of_area[rows.areas], periods, samples, rng)
         return values
 
     @property
