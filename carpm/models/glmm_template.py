@@ -17,7 +17,7 @@ from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.identifiability import check_told_apart, check_trends, with_columns, with_lines
 from carpm.models.latent_description import LatentDescription
 from carpm.models.part_levels import part_levels
-from carpm.models.periods import forecast_rows, future_rows, refuse_censored_forecasts
+from carpm.models.periods import forecast_rows, future_rows, refuse_censored_forecasts, strata_in
 from carpm.models.preconditioner import Preconditioner
 from carpm.models.recipe import Settings
 from carpm.models.spatial_effect import SpatialEffect, main_field
@@ -211,7 +211,8 @@ def _check_missing_counts(design: Design, low: Array, size: Array, censored: Cen
     if censored and not any(isinstance(end, str) or np.ndim(end) for end in censored):
         refuse_censored_forecasts(design, used, times)
     is_past = ~np.any([design.is_future, *forecast_rows(design, used, times).values()], axis=0)
-    check_blanks(design.y[is_past], low[is_past], size[is_past], censored, design.responses[0])
+    if np.isnan(design.y).any() or censored:
+        check_blanks(design.y, low, size * is_past, design.X, strata_in(design), censored, design.responses[0])
 
 
 def _response_ranges(design: Design, likelihood: Family, size: Array) -> tuple[Array, Array]:

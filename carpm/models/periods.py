@@ -18,9 +18,7 @@ def future_rows(design: Design) -> Array:
         return found
     over_time = [call for call in design.calls if call.kind in ("rw", "ar", "spacetime")]
     times = [time for call in over_time for time in (*call.args[:1], call.kwargs.get("t"))]
-    times += [
-        design.table[name] for name in forecast_rows(design, known, ()) if design.table[name].dtype.kind in "iufM"
-    ]
+    times += [design.table[name] for name in forecast_rows(design, known, ())]
     for time in times:
         if isinstance(time, pd.Series):
             codes = groups_of(time).codes
@@ -38,6 +36,14 @@ def forecast_rows(design: Design, used: Array, times: Collection[Hashable]) -> d
         if is_empty.any():
             found[name] = is_empty[codes]
     return found
+
+
+def strata_in(design: Design) -> list[Array]:
+    """The codes of the table's columns, in the formula or not, that split each area's rows as age or year does."""
+    sizes = (*design.reading.response.side.variables, *design.reading.sizes.values())
+    columns = [column for name, column in design.table.items() if name not in sizes and not design.labels.is_unique]
+    codes = (pd.factorize(column.astype(str), use_na_sentinel=False)[0] for column in columns)
+    return [values for values in codes if is_like_time(design.positions, values)]
 
 
 def doubt_of_forecasts(design: Design, used: Array, is_averaged: Array) -> str:

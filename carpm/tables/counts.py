@@ -53,11 +53,13 @@ def censoring_ends(censored: Censored) -> dict[str, Any]:
     return {"censored[0]": censored[0], "censored[1]": censored[1]}
 
 
-def check_blanks(y: Array, low: Array, size: Array, censored: Censored, column: Hashable) -> None:
+def check_blanks(
+    y: Array, low: Array, size: Array, X: Array, strata: Sequence[Array], censored: Censored, column: Hashable
+) -> None:
     """That `censored` suits the counts `y`. `low` is NaN for those of which nothing is known."""
     if censored is None:
         is_ranged = np.isnan(y) & ~np.isnan(low)
-        check_not_cut_off(y[~is_ranged], size[~is_ranged], column)
+        check_not_cut_off(y, np.where(is_ranged, 0, size), X, strata, column)
     elif censored is not False and not (np.isnan(y) & ~np.isnan(low)).any():
         warn(
             f"censored= has no effect: no count of {column} is missing. If the file leaves out the rows of its hidden "
@@ -118,15 +120,6 @@ def expected_counts(
     if ranges is not None:
         low, high = count_ranges(cases, ranges[0], ranges[1], people, data.index)
     check_counts(low, data.index, exposure=people)
-    check_blanks(cases, low, people, censored, column or "count")
-    counted = ~np.isnan(low) & (people > 0)
-    if ranges is None and censored is None and (~counted & (people > 0)).any():
-        warn(
-            f"The rows {listing(data.index[~counted & (people > 0)])} have no count, so the rates come from the "
-            "others. If small counts were suppressed, that makes the expected counts too high: give their range, as "
-            "in censored=(0, 9). If not, pass censored=False."
-            + ("" if area is None else " Each area's sum covers those rows too, which a sum of its counts does not.")
-        )
     group = np.zeros(len(data), dtype=int)
     if strata is not None:
         names = [strata] if isinstance(strata, str) else list(strata)
@@ -137,6 +130,15 @@ def expected_counts(
             if lacking.any():
                 raise CarpmError(f"{name} is missing in the rows {listing(data.index[lacking])}. Fill it in.")
         group = data.groupby(names, observed=True, dropna=False).ngroup().to_numpy()
+    check_blanks(cases, low, people, np.empty((len(data), 0)), [group], censored, column or "count")
+    counted = ~np.isnan(low) & (people > 0)
+    if ranges is None and censored is None and (~counted & (people > 0)).any():
+        warn(
+            f"The rows {listing(data.index[~counted & (people > 0)])} have no count, so the rates come from the "
+            "others. If small counts were suppressed, that makes the expected counts too high: give their range, as "
+            "in censored=(0, 9). If not, pass censored=False."
+            + ("" if area is None else " Each area's sum covers those rows too, which a sum of its counts does not.")
+        )
     at_risk = np.bincount(group[counted], people[counted], len(data))
     if ((at_risk[group] == 0) & (people > 0)).any():
         rows = listing(data.index[(at_risk[group] == 0) & (people > 0)])

@@ -83,7 +83,13 @@ def evaluated(
     rows, values = past[fitted.matrix.rows], fitted.matrix.values
     if not len(added):
         return Evaluated(rows, values, fitted)
-    rows, values = np.append(rows, added), np.vstack([values, fitted.on_new_rows(data.iloc[added])])
+    try:
+        rows, values = np.append(rows, added), np.vstack([values, fitted.on_new_rows(data.iloc[added])])
+    except CarpmError as error:
+        raise CarpmError(
+            "The formula is fitted to the periods with data, and cannot be carried on to the future's rows. Use terms "
+            f"that can, such as s(), ns(), rw() and center(), or drop those rows. {error}"
+        ) from None
     return Evaluated(np.sort(rows), values[np.argsort(rows)], fitted)
 
 

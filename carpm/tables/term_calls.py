@@ -94,10 +94,7 @@ def _call_of(factor: Factor, data: pd.DataFrame, scope: Mapping[str, Any], formu
 
     def value(key: str | int | None, argument: ast.expr) -> Any:
         if key == "by" and isinstance(argument, ast.Call) and ast.unparse(argument.func) in ("C", "factor"):
-            raise CarpmError(
-                f"In {factor.expr}, by= takes a number whose slope varies, and not a factor. For an effect at each "
-                "level, make a column of 0 and 1 for each, and give each a term of its own."
-            )
+            raise factor_in_by(factor.expr)
         if key == 0 or key in COLUMN_KEYWORDS:
             return _column(argument, data, formula)
         return _option(argument, scope, factor.expr)
@@ -127,3 +124,10 @@ def _option(node: ast.expr, scope: Mapping[str, Any], text: str) -> Any:
         return eval(ast.unparse(node), CONSTANTS | dict(scope))
     except Exception as error:  # a formula is the user's own code
         raise CarpmError(f"Cannot evaluate {text}: {first_line(error)}. Put text in quotes.") from None
+
+
+def factor_in_by(term: str) -> CarpmError:
+    return CarpmError(
+        f"In {term}, by= takes a number whose slope varies, and not a factor. For an effect at each level, make a "
+        "column of 0 and 1 for each, and give each a term of its own."
+    )

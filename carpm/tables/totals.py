@@ -16,6 +16,7 @@ _TOTAL = (
     r"|all (?:areas|counties|districts|regions))):?"
 )
 _WHOLE_GROUP = r"(?i:both sexes|(?:all )?persons|all (?:ages|races|people))"
+_WHOLE_IF_SUM = r"(?i:_?t|both|all)"  # which may as well be levels like any other
 ROUNDING = 0.02  # by which a total may differ from its parts' sum, as when each is rounded
 
 
@@ -44,10 +45,12 @@ def without_summed_levels(table: pd.DataFrame, name: str) -> pd.DataFrame:
     """Less the rows of a level such as "Total" or "Both sexes", where they are the sum of the other levels' rows."""
     for column in [column for column in table.columns if _may_label(table[column], False)]:
         cells = _texts(table[column])
-        is_whole = cells.str.fullmatch(f"{_TOTAL}|{_WHOLE_GROUP}").to_numpy(dtype=bool)
+        is_whole = cells.str.fullmatch(f"{_TOTAL}|{_WHOLE_GROUP}|{_WHOLE_IF_SUM}").to_numpy(dtype=bool)
         if not is_whole.any() or is_whole.all():
             continue
         is_sum = _sums_of_others(table, is_whole)
+        if not is_sum.any() and cells[is_whole].str.fullmatch(_WHOLE_IF_SUM).all():
+            continue
         rows = (
             f"{(is_sum if is_sum.any() else is_whole).sum():,} rows of {name} have {column} {cells[is_whole].iloc[0]!r}"
         )

@@ -231,3 +231,18 @@ def test_a_range_with_nothing_to_apply_to():
 def test_na_among_initials_is_a_code(read):
     codes = ["NA", *(letter + "O" for letter in "BCFGKLMNPT")]
     assert read(codes).k.tolist() == codes and read([*codes, "TO"]).k.isna().sum() == 1
+
+
+@allowing("have no count")
+@pytest.mark.parametrize("right", ["1", "age", "rw(band)"])
+def test_a_cut_off_is_judged_within_strata(right):
+    rng, (area, band) = np.random.default_rng(0), np.divmod(np.arange(240), 4)
+    table = pd.DataFrame({"id": area, "band": band, "age": np.array(list("abcd"))[band], "people": 30_000})
+    table["k"] = rng.poisson(table.people * np.array([5e-4, 5e-3, 0.025, 0.13])[band] * rng.lognormal(0, 0.1, 60)[area])
+    options = {"area": "id", "exposure": "people", "field": None}
+    for is_blank in (area < 3, rng.random(240) < 0.1):
+        gaps = table.assign(k=table.k.mask(is_blank))
+        assert models.glmm(f"k ~ {right}", gaps, **options).recipe.used.sum() == (~is_blank).sum()
+        assert carpm.expected_counts(gaps, "k", "people", "age").notna().all()
+    with pytest.raises(CarpmError, match="look cut off"):
+        models.glmm(f"k ~ {right}", table.assign(k=table.k.where(table.k >= 15)), **options)

@@ -123,6 +123,9 @@ def test_subtotals_go_and_a_level_called_total_stays(tmp_path):
         with pytest.warns(CarpmWarning, match="are the sum of the other rows"):
             assert read(tmp_path, summed).sex.tolist() == ["F", "M"] * 3
         assert len(read(tmp_path, summed, keep_totals=True)) == 9
+    with pytest.warns(CarpmWarning, match="are the sum of the other rows"):
+        assert len(read(tmp_path, by_sex.replace("Total,7", "T,14"))) == 6
+    assert len(read(tmp_path, by_sex.replace("Total", "T"))) == 9
     with no_warning():
         assert len(read(tmp_path, "id,sex,k\na,Total,1\nb,Total,2\n")) == 2
 

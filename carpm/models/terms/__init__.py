@@ -15,7 +15,7 @@ from carpm.models.terms.smooth import Smooth
 from carpm.models.terms.spacetime import SpaceTime
 from carpm.models.terms.time import Autoregressive, RandomWalk
 from carpm.tables.design import Design
-from carpm.tables.term_calls import TermCall
+from carpm.tables.term_calls import TermCall, factor_in_by
 
 TERMS: dict[str, type[Effect]] = {
     "iid": Independent,
@@ -72,6 +72,8 @@ def _built(call: TermCall, design: Design) -> Effect:
     except TypeError as error:
         hint = "".join(suggestion(name, own) for name in call.kwargs if name not in own)
         raise CarpmError(f"Cannot read {call.text}: {error}.{hint} It takes {', '.join(own)}.") from None
+    if getattr(call.kwargs.get("by"), "dtype", None) == "category":
+        raise factor_in_by(call.text)
     try:
         term = TERMS[call.kind](design, *call.args, **call.kwargs)  # type: ignore[arg-type]
     except CarpmError as error:
