@@ -13,10 +13,14 @@ def mask_small_counts(results: AreaResults, counts: Array, limit: int) -> None:
     is_masked = (counts > 0) & (counts < limit)
     if not is_masked.any():
         return
-    # A sum would give away a lone masked part: an area's total does of its periods, and the map's of its areas.
+    # Sums give away their parts: an area's total its periods, and the map's total what is masked.
+    finest = slice(1, None) if len(counts) > 1 else slice(None)
+    parts, is_small = counts[finest], is_masked[finest]
+    has_mask, values = is_masked.any(axis=0), set(parts[is_small])
+    candidates = np.where((parts > 0) & ~has_mask, parts, np.inf)
+    if (has_mask.sum() == 1 or values in ({1}, {limit - 1})) and np.isfinite(candidates.min()):
+        is_small[np.unravel_index(candidates.argmin(), parts.shape)] = True
     is_masked[0] = is_masked.any(axis=0) & ~np.isnan(counts[0])
-    if is_masked[0].sum() == 1 and len(others := np.flatnonzero((counts[0] > 0) & ~is_masked[0])):
-        is_masked[0, others[counts[0, others].argmin()]] = True
     results.values |= {
         key: np.where(is_masked, np.nan, results.values[key]) for key in REVEALING if key in results.values
     }

@@ -259,11 +259,11 @@ def test_three_thousand_detailed_counties_in_thirty_years_stay_under_ten_megabyt
 
 def test_small_counts_are_not_in_the_file_and_cannot_be_worked_out(written):
     counts = np.full((24, 2), 20)
-    counts[3], counts[4], counts[5] = (2, 30), (0, 5), (4, 0)
+    counts[3], counts[4], counts[5] = (2, 30), (0, 5), (4, 9)
     data = pd.DataFrame({"fips": np.repeat(IDS, 2), "year": [1, 2] * 24, "k": counts.ravel(), "people": 10_000})
     model = models.glmm("k ~ rw(year)", data, area="fips", exposure="people", field=None)
     fit = ep(model, 10)
-    for limit, masked in ((5, [[3, 5], [3, 5], []]), (3, [[3, 5], [3], []]), (0, [[], [], []])):
+    for limit, masked in ((5, [[3, 5], [3, 5], []]), (3, [[3, 5], [3, 5], []]), (0, [[], [], []])):
         page = written(model, fit, cross_validate=False, **({} if limit == 5 else {"mask_below": limit}))
         for key in ("observed", "raw", "raw_rate"):
             assert [np.flatnonzero(page.values(key, step).isna()).tolist() for step in range(3)] == masked
