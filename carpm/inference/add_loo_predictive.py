@@ -45,7 +45,11 @@ def add_loo_predictive(model: pm.Model, fit: Fit, random_seed: Seed = None, prog
             found = pointwise.replicates(model, posterior, samples, rng)
         if method is None or compat.group(fit, "log_likelihood") is None:  # PyMC's own would not match
             add_log_likelihood(model, fit, posterior)
-    compat.set_group(fit, "posterior_predictive", in_order_of(fit, found))
+    # The fit's own copy of the responses may lack the labels by which these are put in order.
+    like = found.isel(chain=0, draw=0, drop=True)
+    observed = like.copy(data={name: fits.observed_values(model, model[name]) for name in like})
+    for name, results in (("posterior_predictive", found), ("observed_data", observed)):
+        compat.set_group(fit, name, in_order_of(fit, results))
     for name in ("log_likelihood", "observed_data", "posterior_predictive"):
         if (group := compat.group(fit, name)) is not None:
             paired = {held: response for response in found if (held := f"{response}{HELD_OUT}") in group}

@@ -44,12 +44,13 @@ def posterior_for(model: pm.Model, fit: Fit) -> xr.Dataset:
 
 def check_settings(recipe: Recipe, attrs: Mapping[str, Any]) -> None:
     """A fit from plain ``pm.sample`` records none of these, and passes."""
-    for key, ours in recipe.settings.as_attrs().items():
-        theirs = recorded_settings(attrs).get(key, ours)
-        if key in EARLIER_SETTINGS and ours != theirs:
-            raise CarpmError(
-                f"This fit is of the model with {key}={theirs!r}. Build the model with that, or fit again."
-            )
+    settings, recorded = recipe.settings.as_attrs(), recorded_settings(attrs)
+    stated = [key for key in EARLIER_SETTINGS if key in settings and key in recorded]
+    if unlike := [key for key in stated if recorded[key] != settings[key]]:
+        arguments = ", ".join(f"{key}={recorded[key]!r}" for key in unlike)
+        raise CarpmError(f"This fit is of the model with {arguments}. Build the model with that, or fit again.")
+    for key, ours in settings.items():
+        theirs = recorded.get(key, ours)
         if not (ours == theirs if isinstance(ours, str) else np.allclose(ours, theirs, rtol=1e-7, atol=0)):
             shown = f"it has {key} {theirs}, and the model {ours}"
             raise _foreign("they differ in the graph" if key == "rho_bounds" else shown)

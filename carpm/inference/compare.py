@@ -91,7 +91,7 @@ def _places(ours: pd.DataFrame, theirs: pd.DataFrame, pair: str) -> Array:
     if len(unshared := [*ours.index[places < 0], *theirs.index.delete(places[places >= 0])]):
         raise CarpmError(
             f"{pair} have responses for different areas: only one has {listing(unshared)}. Build them from one table, "
-            "with the same area=."
+            "with the same area=. In a model of your own, give the responses dims= with the areas' ids."
         )
     if "group" in ours and not np.array_equal(
         ours["group"].factorize()[0], theirs["group"].iloc[places].factorize()[0]

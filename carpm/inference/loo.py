@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 from carpm import compat
 from carpm.base import Array, CarpmError, listing, require_memory, showing, warn
 from carpm.compat import Fit
+from carpm.distributions.labels import pass_on_labels
 from carpm.exact import cross_validation as exactly
 from carpm.inference import fits, pointwise
 from carpm.inference.alignment import check_responses, posterior_for
@@ -104,6 +105,7 @@ def _of_any_model(
 ) -> pd.DataFrame:
     if len(model.observed_RVs) != 1 or (rv := model.observed_RVs[0]).ndim != 1 or "y_censored" in model.named_vars:
         raise CarpmError("carpm.loo needs a model with one observed vector. For any other, use az.loo.")
+    pass_on_labels(model)
     with text_coordinates(model):
         replicates = fits.flattened(pointwise.replicates(model, posterior, samples, rng))[rv.name]
         log_densities = fits.flattened(pointwise.log_densities(model, posterior, samples))[rv.name]

@@ -29,6 +29,7 @@ from carpm.base import (
     warn,
 )
 from carpm.compat import Fit
+from carpm.distributions.labels import pass_on_labels
 from carpm.inference import extras, fits, stored_marginals
 from carpm.inference.add_per_area import complete
 from carpm.inference.approximate import approximated, mixed_recipe, warn_of
@@ -106,6 +107,8 @@ def sample(
     check_count("chains", chains)
     _check_keywords(nuts_kwargs)
     model = _model_or_context(model)
+    if recipe_of(model) is None:
+        pass_on_labels(model)
     method, random_seed = _method_for(model, method), secrets.randbits(32) if random_seed is None else random_seed
     asked = {"draws": draws, "chains": chains, "method": method, "random_seed": random_seed} | nuts_kwargs
     asked |= {} if per_area == "auto" else {"per_area": per_area}

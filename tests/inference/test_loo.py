@@ -323,7 +323,7 @@ def test_importance_sampling_of_a_glmm_agrees_with_the_cavities(right, periods):
 
 
 def weighted_by_arviz(fit):
-    weights = np.exp(compat.smoothed_log_weights(flat(fit, "y_held_out", "log_likelihood"))[0])
+    weights = np.exp(compat.smoothed_log_weights(flat(fit, "y", "log_likelihood"))[0])
     return (weights * flat(fit, "y", "posterior_predictive")).sum(axis=0)
 
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from helpers import dataset, ep, exact, flat, made_up_fit
+from helpers import allowing, dataset, ep, exact, flat, made_up_fit
 
 import carpm
 from carpm import CarpmError, CarpmWarning, Neighbors, compat, models, plots
@@ -27,7 +27,7 @@ def test_a_field_takes_its_graphs_ids():
         u = carpm.Leroux("u", W, 0.5)
         carpm.Leroux("batch", W, 0.5, shape=(2, 49))
         carpm.Leroux("v", other, 0.5)
-        carpm.Informed("w", carpm.BYM2.dist(W, sigma=1, rho=0.5), np.zeros(49), np.ones(49))
+        carpm.Informed("w", carpm.BYM2.dist(W, 0.5), np.zeros(49), np.ones(49))
         pm.Deterministic("risk", pm.math.exp(u))
     fit = prior_fit(model)
     for name, ids in (("u", W.ids), ("w", W.ids), ("v", other.ids)):
@@ -65,14 +65,16 @@ def test_data_that_changed_after_the_fit_are_refused():
             call(model, fit)
 
 
-@pytest.mark.parametrize("kind", ["lag", "sac", "no jacobian"])
+@pytest.mark.parametrize("kind", ["lag", "sac", "eigenvalues", "no jacobian"])
 def test_a_lag_model_has_no_leave_one_out(kind):
     with pm.Model() as model:
         rho = pm.Uniform("rho")
         lagged = pm.math.dot(W.sparse.toarray(), pm.Data("crime", Y)) if kind == "no jacobian" else LAGGED
         mean = pm.Normal("a") + rho * lagged
         carpm.SAR("y", W, 0.3, 10, mean, observed=Y) if kind == "sac" else pm.Normal("y", mean, 10, observed=Y)
-        if kind != "no jacobian":
+        if kind == "eigenvalues":
+            pm.Potential("jacobian", pm.math.log(1 - rho * np.linspace(-0.6, 1, 49)).sum())
+        elif kind != "no jacobian":
             pm.Potential("jacobian", carpm.ops.log_determinant(W)(rho))
     draws = xr.Dataset({name: (("chain", "draw"), np.full((1, 3), 0.3)) for name in ("rho", "a")})
     fit = compat.new_fit({"posterior": draws})
@@ -103,3 +105,20 @@ def test_the_densities_have_one_order_whatever_the_graphs():
 def test_the_log_prior_leaves_out_the_fields():
     model = models.glmm("y ~ iid(CP)", DATA.assign(y=DATA["CRIME"].round()), W, field="icar")
     assert set(ep(model, 2, log_prior=True).log_prior.data_vars) == {"beta", "sigma", "iid_CP_sigma"}
+
+
+@allowing("Pareto k")
+def test_a_response_takes_the_labels_of_the_field_that_it_follows():
+    for family, order in (
+        (pm.Poisson, slice(None)),
+        (pm.NegativeBinomial, slice(None)),
+        (pm.Poisson, np.arange(49)[::-1]),
+    ):
+        with pm.Model() as model:
+            sigma = pm.HalfNormal("sigma", 0.1)
+            pm.Potential("prior", -4.6 * sigma)
+            u = sigma * carpm.ICAR("u", W)
+            mean = pm.Deterministic("mean", 30 * pm.math.exp(u if isinstance(order, slice) else u[order]))
+            family("y", mean, *[5] * (family is not pm.Poisson), observed=Y.round())
+        fit = compat.new_fit({"posterior": compat.group(pm.sample_prior_predictive(50, model, random_seed=0), "prior")})
+        assert carpm.loo(model, fit).index.tolist() == list(W.ids if isinstance(order, slice) else range(49))
