@@ -69,7 +69,9 @@ def test_an_adjusted_rate_is_that_of_the_whole_table_moved_to_the_cell(right, fa
     found = carpm.relative_risk(model, fit, baseline=1, adjusted=True)["mean"]
     assert found.tolist() == pytest.approx([rate(area) for area in range(N)])
     for by in ("year", "band"):
-        found = carpm.relative_risk(model, fit, baseline=1, adjusted=True, by=by)["mean"]
+        # The bands are cut from z, so it is adjusted for only if it is named.
+        adjusted = ["z"] if "by=z" in right else True
+        found = carpm.relative_risk(model, fit, baseline=1, adjusted=adjusted, by=by)["mean"]
         assert found.tolist() == pytest.approx([rate(area, **{by: level}) for area, level in found.index])
 
 

@@ -135,7 +135,7 @@ def build(case):
     if case in PANELS:
         formula, options = PANELS[case]
         sizes = {"binomial": {"trials": "size"}, "bernoulli": {}}.get(options.get("family"), {"exposure": "size"})
-        return carpm.models.glmm(formula, *panel(), area="area", **sizes, **options)
+        return carpm.models.glmm(formula, *panel(), area="area", parts="pooled", future="fitted", **sizes, **options)
     name, family, field = case.split("-")
     options = {"family": family, "field": field}
     if name in ("sparse", "binary"):
@@ -160,7 +160,7 @@ def build(case):
     if name in ("sparse", "binary") and field in ("leroux", "car", "sar"):
         # As ρ nears 1 these data leave the intercept and the pair unbounded, and NUTS diverges too often to judge by.
         options["priors"] = options.get("priors", {}) | {"rho": pm.Uniform.dist(0, 0.95)}
-    return carpm.models.glmm(formula, data, W, **options)
+    return carpm.models.glmm(formula, data, W, parts="pooled", **options)
 
 
 def compared_draws(model, fit):

@@ -38,7 +38,7 @@ CASES = {
     "sar homogeneous": ("sar", A, {"kind": "homogeneous"}),
     "sar directed": ("sar", DIRECTED, {}),
     "lag": ("spatial_lag", A, {}),
-    "icar": ("icar", A, {}),
+    "icar": ("icar", A, {"parts": "pooled"}),
 }
 GAPS = {"none": [], "some": [2, 3, 11], "whole components": [2, 3, 20, 21, 22]}
 each_case = pytest.mark.parametrize(("name", "W", "options"), one_in(3, CASES.values()), ids=CASES)
