@@ -13,7 +13,7 @@ from carpm.models.gaussian_recipe import gaussian_model
 from carpm.models.multi_graph_car import multi_graph_car
 from carpm.models.recipe import Settings
 from carpm.models.user_priors import Priors
-from carpm.neighbors import GraphLike, Graphs, parts_of, warn_of_components
+from carpm.neighbors import GraphLike, Graphs, warn_of_components
 from carpm.prior_densities.density import uniform
 from carpm.prior_densities.objective import rho_prior, tau_prior
 from carpm.regression.reduced import ReducedRegression
@@ -21,7 +21,7 @@ from carpm.structures.autoregression import Autoregression, car_structure, sar_s
 from carpm.structures.base import IndependentStructure, Structure
 from carpm.structures.missing import with_missing
 from carpm.structures.multi_graph import align_graphs, check_method, is_graph_list
-from carpm.structures.separate_parts import icar_structure
+from carpm.structures.separate_parts import has_parts, icar_structure
 from carpm.tables.design import Design, build_design
 from carpm.tables.formulas import canonical_term
 from carpm.tables.frames import Table
@@ -234,8 +234,8 @@ def icar(
         The last two are the gamma priors on the two precisions that Keefe et al. compare. They assume
         the data's scale.
     parts : {"separate", "pooled"}
-        On a map with several connected parts, `spatial` gives each a level of its own. With "pooled" it sums to zero
-        in each.
+        On a map with islands or several connected parts, `spatial` gives each a level of its own. With "pooled" it
+        sums to zero in each.
 
     References
     ----------
@@ -244,7 +244,7 @@ def icar(
     design = build_design(formula, data, W, area)
     graph = design.require_graph()
     regression = _regression(design, icar_structure(graph, design.observed_areas(), logdet, parts))
-    settings = Settings("icar", parts=parts if parts_of(graph) else None)
+    settings = Settings("icar", parts=parts if has_parts(graph) else None)
     model = gaussian_model(settings, design, regression, tau_prior(prior, regression), priors)
     if priors and "tau_c" in priors:
         warn_of_unused("prior", prior, "reference", "priors= gives the prior on tau_c")

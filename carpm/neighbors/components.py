@@ -11,8 +11,8 @@ from carpm.neighbors.ids import canonical_ranks
 
 MOST_NAMED = 40  # areas outside the largest component; more are described by their components' sizes
 TREATMENT = (
-    "Components share the parameters and are otherwise independent. On an island an intrinsic field (ICAR, BYM2) is an "
-    "independent effect if it is scaled, as in glmm, and otherwise zero, as in icar."
+    "Components share the parameters and are otherwise independent. By default the templates let each have a level of "
+    "its own. In a model of your own, an intrinsic field sums to zero in each, so unscaled it is zero on an island."
 )
 PARTS = ("separate", "pooled")
 
@@ -26,7 +26,7 @@ class Parts(NamedTuple):
 
 
 def parts_of(graph: Neighbors) -> Parts | None:
-    """None unless two or more have several areas. Lone islands have effects of their own, and need no levels."""
+    """None unless two or more have several areas. Under a scaled field, lone islands have effects of their own."""
     components = adjacency_of(graph).component_labels
     if (np.bincount(components) > 1).sum() < 2:
         return None

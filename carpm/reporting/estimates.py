@@ -137,6 +137,9 @@ def _meanings(recipe: Recipe | None) -> dict[str, str]:
     for effect in recipe.effects:
         subject = "the areas' own effects" if effect is recipe.effect else effect.text
         found |= {effect.named(part): text.format(subject) for part, text in OF_EFFECT.items()}
+        if (levels := effect.levels) is not None:
+            found[levels.named("sigma")] = f"How much the map's separate parts differ in {subject}"
+            found[levels.name] = f"What one separate part of the map, named by its first area, adds to {subject}"
         if effect.prior.is_bym2:
             found[effect.named("rho")] = f"The share of the variance of {subject} that is spatial"
     return found

@@ -13,7 +13,7 @@ import numpy as np
 
 from carpm.base import Array, check_choice
 from carpm.linalg.logdet import METHODS
-from carpm.neighbors import PARTS, Neighbors, adjacency_of, indicators, parts_of, require_symmetric
+from carpm.neighbors import PARTS, Neighbors, adjacency_of, indicators, require_symmetric
 from carpm.structures.convolution import ConvolutionStructure, Factorised, SparseConvolution, convolution
 
 SPREAD = 3.0  # a level's prior standard deviation, in those of one response
@@ -90,11 +90,16 @@ class SeparateParts(SparseConvolution):
         return super()._log_volume(as_rounded) - np.log(shrinkage).sum() + np.log(self._direction**2 @ shrinkage)
 
 
+def has_parts(graph: Neighbors) -> bool:
+    """A lone island counts, since this field is zero there."""
+    return bool(graph.sparse.nnz and adjacency_of(graph).component_labels.any())
+
+
 def icar_structure(graph: Neighbors, observed: Array, method: str, parts: str) -> ConvolutionStructure:
     check_choice("parts", parts, PARTS)
     check_choice("logdet", method, METHODS)
     require_symmetric(graph, "An ICAR model")
-    if parts == "pooled" or not parts_of(graph):
+    if parts == "pooled" or not has_parts(graph):
         return convolution(graph, observed, method)
     if not observed.all():
         return SeparateParts(graph, observed, method)

@@ -130,7 +130,8 @@ def expected_counts(
             if lacking.any():
                 raise CarpmError(f"{name} is missing in the rows {listing(data.index[lacking])}. Fill it in.")
         group = data.groupby(names, observed=True, dropna=False).ngroup().to_numpy()
-    check_blanks(cases, low, people, np.empty((len(data), 0)), [group], censored, column or "count")
+    splits = [group, *(_codes_of_periods(data) if np.isnan(cases).any() else [])]
+    check_blanks(cases, low, people, np.empty((len(data), 0)), splits, censored, column or "count")
     counted = ~np.isnan(low) & (people > 0)
     if ranges is None and censored is None and (~counted & (people > 0)).any():
         warn(
@@ -171,3 +172,10 @@ def _stratum_rates(low: Array, high: Array, people: Array, group: Array, at_risk
         too_low = least + above_least / at_risk > rates
         lower, upper = np.where(too_low, rates, lower), np.where(too_low, upper, rates)
     return rates
+
+
+def _codes_of_periods(data: pd.DataFrame) -> list[Array]:
+    """Of the full columns with few values, as a year has. One of those may mark the forecasts."""
+    columns = [column for _, column in data.items() if column.dtype.name != "geometry" and column.notna().all()]
+    codes = (pd.factorize(column.astype(str))[0] for column in columns)
+    return [values for values in codes if (values.max() + 1) ** 2 <= len(data)]

@@ -21,6 +21,8 @@ def check_not_cut_off(y: Array, size: Array, X: Array, strata: Sequence[Array], 
     The rates follow the columns of X, and the codes in `strata`. A stratum with no known count says nothing.
     """
     kept = size > 0
+    # A column with one value in all the known rows may only mark the blanks.
+    strata = [codes for codes in strata if len(np.unique(codes[~np.isnan(y)])) > 1]
     for codes in strata:
         kept &= np.isin(codes, codes[kept & ~np.isnan(y)])
     y, size, X = y[kept], size[kept], X[kept]

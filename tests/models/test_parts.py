@@ -196,3 +196,12 @@ def test_the_icar_templates_posterior_and_leave_one_out_are_the_dense_ones():
         assert carpm.loo(model, fit)["elpd"].iloc[area] == pytest.approx(
             whole - dense.integrate(rest, prior)[0], abs=1e-3
         )
+
+
+def test_the_icar_template_does_not_hold_an_island_to_the_mainland():
+    graph = Neighbors(sp.block_diag([Neighbors.lattice(6, 7).sparse, np.zeros((2, 2))]))
+    mainland = 10 + np.repeat(range(6), 7) / 2 + np.random.default_rng(0).normal(0, 0.2, 42)
+    data = pd.DataFrame({"y": [*mainland, 20, 2]})
+    model = models.icar("y ~ 1", data, graph)
+    means = carpm.predict(model, exact(model, 100), data, mean=True).mean(["chain", "draw"]).to_numpy()
+    assert_near(means, data.y.to_numpy(), 0.2)

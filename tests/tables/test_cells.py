@@ -246,3 +246,6 @@ def test_a_cut_off_is_judged_within_strata(right):
         assert carpm.expected_counts(gaps, "k", "people", "age").notna().all()
     with pytest.raises(CarpmError, match="look cut off"):
         models.glmm(f"k ~ {right}", table.assign(k=table.k.where(table.k >= 15)), **options)
+    years = pd.concat([table.assign(year=year, k=table.k.where((table.k >= 15) & (year < 2))) for year in range(3)])
+    with pytest.raises(CarpmError, match="look cut off"):
+        carpm.expected_counts(years.reset_index(drop=True), "k", "people", "age")
