@@ -55,7 +55,11 @@ def test_reference_values(name, key):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "key"),
-    [(name, key) for name in REFERENCE for key in DEFAULTS]
+    [
+        pytest.param(name, key, marks=[] if name == "columbus" else pytest.mark.one_version)
+        for name in REFERENCE
+        for key in DEFAULTS
+    ]
     + [("columbus", f"car/homogeneous/{prior}") for prior in ("jeffreys_rule", "independence_jeffreys")],
 )
 def test_nuts_agrees(name, key):
@@ -129,6 +133,7 @@ def test_plain_pm_sample_under_spawn(columbus):
     assert carpm.add_per_area(model, fit).log_likelihood["y_held_out"].shape == (2, 700, 49)
 
 
+@pytest.mark.one_version
 @pytest.mark.slow
 @allowing("have no response")
 @pytest.mark.parametrize("logdet", one_in(2, ["eigenvalues", "qdldl"]))

@@ -343,6 +343,7 @@ def test_forecasts_are_drawn_from_their_rows_rates():
     assert_near((flat(fit, "y_missing") - means).mean(axis=0), 0, np.sqrt(means.mean(axis=0) / 1000))
 
 
+@pytest.mark.one_version
 @pytest.mark.slow
 def test_a_fit_without_draws_by_area_keeps_marginals_and_forecasts(tmp_path):
     model, whole, _ = fitted()

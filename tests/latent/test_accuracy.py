@@ -155,6 +155,7 @@ def test_narrow_and_heavy_tailed_priors_have_an_evidence():
         assert carpm.log_marginal_likelihood(model) == pytest.approx(poisson, abs=0.01)
 
 
+@pytest.mark.one_version
 @pytest.mark.slow
 def test_a_shelf_toward_no_field_is_found():
     """The share of draws on it follows from the evidence under the prior cut there."""

@@ -157,6 +157,7 @@ def ar1_grid(y):
     return log_masses, (phi, sigma, noise)
 
 
+@pytest.mark.one_version
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*second mode")
 @pytest.mark.parametrize(("seed", "sd"), one_in(4, product(range(2), [0.14, 0.15])))

@@ -98,6 +98,7 @@ def test_each_part_keeps_its_risk(field):
     assert_near(found["median"], RISKS, np.sqrt(RISKS / (100 * SIZES)))
 
 
+@pytest.mark.one_version
 @pytest.mark.slow
 def test_nuts_agrees_with_expectation_propagation():
     model = models.glmm("y ~ 1", counts(RISKS), W, exposure="E")

@@ -160,6 +160,7 @@ def test_leaving_out_an_area_with_several_effects_is_the_ratio_of_evidences():
     assert (np.abs(found - exact) < z_limit(N) * errors)[k < 0.7].all(), (found - exact, errors, k)
 
 
+@pytest.mark.one_version
 @pytest.mark.slow
 def test_leaving_out_an_area_of_counts_agrees_with_refits():
     def build(data):
