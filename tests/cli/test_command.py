@@ -50,6 +50,7 @@ def test_every_format_gives_the_same_fit(tmp_path, capsys, suffix):
     assert (status, out, err.count("\n")) == (1, "", 1)
 
 
+@pytest.mark.slow
 @pytest.mark.renders
 def test_compare_prints_and_writes_everything(tmp_path, capsys):
     status, out, _ = run(capsys, "compare", "columbus", CRIME, "--seed", 1, "--out", tmp_path)
@@ -96,6 +97,7 @@ def test_what_cannot_be_adjusted_is_refused_before_the_fit(tmp_path, capsys, mon
     assert status == 1 and "its own values of year" in message and "--adjust-for, or pass --crude" in message
 
 
+@pytest.mark.slow
 def test_adjusted_risks(tmp_path, capsys):
     formula, options = "SID74 ~ I(NWBIR74 / BIR74)", {"exposure": "BIR74", "field": "icar"}
     words = ["fit", "nc_sids", formula, "--model", "glmm", "--exposure", "BIR74", "--field", "icar", "--adjusted"]

@@ -39,7 +39,7 @@ def quantiles(model):
     return recipe_of(model).regression.structure.link.backward(density.quantile(LEVELS))
 
 
-@pytest.mark.parametrize(("name", "key"), KEYS)
+@pytest.mark.parametrize(("name", "key"), one_in(3, KEYS))
 def test_reference_values(name, key):
     expected, model = dict(REFERENCE[name]["posterior"][key]), template(name, key)
     if "log_marginal_likelihood" in expected:

@@ -11,7 +11,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.compile.mode
 import pytest
-from helpers import PYTHON, assert_near, dataset, ep, flat, made_up_fit, no_warning, pointwise_loo
+from helpers import PYTHON, assert_near, dataset, ep, flat, made_up_fit, no_warning, one_in, pointwise_loo
 from scipy import stats
 from small_map import DATA, FAMILIES, FIELDS, W, build
 
@@ -26,7 +26,7 @@ def sids(**options):
     return models.glmm("SID74 ~ I(NWBIR74 / BIR74)", *dataset("nc_sids"), **{"exposure": "BIR74"} | options)
 
 
-@pytest.mark.parametrize(("family", "field"), list(zip(FAMILIES, [*FIELDS, None])))
+@pytest.mark.parametrize(("family", "field"), one_in(3, list(zip(FAMILIES, [*FIELDS, None])), touch_pymc=True))
 def test_a_fit_has_the_variables_of_the_model_and_compiles_nothing(family, field, monkeypatch, tmp_path):
     response = FAMILIES[family][0]
     model = build(family, field, DATA.assign(**{response: DATA[response].mask(DATA.index == 4)}))
@@ -95,7 +95,7 @@ def test_ctrl_c_stops_the_threads_and_leaves_the_model_whole(monkeypatch):
     assert np.array_equal(flat(ep(model, 50), "beta"), flat(ep(sids(), 50), "beta"))
 
 
-@pytest.mark.parametrize("censored", [None, (0, 2)])
+@pytest.mark.parametrize("censored", one_in(2, [None, (0, 2)]))
 def test_marginals_stand_in_for_the_draws(censored, tmp_path):
     data, graph = dataset("nc_sids")
     data = data.assign(y=data.SID74.mask((data.SID74 < 3) & bool(censored)))
@@ -158,7 +158,7 @@ def test_an_invalid_normal_prior_is_refused():
 def test_an_effect_held_at_zero_never_exceeds_it():
     for per_area in (True, False):
         assert carpm.area_summary(ep(build("poisson", "icar", scale=False), per_area=per_area)).exceedance[11] == 0
-        fit = carpm.sample(models.icar("y ~ x", DATA, W), per_area=per_area, random_seed=1)
+        fit = carpm.sample(models.icar("y ~ x", DATA, W, parts="pooled"), per_area=per_area, random_seed=1)
         assert carpm.area_summary(fit).exceedance[11] == 0
 
 

@@ -121,7 +121,7 @@ def test_an_outlier_that_moves_the_posterior_far_is_followed():
 @pytest.mark.parametrize("p", [1, 2])
 def test_icar_with_an_island_takes_the_prior_of_a_refit(i, p):
     A, X, kept = np.pad(delaunay(N - 1).toarray(), (0, 1)), np.c_[np.ones(N), DATA.x][:, :p], np.arange(N) != i
-    model = models.icar("y ~ x" if p == 2 else "y ~ 1", DATA, Neighbors(A, range(N)))
+    model = models.icar("y ~ x" if p == 2 else "y ~ 1", DATA, Neighbors(A, range(N)), parts="pooled")
     values, mass = dense.grid(None, 22, 111)
     mass = mass * [dense.keefe(dense.xi(A, X, kept), tau) for tau in values]
     expected = refitted(DATA.y.to_numpy(), X, [whitening("icar", A, tau) for tau in values], mass, kept, i)
@@ -167,7 +167,7 @@ def refits(monkeypatch):
 
 
 @allowing("constrained to leave out")
-@pytest.mark.parametrize("scheme", [{}, {"by": "year"}, {"by": "district"}, {"neighbors": True}], ids=str)
+@pytest.mark.parametrize("scheme", one_in(2, [{}, {"by": "year"}, {"by": "district"}, {"neighbors": True}]), ids=str)
 @pytest.mark.parametrize("most_cavity_rows", one_in(2, [400, 0]))
 def test_a_gaussian_panel_equals_dense_refits(scheme, most_cavity_rows, monkeypatch):
     """64 points stand for σ, which is allowed a fiftieth of a standard deviation, or of a unit of log density."""

@@ -2,7 +2,7 @@ import dense
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import allowing, frame, pieces
+from helpers import allowing, frame, one_in, pieces
 from scipy.special import gammaln
 
 import carpm
@@ -11,6 +11,7 @@ from carpm import CarpmError, Neighbors
 FULL = "CRIME ~ HOVAL + INC + OPEN + PLUMB + DISCBD"
 
 
+@pytest.mark.slow
 def test_selection_matches_ref_icar(columbus):
     found = carpm.select_covariates(FULL, *columbus)
     chosen = found.models[found.models.terms == ("HOVAL", "INC", "DISCBD")].set_index("spatial").probability
@@ -23,7 +24,7 @@ def test_selection_matches_ref_icar(columbus):
 
 
 @allowing("have no response")
-@pytest.mark.parametrize("logdet", ["eigenvalues", "sparse"])
+@pytest.mark.parametrize("logdet", one_in(2, ["eigenvalues", "sparse"]))
 def test_selection_with_factors_gaps_and_components(logdet):
     A, data = pieces(27), frame(30).assign(group=list("abc") * 10)
     data.loc[4, "y"] = np.nan

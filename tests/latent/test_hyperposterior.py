@@ -233,7 +233,7 @@ def test_a_well_determined_panel_takes_few_nodes_and_groups(seed):
     assert len(grouped(posterior, posterior.draw(4000, rng), rng)) < 50
 
 
-@pytest.mark.parametrize("weight", [1e-3, 1, 1e3])
+@pytest.mark.parametrize("weight", one_in(3, [1e-3, 1, 1e3]))
 def test_draws_that_share_a_factor_have_nearly_its_prior_variances(weight):
     """Nothing corrects for ρ within a group. With weak links, ρ scales the rough parts as much as the smooth."""
     A, rng = weight * carpm.Neighbors.lattice(3, 4).sparse.toarray(), np.random.default_rng(0)

@@ -93,7 +93,7 @@ def test_the_gradient_matches_finite_differences():
 
 
 @allowing("have no row with covariates")
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", one_in(2, FAMILIES))
 @pytest.mark.parametrize("field", ["leroux", None])
 def test_log_likelihood_integrates_out_each_areas_effect(family, field):
     """Against a fine grid, with several rows in some areas, none in one, and some counts in a range."""

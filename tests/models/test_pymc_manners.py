@@ -127,7 +127,7 @@ def test_sample_says_what_it_needs():
         carpm.sample(500)
 
 
-@pytest.mark.parametrize("name", TEMPLATES)
+@pytest.mark.parametrize("name", one_in(3, TEMPLATES, touch_pymc=True))
 def test_pickle(name):
     model = TEMPLATES[name]()
     fitted = {"glmm": ep, "two graphs": made_up_fit, "multivariate_car": None, "autologistic": made_up_fit}.get(

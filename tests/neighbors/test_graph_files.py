@@ -208,6 +208,7 @@ def graphs(draw):
     return (np.maximum(A, A.T) if draw(st.booleans()) else A), ids
 
 
+@pytest.mark.slow
 @given(graphs(), st.sampled_from(FORMATS))
 def test_round_trips(tmp_path, case, format):
     A, ids = case

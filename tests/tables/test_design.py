@@ -29,6 +29,7 @@ def test_rows_meet_areas_by_id_in_any_spelling(spell):
     assert np.array_equal(estimate(DATA, graph=Neighbors(A, [spell(i) for i in IDS])), estimate(DATA))
 
 
+@pytest.mark.slow
 @given(
     st.permutations(range(12)),
     st.permutations(range(12)),
