@@ -95,7 +95,7 @@ def test_ctrl_c_stops_the_threads_and_leaves_the_model_whole(monkeypatch):
     assert np.array_equal(flat(ep(model, 50), "beta"), flat(ep(sids(), 50), "beta"))
 
 
-@pytest.mark.parametrize("censored", one_in(2, [None, (0, 2)]))
+@pytest.mark.parametrize("censored", one_in(2, [None, [0, 2]]))
 def test_marginals_stand_in_for_the_draws(censored, tmp_path):
     data, graph = dataset("nc_sids")
     data = data.assign(y=data.SID74.mask((data.SID74 < 3) & bool(censored)))

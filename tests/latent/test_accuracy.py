@@ -197,6 +197,7 @@ def test_a_second_order_structure_leaves_its_slopes_to_beta():
     assert_moments(np.hstack([flat(fit, "beta"), flat(fit, "spatial")]), masses, means, spreads.diagonal(0, 1, 2))
 
 
+@allowing("have no row with covariates", "each area's straight trend")
 @pytest.mark.slow
 @pytest.mark.one_version
 @pytest.mark.parametrize("case", nuts_references.CASES + nuts_references.LIMITS)
