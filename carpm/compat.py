@@ -14,6 +14,7 @@ from carpm.base import Array, CarpmError, listing
 Tensor: TypeAlias = TensorVariable
 PYMC_5 = int(version("pymc").split(".")[0]) < 6
 ARVIZ_0 = int(version("arviz").split(".")[0]) < 1
+UNPAIRED = "held_out"  # a last dimension of length one
 
 if TYPE_CHECKING or not ARVIZ_0:
     from xarray import DataTree as Fit
@@ -105,3 +106,13 @@ def smoothed_log_weights(log_densities: Array) -> tuple[Array, Array]:
         warnings.filterwarnings("ignore", "Estimated shape parameter")  # the caller names the areas
         result = arviz.loo(new_fit({"log_likelihood": densities}), pointwise=True, reff=1.0)
     return result.log_weights.transpose("chain", "draw", "unit").to_numpy()[0], result.pareto_k.to_numpy()
+
+
+def unpaired(densities: xr.DataArray) -> xr.DataArray:
+    """ArviZ 0 pairs replicates with a fit's only densities whatever their name, unless their shapes differ."""
+    return densities.expand_dims(UNPAIRED, axis=-1) if ARVIZ_0 else densities
+
+
+def pairable(densities: xr.Dataset) -> xr.Dataset:
+    """The inverse of `unpaired`, for a fit made under either version."""
+    return densities.isel({UNPAIRED: 0}, missing_dims="ignore")

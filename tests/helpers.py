@@ -109,8 +109,12 @@ def ep(model, draws=1000, **options):
 
 
 def flat(fit, name, group="posterior"):
-    values = fit[group][name].to_numpy()
+    values = compat.pairable(fit[group][name]).to_numpy()
     return values.reshape(-1, *values.shape[2:])
+
+
+def held_out(fit):
+    return compat.pairable(fit.log_likelihood["y_held_out"])
 
 
 def z_limit(comparisons):
@@ -190,7 +194,7 @@ def no_warning():
 
 def pointwise_loo(fit):
     result = az.loo(fit, pointwise=True)
-    return np.asarray(result.loo_i if hasattr(result, "loo_i") else result.elpd_i), np.asarray(result.pareto_k)
+    return np.ravel(result.loo_i if hasattr(result, "loo_i") else result.elpd_i), np.ravel(result.pareto_k)
 
 
 def importance_error(log_likelihood):

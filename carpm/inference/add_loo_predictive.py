@@ -53,7 +53,7 @@ def add_loo_predictive(model: pm.Model, fit: Fit, random_seed: Seed = None, prog
     for name in ("log_likelihood", "observed_data", "posterior_predictive"):
         if (group := compat.group(fit, name)) is not None:
             paired = {held: response for response in found if (held := f"{response}{HELD_OUT}") in group}
-            compat.set_group(fit, name, in_order_of_labels(group.rename(paired)))
+            compat.set_group(fit, name, in_order_of_labels(compat.pairable(group).rename(paired)))
     return fit
 
 

@@ -89,6 +89,7 @@ def add_log_likelihood(model: pm.Model, fit: Fit, aligned: xr.Dataset, known: La
     renamed = [name for name, values in densities.items() if name not in ordinary or labelled & set(values.dims)]
     if densities.data_vars:
         densities = in_order_of_labels(in_order_of(fit, densities))
+        densities = densities.assign({name: compat.unpaired(densities[name]) for name in renamed})
         compat.set_group(fit, "log_likelihood", densities.rename({name: f"{name}{HELD_OUT}" for name in renamed}))
 
 

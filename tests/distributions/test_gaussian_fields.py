@@ -17,6 +17,7 @@ from helpers import (
     draw,
     evaluate,
     flat,
+    held_out,
     logp,
     nuts,
     one_in,
@@ -302,7 +303,7 @@ def test_icar_under_nuts_with_a_prior_on_sigma():
     fit = nuts(model)
     assert np.abs(flat(fit, "u") @ (LABELS[:, None] == np.arange(3))).max() < 1e-12
     assert_quantiles(fit, "sigma", stats.lognorm(0.3).ppf(LEVELS))
-    assert fit.log_likelihood["y_held_out"].shape == (4, 1000, N)
+    assert held_out(fit).shape == (4, 1000, N)
 
 
 @pytest.mark.slow

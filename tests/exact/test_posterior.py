@@ -20,6 +20,7 @@ from helpers import (
     exact,
     flat,
     frame,
+    held_out,
     nuts,
     one_in,
     pieces,
@@ -68,7 +69,7 @@ def test_nuts_agrees(name, key):
     for variable, values in REFERENCE[name]["posterior"][key].items():
         if variable != "log_marginal_likelihood":
             assert_quantiles(fit, variable, values)
-    assert fit.log_likelihood["y_held_out"].shape == (4, 1000, len(dataset(name)[0]))
+    assert held_out(fit).shape == (4, 1000, len(dataset(name)[0]))
 
 
 @allowing("have no response")
@@ -130,7 +131,7 @@ def test_plain_pm_sample_under_spawn(columbus):
             progressbar=False,
         )
     assert_quantiles(fit, "rho", REFERENCE["columbus"]["posterior"]["car/homogeneous/uniform"]["rho"])
-    assert carpm.add_per_area(model, fit).log_likelihood["y_held_out"].shape == (2, 700, 49)
+    assert held_out(carpm.add_per_area(model, fit)).shape == (2, 700, 49)
 
 
 @pytest.mark.one_version

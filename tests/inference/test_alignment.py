@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from helpers import CRIME, PYTHON, allowing, delaunay, exact, flat, frame, made_up_fit, no_warning
+from helpers import CRIME, PYTHON, allowing, delaunay, exact, flat, frame, held_out, made_up_fit, no_warning
 from pymc.model.transform.conditioning import remove_value_transforms
 
 import carpm
@@ -65,7 +65,7 @@ def reloaded(fit, path):
 
 def labelled_results(name, model, fit):
     results = {"summary": carpm.summary(fit, ["beta", "rho"] if "rho" in fit.posterior else ["beta"])}
-    results["loo"] = carpm.add_per_area(model, fit, 0).log_likelihood["y_held_out"].mean(["chain", "draw"]).to_series()
+    results["loo"] = held_out(carpm.add_per_area(model, fit, 0)).mean(["chain", "draw"]).to_series()
     if name in CLOSED_FORM or "glmm" in name:
         check = carpm.moran_check(model, fit)
         results |= {"residuals": check.residuals, "moran": pd.Series(check.observed)}

@@ -15,6 +15,7 @@ from helpers import (
     assert_same_posterior,
     exact,
     flat,
+    held_out,
     importance_error,
     pointwise_loo,
 )
@@ -120,7 +121,7 @@ def test_a_changed_model_falls_back_to_nuts(columbus):
     assert np.array_equal(flat(fit, "rho"), flat(again, "rho"))
     weights = np.exp(-5 * plain)
     assert_same_posterior(fit, "rho", np.random.default_rng(0).choice(plain, 10**6, p=weights / weights.sum()))
-    assert fit.log_likelihood["y_held_out"].shape == (4, 1000, 49)
+    assert held_out(fit).shape == (4, 1000, 49)
 
 
 def test_new_observations_are_not_given_the_old_statistics(columbus):
@@ -201,7 +202,7 @@ def test_own_models_get_conditional_densities(columbus, name):
         getattr(carpm, name)("y", W, rho, np.array([20, 30]), 35 + a, observed=y, dims=("response", "area"))
     samples = {"a": (np.array([0.3, -1.0]), ()), "rho": (np.array([0.2, 0.9]), ())}
     fit = compat.new_fit({"posterior": fits.dataset(samples, {}, {"chain": [0], "draw": [0, 1]})})
-    found = carpm.add_per_area(model, fit).log_likelihood["y_held_out"]
+    found = held_out(carpm.add_per_area(model, fit))
     cov = {
         "CAR": dense.covariance("car", A, 0.9),
         "SAR": dense.covariance("sar", A, 0.9),

@@ -17,6 +17,7 @@ from helpers import (
     exact,
     flat,
     frame,
+    held_out,
     importance_error,
     nuts,
     one_in,
@@ -214,7 +215,7 @@ def test_leave_one_out_on_tokyo_agrees_with_refitting():
     fit = nuts(tokyo(data))
     assert_converged(fit)
     (estimates, k), X = pointwise_loo(fit), data[["OCC_TEC", "OWNH", "POP65", "UNEMP"]].to_numpy()
-    densities = fit.log_likelihood["y_held_out"].to_numpy()
+    densities = held_out(fit).to_numpy()
     for i in np.argsort(k)[-3:]:
         refit = nuts(tokyo(data.assign(db2564=data.db2564.mask(data.index == i)))).posterior
         eta = refit["beta"].values @ np.append(1, X[i]) + refit["spatial"].values[..., i]

@@ -1,7 +1,7 @@
 import dense
 import numpy as np
 import pytest
-from helpers import CRIME, assert_converged, assert_near, flat, nuts
+from helpers import CRIME, assert_converged, assert_near, flat, held_out, nuts
 
 import carpm
 from carpm import models
@@ -23,4 +23,4 @@ def test_two_orders_of_neighbours_under_nuts(columbus):
     mass, draws = np.exp(logs - dense.logsumexp(logs)), flat(fit, "rho")
     sizes = carpm.summary(fit, ["rho"]).ess_bulk.to_numpy()
     assert_near(draws.mean(axis=0), mass @ points, draws.std(axis=0) * np.sqrt(1 / sizes + mass @ mass))
-    assert fit.log_likelihood["y_held_out"].shape == (4, 1000, 49)
+    assert held_out(fit).shape == (4, 1000, 49)

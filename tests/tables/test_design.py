@@ -3,7 +3,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import allowing, exact, flat, frame, pieces
+from helpers import allowing, exact, flat, frame, held_out, pieces
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -43,8 +43,8 @@ def test_relabelling_and_reordering_change_nothing(areas, rows, template, label)
     ours, usual = (exact(template("y ~ x", *case), 5) for case in ((table, graph), (DATA, W)))
     assert flat(ours, "sigma") == pytest.approx(flat(usual, "sigma"), rel=1e-6)
     assert flat(ours, "beta") == pytest.approx(flat(usual, "beta"), rel=1e-5, abs=1e-6)
-    densities = ours.log_likelihood["y_held_out"].sel(area=names).to_numpy()
-    assert densities == pytest.approx(usual.log_likelihood["y_held_out"].to_numpy(), abs=1e-5)
+    densities = held_out(ours).sel(area=names).to_numpy()
+    assert densities == pytest.approx(held_out(usual).to_numpy(), abs=1e-5)
 
 
 def test_position_is_never_a_fallback():
