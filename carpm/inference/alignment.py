@@ -83,8 +83,10 @@ def check_responses(model: pm.Model, fit: Fit) -> None:
 def check_constants(model: pm.Model, fit: Fit) -> None:
     """The data behind the responses, which ``pm.set_data`` may have changed."""
     stored = compat.group(fit, "constant_data")
-    for variable in () if stored is None else set(ancestors(model.observed_RVs)).intersection(model.data_vars):
-        if stored is None or variable.name not in stored:
+    if stored is None:
+        return
+    for variable in set(ancestors(model.observed_RVs)).intersection(model.data_vars):
+        if variable.name not in stored:
             continue
         ours, theirs = variable.get_value(), stored[variable.name]
         if ours.size == theirs.size:

@@ -86,9 +86,14 @@ class Effect:
         return self.name if self.levels is None else self.named("within")
 
     @property
+    def term_names(self) -> list[str]:
+        """Of its free variables, one for each of its `terms`."""
+        return self.parts or [self.own_name]
+
+    @property
     def variables(self) -> list[str]:
         """Those that have its shape."""
-        return list(dict.fromkeys([self.name, *(self.parts or [self.own_name])]))
+        return list(dict.fromkeys([self.name, *self.term_names]))
 
     @cached_property
     def design(self) -> Sparse:
@@ -173,8 +178,7 @@ class Effect:
     def terms(self, rows: Array) -> list[Term]:
         """For some of the design's rows."""
         fields = [self.field, IndependentField(self.field.shape[0])]
-        names = self.parts or [self.own_name]
-        return [self._term(k, name, fields[k], self.design[rows]) for k, name in enumerate(names)]
+        return [self._term(k, name, fields[k], self.design[rows]) for k, name in enumerate(self.term_names)]
 
     def _term(self, part: int, name: str, field: LatentField, design: Sparse) -> Term:
         def scale(theta: Theta) -> Any:
@@ -198,7 +202,7 @@ class Effect:
 
     def from_terms(self, latent: Mapping[str, Array]) -> Array:
         """Draws of the effect without its `levels`, from those of θ and of its `terms` at unit scale."""
-        first, *others = (latent[name].T * s for name, s in zip(self.parts or [self.own_name], self.loadings(latent)))
+        first, *others = (latent[name].T * s for name, s in zip(self.term_names, self.loadings(latent)))
         for other in others:
             first += other
         return first.T

@@ -168,7 +168,8 @@ def glmm(
             warn_of_components(effect.prior.graph)
     name = field if isinstance(field, str) else main.field.name.lower() if main else "none"
     settings = Settings("glmm", family=family, field=name, terms=" ".join(sorted(t.name for t in terms)) or None)
-    settings = settings._replace(parts=parts if levels else None, future=future if future_rows(design).any() else None)
+    has_future = (design.is_future if future == "forecast" else future_rows(design)).any()
+    settings = settings._replace(parts=parts if levels else None, future=future if has_future else None)
     return GLMMRecipe(settings, design, user_priors, description, preconditioner, size, offset, trend).attach(model)
 
 
@@ -210,8 +211,8 @@ def _check_missing_counts(design: Design, low: Array, size: Array, censored: Cen
     used = ~np.isnan(low) & (size > 0)
     if censored and not any(isinstance(end, str) or np.ndim(end) for end in censored):
         refuse_censored_forecasts(design, used, times)
-    is_past = ~np.any([design.is_future, *forecast_rows(design, used, times).values()], axis=0)
     if np.isnan(design.y).any() or censored:
+        is_past = ~np.any([design.is_future, *forecast_rows(design, used, times).values()], axis=0)
         check_blanks(design.y, low, size * is_past, design.X, strata_in(design), censored, design.responses[0])
 
 

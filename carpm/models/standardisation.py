@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from carpm.base import Array, CarpmError, Sparse, listing
+from carpm.base import Array, CarpmError, Sparse, joint_codes, listing
 from carpm.latent.families import Family
 from carpm.models.effect import Effect
 from carpm.models.linear_predictor import LinearPredictor
@@ -164,11 +164,8 @@ class Standardisation:
         self.check()
         kinds, parts = self._kinds, []
         for group, stratum in product(_split(self._plan.groups), _split(self._plan.strata)):
-            own, rows, (cells, places) = (
-                kinds.rows[group],
-                self.sized[stratum],
-                np.unique(kinds.cells[group], False, True),
-            )
+            own, rows = kinds.rows[group], self.sized[stratum]
+            cells, places = np.unique(kinds.cells[group], return_inverse=True)
             shifts = self._shifts(own, np.full_like(own, rows[0]), self.cells.areas[self.wanted[kinds.cells[group]]])
             patterns, size = self._patterns(np.full_like(rows, own[0]), rows), self.size[rows]
             (first, pattern), share = patterns.distinct(), size.sum() / self.size.sum()
@@ -213,10 +210,7 @@ class Standardisation:
 
 def _labels(columns: Sequence[Array], rows: Array) -> Array:
     """Rows that agree in all the columns get one number."""
-    labels = np.zeros(len(rows), dtype="int64")
-    for column in columns:
-        labels = pd.factorize(labels * (len(rows) + 1) + pd.factorize(column[rows])[0])[0]
-    return labels
+    return joint_codes(np.zeros(len(rows)), *(column[rows] for column in columns))
 
 
 def _split(labels: Array) -> list[Array]:
