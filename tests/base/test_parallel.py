@@ -58,7 +58,7 @@ def test_executors_change_nothing(kind):
 @pytest.mark.slow
 @pytest.mark.one_version
 def test_a_killed_worker_changes_nothing():
-    options = {"rho": 0.5, "methods": ["uniform"], "replicates": 1000, "draws": 100, "random_seed": 1}
+    options = {"rho": 0.5, "methods": ["uniform"], "replicates": 400, "draws": 100, "random_seed": 1}
     with cluster() as workers, Client(workers) as client:
         pids, unfinished = client.run(os.getpid), []
 

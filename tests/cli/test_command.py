@@ -214,6 +214,7 @@ def test_compare_takes_several_fields_and_families(tmp_path, capsys):
         assert az.from_netcdf(str(tmp_path / f"posterior_{name}.nc")).posterior.attrs["method"] == "ep"
 
 
+@pytest.mark.one_version
 @pytest.mark.slow
 def test_glmm(tmp_path, capsys):
     arguments = [

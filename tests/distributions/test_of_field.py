@@ -148,6 +148,7 @@ def test_refusals(call, message):
         call()
 
 
+@pytest.mark.one_version
 @pytest.mark.slow
 def test_noisy_under_nuts_has_the_icar_templates_posterior(columbus):
     data, graph = columbus

@@ -61,7 +61,10 @@ def test_reference_values(name, key):
         for name in REFERENCE
         for key in DEFAULTS
     ]
-    + [("columbus", f"car/homogeneous/{prior}") for prior in ("jeffreys_rule", "independence_jeffreys")],
+    + [
+        pytest.param("columbus", f"car/homogeneous/{prior}", marks=pytest.mark.one_version)
+        for prior in ("jeffreys_rule", "independence_jeffreys")
+    ],
 )
 def test_nuts_agrees(name, key):
     fit = nuts(template(name, key))

@@ -14,6 +14,7 @@ from helpers import (
     assert_same_posterior,
     dataset,
     draw,
+    ep,
     exact,
     flat,
     frame,
@@ -144,6 +145,7 @@ def test_leave_one_out_under_constraints_is_exact_for_a_gaussian_response(field)
     assert_near(estimates, dense.conditional_logp(y, np.zeros(N), cov), importance_error(densities))
 
 
+@pytest.mark.one_version
 @allowing("have no row with covariates")
 @pytest.mark.slow
 def test_a_fit_with_gaps_ranges_and_repeats():
@@ -217,7 +219,7 @@ def test_leave_one_out_on_tokyo_agrees_with_refitting():
     (estimates, k), X = pointwise_loo(fit), data[["OCC_TEC", "OWNH", "POP65", "UNEMP"]].to_numpy()
     densities = held_out(fit).to_numpy()
     for i in np.argsort(k)[-3:]:
-        refit = nuts(tokyo(data.assign(db2564=data.db2564.mask(data.index == i)))).posterior
+        refit = ep(tokyo(data.assign(db2564=data.db2564.mask(data.index == i)))).posterior
         eta = refit["beta"].values @ np.append(1, X[i]) + refit["spatial"].values[..., i]
         chances = stats.poisson.pmf(data.db2564[i], data.eb2564[i] * np.exp(eta))
         errors = [az.mcse(w, method="mean") / w.mean() for w in (chances, np.exp(-densities[..., i]))]

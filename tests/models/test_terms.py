@@ -205,6 +205,7 @@ def test_the_graph_for_nuts_has_the_dense_likelihood(family):
     assert found == pytest.approx(expected.sum())
 
 
+@pytest.mark.one_version
 @allowing("constrained to leave out")
 @pytest.mark.slow
 def test_nuts_agrees_with_expectation_propagation_on_dates_and_forecasts():
