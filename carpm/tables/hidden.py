@@ -32,7 +32,10 @@ def censoring_ranges(
     marks = _marks(data, column)
     is_marked, is_missing = marks.notna().to_numpy(), data[column].isna().to_numpy()
     if censored is None and (loss := _filled_cells(data, column, labels) or _lost_marks(data, column)):
-        raise CarpmError(f"{loss} If no count was left out or replaced for being small, pass censored=False.")
+        raise CarpmError(
+            f"{loss} Or give their range as censored=. If no count was left out or replaced for being small, pass "
+            "censored=False."
+        )
     if not is_marked.any():
         return given
     own = {word: count_range(word) for word in marks[is_marked].unique()}
@@ -77,27 +80,21 @@ def censoring_ranges(
 
 
 def check_not_hidden(data: pd.DataFrame, column: Hashable, labels: pd.Index) -> None:
-    """For a model that cannot censor: refuse hidden counts and ranges, and warn of other hidden values."""
-    marks = _marks(data, column)
-    words = list(marks.dropna().unique())
+    """For a model that cannot censor."""
     if loss := _filled_cells(data, column, labels) or _lost_marks(data, column):
-        warn(loss)
-    if not words:
-        return
+        raise CarpmError(
+            f"{loss} If no value was left out or replaced for being small, say so with an empty column: "
+            f"data[{hidden_name(column)!r}] = ''."
+        )
+    marks = _marks(data, column)
     if marks.isin(DASHES).any():
         raise _unexplained_dashes(marks, column, labels)
-    known = pd.to_numeric(data[column], errors="coerce").dropna()
-    refused = words if ((known >= 0) & (known % 1 == 0)).all() else [word for word in words if count_range(word)]
-    if refused:
+    if words := list(marks.dropna().unique()):
         raise CarpmError(
-            f"{_cell(marks, refused[0], column, labels)}. Such values are not missing at random, and this model would "
+            f"{_cell(marks, words[0], column, labels)}. Such values are not missing at random, and this model would "
             "be biased without them. Only carpm.models.glmm censors them, where the response is a column of counts. "
-            + _if_at_random(refused[0])
+            + _if_at_random(words[0])
         )
-    warn(
-        f"{_cell(marks, words[0], column, labels)}, and is taken as missing at random there. If small values were "
-        "hidden, the estimates are too high: model the counts with carpm.models.glmm and censored=."
-    )
 
 
 def _marks(data: pd.DataFrame, column: Hashable) -> pd.Series:
@@ -118,9 +115,8 @@ def _filled_cells(data: pd.DataFrame, column: Hashable, labels: pd.Index) -> str
     marks = data[hidden_name(column)]
     if (is_filled := data[column].notna().to_numpy() & _is_marked(marks) & ~marks.isin(DASHES).to_numpy()).any():
         return (
-            f"{column} has numbers where the file hid them (areas {listing(labels[is_filled].unique())}), and they are "
-            f"taken as exact. A sum by group counts a hidden value as zero: fit the rows as they were. If you filled "
-            f"them in on purpose, drop {hidden_name(column)!r}."
+            f"{column} has numbers where the file hid them (areas {listing(labels[is_filled].unique())}). A sum by "
+            "group counts a hidden value as zero: fit the rows as they were."
         )
     return ""
 
@@ -140,7 +136,7 @@ def _lost_marks(data: pd.DataFrame, column: Hashable) -> str:
     return (
         f"The file hid some values of {sources[0]}, and the response {column} has no markers. If it is those "
         f"counts, they were left out or summed as zeros, which biases the rates. Keep their markers in a column "
-        f"{hidden_name(column)!r}, or give censored=."
+        f"{hidden_name(column)!r}."
     )
 
 

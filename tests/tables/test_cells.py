@@ -160,8 +160,10 @@ def test_models_that_cannot_censor_say_so(read):
     for formula in ("k ~ 1", "log(k) ~ 1"):
         with pytest.raises(CarpmError, match="not missing at random"):
             models.independent(formula, read([*COUNTS, "Suppressed"]))
-    with pytest.warns(CarpmWarning, match="taken as missing at random"):
-        models.independent("k ~ 1", read([*COUNTS, "2.5", "Suppressed"]))
+    rates = [*COUNTS, "2.5", "Suppressed"]
+    with pytest.raises(CarpmError, match="missing='Suppressed'"):
+        models.independent("k ~ 1", read(rates))
+    assert models.independent("k ~ 1", read(rates, missing="Suppressed")).recipe.used.sum() == 5
 
 
 @pytest.mark.parametrize(
@@ -176,11 +178,15 @@ def test_models_that_cannot_censor_say_so(read):
         (lambda t: t.groupby("i").sum(), "k"),
     ],
 )
+@allowing("have no response")
 def test_counts_parted_from_their_markers_are_refused(read, rework, response):
     data = rework(read([*COUNTS, "<5"]))
     with pytest.raises(CarpmError, match=r"(?i)file hid (some values of k|them)"):
         models.glmm(f"{response} ~ 1", data, field=None)
     assert models.glmm(f"{response} ~ 1", data, field=None, censored=False).observed_RVs
+    with pytest.raises(CarpmError, match="say so with an empty column"):
+        models.independent(f"{response} ~ 1", data)
+    assert models.independent(f"{response} ~ 1", data.assign(**{f"{response} (hidden)": ""})).observed_RVs
 
 
 def test_markers_survive_saving_and_dropna(read, tmp_path):
