@@ -111,8 +111,3 @@ def smoothed_log_weights(log_densities: Array) -> tuple[Array, Array]:
 def unpaired(densities: xr.DataArray) -> xr.DataArray:
     """ArviZ 0 pairs replicates with a fit's only densities whatever their name, unless their shapes differ."""
     return densities.expand_dims(UNPAIRED, axis=-1) if ARVIZ_0 else densities
-
-
-def pairable(densities: xr.Dataset) -> xr.Dataset:
-    """The inverse of `unpaired`, for a fit made under either version."""
-    return densities.isel({UNPAIRED: 0}, missing_dims="ignore")

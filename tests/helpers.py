@@ -109,12 +109,12 @@ def ep(model, draws=1000, **options):
 
 
 def flat(fit, name, group="posterior"):
-    values = compat.pairable(fit[group][name]).to_numpy()
+    values = fit[group][name].isel({compat.UNPAIRED: 0}, missing_dims="ignore").to_numpy()
     return values.reshape(-1, *values.shape[2:])
 
 
 def held_out(fit):
-    return compat.pairable(fit.log_likelihood["y_held_out"])
+    return fit.log_likelihood["y_held_out"].isel({compat.UNPAIRED: 0}, missing_dims="ignore")
 
 
 def z_limit(comparisons):

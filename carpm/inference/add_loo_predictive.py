@@ -7,7 +7,12 @@ from carpm import compat
 from carpm.base import Array, CarpmError, Seed, showing
 from carpm.compat import Fit
 from carpm.inference import fits, pointwise
-from carpm.inference.add_per_area import HELD_OUT, add_log_likelihood, in_order_of, in_order_of_labels
+from carpm.inference.add_per_area import (
+    add_log_likelihood,
+    as_held_out,
+    held_out_names,
+    in_order_of,
+)
 from carpm.inference.alignment import check_responses, posterior_for
 from carpm.inference.approximate import hyperposterior_of
 from carpm.inference.independence import check_independence
@@ -22,8 +27,8 @@ def add_loo_predictive(model: pm.Model, fit: Fit, random_seed: Seed = None, prog
 
     Those calls reweight replicates by `log_likelihood`, which holds each area's density given the other areas.
     So each area's replicate must be drawn given the others too. ``pm.sample_posterior_predictive`` replicates the
-    whole map, which suits ``plot_ppc`` but not them. Until this call the densities are named `y_held_out`, so that
-    ArviZ finds no replicates for them; it names them `y`.
+    whole map, which suits ``plot_ppc`` but not them. These replicates and the observed data are named `y_held_out`, as
+    the densities are, so that ArviZ can pair the densities with no others.
 
     Parameters
     ----------
@@ -47,13 +52,13 @@ def add_loo_predictive(model: pm.Model, fit: Fit, random_seed: Seed = None, prog
             add_log_likelihood(model, fit, posterior)
     # The fit's own copy of the responses may lack the labels by which these are put in order.
     like = found.isel(chain=0, draw=0, drop=True)
-    observed = like.copy(data={name: fits.observed_values(model, model[name]) for name in like})
-    for name, results in (("posterior_predictive", found), ("observed_data", observed)):
-        compat.set_group(fit, name, in_order_of(fit, results))
-    for name in ("log_likelihood", "observed_data", "posterior_predictive"):
-        if (group := compat.group(fit, name)) is not None:
-            paired = {held: response for response in found if (held := f"{response}{HELD_OUT}") in group}
-            compat.set_group(fit, name, in_order_of_labels(compat.pairable(group).rename(paired)))
+    observed = in_order_of(fit, like.copy(data={name: fits.observed_values(model, model[name]) for name in like}))
+    densities, replicates = compat.group(fit, "log_likelihood"), in_order_of(fit, found)
+    renamed = held_out_names(model, replicates)
+    if densities is not None:  # an earlier release stored them under the responses' own names
+        compat.set_group(fit, "log_likelihood", as_held_out(densities, [name for name in renamed if name in densities]))
+    compat.set_group(fit, "posterior_predictive", as_held_out(replicates, renamed))
+    compat.set_group(fit, "observed_data", as_held_out(observed, renamed))
     return fit
 
 

@@ -16,8 +16,6 @@ from carpm.inference.records import attrs_of, text_coordinates
 from carpm.models.recipe import LabelledDraws, lost_template, recipe_of
 from carpm.neighbors import canonical_ranks
 
-HELD_OUT = "_held_out"  # ends the name of a variable in log_likelihood
-
 
 def add_per_area(model: pm.Model, fit: Fit, random_seed: Seed = None, progressbar: bool = True) -> Fit:
     """Give a fit from plain ``pm.sample`` what `sample` adds: `log_likelihood`, `spatial` and `y_missing`.
@@ -83,14 +81,23 @@ def add_log_likelihood(model: pm.Model, fit: Fit, aligned: xr.Dataset, known: La
         return
     with text_coordinates(model):
         densities = pointwise.log_densities(model, aligned, samples) if own is None else _labelled({"y": own}, fit)
-    # ArviZ pairs by name and by position. It must not pair these with replicates of the whole map, in another order.
-    labelled = {dim for dim, labels in model.coords.items() if labels is not None}
-    ordinary = [rv.name for rv in model.observed_RVs if own is None and not pointwise.is_field(rv)]
-    renamed = [name for name, values in densities.items() if name not in ordinary or labelled & set(values.dims)]
     if densities.data_vars:
-        densities = in_order_of_labels(in_order_of(fit, densities))
-        densities = densities.assign({name: compat.unpaired(densities[name]) for name in renamed})
-        compat.set_group(fit, "log_likelihood", densities.rename({name: f"{name}{HELD_OUT}" for name in renamed}))
+        renamed = held_out_names(model, densities)
+        compat.set_group(fit, "log_likelihood", as_held_out(in_order_of(fit, densities), renamed))
+
+
+def held_out_names(model: pm.Model, results: xr.Dataset) -> list[str]:
+    """The responses whose densities do not go with PyMC's replicates, which are of the whole map, in its order."""
+    labelled = {dim for dim, labels in model.coords.items() if labels is not None}
+    ordinary = [rv.name for rv in model.observed_RVs if recipe_of(model) is None and not pointwise.is_field(rv)]
+    return [name for name, values in results.items() if name not in ordinary or labelled & set(values.dims)]
+
+
+def as_held_out(results: xr.Dataset, names: list[str]) -> xr.Dataset:
+    """Under a name, a shape and an order that ArviZ can pair only with other such results."""
+    results = in_order_of_labels(results)
+    results = results.assign({name: compat.unpaired(results[name]) for name in names})
+    return results.rename({name: f"{name}{fits.HELD_OUT}" for name in names})
 
 
 def in_order_of_labels(results: xr.Dataset) -> xr.Dataset:

@@ -37,7 +37,7 @@ def posterior_for(model: pm.Model, fit: Fit) -> xr.Dataset:
             if (places != np.arange(len(places))).any():
                 posterior = posterior.isel({dim: places})
     if recipe is not None:
-        _check_observed(model, compat.group(fit, "observed_data"))
+        _check_observed(model, fits.observed_of(fit))
         check_data(recipe, posterior.attrs)
     return posterior
 
@@ -72,7 +72,7 @@ def check_columns(recipe: Recipe, attrs: Mapping[str, Any]) -> None:
 def check_responses(model: pm.Model, fit: Fit) -> None:
     """For any model, in any order."""
     check_constants(model, fit)
-    stored = compat.group(fit, "observed_data")
+    stored = fits.observed_of(fit)
     for rv in model.observed_RVs:
         if stored is not None and rv.name in stored:
             ours, theirs = (np.sort(np.ravel(y)) * 1.0 for y in (fits.observed_values(model, rv), stored[rv.name]))

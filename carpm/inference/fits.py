@@ -15,6 +15,16 @@ from carpm.neighbors import as_coordinate
 
 PER_AREA_UP_TO = 50_000_000  # draws × areas, which is 400 MB for each result
 
+HELD_OUT = "_held_out"  # ends the name of a variable in log_likelihood, and of what goes with it
+
+
+def observed_of(fit: Fit) -> xr.Dataset | None:
+    """The responses under their names in the model, which `add_loo_predictive` changes."""
+    if (observed := compat.group(fit, "observed_data")) is None:
+        return None
+    observed = observed.isel({compat.UNPAIRED: 0}, missing_dims="ignore")
+    return observed.rename({name: name.removesuffix(HELD_OUT) for name in observed})
+
 
 def posterior_of(fit: Fit) -> xr.Dataset:
     posterior = compat.group(fit, "posterior")

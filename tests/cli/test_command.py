@@ -207,11 +207,14 @@ def test_compare_takes_several_fields_and_families(tmp_path, capsys):
     assert run(capsys, "compare", "nc_sids", "SID74 ~ 1", *lists, *arguments)[0] == 0
     found = pd.read_csv(tmp_path / "comparison.csv", index_col="model").log_marginal_likelihood
     assert len(found) == 4
+    scores = pd.read_csv(tmp_path / "comparison.csv", index_col="model").elpd_loo
     for name, evidence in found.items():
         family, field = name.rsplit("_", 1)
         model = carpm.models.glmm("SID74 ~ 1", *dataset("nc_sids"), family=family, field=field, exposure="BIR74")
         assert evidence == pytest.approx(carpm.log_marginal_likelihood(model), abs=1e-3)
-        assert az.from_netcdf(str(tmp_path / f"posterior_{name}.nc")).posterior.attrs["method"] == "ep"
+        fit = az.from_netcdf(str(tmp_path / f"posterior_{name}.nc"))
+        assert fit.posterior.attrs["method"] == "ep"
+        assert scores[name] == pytest.approx(carpm.loo(model, fit)["elpd"].sum())
 
 
 @pytest.mark.one_version

@@ -323,8 +323,8 @@ def test_importance_sampling_of_a_glmm_agrees_with_the_cavities(right, periods):
 
 
 def weighted_by_arviz(fit):
-    weights = np.exp(compat.smoothed_log_weights(flat(fit, "y", "log_likelihood"))[0])
-    return (weights * flat(fit, "y", "posterior_predictive")).sum(axis=0)
+    weights = np.exp(compat.smoothed_log_weights(flat(fit, "y_held_out", "log_likelihood"))[0])
+    return (weights * flat(fit, "y_held_out", "posterior_predictive")).sum(axis=0)
 
 
 @pytest.mark.parametrize("template", one_in(2, [models.sar, models.icar]))
@@ -334,11 +334,12 @@ def test_arviz_is_right_with_the_matching_replicates(template):
     y += rng.normal(0, 2, 225) * (template is models.icar)  # with no noise its weights are too heavy
     model = template("y ~ 1", pd.DataFrame({"y": y}), graph)
     fit = carpm.add_loo_predictive(model, exact(model), random_seed=1)
-    table, (of_elpd, error) = carpm.loo(model, fit), errors_of(flat(fit, "y", "log_likelihood"))
+    table, (of_elpd, error) = carpm.loo(model, fit), errors_of(flat(fit, "y_held_out", "log_likelihood"))
     elpd, pareto_k = pointwise_loo(fit)
     assert_near(elpd[pareto_k < 0.4], table.elpd[pareto_k < 0.4], of_elpd[pareto_k < 0.4])
     assert_near(weighted_by_arviz(fit), table["mean"], error * table.sd)
-    assert_near(np.asarray(az.loo_pit(fit, y="y") if compat.ARVIZ_0 else az.loo_pit(fit)["y"]), table.pit, error / 2)
+    pit = az.loo_pit(fit, y="y_held_out") if compat.ARVIZ_0 else az.loo_pit(fit)["y_held_out"]
+    assert_near(np.ravel(pit), table.pit, error / 2)
     if not compat.ARVIZ_0:
         rmse = np.sqrt(np.mean((table["mean"] - y) ** 2))
         assert_near(float(az.loo_metrics(fit, kind="rmse", round_to=6).mean), rmse, error.max() * rmse / 15)
@@ -349,7 +350,9 @@ def test_replicates_of_an_ep_fit_match_its_log_likelihood():
     model = models.glmm("k ~ x", data, graph, area="id", exposure="size")
     fit = carpm.add_loo_predictive(model, ep(model), random_seed=1)
     table = carpm.loo(model, fit)
-    assert_near(weighted_by_arviz(fit), table["mean"], errors_of(flat(fit, "y", "log_likelihood"))[1] * table.sd)
+    assert_near(
+        weighted_by_arviz(fit), table["mean"], errors_of(flat(fit, "y_held_out", "log_likelihood"))[1] * table.sd
+    )
     panel = measured("x")
     with pytest.raises(CarpmError, match=r"Use carpm\.loo"):
         carpm.add_loo_predictive(panel, ep(panel, 2))

@@ -84,12 +84,15 @@ def test_a_lag_model_has_no_leave_one_out(kind):
         assert compat.group(carpm.add_per_area(model, fit), "log_likelihood") is None
 
 
-def test_arviz_cannot_pair_the_densities_with_replicates_of_the_whole_map():
+@pytest.mark.parametrize("had_its_own", [False, True])
+def test_arviz_cannot_pair_the_densities_with_replicates_of_the_whole_map(had_its_own):
     model = models.car("CRIME ~ INC", DATA, W)
-    fit = exact(model, 50)
-    pm.sample_posterior_predictive(fit, model, extend_inferencedata=True, random_seed=1, progressbar=False)
-    with pytest.raises((KeyError, TypeError, ValueError)):
-        az.loo_pit(fit, y="y") if compat.ARVIZ_0 else az.loo_pit(fit)
+    fit = carpm.add_loo_predictive(model, exact(model, 50), 1) if had_its_own else exact(model, 50)
+    whole = pm.sample_posterior_predictive(fit, model, random_seed=1, progressbar=False)
+    compat.set_group(fit, "posterior_predictive", compat.group(whole, "posterior_predictive"))
+    for name in ("y", "y_held_out"):
+        with pytest.raises((KeyError, TypeError, ValueError)):
+            az.loo_pit(fit, y=name) if compat.ARVIZ_0 else az.loo_pit(fit, var_names=name)
 
 
 def test_the_densities_have_one_order_whatever_the_graphs():
@@ -99,7 +102,7 @@ def test_the_densities_have_one_order_whatever_the_graphs():
     assert flat(other, "y_held_out", "log_likelihood") == pytest.approx(flat(fit, "y_held_out", "log_likelihood"))
     carpm.add_loo_predictive(shuffled, other, 0)
     for group in ("log_likelihood", "observed_data", "posterior_predictive"):
-        assert other[group]["y"]["area"].values.tolist() == sorted(W.ids)
+        assert other[group]["y_held_out"]["area"].values.tolist() == sorted(W.ids)
 
 
 def test_the_log_prior_leaves_out_the_fields():

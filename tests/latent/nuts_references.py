@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import scipy.sparse as sp
+from helpers import held_out
 from scipy.special import expit
 
 import carpm
@@ -213,7 +214,7 @@ def misses(case):
         is_heavy = has_heavy_tails(model, name)
         errors = np.abs(ours - reference[name]) / spread(reference[name], is_heavy)
         found[name] = {"mean": errors[3 if is_heavy else 0].max(), "ends": errors[[2, 4]].max()}
-    densities = carpm.compat.pairable(fit.log_likelihood["y_held_out"]).to_numpy()
+    densities = held_out(fit).to_numpy()
     # A panel's areas weigh so much that the reference's smoothing of the importance weights matters.
     loo = compat.loo(fit)[0]["elpd_loo"] if case in PANELS else -np.log(np.exp(-densities).mean(axis=(0, 1))).sum()
     return pd.DataFrame(found).T, loo - float(reference["loo"]), fit

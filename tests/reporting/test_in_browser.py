@@ -127,3 +127,13 @@ def test_a_large_map_switches_between_images(page, tmp_path, monkeypatch):
     before = find(page, "#map-image").get_attribute("src")
     press(page, "Uncertainty")
     assert find(page, "#map-image").get_attribute("src") != before and len(column(page, 1)) == 20
+
+
+@allowing("joined to the map's")
+def test_a_small_count_is_shown_as_masked(driver, tmp_path):
+    data, model, fit = panel()
+    counts = data.query("year == 2020").set_index("fips")["deaths"][IDS]
+    visit(driver, carpm.report(model, fit, tmp_path / "r.html", SHAPES, mask_below=int(counts.min()) + 1))
+    find(driver, "#later").click()
+    assert "Deaths masked" in hover(driver, counts.argmin()) and "masked" not in hover(driver, counts.argmax())
+    requests(driver)  # the next test counts its own
