@@ -13,12 +13,12 @@ from pytensor.graph.traversal import ancestors
 from carpm import compat
 from carpm.base import Array, CarpmError, listing
 from carpm.compat import Fit
+from carpm.formula.checksums import first_difference
+from carpm.formula.formulas import canonical_name
 from carpm.inference import fits
 from carpm.inference.migration import EARLIER_SETTINGS, recorded_settings
 from carpm.models.recipe import Recipe, recipe_of
 from carpm.neighbors import as_coordinate, locate
-from carpm.tables.checksums import first_difference
-from carpm.tables.formulas import canonical_name
 
 
 def samples_for(model: pm.Model, fit: Fit) -> dict[str, Array]:

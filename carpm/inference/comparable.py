@@ -6,10 +6,10 @@ import numpy as np
 
 from carpm.base import Array, CarpmError, listing, warn
 from carpm.exact.posterior import ExactPosterior
+from carpm.formula.design import Design
+from carpm.formula.formulas import canonical_name
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.neighbors import locate
-from carpm.tables.design import Design
-from carpm.tables.formulas import canonical_name
 
 
 def check_mixed_models(recipes: dict[Any, GLMMRecipe], templates: list[Any]) -> None:

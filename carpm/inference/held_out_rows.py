@@ -8,9 +8,9 @@ import pandas as pd
 import scipy.sparse as sp
 
 from carpm.base import Array, CarpmError, Sparse, listing
+from carpm.formula.design import Design, is_constant_within
 from carpm.neighbors import GraphLike, as_neighbors, as_table_index, indicators, locate
 from carpm.tables.by_area import by_area_and
-from carpm.tables.design import Design, is_constant_within
 from carpm.validation.folds import Folds
 
 

@@ -9,11 +9,11 @@ import scipy.sparse as sp
 
 from carpm.base import Array, CarpmError, Seed, Sparse, check_count, listing
 from carpm.compat import Fit
+from carpm.formula.design import Design
 from carpm.inference.alignment import samples_for
 from carpm.inference.fits import thinned
 from carpm.models.recipe import Recipe, recipe_as
 from carpm.neighbors import GraphLike, Neighbors, as_neighbors, as_table_index, degrees, locate, provenance_of
-from carpm.tables.design import Design
 from carpm.tables.matching import positions_of
 
 

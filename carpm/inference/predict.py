@@ -8,12 +8,12 @@ import xarray as xr
 
 from carpm.base import CarpmError, Column, Seed, require_memory
 from carpm.compat import Fit
+from carpm.formula.new_rows import NewRows
 from carpm.inference import fits
 from carpm.inference.alignment import check_columns, label_places, posterior_for
 from carpm.models.recipe import NO_PREDICTIONS, recipe_of
 from carpm.neighbors import as_coordinate
 from carpm.tables.frames import Table, as_frame
-from carpm.tables.new_rows import NewRows
 
 
 def predict(

@@ -10,6 +10,7 @@ import pymc as pm
 from carpm import compat
 from carpm.base import Array, CarpmError, listing, warn
 from carpm.compat import Fit
+from carpm.formula.design import Design
 from carpm.inference import fits, stored_marginals
 from carpm.inference.alignment import label_places, posterior_for
 from carpm.inference.by_label import one_threshold, series_if_labelled, values_at
@@ -22,7 +23,6 @@ from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.neighbors import as_index, as_table_index, locate
 from carpm.tables.by_area import by_area_and
 from carpm.tables.columns import numeric_column
-from carpm.tables.design import Design
 
 
 class Request(NamedTuple):

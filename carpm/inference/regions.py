@@ -9,6 +9,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from carpm.base import Array, CarpmError, Sparse, listing, warn
+from carpm.formula.levels import groups_of
 from carpm.inference.by_label import (
     as_numbers,
     check_for_row_numbers,
@@ -18,7 +19,6 @@ from carpm.inference.by_label import (
     series_if_labelled,
 )
 from carpm.neighbors import as_index, locate
-from carpm.tables.levels import groups_of
 
 Regions: TypeAlias = pd.Series | Mapping[Any, Any]
 Weights: TypeAlias = pd.Series | float

@@ -11,11 +11,11 @@ from scipy.special import softmax
 
 from carpm.base import CarpmError, Executor, run_tasks, showing
 from carpm.exact.fractional_bayes import NestedDesigns, SubsetBatch, log_fractional_likelihoods
+from carpm.formula.design import build_design
 from carpm.neighbors import GraphLike, warn_of_components
 from carpm.regression.reduced import ReducedRegression
 from carpm.structures.base import IndependentStructure
 from carpm.structures.separate_parts import icar_structure
-from carpm.tables.design import build_design
 from carpm.tables.frames import Table
 
 MOST_TERMS = 16

@@ -9,6 +9,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from carpm.base import Array, CarpmError, listing, suggestion
+from carpm.formula.design import Design, is_constant_within
 from carpm.latent.families import Family
 from carpm.models.effect import Effect
 from carpm.models.linear_predictor import LinearPredictor
@@ -17,7 +18,6 @@ from carpm.models.readings import Readings, is_local, readings_of
 from carpm.models.recipe import Samples
 from carpm.models.standardisation import Cells, Standardisation
 from carpm.neighbors import indicators
-from carpm.tables.design import Design, is_constant_within
 
 Adjusted: TypeAlias = bool | str | Sequence[Hashable] | None
 Adjustment: TypeAlias = tuple[Hashable, ...]  # the columns, in the formula's order

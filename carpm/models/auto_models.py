@@ -11,6 +11,8 @@ from carpm.compat import Tensor
 from carpm.distributions.discrete import AutoLaw, refuse_positive_rho
 from carpm.distributions.parameters import FlatPrior
 from carpm.distributions.transforms.affine import Affine, InterceptScaledAffine, NegativeSoftplus
+from carpm.formula.checks import check_rank
+from carpm.formula.design import Design, build_design
 from carpm.likelihood.pseudo_likelihood import curvature_adjustment
 from carpm.models.calls import remembering_call
 from carpm.models.recipe import Recipe, Settings, new_model
@@ -18,9 +20,7 @@ from carpm.models.user_priors import Priors, UserPriors
 from carpm.neighbors import GraphLike, canonical_ranks, warn_of_components
 from carpm.ops.expressions import batched_matvec
 from carpm.structures.gibbs import AutoModel
-from carpm.tables.checks import check_rank
 from carpm.tables.counts import check_counts
-from carpm.tables.design import Design, build_design
 from carpm.tables.frames import Table
 
 NOTE = "pseudo-posterior: a pseudo-likelihood, with its curvature adjusted so that intervals cover"

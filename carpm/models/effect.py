@@ -14,11 +14,11 @@ from carpm.compat import Tensor
 from carpm.distributions.effects import ScaledEffect, StructuredEffect, UnstructuredEffect
 from carpm.distributions.latent_field import LatentField
 from carpm.distributions.temporal import IndependentField
+from carpm.formula.design import is_constant_within
+from carpm.formula.new_rows import NewRows
 from carpm.latent.terms import Term, Theta
 from carpm.neighbors import Neighbors, canonical_ranks, indicators
 from carpm.ops.sparse import matvec
-from carpm.tables.design import is_constant_within
-from carpm.tables.new_rows import NewRows
 
 
 class Dependence(NamedTuple):

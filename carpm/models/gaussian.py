@@ -8,6 +8,8 @@ import numpy as np
 import pymc as pm
 
 from carpm.base import CarpmError, Column, listing, warn_of_unused
+from carpm.formula.design import Design, build_design
+from carpm.formula.formulas import canonical_term
 from carpm.models.calls import remembering_call
 from carpm.models.gaussian_recipe import gaussian_model
 from carpm.models.multi_graph_car import multi_graph_car
@@ -22,8 +24,6 @@ from carpm.structures.base import IndependentStructure, Structure
 from carpm.structures.missing import with_missing
 from carpm.structures.multi_graph import align_graphs, check_method, is_graph_list
 from carpm.structures.separate_parts import has_parts, icar_structure
-from carpm.tables.design import Design, build_design
-from carpm.tables.formulas import canonical_term
 from carpm.tables.frames import Table
 
 

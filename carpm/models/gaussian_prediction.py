@@ -5,9 +5,9 @@ import numpy as np
 from carpm.base import Array, CarpmError, listing
 from carpm.exact.posterior import ParameterDraws
 from carpm.exact.prediction import Conditional, field_draws, given_other_areas, spillovers
+from carpm.formula.new_rows import NewRows
 from carpm.regression.reduced import ReducedRegression
 from carpm.structures.autoregression import LagStructure
-from carpm.tables.new_rows import NewRows
 
 
 def conditional_of(

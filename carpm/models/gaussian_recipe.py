@@ -16,6 +16,8 @@ from carpm.distributions.transforms.whitening import WhiteningTransform
 from carpm.exact.per_area import conditional_draws, field_marginal, log_likelihood
 from carpm.exact.posterior import ExactPosterior, ParameterDraws
 from carpm.exact.prediction import field_draws, given_other_areas
+from carpm.formula.design import Design
+from carpm.formula.new_rows import NewRows
 from carpm.likelihood.profile import Estimate, maximize
 from carpm.linalg.marginals import Marginal
 from carpm.models.gaussian_prediction import conditional_of, drawn
@@ -26,8 +28,6 @@ from carpm.prior_densities.density import GammaPrecisions, PriorDensity
 from carpm.regression.moments import moment_orders
 from carpm.regression.reduced import ReducedRegression
 from carpm.structures.autoregression import Autoregression, CARStructure, LagStructure
-from carpm.tables.design import Design
-from carpm.tables.new_rows import NewRows
 
 
 @dataclass(eq=False)

@@ -10,6 +10,8 @@ import scipy.sparse as sp
 
 from carpm.base import Array
 from carpm.compat import Tensor
+from carpm.formula.design import Design
+from carpm.formula.levels import storable
 from carpm.latent.observations import Observations
 from carpm.models.effect import Effect
 from carpm.models.latent_description import LatentDescription
@@ -18,8 +20,6 @@ from carpm.models.recipe import TemplateModel, new_model
 from carpm.models.user_priors import UserPriors
 from carpm.ops.sparse import matvec
 from carpm.priors import PCSigma
-from carpm.tables.design import Design
-from carpm.tables.levels import storable
 
 _RESPONSES: dict[str, Callable[[Tensor, Array, Tensor], Tensor]] = {
     "poisson": lambda eta, size, _: pm.Poisson.dist(size * pt.exp(eta)),

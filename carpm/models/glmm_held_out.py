@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 
 from carpm.base import Array
+from carpm.formula.design import Design
 from carpm.latent.held_out import HeldOutAreas, LocalTerm
 from carpm.models.effect import Effect
 from carpm.models.identifiability import spans
 from carpm.models.latent_description import LatentDescription
 from carpm.models.recipe import Samples
 from carpm.neighbors import adjacency_of
-from carpm.tables.design import Design
 
 MOST_OWN_VALUES = 64  # of an area, that are integrated out; the work can grow as their cube
 

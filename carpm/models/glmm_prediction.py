@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from carpm.base import Array, CarpmError, listing
+from carpm.formula.new_rows import NewRows
 from carpm.latent.families import Family
 from carpm.models.effect import Effect
 from carpm.models.recipe import Samples
 from carpm.models.terms.arguments import numbers
-from carpm.tables.new_rows import NewRows
 
 LARGEST_COUNT = 1e17  # NumPy draws none from a larger mean
 

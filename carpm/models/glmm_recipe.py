@@ -11,6 +11,8 @@ import pymc as pm
 
 from carpm.base import Array, CarpmError, Sparse, Workers, orthonormal, track, usable_cores
 from carpm.distributions.autoregressive import AutoregressiveField
+from carpm.formula.checksums import uneven_weights
+from carpm.formula.new_rows import NewRows
 from carpm.linalg.marginals import Bins, Histogram, Marginal
 from carpm.models.area_rates import Adjustment, AreaRates
 from carpm.models.glmm_graph import at_predicted, predicted_places
@@ -25,8 +27,6 @@ from carpm.prior_densities.density import uniform
 from carpm.regression.moments import moment_orders
 from carpm.regression.reduced import ReducedRegression
 from carpm.structures.missing import with_missing
-from carpm.tables.checksums import uneven_weights
-from carpm.tables.new_rows import NewRows
 from carpm.validation.folds import Folds
 
 

@@ -8,6 +8,8 @@ import pymc as pm
 import scipy.sparse as sp
 
 from carpm.base import Array, CarpmError, Column, check_choice, listing, warn
+from carpm.formula.checks import check_response, involved, separating_direction
+from carpm.formula.design import Design, build_design
 from carpm.latent.families import FAMILIES, Binomial, Family, KnownErrors
 from carpm.latent.initial_fit import initial_fit
 from carpm.latent.observations import Observations
@@ -25,9 +27,7 @@ from carpm.models.terms import offset_of, terms_of
 from carpm.models.user_priors import Priors, UserPriors
 from carpm.neighbors import PARTS, GraphLike, Neighbors, warn_of_components
 from carpm.structures.intrinsic import IntrinsicStructure, trend_of
-from carpm.tables.checks import check_response, involved, separating_direction
 from carpm.tables.counts import censoring_ends, check_blanks, check_counts, count_ranges
-from carpm.tables.design import Design, build_design
 from carpm.tables.frames import Table, as_frame
 from carpm.tables.hidden import Censored
 

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from carpm.base import Array, CarpmError, listing, orthonormal, warn
+from carpm.formula.design import Design
 from carpm.latent.families import Family
 from carpm.models.effect import Effect
-from carpm.tables.design import Design
 
 PROBES = 4
 HARDLY_APART = 0.01  # the part of a term's covariance that the others' cannot make up

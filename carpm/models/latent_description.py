@@ -8,6 +8,7 @@ import numpy as np
 
 from carpm.base import Array
 from carpm.compat import Tensor
+from carpm.formula.checks import null_direction, separating_direction
 from carpm.latent.expectation_propagation import Start
 from carpm.latent.initial_fit import InitialFit
 from carpm.latent.model import LatentModel
@@ -16,7 +17,6 @@ from carpm.latent.terms import Hyperparameter
 from carpm.models.effect import Effect
 from carpm.models.numeric_priors import hyper_prior, normal_prior
 from carpm.models.spatial_effect import SpatialEffect
-from carpm.tables.checks import null_direction, separating_direction
 
 MOST_ROWS = 0.7
 

@@ -12,6 +12,8 @@ from carpm.distributions.autoregressive import MultiGraphField
 from carpm.distributions.parameters import FlatPrior, ScalePrior, UniformRegionPrior
 from carpm.distributions.transforms.affine import InterceptScaledAffine
 from carpm.exact.prediction import Conditional
+from carpm.formula.design import Design
+from carpm.formula.new_rows import NewRows
 from carpm.likelihood.multi_graph_profile import maximize_multi_graph
 from carpm.likelihood.profile import Estimate
 from carpm.models.gaussian_prediction import drawn, with_new_covariates
@@ -26,8 +28,6 @@ from carpm.regression.moments import moment_orders
 from carpm.regression.reduced import ReducedRegression
 from carpm.structures.autoregression import car_structure
 from carpm.structures.multi_graph import MultiGraphCAR
-from carpm.tables.design import Design
-from carpm.tables.new_rows import NewRows
 
 
 @dataclass(eq=False)

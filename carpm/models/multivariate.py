@@ -14,6 +14,8 @@ from carpm.distributions.autoregressive import AutoregressiveField
 from carpm.distributions.multivariate import MultivariateField
 from carpm.distributions.parameters import DependencePrior, FlatPrior
 from carpm.distributions.transforms.affine import Affine, InterceptScaledAffine, OutcomeAffine
+from carpm.formula.checks import check_rank
+from carpm.formula.design import build_design
 from carpm.models.calls import remembering_call
 from carpm.models.recipe import Recipe, Settings, new_model
 from carpm.models.user_priors import Priors, UserPriors
@@ -22,8 +24,6 @@ from carpm.prior_densities.objective import jeffreys
 from carpm.regression.moments import moment_orders
 from carpm.regression.reduced import ReducedRegression
 from carpm.structures.autoregression import CARStructure, car_structure
-from carpm.tables.checks import check_rank
-from carpm.tables.design import build_design
 from carpm.tables.frames import Table
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from carpm.base import Array, CarpmError, joint_codes, listing
-from carpm.tables.design import Design, is_constant_within
-from carpm.tables.levels import groups_of
+from carpm.formula.design import Design, is_constant_within
+from carpm.formula.levels import groups_of
 
 
 def future_rows(design: Design) -> Array:

@@ -9,9 +9,9 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from carpm.base import Array
+from carpm.formula.design import Design
 from carpm.models.effect import Effect
 from carpm.models.linear_predictor import LinearPredictor
-from carpm.tables.design import Design
 
 Columns = set[Hashable]
 

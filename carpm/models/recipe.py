@@ -17,13 +17,13 @@ from carpm import compat
 from carpm.base import Array, CarpmError, Sparse
 from carpm.compat import Tensor
 from carpm.exact.posterior import ExactPosterior
+from carpm.formula.checksums import Checksums, checksums
+from carpm.formula.design import Design
+from carpm.formula.new_rows import NewRows
 from carpm.likelihood.profile import Estimate
 from carpm.linalg.marginals import Marginal
 from carpm.models.user_priors import UserPriors
 from carpm.neighbors import as_coordinate
-from carpm.tables.checksums import Checksums, checksums
-from carpm.tables.design import Design
-from carpm.tables.new_rows import NewRows
 from carpm.validation.folds import Folds
 
 R = TypeVar("R", bound="Recipe")

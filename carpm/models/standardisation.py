@@ -15,13 +15,13 @@ import pandas as pd
 import scipy.sparse as sp
 
 from carpm.base import Array, CarpmError, Sparse, joint_codes, listing
+from carpm.formula.design import Design
 from carpm.latent.families import Family
 from carpm.models.effect import Effect
 from carpm.models.linear_predictor import LinearPredictor
 from carpm.models.readings import Columns, Readings
 from carpm.models.recipe import Samples
 from carpm.neighbors import indicators
-from carpm.tables.design import Design
 
 MOST_PARTS = 2000  # each of which costs a pass over some cells or some rows
 

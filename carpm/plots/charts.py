@@ -11,6 +11,7 @@ from pytensor.compile.mode import Mode
 from carpm.base import Array, CarpmError, check_choice
 from carpm.compat import Fit
 from carpm.distributions.base import law_of
+from carpm.formula.levels import level_texts
 from carpm.inference.alignment import posterior_for
 from carpm.inference.fits import flattened
 from carpm.inference.term_summary import term_summary
@@ -18,7 +19,6 @@ from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import recipe_as, recipe_of
 from carpm.plots.scales import ratio_ticks, tick_labels
 from carpm.plots.style import BLUE, GREY, ORANGE, axes_or_new, finish, literal
-from carpm.tables.levels import level_texts
 
 MOST_NAMED_LEVELS = 40
 

@@ -12,11 +12,11 @@ from matplotlib.collections import LineCollection
 from numpy.typing import ArrayLike
 
 from carpm.base import Array, CarpmError, check_choice, check_count
+from carpm.formula.levels import groups_of, period_texts
 from carpm.neighbors import GraphLike, as_index, as_neighbors, centroids, locate
 from carpm.plots.scales import Scale, probability_scale, scale_of
 from carpm.plots.style import BLUE, ORANGE, literal, wrapped
 from carpm.plots.surface import Map, height_over_width, in_map_order, new_panels, paint
-from carpm.tables.levels import groups_of, period_texts
 from carpm.tables.matching import match_rows
 
 ONE_MAP, SEVERAL_MAPS = 6.4, 10.0  # the width of a new figure, in inches

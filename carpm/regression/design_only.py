@@ -3,13 +3,13 @@
 import numpy as np
 
 from carpm.base import Array, ByArea, CarpmError, check_choice, warn_of_unused
+from carpm.formula.checks import check_rank
 from carpm.neighbors import KINDS, GraphLike, Neighbors, as_neighbors
 from carpm.regression.reduced import ReducedRegression
 from carpm.structures.autoregression import car_structure, sar_structure
 from carpm.structures.base import Structure
 from carpm.structures.convolution import convolution
 from carpm.tables.by_area import in_graph_order, refuse_mixed_orders
-from carpm.tables.checks import check_rank
 
 
 def design_matrix(graph: Neighbors, X: ByArea | None) -> Array:

@@ -7,6 +7,7 @@ import xarray as xr
 
 from carpm.base import CarpmError
 from carpm.compat import Fit
+from carpm.formula.levels import level_texts
 from carpm.inference import fits
 from carpm.inference.alignment import label_places, posterior_for
 from carpm.inference.area_summary import area_summary
@@ -19,7 +20,6 @@ from carpm.neighbors import as_index
 from carpm.reporting.area_values import ESTIMATES, AreaResults, Wanted, usual_value
 from carpm.reporting.masking import mask_small_counts
 from carpm.reporting.mixed_results import mixed_results
-from carpm.tables.levels import level_texts
 
 
 def area_results(

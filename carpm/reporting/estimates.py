@@ -8,6 +8,7 @@ import pymc as pm
 
 from carpm.base import Array, CarpmError, CarpmWarning, orthonormal, warn
 from carpm.compat import Fit
+from carpm.formula.design import Design
 from carpm.inference import fits
 from carpm.inference.alignment import posterior_for
 from carpm.inference.impacts import impacts
@@ -25,7 +26,6 @@ from carpm.reporting.wording import (
     probability,
     ratio_and_interval,
 )
-from carpm.tables.design import Design
 
 MOST_VALUES = 60  # of a variable that is not a template's coefficients
 ESTIMATE = ["Estimate", "95% interval"]

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib import colormaps, colors
 
 from carpm.base import Array
+from carpm.formula.levels import level_texts
 from carpm.plots.maps import titled_map
 from carpm.plots.scales import Scale, probability_scale, scale_of, tick_labels
 from carpm.plots.style import NO_VALUE
@@ -15,7 +16,6 @@ from carpm.reporting.figures import picture
 from carpm.reporting.geography import Geography
 from carpm.reporting.outlines import outlines_of
 from carpm.reporting.wording import capitalised, counted, decimals_for
-from carpm.tables.levels import level_texts
 
 MOST_SHAPES = 10_000  # that a browser redraws at once; more are drawn as images
 LEAST_RATIO = 1.25  # at the end of a scale, so that small differences look small

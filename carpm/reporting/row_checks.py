@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from carpm.base import Array, listing
 from carpm.compat import Fit
+from carpm.formula.levels import level_texts
 from carpm.inference.alignment import samples_for
 from carpm.inference.fits import holds_free_variables, thinned
 from carpm.inference.moran_check import morans_i
@@ -21,7 +22,6 @@ from carpm.models.recipe import Samples
 from carpm.neighbors import indicators
 from carpm.reporting.verdict import NO_DRAWS, Check, Status
 from carpm.reporting.wording import counted, joined, significant
-from carpm.tables.levels import level_texts
 
 TAIL, MOST_DRAWS, MOST_VALUES = 0.01, 500, 10**7
 NOTABLE_VARIATION, RUINOUS_VARIATION, NOTABLE_MORAN = 1.2, 2.0, 0.05

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from carpm.base import Array, joint_codes
+from carpm.formula.design import is_constant_within
 from carpm.models.area_rates import AreaRates
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.periods import is_like_time
 from carpm.models.recipe import Samples
 from carpm.reporting.verdict import NO_DRAWS, Check, Status
 from carpm.reporting.wording import joined, significant
-from carpm.tables.design import is_constant_within
 
 MOST_LEVELS = 100  # of a column that is not time; with more it is a measurement
 # The mix matters where it alone moves an area's rate by this factor, or its mean by this many standard deviations.

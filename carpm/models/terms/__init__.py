@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from carpm.base import Array, CarpmError, suggestion
+from carpm.formula.design import Design
+from carpm.formula.term_calls import TermCall, factor_in_by
 from carpm.models.effect import Effect
 from carpm.models.terms.arguments import numbers, word_for
 from carpm.models.terms.groups import Independent, Spatial
 from carpm.models.terms.smooth import Smooth
 from carpm.models.terms.spacetime import SpaceTime
 from carpm.models.terms.time import Autoregressive, RandomWalk
-from carpm.tables.design import Design
-from carpm.tables.term_calls import TermCall, factor_in_by
 
 TERMS: dict[str, type[Effect]] = {
     "iid": Independent,

@@ -9,15 +9,15 @@ import scipy.sparse as sp
 
 from carpm.base import Array, CarpmError, check_choice, listing
 from carpm.distributions.temporal import IndependentField
+from carpm.formula.design import Design, is_constant_within
+from carpm.formula.levels import groups_of, places_of_levels
+from carpm.formula.new_rows import NewRows
 from carpm.models.effect import Effect, FieldPrior, Line
 from carpm.models.recipe import Samples
 from carpm.models.spatial_effect import FIELDS, field_on
 from carpm.models.terms.arguments import column_of, name_of, numbers
 from carpm.neighbors import GraphLike, Neighbors, as_index, as_neighbors, indicators, locate
-from carpm.tables.design import Design, is_constant_within
-from carpm.tables.levels import groups_of, places_of_levels
 from carpm.tables.matching import match_rows
-from carpm.tables.new_rows import NewRows
 
 
 class _ByLevel(Effect):

@@ -12,13 +12,13 @@ from carpm.base import Array, CarpmError, Sparse, check_count, listing, warn
 from carpm.distributions.intrinsic import IntrinsicField
 from carpm.distributions.kronecker import KroneckerField
 from carpm.distributions.temporal import IndependentField
+from carpm.formula.design import Design, is_constant_within
+from carpm.formula.new_rows import NewRows
 from carpm.latent.terms import Term
 from carpm.models.effect import Effect, FieldPrior, Line
 from carpm.models.recipe import Samples
 from carpm.models.terms.arguments import name_of, numbers
 from carpm.structures.spline import CubicSpline, quantile_knots, well_spaced
-from carpm.tables.design import Design, is_constant_within
-from carpm.tables.new_rows import NewRows
 
 MOST_KNOTS, CURVE_POINTS = 200, 100
 CROWDED = 0.01  # of x's range; half of the knots within so little mean that x is on the wrong scale

@@ -13,6 +13,9 @@ from carpm.base import Array, CarpmError, Sparse, check_choice, require_memory, 
 from carpm.distributions.kronecker import KroneckerField
 from carpm.distributions.latent_field import LatentField
 from carpm.distributions.temporal import IndependentField
+from carpm.formula.design import Design, is_constant_within
+from carpm.formula.levels import groups_of, periods_of, places_of_levels, places_of_periods
+from carpm.formula.new_rows import NewRows
 from carpm.latent.terms import Term
 from carpm.linalg.factor import Pencil
 from carpm.linalg.saddle_point import BYTES_PER_ENTRY
@@ -25,9 +28,6 @@ from carpm.models.terms.forecast import at_periods
 from carpm.models.terms.time import autoregression, past_periods, random_walk
 from carpm.neighbors import canonical_ranks
 from carpm.tables.by_area import by_area_and
-from carpm.tables.design import Design, is_constant_within
-from carpm.tables.levels import groups_of, periods_of, places_of_levels, places_of_periods
-from carpm.tables.new_rows import NewRows
 
 WORST_CONDITION = 1e13  # about periods^(4·order), of a walk's structure in its own differences
 

@@ -10,14 +10,14 @@ from carpm.base import Array, CarpmError
 from carpm.distributions.extended_walk import ExtendedWalk
 from carpm.distributions.intrinsic import IntrinsicField
 from carpm.distributions.temporal import AR1Field
+from carpm.formula.design import Design
+from carpm.formula.levels import periods_of, places_of_periods
+from carpm.formula.new_rows import NewRows
 from carpm.models.effect import Dependence, Effect, FieldPrior, Line
 from carpm.models.recipe import Samples
 from carpm.models.terms.arguments import check_flag, column_of, name_of
 from carpm.models.terms.forecast import at_periods
 from carpm.structures.intrinsic import IntrinsicStructure
-from carpm.tables.design import Design
-from carpm.tables.levels import periods_of, places_of_periods
-from carpm.tables.new_rows import NewRows
 
 MOST_SECOND_ORDER = 2000  # periods; the structure's condition number grows as their fourth power
 

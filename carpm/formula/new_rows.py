@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from carpm.base import Array, CarpmError, Column, listing, suggestion, warn
+from carpm.formula.design import Design, check_table, with_index_as_columns
 from carpm.neighbors import locate
 from carpm.tables.columns import numeric_column
-from carpm.tables.design import Design, check_table, with_index_as_columns
 from carpm.tables.matching import row_labels
 
 

@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from carpm.base import Array, CarpmError, Column, listing, suggestion, warn
+from carpm.formula import checks, formulas
+from carpm.formula.fitted_side import Evaluated, FittedSide, evaluated
+from carpm.formula.levels import Levels, groups_of
+from carpm.formula.model_matrix import FormulaSide, ModelMatrix
+from carpm.formula.term_calls import ColumnArgument, TermCall
 from carpm.neighbors import GraphLike, Neighbors, as_neighbors
-from carpm.tables import checks, formulas
 from carpm.tables.columns import columns_holding, numeric_column
-from carpm.tables.fitted_side import Evaluated, FittedSide, evaluated
 from carpm.tables.frames import Table, as_frame
 from carpm.tables.hidden import Censored, censoring_ranges, check_not_hidden, hidden_name
-from carpm.tables.levels import Levels, groups_of
 from carpm.tables.matching import match_rows, row_labels
-from carpm.tables.model_matrix import FormulaSide, ModelMatrix
-from carpm.tables.term_calls import ColumnArgument, TermCall
 
 
 class Reading(NamedTuple):

@@ -17,11 +17,11 @@ from formulaic.transforms import TRANSFORMS, C
 from formulaic.utils.null_handling import drop_rows
 
 from carpm.base import Array, CarpmError, first_line, listing, require_memory, suggestion
+from carpm.formula import r_habits
+from carpm.formula.operators import Materializer
+from carpm.formula.spatial_lag import spatial_lag
 from carpm.neighbors import Neighbors
-from carpm.tables import r_habits
 from carpm.tables.numbers_as_text import holds_numbers, refusal
-from carpm.tables.operators import Materializer
-from carpm.tables.spatial_lag import spatial_lag
 
 # Formulaic takes a Categorical for a factor, but cannot drop its rows.
 drop_rows.register(pd.Categorical, lambda values, indices: values.delete(list(indices)))

@@ -11,8 +11,8 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Factor, Term, Token
 
 from carpm.base import CarpmError, first_line, suggestion
-from carpm.tables.model_matrix import FormulaSide, callers_scope, index_hint
-from carpm.tables.r_habits import CONSTANTS
+from carpm.formula.model_matrix import FormulaSide, callers_scope, index_hint
+from carpm.formula.r_habits import CONSTANTS
 
 KINDS = ("iid", "rw", "ar", "s", "spatial", "spacetime", "offset")
 COLUMN_KEYWORDS = ("g", "t", "x", "region", "by")  # arguments that, like the first, are read from the table

@@ -10,7 +10,7 @@ import pandas as pd
 from formulaic.materializers import PandasMaterializer
 
 from carpm.base import Array, CarpmError
-from carpm.tables.r_habits import BRACKET_COMPARISONS
+from carpm.formula.r_habits import BRACKET_COMPARISONS
 
 _ARITHMETIC = ast.Add | ast.Sub | ast.Mult | ast.Div | ast.Pow | ast.USub
 _LOGICAL = ast.BitAnd | ast.BitOr | ast.BitXor | ast.Invert

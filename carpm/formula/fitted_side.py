@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from carpm.base import Array, CarpmError, listing
-from carpm.tables.levels import unlike
-from carpm.tables.model_matrix import Encoding, FormulaSide, ModelMatrix
+from carpm.formula.levels import unlike
+from carpm.formula.model_matrix import Encoding, FormulaSide, ModelMatrix
 
 _NUMBERS = {"integer", "boolean", "floating", "mixed-integer-float", "decimal"}
 

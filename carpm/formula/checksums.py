@@ -9,9 +9,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from carpm.base import Array, Sparse
+from carpm.formula.design import Design
+from carpm.formula.formulas import canonical_name
 from carpm.neighbors import canonical_ranks
-from carpm.tables.design import Design
-from carpm.tables.formulas import canonical_name
 
 Checksums = Mapping[str, Sequence[float]]  # each one's value and tolerance, by what it sums
 

@@ -11,10 +11,10 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Factor, Term, Token
 
 from carpm.base import CarpmError, first_line, warn
+from carpm.formula.model_matrix import FormulaSide, backticks_hint
+from carpm.formula.r_habits import spelling_hint, with_powers
+from carpm.formula.term_calls import TermCall, split_calls, without_bars
 from carpm.tables.hidden import HIDDEN
-from carpm.tables.model_matrix import FormulaSide, backticks_hint
-from carpm.tables.r_habits import spelling_hint, with_powers
-from carpm.tables.term_calls import TermCall, split_calls, without_bars
 
 # Quoted text, or a caret that is a power and not the exclusive-or of two comparisons.
 _CARET = re.compile(r"""("[^"]*"|'[^']*'|`[^`]*`)|\^(?!\s*\([^()]*[<>=])""")

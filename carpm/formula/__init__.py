@@ -1,0 +1,1 @@
+"""Turn a formula and a table into design matrices, for the fitted rows and for new ones."""
