@@ -1,6 +1,7 @@
-"""Decode text as editors save it, and write files whole or not at all."""
+"""Decode and split text as editors save it, and write files whole or not at all."""
 
-import codecs
+import csv
+import io
 import os
 import re
 import uuid
@@ -8,45 +9,54 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from charset_normalizer import from_bytes
+from clevercsv import Sniffer
+
 from carpm.base.errors import CarpmError, warn
 from carpm.base.limits import check_file
 
 _FORMULA = re.compile(r"'*\s*[=+@\t\r-]")
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# Among all the code pages, a short file's could be almost any.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
     """The file's text, with newlines made plain and no byte-order mark."""
     check_file(path)
     raw = path.read_bytes()
+    if encoding is None and (found := from_bytes(raw, cp_isolation=_ENCODINGS, threshold=1).best()) is not None:
+        encoding = found.encoding
+        if encoding == "cp1252":
+            warn(f"{path.name} is not UTF-8, so it was read as Windows-1252. If names look wrong, give its encoding.")
     try:
-        text = raw.decode(encoding) if encoding else _decoded(raw, path.name)
+        text = raw.decode(encoding or "utf-8").rstrip("\x1a\0")  # old DOS programs mark or pad the end
     except (UnicodeError, LookupError) as error:
-        raise CarpmError(f"{path.name} cannot be read as text ({error}). Save it as UTF-8.") from None
-    text = text.rstrip("\x1a\0")  # old DOS programs mark or pad the end
+        raise CarpmError(
+            f"{path.name} cannot be read as text ({error}). Save it as UTF-8, or give its encoding."
+        ) from None
     if "\0" in text:
         raise CarpmError(f"{path.name} is not a text file. Check the path, or save it as UTF-8 text.")
-    return text.lstrip("\ufeff").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return re.sub("\r+\n?", "\n", text.lstrip("\ufeff"))
 
 
-def _decoded(raw: bytes, name: str) -> str:
-    for mark, encoding in _MARKS.items():
-        if raw.startswith(mark):
-            return raw.decode(encoding)
-    head = raw[:2000]
-    if head.count(0) > len(head) / 4:
-        return raw.decode("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be")
-    # Only the bytes that are not UTF-8 are taken from the code page, so a stray one spoils nothing else.
-    text = raw.decode("utf-8", "surrogateescape")
-    text, strays = re.subn("[\udc80-\udcff]", lambda m: bytes([ord(m[0]) - 0xDC00]).decode("cp1252", "replace"), text)
-    if strays and "\0" not in text:
-        warn(f"{name} is not all UTF-8, so it was read as Windows-1252. If names look wrong, give its encoding.")
-    return text
+def split_text(text: str) -> tuple[list[tuple[int, list[str]]], str]:
+    """Each record's first line number and its cells; and the delimiter, which Excel's `sep=` line may give."""
+    if declared := re.match(r'"?sep=(.)"?[^\S\n]*\n', text):
+        text, delimiter = "\n" + text[declared.end() :], declared[1]
+    else:
+        sample = "\n".join(line[:1000] for line in re.findall(r"(?m)^.*\d.*$", text[:200_000])[:30]) or text[:5000]
+        dialect = Sniffer().sniff(sample or " ", list(",;\t|"))
+        delimiter = (dialect and dialect.delimiter) or " "
+        if delimiter == "," and " " in sample and not re.search(r"\D,|,\D", text[:5000]):
+            delimiter = " "  # the commas are decimal marks
+    text = re.sub(r"(?m)^ +| +$", "", text) if delimiter == " " else text
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    limit = csv.field_size_limit(2**31 - 1)  # a cell may hold a polygon
+    try:
+        records = [(reader.line_num, cells) for cells in reader]
+    finally:
+        csv.field_size_limit(limit)
+    return [(end + 1, cells) for (end, _), (_, cells) in zip([(0, []), *records], records)], delimiter
 
 
 @contextmanager

@@ -1,9 +1,10 @@
 """The sizes past which input is refused before any memory is spent on it."""
 
 import math
-import os
 from contextlib import suppress
 from pathlib import Path
+
+import psutil
 
 from carpm.base.errors import CarpmError
 
@@ -23,7 +24,7 @@ def check_graph_size(areas: float, links: float = 0, source: str = "The graph", 
             f"{source} would have about {int(links):,} links, past the limit of {MAX_LINKS:,}. "
             "Give each area fewer neighbours."
         )
-    require_memory(bytes_a_link * links, source, "Give each area fewer neighbours.")
+    require_memory(bytes_a_link * links, source, "Give each area fewer neighbours, or split the map.")
 
 
 def check_file(path: Path) -> None:
@@ -44,21 +45,15 @@ def check_bytes(size: int, name: str) -> None:
 
 def total_memory() -> float:
     """Bytes of memory that this process may use."""
-    total = 16.0 * 2**30  # where the system does not say
-    with suppress(AttributeError, ValueError, OSError):
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    total = psutil.virtual_memory().total
     return min(total, cgroup_limit(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")), _address_space_left())
 
 
 def _address_space_left() -> float:
     """Under `ulimit -v`, which batch schedulers set. Libraries and threads have taken some of it already."""
-    with suppress(ImportError, OSError):
-        import resource  # not on Windows
-
-        limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-        if limit != resource.RLIM_INFINITY:
-            return limit - int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
-    return math.inf
+    process = psutil.Process()
+    limit = process.rlimit(psutil.RLIMIT_AS)[0] if psutil.LINUX else -1
+    return math.inf if limit < 0 else limit - process.memory_info().vms
 
 
 def cgroup_limit(membership: Path, mount: Path) -> float:

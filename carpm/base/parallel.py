@@ -1,14 +1,13 @@
 """Run independent tasks in order, here or on an executor."""
 
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import ExitStack, suppress
-from pathlib import Path
+from contextlib import ExitStack
 from typing import Any, Protocol, Self, TypeVar
 
+import joblib
 import numpy as np
 from threadpoolctl import threadpool_limits
 
@@ -82,11 +81,7 @@ def checkpoint() -> None:
 
 def usable_cores() -> int:
     """How many this process may run on, by its affinity and by its container's quota."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with suppress(OSError, ValueError):  # no such file, or "max"
-        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
-        cores = min(cores, -(-quota // period))
-    return cores
+    return joblib.cpu_count()
 
 
 def run_tasks(

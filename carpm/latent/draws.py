@@ -8,9 +8,9 @@ gradient, so it keeps the constraints, and it leaves alone whatever the data fix
 from collections.abc import Iterator
 
 import numpy as np
-from numba import njit
 
 from carpm.base import Array, CarpmError, checkpoint
+from carpm.base.compiling import compiled
 from carpm.latent.draw_groups import LARGEST_RATIO, Group
 from carpm.latent.expectation_propagation import Approximation, Problem, approximate
 from carpm.latent.model import LatentModel
@@ -158,7 +158,7 @@ def largest_skewness(model: LatentModel, approximation: Approximation) -> float:
     return float(max(np.abs(skewness).max(), np.abs(of_beta).max(), np.sqrt(np.abs(of_cells).max())))
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
+@compiled(fastmath=True)
 def _skew(deviations: Array, sd: Array, polynomial: Array) -> None:
     """Overwrite each row's deviations of η with the gradients that would move that row alone by its polynomial."""
     for i in range(len(deviations)):

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numba import njit
 
 from carpm.base import Array, joint_codes
+from carpm.base.compiling import compiled
 
 
 class Grouping:
@@ -37,7 +37,7 @@ def groupings_of(labellings: Sequence[Array]) -> list[Grouping]:
     return [grouping for grouping in found if grouping.partners.any()]
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
+@compiled(fastmath=True)
 def _products(rows: Array, groups: Array, excluded: Array) -> Array:
     """Of each row with the sum of its partners."""
     count = rows.shape[1]

@@ -4,10 +4,10 @@ from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy.linalg import lu_factor, lu_solve, null_space
 
 from carpm.base import Array
+from carpm.base.compiling import compiled
 
 WEIGHING_NODES, WEIGHING_STEPS, LEAST_WEIGHT = 300, 5, 1e-7
 
@@ -65,7 +65,7 @@ class Spline:
         return rows
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
+@compiled(fastmath=True)
 def _add_kernel(points: Array, nodes: Array, ends: Array, weights: Array, rows: Array) -> None:
     """The nodes are columns."""
     count = nodes.shape[1]

@@ -1,9 +1,10 @@
 """Add a matrix product to an array, with no temporary of that size. On a large map, fresh memory costs the most."""
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
 
 from carpm.base import Array, Sparse
+from carpm.base.compiling import compiled
 
 CACHED_VALUES = 2**16  # in a part of a product, so that it stays in the processor's cache
 
@@ -24,7 +25,7 @@ def add_sparse_product(out: Array, left: Sparse, right: Array) -> None:
     _add_rows(out, indptr, columns, left.data, np.ascontiguousarray(right))
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def _add_rows(out: Array, indptr: Array, columns: Array, entries: Array, right: Array) -> None:
     for i in range(uint64(len(out))):
         for q in range(uint64(indptr[i]), uint64(indptr[i + uint64(1)])):

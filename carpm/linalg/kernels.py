@@ -5,11 +5,11 @@ pattern into one integer array, so that a PyTensor graph can hold it as a consta
 """
 
 import numpy as np
-from numba import njit
 
 from carpm.base import Array, Sparse
+from carpm.base.compiling import compiled
 
-_compiled = njit(cache=True, nogil=True, error_model="numpy")
+_compiled = compiled()
 
 
 def layout(lower: Sparse) -> Array:

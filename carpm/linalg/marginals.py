@@ -3,10 +3,10 @@
 from typing import NamedTuple, Self
 
 import numpy as np
-from numba import njit
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from carpm.base import Array
+from carpm.base.compiling import compiled
 
 SCORES = np.linspace(-3.5, 3.5, 29)  # the normal scores of the quantiles that are kept
 BINS = 128
@@ -110,7 +110,7 @@ def student_mixture(shares: Array, centres: Array, scales: Array, freedoms: Arra
     return np.vstack(parts)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled()
 def _tally(
     values: Array, line: Array, origin: Array, centre: Array, scale: Array, counts: Array, sums: Array, ends: Array
 ) -> None:
@@ -124,7 +124,7 @@ def _tally(
         sums[0, i], sums[1, i], ends[0, i], ends[1, i] = sums[0, i] + total, sums[1, i] + squares, lowest, highest
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled()
 def _positions(masses: Array, probabilities: Array) -> Array:
     """How many bins along each row the rising probabilities are reached."""
     found = np.empty((len(masses), len(probabilities)))

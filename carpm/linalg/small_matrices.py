@@ -1,9 +1,9 @@
 """Many small positive definite matrices with one pattern. Arrays run by area, by entry or row, and last by draw."""
 
 import numpy as np
-from numba import njit
 
 from carpm.base import Array
+from carpm.base.compiling import compiled
 
 PIVOTS_PER_LOG = 3  # logarithms cost the most, and a product of so few pivots stays in range
 
@@ -33,7 +33,7 @@ class SharedPattern:
         return _eliminated(self.places, self.order, np.ascontiguousarray(precision), np.ascontiguousarray(gradient))
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "arcp"})
+@compiled(fastmath={"contract", "arcp"})
 def _eliminated(places: Array, order: Array, precision: Array, gradient: Array) -> Array:
     """With P = LDL', it is half of |D^(−½)L⁻¹g|² − log|D|."""
     n, width, count = gradient.shape

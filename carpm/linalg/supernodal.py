@@ -8,15 +8,16 @@ vectorise a loop that allows for negative ones.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
 
 from carpm.base import Array
+from carpm.base.compiling import compiled
 
 WIDEST = 48  # columns in a supernode
 PADDING = 0.2  # the share of zeros that a column may take on, to join its parent's supernode
 BLAS_FROM = 3000  # multiplications in a product
 
-_compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
+_compiled = compiled(fastmath={"contract", "reassoc"})
 
 
 class Supernodes(NamedTuple):

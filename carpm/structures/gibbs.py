@@ -3,10 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy.special import expit
 
 from carpm.base import Array, Sparse
+from carpm.base.compiling import compiled
 
 
 class AutoModel(NamedTuple):
@@ -33,7 +33,7 @@ class AutoModel(NamedTuple):
         return self.sweep(start, mu, rho, sweeps, rng)
 
 
-@njit(cache=True)
+@compiled()
 def _sweep(
     indptr: Array, neighbours: Array, interactions: Array, mu: Array, trials: Array, state: Array, sweeps: int, rng: Any
 ) -> None:

@@ -1,5 +1,7 @@
 import pytest
 
+from carpm import CarpmError, Neighbors
+from carpm.base import limits
 from carpm.base.limits import cgroup_limit
 
 
@@ -22,3 +24,9 @@ def test_the_memory_limit_is_that_of_the_processs_own_group(tmp_path, membership
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
     assert cgroup_limit(tmp_path / "cgroup", tmp_path) == expected
+
+
+def test_a_lattice_too_large_for_the_memory_is_refused(monkeypatch):
+    monkeypatch.setattr(limits, "total_memory", lambda: 2.0**30)
+    with pytest.raises(CarpmError, match="The lattice needs about"):
+        Neighbors.lattice(4000, 4000)

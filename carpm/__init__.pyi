@@ -1,0 +1,50 @@
+from . import datasets, models, ops, plots, priors
+from .base.errors import CarpmError, CarpmWarning
+from .distributions.autoregressive import CAR, SAR, Leroux
+from .distributions.bym2 import BYM2
+from .distributions.discrete import AutoLogistic, AutoPoisson
+from .distributions.informed import Informed
+from .distributions.intrinsic import ICAR, AnisotropicICAR, IntrinsicGMRF
+from .distributions.multivariate import MultivariateCAR, MultivariateICAR
+from .distributions.noisy import Noisy
+from .distributions.stationary import CircularCAR, TorusCAR
+from .inference.add_loo_predictive import add_loo_predictive
+from .inference.add_per_area import add_per_area
+from .inference.area_means import area_means
+from .inference.area_summary import area_summary
+from .inference.barry_pace_constant import barry_pace_constant
+from .inference.calibrate import calibrate
+from .inference.compare import compare
+from .inference.impacts import impacts
+from .inference.kl_from_independence import kl_from_independence
+from .inference.log_marginal_likelihood import log_marginal_likelihood
+from .inference.loo import loo
+from .inference.mle import mle
+from .inference.model_probabilities import model_probabilities
+from .inference.moran_check import moran_check
+from .inference.neighbor_correlation import neighbor_correlation
+from .inference.predict import predict
+from .inference.relative_risk import relative_risk
+from .inference.sample import sample
+from .inference.select_covariates import select_covariates
+from .inference.simulated_constant import simulated_constant
+from .inference.summary import summary
+from .inference.term_summary import term_summary
+from .inference.variance_shares import variance_shares
+from .neighbors import Neighbors
+from .reporting.report import report
+from .structures.intrinsic import IntrinsicStructure
+from .tables.counts import expected_counts
+from .tables.reading import read_table
+
+__version__: str
+
+__all__ = [
+    "BYM2", "CAR", "ICAR", "SAR", "AnisotropicICAR", "AutoLogistic", "AutoPoisson", "CarpmError", "CarpmWarning",
+    "CircularCAR", "Informed", "IntrinsicGMRF", "IntrinsicStructure", "Leroux", "MultivariateCAR", "MultivariateICAR",
+    "Neighbors", "Noisy", "TorusCAR", "add_loo_predictive", "add_per_area", "area_means", "area_summary",
+    "barry_pace_constant", "calibrate", "compare", "datasets", "expected_counts", "impacts", "kl_from_independence",
+    "log_marginal_likelihood", "loo", "mle", "model_probabilities", "models", "moran_check", "neighbor_correlation",
+    "ops", "plots", "predict", "priors", "read_table", "relative_risk", "report", "sample", "select_covariates",
+    "simulated_constant", "summary", "term_summary", "variance_shares",
+]  # fmt: skip
