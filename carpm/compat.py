@@ -1,5 +1,6 @@
 """Every difference between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1, and the types that come from them."""
 
+import io
 import warnings
 from collections.abc import Callable, Collection
 from importlib.metadata import version
@@ -92,6 +93,17 @@ def set_group(fit: Fit, name: str, dataset: xr.Dataset) -> None:
         setattr(fit, name, dataset)
     else:
         fit.add_groups({name: dataset})
+
+
+def as_netcdf(fit: Fit) -> bytes:
+    """The bytes of the file. HDF5 crashes the process if a write of its own fails."""
+    import h5netcdf
+
+    content = io.BytesIO()
+    with h5netcdf.File(content, "w") as file:  # the oldest xarray's to_netcdf writes no groups to a buffer
+        for node in (fit.to_datatree() if ARVIZ_0 else fit).subtree:
+            node.to_dataset().dump_to_store(xr.backends.H5NetCDFStore(file, node.path, "a"))
+    return content.getvalue()
 
 
 def smoothed_log_weights(log_densities: Array) -> tuple[Array, Array]:

@@ -16,7 +16,8 @@ from carpm import compat
 from carpm.base import CarpmError, listing, recorded_warnings, showing, warn, warnings_about
 from carpm.cli.candidates import candidates
 from carpm.cli.comparison import comparison_of
-from carpm.cli.result import RISK_PREFIXES, Result
+from carpm.cli.folder import Folder
+from carpm.cli.result import RISK_PREFIXES, Result, period_columns
 from carpm.cli.stages import Stages, shows_bars
 from carpm.cli.study import study_of
 from carpm.compat import Fit
@@ -34,7 +35,6 @@ from carpm.models.area_rates import Adjusted
 from carpm.models.gaussian_recipe import GaussianRecipe
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import Recipe, unchanged_recipe
-from carpm.models.terms.arguments import word_for
 from carpm.neighbors import Neighbors
 from carpm.reporting.preference import preference
 
@@ -54,16 +54,17 @@ def run(options: Namespace) -> str:
 
 
 def _run(options: Namespace, notes: list[str]) -> str:
-    if options.out:
-        from carpm.cli.outputs import check_folder, write_results  # loads Matplotlib
-
-        sources = [Path(name) for name in (options.data, options.neighbors, options.map) if name]
-        check_folder(Path(options.out), sources, has_terms="(" in options.formula)
+    inputs = [Path(name) for name in (options.data, options.neighbors, options.map) if name]
+    folder = Folder(Path(options.out), inputs) if options.out else None
     wanted, stage = candidates(options), Stages()
     with stage("reading the table and the graph"):
         study = study_of(options, any(candidate.needs_graph(options.formula) for candidate in wanted.values()))
     with stage("building the models"):
         built = {name: candidate.build(options.formula, study) for name, candidate in wanted.items()}
+    if folder is not None:
+        from carpm.cli.outputs import possible_files, write_results  # loads Matplotlib
+
+        folder.check_free(possible_files(built, study))
     results = {}
     for name, model in built.items():
         about = warnings_about(f"Model {name!r}") if len(built) > 1 else nullcontext()
@@ -71,9 +72,9 @@ def _run(options: Namespace, notes: list[str]) -> str:
             results[name] = _fit(model, options)
     with stage("comparing the models", has_bars=True), showing(shows_bars()):
         comparison = comparison_of(results)
-    if options.out:
-        with stage("writing the results"):
-            write_results(options, results, comparison, study, notes)
+    if folder is not None:
+        with stage("writing the results"), folder.replacing() as scratch:
+            write_results(scratch, options, results, comparison, study, notes)
     first = next(iter(results.values())).recipe
     sections = [f"{options.formula}\n{len(first.design.ids):,} areas{_links(first.design.graph)}\n{study.matched}"]
     for name, result in results.items():
@@ -119,7 +120,7 @@ def _fit(model: pm.Model, options: Namespace) -> Result:
 def _announce_risks(recipe: GLMMRecipe, adjusted: Adjusted) -> None:
     if not recipe.has_size:
         warn("With no exposure= the results by area compare counts, and are not risks. Give each row's population.")
-    for by in [None, *_time_columns(recipe)]:
+    for by in [None, *period_columns(recipe).values()]:
         if columns := recipe.rates_by(None if by is None else recipe.design.groups(by).codes).adjustment(adjusted):
             warn(f"The results by area{'' if by is None else f' and {by}'} are adjusted for {listing(list(columns))}.")
 
@@ -162,15 +163,9 @@ def _of_terms(
         warn("The fit is too large to keep draws by area, so the tables by period and some terms' are left out.")
         return tables, None
     if rates is not None:
-        for column in _time_columns(recipe):
-            tables[f"areas_by_{word_for(recipe.design.table[column])}"] = rates(model, fit, by=column)
+        for word, column in period_columns(recipe).items():
+            tables[f"areas_by_{word}"] = rates(model, fit, by=column)
     return tables, variance_shares(model, fit)
-
-
-def _time_columns(recipe: GLMMRecipe) -> list[Hashable]:
-    """Those by which a panel gets tables."""
-    times = dict.fromkeys(term.time for term in recipe.description.terms)
-    return [name for name in times if name in recipe.design.table and not recipe.design.labels.is_unique]
 
 
 def _links(graph: Neighbors | None) -> str:

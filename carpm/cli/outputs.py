@@ -1,72 +1,66 @@
-"""Write a run's results, all at once or not at all."""
+"""Write a run's results."""
 
-import json
+import io
 import os
 import shlex
-import signal
-import tempfile
-import threading
 from argparse import Namespace
-from collections.abc import Hashable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Hashable
 from pathlib import Path
 
 import pandas as pd
+import pymc as pm
 from geopandas import GeoDataFrame
 
-from carpm import datasets
-from carpm.base import CarpmError, as_text
+from carpm import compat, datasets
+from carpm.base import as_text
 from carpm.cli import pictures
 from carpm.cli.inputs import is_bundled
 from carpm.cli.messages import in_flags
-from carpm.cli.result import Result
+from carpm.cli.result import Result, period_columns
 from carpm.cli.study import Study
+from carpm.models.glmm_recipe import GLMMRecipe
+from carpm.models.recipe import unchanged_recipe
 from carpm.neighbors import locate
 from carpm.plots.style import for_files
 from carpm.reporting.area_values import Wanted
 from carpm.reporting.preference import preferred
 from carpm.reporting.report import Options, Run, write_report
 
-MANIFEST = ".carpm-files"  # what the last run wrote, so that the next leaves none of it stale
 
-
-def check_folder(folder: Path, sources: list[Path], has_terms: bool) -> None:
-    """Refuse before the work what would fail, or do harm, after it."""
-    nearest = next(path for path in (folder, *folder.resolve().parents) if path.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise CarpmError(f"--out {folder} is not a folder that can be written. Choose another.")
-    reserved = {"summary", "comparison", "areas", "impacts", "unmatched"}
-    for source in sources:
-        stem = source.stem.lower()
-        is_result = stem in reserved or (has_terms and stem.startswith(("term_", "areas_by_", "variance_shares")))
-        if source.is_file() and source.resolve().parent == folder.resolve() and is_result:
-            raise CarpmError(f"The results in {folder} would replace {source.name}. Choose another --out.")
+def possible_files(models: dict[str, pm.Model], study: Study) -> set[str]:
+    """The names that the results may have, as far as that can be told before the fit."""
+    has_map = study.shapes is not None
+    shared = {
+        "areas.gpkg": has_map,
+        "unmatched.csv": len(study.unmatched) > 0,
+        "probabilities.png": len(models) > 1,
+    }
+    names = {"report.html", "summary.csv", "comparison.csv", "areas.csv", *filter(shared.get, shared)}
+    for name, model in models.items():
+        recipe, suffix = unchanged_recipe(model, "The command line"), f"_{name}" if len(models) > 1 else ""
+        own = {"posterior{}.nc": True, "impacts.csv": recipe.has_impacts, "map{}.png": has_map}
+        own |= {"dependence{}.png": bool(recipe.dependence), "moran{}.png": recipe.design.graph is not None}
+        if isinstance(recipe, GLMMRecipe) and (terms := recipe.description.terms):
+            own["variance_shares{}.csv"] = True
+            own |= {f"term_{term.name}{{}}.{kind}": True for term in terms for kind in ("csv", "png")}
+            for word in period_columns(recipe):
+                own |= {f"areas_by_{word}{{}}.csv": True, f"map_by_{word}{{}}.png": has_map}
+        names |= {pattern.format(suffix) for pattern in filter(own.get, own)}
+    return names
 
 
 def write_results(
-    options: Namespace, results: dict[str, Result], comparison: pd.DataFrame, study: Study, notes: list[str]
+    folder: Path,
+    options: Namespace,
+    results: dict[str, Result],
+    comparison: pd.DataFrame,
+    study: Study,
+    notes: list[str],
 ) -> None:
-    folder = Path(options.out)
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".carpm-", dir=folder) as scratch:
-        _write(Path(scratch), results, comparison, study)
-        with for_files():
-            pictures.draw(Path(scratch), results, comparison, study.shapes)
-        _report(Path(scratch) / "report.html", options, results, comparison, study, notes)
-        written = sorted(path.name for path in Path(scratch).iterdir())
-        for name in written:
-            if (folder / name).is_dir():
-                raise CarpmError(f"{folder / name} is a folder, where a result should go. Choose another --out.")
-        earlier = []
-        with suppress(OSError, ValueError):
-            earlier = json.loads((folder / MANIFEST).read_text())
-        (Path(scratch) / MANIFEST).write_text(json.dumps(written))
-        with _uninterrupted():
-            for name in [*written, MANIFEST]:
-                os.replace(Path(scratch) / name, folder / name)
-            for path in folder.iterdir():
-                if path.name in earlier and path.name not in written and path.is_file():
-                    path.unlink()
+    _write(folder, results, comparison, study)
+    with for_files():
+        pictures.draw(folder, results, comparison, study.shapes)
+    _report(folder / "report.html", options, results, comparison, study, notes)
 
 
 def _write(folder: Path, results: dict[str, Result], comparison: pd.DataFrame, study: Study) -> None:
@@ -79,7 +73,7 @@ def _write(folder: Path, results: dict[str, Result], comparison: pd.DataFrame, s
     tables = []
     for name, result in results.items():
         suffix, prefix = (f"_{name}", f"{name}_") if len(results) > 1 else ("", "")
-        result.fit.to_netcdf(str(folder / f"posterior{suffix}.nc"))
+        (folder / f"posterior{suffix}.nc").write_bytes(compat.as_netcdf(result.fit))
         if result.impacts is not None:
             _csv(result.impacts, folder / "impacts.csv")
         for stem, table in result.of_terms.items():
@@ -95,7 +89,9 @@ def _write(folder: Path, results: dict[str, Result], comparison: pd.DataFrame, s
         geometry = shapes.array.take(locate(areas.index, shapes.index), allow_fill=True)
         # GeoPackage keeps these names for itself.
         named = areas.rename_axis("area") if str(areas.index.name).lower() in ("fid", "geom", "geometry") else areas
-        GeoDataFrame(named.reset_index(), geometry=geometry).to_file(folder / "areas.gpkg", layer="areas")
+        package = io.BytesIO()  # so that a full disk is Python's error, and not GDAL's
+        GeoDataFrame(named.reset_index(), geometry=geometry).to_file(package, driver="GPKG", layer="areas")
+        (folder / "areas.gpkg").write_bytes(package.getvalue())
 
 
 def _id_name(area: Hashable, table: pd.DataFrame) -> Hashable:
@@ -144,17 +140,3 @@ def _csv(table: pd.DataFrame, path: Path) -> None:
         if dtype.kind not in "iufM":
             plain.isetitem(k, [as_text(str(cell)) for cell in plain.iloc[:, k]])
     plain.to_csv(path, index=False, encoding="utf-8")
-
-
-@contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """The few renames that finish a run are not stopped half way."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = {number: signal.signal(number, signal.SIG_IGN) for number in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)

@@ -1,12 +1,15 @@
 """What a run has found for one model."""
 
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import pandas as pd
 import pymc as pm
 
 from carpm.compat import Fit
+from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import Recipe
+from carpm.models.terms.arguments import word_for
 
 # Of the columns of areas.csv.
 RISK_PREFIXES = {
@@ -27,3 +30,10 @@ class Result(NamedTuple):
     of_terms: dict[str, pd.DataFrame]
     shares: pd.DataFrame | None  # of the variance
     residuals: pd.Series | None
+
+
+def period_columns(recipe: GLMMRecipe) -> dict[str, Hashable]:
+    """Those by which a panel gets tables, under the word that their files have."""
+    design = recipe.design
+    times = [] if design.labels.is_unique else [term.time for term in recipe.description.terms]
+    return {word_for(design.table[name]): name for name in times if name in design.table}

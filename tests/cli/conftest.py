@@ -1,7 +1,7 @@
 import pytest
 from matplotlib.figure import Figure
 
-from carpm.cli import stages
+from carpm.cli import outputs, stages
 
 
 @pytest.fixture(autouse=True)
@@ -15,3 +15,16 @@ def _no_rendering(request, monkeypatch):
     """Rendering the figures takes most of a run's time, so a test must ask for it."""
     if not request.node.get_closest_marker("renders"):
         monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
+
+
+@pytest.fixture(autouse=True)
+def _every_file_was_foreseen(monkeypatch):
+    """A clash with one that was not would be found only after the fit."""
+    write = outputs.write_results
+
+    def checked(folder, options, results, comparison, study, notes):
+        write(folder, options, results, comparison, study, notes)
+        foreseen = outputs.possible_files({name: result.model for name, result in results.items()}, study)
+        assert {path.name for path in folder.iterdir()} <= foreseen
+
+    monkeypatch.setattr(outputs, "write_results", checked)
