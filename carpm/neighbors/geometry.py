@@ -1,8 +1,10 @@
 """Weight matrices from polygons, distances and grids."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 import shapely
 from scipy.spatial import KDTree
@@ -13,6 +15,7 @@ from carpm.neighbors.sources import from_links, indicators, unpack
 
 EARTH_RADIUS = 6_371_008.8  # mean, in metres
 METRES = {"m": 1.0, "km": 1000.0, "mi": 1609.344, "ft": 0.3048}
+_AXES = {"lon": "lat", "long": "lat", "lng": "lat", "longitude": "latitude", "x": "y", "easting": "northing"}
 
 
 class Lattice(NamedTuple):
@@ -34,7 +37,8 @@ class Lattice(NamedTuple):
         """The links within rows, and the links within columns."""
         check_count("rows", self.rows)
         check_count("cols", self.cols)
-        check_graph_size(self.rows * self.cols, source="The lattice")
+        cells = self.rows * self.cols
+        check_graph_size(cells, (8 if self.queen else 4) * cells, "The lattice", bytes_a_link=70)
         across = sp.kron(sp.eye_array(self.rows), self.line(self.cols), format="csr")
         return across, sp.kron(self.line(self.rows), sp.eye_array(self.cols), format="csr")
 
@@ -140,6 +144,28 @@ def nearest(gdf: Shapes, k: int) -> Sparse:
     return from_links(np.repeat(order, k), order[found[~is_self]], 1.0, n)
 
 
+def located(table: Any) -> Shapes:
+    """A map as it is, or the points of a table of coordinates."""
+    import geopandas  # slow to import
+
+    if hasattr(getattr(table, "geometry", None), "is_valid"):
+        return table
+    table = pd.DataFrame(table)
+    columns = {str(name).lower(): table[name] for name in table.columns}
+    pairs = [(x, y) for x, y in _AXES.items() if x in columns and y in columns]
+    if len(pairs) != 1 and len(columns) != 2:
+        raise CarpmError(
+            "This table has no geometry. Pass a GeoDataFrame, or the two columns of coordinates, as in "
+            "table[['longitude', 'latitude']] or table[['x', 'y']]."
+        )
+    x, y = pairs[0] if pairs else sorted(columns, key=lambda name: "lat" in name)
+    points = np.column_stack([pd.to_numeric(columns[name], errors="coerce").astype(float) for name in (x, y)])
+    if (is_bad := ~np.isfinite(points).all(axis=1)).any():
+        raise CarpmError(f"The coordinates of the areas {listing(table.index[is_bad])} are not numbers. Mend them.")
+    is_geographic = "lat" in y and re.search("lon|lng", x) is not None
+    return geopandas.GeoSeries(shapely.points(points), table.index, crs="EPSG:4326" if is_geographic else None)
+
+
 def _shapes(gdf: Shapes) -> Any:
     shapes: Any = getattr(gdf, "geometry", None)
     if not hasattr(shapes, "is_valid"):
@@ -169,7 +195,7 @@ def _centres(shapes: Shapes) -> Array:
         if (np.abs(points) <= [180, 90]).all():
             warn(
                 "The map has no coordinate system, so distances are taken in the plane. If it is in longitude "
-                "and latitude, say so with gdf.set_crs('EPSG:4326')."
+                "and latitude, say so with gdf.set_crs('EPSG:4326'), or give a table's columns those names."
             )
         return points
     if not shapes.crs.is_geographic:

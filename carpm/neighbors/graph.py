@@ -101,17 +101,27 @@ class Neighbors:
 
         Parameters
         ----------
-        gdf : GeoDataFrame
+        gdf : GeoDataFrame, or a table of coordinates as in `nearest`
         radius : float
         unit : {"m", "km", "mi", "ft"}, optional
             By default the unit of a projected map.
         """
-        return cls(geometry.distance_band(gdf, radius, unit), gdf.index)
+        shapes = geometry.located(gdf)
+        return cls(geometry.distance_band(shapes, radius, unit), shapes.index)
 
     @classmethod
     def nearest(cls, gdf: Shapes, k: int) -> Self:
-        """Each area's `k` nearest, by centroid. The graph is asymmetric: see `symmetrized`."""
-        return cls(geometry.nearest(gdf, k), gdf.index)
+        """Each area's `k` nearest, by centroid. The graph is asymmetric: see `symmetrized`.
+
+        Parameters
+        ----------
+        gdf : GeoDataFrame, DataFrame or array
+            A map, or two columns of coordinates. Those named for longitude and latitude give great-circle distances.
+            Its index gives the ids.
+        k : int
+        """
+        shapes = geometry.located(gdf)
+        return cls(geometry.nearest(shapes, k), shapes.index)
 
     @classmethod
     def lattice(cls, rows: int, cols: int, queen: bool = False, torus: bool = False) -> Self:
@@ -146,7 +156,7 @@ class Neighbors:
     ) -> Self:
         """Read a graph file, whose format is told from its content.
 
-        It may be GAL, GWT, INLA, GeoBUGS, an edge list, a square matrix, Matrix Market, ArcGIS's .swm or .dbf, or
+        It may be GAL, GWT, INLA, GeoBUGS, an edge list, a square matrix, Matrix Market, ArcGIS's weights, or
         Stata's weights as text.
 
         Parameters

@@ -1,15 +1,12 @@
 """Read a graph from a table: an edge list, or a square matrix."""
 
-import csv
-import io
 import re
-from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from carpm.base import Array, CarpmError, check_graph_size, from_text, listing, warn
+from carpm.base import Array, CarpmError, check_graph_size, from_text, listing, split_text, warn
 from carpm.neighbors import edge_columns
 from carpm.neighbors.graph_file import TRUNCATED, GraphFile, number_in, once_each, unfinished
 from carpm.neighbors.ids import checked, first_number, id_keys, locate
@@ -19,20 +16,8 @@ Rows = list[tuple[int, list[str]]]  # numbered lines, split
 
 def split(lines: list[str], start: int) -> Rows:
     """With no empty fields at their ends."""
-    if lines[start].startswith("sep="):
-        start += 1
-    sample = "".join(re.sub('"[^"]*"', "", line[:2000]) for line in lines[start : start + 50])
-    # A name or a decimal may hold a comma, so any other delimiter that is on most lines comes first.
-    steady = [m for m in "\t|;" if sum(m in line for line in lines[start : start + 50]) > len(lines[start:][:50]) / 2]
-    mark = max(steady or ",;\t|", key=sample.count)
-    body = "\n".join(lines[start:])
-    if mark not in sample:
-        mark, body = " ", re.sub(r"(?m)^ +| +$", "", body)
-    fields: Iterable[list[str]] = csv.reader(io.StringIO(body), delimiter=mark, skipinitialspace=True)
-    try:
-        rows = [(number, [from_text(cell.strip()) for cell in row]) for number, row in enumerate(fields, start + 1)]
-    except csv.Error as error:
-        raise CarpmError(f"it is not a valid edge list ({error}).") from None
+    records = split_text("\n".join(lines[start:]))[0]
+    rows = [(start + number, [from_text(cell.strip()) for cell in row]) for number, row in records]
     for _, row in rows:
         while row and not row[-1]:
             row.pop()

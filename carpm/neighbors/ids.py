@@ -11,6 +11,7 @@ from carpm.base import Array, CarpmError, listing
 
 CENSUS_PREFIX = r"[0-9]{3}[0-9A-Z]{4}US"  # the kind of area, as in 0500000US01001
 _WHOLE_NUMBER = re.compile(rf"(?:{CENSUS_PREFIX})?0*([0-9]+)(?:\.0*)?")
+_CODE_AND_NAME = re.compile(r"([0-9]{2,}) +(?:[-–] +)?[^\W\d_].*")
 
 
 def as_index(ids: Iterable[Any]) -> pd.Index:
@@ -103,7 +104,8 @@ def checked(ids: Iterable[Any]) -> pd.Index:
 def locate(wanted: pd.Index, known: pd.Index) -> Array:
     """The position in `known` of each wanted id, or -1.
 
-    "01001", "0500000US01001", 1001 and 1001.0 are one id, provided that no two areas then share it.
+    "01001", "0500000US01001", 1001 and 1001.0 are one id, provided that no two areas then share it. A code with a
+    name after it, as in "01001 Autauga", meets the bare code.
     """
     wanted = with_levels_like(wanted, known)
     positions = known.get_indexer(wanted)
@@ -119,9 +121,24 @@ def locate(wanted: pd.Index, known: pd.Index) -> Array:
             f"The ids {listing(wanted[unmatched][ambiguous])} could each mean several of the areas "
             f"{listing(candidates.map(repr))}. Keep the ids as text, with their zeros, on both sides."
         )
-    found = known_keys[~shared].get_indexer(unmatched_keys)
-    positions[unmatched] = np.append(np.flatnonzero(~shared), -1)[found]
+    positions[unmatched] = key_places(unmatched_keys, known_keys)
     return positions
+
+
+def key_places(wanted: pd.Index, known: pd.Index) -> Array:
+    """As `locate`, for `id_keys`. A key that several areas share has no place."""
+
+    def places(ours: pd.Index, theirs: pd.Index) -> Array:
+        is_own = ~theirs.duplicated(keep=False)
+        return np.append(np.flatnonzero(is_own), -1)[theirs[is_own].get_indexer(ours)]
+
+    def codes(keys: pd.Index) -> pd.Index:
+        return id_keys(pd.Index([m[1] if (m := _CODE_AND_NAME.fullmatch(key)) else key for key in keys], dtype=object))
+
+    found = places(wanted, known)
+    if (lacking := found < 0).any():
+        found[lacking] = np.maximum(places(codes(wanted[lacking]), known), places(wanted[lacking], codes(known)))
+    return found
 
 
 def id_keys(ids: pd.Index) -> pd.Index:

@@ -1,4 +1,4 @@
-"""Tell graph files apart by content, and read GAL, GWT and Stata's."""
+"""Tell graph files apart by content, and read GAL, GWT, Esri's text and Stata's."""
 
 import re
 from collections.abc import Callable
@@ -23,11 +23,14 @@ def read(path: Path, weights: bool | None, encoding: str | None, known: pd.Index
     with formats.unpacked(path) as (file, _):
         if formats.shapefiles_in(file) or formats.head_of(file).startswith(formats.MAP_STARTS):
             raise CarpmError(f"{path.name} is a map. Use Neighbors.contiguity(carpm.read_table(path).set_index(ids)).")
-        is_text = file.suffix.lower() != ".swm" and not packaged.is_table(file)
+        is_binary_inla = formats.head_of(file).startswith(b"\xff" * 4)  # its first 32-bit number is -1
+        is_text = file.suffix.lower() != ".swm" and not packaged.is_table(file) and not is_binary_inla
         text = read_text(file, encoding) if is_text else ""
         try:
             if is_text:
                 found = _parse(text, weights, file.suffix.lower(), known)
+            elif is_binary_inla:
+                found = _inla(" ".join(map(str, np.fromfile(file, "<i4")[1:])) or "0")
             elif packaged.is_table(file):
                 found = graph_tables.read(packaged.table_rows(file), weights, known)
             else:
@@ -61,6 +64,8 @@ def _parse(text: str, weights: bool | None, suffix: str, known: pd.Index | None)
         gwt = partial(_gwt, lines, start, n, marked, header[3] == WEIGHTS_LAYER)
         readers.append(gwt if width == 3 else partial(_gal, lines, start, n))
         stata = [partial(_stata, lines, start, n)] if header[1] and suffix not in (".gal", ".gwt") else []
+    elif width == 3 and re.fullmatch(r"[^\W\d]\w*", lines[start].strip()) and not re.search("[,;|]", text):
+        readers.append(partial(_gwt, lines, start, None, True, True))  # Esri's, which begins with the id field's name
     elif len(lines[start].split("#")[0].split()) > 1 or re.search("[,;|]", lines[start]):
         readers.append(lambda: graph_tables.read(graph_tables.split(lines, start), weights, known))
     if not readers or re.fullmatch(r"[0-9\s]*", re.sub("#.*", "", text)):
@@ -116,7 +121,7 @@ def _mend(lines: list[str], number: int) -> str:
     return "Mend it." if any(line.strip() for line in lines[number:]) else TRUNCATED
 
 
-def _gwt(lines: list[str], start: int, n: int, weights: bool | None, is_ours: bool) -> GraphFile:
+def _gwt(lines: list[str], start: int, n: int | None, weights: bool | None, is_directed: bool) -> GraphFile:
     ends, numbers = [], []
     for number, fields in enumerate(map(str.split, lines[start + 1 :]), start + 2):
         if len(fields) not in (0, 3):
@@ -125,7 +130,7 @@ def _gwt(lines: list[str], start: int, n: int, weights: bool | None, is_ours: bo
         numbers += [number_in(field, number) for field in fields[2:]]
     codes, ids = pd.Index(ends[::2] + ends[1::2]).factorize()
     (origins, targets), values = codes.reshape(2, -1), np.array(numbers)
-    if len(ids) > n:
+    if n is not None and len(ids) > n:
         raise CarpmError(f"line {start + 1} says {n:,} areas, but the file names {len(ids):,}. Mend the header.")
     if not weights:
         if weights is None and (values[origins != targets] != 1).any():
@@ -134,9 +139,11 @@ def _gwt(lines: list[str], start: int, n: int, weights: bool | None, is_ours: bo
                 "has weight 1. If they are weights, as libpysal writes them, read it with weights=True."
             )
         values = ((origins != targets) | (values != 0)).astype(float)
-    # carpm's own files may hold any directed graph.
-    lacking = () if is_ours else unfinished(origins, targets, ids)
-    return GraphFile(once_each(origins, targets, values, ids), ids, n - len(ids), unfinished=lacking)
+    # carpm's own files, and Esri's, may hold any directed graph.
+    lacking = () if is_directed else unfinished(origins, targets, ids)
+    return GraphFile(
+        once_each(origins, targets, values, ids), ids, None if n is None else n - len(ids), unfinished=lacking
+    )
 
 
 def _stata(lines: list[str], start: int, n: int) -> GraphFile:

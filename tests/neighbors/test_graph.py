@@ -3,6 +3,7 @@ import pickle
 import geopandas as gpd
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 from helpers import allowing, dataset, delaunay, pieces
@@ -13,6 +14,7 @@ from shapely import Point, Polygon, box
 
 import carpm
 from carpm import CarpmError, CarpmWarning, Neighbors
+from carpm.neighbors import locate
 from carpm.neighbors.graph import adjacency_of
 
 LISTS = {"c": ["a"], "a": ["c", "b"], "z": [], "b": ["a"]}
@@ -201,3 +203,24 @@ def test_datasets():
     assert len(dataset("nc_sids")[1].islands) == 2
     with pytest.raises(CarpmError, match="Did you mean 'south'"):
         carpm.datasets.load("South")
+
+
+def test_nearest_takes_a_table_of_coordinates():
+    table = pd.DataFrame({"Latitude": [80, 80, 75], "Longitude": [0, 20, 0], "k": 1}, list("abc"))
+    on_sphere = Neighbors.nearest(table, 1)
+    assert on_sphere.ids.tolist() == list("abc") and on_sphere.sparse.indices.tolist() == [1, 0, 0]
+    assert Neighbors.nearest(1000.0 * table.to_numpy()[:, :2], 1).sparse.indices.tolist() == [2, 0, 0]
+    with pytest.raises(CarpmError, match="two columns of coordinates"):
+        Neighbors.nearest(table.set_axis(list("pqr"), axis=1), 1)
+
+
+@pytest.mark.parametrize(
+    ("wanted", "known", "places"),
+    [
+        (["110002 Alta Floresta", "01001 - Añana"], [1001, 110002], [1, 0]),
+        ([110002, "1001"], ["01001 Añana", "110002 Alta Floresta"], [1, 0]),
+        (["10 North", "10"], ["10 South", "10 East"], [-1, -1]),
+    ],
+)
+def test_a_code_with_a_name_meets_only_the_bare_code(wanted, known, places):
+    assert locate(pd.Index(wanted), pd.Index(known)).tolist() == places

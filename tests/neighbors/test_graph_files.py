@@ -244,3 +244,10 @@ def test_a_damaged_file_gives_carpms_error_or_a_valid_graph(tmp_path, name, edit
     else:
         assert (graph.sparse.data > 0).all() and not graph.sparse.diagonal().any()
         assert not graph.has_ids or graph.ids.is_unique
+
+
+def test_esris_text_and_inlas_binary(tmp_path):
+    (tmp_path / "w.txt").write_text("StationID\n1 1 0\n1 2 0.1\n2 1 0.25\n3 3 0\n")
+    assert Neighbors.read(tmp_path / "w.txt").sparse.toarray().tolist() == [[0, 0.1, 0], [0.25, 0, 0], [0, 0, 0]]
+    np.array([-1, 3, 1, 1, 2, 2, 2, 1, 3, 3, 1, 2], "<i4").tofile(tmp_path / "graph.dat")
+    assert Neighbors.read(tmp_path / "graph.dat").sparse.toarray().tolist() == [[0, 1, 0], [1, 0, 1], [0, 1, 0]]
