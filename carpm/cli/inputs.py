@@ -20,7 +20,8 @@ def is_bundled(options: Namespace) -> bool:
 
 def table(options: Namespace) -> pd.DataFrame:
     if is_bundled(options):
-        for name in ("missing", "zero", "keep_totals", "layer", "encoding", "decimal"):
+        unused = "missing", "zero", "keep_totals", "layer", "decimal", "header", "skip_footer"
+        for name in unused if options.map else (*unused, "encoding"):
             warn_of_unused(name, getattr(options, name), None, f"{options.data} is not a file")
         return datasets.load(options.data)
     path = Path(options.data)
@@ -41,6 +42,8 @@ def _read_options(options: Namespace) -> ReadOptions:
         decimal=options.decimal,
         zero=options.zero or (),
         keep_totals=bool(options.keep_totals),
+        header=options.header or (),
+        skip_footer=options.skip_footer,
         formula=options.formula,
         columns=[name for name in (options.exposure, options.trials, options.se) if name],
     )
@@ -61,7 +64,7 @@ def joined_shapes(path: Path, data: pd.DataFrame, options: Namespace) -> tuple[p
     """The map's geometry and its areas' names by id, and the table's column of those ids."""
     as_text = [options.map_area] if options.map_area else []
     try:
-        layer = reading.read(path, ReadOptions(as_text, layer=options.map_layer, formula=""))
+        layer = reading.read(path, ReadOptions(as_text, layer=options.map_layer, encoding=options.encoding, formula=""))
     except CarpmError as error:
         raise CarpmError(str(error).replace("layer=", "--map-layer")) from None
     if getattr(layer, "active_geometry_name", None) is None:

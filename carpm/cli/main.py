@@ -3,8 +3,10 @@
 import argparse
 import gc
 import logging
+import os
 import re
 import sys
+import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -86,6 +88,8 @@ def parser() -> argparse.ArgumentParser:
         add("--missing", action="append", metavar="TEXT", help="a further cell that means missing; may be repeated")
         add("--zero", action="append", metavar="TEXT", help="a cell that means zero, as in --zero=-; may be repeated")
         add("--keep-totals", action="store_true", default=None, help="keep rows that sum others, such as Both sexes")
+        add("--header", type=int, nargs="+", metavar="LINE", help="the header's lines, counted from 1")
+        add("--skip-footer", type=int, metavar="N", help="how many lines at the end are notes")
         add("--layer", help="the layer of a GeoPackage, the file in a zip, or the sheet of a workbook")
         add("--encoding", help="of a text file or Shapefile, if it is not UTF-8 or UTF-16")
         add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, if the file leaves it open")
@@ -137,7 +141,11 @@ def main(argv: Sequence[str] | None = None, is_own_process: bool = False) -> int
 
 
 def console() -> int:
-    return main(is_own_process=True)
+    home = os.path.expanduser("~")
+    if os.path.isdir(home) and os.access(home, os.W_OK):
+        return main(is_own_process=True)
+    with tempfile.TemporaryDirectory() as os.environ["HOME"]:  # PyTensor and ArviZ need a home that they can write
+        return main(is_own_process=True)
 
 
 @contextmanager

@@ -17,6 +17,7 @@ def in_flags(message: str) -> str:
     message = re.sub(r"carpm\.read_table\(\.\.\., ((?:missing|zero)=('.*?'|\".*?\")|decimal=)\)", r"\1", message)
     message = message.replace("censored=False", "--not-censored").replace("adjusted=False", "--crude")
     message = re.sub(r"\bcensored=\((\d+), (\d+)\)", r"--censored \1 \2", message)
+    message = re.sub(r"\b(header|skip_footer)=(\d*)", lambda m: f"--{m[1].replace('_', '-')} {m[2]}".strip(), message)
     message = re.sub(r"\b(missing|zero)=(?=['\"])", r"--\1=", message).replace("map_area=", "map-area=")
     message = re.sub(
         r"\b(map-area|area|prior|kind|family|field|exposure|trials|method|layer)='([^']*)'", r"--\1 \2", message

@@ -1,101 +1,35 @@
 """Make numbers of the columns that hold numbers and markers, and say what was read as what."""
 
 import re
-from contextlib import suppress
-from typing import Any
+from collections import defaultdict
+from typing import NamedTuple
 from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
 
-from carpm.base import Array, CarpmError, listing, warn
+from carpm.base import CarpmError, listing, warn
 from carpm.tables import markers
 from carpm.tables.hidden import HIDDEN, hidden_name
-from carpm.tables.numerals import Choice, Numerals, are_numbers, as_strings
+from carpm.tables.numerals import Numerals, are_numbers, as_strings
 from carpm.tables.options import ReadOptions
 
+MISSING = "These cells were read as missing: {}."
+MARKED = "These cells were read as missing, and marked as hiding a value: {}."
+SIGNS = "Signs and flags were dropped, and the numbers kept as written: {}."
+GUESSES = "Some separators could mark decimals or thousands. carpm read {}. If that is wrong, give decimal=."
+EXACT = "These cells were read as 0, since a controlled estimate has no sampling error: {}."
+Notes = dict[str, list[str]]  # what each of those messages lists
 
-class _Cells:
-    """The distinct cells of a column of text, or of a sheet's column. The last is an empty one."""
 
-    def __init__(self, column: pd.Series, missing: set[str], zero: set[str]) -> None:
-        self.zero = zero
-        self.codes, distinct = pd.factorize(column.to_numpy(dtype=object))
-        self.cells = np.array([*map(_cleaned, distinct), ""], dtype=object)
-        self.is_text = np.array([isinstance(cell, str) for cell in self.cells])
-        self.words = as_strings(np.where(self.is_text, self.cells, "0"))
-        self.is_declared = self.words.str.lower().isin(missing).to_numpy(dtype=bool) & self.is_text
-        self.is_marker, self.is_hidden = self.is_declared.copy(), np.zeros(len(self.cells), dtype=bool)
-        self.signs: set[str] = set()  # units and flags that were taken off
+class _Numbers(NamedTuple):
+    """The distinct cells of a column of numbers, but for those that are plainly missing."""
 
-    def numerals(self, plain_only: bool) -> Numerals | None:
-        """The numbers, if every other cell is a marker."""
-        if not all(isinstance(cell, int | float | np.number) for cell in self.cells[~self.is_text]):
-            return None
-        self.is_marker |= self.words.str.fullmatch(r"-(2{9}|3{9}|5{9}|6{9}|7{9}|8{9}|9{9})(\.0*)?").to_numpy(dtype=bool)
-        digits, units, ranges = self.cells.copy(), np.full(len(self.cells), "", dtype=object), 0
-        for i in np.flatnonzero(~are_numbers(self.words) & ~self.is_marker):
-            word = self.cells[i]
-            if word.lower() in self.zero:
-                digits[i] = "0"
-            elif word.lower() in (*markers.ABSENT, "none", "nil"):
-                self.is_marker[i] = True
-            elif plain_only:
-                return None
-            elif number := markers.decorated(word):
-                digits[i], units[i] = number.digits, number.unit
-                self.signs |= {number.unit, number.flag} - {""}
-            elif markers.is_suppressed(word) or markers.count_range(word):
-                self.is_marker[i] = self.is_hidden[i] = True
-                ranges += not markers.is_suppressed(word)
-            elif markers.is_unavailable(word):
-                self.is_marker[i] = True
-            else:
-                return None
-        found = Numerals(digits[self.is_text & ~self.is_marker])
-        if not found.marks or found.are_codes or self._are_categories(ranges) or self._mixes(units):
-            return None
-        return found
-
-    def _are_categories(self, ranges: int) -> bool:
-        """Age groups are mostly ranges, and F or N with no number beside it is a level."""
-        numbers = int((~self.is_marker).sum())
-        has_letter = not numbers and any(len(word) == 1 and word.isalpha() for word in self.cells[~self.is_declared])
-        return has_letter or numbers < min(ranges, 3)
-
-    def _mixes(self, units: Array) -> bool:
-        """Two currencies, or 0.125 beside 12.5%."""
-        used = set(
-            units[~self.is_marker & (self.cells != "0") & ~self.words.str.lower().isin(self.zero).to_numpy(dtype=bool)]
-        )
-        return len(used - {""}) > 1 or {"%", ""} <= used
-
-    def numbers(self, values: Array) -> Array:
-        whole = np.full(len(self.cells), np.nan)
-        whole[self.is_text & ~self.is_marker] = values
-        whole[~self.is_text] = self.cells[~self.is_text]
-        return whole[self.codes]
-
-    def mark_dashes(self, values: Array) -> None:
-        """Among counts that have no zeros a dash may be one, so a model must ask."""
-        known = values[~np.isnan(values)]
-        if len(known) and ((known > 0) & (known % 1 == 0)).all():
-            self.is_hidden |= self.words.isin(markers.DASHES).to_numpy(dtype=bool) & self.is_marker & ~self.is_declared
-
-    def are_initials(self) -> bool:
-        """Whether each row has its own code of two capitals, as countries and Italy's provinces do."""
-        return len(self.cells) > len(self.codes) >= 10 and bool(self.words[:-1].str.fullmatch("[A-Z]{2}").all())
-
-    def only(self, which: Array, other: str | None = None) -> Array:
-        """The column, with `other` for the other cells."""
-        kept = self.cells.copy()
-        kept[~which] = other
-        return kept[self.codes]
-
-    def counts(self, which: Array) -> dict[str, int]:
-        counts = np.bincount(self.codes[self.codes >= 0], minlength=len(self.cells))
-        found = pd.Series(counts[which]).groupby(self.cells[which], sort=False).sum()
-        return {word: count for word, count in found.items() if word}
+    words: list[str]
+    numerals: Numerals  # of the words
+    stored: list[float]  # a sheet's own numbers
+    hidden: list[str]
+    signs: set[str]  # units and flags that were taken off
 
 
 def typed(frame: pd.DataFrame, options: ReadOptions, usual: str | None) -> pd.DataFrame:
@@ -103,113 +37,109 @@ def typed(frame: pd.DataFrame, options: ReadOptions, usual: str | None) -> pd.Da
     missing, zero = ({word.strip().lower() for word in words} for words in (options.missing, options.zero))
     if both := missing & zero:
         raise CarpmError(f"{min(both)!r} cannot mean both a missing value and zero. Give it as one of them.")
+    texts = {name: _cleaned(column) for name, column in frame.items() if _is_textual(column)}
     # A table that was read and saved has its markers in columns of their own.
-    marks = {name: frame[name].astype(object).fillna("") for name in frame.columns if str(name).endswith(HIDDEN)}
-    cells = {name: _Cells(frame[name], missing, zero) for name in frame.columns if _is_textual(frame[name])}
-    cells = {name: own for name, own in cells.items() if name not in marks}
-    numerals = {
-        name: found
-        for name, own in cells.items()
-        if name not in options.as_text and (found := own.numerals(options.is_factor(str(name))))
-    }
-    settled = {found.marks for found in numerals.values() if len(found.marks) == 1}
-    notes, columns, hidden = _Notes(options), dict(marks), {}
-    for name in frame.columns:
-        own, found = cells.get(name), numerals.get(name)
-        choice = _choice(found, options, settled, usual, str(name))
-        if own and found and choice.mark:
-            values = _without_codes(own.numbers(found.values(choice.mark)), name, missing, notes)
-            is_whole = (np.abs(values) < 2**53).all() and (values == np.round(values)).all()
-            columns[name] = values.astype("int64") if is_whole else values
-            notes.of_numbers(name, own, found, choice)
-            own.mark_dashes(values)
-            if own.is_hidden.any():
-                hidden[name] = own.only(own.is_hidden, "")
-        elif own:
-            is_id = name in options.as_text or own.are_initials()  # which may well be "NA"
-            absent = own.words.str.lower().isin({""} if is_id else markers.ABSENT | missing)
-            is_absent = absent.to_numpy(dtype=bool) & own.is_text
-            columns[name] = pd.Series(own.only(~is_absent), frame.index, dtype=object)
-            notes.add(notes.missing, name, own.counts(is_absent))
-        elif frame[name].dtype.kind in "if" and name not in options.as_text:
-            stored = frame[name].to_numpy(float, na_value=np.nan)
-            if not np.array_equal(values := _without_codes(stored, name, missing, notes), stored, equal_nan=True):
-                columns[name] = values
-    notes.warn()
-    return _with_columns(frame, columns, hidden)
-
-
-def _choice(found: Numerals | None, options: ReadOptions, settled: set[str], usual: str | None, name: str) -> Choice:
-    if found is None:
-        return Choice(None)
-    choice = Choice(options.decimal) if options.decimal and found.ambiguous else found.choice(settled, usual)
-    if choice.mark and options.is_factor(name):
-        values = found.values(choice.mark)
-        if len(set(values[values % 1 != 0])) < (values % 1 != 0).sum():  # the levels 1.1 and 1.10
-            return Choice(None)
-    return choice
-
-
-def _without_codes(values: Array, name: Any, missing: set[str], notes: "_Notes") -> Array:
-    """NaN for the numbers that stand for a missing value."""
-    codes = list(markers.CENSUS_CODES)
-    for word in missing:
-        with suppress(ValueError):
-            codes.append(float(word))
-    is_code = np.isin(values, [*codes, *np.array(codes, dtype="float32")])
-    found = zip(*np.unique(values[is_code], return_counts=True))
-    notes.add(notes.missing, name, {f"{code:.10g}": count for code, count in found})
-    return np.where(is_code, np.nan, values)
-
-
-def _with_columns(frame: pd.DataFrame, columns: dict[Any, Any], hidden: dict[Any, Array]) -> pd.DataFrame:
-    whole = {name: columns.get(name, frame[name]) for name in frame.columns}
-    whole |= {hidden_name(name): pd.Series(marks, frame.index, dtype=object) for name, marks in hidden.items()}
-    geometry = getattr(frame, "active_geometry_name", None)
-    table = pd.DataFrame(whole, frame.index)
-    table = table if geometry is None else type(frame)(table, geometry=geometry)
+    parsed = [name for name in texts if name not in options.as_text and not str(name).endswith(HIDDEN)]
+    numbers = {name: _numbers(texts[name], missing, zero, options.is_factor(str(name))) for name in parsed}
+    settled = {found.numerals.marks for found in numbers.values() if found and len(found.numerals.marks) == 1}
+    table, hidden = frame.copy(), {}
+    notes: Notes = defaultdict(list)
+    for name, column in frame.items():
+        column, found = texts.get(name, column), numbers.get(name)
+        said = notes if options.may_use(str(name)) else defaultdict(list)
+        if found and (values := _values(column, found, options, settled, usual, said)) is not None:
+            is_hidden = column.isin(found.hidden)
+            said[MISSING] += _counts(column[values.isna() & ~is_hidden])
+            said[MARKED] += _counts(column[is_hidden])
+            # Among counts that have no zeros a dash may be one, so a model must ask.
+            if values.count() and ((values > 0) & (values % 1 == 0) | values.isna()).all():
+                is_hidden |= column.isin(set(markers.DASHES) - missing - zero)
+            if is_hidden.any():
+                hidden[name] = column.where(is_hidden, "")
+            column = values.astype("int64") if ((values % 1 == 0) & (values.abs() < 2**53)).all() else values
+        elif str(name).endswith(HIDDEN):
+            column = column.astype(object).fillna("")
+        elif name in texts:
+            # An id may well be "NA", as Namibia's and Naples' are.
+            are_initials = len(column) >= 10 and column.is_unique and column.astype(str).str.fullmatch("[A-Z]{2}").all()
+            absent = {""} if name in options.as_text or are_initials else markers.ABSENT | missing
+            is_absent = column.isin([cell for cell in column.unique() if str(cell).lower() in absent])
+            said[MISSING] += _counts(column[is_absent])
+            column = column.mask(is_absent, None)
+        is_numeric = column.dtype.kind in "if" and name not in options.as_text
+        table[name] = _without_codes(column, missing, said) if is_numeric else column
+    for note in filter(notes.get, notes):
+        warn(note.format(listing(notes[note], 12)))
+    table = pd.concat([table, *(marks.rename(hidden_name(name)) for name, marks in hidden.items())], axis=1)
     table.attrs = frame.attrs | ({HIDDEN: list(hidden)} if hidden else {})
     return table
 
 
-class _Notes:
-    """One warning of each kind for the whole table."""
+def _counts(cells: pd.Series) -> list[str]:
+    return [f"{count:,} × {word!r} in {cells.name}" for word, count in cells.value_counts(sort=False).items() if word]
 
-    def __init__(self, options: ReadOptions) -> None:
-        self.options = options
-        self.missing: list[str] = []
-        self.hidden: list[str] = []
-        self.signs: list[str] = []
-        self.guesses: list[str] = []
 
-    def add(self, notes: list[str], name: Any, counts: dict[str, int]) -> None:
-        if self.options.may_use(str(name)):
-            notes += [f"{count:,} × {word!r} in {name}" for word, count in counts.items()]
+def _without_codes(column: pd.Series, missing: set[str], notes: Notes) -> pd.Series:
+    """NaN for the numbers that stand for a missing value, and 0 for the one that stands for no error."""
+    given = pd.to_numeric(pd.Series(list(missing), dtype=object), errors="coerce").dropna()
+    for note, codes, value in ((MISSING, [*markers.CENSUS_CODES, *given], np.nan), (EXACT, [markers.CONTROLLED], 0)):
+        if (is_code := column.isin([*codes, *np.array(codes, "float32").tolist()])).any():
+            notes[note] += _counts(column[is_code].sort_values().map("{:.10g}".format))
+            column = column.astype(float).mask(is_code, value)
+    return column
 
-    def of_numbers(self, name: Any, own: _Cells, found: Numerals, choice: Choice) -> None:
-        self.add(self.missing, name, own.counts(own.is_marker & ~own.is_hidden))
-        self.add(self.hidden, name, own.counts(own.is_hidden))
-        if not self.options.may_use(str(name)):
-            return
-        if own.signs:
-            self.signs.append(f"{' '.join(sorted(own.signs))} in {name}")
-        if choice.is_guess and choice.mark and found.ambiguous:
-            self.guesses.append(
-                f"{found.ambiguous} in {name} as {Numerals([found.ambiguous]).values(choice.mark)[0]:g}"
-            )
 
-    def warn(self) -> None:
-        if self.missing:
-            warn(f"These cells were read as missing: {listing(self.missing, 12)}.")
-        if self.hidden:
-            warn(f"These cells were read as missing, and marked as hiding a value: {listing(self.hidden, 12)}.")
-        if self.signs:
-            warn(f"Signs and flags were dropped, and the numbers kept as written: {listing(self.signs)}.")
-        if self.guesses:
-            warn(
-                f"Some separators could mark decimals or thousands. carpm read {listing(self.guesses)}. If that is "
-                "wrong, give the decimal mark with decimal=."
-            )
+def _numbers(column: pd.Series, missing: set[str], zero: set[str], plain_only: bool) -> _Numbers | None:
+    """None unless every cell is a number or a marker."""
+    distinct = column.unique()
+    stored = [cell for cell in distinct if not isinstance(cell, str)]
+    if not all(isinstance(cell, int | float | np.number) for cell in stored):
+        return None
+    words = as_strings(cell for cell in distinct if isinstance(cell, str) and cell.lower() not in missing)
+    is_plain = are_numbers(words)
+    digits = {word: word for word in words[is_plain].tolist()}
+    units, hidden = {""} if digits.keys() - {"0"} or stored else set(), []
+    flags: set[str] = set()
+    for word in words[~is_plain]:
+        if word.lower() in zero:
+            digits[word] = "0"
+        elif word == "*****" and re.search(r"(^|\d)P?M$|(?i:moe|margin)", str(column.name)):
+            digits[word] = str(markers.CONTROLLED)
+        elif word.lower() in (*markers.ABSENT, "none", "nil"):
+            continue
+        elif plain_only or not markers.is_value(word):
+            return None
+        elif number := markers.decorated(word):
+            digits[word], units, flags = number.digits, units | {number.unit}, flags | {number.flag}
+        elif markers.is_suppressed(word) or markers.count_range(word):
+            hidden.append(word)
+    numerals, count = Numerals(digits.values()), len(digits) + len(stored)
+    # Age groups are mostly ranges, and F or N with no number beside it is a level.
+    are_levels = count < min(3, sum(not markers.is_suppressed(word) for word in hidden))
+    are_levels |= not count and any(len(word) == 1 and word.isalpha() for word in words)
+    mixes_units = len(units - {""}) > 1 or {"%", ""} <= units
+    if are_levels or mixes_units or numerals.are_codes or not numerals.marks:
+        return None
+    return _Numbers(list(digits), numerals, stored, hidden, (units | flags) - {""})
+
+
+def _values(
+    column: pd.Series, found: _Numbers, options: ReadOptions, settled: set[str], usual: str | None, notes: Notes
+) -> pd.Series | None:
+    """None if only the user can give the decimal mark."""
+    example = found.numerals.ambiguous
+    mark, is_guess = (options.decimal, False) if options.decimal and example else found.numerals.choice(settled, usual)
+    if mark is None:
+        return None
+    values = found.numerals.values(mark)
+    if options.is_factor(str(column.name)) and not pd.Index(values[values % 1 != 0]).is_unique:  # 1.1 and 1.10
+        return None
+    if found.signs:
+        notes[SIGNS].append(f"{' '.join(sorted(found.signs))} in {column.name}")
+    if is_guess and example:
+        notes[GUESSES].append(f"{example} in {column.name} as {Numerals([example]).values(mark)[0]:g}")
+    cells = pd.Index([*found.words, *found.stored], dtype=object)
+    return column.map(pd.Series(np.append(values, found.stored), cells, dtype=float))
 
 
 def _is_textual(column: pd.Series) -> bool:
@@ -218,16 +148,15 @@ def _is_textual(column: pd.Series) -> bool:
     return not any(issubclass(kind, list | dict | np.ndarray | bytes) for kind in set(map(type, column.to_numpy())))
 
 
-def _cleaned(cell: Any) -> Any:
-    if not isinstance(cell, str):
-        return cell
-    cell = trimmed(cell)
-    if not cell.isascii() and re.fullmatch("[０-９．，－]+", cell):
-        cell = normalize("NFKC", cell)
-    is_wrapped = cell.startswith('="') and cell.endswith('"')  # how exports keep a spreadsheet from dropping zeros
-    return cell[2:-1] if is_wrapped else cell
+def _cleaned(column: pd.Series) -> pd.Series:
+    codes, distinct = pd.factorize(column.to_numpy(dtype=object))
+    cells = np.array([*(trimmed(cell) if isinstance(cell, str) else cell for cell in distinct), ""], dtype=object)
+    return pd.Series(cells[codes], column.index, object, column.name)
 
 
 def trimmed(text: str) -> str:
     text = text.strip().strip("\ufeff\u200b")
-    return text if text.isascii() else normalize("NFC", text)
+    if not text.isascii():
+        text = normalize("NFKC" if re.fullmatch("[０-９．，－]+", text) else "NFC", text)
+    is_wrapped = text.startswith('="') and text.endswith('"')  # how exports keep a spreadsheet from dropping zeros
+    return text[2:-1] if is_wrapped else text

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from carpm.base import Array, CarpmError, listing, suggestion, warn
-from carpm.neighbors import as_index, id_keys
+from carpm.neighbors import as_index, id_keys, key_places
 from carpm.tables.matching import row_labels
 
 _NAMES = re.compile(r"name|\dnm$|^(county|district|municipality|region|area|geography)$", re.I)
@@ -100,9 +100,9 @@ def _keys(column: pd.Series) -> pd.Index:
 
 def _join(area: Hashable, map_area: Hashable, ours: pd.Index, theirs: pd.Index) -> Join | None:
     """Two columns fit if they share over half of the smaller side's ids."""
-    theirs = theirs.unique()
+    theirs, (codes, distinct) = theirs.unique(), ours.factorize()
     is_counter = all(map(str.isdecimal, theirs)) and max(map(int, theirs)) <= 2 * len(theirs)
-    join = Join(area, map_area, theirs.get_indexer(ours), is_counter)
+    join = Join(area, map_area, key_places(distinct, theirs)[codes], is_counter)
     return join if join.matched > max(1, min(ours.nunique(), len(theirs)) / 2) else None
 
 

@@ -1,199 +1,195 @@
-"""Find the table in a grid of cells: its header, and its rows without the titles and notes round them."""
+"""Find the table in a grid of cells: the rows of data, the header directly above them, and the notes round them."""
 
 import re
 from collections import Counter
-from typing import Any
+from itertools import islice, pairwise, takewhile
+from typing import NamedTuple
 
 import pandas as pd
 
 from carpm.base import CarpmError, listing, warn
-from carpm.tables import markers
 from carpm.tables.cells import trimmed
+from carpm.tables.kinds import Cells, Columns, filled, is_label, text_of
 from carpm.tables.options import ReadOptions
 
-Row = tuple[int, list[Any]]  # a line's number, and its cells
-
-_PERIOD = re.compile(r"(\d\d[./]){0,2}(19|20)\d\d([-/ ]?(Q[1-4]|\d\d(\d\d|-\d\d)?))?")
-_NOTE = re.compile(r"(data )?(sources?|(foot)?notes?|caveats?|copyright)\b.*:|©|-{3,}$", re.I)
+Line = tuple[int, Cells]  # its number in the file, and its cells
 
 
-def frame_of(rows: list[Row], name: str, options: ReadOptions, may_name_rows: bool = False) -> pd.DataFrame:
+class Row(NamedTuple):
+    line: int
+    cells: Cells
+    count: int  # type: ignore[assignment]  # of the cells that are filled
+    follows_gap: bool
+
+
+def frame_of(lines: list[Line], name: str, options: ReadOptions, may_name_rows: bool = False) -> pd.DataFrame:
     """The cells as they are. If `may_name_rows`, the rows may have one more field than the header, as R writes them."""
-    rows = [row for row in rows if not all(map(_is_blank, row[1]))]
-    start = _header_row(rows, name)
-    header, rows = list(rows[start][1]), _without_footer(rows[start + 1 :], _width(rows[start][1]), name)
-    rows = [row for row in rows if row[1] != header]  # a header repeated on each page
-    if not rows:
-        raise CarpmError(f"{name} has no rows of data under a header.")
-    if may_name_rows and _have_row_names(rows, len(header)):
-        if all(cells[0] == str(i) for i, (_, cells) in enumerate(rows, 1)):
-            rows = [(number, cells[1:]) for number, cells in rows]
+    counts = [len(filled(cells)) for _, cells in lines]
+    rows = [Row(*line, count, not before) for line, count, before in zip(lines, counts, [1, *counts]) if count]
+    header, data = _parts(rows, name, options)
+    titles = [[trimmed(text_of(cell)).replace("\u00a0", " ") for cell in row.cells] for row in header]
+    titles[0][0] = re.sub(r"^#\s+", "", titles[0][0])  # as NumPy writes a header
+    width = max(map(len, titles))
+    is_wider = all(len(row.cells) == width + 1 for row in data) and any(text_of(row.cells[-1]) for row in data)
+    if may_name_rows and is_wider and len({row.cells[0] for row in data}) == len(data):
+        if all(row.cells[0] == str(i) for i, row in enumerate(data, 1)):
+            data = [row._replace(cells=row.cells[1:]) for row in data]
         else:
-            header.insert(0, "")
-    while header and _is_blank(header[-1]) and all(_width(cells) < len(header) for _, cells in rows):
-        header.pop()  # a delimiter at the end of each line
-    _check_widths(rows, len(header), name)
-    headers = [_titles(header)]
-    headers[0][0] = re.sub(r"^#\s+", "", headers[0][0])  # as NumPy writes a header
-    while len(headers) < 3 and len(rows) > 1 and _is_header(rows[0][1], [cells for _, cells in rows[1:200]]):
-        number, cells = rows.pop(0)
-        headers.append(_titles(cells[: len(header)]))
-        warn(
-            f"Line {number} of {name} was taken for a further header ({listing([t for t in headers[-1] if t], 3)}), "
-            "and left out. The columns are named from the header that has the names you use, or else the first."
-        )
-    headers[0] = _under_merged_cells(headers)
-    titles = max(headers, key=lambda titles: sum(options.names(title) for title in titles if title))
-    frame = pd.DataFrame([cells[: len(header)] for _, cells in rows], dtype=object)
-    return _named(frame, [title or first for title, first in zip(titles, headers[0])], name, options)
-
-
-def _is_blank(cell: Any) -> bool:
-    return cell is None or (isinstance(cell, str) and not cell.strip())
-
-
-def _is_number(cell: Any) -> bool:
-    return markers.decorated(cell.strip()) is not None if isinstance(cell, str) else isinstance(cell, int | float)
-
-
-def _filled(cells: list[Any]) -> list[Any]:
-    return [cell for cell in cells if not _is_blank(cell)]
-
-
-def _width(cells: list[Any]) -> int:
-    """Up to the last cell that is filled."""
-    width = len(cells)
-    while width and _is_blank(cells[width - 1]):
-        width -= 1
-    return width
-
-
-def _titles(cells: list[Any]) -> list[str]:
-    return ["" if _is_blank(cell) else trimmed(str(cell)).replace("\u00a0", " ") for cell in cells]
-
-
-def _header_row(rows: list[Row], name: str) -> int:
-    """The first row that is about as full as the table, which skips any title."""
-    if len(rows) < 2:
-        raise CarpmError(f"{name} has no rows of data under a header.")
-    counts = [len(_filled(cells)) for _, cells in rows[:200]]
-    usual = Counter([count for count in counts if count > 1] or [1]).most_common(1)[0][0]
-    needed = usual - 1 if usual > 3 else usual
-    for i, (_, cells) in enumerate(rows[:50]):
-        lacks_first = _is_blank(cells[0]) or (len(cells) == counts[i] > 1 and _are_numbered(rows[i + 1 : i + 3]))
-        is_full = counts[i] >= needed or (lacks_first and counts[i] == usual - 1)
-        if is_full and not re.match(r"\s*#\s", str(cells[0])) and not (counts[i] == 2 and _is_label(cells[0])):
-            return _top_of_header(rows, i) if _is_data(cells, [below for _, below in rows[i + 1 : i + 50]]) else i
-    raise CarpmError(f"{name} has no header row in its first 50 lines.")
-
-
-def _is_label(cell: Any) -> bool:
-    """Such as "Date :", which has its value beside it."""
-    return str(cell).strip().endswith(":")
-
-
-def _is_data(cells: list[Any], below: list[list[Any]]) -> bool:
-    """Whether a row has numbers wherever the rows under it do, and not just years."""
-    below = [row for row in below if len(row) == len(cells)]
-    over_numbers = [cell for cell, column in zip(cells, zip(*below)) if all(map(_is_number, column))]
-    return all(map(_is_number, over_numbers)) and not _are_periods(over_numbers)
-
-
-def _are_periods(cells: list[Any]) -> bool:
-    return all(_PERIOD.fullmatch(str(cell).strip()) for cell in cells)
-
-
-def _top_of_header(rows: list[Row], first_data: int) -> int:
-    """A header with gaps, as merged cells leave, is less full than the data."""
-    top = first_data
-    while top > max(first_data - 3, 0) and _filled(rows[top - 1][1][1:]) and not _is_label(rows[top - 1][1][0]):
-        top -= 1
-    return top
-
-
-def _under_merged_cells(headers: list[list[str]]) -> list[str]:
-    """The first header. Where one title spans several columns, each also gets its name from the second."""
-    first, second = headers[0], headers[1] if len(headers) > 1 else []
-    titles, spanning = list(first), ""
-    for j, below in enumerate(second):
-        is_spanned = not first[j] or (first[j + 1 : j + 2] == [""] and bool(second[j + 1]))
-        spanning = first[j] or spanning
-        if below and is_spanned:
-            titles[j] = f"{spanning} {below}".strip()
-    return titles
-
-
-def _are_numbered(rows: list[Row]) -> bool:
-    return all(any(map(_is_number, cells)) for _, cells in rows)
-
-
-def _is_header(cells: list[Any], below: list[list[Any]]) -> bool:
-    """Whether a row has words, or only periods, in the columns that hold numbers. One stray word is not enough."""
-    columns = [(cell, _filled(list(column))) for cell, column in zip(cells, zip(*below))]
-    lacks_key = any(_is_blank(cell) and len(column) == len(below) for cell, column in columns[:1])
-    if lacks_key and _are_periods(_filled(cells)):
-        return True
-    over_numbers = [
-        str(cell).strip()
-        for cell, column in columns
-        if not _is_blank(cell) and (_holds_numbers(column) or (_are_codes(column) and not _are_codes([cell])))
-    ]
-    words = {word for word in over_numbers if not markers.is_value(word)}
-    return len(words) > (0 if lacks_key else 1) and not any(map(_is_number, cells))
-
-
-def _holds_numbers(column: list[Any]) -> bool:
-    return any(map(_is_number, column)) and all(markers.is_value(str(cell).strip()) for cell in column)
-
-
-def _are_codes(column: list[Any]) -> bool:
-    return bool(column) and all(re.search(r"\d", str(cell)) for cell in column)
-
-
-def _without_footer(rows: list[Row], width: int, name: str) -> list[Row]:
-    """The footer runs from the first note after the last whole row with a number."""
-    start = len(rows)
-    for i in reversed(range(len(rows)) if width > 1 else []):
-        cells, filled = rows[i][1], _filled(rows[i][1])
-        first, has_number = str(filled[0]).strip(), any(map(_is_number, filled))
-        is_alone = len(filled) == 1 or (len(cells) < width and not has_number)
-        if _NOTE.match(first) or (is_alone and (" " in first or first.endswith(":"))):
-            start = i
-        elif len(cells) >= width and len(filled) > 1 and (has_number or " " not in first):
-            break
-        elif len(cells) == 1 and not any(map(str.isdigit, first)):
-            start = i
-    if start < len(rows):
-        _check_no_rows_hidden(rows[start:], name)
-        top, end = rows[start][0], rows[-1][0]
-        lines = f"Line {top} of {name} was" if top == end else f"Lines {top} to {end} of {name} were"
-        warn(f"{lines} taken for notes under the table, and left out.")
-    return rows[:start]
-
-
-def _check_no_rows_hidden(footer: list[Row], name: str) -> None:
-    """CDC WONDER leaves out small counts' rows by default, and says so only here."""
-    for number, cells in footer:
-        if found := re.search(r"Rows with (suppressed|zero) .* are hidden", " ".join(map(str, cells))):
+            titles, width = [["", *row] for row in titles], width + 1
+    while not any(filled(cells[width - 1 : width]) for cells in (*titles, *(row.cells for row in data))):
+        width -= 1  # a delimiter at the end of each line
+    for row in data:
+        if len(row.cells) < width or filled(row.cells[width:]):
+            is_cut = row is data[-1] and len(row.cells) < width
+            mend = "The file may be truncated." if is_cut else "A value that holds the delimiter needs quotes."
             raise CarpmError(
-                f"Line {number} of {name} says {found[0]!r}. Without those rows the rates would be too high. Export "
+                f"Line {row.line} of {name} has {len(row.cells)} fields, and the header has {width}. Mend that line. "
+                f"{mend} If it is a note, say where the table is with header= and skip_footer=."
+            )
+    names = _names([(row + [""] * width)[:width] for row in titles], options)
+    return _named(pd.DataFrame([row.cells[:width] for row in data], dtype=object), names, name, options)
+
+
+def _parts(rows: list[Row], name: str, options: ReadOptions) -> tuple[list[Row], list[Row]]:
+    """The header and the data."""
+    header = [row for row in rows if row.line in options.header]
+    if absent := sorted(set(options.header) - {row.line for row in header}):
+        raise CarpmError(f"header= names line {absent[0]} of {name}, which is empty. Lines count from 1.")
+    below = [row for row in rows if row.line > max(options.header, default=0)]
+    body = [row for row in below if row.line <= rows[-1].line - (options.skip_footer or 0)]
+    if len(header) + len(body) < 2 or not body:
+        raise CarpmError(f"{name} has no rows of data under a header.")
+    columns = Columns([row.cells for row in body])
+    if not header:
+        body = _only_table(body, columns, name)
+        header = _header(body, columns, name, is_first_line=body[0] is rows[0])
+        if any(columns.is_data(row.cells) or columns.names_all(row.cells) for row in rows[: rows.index(header[0])]):
+            warn(f"In {name} the header was found on {_lines(header)}. If it is further up, say where with header=.")
+        body, below = (part[part.index(header[-1]) + 1 :] for part in (body, below))
+    elif options.skip_footer is None:
+        body = body[: next((i for i in _breaks(body, columns, header) if i), None)]
+    repeats = [row.cells for row in header]  # on each page
+    data = [row for row in body if row.cells not in repeats]
+    if options.skip_footer is None:
+        data = [row for row in data[: _end(data, columns)] if row.count > 1 or not _is_note(row, columns)]
+    if not data:
+        raise CarpmError(f"{name} has no rows of data under a header.")
+    kept = {row.line for row in data}
+    if notes := [row for row in below if row.line not in kept and row.cells not in repeats]:
+        _check_no_rows_hidden(notes, name)
+        if options.skip_footer is None:
+            warn(f"In {name}, {_lines(notes)} were taken for notes under the table. If not, give skip_footer=.")
+    return header, data
+
+
+def _lines(rows: list[Row]) -> str:
+    if len(rows) > 8:
+        return f"{len(rows):,} lines from {rows[0].line} to {rows[-1].line}"
+    return f"line{'s' * (len(rows) > 1)} {listing([row.line for row in rows])}"
+
+
+def _breaks(rows: list[Row], columns: Columns, known: list[Row]) -> list[int]:
+    """Where a heading begins another table: after a blank line or a title. A page's repeated header does not."""
+    found = []
+    for i, (above, row) in enumerate(pairwise(rows), 1):
+        if (row.follows_gap or above.count == 1) and columns.is_heading(row.cells):
+            is_repeat = any(row.cells == earlier.cells for earlier in (*known, *rows[: min(i, 50)]))
+            follows_title = above.count == 1 and (is_repeat or columns.is_surely_heading(row.cells))
+            if follows_title or (row.follows_gap and not is_repeat):
+                found.append(i)
+    return found
+
+
+def _records(rows: list[Row], columns: Columns, most: int) -> list[int]:
+    """The places of the first rows that can only be data."""
+    places = (i for i, row in enumerate(rows) if columns.is_data(row.cells) and not columns.is_heading(row.cells))
+    return list(islice(places, most))
+
+
+def _only_table(rows: list[Row], columns: Columns, name: str) -> list[Row]:
+    parts = [rows[start:end] for start, end in pairwise([0, *_breaks(rows, columns, []), None])]
+    sizes = [len(_records(part, columns, 2)) for part in parts]
+    if sizes.count(2) > 1:
+        tables = [part for part, size in zip(parts, sizes) if size == 2]
+        tops = [next((row for row in part if columns.is_heading(row.cells)), part[0]) for part in tables]
+        raise CarpmError(f"{name} holds several tables, under {_lines(tops)}. Choose one, as in header={tops[0].line}.")
+    best = max(range(len(parts)), key=lambda k: (sizes[k], len(parts[k])))
+    return [row for part in parts[0 if not any(sizes[:best]) else best : best + 1] for row in part]
+
+
+def _header(rows: list[Row], columns: Columns, name: str, is_first_line: bool) -> list[Row]:
+    first = next(iter(_records(rows, columns, 1)), len(rows) - 1)
+    end = next((i + 1 for i in reversed(range(first)) if columns.is_heading(rows[i].cells)), None)
+    if end is None:  # nothing tells the header from the data, but for its place
+        top = next(row for row in rows[: first + 1] if row is rows[first] or columns.names_all(row.cells))
+        if not columns.misfits(top.cells) and (columns.numbers(top.cells) or columns.has_id(top.cells)):
+            raise CarpmError(
+                f"Line {top.line} of {name} looks like data, and has no header above it. If it does name the columns, "
+                f"pass header={top.line}. If not, add a line of names."
+            )
+        return [top]
+    block = rows[max(i for i in range(end) if not i or rows[i].follows_gap) : end]
+    start = next((i for i, row in enumerate(block) if columns.names_all(row.cells)), None)
+    if start is None:  # cells are merged, or blank over the ids
+        merged = takewhile(lambda r: columns.is_heading(r.cells) and len(r.cells) >= len(block[-1].cells), block[::-1])
+        header = list(merged)[::-1]
+    else:
+        header = [block[start], *takewhile(lambda row: columns.is_surely_heading(row.cells), block[start + 1 :])]
+        if header[-1] is not block[-1] and not (is_first_line and header[0] is rows[0]):
+            raise CarpmError(
+                f"In {name}, any of {_lines([row for row in block[start:] if columns.names_all(row.cells)])} could "
+                f"be the header. Say which, as in header={header[0].line}."
+            )
+    if len(header) > 1:
+        warn(f"In {name}, {_lines(header)} were taken for a header and a further header. If not, give header=.")
+    return header
+
+
+def _is_note(row: Row, columns: Columns) -> bool:
+    return is_label(row.cells) or bool(columns.misfits(row.cells))
+
+
+def _end(rows: list[Row], columns: Columns) -> int:
+    """Of the data. Rows with no values, or with a fault, go on from it while they look like its own."""
+
+    def goes_on(row: Row) -> bool:
+        if row.follows_gap or is_label(row.cells):
+            return False
+        if columns.numbers(row.cells) or len(row.cells) < columns.width:
+            return bool(columns.numbers(row.cells)) or columns.has_id(row.cells)
+        if row.count == 1:
+            return re.fullmatch(r"[^\W_]\S*", filled(row.cells)[0]) is not None
+        return row.count == len(columns.used) or not columns.misfits(row.cells)
+
+    end = next((i + 1 for i in reversed(range(len(rows))) if columns.is_data(rows[i].cells)), 0)
+    return end + len(list(takewhile(goes_on, rows[end:])))
+
+
+def _check_no_rows_hidden(notes: list[Row], name: str) -> None:
+    """CDC WONDER leaves out small counts' rows by default, and says so only here."""
+    for row in notes:
+        if found := re.search(r"Rows with (suppressed|zero) .* are hidden", " ".join(filled(row.cells))):
+            raise CarpmError(
+                f"Line {row.line} of {name} says {found[0]!r}. Without those rows the rates would be too high. Export "
                 "it again from CDC WONDER, with Show Zero Values and Show Suppressed Values both ticked."
             )
 
 
-def _have_row_names(rows: list[Row], width: int) -> bool:
-    is_wider = all(len(cells) == width + 1 for _, cells in rows) and any(_width(cells) > width for _, cells in rows)
-    return is_wider and len({cells[0] for _, cells in rows}) == len(rows)
-
-
-def _check_widths(rows: list[Row], width: int, name: str) -> None:
-    for number, cells in rows:
-        if len(cells) < width or (len(cells) > width and _width(cells) > width):
-            is_cut = number == rows[-1][0] and len(cells) < width
-            mend = "The file may be truncated." if is_cut else "A value that holds the delimiter needs quotes."
-            raise CarpmError(
-                f"Line {number} of {name} has {len(cells)} fields, and the header has {width}. Mend that line. {mend}"
-            )
+def _names(titles: list[list[str]], options: ReadOptions) -> list[str]:
+    """Each column's titles from the top, until they tell it from the others; or the row that has the user's names."""
+    paths, names = [""] * len(titles[0]), [""] * len(titles[0])
+    for k, row in enumerate(titles):
+        above, row = list(paths), list(row)
+        for j in range(len(row)):
+            if j and not row[j] and above[j] == above[j - 1] and any(lower[j] for lower in titles[k + 1 :]):
+                row[j] = row[j - 1]  # a merged cell
+            paths[j] = f"{above[j]} {row[j]}".strip()
+        counts = Counter(paths)
+        names = [
+            name or (path if counts[path] == 1 or k == len(titles) - 1 else "") for name, path in zip(names, paths)
+        ]
+    chosen = max([names, *titles], key=lambda row: sum(map(options.names, set(row) - {""})))
+    return [title or name for title, name in zip(chosen, names)]
 
 
 def _named(frame: pd.DataFrame, titles: list[str], name: str, options: ReadOptions) -> pd.DataFrame:

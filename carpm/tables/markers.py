@@ -9,7 +9,8 @@ from typing import NamedTuple
 ABSENT = {"", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "null", "missing", "(null)", "\\n"}
 ABSENT |= {".", "..", "...", "-", "--", "–", "—", "?", "#div/0!", "#value!", "#null!", "#num!"}
 DASHES = ["-", "--", "–", "—"]
-CENSUS_CODES = [-111_111_111.0 * digit for digit in (2, 3, 5, 6, 7, 8, 9)]
+CENSUS_CODES = [-111_111_111.0 * digit for digit in (2, 3, 6, 7, 8, 9)]
+CONTROLLED = -555_555_555  # the Census Bureau's margin for an estimate with no sampling error; in its tables, *****
 
 # The value is known and was held back, usually for being small.
 _SUPPRESSED = re.compile(
@@ -73,7 +74,10 @@ def is_flagged(word: str) -> bool:
     return number is not None and bool(number.flag)
 
 
+def is_number(word: str) -> bool:
+    return decorated(re.sub(r"(?<=\d)[eE][-+]?\d+$", "", word)) is not None
+
+
 def is_value(word: str) -> bool:
     """Whether a cell could stand in a column of numbers."""
-    is_marker = is_suppressed(word) or is_unavailable(word) or count_range(word) is not None
-    return is_marker or decorated(re.sub(r"(?<=\d)[eE][-+]?\d+$", "", word)) is not None
+    return is_number(word) or is_suppressed(word) or is_unavailable(word) or count_range(word) is not None

@@ -1,7 +1,6 @@
 """Numbers as text, with either decimal mark and with separators of thousands."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,11 +14,6 @@ _NUMBER = {
     mark: rf"(?:[-+]?(?:{whole}(?:\{mark}\d*)?|\{mark}\d+)(?:[eE][-+]?\d+)?|-?(?i:inf|infinity))"
     for mark, whole in _WHOLE.items()
 }
-
-
-class Choice(NamedTuple):
-    mark: str | None  # None if only the user can say
-    is_guess: bool = False
 
 
 class Numerals:
@@ -36,21 +30,21 @@ class Numerals:
     def are_codes(self) -> bool:
         return len(self.marks) == 2 and self.ambiguous is None and bool(self.texts.str.fullmatch("0[0-9]+").any())
 
-    def choice(self, settled: set[str], usual: str | None) -> Choice:
-        """The decimal mark, given those of the file's other columns and the `usual` one for its kind."""
+    def choice(self, settled: set[str], usual: str | None) -> tuple[str | None, bool]:
+        """The decimal mark, given the other columns' and the `usual` one in such files; and whether it is a guess."""
         if self.ambiguous is None:
-            return Choice(self.marks[0])
+            return self.marks[0], False
         separator, other = ".," if "." in self.ambiguous else ",."
         if settled == {other}:
-            return Choice(other)
+            return other, False
         if separator == "," and usual == "." and "," not in settled:
-            return Choice(".", is_guess=True)
+            return ".", True
         # Of numbers with three decimals, hardly any are whole. Of grouped ones, all under a thousand are.
-        if self.texts.str.fullmatch(r"[-+]?\d{3,}").any():
-            return Choice(None)
+        if self.texts.str.fullmatch(r"[-+]?\d{3,8}").any():  # longer ones are the Census Bureau's markers
+            return None, False
         if settled == {separator}:
-            return Choice(separator, is_guess=bool(self.texts.str.fullmatch(r"[-+]?[1-9]\d?").any()))
-        return Choice(usual if usual == separator else None, is_guess=True)
+            return separator, bool(self.texts.str.fullmatch(r"[-+]?[1-9]\d?").any())
+        return usual if usual == separator else None, True
 
     def values(self, mark: str) -> Array:
         grouping = _GROUPS[:-1] + ".,".replace(mark, "") + "]"

@@ -4,6 +4,8 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass
 
+from carpm.base import check_choice, check_count
+
 
 @dataclass(frozen=True)
 class ReadOptions:
@@ -14,9 +16,17 @@ class ReadOptions:
     decimal: str | None = None
     zero: Collection[str] = ()
     keep_totals: bool = False
+    header: Collection[int] = ()
+    skip_footer: int | None = None
     # The command line knows what the table is for.
     formula: str | None = None
     columns: Collection[str] = ()  # that other options name
+
+    def __post_init__(self) -> None:
+        check_choice("decimal", self.decimal or ".", [".", ","])
+        for line in self.header:
+            check_count("Lines count from 1, so header=", line)
+        check_count("skip_footer=", self.skip_footer or 0, least=0)
 
     def names(self, column: str) -> bool:
         if column in self.as_text or column in self.columns:

@@ -5,6 +5,7 @@ import json
 import re
 import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from importlib.util import find_spec
 from os import PathLike
@@ -13,21 +14,14 @@ from typing import Any
 
 import pandas as pd
 
-from carpm.base import (
-    CarpmError,
-    Column,
-    check_choice,
-    check_graph_size,
-    formats,
-    read_text,
-    suggestion,
-    warn_of_unused,
-)
-from carpm.tables import delimited
+from carpm.base import CarpmError, Column, check_graph_size, formats, read_text, split_text, suggestion, warn_of_unused
 from carpm.tables.cells import typed
-from carpm.tables.layout import Row, frame_of
+from carpm.tables.kinds import filled
+from carpm.tables.layout import Line, frame_of
 from carpm.tables.options import ReadOptions
-from carpm.tables.totals import has_census_prefix, without_summed_levels, without_totals
+from carpm.tables.totals import without_summed_levels, without_totals
+
+_CENSUS_PARTS = ("state", "county", "county subdivision", "place", "tract", "block group", "block")
 
 
 def read_table(
@@ -40,6 +34,8 @@ def read_table(
     decimal: str | None = None,
     zero: str | Iterable[str] = (),
     keep_totals: bool = False,
+    header: int | Iterable[int] = (),
+    skip_footer: int | None = None,
 ) -> pd.DataFrame:
     """Read a table or a map as it was downloaded.
 
@@ -65,6 +61,10 @@ def read_table(
         Cells that mean zero in a column of numbers, such as "-".
     keep_totals : bool
         Keep the rows of a level such as "Total" or "Both sexes" that sums the other levels.
+    header : int or list of int, optional
+        The header's line or lines, counted from 1 as an editor or a spreadsheet shows them.
+    skip_footer : int, optional
+        How many lines at the end are notes. All the others under the header are then data.
 
     Returns
     -------
@@ -78,12 +78,12 @@ def read_table(
     >>> W = carpm.Neighbors.contiguity(carpm.read_table("counties.zip").set_index("GEOID"))
     >>> model = carpm.models.glmm("Deaths ~ 1", table, W, area="County Code", exposure="Population", censored=(1, 9))
     """
-    if decimal is not None:
-        check_choice("decimal", decimal, [".", ","])
     names = [as_text] if isinstance(as_text, str) else list(as_text)
     words = [missing] if isinstance(missing, str) or not isinstance(missing, Iterable) else missing
     zeros = [zero] if isinstance(zero, str) else list(zero)
-    table = read(Path(path), ReadOptions(names, list(map(str, words)), layer, encoding, decimal, zeros, keep_totals))
+    lines = list(header) if isinstance(header, Iterable) else [header]
+    options = ReadOptions(names, [*map(str, words)], layer, encoding, decimal, zeros, keep_totals, lines, skip_footer)
+    table = read(Path(path), options)
     for name in names:
         if name not in table.columns and name not in table.index.names:
             raise CarpmError(f"{Path(path).name} has no column {name!r}.{suggestion(name, table.columns)}")
@@ -100,8 +100,7 @@ def read(path: Path, options: ReadOptions) -> pd.DataFrame:
             raise formats.damaged(path, error) from None
     if getattr(frame, "active_geometry_name", None) is not None:
         return typed(frame, options, usual_mark)
-    ids = [name for name in frame.columns if has_census_prefix(frame[name])]
-    frame = without_totals(_with_confidential_marked(frame), path.name, options.as_text)
+    frame, ids = without_totals(_with_confidential_marked(frame), path.name, options.as_text)
     table = typed(frame, replace(options, as_text=[*options.as_text, *ids]), usual_mark)
     return table if options.keep_totals else without_summed_levels(table, path.name)
 
@@ -128,24 +127,39 @@ def is_map(path: Path) -> bool:
 
 def _cells(path: Path, layer: str | None, options: ReadOptions) -> tuple[pd.DataFrame, str | None]:
     """The file's cells, and the decimal mark that is usual in its kind."""
-    head, name = formats.head_of(path), path.name
+    head, name, suffix = formats.head_of(path), path.name, path.suffix.lower()
     if "xl/workbook.xml" in formats.members_of(path):
         return frame_of(_sheet(path, layer), name, options), "."
-    if shapefiles := formats.shapefiles_in(path):
+    shapefiles, is_stata = formats.shapefiles_in(path), head.startswith(b"<stata_dta>") or suffix == ".dta"
+    is_map = bool(shapefiles) or head.startswith(formats.MAP_STARTS) or suffix == ".dbf"
+    if not is_map:
+        warn_of_unused("layer", layer, None, f"{name} holds one table")
+    if is_map or is_stata or head.startswith(b"PAR1"):
+        _warn_of_layout(name, options)
+    if shapefiles:
         chosen = shapefiles[formats.choose(list(shapefiles), layer, name, "shapefile")]
         return _map(f"/vsizip/{{{path.resolve()}}}/{chosen}", None, options.encoding, name), "."
-    if head.startswith(formats.MAP_STARTS) or path.suffix.lower() == ".dbf":
+    if is_map:
         return _map(str(path.resolve()), layer, options.encoding, name), "."
-    warn_of_unused("layer", layer, None, f"{name} holds one table")
     if head.startswith(b"PAR1"):
         return _parquet(path), "."
-    if head.startswith(b"<stata_dta>") or path.suffix.lower() == ".dta":
-        return _stata(path), "."
+    if is_stata:
+        return _stata(path, options), "."
     text = read_text(path, options.encoding)
     if re.match(r"\s*(\{|\[\s*[\[{])", text):
+        _warn_of_layout(name, options)
         return _json(json.loads(text), name, options), "."
-    rows, delimiter = delimited.split(text)
-    return frame_of(rows, name, options, delimited.may_name_rows(text, delimiter)), None if delimiter == ";" else "."
+    lines, delimiter = split_text(text)
+    if delimiter == "\t" and re.match(r"\w+(,\w+)+\\\w+\t", text):  # Eurostat packs its keys: unit,geo\TIME
+        lines = [(number, cells[0].partition("\\")[0].split(",") + cells[1:]) for number, cells in lines if cells]
+    # R names the rows in a further field. Unquoted, that could be a value split by the delimiter.
+    may_name_rows = delimiter == "\t" or re.match(r'".*\n"|.*\n1 .*\n2 ', text) is not None
+    return frame_of(lines, name, options, may_name_rows), None if delimiter == ";" else "."
+
+
+def _warn_of_layout(name: str, options: ReadOptions) -> None:
+    warn_of_unused("header", options.header or None, None, f"{name} has no lines")
+    warn_of_unused("skip_footer", options.skip_footer, None, f"{name} has no lines")
 
 
 def _json(content: Any, name: str, options: ReadOptions) -> pd.DataFrame:
@@ -156,9 +170,9 @@ def _json(content: Any, name: str, options: ReadOptions) -> pd.DataFrame:
     if isinstance(content[0], dict):
         return pd.DataFrame(content, dtype=object)
     # The Census Bureau's API gives an id in parts, and a county's part recurs in every state.
-    frame = frame_of(list(enumerate(content, 1)), name, options)
-    parts = [part for part in ("state", "county", "tract", "block group") if part in frame.columns]
-    if parts[:2] == ["state", "county"] and "GEOID" not in frame.columns:
+    frame = frame_of(list(enumerate(content, 1)), name, replace(options, header=[1], skip_footer=0))
+    parts = [part for part in _CENSUS_PARTS if part in frame and (part != "block group" or "block" not in frame)]
+    if parts[:1] == ["state"] and frame.columns[-1] in parts[1:] and "GEOID" not in frame:
         frame["GEOID"] = frame[parts].astype(str).agg("".join, axis=1).astype(object)
     return frame
 
@@ -170,7 +184,9 @@ def _map(source: Column, layer: str | None, encoding: str | None, name: str) -> 
     if isinstance(source, str):
         layers = [title for title, _ in pyogrio.list_layers(source) if title != "layer_styles"]
         layer = formats.choose(layers, layer, name, "layer")
+    with suppress(UnicodeDecodeError):  # a Shapefile often fails to say that it is in UTF-8
         check_graph_size(pyogrio.read_info(source, layer=layer)["features"], source=name)
+        return geopandas.read_file(source, layer=layer, encoding="utf-8")
     return geopandas.read_file(source, layer=layer, encoding=encoding)
 
 
@@ -191,19 +207,28 @@ def _parquet(path: Path) -> pd.DataFrame:
     return geopandas.read_parquet(path) if _has_shapes(path) else pd.read_parquet(path)
 
 
-def _stata(path: Path) -> pd.DataFrame:
+def _stata(path: Path, options: ReadOptions) -> pd.DataFrame:
     """A column whose values all have labels is categorical. Among numbers, labels of codes such as -9 are markers."""
     with warnings.catch_warnings(action="ignore"):
-        frame, stored = (pd.read_stata(path, order_categoricals=False, convert_categoricals=c) for c in (True, False))
-    for name in frame.select_dtypes("category"):
-        if pd.api.types.infer_dtype(frame[name].cat.categories) != "string":
-            cells, numbers = frame[name].astype(object), stored[name]
-            largest = numbers[[not isinstance(cell, str) for cell in cells]].max()
-            frame[name] = cells.mask(numbers.between(0, largest), numbers.astype(object))
+        frame = pd.read_stata(path, convert_categoricals=False)
+        with pd.read_stata(path, iterator=True) as reader:
+            label_sets = [set(labels) for labels in reader.value_labels().values()]
+        for name, codes in list(frame.select_dtypes("number").items()):
+            is_encoded = set(codes.dropna()) == set(range(1, codes.nunique() + 1))  # then the labels are the ids
+            if (name in options.as_text and not is_encoded) or not any(codes.isin(s).any() for s in label_sets):
+                continue
+            try:
+                frame[name] = labels = pd.read_stata(path, columns=[name], order_categoricals=False)[name]
+            except ValueError:  # two codes share a label
+                frame[name] = codes.astype("Int64").astype("category")
+                continue
+            if labels.dtype == "category" and pd.api.types.infer_dtype(labels.cat.categories) != "string":
+                largest = codes[[not isinstance(cell, str) for cell in labels]].max()
+                frame[name] = labels.astype(object).mask(codes.between(0, largest), codes.astype(object))
     return frame
 
 
-def _sheet(path: Path, wanted: str | None) -> list[Row]:
+def _sheet(path: Path, wanted: str | None) -> list[Line]:
     if not find_spec("openpyxl"):
         raise CarpmError("Reading .xlsx needs openpyxl. Install carpm's 'excel' extra, or save the sheet as CSV.")
     import openpyxl
@@ -214,8 +239,8 @@ def _sheet(path: Path, wanted: str | None) -> list[Row]:
         for sheet in book.worksheets:
             if wanted == sheet.title or (wanted is None and sheet.sheet_state == "visible"):
                 sheet.reset_dimensions()  # some programs record them wrongly
-                sheets[sheet.title] = [(i, list(row)) for i, row in enumerate(sheet.values, 1) if set(row) - {None}]
-    tables = [title for title, rows in sheets.items() if len(rows) > 1 and max(len(row) for _, row in rows) > 1]
+                sheets[sheet.title] = [(i, list(row)) for i, row in enumerate(sheet.values, 1)]
+    tables = [title for title, rows in sheets.items() if sum(len(filled(row)) > 1 for _, row in rows) > 1]
     rows = sheets[formats.choose(tables if tables or wanted is None else book.sheetnames, wanted, path.name, "sheet")]
     width = max(len(row) for _, row in rows)
     return [(i, row + [None] * (width - len(row))) for i, row in rows]

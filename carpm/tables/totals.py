@@ -20,45 +20,46 @@ _WHOLE_IF_SUM = r"(?i:_?t|both|all)"  # which may as well be levels like any oth
 ROUNDING = 0.02  # by which a total may differ from its parts' sum, as when each is rounded
 
 
-def without_totals(frame: pd.DataFrame, name: str, ids: Collection[str]) -> pd.DataFrame:
-    """Also takes the Census Bureau's prefix off the ids."""
-    texts = {column: _texts(frame[column]) for column in frame.columns if _may_label(frame[column], column in ids)}
-    is_total, labels = np.zeros(len(frame), dtype=bool), []
-    for column, cells in texts.items():
-        found = _by_word(frame, cells, column, column in ids) | _by_census_level(cells)
-        if column in ids or re.search(r"fips|geo_?id|county([ _.]?(code|id))?$", str(column), re.I):
-            found |= _by_county_code(cells)
+def without_totals(frame: pd.DataFrame, name: str, ids: Collection[str]) -> tuple[pd.DataFrame, list[str]]:
+    """Less the rows that a label or a code shows to be totals; and the columns that lost the Census Bureau's prefix."""
+    is_total, labels, unprefixed = np.zeros(len(frame), dtype=bool), [], {}
+    for column in frame.columns:
+        is_id = column in ids or re.search(r"fips|geo_?id|county([ _.]?(code|id))?$", str(column), re.I)
+        if not (_holds_text(frame[column]) or is_id):
+            continue
+        cells = _texts(frame[column])
+        found = _by_word(frame, cells, column, column in ids) | (bool(is_id) and _by_county_code(frame, cells, column))
+        if (is_prefixed := cells.str.match(CENSUS_PREFIX).to_numpy(dtype=bool)).mean() > 0.5:
+            # A state's 0400000US01 among the counties' 0500000US01001.
+            found |= is_prefixed & (cells.str.len() < cells.str.len().mode().max()).to_numpy(dtype=bool)
+            is_one_kind = cells[~found].str.slice(0, 9).nunique() == 1
+            unprefixed[column] = cells.str.slice(9 * is_one_kind).to_numpy(dtype=object)
         labels += cells[found & ~is_total].tolist()
         is_total |= found
     if is_total.any():
         count = f"{is_total.sum():,} rows of {name} were" if is_total.sum() > 1 else f"One row of {name} was"
         warn(f"{count} taken for totals, and left out: {listing(dict.fromkeys(labels))}.")
-    kept = frame[~is_total]
-    for column, cells in texts.items():
-        prefixes = cells[~is_total].str.slice(0, 9)
-        if prefixes.nunique() == 1 and re.fullmatch(CENSUS_PREFIX, prefixes.iloc[0]):
-            kept = kept.assign(**{column: cells[~is_total].str.slice(9).to_numpy(dtype=object)})
-    return kept.reset_index(drop=True) if isinstance(frame.index, pd.RangeIndex) else kept
+    return _without(frame.assign(**unprefixed), is_total), list(unprefixed)
+
+
+def _without(frame: pd.DataFrame, rows: Array) -> pd.DataFrame:
+    return frame[~rows].reset_index(drop=True) if isinstance(frame.index, pd.RangeIndex) else frame[~rows]
 
 
 def without_summed_levels(table: pd.DataFrame, name: str) -> pd.DataFrame:
     """Less the rows of a level such as "Total" or "Both sexes", where they are the sum of the other levels' rows."""
-    for column in [column for column in table.columns if _may_label(table[column], False)]:
+    for column in [column for column in table.columns if _holds_text(table[column])]:
         cells = _texts(table[column])
-        is_whole = cells.str.fullmatch(f"{_TOTAL}|{_WHOLE_GROUP}|{_WHOLE_IF_SUM}").to_numpy(dtype=bool)
+        is_whole = cells.str.fullmatch(f"(?:{_TOTAL}|{_WHOLE_GROUP}|{_WHOLE_IF_SUM})").to_numpy(dtype=bool)
         if not is_whole.any() or is_whole.all():
             continue
         is_sum = _sums_of_others(table, is_whole)
-        if not is_sum.any() and cells[is_whole].str.fullmatch(_WHOLE_IF_SUM).all():
-            continue
-        rows = (
-            f"{(is_sum if is_sum.any() else is_whole).sum():,} rows of {name} have {column} {cells[is_whole].iloc[0]!r}"
-        )
-        if not is_sum.any():
-            warn(f"{rows}, beside {listing(cells[~is_whole].unique(), 3)}. They are no sum of those, and were kept.")
-            continue
-        warn(f"{rows} and are the sum of the other rows, so they were taken for totals, and left out.")
-        table = table[~is_sum].reset_index(drop=True) if isinstance(table.index, pd.RangeIndex) else table[~is_sum]
+        rows = f"rows of {name} with {column} {cells[is_whole].iloc[0]!r}"
+        if is_sum.any():
+            warn(f"{is_sum.sum():,} {rows} are the sum of the other rows, so they were taken for totals, and left out.")
+            table = _without(table, is_sum)
+        elif not cells[is_whole].str.fullmatch(_WHOLE_IF_SUM).all():
+            warn(f"The {rows} were kept beside {listing(cells[~is_whole].unique(), 3)}. They are no sum of those.")
     return table
 
 
@@ -87,13 +88,8 @@ def _labels_alike(column: pd.Series, is_whole: Array) -> bool:
     return bool(abs(column[is_whole].mean() - column[~is_whole].mean()) <= 0.2 * abs(column.mean()))
 
 
-def has_census_prefix(column: pd.Series) -> bool:
-    return any(isinstance(cell, str) and re.match(CENSUS_PREFIX, cell.strip()) for cell in column.iloc[:3])
-
-
-def _may_label(column: pd.Series, is_id: bool) -> bool:
-    is_code = column.dtype.kind in "if" and (is_id or "fips" in str(column.name).lower())
-    return is_code or column.dtype.name in ("object", "str", "string", "category")
+def _holds_text(column: pd.Series) -> bool:
+    return column.dtype.name in ("object", "str", "string", "category")
 
 
 def _texts(column: pd.Series) -> pd.Series:
@@ -117,20 +113,16 @@ def _by_word(frame: pd.DataFrame, cells: pd.Series, column: str, is_id: bool) ->
     return found & blanks[:, ~blanks[~found].any(axis=0)].any(axis=1)
 
 
-def _by_census_level(cells: pd.Series) -> Array:
-    """A state's 0400000US01 among the counties' 0500000US01001."""
-    if not cells.str.match(CENSUS_PREFIX).mean() > 0.5:
+def _by_county_code(frame: pd.DataFrame, cells: pd.Series, column: str) -> Array:
+    """The nation's 00000 and a state's 01000, where the column says that it holds FIPS codes, or they are sums."""
+    codes = pd.to_numeric(cells.where(cells.str.fullmatch(r"\d{1,5}(?:\.0)?"), "-1")).to_numpy(int)
+    is_county = (codes > 0) & (codes % 1000 > 0)
+    is_state = np.isin(codes, codes[is_county] // 1000 * 1000)
+    if not is_county.any() or codes[is_county].min() < 1000 or not (is_state | (codes == 0)).any():
         return np.zeros(len(cells), dtype=bool)
-    lengths = cells.str.len()
-    return (cells.str.match(CENSUS_PREFIX) & (lengths < lengths.mode().max())).to_numpy(dtype=bool)
-
-
-def _by_county_code(cells: pd.Series) -> Array:
-    """The nation's 00000 and a state's 01000 among FIPS codes, which unlike other numbers are mostly odd."""
-    is_code = cells.str.fullmatch(r"\d{1,5}(?:\.0)?").to_numpy(dtype=bool)
-    codes = np.full(len(cells), -1)
-    codes[is_code] = np.array(cells[is_code].tolist(), dtype=float)
-    counties = codes[is_code & (codes % 1000 > 0)]
-    if not len(counties) or counties.min() < 1000 or (counties % 2).mean() < 2 / 3:
-        return np.zeros(len(cells), dtype=bool)
-    return np.isin(codes, [0, *np.unique(counties // 1000 * 1000)])
+    is_part = is_county & np.isin(codes // 1000 * 1000, codes[is_state])
+    texts = (_texts(frame[name]).str.replace(",", "") for name in frame.columns if name != column)
+    numbers = (pd.to_numeric(text, errors="coerce").to_numpy(float, na_value=np.nan) for text in texts)
+    sums = ((np.nansum(values[is_state]), np.nansum(values[is_part])) for values in numbers)
+    is_sum = is_part.sum() >= 2 * is_state.sum() and any(abs(whole - parts) < ROUNDING * whole for whole, parts in sums)
+    return (is_state | (codes == 0)) & bool(is_sum or re.search("fips|geo_?id", str(column), re.I))

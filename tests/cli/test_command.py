@@ -284,3 +284,18 @@ def test_a_table_by_age_with_dashes_and_small_counts(tmp_path, capsys):
     page = (tmp_path / "out" / "report.html").read_text("utf-8")
     assert "are masked" not in page and "says nothing of risk" in page
     assert "relative_count_median" in pd.read_csv(tmp_path / "out" / "areas.csv")
+
+
+def test_an_agencys_table_meets_a_map_in_its_encoding(tmp_path, capsys):
+    names = ["Łódź", "Płock", "Toruń", "Kraków", "Gdańsk", "Poznań"]
+    shapes = {"code": range(1100, 1106), "name": names}
+    shapes = gpd.GeoDataFrame(shapes, geometry=dataset("columbus")[0].geometry.array[:6], crs=3857)
+    shapes.to_file(tmp_path / "m.shp", encoding="cp1250")
+    (tmp_path / "m.cpg").unlink()
+    for label in ("{name}", "{code} {name}"):
+        rows = [f"{label.format(code=1100 + k, name=name)};{k * k % 7}" for k, name in enumerate(names)]
+        (tmp_path / "t.csv").write_text("\n".join(["Title", "sex;all", "place;y", *rows, "Sums;9"]), "cp1250")
+        words = ["fit", tmp_path / "t.csv", "y ~ 1", "--model", "independent", "--map", tmp_path / "m.shp"]
+        words += ["--encoding", "cp1250", "--draws", 10]
+        assert "as in --header 2" in run(capsys, *words)[2]
+        assert "6 of 6 rows and 6 of 6 areas matched" in run(capsys, *words, "--header", 3, "--skip-footer", 1)[1]

@@ -1,11 +1,15 @@
 import bz2
+import csv
 import gzip
 import io
+import json
 import zipfile
 
+import geopandas
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 from helpers import allowing, no_warning
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -73,7 +77,6 @@ VARIANTS = {
     "title and blanks": (
         "Rates, by county\n,,,\n" + CLEAN.replace("\n010", "\n,,,\n\n010") + "\nSource: made up\n"
     ).encode(),
-    "mixed encodings": CLEAN.encode().replace("É".encode(), b"\xc9"),
     "total": (CLEAN + "Total,,9.25,3540.75\n").encode(),
     "full width": CLEAN.replace("12.5", "１２．５").encode(),
     "padded": CLEAN.replace(",", " , ").replace("\n", ",\n").encode(),
@@ -132,14 +135,15 @@ def test_subtotals_go_and_a_level_called_total_stays(tmp_path):
 
 @allowing("taken for totals")
 @pytest.mark.parametrize("spelling", ["{:05}", "{}"])
-def test_only_fips_codes_have_totals_at_the_thousands(tmp_path, spelling):
-    def kept(codes):
-        table = read(tmp_path, "FIPS,k\n" + "".join(spelling.format(code) + ",1\n" for code in codes))
-        return table.FIPS.astype(int).tolist()
+def test_a_states_row_goes_only_by_its_documented_code_or_by_its_sum(tmp_path, spelling):
+    def kept(name, codes, counts):
+        table = read(tmp_path, f"{name},k\n" + "".join(f"{spelling.format(c)},{k}\n" for c, k in zip(codes, counts)))
+        return table[name].astype(int).tolist()
 
-    assert kept([0, 1000, 1001, 1003, 6000, 6001]) == [1001, 1003, 6001]
-    for others in (range(3000), range(1000, 1020), [1001, 1003, 2000, 11000]):
-        assert kept(others) == list(others)
+    codes, counties = [0, 1000, 1001, 1002, 6000, 6002, 6004], [1001, 1002, 6002, 6004]
+    assert kept("FIPS", codes, [5] * 7) == kept("county", codes, [10, 3, 1, 2, 7, 3, 4]) == counties
+    for name, others in (("FIPS", range(3000)), ("FIPS", [1001, 2000, 11000]), ("county", [1000, 1001, 1003, 1005])):
+        assert kept(name, others, [5] * len(others)) == list(others)
 
 
 def test_rows_with_little_in_them_are_not_a_footer_or_a_header(tmp_path):
@@ -254,3 +258,49 @@ def test_a_wonder_export_that_left_out_its_small_counts_is_refused(tmp_path):
 def test_eurostats_confidential_values_are_hidden(tmp_path):
     table = read(tmp_path, "geo,OBS_VALUE,CONF_STATUS\nAT11,12,\nAT12,,C\nAT13,,\nAT21,30,\n")
     assert table["OBS_VALUE (hidden)"].tolist() == ["", "Confidential", "", ""]
+
+
+def test_statas_labelled_ids_keep_their_codes(tmp_path):
+    table = pd.DataFrame({"twice": [1129, 1003, 5143], "once": [1001, 1003, 1005], "encoded": [2, 1, 3]})
+    labels = {name: dict(zip(table[name], "aba" if name == "twice" else "abc")) for name in table}
+    table.to_stata(tmp_path / "t.dta", write_index=False, value_labels=labels)
+    for as_text, once in (((), list("abc")), (list(table), [1001, 1003, 1005])):
+        found = read_table(tmp_path / "t.dta", as_text).to_dict("list")
+        assert found == {"twice": [1129, 1003, 5143], "once": once, "encoded": list("abc")}
+
+
+@pytest.mark.parametrize(
+    ("parts", "expected"),
+    [
+        ({"county": "001", "county subdivision": "04720"}, ["0900104720"]),
+        ({"county": "001", "tract": "010101", "block": "2004"}, ["090010101012004"]),
+        ({"county": "001", "tract": "010101", "block group": "2", "block": "2004"}, ["090010101012004"]),
+        ({"county": "001", "voting district": "12"}, []),
+    ],
+)
+def test_the_census_apis_parts_make_the_smallest_areas_id(tmp_path, parts, expected):
+    table = read(tmp_path, json.dumps([["k", "state", *parts], ["10", "09", *parts.values()]]))
+    assert list(table.get("GEOID", [])) == expected
+
+
+def test_a_controlled_estimate_has_no_margin(tmp_path):
+    with pytest.warns(CarpmWarning, match="no sampling error"):
+        table = read(tmp_path, "id,B01_001M,k\na,*****,*****\nb,-555555555,1\nc,12,2\n")
+    assert table.B01_001M.tolist() == [0, 0, 12] and table.k.isna().tolist() == [True, False, False]
+
+
+def test_a_cell_may_hold_a_polygon(tmp_path):
+    outline, limit = "POLYGON ((" + ", ".join(["-73.1 40.2"] * 20_000) + "))", csv.field_size_limit()
+    assert read(tmp_path, f'id,y,wkt\n1,2,"{outline}"\n2,5,"{outline}"\n').wkt.tolist() == [outline] * 2
+    assert csv.field_size_limit() == limit
+
+
+@pytest.mark.parametrize(
+    ("written", "is_declared", "given"), [("utf-8", 0, None), ("cp1250", 1, None), ("cp1250", 0, "cp1250")]
+)
+def test_a_shapefiles_names(tmp_path, written, is_declared, given):
+    shapes = geopandas.GeoDataFrame({"name": ["Łódź"]}, geometry=[shapely.box(0, 0, 1, 1)], crs=3857)
+    shapes.to_file(tmp_path / "m.shp", encoding=written)
+    if not is_declared:
+        (tmp_path / "m.cpg").unlink()
+    assert read_table(tmp_path / "m.shp", encoding=given)["name"].tolist() == ["Łódź"]

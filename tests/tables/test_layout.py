@@ -1,0 +1,96 @@
+"""Where the header, the data and the notes are."""
+
+import pandas as pd
+import pytest
+from helpers import allowing, no_warning
+
+from carpm import CarpmError, CarpmWarning, read_table
+
+ROWS = "Elm,5120\nOld Oak,7340\nFir,980\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def table_of(text, **options):
+        (tmp_path / "t.csv").write_text(text, encoding="utf-8")
+        return read_table(tmp_path / "t.csv", **options)
+
+    return table_of
+
+
+def padded(text, width):
+    return "".join(line + "," * (width - 1 - line.count(",")) + "\n" for line in text.splitlines())
+
+
+FOOTNOTES = '\nFootnotes:\n1,"Made up."\n2,"The "Other" group, if small, is 3, 4 or 5."\n\nHow to cite: Office. 2021\n'
+YEARS = "Region,2020,2021,2022\nElm,1,2,5120\nOld Oak,3,4,7340\nFir,5,6,980\n"
+LAYOUTS = {
+    "settings": ("Residents\n\nsex,Total\nage,Every age\n\ndistrict,2021\n\n" + ROWS, ["district", "2021"]),
+    "a setting with a number": ("Areas,3\n\ndistrict,people\n" + ROWS, ["district", "people"]),
+    "padded settings": (padded("sex,Total\n", 4) + YEARS, ["Region", "2020", "2021", "2022"]),
+    "footnotes": ("Births 1 2\n\n" + YEARS + FOOTNOTES, ["Region", "2020", "2021", "2022"]),
+    "padded footnotes": (padded("Births 1 2\n" + YEARS + FOOTNOTES, 4), ["Region", "2020", "2021", "2022"]),
+    "units": (YEARS.replace("\nElm", "\n,Persons,,\nElm"), ["Region", "2020", "2021", "2022"]),
+    "units under codes": ("id,k\nCode,per 1000\nE01,5120\nE02,7340\nE03,980\n", ["id", "k"]),
+    "five rows": (
+        "Tabelle: 1\nTitel;;;\n;;Fälle;Fälle\n;;2020;2020\n;;Art;Art\n;;alt;jung\n;;Anzahl;Anzahl\n"
+        "DG;Land;1;5120\n01001;A, Stadt;2;7340\n01002;B, Kreis;3;980\n______\n© Amt, 2021\n",
+        ["column_1", "column_2", "Fälle 2020 Art alt", "Fälle 2020 Art jung"],
+    ),
+    "merged above": (
+        ",Men,,Women,\nArea,2020,2021,2020,2021\nA,1,2,3,5120\nB,1,2,3,7340\nC,1,2,3,980\n",
+        ["Area", "Men 2020", "Men 2021", "Women 2020", "Women 2021"],
+    ),
+    "ages": ("Title\nArea,All,0,1,2\nA,9,2,3,5120\nB,9,2,3,7340\nC,9,2,3,980\n", ["Area", "All", "0", "1", "2"]),
+    "age groups": ("Title\nArea,0-4,5+\nA,1,5120\nB,1,7340\nC,1,980\n", ["Area", "0-4", "5+"]),
+    "a name like a marker": ("Title\nname,n\n" + ROWS, ["name", "n"]),
+    "pages": ("id,k\nE01,5120\n\nid,k\nE02,7340\nid,k\nE03,980\n", ["id", "k"]),
+    "a section's title": ("id,k\nNorth,\nE01,5120\nE02,7340\nSouth,\nE03,980\n", ["id", "k"]),
+}
+
+
+@allowing("notes under the table", "a further header", "the header was found on")
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_an_agencys_layout(read, name):
+    text, names = LAYOUTS[name]
+    table = read(text)
+    assert list(table) == names and table.iloc[:, -1].tolist() == [5120, 7340, 980]
+
+
+@pytest.mark.parametrize("first", ["2010", "Gone", "", "-", "<5"])
+@pytest.mark.parametrize("second", ["1999", "Gone", "", "12"])
+@allowing("were read as missing")
+def test_no_value_makes_a_row_of_a_plain_file_a_header_or_a_note(read, first, second):
+    odd = f"Ash,{first}\nYew,{second}\n"
+    for rows in (odd + ROWS, ROWS + odd, ROWS + odd + ROWS):
+        assert read("name,k\n" + rows).name.tolist() == [row.split(",")[0] for row in rows.splitlines()]
+
+
+@pytest.mark.parametrize(
+    ("text", "message", "header"),
+    [
+        ("Title\nsex,Total\ndistrict,2021\n" + ROWS, "any of lines 2, 3 could be the header", 3),
+        ("Area,7\n" + ROWS, "Line 1 of t.csv looks like data", 1),
+        ("Men\nname,k\nElm,1\nFir,2\nWomen\nname,k\n" + ROWS, "several tables, under lines 2, 6", 6),
+        ("name,k\n" + ROWS + "\nname,rate\nElm,1\nFir,2\n", "several tables", 1),
+    ],
+)
+@allowing("notes under the table")
+def test_what_is_ambiguous_is_named_and_can_be_settled(read, text, message, header):
+    with pytest.raises(CarpmError, match=message):
+        read(text)
+    assert read(text, header=header).iloc[:, 1].tolist() == [5120, 7340, 980]
+
+
+def test_the_user_says_where_the_table_is(read, tmp_path):
+    text = "name,k\n" + ROWS + "New Ash,\n"
+    with pytest.warns(CarpmWarning, match="line 5.* notes"):
+        assert len(read(text)) == 3
+    with no_warning():
+        assert [len(read(text, skip_footer=count)) for count in (0, 2)] == [4, 2]
+        assert list(read("a,b,\n,1,2\nx,3,4\n", header=[1, 2])) == ["a", "b 1", "b 2"]
+    pd.DataFrame({"name": ["Elm", "Fir"], 7: [1, 2]}).to_excel(tmp_path / "t.xlsx", index=False, startrow=3)
+    assert read_table(tmp_path / "t.xlsx", header=4)["7"].tolist() == [1, 2]
+    for options, message in (({"header": 0}, "from 1"), ({"header": 9}, "line 9"), ({"skip_footer": 5}, "no rows")):
+        with pytest.raises(CarpmError, match=message):
+            read(text, **options)
