@@ -245,13 +245,18 @@ def build_design(
         order = np.argsort(positions[places], kind="stable")
         rows = places[order]
         by_row = rows, positions[rows], X[order], Y[rows], is_future[rows]
-        named = side.matrix.names, responses.names, side.matrix.terms, {name: v[rows] for name, v in given.items()}
+        named = side.aliases.names, responses.names, side.aliases.terms, {name: v[rows] for name, v in given.items()}
         filled = [_with_values(call, values, rows) for call in calls]
         return Design(graph, ids, area is not None, *by_row, *named, filled, table.take(rows), reading)
 
     design = joined(np.zeros(len(data), dtype=bool))
     if future_of is not None and len(future := design.rows[future_of(design)]):
         design = joined(np.isin(np.arange(len(data)), future))
+    if dropped := design.reading.covariates.aliases.dropped:
+        warn(
+            f"The formula's columns {listing(dropped)} were dropped: some combinations of levels have no rows, so the "
+            "other columns determine them."
+        )
     if graph is not None and len(rowless := ids.delete(design.positions)):
         warn(f"The areas {listing(rowless)} have no row with covariates. They stay on the map, unobserved.")
     return design

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from carpm.base import Array, CarpmError, listing
+from carpm.formula.aliases import aliases_of
 from carpm.formula.levels import unlike
 from carpm.formula.model_matrix import Encoding, FormulaSide, ModelMatrix
 
@@ -14,7 +15,7 @@ _NUMBERS = {"integer", "boolean", "floating", "mixed-integer-float", "decimal"}
 
 class FittedSide:
     def __init__(self, side: FormulaSide, matrix: ModelMatrix, data: pd.DataFrame) -> None:
-        self.side, self.matrix = side, matrix
+        self.side, self.matrix, self.aliases = side, matrix, aliases_of(matrix)
         self.table = pd.DataFrame({name: data[name].array.copy() for name in side.variables}, range(len(data)))
 
     def moments(self) -> dict[str, list[float]]:
@@ -53,7 +54,7 @@ class FittedSide:
         values = after[-len(new) :]
         self._check_unchanged(after, before)
         _check_defined(values, fitted.names, levelless, new.index)
-        return values
+        return self.aliases.without(values, new.index)
 
     def _check_unchanged(self, after: Array, before: Array) -> None:
         fitted = self.matrix
@@ -80,7 +81,7 @@ def evaluated(
     past, added = np.flatnonzero(~is_future), np.flatnonzero(is_future & wanted)
     table = data.iloc[past] if is_future.any() else data
     fitted = FittedSide(side, side.evaluate(table, labels[past], wanted[past], required[past]), table)
-    rows, values = past[fitted.matrix.rows], fitted.matrix.values
+    rows, values = past[fitted.matrix.rows], fitted.matrix.values[:, fitted.aliases.kept]
     if not len(added):
         return Evaluated(rows, values, fitted)
     try:

@@ -1,12 +1,14 @@
 """A column as the levels of a group, or as places on an evenly spaced line of periods."""
 
 from collections.abc import Hashable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from carpm.base import Array, CarpmError, listing, warn
+from carpm.formula.text_periods import not_a_time, read_periods
 from carpm.neighbors import as_index, canonical_ranks, locate
 
 MOST_PERIODS_PER_SEEN = 20  # past this, the times are not on a regular line
@@ -28,6 +30,9 @@ def groups_of(column: pd.Series) -> Levels:
     kind = pd.api.types.infer_dtype(labels)
     are_digits = kind == "string" and labels.str.fullmatch(r"\d+").all()  # "9" comes before "10"
     order = np.argsort(canonical_ranks(labels)) if are_digits or kind.startswith("mixed") else labels.argsort()
+    if kind == "string" and not are_digits:
+        with suppress(CarpmError):  # periods and age groups go in their own order
+            order = order[read_periods(labels[order]).times.argsort(kind="stable")]
     return Levels(np.argsort(order)[codes], labels[order].rename(column.name))
 
 
@@ -66,7 +71,17 @@ def periods_of(column: pd.Series, cyclic: bool = False) -> Levels:
             f"Only {seen:,} of the {count:,} evenly spaced periods of {name} have rows; the rest are gaps. "
             f"{_EVEN_TIMES}"
         )
-    return Levels(codes, _line(times, _counts(times).min() + step * np.arange(count)).rename(name))
+    line = _line(times, _counts(times).min() + step * np.arange(count))
+    if _is_written(as_index(column)):
+        own, write = dict(zip(codes.tolist(), column)), read_periods(as_index(column)).write
+        line = pd.Index([own.get(k) or write(time) for k, time in enumerate(line)], dtype=object)
+    return Levels(codes, line.rename(name))
+
+
+def numbers_of_periods(labels: pd.Index) -> Array:
+    """The times themselves if they are whole numbers or seasons, and otherwise a count of the steps."""
+    times = _as_times(labels)
+    return times.to_numpy(dtype=float) if times.dtype.kind == "i" else np.arange(len(labels), dtype=float)
 
 
 def places_of_levels(new: pd.Series, fitted: pd.Index) -> Array:
@@ -161,36 +176,25 @@ def _whole_if_possible(values: pd.Index) -> pd.Index:
     return values.astype("int64") if is_whole else values
 
 
+def _is_written(values: pd.Index) -> bool:
+    """As text, and not merely as digits."""
+    return pd.api.types.infer_dtype(values) == "string" and not values.str.fullmatch(r"-?\d{1,9}(\.0*)?").all()
+
+
 def _as_times(values: pd.Index) -> pd.Index:
     """Whole numbers, periods or dates."""
     name, values = values.name, _whole_if_possible(values)
+    values = read_periods(values.rename(name)).times if _is_written(values) else values
     kind = pd.api.types.infer_dtype(values)
-    if kind == "string" and values.str.fullmatch(r"-?\d{1,9}(\.0*)?").all():
+    if kind == "string":
         return values.astype(float).astype("int64")
-    if kind == "string" and _are_seasons(values):
-        return values.str[:4].astype("int64")
     if kind in ("integer", "period"):
         return values
-    try:
-        if kind == "string" and values.str.fullmatch(r"\d{4}-?Q[1-4]").all():
-            return pd.PeriodIndex(values, freq="Q")
-        if kind.startswith("date") or (kind == "string" and values.str.match(r"\d{4}-\d\d(-\d\d|$)").all()):
-            return _on_one_clock(pd.DatetimeIndex(pd.to_datetime(values, format="ISO8601")))
-    except ValueError:
-        pass  # the message below says what is wanted
-    odd = values[values % 1 != 0] if kind == "floating" else values
-    example = (odd if len(odd) else values).tolist()[0]
-    raise CarpmError(
-        f"{name} holds {example!r}. Time must be whole numbers, dates such as 2020-01-31, "
-        "periods, or an ordered pd.Categorical. For a curve over a measurement, use s()."
-    )
-
-
-def _are_seasons(texts: pd.Index) -> bool:
-    """Such as 2001-02 and 2002/2003, which stand for their first year."""
-    if not texts.str.fullmatch(r"\d{4}[-/](\d\d){1,2}").all():
-        return False
-    return bool(((texts.str[:4].astype("int64") + 1 - texts.str[5:].astype("int64")) % 100 == 0).all())
+    if kind.startswith("date"):
+        with suppress(ValueError):  # the message below says what is wanted
+            return _on_one_clock(pd.DatetimeIndex(pd.to_datetime(values)))
+    odd = [value for value in values.tolist() if not (isinstance(value, int | float) and value % 1 == 0)]
+    raise not_a_time(name, odd[0] if odd else values[0])
 
 
 def _on_one_clock(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:

@@ -43,6 +43,7 @@ class ModelMatrix(NamedTuple):
     levelless: dict[str, Array]  # for each factor, the rows that have none of its levels, or compare a NaN
     all_nan: set[str]  # the factors in which some function gave nothing but NaN
     encodings: list[Encoding]  # a later one replaces an earlier one's columns
+    factors: set[str]  # the expressions that have levels
 
 
 class FormulaSide:
@@ -142,12 +143,13 @@ class FormulaSide:
             for name, (_, state) in spec.encoder_state.items()
             if (levels := state.get("categories")) is not None
         }
+        factors = set(levelless)
         for name, rows in materializer.undecided.items():
             levelless[name] = rows[kept] | levelless.get(name, False)
         terms = {str(term): list(indices) for term, indices in spec.term_indices.items()}
         names = list(spec.column_names)
         encodings = [Encoding(spec, visible, list(range(len(names))))]
-        return ModelMatrix(visible[kept], values, names, terms, levelless, materializer.all_nan, encodings)
+        return ModelMatrix(visible[kept], values, names, terms, levelless, materializer.all_nan, encodings, factors)
 
     def _terms_of_whole_table(
         self, data: pd.DataFrame, labels: pd.Index, matrix: ModelMatrix, wanted: Array

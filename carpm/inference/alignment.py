@@ -16,7 +16,8 @@ from carpm.compat import Fit
 from carpm.formula.checksums import first_difference
 from carpm.formula.formulas import canonical_name
 from carpm.inference import fits
-from carpm.inference.migration import EARLIER_SETTINGS, recorded_settings
+from carpm.inference.migration import EARLIER_SETTINGS, recorded_settings, with_periods_as_written
+from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import Recipe, recipe_of
 from carpm.neighbors import as_coordinate, locate
 
@@ -31,6 +32,11 @@ def posterior_for(model: pm.Model, fit: Fit) -> xr.Dataset:
     posterior, recipe = fits.posterior_of(fit), recipe_of(model)
     if recipe is not None:
         check_settings(recipe, posterior.attrs)
+    if isinstance(recipe, GLMMRecipe):
+        lines = {
+            effect.dims[-1]: effect.axes[-1] for effect in recipe.effects if getattr(effect, "seen", None) is not None
+        }
+        posterior = with_periods_as_written(posterior, lines)
     for dim in dict.fromkeys(dim for rv in model.free_RVs for dim in model.named_vars_to_dims.get(rv.name, ())):
         if model.coords.get(dim) is not None and dim in posterior.indexes:
             places = label_places(model.coords[dim], posterior.indexes[dim], dim)

@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 # Formats 1 and 2 do not record these settings, which had one value then.
@@ -26,3 +27,16 @@ def migrated(posterior: xr.Dataset) -> xr.Dataset:
     levels = [name for name in names if re.fullmatch(r"[^:]*\[(?!T\.)[^:]*\]", name)]
     orders = {"beta": dict.fromkeys(["Intercept"] if "Intercept" in names else levels, 1)}
     return posterior.assign_attrs(moment_orders=json.dumps(orders))
+
+
+def with_periods_as_written(posterior: xr.Dataset, periods: Mapping[str, pd.Index]) -> xr.Dataset:
+    """Formats 1 and 2 label periods that came as text by their first day or year. The model has the text itself."""
+    if not json.loads(posterior.attrs.get("versions", "{}")).get("carpm", "0.1").startswith("0.1"):
+        return posterior
+
+    def years(labels: pd.Index) -> list[str]:
+        return [str(label)[:4] for label in labels]
+
+    stored = {dim: labels for dim, labels in periods.items() if dim in posterior.indexes and labels.dtype == object}
+    same = {dim: labels for dim, labels in stored.items() if years(labels) == years(posterior.indexes[dim])}
+    return posterior.assign_coords({dim: labels.to_numpy() for dim, labels in same.items()})

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from carpm.base import CarpmError, Executor, run_tasks, showing
+from carpm.base import CarpmError, Executor, listing, run_tasks, showing
 from carpm.exact.fractional_bayes import NestedDesigns, SubsetBatch, log_fractional_likelihoods
 from carpm.formula.design import build_design
 from carpm.neighbors import GraphLike, warn_of_components
@@ -79,6 +79,11 @@ def select_covariates(
     terms = [term for term in design.terms if term != "1"]
     if "1" not in design.terms:
         raise CarpmError("select_covariates keeps an intercept in every model. Leave it in the formula.")
+    if dropped := design.reading.covariates.aliases.dropped:
+        raise CarpmError(
+            f"The other terms determine {listing(dropped)}, so the terms cannot go in and out one by one. Drop one of "
+            "the nested factors, or merge levels until each combination has rows."
+        )
     if len(terms) > MOST_TERMS:
         raise CarpmError(
             f"{len(terms)} terms make {2 ** (len(terms) + 1):,} models, too many to search. Keep at most {MOST_TERMS}."

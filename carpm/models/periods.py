@@ -72,7 +72,7 @@ def refuse_censored_forecasts(design: Design, used: Array, times: Collection[Has
     if not exact.any() or not (used & ~exact).any():
         return
     for name, column in () if design.labels.is_unique else design.table.items():
-        order = pd.Series(pd.factorize(column, sort=True)[0]) if name in times else column
+        order = pd.Series(groups_of(column).codes) if name in times else column
         # A column with one value in all the data may only mark the hidden rows.
         if order.dtype.kind not in "iufM" or order.isna().any() or (name not in times and order[exact].nunique() < 2):
             continue

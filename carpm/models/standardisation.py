@@ -100,6 +100,15 @@ class Standardisation:
                     f"A term or offset joins {listing(sorted(read, key=str))} in one argument, where carpm cannot keep "
                     "one and adjust for another. Make the argument a column of its own, or pass adjusted=False."
                 )
+        covariates = self.design.reading.covariates
+        by_term = covariates.side.variables_by_term()
+        for tie in covariates.aliases.ties:
+            tied: Columns = {name for term in tie for name in by_term[term]}
+            if self._is_mixed(tied):
+                raise CarpmError(
+                    f"Some combinations of {listing(sorted(tied, key=str))} have no rows, so carpm cannot keep one "
+                    "and adjust for another. Merge levels until each has rows, or pass adjusted=False."
+                )
         if self.passes > MOST_PARTS:
             mixed = " and ".join(part.effect.text if part.effect else "an interaction" for part in self._mixed)
             raise CarpmError(

@@ -27,7 +27,7 @@ def term(model):
         (PANEL.year * 1.0, 2004),
         (PANEL.year.astype(str), 2004),
         (PANEL.year.astype(float).astype(str), 2004),
-        (PANEL.year.map(lambda year: f"{year}-{year % 100 + 1:02}"), 2004),
+        (PANEL.year.map(lambda year: f"{year}-{year % 100 + 1:02}"), "2004-05"),
         (
             STEPS.map(lambda k: pd.Timestamp("2020-10-25", tz="Europe/Oslo") + pd.Timedelta(hours=k)),
             "2020-10-25 02:00:00+01:00",
@@ -38,7 +38,7 @@ def term(model):
         (STEPS.map(lambda k: (pd.Timestamp("2020-01-15") + pd.DateOffset(months=3 * k)).date()), "2020-10-15"),
         (STEPS.map(lambda k: pd.Timestamp("2020-03-16", tz="Europe/Oslo") + pd.DateOffset(weeks=k)), "2020-04-06"),
         (STEPS.map(lambda k: pd.Period("2019Q3") + k), "2020Q2"),
-        (STEPS.map(lambda k: str(pd.Period("2019-11") + k)), "2020-02-01"),
+        (STEPS.map(lambda k: str(pd.Period("2019-11") + k)), "2020-02"),
         (pd.Categorical.from_codes(STEPS + 1, list("zyxwvutsr"), ordered=True), "v"),
     ],
 )

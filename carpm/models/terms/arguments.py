@@ -30,7 +30,8 @@ def column_of(value: Any) -> pd.Series:
 def numbers(column: pd.Series) -> Array:
     kind = pd.api.types.infer_dtype(column_of(column))
     if kind not in ("integer", "boolean", "floating", "mixed-integer-float", "decimal"):
-        raise CarpmError(f"{column.name} must hold numbers, and holds {column.iloc[0]!r}. Convert it.")
+        is_stray = pd.to_numeric(column.astype(str), errors="coerce").isna().to_numpy()
+        raise CarpmError(f"{column.name} must hold numbers, and holds {column.iloc[is_stray.argmax()]!r}. Convert it.")
     values = column.to_numpy(dtype=float)
     if not np.isfinite(values).all():
         raise CarpmError(f"{column.name} is infinite in some rows. Mend those values.")

@@ -11,7 +11,7 @@ from carpm.distributions.extended_walk import ExtendedWalk
 from carpm.distributions.intrinsic import IntrinsicField
 from carpm.distributions.temporal import AR1Field
 from carpm.formula.design import Design
-from carpm.formula.levels import periods_of, places_of_periods
+from carpm.formula.levels import numbers_of_periods, periods_of, places_of_periods
 from carpm.formula.new_rows import NewRows
 from carpm.models.effect import Dependence, Effect, FieldPrior, Line
 from carpm.models.recipe import Samples
@@ -57,8 +57,7 @@ class RandomWalk(_OverTime):
         super().__init__(name_of(name, "rw", t), random_walk(len(labels), order, cyclic, past), [labels], codes)
         self.time, self.trend = t.name, None if cyclic else codes
         self.seen, self.cyclic = t.drop_duplicates(), cyclic
-        is_numeric = labels.dtype.kind == "i" and t.dtype != "category"
-        times = labels.to_numpy(dtype=float) if is_numeric else np.arange(len(labels), dtype=float)
+        times = np.arange(len(labels), dtype=float) if t.dtype == "category" else numbers_of_periods(labels)
         self.times = times - times[:past].mean()  # a prior on the intercept would otherwise flatten the trend
         if order == 2 and not cyclic:
             self.line = Line(str(t.name), self.times[codes])
