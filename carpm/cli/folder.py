@@ -15,7 +15,6 @@ from pathlib import Path
 from carpm.base import CarpmError, listing, warn
 
 MANIFEST = ".carpm-files"  # the last run's files, each with its SHA-256
-_SCRATCH = re.compile(r"\.carpm-[a-z0-9_]{8}")
 _CLOCK_STEP = 2  # seconds; the coarsest among file systems
 
 
@@ -44,7 +43,7 @@ class Folder:
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             for left in self.path.iterdir():
-                if _SCRATCH.fullmatch(left.name):
+                if _is_scratch(left):
                     shutil.rmtree(left, ignore_errors=True)
             (scratch / "new").mkdir(parents=True)
             (scratch / "old").mkdir()
@@ -66,14 +65,22 @@ class Folder:
         earlier = [path.name for path in sorted(self.path.iterdir()) if path.name in recorded]
         kept = [name for name in earlier if name not in written and self._reason_to_keep(name, recorded)]
         outgoing = [name for name in (*earlier, MANIFEST) if name not in kept and (self.path / name).exists()]
+        # Without a checksum an edit can go unseen, as in a folder that was copied.
+        unchecked = [name for name in outgoing if recorded.get(name, "") is None]
+        backup = self.path / f"earlier-results-{secrets.token_hex(2)}"
         # In this order the manifest describes the folder at every step.
-        moves = [(self.path / name, old / name) for name in outgoing]
+        moves = [(self.path / name, (backup if name in unchecked else old) / name) for name in outgoing]
         moves += [(new / name, self.path / name) for name in (MANIFEST, *written)]
         with _uninterrupted(), ExitStack() as undo:
+            if unchecked:
+                backup.mkdir()
+                undo.callback(backup.rmdir)
             for source, target in moves:
                 os.replace(source, target)
                 undo.callback(os.replace, target, source)
             undo.pop_all()
+        if unchecked:
+            warn(f"The results that an earlier version of carpm left in {self.path} are now in {backup.name} there.")
         if kept:
             warn(f"These files in {self.path} are from an earlier run, and were left as they are: {listing(kept)}.")
 
@@ -95,6 +102,12 @@ class Folder:
         else:
             has_changed = _digest(path) != recorded[name]
         return "changed since carpm wrote it" if has_changed else ""
+
+
+def _is_scratch(path: Path) -> bool:
+    """What a killed run left. Version 0.1 wrote its files directly in it."""
+    names = {child.name for child in path.glob("*")} if re.fullmatch(r"\.carpm-[a-z0-9_]{8}", path.name) else {"."}
+    return names <= {"new", "old"} or (bool(names & {"summary.csv", "posterior.nc"}) and "report.html" not in names)
 
 
 def _digest(path: Path) -> str:

@@ -46,8 +46,11 @@ def test_a_released_folder_is_taken_over_unless_it_was_edited(tmp_path):
     with pytest.raises(CarpmError, match=r"areas\.csv \(changed"):
         write(out, **{"areas.csv": "new"})
     (out / "areas.csv").unlink()
-    write(out, **{"summary.csv": "new"})
-    assert contents(out) == {"summary.csv": "new"}
+    old = (out / "summary.csv").read_text()
+    with pytest.warns(CarpmWarning, match="are now in earlier-results"):
+        write(out, **{"summary.csv": "new"})
+    assert [path.read_text() for path in sorted(out.rglob("summary.csv"))] == [old, "new"]
+    assert not (out / "posterior.nc").exists()
 
 
 @pytest.mark.parametrize("failing", range(7))
@@ -70,11 +73,12 @@ def test_a_locked_file_changes_nothing(tmp_path, monkeypatch, failing):
 
 def test_a_killed_runs_copy_is_removed_and_permissions_are_ordinary(tmp_path):
     (tmp_path / ".carpm-0a1b2c3d" / "new").mkdir(parents=True)
+    (tmp_path / ".carpm-original" / "mine").mkdir(parents=True)
     with Folder(tmp_path, []).replacing() as scratch:
         (scratch / "ordinary").mkdir()
         assert scratch.stat().st_mode == scratch.parent.stat().st_mode == (scratch / "ordinary").stat().st_mode
         (scratch / "ordinary").rmdir()
-    assert contents(tmp_path) == {}
+    assert {path.name for path in tmp_path.iterdir()} == {MANIFEST, ".carpm-original"}
 
 
 def test_a_users_file_stops_the_run_before_the_fit(tmp_path, capsys, monkeypatch):
