@@ -25,15 +25,29 @@ def groups_of(column: pd.Series) -> Levels:
     """The levels that occur, in an order that does not depend on the rows'."""
     if column.dtype == "category":
         used = column.cat.remove_unused_categories()
-        return Levels(used.cat.codes.to_numpy("int64"), used.cat.categories.rename(column.name))
+        levels = Levels(used.cat.codes.to_numpy("int64"), used.cat.categories.rename(column.name))
+        return levels if column.cat.ordered else _in_order_of_time(levels)
     codes, labels = _whole_if_possible(as_index(column)).factorize()
     kind = pd.api.types.infer_dtype(labels)
     are_digits = kind == "string" and labels.str.fullmatch(r"\d+").all()  # "9" comes before "10"
     order = np.argsort(canonical_ranks(labels)) if are_digits or kind.startswith("mixed") else labels.argsort()
-    if kind == "string" and not are_digits:
-        with suppress(CarpmError):  # periods and age groups go in their own order
-            order = order[read_periods(labels[order]).times.argsort(kind="stable")]
-    return Levels(np.argsort(order)[codes], labels[order].rename(column.name))
+    return _in_order_of_time(Levels(np.argsort(order)[codes], labels[order].rename(column.name)))
+
+
+def _in_order_of_time(levels: Levels) -> Levels:
+    """If they are periods or age groups, written as text."""
+    with suppress(CarpmError):
+        if len(levels.labels) and _is_written(levels.labels):
+            order = read_periods(levels.labels).times.argsort(kind="stable")
+            return Levels(np.where(levels.codes < 0, -1, np.argsort(order)[levels.codes]), levels.labels[order])
+    return levels
+
+
+def alphabetical_ranks(column: pd.Series, labels: pd.Index) -> Array:
+    """Of its groups, without regard to time, or in the order of its categories. Stored checksums rest on these."""
+    if column.dtype == "category":
+        return np.argsort(column.cat.categories.get_indexer(labels).argsort())
+    return np.argsort(labels.argsort()) if _is_written(labels) else np.arange(len(labels))
 
 
 def level_texts(labels: pd.Index) -> list[str]:

@@ -26,6 +26,7 @@ _SPANS: dict[str, Callable[..., tuple[float, float]]] = {  # each gives the firs
     rf"{_AGE}(\d+) ?(?:[-–/]|to) ?(\d+){_UNIT}": lambda first, last: (first, last),
     rf"{_AGE}(?:<|under|less than|_lt) ?(\d+){_UNIT}": lambda above: (0, above - 1),
     rf"{_AGE}(?:>=|≥|_ge) ?(\d+){_UNIT}": lambda first: (first, math.inf),
+    rf"{_AGE}(?:>|over) ?(\d+){_UNIT}": lambda below: (below + 1, math.inf),
     rf"{_AGE}(\d+){_UNIT} ?(?:\+|(?:and|or) (?:over|older|more)){_UNIT}": lambda first: (first, math.inf),
     rf"{_AGE}(\d+){_UNIT}": lambda year: (year, year),
 }

@@ -24,7 +24,7 @@ LINES = [
     "2001-03|2004-06|2007-09|2010-12|2013-15",
     "1998-00|1999-01|2000-02|2001-03|2002-04",
     "1998/99|1999/00|2000/01|2001/02|2002/03",
-    "5-14|15-24|25-34|35-44|45+",
+    "5-14|15-24|25-34|35-44|>44",
     "0 to 4 years|5 to 9 years|10 to 14 years|15 to 19 years|20 years and over",
 ]
 
@@ -35,7 +35,7 @@ def test_periods_keep_their_order_their_gaps_and_their_labels(line):
     column = pd.Series([labels[k] for k in (3, 0, 2, 0)], name="t")
     codes, found = periods_of(column)
     assert codes.tolist() == [3, 0, 2, 0] and found.tolist() == labels
-    assert groups_of(column).codes.tolist() == [2, 0, 1, 0]
+    assert groups_of(column).codes.tolist() == groups_of(column.astype("category")).codes.tolist() == [2, 0, 1, 0]
     assert places_of_periods(pd.Series([later, *labels], name="t"), column).tolist() == [4, 0, 1, 2, 3]
 
 
@@ -94,3 +94,10 @@ def test_a_fit_of_format_2_takes_the_labels(labels, stored):
 def test_a_smooth_names_the_stray_cell():
     with pytest.raises(CarpmError, match="'Tutte'"):
         models.glmm("k ~ s(t)", panel([*"012345", "Tutte"]), area="id", field=None)
+
+
+def test_the_checksum_of_an_interaction_does_not_depend_on_reading_its_levels_as_time():
+    tables = panel(["5-9", "10-14", "15-19"]), panel(["5 a", "10 b", "15 c"])
+    built = [models.glmm("k ~ spacetime(t, 'iid', 'iid')", data, area="id", field=None) for data in tables]
+    assert built[0].coords["t"][0] == "5-9" and built[1].coords["t"][0] == "10 b"
+    assert built[0].recipe.checksums == built[1].recipe.checksums

@@ -14,7 +14,7 @@ from carpm.distributions.kronecker import KroneckerField
 from carpm.distributions.latent_field import LatentField
 from carpm.distributions.temporal import IndependentField
 from carpm.formula.design import Design, is_constant_within
-from carpm.formula.levels import groups_of, periods_of, places_of_levels, places_of_periods
+from carpm.formula.levels import alphabetical_ranks, groups_of, periods_of, places_of_levels, places_of_periods
 from carpm.formula.new_rows import NewRows
 from carpm.latent.terms import Term
 from carpm.linalg.factor import Pencil
@@ -126,6 +126,7 @@ class SpaceTime(Courses):
         field = KroneckerField("SpaceTime", across.field, along.field)
         prior = across._replace(field=field, dependence={**across.dependence, **along.dependence})
         super().__init__(name_of(name, "spacetime", t), prior, [design.ids, labels], self.areas * count + self.periods)
+        self.period_ranks = alphabetical_ranks(t, labels) if time == "iid" else np.arange(count)
         self.time, self.seen = t.name, None if time == "iid" else t.drop_duplicates()
 
     def groupings(self) -> list[Array]:
@@ -147,7 +148,7 @@ class SpaceTime(Courses):
         return np.arange(n * self.basis.shape[1]).reshape(n, -1)
 
     def ranks(self) -> Array:
-        return (canonical_ranks(self.axes[0])[:, None] * self.shape[1] + np.arange(self.shape[1])).ravel()
+        return (canonical_ranks(self.axes[0])[:, None] * self.shape[1] + self.period_ranks).ravel()
 
     def curve(self, draws: Array, slope: Array) -> tuple[Array, pd.Index]:
         areas, periods = np.divmod(np.arange(draws[0].size), self.shape[1])
