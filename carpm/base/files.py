@@ -6,11 +6,10 @@ import os
 import re
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from charset_normalizer import from_bytes
-from clevercsv import Sniffer
 
 from carpm.base.errors import CarpmError, warn
 from carpm.base.limits import check_file
@@ -44,11 +43,8 @@ def split_text(text: str) -> tuple[list[tuple[int, list[str]]], str]:
     if declared := re.match(r'"?sep=(.)"?[^\S\n]*\n', text):
         text, delimiter = "\n" + text[declared.end() :], declared[1]
     else:
-        sample = "\n".join(line[:1000] for line in re.findall(r"(?m)^.*\d.*$", text[:200_000])[:30]) or text[:5000]
-        dialect = Sniffer().sniff(sample or " ", list(",;\t|"))
-        delimiter = (dialect and dialect.delimiter) or " "
-        if delimiter == "," and " " in sample and not re.search(r"\D,|,\D", text[:5000]):
-            delimiter = " "  # the commas are decimal marks
+        lines = filter(str.strip, text.split("\n", 100)[:100])
+        delimiter = _delimiter([line if len(line) < 2000 else line[:1000] + line[-1000:] for line in lines])
     text = re.sub(r"(?m)^ +| +$", "", text) if delimiter == " " else text
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     limit = csv.field_size_limit(2**31 - 1)  # a cell may hold a polygon
@@ -57,6 +53,18 @@ def split_text(text: str) -> tuple[list[tuple[int, list[str]]], str]:
     finally:
         csv.field_size_limit(limit)
     return [(end + 1, cells) for (end, _), (_, cells) in zip([(0, []), *records], records)], delimiter
+
+
+def _delimiter(lines: list[str]) -> str:
+    """Of the first three lines in a row that have one. Titles and notes would confuse the sniffer."""
+    sniffer = csv.Sniffer()
+    sniffer.preferred = list("\t;|,")  # commas occur in names and numbers too
+    for start in range(max(len(lines) - 1, 1)):
+        with suppress(csv.Error):
+            found = sniffer.sniff("\n".join(lines[start : start + 3]), "\t;|,").delimiter
+            are_decimal_marks = start and found == "," and re.fullmatch(r"[^,]* ([^,]*\d,\d)+[^,]*", lines[start])
+            return " " if are_decimal_marks else found
+    return " "
 
 
 @contextmanager

@@ -158,12 +158,16 @@ def located(table: Any) -> Shapes:
             "This table has no geometry. Pass a GeoDataFrame, or the two columns of coordinates, as in "
             "table[['longitude', 'latitude']] or table[['x', 'y']]."
         )
-    x, y = pairs[0] if pairs else sorted(columns, key=lambda name: "lat" in name)
+    x, y = pairs[0] if pairs else sorted(columns, key=_is_latitude)
     points = np.column_stack([pd.to_numeric(columns[name], errors="coerce").astype(float) for name in (x, y)])
     if (is_bad := ~np.isfinite(points).all(axis=1)).any():
         raise CarpmError(f"The coordinates of the areas {listing(table.index[is_bad])} are not numbers. Mend them.")
-    is_geographic = "lat" in y and re.search("lon|lng", x) is not None
+    is_geographic = _is_latitude(y) and re.search("lon|lng", x) is not None
     return geopandas.GeoSeries(shapely.points(points), table.index, crs="EPSG:4326" if is_geographic else None)
+
+
+def _is_latitude(name: str) -> bool:
+    return re.search("lat(it|$|[^a-z])", name) is not None
 
 
 def _shapes(gdf: Shapes) -> Any:
@@ -208,7 +212,7 @@ def _centres(shapes: Shapes) -> Array:
             )
         return points
     if (np.abs(points[:, 1]) > 90).any():
-        raise CarpmError("The coordinate system is geographic, but latitudes pass 90. Mend it with gdf.set_crs.")
+        raise CarpmError("Some latitudes pass 90. Swap the two coordinates, or mend the map's system with gdf.set_crs.")
     lon, lat = np.radians(points.T)
     return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
 

@@ -11,7 +11,7 @@ from carpm.base import Array, CarpmError, listing
 
 CENSUS_PREFIX = r"[0-9]{3}[0-9A-Z]{4}US"  # the kind of area, as in 0500000US01001
 _WHOLE_NUMBER = re.compile(rf"(?:{CENSUS_PREFIX})?0*([0-9]+)(?:\.0*)?")
-_CODE_AND_NAME = re.compile(r"([0-9]{2,}) +(?:[-–] +)?[^\W\d_].*")
+_CODE_AND_NAME = re.compile(r"([0-9]{2,})\s.*[^\W\d_].*")
 
 
 def as_index(ids: Iterable[Any]) -> pd.Index:

@@ -64,7 +64,7 @@ def _parse(text: str, weights: bool | None, suffix: str, known: pd.Index | None)
         gwt = partial(_gwt, lines, start, n, marked, header[3] == WEIGHTS_LAYER)
         readers.append(gwt if width == 3 else partial(_gal, lines, start, n))
         stata = [partial(_stata, lines, start, n)] if header[1] and suffix not in (".gal", ".gwt") else []
-    elif width == 3 and re.fullmatch(r"[^\W\d]\w*", lines[start].strip()) and not re.search("[,;|]", text):
+    elif width == 3 and re.match(r"\s*[^\W\d]\w*\s*\n\s*\d+\s+\d+\s", text):
         readers.append(partial(_gwt, lines, start, None, True, True))  # Esri's, which begins with the id field's name
     elif len(lines[start].split("#")[0].split()) > 1 or re.search("[,;|]", lines[start]):
         readers.append(lambda: graph_tables.read(graph_tables.split(lines, start), weights, known))

@@ -18,7 +18,7 @@ MISSING = "These cells were read as missing: {}."
 MARKED = "These cells were read as missing, and marked as hiding a value: {}."
 SIGNS = "Signs and flags were dropped, and the numbers kept as written: {}."
 GUESSES = "Some separators could mark decimals or thousands. carpm read {}. If that is wrong, give decimal=."
-EXACT = "These cells were read as 0, since a controlled estimate has no sampling error: {}."
+EXACT = "A controlled estimate has no sampling error, so ***** and its code were read as 0: {}."
 Notes = dict[str, list[str]]  # what each of those messages lists
 
 

@@ -13,7 +13,6 @@ from carpm.tables import markers
 
 Cells = list[Any]
 
-_PERIOD = re.compile(r"(\d\d[./]){0,2}(19|20)\d\d")
 _LABEL = re.compile(r"(data )?(sources?|(foot)?notes?|caveats?|copyright)\b.*:.*|©.*|.*:", re.I | re.S)
 
 
@@ -41,6 +40,10 @@ def kind_of(text: str) -> Kind:
     return Kind.CODE if 2 * sum(map(str.isdigit, text)) >= len(text) else Kind.WORD
 
 
+def is_period(text: str) -> bool:
+    return re.fullmatch(r"(\d\d[./]){0,2}(19|20)\d\d", text) is not None
+
+
 def is_label(cells: Cells) -> bool:
     """Whether a row begins as a setting or a note does, as with "Date :" or "Source: a survey"."""
     return _LABEL.fullmatch(text_of(cells[0])) is not None and text_of(cells[0]) != ":"
@@ -59,36 +62,46 @@ class Columns:
         self.width = widths.most_common(1)[0][0]
         columns = list(zip(*(row for row, weight in zip(sample, weights) if weight and len(row) == self.width)))
         self.used = [j for j, column in enumerate(columns) if any(column)]
+        self.key = next((j for j in self.used if 2 * len(filled([*columns[j]])) > len(columns[j])), 0)
         self.kinds = [median_low([*filter(None, map(kind_of, column))] or [Kind.WORD]) for column in columns]
-        are_years = [np.mean([_PERIOD.fullmatch(text) is not None for text in column]) > 0.5 for column in columns]
+        are_years = [np.mean([*map(is_period, column)]) > 0.5 for column in columns]
         self.measures = [j for j in range(1, self.width) if self.kinds[j] == Kind.NUMBER and not are_years[j]]
 
     def misfits(self, cells: Cells) -> set[str]:
         return {text for text, kind in zip(map(text_of, cells), self.kinds) if kind_of(text) > kind}
 
     def has_id(self, cells: Cells) -> bool:
-        return kind_of(text_of(cells[0])) == self.kinds[0] < Kind.WORD
+        is_year = is_period(text_of(cells[0])) and bool(self.misfits(cells))
+        return kind_of(text_of(cells[0])) == self.kinds[0] < Kind.WORD and not is_year
+
+    def lacks_key(self, cells: Cells) -> bool:
+        return not filled([cell for j, cell in enumerate(cells) if j == self.key or j not in self.measures])
 
     def values(self, cells: Cells) -> list[str]:
         return filled([cells[j] for j in self.measures if j < len(cells)])
 
     def numbers(self, cells: Cells) -> list[str]:
         """Those that could not name a column, as a year could."""
-        return [text for text in self.values(cells) if kind_of(text) == Kind.NUMBER and not _PERIOD.fullmatch(text)]
+        return [text for text in self.values(cells) if kind_of(text) == Kind.NUMBER and not is_period(text)]
 
     def is_heading(self, cells: Cells) -> bool:
-        """Over the numbers it has words, years, ranges or evenly rising ages."""
+        """Over the numbers it has words, years, ranges or ages; or units, and no id."""
         if len(cells) < self.width - 1 or is_label(cells) or self.has_id(cells):
             return False
-        if numbers := self.numbers(cells):
-            are_ages = len(numbers) > 2 and all(map(str.isdecimal, numbers)) and bool(self.misfits(cells))
-            return are_ages and len(set(np.diff([*map(int, numbers)]))) == 1 and numbers[0] != numbers[1]
-        values = self.values(cells)
-        return any(map(kind_of, values)) or len(set(filter(markers.count_range, values))) > 1
+        values, has_words = self.values(cells), bool(self.misfits(cells))
+        if self.numbers(cells):
+            return has_words and (self.lacks_key(cells) or self.counts_up(cells, 3))
+        are_ranges = len(set(filter(markers.count_range, values))) > 1
+        return any(map(kind_of, values)) or are_ranges or (bool(values) and self.lacks_key(cells))
+
+    def counts_up(self, cells: Cells, least: int) -> bool:
+        numbers = self.numbers(cells)
+        steps = set(np.diff([*map(int, numbers)])) if all(map(str.isdecimal, numbers)) else set()
+        return len(numbers) >= least and steps in ({1}, {5}, {10})
 
     def is_surely_heading(self, cells: Cells) -> bool:
         """One stray word, or a count that looks like a year, may be data."""
-        return self.is_heading(cells) and (len(self.misfits(cells)) > 1 or not text_of(cells[self.used[0]]))
+        return self.is_heading(cells) and (len(self.misfits(cells)) > 1 or not filled(cells[self.key :][:1]))
 
     def names_all(self, cells: Cells) -> bool:
         names = set(filled([cells[j] for j in self.used if j < len(cells)]))

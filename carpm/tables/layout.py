@@ -9,7 +9,7 @@ import pandas as pd
 
 from carpm.base import CarpmError, listing, warn
 from carpm.tables.cells import trimmed
-from carpm.tables.kinds import Cells, Columns, filled, is_label, text_of
+from carpm.tables.kinds import Cells, Columns, filled, is_label, is_period, kind_of, text_of
 from carpm.tables.options import ReadOptions
 
 Line = tuple[int, Cells]  # its number in the file, and its cells
@@ -26,7 +26,7 @@ def frame_of(lines: list[Line], name: str, options: ReadOptions, may_name_rows: 
     """The cells as they are. If `may_name_rows`, the rows may have one more field than the header, as R writes them."""
     counts = [len(filled(cells)) for _, cells in lines]
     rows = [Row(*line, count, not before) for line, count, before in zip(lines, counts, [1, *counts]) if count]
-    header, data = _parts(rows, name, options)
+    header, data, columns = _parts(rows, name, options)
     titles = [[trimmed(text_of(cell)).replace("\u00a0", " ") for cell in row.cells] for row in header]
     titles[0][0] = re.sub(r"^#\s+", "", titles[0][0])  # as NumPy writes a header
     width = max(map(len, titles))
@@ -46,12 +46,12 @@ def frame_of(lines: list[Line], name: str, options: ReadOptions, may_name_rows: 
                 f"Line {row.line} of {name} has {len(row.cells)} fields, and the header has {width}. Mend that line. "
                 f"{mend} If it is a note, say where the table is with header= and skip_footer=."
             )
-    names = _names([(row + [""] * width)[:width] for row in titles], options)
+    names = _names([(row + [""] * width)[:width] for row in titles], columns.measures, options)
     return _named(pd.DataFrame([row.cells[:width] for row in data], dtype=object), names, name, options)
 
 
-def _parts(rows: list[Row], name: str, options: ReadOptions) -> tuple[list[Row], list[Row]]:
-    """The header and the data."""
+def _parts(rows: list[Row], name: str, options: ReadOptions) -> tuple[list[Row], list[Row], Columns]:
+    """The header, the data and its columns."""
     header = [row for row in rows if row.line in options.header]
     if absent := sorted(set(options.header) - {row.line for row in header}):
         raise CarpmError(f"header= names line {absent[0]} of {name}, which is empty. Lines count from 1.")
@@ -70,16 +70,21 @@ def _parts(rows: list[Row], name: str, options: ReadOptions) -> tuple[list[Row],
         body = body[: next((i for i in _breaks(body, columns, header) if i), None)]
     repeats = [row.cells for row in header]  # on each page
     data = [row for row in body if row.cells not in repeats]
+    titles, ids = [row for row in data if row.count == 1], [text_of(row.cells[0]) for row in data if row.count > 1]
+    if titles[1:] and titles[0] is data[0] and text_of(data[0].cells[0]) not in ids and 2 * len(set(ids)) <= len(ids):
+        raise CarpmError(f"{name} repeats its areas under the titles on {_lines(titles)}. Make those a column.")
     if options.skip_footer is None:
         data = [row for row in data[: _end(data, columns)] if row.count > 1 or not _is_note(row, columns)]
+        if doubtful := [row for row in takewhile(lambda row: row.count == 1, data[::-1]) if " " in str(row.cells[0])]:
+            warn(f"{name} ends with no values on {_lines(doubtful)}. If those are notes, give skip_footer=.")
     if not data:
         raise CarpmError(f"{name} has no rows of data under a header.")
     kept = {row.line for row in data}
     if notes := [row for row in below if row.line not in kept and row.cells not in repeats]:
         _check_no_rows_hidden(notes, name)
         if options.skip_footer is None:
-            warn(f"In {name}, {_lines(notes)} were taken for notes under the table. If not, give skip_footer=.")
-    return header, data
+            warn(f"Left out of {name}, as notes under the table: {_lines(notes)}. If that is data, give skip_footer=.")
+    return header, data, columns
 
 
 def _lines(rows: list[Row]) -> str:
@@ -92,10 +97,11 @@ def _breaks(rows: list[Row], columns: Columns, known: list[Row]) -> list[int]:
     """Where a heading begins another table: after a blank line or a title. A page's repeated header does not."""
     found = []
     for i, (above, row) in enumerate(pairwise(rows), 1):
-        if (row.follows_gap or above.count == 1) and columns.is_heading(row.cells):
+        is_title = above.count == 1 or len(above.cells) < columns.width or (row.follows_gap and is_label(above.cells))
+        if (row.follows_gap or is_title) and columns.is_heading(row.cells):
             is_repeat = any(row.cells == earlier.cells for earlier in (*known, *rows[: min(i, 50)]))
-            follows_title = above.count == 1 and (is_repeat or columns.is_surely_heading(row.cells))
-            if follows_title or (row.follows_gap and not is_repeat):
+            is_sure = is_repeat or columns.is_surely_heading(row.cells)
+            if (is_title and is_sure) or (row.follows_gap and not is_repeat):
                 found.append(i)
     return found
 
@@ -122,7 +128,11 @@ def _header(rows: list[Row], columns: Columns, name: str, is_first_line: bool) -
     end = next((i + 1 for i in reversed(range(first)) if columns.is_heading(rows[i].cells)), None)
     if end is None:  # nothing tells the header from the data, but for its place
         top = next(row for row in rows[: first + 1] if row is rows[first] or columns.names_all(row.cells))
-        if not columns.misfits(top.cells) and (columns.numbers(top.cells) or columns.has_id(top.cells)):
+        # One letter, such as n or x, is a marker, but likelier a name.
+        has_values = columns.numbers(top.cells) or any(len(text) > 1 for text in columns.values(top.cells))
+        if columns.counts_up(top.cells, 2) and not columns.has_id(top.cells):
+            warn(f"Line {top.line} of {name} was taken for the header, since its numbers count up.")
+        elif not columns.misfits(top.cells) and (has_values or columns.has_id(top.cells)):
             raise CarpmError(
                 f"Line {top.line} of {name} looks like data, and has no header above it. If it does name the columns, "
                 f"pass header={top.line}. If not, add a line of names."
@@ -146,22 +156,29 @@ def _header(rows: list[Row], columns: Columns, name: str, is_first_line: bool) -
 
 
 def _is_note(row: Row, columns: Columns) -> bool:
-    return is_label(row.cells) or bool(columns.misfits(row.cells))
+    """Of a row with one cell."""
+    is_short = len(row.cells) < columns.width and not columns.has_id(row.cells)
+    is_date = is_period(text := filled(row.cells)[0]) and not text.isdecimal()
+    return is_short or is_date or is_label(row.cells) or bool(columns.misfits(row.cells))
 
 
 def _end(rows: list[Row], columns: Columns) -> int:
     """Of the data. Rows with no values, or with a fault, go on from it while they look like its own."""
 
     def goes_on(row: Row) -> bool:
+        first = filled(row.cells)[0]
         if row.follows_gap or is_label(row.cells):
             return False
         if columns.numbers(row.cells) or len(row.cells) < columns.width:
             return bool(columns.numbers(row.cells)) or columns.has_id(row.cells)
-        if row.count == 1:
-            return re.fullmatch(r"[^\W_]\S*", filled(row.cells)[0]) is not None
-        return row.count == len(columns.used) or not columns.misfits(row.cells)
+        if first.isdecimal() and any(" " in text for text in columns.misfits(row.cells)):
+            return False  # a numbered footnote
+        is_name = len(first.split()) < 4 and kind_of(first) == columns.kinds[columns.key]
+        return is_name or row.count == len(columns.used) or (row.count > 1 and not columns.misfits(row.cells))
 
-    end = next((i + 1 for i in reversed(range(len(rows))) if columns.is_data(rows[i].cells)), 0)
+    labels = (i for i, row in enumerate(rows) if i and row.count == 1 and (row.follows_gap or is_label(row.cells)))
+    last = next((i for i in labels if len(_records(rows[i:], columns, 2)) < 2), len(rows))
+    end = next((i + 1 for i in reversed(range(last)) if columns.is_data(rows[i].cells)), 0)
     return end + len(list(takewhile(goes_on, rows[end:])))
 
 
@@ -175,13 +192,14 @@ def _check_no_rows_hidden(notes: list[Row], name: str) -> None:
             )
 
 
-def _names(titles: list[list[str]], options: ReadOptions) -> list[str]:
+def _names(titles: list[list[str]], measures: list[int], options: ReadOptions) -> list[str]:
     """Each column's titles from the top, until they tell it from the others; or the row that has the user's names."""
     paths, names = [""] * len(titles[0]), [""] * len(titles[0])
     for k, row in enumerate(titles):
         above, row = list(paths), list(row)
         for j in range(len(row)):
-            if j and not row[j] and above[j] == above[j - 1] and any(lower[j] for lower in titles[k + 1 :]):
+            is_spanned = j in measures and j - 1 in measures and any(lower[j] for lower in titles[k + 1 :])
+            if is_spanned and not row[j] and above[j] == above[j - 1]:
                 row[j] = row[j - 1]  # a merged cell
             paths[j] = f"{above[j]} {row[j]}".strip()
         counts = Counter(paths)

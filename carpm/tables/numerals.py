@@ -9,6 +9,7 @@ from carpm.base import Array
 
 _GROUPS = "[ '\u00a0\u202f\u2019]"
 _WHOLE = {mark: rf"(?:\d+|[1-9]\d{{0,2}}(?:(?:\{other}|{_GROUPS})\d{{3}})+)" for mark, other in (".,", ",.")}
+_MONTH = r"(?:(?:0[1-9]|1[0-2])\.(?:19|20)\d\d|(?:19|20)\d\d\.(?:0[1-9]|1[0-2]))"
 # A number, for each decimal mark.
 _NUMBER = {
     mark: rf"(?:[-+]?(?:{whole}(?:\{mark}\d*)?|\{mark}\d+)(?:[eE][-+]?\d+)?|-?(?i:inf|infinity))"
@@ -28,7 +29,9 @@ class Numerals:
 
     @property
     def are_codes(self) -> bool:
-        return len(self.marks) == 2 and self.ambiguous is None and bool(self.texts.str.fullmatch("0[0-9]+").any())
+        """Digits with a leading zero, or months such as 10.2020."""
+        are_months = len(self.texts) > 2 and self.texts.str.fullmatch(_MONTH).all()
+        return are_months or (len(self.marks) == 2 and not self.ambiguous and self.texts.str.fullmatch(r"0\d+").any())
 
     def choice(self, settled: set[str], usual: str | None) -> tuple[str | None, bool]:
         """The decimal mark, given the other columns' and the `usual` one in such files; and whether it is a guess."""

@@ -55,7 +55,15 @@ def test_signs_and_flags_are_dropped(read, cells, numbers):
 
 @pytest.mark.parametrize(
     "cells",
-    [["12.5%", "0.13"], ["$5", "€6"], ["1.2 bn", "900"], ["1.2 m", "9 k"], ["1", "1-4", "5-14", "85+"], ["F", "N"]],
+    [
+        ["12.5%", "0.13"],
+        ["$5", "€6"],
+        ["1.2 bn", "900"],
+        ["1.2 m", "9 k"],
+        ["1", "1-4", "5-14", "85+"],
+        ["F", "N"],
+        ["09.2020", "10.2020", "11.2020"],
+    ],
 )
 def test_mixed_units_and_levels_stay_text(read, cells):
     with no_warning():

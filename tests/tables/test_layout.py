@@ -44,12 +44,19 @@ LAYOUTS = {
     "ages": ("Title\nArea,All,0,1,2\nA,9,2,3,5120\nB,9,2,3,7340\nC,9,2,3,980\n", ["Area", "All", "0", "1", "2"]),
     "age groups": ("Title\nArea,0-4,5+\nA,1,5120\nB,1,7340\nC,1,980\n", ["Area", "0-4", "5+"]),
     "a name like a marker": ("Title\nname,n\n" + ROWS, ["name", "n"]),
+    "units with no id": ("id,a,k\n,number,000\n,-,-\nA,1,5120\nB,1,7340\nC,1,980\n", ["id", "a", "k"]),
+    "a date": (";;k\n31.12.2019;;\n01;A;5120\n02;B;7340\n03;C;980\n", ["column_1", "column_2", "k"]),
+    "a number in the notes": ("name,k\n" + ROWS + "\nSource: a survey\nLast updated,2023\n", ["name", "k"]),
+    "months": ("name,1,2\nA,1,5120\nB,1,7340\nC,1,980\n", ["name", "1", "2"]),
+    "years first": ("2019,code,2020\n1,E01,5120\n2,E02,7340\n3,E03,980\n", ["2019", "code", "2020"]),
+    "semicolons in names": ("name,k\nT 1; A; B,5120\nT 2; A; B,7340\nT 3; A; B,980\n", ["name", "k"]),
+    "commas in names": ("name;k\nKiel, Stadt;5120\nUlm, Stadt;7340\nHof, Stadt;980\n", ["name", "k"]),
     "pages": ("id,k\nE01,5120\n\nid,k\nE02,7340\nid,k\nE03,980\n", ["id", "k"]),
     "a section's title": ("id,k\nNorth,\nE01,5120\nE02,7340\nSouth,\nE03,980\n", ["id", "k"]),
 }
 
 
-@allowing("notes under the table", "a further header", "the header was found on")
+@allowing("notes under the table", "a further header", "the header was found on", "count up")
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_an_agencys_layout(read, name):
     text, names = LAYOUTS[name]
@@ -84,8 +91,10 @@ def test_what_is_ambiguous_is_named_and_can_be_settled(read, text, message, head
 
 def test_the_user_says_where_the_table_is(read, tmp_path):
     text = "name,k\n" + ROWS + "New Ash,\n"
-    with pytest.warns(CarpmWarning, match="line 5.* notes"):
-        assert len(read(text)) == 3
+    with pytest.warns(CarpmWarning, match="no values on line 5"):
+        assert len(read(text)) == 4
+    with pytest.warns(CarpmWarning, match="notes under the table: line 5"):
+        assert len(read(text.replace("New Ash", "The figures are rounded"))) == 3
     with no_warning():
         assert [len(read(text, skip_footer=count)) for count in (0, 2)] == [4, 2]
         assert list(read("a,b,\n,1,2\nx,3,4\n", header=[1, 2])) == ["a", "b 1", "b 2"]
@@ -94,3 +103,12 @@ def test_the_user_says_where_the_table_is(read, tmp_path):
     for options, message in (({"header": 0}, "from 1"), ({"header": 9}, "line 9"), ({"skip_footer": 5}, "no rows")):
         with pytest.raises(CarpmError, match=message):
             read(text, **options)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("name,k\nMen,\n" + ROWS + "Women,\n" + ROWS, "titles on lines 2, 6"), ("Ash,NA\n" + ROWS, "looks like data")],
+)
+def test_sections_and_a_missing_header_are_refused(read, text, message):
+    with pytest.raises(CarpmError, match=message):
+        read(text)
