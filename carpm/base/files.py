@@ -7,6 +7,7 @@ import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import pairwise, product
 from pathlib import Path
 
 from charset_normalizer import from_bytes
@@ -43,8 +44,9 @@ def split_text(text: str) -> tuple[list[tuple[int, list[str]]], str]:
     if declared := re.match(r'"?sep=(.)"?[^\S\n]*\n', text):
         text, delimiter = "\n" + text[declared.end() :], declared[1]
     else:
-        lines = filter(str.strip, text.split("\n", 100)[:100])
-        delimiter = _delimiter([line if len(line) < 2000 else line[:1000] + line[-1000:] for line in lines])
+        delimiter = _delimiter(
+            [re.sub(r'"[^"]*"|\'', "x", line) for line in text.split("\n", 100)[:100] if line.strip()]
+        )
     text = re.sub(r"(?m)^ +| +$", "", text) if delimiter == " " else text
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     limit = csv.field_size_limit(2**31 - 1)  # a cell may hold a polygon
@@ -56,15 +58,14 @@ def split_text(text: str) -> tuple[list[tuple[int, list[str]]], str]:
 
 
 def _delimiter(lines: list[str]) -> str:
-    """Of the first three lines in a row that have one. Titles and notes would confuse the sniffer."""
-    sniffer = csv.Sniffer()
-    sniffer.preferred = list("\t;|,")  # commas occur in names and numbers too
-    for start in range(max(len(lines) - 1, 1)):
+    """The one that splits the most lines as it does the next. Titles and notes mislead a sniffer of the whole text."""
+    votes = {mark: (2 * sum(mark in line for line in lines) > len(lines)) / 2 for mark in "\t;|,"}
+    for mark, pair in product(votes, pairwise(lines)):
         with suppress(csv.Error):
-            found = sniffer.sniff("\n".join(lines[start : start + 3]), "\t;|,").delimiter
-            are_decimal_marks = start and found == "," and re.fullmatch(r"[^,]* ([^,]*\d,\d)+[^,]*", lines[start])
-            return " " if are_decimal_marks else found
-    return " "
+            votes[mark] += mark in pair[0] and csv.Sniffer().sniff("\n".join(pair), mark).delimiter == mark
+    best, text = max(votes, key=votes.__getitem__), "\n".join(lines)
+    are_decimal_marks = best == "," and " " in text and not re.search(r"\D,|,\D", text)
+    return " " if are_decimal_marks or not votes[best] else best
 
 
 @contextmanager

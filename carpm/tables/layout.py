@@ -9,7 +9,7 @@ import pandas as pd
 
 from carpm.base import CarpmError, listing, warn
 from carpm.tables.cells import trimmed
-from carpm.tables.kinds import Cells, Columns, filled, is_label, is_period, kind_of, text_of
+from carpm.tables.kinds import Cells, Columns, Kind, filled, is_label, is_period, kind_of, text_of
 from carpm.tables.options import ReadOptions
 
 Line = tuple[int, Cells]  # its number in the file, and its cells
@@ -69,21 +69,34 @@ def _parts(rows: list[Row], name: str, options: ReadOptions) -> tuple[list[Row],
     elif options.skip_footer is None:
         body = body[: next((i for i in _breaks(body, columns, header) if i), None)]
     repeats = [row.cells for row in header]  # on each page
-    data = [row for row in body if row.cells not in repeats]
+    units = list(takewhile(lambda row: columns.is_heading(row.cells) and columns.lacks_key(row.cells), body))
+    data = [row for row in body[len(units) :] if row.cells not in repeats]
     titles, ids = [row for row in data if row.count == 1], [text_of(row.cells[0]) for row in data if row.count > 1]
-    if titles[1:] and titles[0] is data[0] and text_of(data[0].cells[0]) not in ids and 2 * len(set(ids)) <= len(ids):
+    if (
+        ids
+        and titles[1:]
+        and titles[0] is data[0]
+        and text_of(data[0].cells[0]) not in ids
+        and 2 * len(set(ids)) <= len(ids)
+    ):
         raise CarpmError(f"{name} repeats its areas under the titles on {_lines(titles)}. Make those a column.")
     if options.skip_footer is None:
         data = [row for row in data[: _end(data, columns)] if row.count > 1 or not _is_note(row, columns)]
         if doubtful := [row for row in takewhile(lambda row: row.count == 1, data[::-1]) if " " in str(row.cells[0])]:
             warn(f"{name} ends with no values on {_lines(doubtful)}. If those are notes, give skip_footer=.")
+        elif (
+            data[1:]
+            and [row for row in data[1:] if row.follows_gap] == data[-1:]
+            and "total" not in str(data[-1].cells).lower()
+        ):
+            warn(f"Line {data[-1].line} of {name} stands apart, and was kept. If it is a note, give skip_footer=.")
     if not data:
         raise CarpmError(f"{name} has no rows of data under a header.")
     kept = {row.line for row in data}
     if notes := [row for row in below if row.line not in kept and row.cells not in repeats]:
         _check_no_rows_hidden(notes, name)
         if options.skip_footer is None:
-            warn(f"Left out of {name}, as notes under the table: {_lines(notes)}. If that is data, give skip_footer=.")
+            warn(f"Left out of {name}, as notes under the table or in it: {_lines(notes)}. If not, give skip_footer=.")
     return header, data, columns
 
 
@@ -159,7 +172,9 @@ def _is_note(row: Row, columns: Columns) -> bool:
     """Of a row with one cell."""
     is_short = len(row.cells) < columns.width and not columns.has_id(row.cells)
     is_date = is_period(text := filled(row.cells)[0]) and not text.isdecimal()
-    return is_short or is_date or is_label(row.cells) or bool(columns.misfits(row.cells))
+    return (
+        is_short or is_date or is_label(row.cells) or (kind_of(text) == Kind.WORD and bool(columns.misfits(row.cells)))
+    )
 
 
 def _end(rows: list[Row], columns: Columns) -> int:

@@ -51,6 +51,8 @@ LAYOUTS = {
     "years first": ("2019,code,2020\n1,E01,5120\n2,E02,7340\n3,E03,980\n", ["2019", "code", "2020"]),
     "semicolons in names": ("name,k\nT 1; A; B,5120\nT 2; A; B,7340\nT 3; A; B,980\n", ["name", "k"]),
     "commas in names": ("name;k\nKiel, Stadt;5120\nUlm, Stadt;7340\nHof, Stadt;980\n", ["name", "k"]),
+    "R": ('"name" "k"\n"1" "Elm, AL" 5120\n"2" "Oak, AL" 7340\n"3" "Fir, AL" 980\n', ["name", "k"]),
+    "commas in titles": ("Deaths, 2020\nEngland, Wales\nid;k, all\n1;5120\n2;7340\n3;980\n", ["id", "k, all"]),
     "pages": ("id,k\nE01,5120\n\nid,k\nE02,7340\nid,k\nE03,980\n", ["id", "k"]),
     "a section's title": ("id,k\nNorth,\nE01,5120\nE02,7340\nSouth,\nE03,980\n", ["id", "k"]),
 }
@@ -93,9 +95,12 @@ def test_the_user_says_where_the_table_is(read, tmp_path):
     text = "name,k\n" + ROWS + "New Ash,\n"
     with pytest.warns(CarpmWarning, match="no values on line 5"):
         assert len(read(text)) == 4
-    with pytest.warns(CarpmWarning, match="notes under the table: line 5"):
+    with pytest.warns(CarpmWarning, match="notes under the table or in it: line 5"):
         assert len(read(text.replace("New Ash", "The figures are rounded"))) == 3
+    with pytest.warns(CarpmWarning, match="Line 6 .* stands apart"):
+        assert len(read("name,k\n" + ROWS + "\nUpdated,3\n")) == 4
     with no_warning():
+        assert len(read("id,k\n1,5\n2A,\n3,6\n")) == 3
         assert [len(read(text, skip_footer=count)) for count in (0, 2)] == [4, 2]
         assert list(read("a,b,\n,1,2\nx,3,4\n", header=[1, 2])) == ["a", "b 1", "b 2"]
     pd.DataFrame({"name": ["Elm", "Fir"], 7: [1, 2]}).to_excel(tmp_path / "t.xlsx", index=False, startrow=3)
