@@ -63,6 +63,7 @@ def _delimiter(lines: list[str]) -> str:
     for mark, pair in product(votes, pairwise(lines)):
         with suppress(csv.Error):
             votes[mark] += mark in pair[0] and csv.Sniffer().sniff("\n".join(pair), mark).delimiter == mark
+    votes["\t"] *= 3  # notes and numbers have commas, and no tabs
     best, text = max(votes, key=votes.__getitem__), "\n".join(lines)
     are_decimal_marks = best == "," and " " in text and not re.search(r"\D,|,\D", text)
     return " " if are_decimal_marks or not votes[best] else best

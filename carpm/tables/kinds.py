@@ -88,8 +88,10 @@ class Columns:
         """Over the numbers it has words, years, ranges or ages; or units, and no id."""
         if len(cells) < self.width - 1 or is_label(cells) or self.has_id(cells):
             return False
-        if 1 < len(cells) < self.width and not self.values(cells):  # R names no column of rows
-            cells = ["", *cells]
+        if 1 < len(cells) < self.width and Kind.NUMBER not in map(kind_of, filled(cells)):
+            cells = (
+                cells if self.misfits(cells) & set(self.values(cells)) else ["", *cells]
+            )  # R names no column of rows
         values, has_words = self.values(cells), bool(self.misfits(cells))
         if self.numbers(cells):
             return has_words and (self.lacks_key(cells) or self.counts_up(cells, 3))

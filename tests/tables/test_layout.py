@@ -53,6 +53,7 @@ LAYOUTS = {
     "commas in names": ("name;k\nKiel, Stadt;5120\nUlm, Stadt;7340\nHof, Stadt;980\n", ["name", "k"]),
     "R": ('"name" "k"\n"1" "Elm, AL" 5120\n"2" "Oak, AL" 7340\n"3" "Fir, AL" 980\n', ["name", "k"]),
     "commas in titles": ("Deaths, 2020\nEngland, Wales\nid;k, all\n1;5120\n2;7340\n3;980\n", ["id", "k, all"]),
+    "tabs among notes": ("A, b\nC, d\n\nid\tk\n1\t5120\n2\t7340\n3\t980\n\n" + "Rounded, to 5\n" * 4, ["id", "k"]),
     "pages": ("id,k\nE01,5120\n\nid,k\nE02,7340\nid,k\nE03,980\n", ["id", "k"]),
     "a section's title": ("id,k\nNorth,\nE01,5120\nE02,7340\nSouth,\nE03,980\n", ["id", "k"]),
 }
