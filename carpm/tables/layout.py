@@ -140,7 +140,8 @@ def _header(rows: list[Row], columns: Columns, name: str, is_first_line: bool) -
     first = next(iter(_records(rows, columns, 1)), len(rows) - 1)
     end = next((i + 1 for i in reversed(range(first)) if columns.is_heading(rows[i].cells)), None)
     if end is None:  # nothing tells the header from the data, but for its place
-        top = next(row for row in rows[: first + 1] if row is rows[first] or columns.names_all(row.cells))
+        named = (row for row in rows[:first] if columns.names_all(row.cells) or 1 < row.count == columns.width - 1)
+        top = next(named, rows[first])
         # One letter, such as n or x, is a marker, but likelier a name.
         has_values = columns.numbers(top.cells) or any(len(text) > 1 for text in columns.values(top.cells))
         if columns.counts_up(top.cells, 2) and not columns.has_id(top.cells):
