@@ -15,6 +15,7 @@ from .inference.area_summary import area_summary
 from .inference.barry_pace_constant import barry_pace_constant
 from .inference.calibrate import calibrate
 from .inference.compare import compare
+from .inference.explain import explain
 from .inference.impacts import impacts
 from .inference.kl_from_independence import kl_from_independence
 from .inference.log_marginal_likelihood import log_marginal_likelihood
@@ -43,7 +44,8 @@ __all__ = [
     "BYM2", "CAR", "ICAR", "SAR", "AnisotropicICAR", "AutoLogistic", "AutoPoisson", "CarpmError", "CarpmWarning",
     "CircularCAR", "Informed", "IntrinsicGMRF", "IntrinsicStructure", "Leroux", "MultivariateCAR", "MultivariateICAR",
     "Neighbors", "Noisy", "TorusCAR", "add_loo_predictive", "add_per_area", "area_means", "area_summary",
-    "barry_pace_constant", "calibrate", "compare", "datasets", "expected_counts", "impacts", "kl_from_independence",
+    "barry_pace_constant", "calibrate", "compare", "datasets", "expected_counts", "explain", "impacts",
+    "kl_from_independence",
     "log_marginal_likelihood", "loo", "mle", "model_probabilities", "models", "moran_check", "neighbor_correlation",
     "ops", "plots", "predict", "priors", "read_table", "relative_risk", "report", "sample", "select_covariates",
     "simulated_constant", "summary", "term_summary", "variance_shares",

@@ -36,7 +36,8 @@ from carpm.inference.approximate import approximated, mixed_recipe, warn_of
 from carpm.inference.convergence import warn_unless_converged
 from carpm.inference.fits import PER_AREA_UP_TO
 from carpm.inference.nuts import by_nuts
-from carpm.inference.pointwise import noisy_fields
+from carpm.inference.own_models import own_draws
+from carpm.inference.pointwise import dims_of, noisy_fields
 from carpm.inference.records import run_record
 from carpm.models.recipe import LabelledDraws, Recipe, recipe_of, unchanged_recipe
 from carpm.neighbors import as_coordinate
@@ -69,7 +70,8 @@ def sample(
     method : {"auto", "exact", "nuts", "ep"}
         "exact" gives independent draws from the closed form. "auto" takes it for a Gaussian template
         that has its default priors and has gained nothing but deterministic variables, and otherwise NUTS.
-        "ep" gives independent draws from an approximation of a `glmm`'s posterior, by expectation propagation.
+        "ep" gives independent draws from an approximation of a `glmm`'s posterior, by expectation propagation. It also
+        takes a latent Gaussian model of your own: see `explain`.
     per_area : bool or "auto"
         Whether to keep the draws × areas results, `log_likelihood` and `spatial`. "auto" leaves them
         out, with a warning, past 50 million values each. Without them the fit has each area's `marginals`,
@@ -106,16 +108,16 @@ def sample(
     check_count("draws", draws)
     check_count("chains", chains)
     _check_keywords(nuts_kwargs)
-    model = _model_or_context(model)
+    model = model_or_context(model)
     if recipe_of(model) is None:
         pass_on_labels(model)
-    method, random_seed = _method_for(model, method), secrets.randbits(32) if random_seed is None else random_seed
+    method, random_seed = method_for(model, method), secrets.randbits(32) if random_seed is None else random_seed
     asked = {"draws": draws, "chains": chains, "method": method, "random_seed": random_seed} | nuts_kwargs
     asked |= {} if per_area == "auto" else {"per_area": per_area}
     with recorded_warnings() as messages:
         wanted = extras.requested(model, recipe_of(model), var_names, log_prior, nuts_kwargs)
-        if executor is not None and method != "ep":
-            warn("executor= has no effect: only method='ep' uses it. Leave it out.")
+        if executor is not None and (method != "ep" or recipe_of(model) is None):
+            warn("executor= has no effect: only a glmm under method='ep' uses it. Leave it out.")
         rng = np.random.default_rng(random_seed)
         fit = _fitted(model, method, (chains, draws), per_area, wanted, rng, progressbar, executor, nuts_kwargs)
     fit.posterior.attrs.update(run_record(asked, messages))
@@ -140,7 +142,9 @@ def _fitted(
         per_area = True
     with showing(bool(progressbar)):
         from_cavities = None
-        if method == "ep":
+        if method == "ep" and recipe is None:
+            fit = _own_by_ep(model, shape, rng, nuts_kwargs)
+        elif method == "ep":
             fit, from_cavities = _by_ep(model, shape, per_area, rng, executor, nuts_kwargs)
         elif method == "exact":
             if unused := [name for name in _NUTS_ONLY if name in nuts_kwargs]:
@@ -165,7 +169,7 @@ def _fitted(
     return fit
 
 
-def _model_or_context(model: pm.Model | None) -> pm.Model:
+def model_or_context(model: pm.Model | None) -> pm.Model:
     if isinstance(model, int):
         raise CarpmError(f"The first argument is the model. Write carpm.sample(draws={model}).")
     if model is None and (model := pm.Model.get_context(error_if_none=False)) is None:
@@ -173,10 +177,10 @@ def _model_or_context(model: pm.Model | None) -> pm.Model:
     return model
 
 
-def _method_for(model: pm.Model, method: str) -> str:
-    if method == "ep":
+def method_for(model: pm.Model, method: str) -> str:
+    if method == "ep" and recipe_of(model) is not None:
         mixed_recipe(model)
-    elif method != "nuts":
+    elif method not in ("ep", "nuts"):
         try:
             unchanged_recipe(model, "Exact sampling").exact()
         except CarpmError:
@@ -246,6 +250,36 @@ def _by_ep(
     fit.posterior.attrs.update(approximation="expectation propagation", doubts="; ".join(found.doubts))
     warn_of(found.doubts)
     return fit, found.log_likelihood
+
+
+def _own_by_ep(model: pm.Model, shape: tuple[int, int], rng: np.random.Generator, options: dict[str, Any]) -> Fit:
+    if options:
+        warn(f"Expectation propagation takes no {listing(options)} here. Leave that out, or pass method='nuts'.")
+    start = time.perf_counter()
+    found, like = own_draws(model, shape[0] * shape[1], rng), {"chain": range(shape[0]), "draw": range(shape[1])}
+    variables = {name: (values, dims_of(model, name, values.ndim - 1)) for name, values in found.samples.items()}
+    attrs = {"inference_library": "carpm", "sampling_time": time.perf_counter() - start}
+    attrs |= {"approximation": "expectation propagation", "doubts": "; ".join(found.doubts)}
+    attrs |= {"effective_size": found.effective_size}
+    observed = {rv.name: fits.observed_values(model, rv) for rv in model.observed_RVs}
+    constants = {v.name: v.get_value() for v in model.data_vars if v.name not in observed}
+    groups = {"posterior": _labelled(model, variables, like).assign_attrs(attrs)}
+    for group, arrays in (("observed_data", observed), ("constant_data", constants)):
+        data = {
+            name: (np.array(values)[None], dims_of(model, name, np.ndim(values))) for name, values in arrays.items()
+        }
+        if data:
+            groups[group] = _labelled(model, data, {"chain": [0], "draw": [0]}).isel(chain=0, draw=0, drop=True)
+    warn_of(found.doubts)
+    return compat.new_fit(groups)
+
+
+def _labelled(model: pm.Model, variables: dict[str, Any], like: dict[str, Any]) -> xr.Dataset:
+    """A dimension with no labels is numbered, as in PyMC's own fits."""
+    dataset = fits.dataset(variables, model.coords, like)
+    return dataset.assign_coords(
+        {dim: np.arange(size) for dim, size in dataset.sizes.items() if dim not in dataset.coords}
+    )
 
 
 def _new_fit(model: pm.Model, samples: dict[str, Array], shape: tuple[int, int], start: float) -> Fit:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from carpm.base import Array, joint_codes
+from carpm.hyperparameters.proposal import clusters
 from carpm.latent.expectation_propagation import Problem
 from carpm.latent.hyperposterior import HyperPosterior
 from carpm.latent.model import LatentModel
-from carpm.latent.proposal import clusters
 
 FEWEST_GROUPS, MOST_GROUPS = 8, 96
 LARGEST_RATIO = 2.0  # of a term's scale to its group's, past which the prior alone is taken to matter

@@ -10,17 +10,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from carpm.base import Array, CarpmError, checkpoint
-from carpm.base.compiling import compiled
 from carpm.latent.draw_groups import LARGEST_RATIO, Group
 from carpm.latent.expectation_propagation import Approximation, Problem, approximate
 from carpm.latent.model import LatentModel
-from carpm.latent.tilted import Tilted
+from carpm.latent.skewness import cornish_fisher, skewing_scores
 from carpm.linalg.in_place import add_product, add_sparse_product
 
 BLOCK = 32  # draws that are made together
 PARABOLA_FROM = 0.12  # spread of a log scale within a group, below which a line leaves errors under 0.5%
-SECOND_ORDER_FROM = 0.3  # skewness; below this the second order is not worth its solve
-FARTHEST = 3.7  # standard deviations, past which Cornish and Fisher's polynomial turns back
 
 
 class GroupSampler:
@@ -33,7 +30,7 @@ class GroupSampler:
             self.loadings, self.changes = group.offsets, self._own_slopes(self.mean)
         else:
             self.loadings, self.changes = group.node_weights, node_means
-        self.polynomial, self.skewness = _cornish_fisher(found.tilted), largest_skewness(model, found)
+        self.polynomial, self.skewness = cornish_fisher(found.tilted), largest_skewness(model, found)
         self._scratch = np.empty((2, 0))
 
     def pilot(self) -> dict[str, Array]:
@@ -75,17 +72,6 @@ class GroupSampler:
         before, now = (rows.family.score_and_information(*columns, value)[1] + 1e-300 for value in values)
         return gaussian.sites.precision[:, None] * deviations * (np.sqrt(before / now) - 1)
 
-    def _pair_scores(self, deviations: Array, scores: Array) -> Array:
-        """The gradients of second order in the skewness, which widen the tails that correlated rows share.
-
-        Each row's skewness acts on the move that the others' `scores` give it. The factor makes the variance right to
-        that order where the rows are perfectly correlated.
-        """
-        gaussian = self.approximation.gaussian
-        variance, skewness = gaussian.variance[:, None], 6 * self.polynomial[1, :, None]
-        from_others = gaussian.predictor(*gaussian.response(scores)) - variance * scores
-        return 2 / 3 * skewness * np.clip(deviations / np.sqrt(variance), -FARTHEST, FARTHEST) * from_others / variance
-
     def _rescaling_forces(self, z: Array, ratios: Array, out: Array) -> Array:
         """The gradients that change each term's scale by its ratio r.
 
@@ -114,9 +100,7 @@ class GroupSampler:
         z, gamma = gaussian.deviations(rng.standard_normal(out=for_noise))
         scores = gaussian.predictor(z, gamma)
         noise_scores = self._noise_scores(u, scores) if model.rows.family.overdispersion else None
-        _skew(scores, np.sqrt(gaussian.variance) if self.polynomial.any() else np.ones(len(scores)), self.polynomial)
-        if self.skewness > SECOND_ORDER_FROM:
-            scores += self._pair_scores(gaussian.predictor(z, gamma), scores)
+        scores = skewing_scores(gaussian, self.polynomial, scores, self.skewness)
         if noise_scores is not None:
             scores += noise_scores
         scales = model.scales(self.group.centre)[:, None]
@@ -156,27 +140,3 @@ def largest_skewness(model: LatentModel, approximation: Approximation) -> float:
     correlations = gaussian.residual_basis @ gaussian.root @ (root.T / np.linalg.norm(root, axis=1))
     of_beta, of_cells = skewness / gaussian.variance**1.5 @ correlations**3, approximation.shared_cumulants()[0]
     return float(max(np.abs(skewness).max(), np.abs(of_beta).max(), np.sqrt(np.abs(of_cells).max())))
-
-
-@compiled(fastmath=True)
-def _skew(deviations: Array, sd: Array, polynomial: Array) -> None:
-    """Overwrite each row's deviations of η with the gradients that would move that row alone by its polynomial."""
-    for i in range(len(deviations)):
-        cubic, quadratic, linear, constant = polynomial[0, i], polynomial[1, i], polynomial[2, i], polynomial[3, i]
-        scale = 1 / sd[i]
-        for k in range(deviations.shape[1]):
-            z = min(max(deviations[i, k] * scale, -FARTHEST), FARTHEST)
-            deviations[i, k] = (((cubic * z + quadratic) * z + linear) * z + constant) * scale
-
-
-def _cornish_fisher(tilted: Tilted) -> Array:
-    """For each row, the cubic in a standard normal value that moves it to the tilted distribution; highest power first.
-
-    It has mean zero. Applied through the covariance, these give any linear function its share of the third and fourth
-    cumulants of every row.
-    """
-    quadratic = np.clip(tilted.skewness, -1.5, 1.5) / 6
-    cubic = np.clip(tilted.excess_kurtosis / 24 - 2 * quadratic**2, -0.02, 0.04)
-    # These multiply the Hermite polynomials, whose variances are 1, 2 and 6.
-    linear = np.sqrt(np.clip(tilted.variance, 0.5, 2) * (1 - 2 * quadratic**2 - 6 * cubic**2)) - 1
-    return np.array([cubic, quadratic, linear - 3 * cubic, -quadratic])

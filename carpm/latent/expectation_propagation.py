@@ -88,9 +88,9 @@ def approximate(problem: Problem) -> Approximation | None:
     found = None
     with np.errstate(all="ignore"):
         if problem.start.sites is not None and problem.rows.family.counts:
-            found = _iterated(problem, _carried_over(problem, problem.start.sites), WARM_SWEEPS)
+            found = iterated(problem, _carried_over(problem, problem.start.sites), WARM_SWEEPS)
         if found is None or not found.has_settled:
-            found = _iterated(problem, _laplace_sites(problem), COLD_SWEEPS) or found
+            found = iterated(problem, _laplace_sites(problem), COLD_SWEEPS) or found
     return found
 
 
@@ -134,7 +134,7 @@ def _laplace_sites(problem: Problem) -> Sites:
     return sites
 
 
-def _iterated(problem: Problem, sites: Sites, sweeps: int) -> Approximation | None:
+def iterated(problem: Problem, sites: Sites, sweeps: int) -> Approximation | None:
     best, last_distance, damping = None, np.inf, 1.0
     for _ in range(sweeps):
         checkpoint()
@@ -166,7 +166,7 @@ def matched_sites(tilted: Tilted, marginals: Marginals) -> tuple[Sites, Array, A
 
 def _sweep(problem: Problem, sites: Sites) -> Approximation:
     gaussian, rows = LatentGaussian(problem.system, problem.coefficients, sites), problem.rows
-    if not rows.family.counts:  # the sites are the likelihood itself
+    if rows.is_gaussian:  # the sites are the likelihood itself
         zeros = np.zeros_like(gaussian.eta)
         tilted = Tilted(rows.log_density(gaussian.eta, problem.auxiliary), zeros, zeros + 1, zeros, zeros)
         return Approximation(gaussian, tilted, sites, gaussian.mean, 0.0)

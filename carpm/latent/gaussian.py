@@ -9,20 +9,36 @@ from collections.abc import Sequence
 from copy import copy
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
 from carpm.base import Array, Sparse, orthonormal
 from carpm.latent.groupings import groupings_of
-from carpm.latent.terms import NormalPrior, Term
+from carpm.latent.terms import NormalPrior
 from carpm.linalg.factor import NotPositiveDefinite, Pencil
 from carpm.linalg.in_place import add_product, add_sparse_product
 from carpm.linalg.saddle_point import SaddleFactor, SaddlePattern
 
 SMALLEST_VARIANCE = 1e-14  # of a row's η, which a constraint may fix
 COMMON_DRAWS = 32
+
+
+class Block(Protocol):
+    """What a `Term` has that does not depend on θ."""
+
+    @property
+    def design(self) -> Sparse: ...
+
+    @property
+    def matrices(self) -> Sequence[Sparse]: ...
+
+    @property
+    def constraints(self) -> Sparse: ...
+
+    @property
+    def pins(self) -> Array: ...
 
 
 class Sites(NamedTuple):
@@ -44,7 +60,7 @@ class LatentSystem:
 
     def __init__(
         self,
-        terms: Sequence[Term],
+        terms: Sequence[Block],
         X: Array,
         beta_prior: NormalPrior | None,
         offset: Array | float,
@@ -91,6 +107,7 @@ class LatentSystem:
             whole += abs(self.Z_T) @ (self.linked_rows + self.linked_rows.T) @ abs(self.Z)
         self.pattern = SaddlePattern(whole, is_multiplier, is_companion)
         i, j = (index.astype("int64") for index in sp.triu(whole, format="coo").coords)
+        self.entries = i, j
         self.places, self.multiplicity = self.pattern.places(i, j), 2.0 - (i == j)
         self.prior_entries = _entries(parts, i, j)
         self.prior_pattern = sp.csr_array(sum(map(abs, matrices), sp.csr_array((self.size, self.size))))
@@ -101,6 +118,18 @@ class LatentSystem:
         entries = order[np.searchsorted(keys, first * self.size + second, sorter=order)]
         self.site_entries_T = sp.csr_array((products, (rows, entries)), (self.Z.shape[0], len(keys)))
         self.site_entries = self.site_entries_T.T
+
+    def factors_of_products(self) -> Array:
+        """For each of the `site_entries`, the places among Z's entries of the two whose product it is."""
+        numbers = sp.csr_array((np.arange(self.Z.nnz), self.Z.indices, self.Z.indptr), self.Z.shape)
+        rows, entries = self.site_entries_T.tocoo().coords
+        return np.array([numbers[rows, columns[entries]] for columns in self.entries])
+
+    def set_predictor(self, entries: Array, offset: Array, factors: Array) -> None:
+        """Give a copy other values in the same pattern."""
+        self.Z, self.site_entries_T, self.offset = copy(self.Z), copy(self.site_entries_T), offset
+        self.Z.data, self.site_entries_T.data = entries, entries[factors].prod(axis=0)
+        self.Z_T, self.site_entries = sp.csr_array(self.Z.T), self.site_entries_T.T
 
     def _set_border(self, X: Array, prior: NormalPrior | None) -> None:
         self.basis, self.to_beta, from_beta = orthonormal(X)

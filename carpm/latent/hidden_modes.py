@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from carpm.base import Array
-from carpm.latent.mode import FIRST_SPACING, Mode, find_mode, first_guess
+from carpm.hyperparameters.mode import FIRST_SPACING, Mode, find_mode, first_guess
 from carpm.latent.model import LatentModel
 from carpm.latent.terms import Bounds, Hyperparameter
 

@@ -14,10 +14,10 @@ from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, softmax
 
 from carpm.base import Array, CarpmError, Workers, joint_codes
+from carpm.hyperparameters.mode import Mode, find_mode, first_guess
+from carpm.hyperparameters.proposal import Mixture, moments, whitened
 from carpm.latent.hidden_modes import data_guesses, rival_guesses
-from carpm.latent.mode import Mode, find_mode, first_guess
 from carpm.latent.model import LatentModel, Node
-from carpm.latent.proposal import Mixture, moments, whitened
 from carpm.latent.ridges import ridge_points
 from carpm.latent.surrogate import NEGLIGIBLE, Coordinates, Surrogate
 

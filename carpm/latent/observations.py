@@ -21,9 +21,11 @@ class Observations:
     Arrays of η have the rows on their last axis, and `auxiliary` broadcasts against them.
     """
 
+    fewest_nodes = 10  # of a Gauss-Hermite rule
+
     def __init__(self, family: Family, low: Array, high: Array, size: Array, areas: Array, n: int) -> None:
         self.family, self.low, self.high, self.size, self.areas, self.n = family, low, high, size, areas, n
-        self.is_censored = high > low
+        self.is_censored, self.is_gaussian = high > low, not family.counts
         steps = np.arange(int((high - low).max()) + 1)[:, None]
         # Every count in each range, down a first axis; a short range repeats its top with no weight.
         self.range_values = np.minimum(low[self.is_censored] + steps, high[self.is_censored])
@@ -39,6 +41,16 @@ class Observations:
 
     def subset(self, rows: Array) -> "Observations":
         return Observations(self.family, self.low[rows], self.high[rows], self.size[rows], self.areas[rows], self.n)
+
+    def among(self, rows: Array, eta: Array) -> "Observations":
+        return self.subset(rows)
+
+    @property
+    def evaluations(self) -> int:
+        return len(self.low) + self.range_values.size
+
+    def edges(self, mean: Array) -> Array:
+        return self.family.raw_eta(self.high, self.size)
 
     def sum_by_area(self, range_values: Array) -> Array:
         """Sum the last axis from rows to areas."""

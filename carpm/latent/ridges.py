@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from carpm.base import Array
+from carpm.hyperparameters.mode import Mode, find_mode, first_guess
 from carpm.latent.hidden_modes import has_narrow_prior, prior_resists
-from carpm.latent.mode import Mode, find_mode, first_guess
 from carpm.latent.model import LatentModel
 
 NOISE_RUNGS = (0.3, 0.4, 0.8)  # steps in the noise's u

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from carpm.base import Array
+from carpm.hyperparameters.proposal import moments, whitened
 from carpm.latent.hidden_modes import has_narrow_prior
 from carpm.latent.model import LatentModel, Node
-from carpm.latent.proposal import moments, whitened
 from carpm.latent.spline import Spline, Views
 
 NEGLIGIBLE = 25.0  # fall in the log posterior, past which a node need only say that it is low

@@ -1,0 +1,1 @@
+"""Read a latent Gaussian model from the graph of a `pm.Model`."""

@@ -1,0 +1,1 @@
+"""The posterior of the hyperparameters θ, given only a function that evaluates it."""

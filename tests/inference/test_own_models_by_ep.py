@@ -1,0 +1,99 @@
+"""Models written by hand, fitted by expectation propagation."""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from helpers import allowing, assert_near, ep, flat
+from scipy import stats
+from scipy.special import expit
+
+import carpm
+from carpm import CarpmError, CarpmWarning, Neighbors, compat
+
+W = Neighbors(Neighbors.lattice(1, 4), list("abcd"))
+SLACK = 0.05  # standard deviations, that the approximation may add to a mean
+
+
+def assert_matches(fit, prior_draws, log_likelihood):
+    """The reference is importance sampling from the prior. Draws of θ are worth their effective size."""
+    weights = np.exp(log_likelihood - log_likelihood.max())
+    weights /= weights.sum()
+    error = np.sqrt(weights @ weights + 1 / fit.posterior.attrs["effective_size"])
+    for name, draws in prior_draws.items():
+        mean = weights @ draws
+        sd = np.sqrt(weights @ (draws - mean) ** 2)
+        gaps = np.abs([flat(fit, name).mean(axis=0) - mean, flat(fit, name).std(axis=0) - sd]) / sd
+        assert_near(np.maximum(gaps - SLACK, 0), 0, error)
+
+
+@pytest.mark.slow
+def test_two_likelihoods_share_a_field_through_a_loading():
+    counts, times = np.array([9, 4, np.nan, 12]), np.array([0.3, 2, 1.1, 2])
+    with pm.Model() as model, pytest.warns(pm.exceptions.ImputationWarning):
+        u = carpm.Leroux("u", W, 0.5, pm.LogNormal("sigma", -1, 0.3))
+        risk = pm.Deterministic("risk", pt.exp(pm.Normal("a", 0, 0.5) + u))
+        pm.Poisson("y", pm.Data("E", np.full(4, 8.0), dims="area") * risk, observed=counts, dims="area")
+        lifetimes = pm.Weibull.dist(pm.LogNormal("shape", 0, 0.3), pt.exp(pm.Normal("loading", 1, 0.5) * u))
+        pm.Censored("t", lifetimes, None, 2, observed=times)
+    found, fit = carpm.explain(model), ep(model)
+    assert (set(found.latent), set(found.hyperparameters)) == ({"a", "u"}, {"sigma", "shape", "loading"})
+    rng, n, A = np.random.default_rng(0), 400_000, W.sparse.toarray()
+    a, loading, log_sigma, log_shape = rng.normal([0, 1, -1, 0], [0.5, 0.5, 0.3, 0.3], (n, 4)).T[..., None]
+    u = np.exp(log_sigma) * rng.multivariate_normal(np.zeros(4), np.linalg.inv((np.diag(A.sum(0) + 1) - A) / 2), n)
+    weibull = stats.weibull_min(np.exp(log_shape), scale=np.exp(loading * u))
+    of_times = np.where(times < 2, weibull.logpdf(times), weibull.logsf(times))
+    total = of_times.sum(1) + np.nansum(stats.poisson.logpmf(counts, 8 * np.exp(a + u)), axis=1)
+    draws = {"a": a, "loading": loading, "sigma": np.exp(log_sigma), "shape": np.exp(log_shape), "u": u}
+    assert_matches(fit, draws | {"risk": np.exp(a + u), "y_unobserved": rng.poisson(8 * np.exp(a + u[:, 2:3]))}, total)
+    first = stats.weibull_min(flat(fit, "shape")[0], scale=np.exp(flat(fit, "loading")[0] * flat(fit, "u")[0]))
+    stored = flat(fit, "t_held_out" if "t_held_out" in fit.log_likelihood else "t", "log_likelihood")[0]
+    assert stored == pytest.approx(np.where(times < 2, first.logpdf(times), first.logsf(times)))
+    assert carpm.area_summary(fit, "risk").index.tolist() == list("abcd") and "E" in compat.group(fit, "constant_data")
+    assert az.ess(fit, var_names=["sigma"])["sigma"] < 2000
+
+
+@pytest.mark.slow
+def test_ordinal_rows_that_share_a_predictor():
+    area, levels = np.repeat(range(4), 3), np.array([0, 0, 1, 1, 2, 0, 2, 2, 1, 2, 1, 2])
+    with pm.Model() as model:
+        cuts = pm.Normal("cuts", [-1, 1], transform=pm.distributions.transforms.ordered, initval=np.array([-1.0, 1]))
+        pm.OrderedLogistic("y", pm.Normal("u", shape=4)[area], cuts, observed=levels, compute_p=False)
+    draws = np.random.default_rng(0).normal([-1, 1, 0, 0, 0, 0], 1, (200_000, 6))
+    cuts, u = np.hsplit(draws[draws[:, 0] < draws[:, 1]], [2])
+    ends = np.pad(cuts, ((0, 0), (1, 1)), constant_values=((0, 0), (-np.inf, np.inf)))
+    chances = expit(ends[:, levels + 1] - u[:, area]) - expit(ends[:, levels] - u[:, area])
+    assert_matches(ep(model), {"cuts": cuts, "u": u}, np.log(chances).sum(axis=1))
+
+
+def test_a_regression_in_large_units_with_no_hyperparameter():
+    x, y = np.arange(2000.0, 2008), 1e5 * np.array([3, 1, 4, 1, 5, 9, 2, 6])
+    with pm.Model() as model:
+        pm.Normal("y", pm.Flat("a") + pm.Flat("b") * x, 2e5, observed=y)
+    slopes, sd = flat(ep(model, 100), "b"), 2e5 / np.sqrt(8 * x.var())
+    assert_near(np.array([slopes.mean(), slopes.std()]), [np.polyfit(x, y, 1)[0], sd], sd / 20)
+
+
+@pytest.mark.slow
+@allowing("may be inaccurate")
+def test_the_higher_of_two_modes_is_found():
+    """One count is an outlier, which either σ must allow or the model must ignore."""
+    counts, expected = np.append(np.random.default_rng(1).poisson(50, 24), 12), np.append(np.full(24, 50), 0.001)
+    with pm.Model() as model:
+        sigma = pm.Exponential("sigma", 4.6, initval=0.05)
+        pm.Poisson("y", expected * pt.exp(pm.Normal("u", 0, sigma, shape=25)), observed=counts)
+    sigmas, u = np.geomspace(0.01, 5, 400), np.linspace(-12, 12, 24_001)[:, None]
+    rows = stats.norm.pdf(u.T, 0, sigmas[:, None]) @ stats.poisson.pmf(counts, expected * np.exp(u))
+    assert_matches(ep(model), {"sigma": sigmas}, np.log(rows + 1e-300).sum(axis=1) - 4.6 * sigmas + np.log(sigmas))
+
+
+def test_what_it_cannot_do_is_said():
+    with pm.Model() as model:
+        pm.Poisson("y", pt.exp(pm.Normal("a", 0, 10)), observed=[0, 0, 0])
+    with pytest.warns(CarpmWarning, match="skewness"):
+        assert ep(model, 5).posterior.attrs["doubts"]
+    with pm.Model() as model:
+        pm.Poisson("y", pm.Normal("a", 1, 3), observed=[0, 1, 0])
+    with pytest.raises(CarpmError, match="method='nuts'"):
+        ep(model, 5)
