@@ -4,7 +4,7 @@ It is a list of entries: element `rows[k]` of the flattened tensor has `values[k
 in numbers, and the values are an expression in θ. Any operation that is not listed here is taken to be non-linear.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ from carpm.graph.evaluation import Declined, Point, named
 MOST_ENTRIES = 20_000_000
 # Operations that only move elements about, by name since their classes differ between PyTensor's versions.
 _MOVES = {"DimShuffle", "Reshape", "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "Alloc", "Repeat"}
-_MOVES |= {"ViewOp", "SpecifyShape", "Assert", "ExtractDiag", "Join", "MakeVector"}
+_MOVES |= {"ViewOp", "SpecifyShape", "ExtractDiag", "Join", "MakeVector"}
 _UPDATES = {"IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"}
 
 
@@ -83,8 +83,10 @@ def linear_part(node: Any, known: Mapping[Tensor, Linear], point: Point) -> Line
         return None
     if kind == "Elemwise":
         return _of_elementwise(node, known, point)
-    if kind in _MOVES | _UPDATES:
-        return _of_move(node, known, point)
+    if kind == "Assert":
+        return known.get(node.inputs[0])
+    if moved := moves(node, known, point):
+        return reduce(Linear.plus, (known[given].mapped(point[output].shape, to, of) for given, to, of in moved))
     if kind in ("Dot", "Matmul") and sum(given in known for given in node.inputs) == 1:
         side = int(node.inputs[1] in known)
         return product(known[node.inputs[side]], node.inputs[1 - side], point, is_on_left=bool(side))
@@ -153,22 +155,30 @@ def _of_elementwise(node: Any, known: Mapping[Tensor, Linear], point: Point) -> 
     return reduce(Linear.plus, terms)
 
 
-def _of_move(node: Any, known: Mapping[Tensor, Linear], point: Point) -> Linear | None:
-    """Run the operation on the elements' numbers, to see where each goes."""
+def moves(node: Any, wanted: Collection[Tensor], point: Point) -> list[tuple[Tensor, Array, Array]] | None:
+    """If a node only moves elements about: for each `wanted` input, the places that get its elements, and which.
+
+    The operation is run on the elements' numbers, to see where each goes.
+    """
     kind, inputs = _kind(node), node.inputs
     if kind in ("Join", "MakeVector"):
         moved = [k for k, given in enumerate(inputs) if kind == "MakeVector" or given.ndim]
     else:
         moved = [0, 1] if kind in _UPDATES else [0]
-    if kind != "Assert" and not all(point.is_fixed(given) for k, given in enumerate(inputs) if k not in moved):
+    if kind not in _MOVES | _UPDATES or not all(point.is_fixed(v) for k, v in enumerate(inputs) if k not in moved):
         return None
-    parts = []
-    for k in (k for k in moved if inputs[k] in known):
-        numbered = list(inputs)
-        for j in moved:
-            numbers = (j == k) * (1.0 + _places(point[inputs[j]].shape))
-            numbered[j] = pt.as_tensor(np.asarray(numbers, dtype="float64"))
-        found = point[node.op.make_node(*numbered).outputs[0]]
-        targets = np.flatnonzero(found)
-        parts.append(known[inputs[k]].mapped(found.shape, targets, found.ravel()[targets].astype(int) - 1))
-    return reduce(Linear.plus, parts)
+
+    def result(k: int, numbers: Array) -> Array:
+        given = {j: numbers if j == k else np.zeros(point[inputs[j]].shape) for j in moved}
+        numbered = [pt.as_tensor(np.asarray(given[j], "float64")) if j in given else v for j, v in enumerate(inputs)]
+        op = pt.basic.MakeVector("float64") if kind == "MakeVector" else node.op
+        return point[op.make_node(*numbered).outputs[0]].ravel()
+
+    found = []
+    for k in (k for k in moved if inputs[k] in wanted):
+        places = _places(point[inputs[k]].shape)
+        if kind in _UPDATES and result(k, np.ones(places.shape)).max(initial=0) > 1:  # two are added in one place
+            return None
+        targets = np.flatnonzero(numbers := result(k, 1.0 + places))
+        found.append((inputs[k], targets, numbers[targets].astype(int) - 1))
+    return found

@@ -35,7 +35,8 @@ class Point:
 
     def __getitem__(self, variable: Tensor) -> Array:
         if variable not in self.values:
-            self.values[variable] = Interpreted(list(self.values), [variable])(*self.values.values())[0]
+            unchecked = rebuilt([variable], {known: known for known in self.values})
+            self.values[variable] = Interpreted(list(self.values), unchecked)(*self.values.values())[0]
         return self.values[variable]
 
     def unconstrained(self, model: pm.Model, rv: Tensor) -> Array:

@@ -74,18 +74,22 @@ def _check(reading: Reading) -> None:
         x, quadratic = _random_values(reading, Point(data | theta | _means(reading, theta)), rng)
         A = reading.pattern.copy()
         A.data = given.loadings
+        shrinkage = 0.3 / max(np.abs(A @ x).max(), 0.3)  # or a link might saturate
+        x, quadratic = shrinkage * x, shrinkage**2 * quadratic
         ours = given.log_density(given.offset + np.array([0 * given.offset, A @ x])).sum(axis=1) - [0, quadratic / 2]
         latent, theirs = reading.latent_values(list(theta.values()), np.column_stack([0 * x, x])), []
         for k in (0, 1):
             point = Point(data | theta | {rv: values[k] for rv, values in latent.items()})
             theirs.append(logp(*reading.values_at(u), *(point.unconstrained(model, rv) for rv in reading.latent))[0])
+        if not np.isfinite(theirs).all():
+            continue
         tolerance = 1e-9 * np.abs(theirs).max() + 1e-6 * abs(theirs[1] - theirs[0])
         if not abs(np.diff(ours) - np.diff(theirs))[0] <= tolerance:
             names = listing([factor.name for factor in factors])
             raise Declined(f"the density of {names} is not that of the latent Gaussian model that carpm read")
         if (passed := passed + 1) == CHECKS:
             return
-    raise Declined("its priors have no density near their initial values")
+    raise Declined("it has no density near its initial values; priors that are nearer the data would give it some")
 
 
 def _means(reading: Reading, theta: dict[Tensor, Array]) -> dict[Tensor, Array]:

@@ -1,7 +1,7 @@
 """A model as functions of its unconstrained hyperparameters u, once its latent variables have been chosen.
 
-The elements of the predictors that differ only by an offset share one site. Each row of the likelihood must depend
-on at most one site.
+The elements of the predictors that differ only by an offset and a factor share one site. Each row of the likelihood
+must depend on at most one site.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -18,6 +18,7 @@ from pytensor.tensor.random.type import RandomType
 from carpm.base import Array, Sparse
 from carpm.compat import Tensor
 from carpm.graph.affine import MOST_ENTRIES, stacked
+from carpm.graph.dependence import site_ranges
 from carpm.graph.evaluation import Declined, Point, observed_density, rebuilt
 from carpm.graph.gaussians import Gaussian
 from carpm.graph.walk import NotLatent, Walk
@@ -44,12 +45,12 @@ class Reading:
         self._prior = Interpreted([model.rvs_to_values[rv] for rv in theta], outputs)
         self.elements = stacked([walk.linear[node] for node in walk.predictors])
         self._gaussian_part = self._interpreted(self._gaussian_outputs())
-        self._rows, self.factors = self._row_densities(point)
-        self._find_sites(np.random.default_rng(0))
+        self._set_rows(point, self._candidate_sites(np.random.default_rng(0)))
 
     def description(self) -> LatentGaussianModel:
         fields = [innovation.field() for innovation in self.innovations]
-        return LatentGaussianModel(fields, self.pattern, self.start, self.given)
+        is_signed = [self.model.rvs_to_transforms[rv] is None for rv, u in zip(self.theta, self.starts) for _ in u.flat]
+        return LatentGaussianModel(fields, self.pattern, self.start, np.array(is_signed, bool), self.given)
 
     def values_at(self, u: Array) -> list[Array]:
         """u, as PyMC's value variables."""
@@ -63,11 +64,13 @@ class Reading:
         if (found := self._evaluated(u)) is None:
             return None
         theta, log_weight, (values, offsets, *coefficients) = found
-        offset = offsets[self._representatives]
+        offset, sizes = offsets[self._representatives], self._sizing @ values
+        with np.errstate(all="ignore"):
+            factors = np.nan_to_num(sizes / sizes[self._representatives][self._site_of_element], posinf=0, neginf=0)
 
         def rows_at(eta: Array) -> Array:
             shifts = np.pad(eta - offset, ((0, 0), (0, 1)))
-            return self._rows(*theta, offsets + shifts[:, self._site_of_element])[0]
+            return self._rows(*theta, offsets + factors * shifts[:, self._site_of_element])[0]
 
         if len(siteless := np.flatnonzero(self._site_of_row < 0)):
             log_weight += rows_at(offset[None])[0, siteless].sum()
@@ -119,8 +122,22 @@ class Reading:
         is_valid = all(np.isfinite(part).all() for part in (half_logdet, *parts))
         return (theta, float(log_prior + half_logdet), parts) if is_valid else None
 
-    def _row_densities(self, point: Point) -> tuple[Interpreted, list[tuple[Tensor, int]]]:
-        """A function of θ and of rows of the predictors' elements; and each factor, with its number of rows."""
+    def _candidate_sites(self, rng: np.random.Generator) -> Array:
+        """A number for each element, or −1 if it holds no x. Those whose rows of A are proportional share one."""
+        tries = (self._evaluated(self.start + rng.normal(0, 0.3, len(self.start))) for _ in range(20))
+        if (found := next(filter(None, tries), None)) is None:
+            raise Declined("its priors have no density near their initial values")
+        rows, columns, values = self.elements.rows, self.elements.columns, found[2][0]
+        A = self.elements.matrix(values, self.walk.width)
+        probes = rng.normal(size=(self.walk.width, 3)) / (abs(A).max(axis=0).toarray()[:, None] + 1e-300)
+        self._sizing = sp.csr_array((probes[columns, 0], (rows, np.arange(len(rows)))), (A.shape[0], len(rows)))
+        images = A @ probes
+        self._sizes = np.abs(images[:, 0])
+        directions = images / (np.linalg.norm(images, axis=1) * np.sign(images[:, 0]) + 1e-300)[:, None]
+        return np.where(self._sizes > 0, np.unique(directions.round(11), axis=0, return_inverse=True)[1].ravel(), -1)
+
+    def _set_rows(self, point: Point, candidates: Array) -> None:
+        """Make the rows' densities a function of θ and of the predictors' elements, and give each row its site."""
         theta = {rv: rv.type() for rv in self.theta}
         replacements = theta | dict(zip(self.at_zero, rebuilt(list(self.at_zero.values()), theta)))
         elements, start = pt.vector(dtype="float64", shape=self.elements.shape), 0
@@ -129,52 +146,30 @@ class Reading:
             start += point[node].size
         densities = {rv: observed_density(self.model, rv, replacements) for rv in self.model.observed_RVs}
         densities |= dict(zip(self.model.potentials, rebuilt(self.model.potentials, replacements)))
-        flat = rebuilt([density.ravel() for density in densities.values()], {})
-        at_start = Point({elements: np.zeros(start), **{given: point[rv] for rv, given in theta.items()}})
+        flat, at_start = [density.ravel() for density in densities.values()], {v: point[rv] for rv, v in theta.items()}
+        at_start[elements] = np.concatenate([point[node].ravel() for node in self.walk.predictors])
+        shapes = Point(at_start)
+        self.factors = [(factor, shapes[rows].size) for factor, rows in zip(densities, flat)]
+        least, greatest = site_ranges(flat, elements, candidates, shapes)
+        if (least != greatest).any():
+            raise self._conflict(self._factor_of(least != greatest))
+        self._number_sites(candidates, greatest)
         batch = pt.matrix(dtype="float64", shape=(None, start))
-        by_factor = [rows + pt.zeros((batch.shape[0], 1)) for rows in vectorize_graph(flat, {elements: batch})]
-        function = Interpreted([*theta.values(), batch], [pt.concatenate(by_factor, axis=1)])
-        return function, [(factor, at_start[rows].size) for factor, rows in zip(densities, flat)]
+        batched = vectorize_graph(rebuilt(flat, {}), {elements: batch})
+        by_factor = [rows + pt.zeros((batch.shape[0], 1)) for rows in batched]
+        self._rows = Interpreted([*theta.values(), batch], [pt.concatenate(by_factor, axis=1)])
 
-    def _find_sites(self, rng: np.random.Generator) -> None:
-        found = next(
-            filter(None, (self._evaluated(self.start + rng.normal(0, 0.3, len(self.start))) for _ in range(20))), None
-        )
-        if found is None:
-            raise Declined("its priors have no density near their initial values")
-        theta, _, (values, offsets, *_) = found
-        keys = self.elements.matrix(values, self.walk.width) @ rng.uniform(1, 2, self.walk.width)
-        _, firsts, candidates = np.unique(keys, return_index=True, return_inverse=True)
-        of_rows = self._dependence(theta, offsets, candidates, keys != 0, rng)
-        used = np.unique(of_rows[of_rows >= 0])
-        if not len(used):
+    def _number_sites(self, of_elements: Array, of_rows: Array) -> None:
+        """Only the candidates that some row reads. Each site's η is its largest element."""
+        if not len(used := np.unique(of_rows[of_rows >= 0])):
             raise Declined("its data depend on no latent Gaussian variable")
-        numbers = np.full(len(firsts) + 1, -1)
+        numbers = np.full(of_elements.max() + 2, -1)
         numbers[used] = np.arange(len(used))
-        self._representatives, self._site_of_element, self._site_of_row = (
-            firsts[used],
-            numbers[candidates],
-            numbers[of_rows],
-        )
+        self._site_of_element, self._site_of_row = numbers[of_elements], numbers[of_rows]
+        order = np.lexsort([-self._sizes, self._site_of_element])
+        self._representatives = order[np.searchsorted(self._site_of_element[order], numbers[used])]
         self._summing = indicators(self._site_of_row[self._site_of_row >= 0], len(used))
         self.pattern, self._merging = self._pattern()
-
-    def _dependence(
-        self, theta: list[Array], offsets: Array, sites: Array, can_move: Array, rng: np.random.Generator
-    ) -> Array:
-        """Each row's site, or −1: its bits are those of the halves of the sites that change the row when they move."""
-        base, moved = (offsets + can_move * rng.uniform(0.1, 0.4, sites.max() + 1)[sites] * k for k in (1, 2.5))
-        here = self._rows(*theta, base[None])[0][0]
-        if not np.isfinite(here).all():
-            raise Declined(f"the density of {self._factor_of(~np.isfinite(here)).name} is not finite everywhere")
-        found, depends = np.zeros(len(here), dtype=int), np.zeros(len(here), dtype=bool)
-        for bit in range(int(sites.max()).bit_length() + 1):
-            halves = np.array([np.where((sites >> bit) & 1 == half, moved, base) for half in (0, 1)])
-            by_zeros, by_ones = self._rows(*theta, halves)[0] != here
-            if (by_zeros & by_ones).any():
-                raise self._conflict(self._factor_of(by_zeros & by_ones))
-            found, depends = found + (by_ones.astype(int) << bit), depends | by_zeros | by_ones
-        return np.where(depends, found, -1)
 
     def _factor_of(self, rows: Array) -> Tensor:
         ends = np.cumsum([count for _, count in self.factors])

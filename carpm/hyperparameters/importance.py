@@ -44,8 +44,8 @@ class WeightedPoints(NamedTuple):
         return np.diff(ends, prepend=0).astype(int)
 
 
-def find_modes(log_density: LogDensity, start: Array) -> list[Mode]:
-    """Climb from the start, and from every other peak that a scan along each axis shows."""
+def find_modes(log_density: LogDensity, start: Array, is_signed: Array) -> list[Mode]:
+    """Climb from the start, from every other peak that a scan along an axis shows, and from the mirror image."""
 
     def known(points: Array) -> Array:
         return np.fmax(log_density(points), -np.inf)
@@ -59,6 +59,9 @@ def find_modes(log_density: LogDensity, start: Array) -> list[Mode]:
         heights = np.pad(known(line), 1, constant_values=-np.inf)
         is_peak = (heights[1:-1] > heights[:-2]) & (heights[1:-1] > heights[2:]) & (SCAN != 0)
         modes += map(climbed, line[is_peak])
+    mirror = np.where(is_signed, -1, 1) * max(modes, key=lambda mode: mode.value).u
+    if is_signed.any() and known(mirror[None])[0] > modes[0].value - 2 * NEGLIGIBLE:
+        modes.append(climbed(mirror))
     top = max(mode.value for mode in modes)
     return [mode for mode in modes if mode.value > top - NEGLIGIBLE]
 

@@ -60,7 +60,7 @@ def _weighted_points(solver: Solver, rng: np.random.Generator) -> WeightedPoints
         if not np.isfinite(solver.log_posterior(start[None])[0]):
             raise _no_posterior()
         return WeightedPoints(start[None], np.zeros(1), np.ones(1))
-    if not (modes := find_modes(solver.log_posterior, start)):
+    if not (modes := find_modes(solver.log_posterior, start, solver.model.is_signed)):
         raise _no_posterior()
     try:
         return importance_sample(solver.log_posterior, modes, start, EFFECTIVE_SIZE, rng)

@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.special import softmax
 
 from carpm.base import Array, Sparse, checkpoint
 from carpm.latent.expectation_propagation import COLD_SWEEPS, WARM_SWEEPS, Approximation, Problem, Start, iterated
-from carpm.latent.gaussian import LatentGaussian, LatentSystem, Sites
+from carpm.latent.gaussian import SMALLEST_VARIANCE, LatentGaussian, LatentSystem, Sites
 from carpm.latent.skewness import cornish_fisher, skewing_scores
 from carpm.latent.tilted import tilted_moments
 from carpm.latent.trust import MOST_SKEWNESS
@@ -51,6 +52,7 @@ class LatentGaussianModel(NamedTuple):
     fields: list[Field]
     pattern: Sparse  # of A, with sorted indices
     start: Array  # an unconstrained θ
+    is_signed: Array  # which of its values have no bounds, as loadings have none
     given: Callable[[Array], Conditional | None]  # None where θ has no prior density
 
 
@@ -142,11 +144,12 @@ class Solver:
         """Of the approximation at one θ."""
         rows: Any = _Likelihood(given.log_density, len(given.offset), fewest_nodes=61)
         with np.errstate(all="ignore"):
-            finer = tilted_moments(rows, 1.0, found.gaussian)
+            finer, distant = tilted_moments(rows, 1.0, found.gaussian), _distant_mass(found.gaussian, given.log_density)
         checks = {
             "the likelihood is too rough for its quadrature": not abs(sum(finer.log_total - found.tilted.log_total))
             < 0.1,
-            "the likelihood is far from log-concave": finer.variance.max() > 1.5,
+            "the likelihood is far from log-concave": finer.variance.max() > 1.5 or distant.max() > 0.005,
+            "a predictor is in units too small for it": found.gaussian.variance.min() < 10 * SMALLEST_VARIANCE,
             f"the skewness of the posterior passes {MOST_SKEWNESS}": self.skewness(found) > MOST_SKEWNESS,
         }
         return [doubt for doubt, has_failed in checks.items() if has_failed]
@@ -181,10 +184,8 @@ def _laplace_sites(problem: Problem, log_density: Callable[[Array], Array]) -> S
     for _ in range(NEWTON_STEPS):
         checkpoint()
         eta = system.Z @ x + system.offset
-        h = 1e-3 * (1 + np.abs(eta))
-        down, here, up = log_density(np.array([eta - h, eta, eta + h]))
-        weight = np.abs(up + down - 2 * here) / h**2
-        sites = Sites(weight, (up - down) / (2 * h) + weight * eta)
+        score, weight = _derivatives(log_density, eta)
+        sites = Sites(weight, score + weight * eta)
         try:
             step = LatentGaussian(system, problem.coefficients, sites).mean[0] - x
         except NotPositiveDefinite:
@@ -195,3 +196,25 @@ def _laplace_sites(problem: Problem, log_density: Callable[[Array], Array]) -> S
         if not log_posterior(x) > height + 1e-2:
             break
     return sites
+
+
+def _derivatives(log_density: Callable[[Array], Array], eta: Array) -> tuple[Array, Array]:
+    """The slope, and the size of the curvature. η may be in any unit, so steps grow until they rise above rounding."""
+    h = 1e-3 * (1 + np.abs(eta))
+    for _ in range(12):
+        down, here, up = log_density(np.array([eta - h, eta, eta + h]))
+        bend = np.abs(up + down - 2 * here)
+        derivatives = np.nan_to_num([(up - down) / (2 * h), bend / h**2], posinf=0, neginf=0)
+        if not (is_lost := bend < 1e-11 * (1 + np.abs(here))).any():
+            break
+        h = np.where(is_lost, 30 * h, h)
+    return derivatives[0], derivatives[1]
+
+
+def _distant_mass(gaussian: LatentGaussian, log_density: Callable[[Array], Array]) -> Array:
+    """About how much of each row's tilted distribution lies beyond the quadrature's reach, as a second mode may."""
+    t = np.linspace(-6, 6, 121)[:, None]
+    z, sd, sites = np.sinh(t), np.sqrt(gaussian.variance), gaussian.sites
+    of_cavity = -z * sites.score(gaussian.eta) * sd - z**2 * np.maximum(1 - sites.precision * sd**2, 0) / 2
+    logs = np.fmax(np.vstack([log_density(gaussian.eta + row[None] * sd) for row in z]) + of_cavity, -np.inf)
+    return softmax(logs + np.log(np.cosh(t)), axis=0)[np.abs(z[:, 0]) > 6].sum(axis=0)

@@ -77,7 +77,7 @@ def tilted_moments(rows: Likelihood, auxiliary: float, gaussian: Marginals) -> T
 
 def _of_wide_rows(rows: Likelihood, auxiliary: float, mean: Array, sd: Array, linear: Array, square: Array) -> Array:
     """The trapezoid rule, on nodes that are close where the likelihood falls away and that spread out like sinh."""
-    edge, scale = np.clip((rows.edges(mean) - mean) / sd, -4, 4), 1.5 / sd
+    edge, scale = np.clip((rows.edges(mean) - mean) / sd, -4, 4), np.maximum(1.5 / sd, 0.01)
     t = np.linspace(np.arcsinh((-WIDE_RANGE - edge) / scale), np.arcsinh((WIDE_RANGE - edge) / scale), WIDE_NODES)
     z = edge + scale * np.sinh(t)
     logs = _log_densities(rows, auxiliary, lambda part: mean + z[part] * sd, len(z))

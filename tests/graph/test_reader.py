@@ -111,3 +111,11 @@ def test_what_is_declined_is_named():
     assert "k is discrete" in reason(lambda: pm.Bernoulli("k", 0.5))
     assert "t is no Gaussian that carpm knows, so it has 30 hyper" in reason(lambda: pm.StudentT("t", 4, shape=30))
     assert "multiplies another latent" in reason(lambda: pm.Normal("u", shape=30) * pm.Normal("v", shape=30))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", [pm.ZeroInflatedPoisson, pm.HurdlePoisson])
+def test_a_mixture_with_zeros_has_a_site_for_each_distinct_predictor(family):
+    with pm.Model() as model:
+        family("y", pm.Beta("psi", 2, 2), np.arange(1, 10) * pt.exp(pm.Normal("u", shape=3))[GROUP], observed=AREA)
+    assert read(model).pattern.shape == (3, 3)

@@ -97,3 +97,41 @@ def test_what_it_cannot_do_is_said():
         pm.Poisson("y", pm.Normal("a", 1, 3), observed=[0, 1, 0])
     with pytest.raises(CarpmError, match="method='nuts'"):
         ep(model, 5)
+
+
+@pytest.mark.parametrize("unit", [1, 1e10])
+def test_censored_rows_count_where_the_prior_mean_makes_them_flat(unit):
+    with pm.Model() as model:
+        rows = pm.Normal.dist(pm.Flat("a"), unit)
+        pm.Censored("y", rows, 50 * unit, None, observed=unit * np.array([50] * 8 + [50.5, 51]))
+    a = np.linspace(44, 54, 20_001)
+    total = 8 * stats.norm.logcdf(50 - a) + stats.norm.logpdf(50.5 - a) + stats.norm.logpdf(51 - a)
+    assert_matches(ep(model, 100), {"a": unit * a}, total)
+
+
+@pytest.mark.slow
+def test_an_ordered_probit_of_an_uncentred_covariate():
+    x, y = np.array([40.0, 45, 50, 55, 60, 65]), np.array([0, 1, 0, 2, 1, 2])
+    with pm.Model() as model:
+        pm.OrderedProbit("y", pm.Normal("a", -5) + pm.Normal("b", 0.1, 0.03) * x, np.array([-0.5, 0.5]), observed=y)
+    a, b = np.random.default_rng(0).normal([-5, 0.1], [1, 0.03], (200_000, 2)).T[..., None]
+    ends = np.array([-np.inf, -0.5, 0.5, np.inf])
+    chances = stats.norm.cdf(ends[y + 1] - a - b * x) - stats.norm.cdf(ends[y] - a - b * x)
+    assert_matches(ep(model), {"a": a, "b": b}, np.log(chances + 1e-300).sum(axis=1))
+
+
+@pytest.mark.slow
+def test_loadings_have_both_signs():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(30, 1)) * [1, -0.8] + 0.3 * rng.normal(size=(30, 2))
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("f", shape=(30, 1)) * pm.Normal("loading", shape=2), 0.3, observed=y)
+    fit = ep(model)
+    assert_near((flat(fit, "loading")[:, 0] > 0).mean(), 0.5, 0.5 / fit.posterior.attrs["effective_size"] ** 0.5)
+
+
+def test_a_distant_second_mode_is_a_doubt():
+    with pm.Model() as model:
+        pm.StudentT("y", nu=3, mu=pm.Normal("a", 0, 20), sigma=1, observed=[0, 0.3, -0.2, 15, 15.2, 14.7])
+    with pytest.warns(CarpmWarning, match="far from log-concave"):
+        ep(model, 5)
