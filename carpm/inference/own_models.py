@@ -1,12 +1,16 @@
 """Fit a model that was written by hand, by expectation propagation at importance-weighted values of θ."""
 
-from typing import NamedTuple
+import time
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from carpm.base import Array, CarpmError, require_memory, track
+from carpm import compat
+from carpm.base import Array, CarpmError, listing, require_memory, track, warn
+from carpm.compat import Fit
 from carpm.graph.evaluation import Declined
 from carpm.graph.reader import read
 from carpm.hyperparameters.importance import (
@@ -16,18 +20,51 @@ from carpm.hyperparameters.importance import (
     find_modes,
     importance_sample,
 )
+from carpm.inference import fits
+from carpm.inference.approximate import warn_of
+from carpm.inference.pointwise import dims_of
 from carpm.latent.general import Solver
 
 EFFECTIVE_SIZE, LEAST_EFFECTIVE_SIZE = 600, 300  # of the values of θ: the aim, and what raises no doubt
 
 
-class OwnDraws(NamedTuple):
+class _Draws(NamedTuple):
     samples: dict[str, Array]
     effective_size: float
     doubts: list[str]
 
 
-def own_draws(model: pm.Model, count: int, rng: np.random.Generator) -> OwnDraws:
+def own_fit(model: pm.Model, shape: tuple[int, int], rng: np.random.Generator, options: dict[str, Any]) -> Fit:
+    if options:
+        warn(f"Expectation propagation takes no {listing(options)} here. Leave that out, or pass method='nuts'.")
+    start = time.perf_counter()
+    found, like = _draws(model, shape[0] * shape[1], rng), {"chain": range(shape[0]), "draw": range(shape[1])}
+    variables = {name: (values, dims_of(model, name, values.ndim - 1)) for name, values in found.samples.items()}
+    attrs = {"inference_library": "carpm", "sampling_time": time.perf_counter() - start}
+    attrs |= {"approximation": "expectation propagation", "doubts": "; ".join(found.doubts)}
+    attrs |= {"effective_size": found.effective_size}
+    observed = {rv.name: fits.observed_values(model, rv) for rv in model.observed_RVs}
+    constants = {v.name: v.get_value() for v in model.data_vars if v.name not in observed}
+    groups = {"posterior": _labelled(model, variables, like).assign_attrs(attrs)}
+    for group, arrays in (("observed_data", observed), ("constant_data", constants)):
+        data = {
+            name: (np.array(values)[None], dims_of(model, name, np.ndim(values))) for name, values in arrays.items()
+        }
+        if data:
+            groups[group] = _labelled(model, data, {"chain": [0], "draw": [0]}).isel(chain=0, draw=0, drop=True)
+    warn_of(found.doubts)
+    return compat.new_fit(groups)
+
+
+def _labelled(model: pm.Model, variables: dict[str, Any], like: dict[str, Any]) -> xr.Dataset:
+    """A dimension with no labels is numbered, as in PyMC's own fits."""
+    dataset = fits.dataset(variables, model.coords, like)
+    return dataset.assign_coords(
+        {dim: np.arange(size) for dim, size in dataset.sizes.items() if dim not in dataset.coords}
+    )
+
+
+def _draws(model: pm.Model, count: int, rng: np.random.Generator) -> _Draws:
     """Draws that share a θ are adjacent, so that ArviZ's effective sample sizes allow for it."""
     try:
         reading = read(model)
@@ -51,7 +88,7 @@ def own_draws(model: pm.Model, count: int, rng: np.random.Generator) -> OwnDraws
     if len(best) and (theta.effective_size < LEAST_EFFECTIVE_SIZE or theta.has_holes()):
         doubts.append("its points do not cover the posterior of the parameters well")
     samples = {v.name: known[v] for v in (*model.free_RVs, *model.deterministics)}
-    return OwnDraws(samples, theta.effective_size if len(best) else count, doubts)
+    return _Draws(samples, theta.effective_size if len(best) else count, doubts)
 
 
 def _weighted_points(solver: Solver, rng: np.random.Generator) -> WeightedPoints:

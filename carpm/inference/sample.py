@@ -36,8 +36,8 @@ from carpm.inference.approximate import approximated, mixed_recipe, warn_of
 from carpm.inference.convergence import warn_unless_converged
 from carpm.inference.fits import PER_AREA_UP_TO
 from carpm.inference.nuts import by_nuts
-from carpm.inference.own_models import own_draws
-from carpm.inference.pointwise import dims_of, noisy_fields
+from carpm.inference.own_models import own_fit
+from carpm.inference.pointwise import noisy_fields
 from carpm.inference.records import run_record
 from carpm.models.recipe import LabelledDraws, Recipe, recipe_of, unchanged_recipe
 from carpm.neighbors import as_coordinate
@@ -143,7 +143,7 @@ def _fitted(
     with showing(bool(progressbar)):
         from_cavities = None
         if method == "ep" and recipe is None:
-            fit = _own_by_ep(model, shape, rng, nuts_kwargs)
+            fit = own_fit(model, shape, rng, nuts_kwargs)
         elif method == "ep":
             fit, from_cavities = _by_ep(model, shape, per_area, rng, executor, nuts_kwargs)
         elif method == "exact":
@@ -250,36 +250,6 @@ def _by_ep(
     fit.posterior.attrs.update(approximation="expectation propagation", doubts="; ".join(found.doubts))
     warn_of(found.doubts)
     return fit, found.log_likelihood
-
-
-def _own_by_ep(model: pm.Model, shape: tuple[int, int], rng: np.random.Generator, options: dict[str, Any]) -> Fit:
-    if options:
-        warn(f"Expectation propagation takes no {listing(options)} here. Leave that out, or pass method='nuts'.")
-    start = time.perf_counter()
-    found, like = own_draws(model, shape[0] * shape[1], rng), {"chain": range(shape[0]), "draw": range(shape[1])}
-    variables = {name: (values, dims_of(model, name, values.ndim - 1)) for name, values in found.samples.items()}
-    attrs = {"inference_library": "carpm", "sampling_time": time.perf_counter() - start}
-    attrs |= {"approximation": "expectation propagation", "doubts": "; ".join(found.doubts)}
-    attrs |= {"effective_size": found.effective_size}
-    observed = {rv.name: fits.observed_values(model, rv) for rv in model.observed_RVs}
-    constants = {v.name: v.get_value() for v in model.data_vars if v.name not in observed}
-    groups = {"posterior": _labelled(model, variables, like).assign_attrs(attrs)}
-    for group, arrays in (("observed_data", observed), ("constant_data", constants)):
-        data = {
-            name: (np.array(values)[None], dims_of(model, name, np.ndim(values))) for name, values in arrays.items()
-        }
-        if data:
-            groups[group] = _labelled(model, data, {"chain": [0], "draw": [0]}).isel(chain=0, draw=0, drop=True)
-    warn_of(found.doubts)
-    return compat.new_fit(groups)
-
-
-def _labelled(model: pm.Model, variables: dict[str, Any], like: dict[str, Any]) -> xr.Dataset:
-    """A dimension with no labels is numbered, as in PyMC's own fits."""
-    dataset = fits.dataset(variables, model.coords, like)
-    return dataset.assign_coords(
-        {dim: np.arange(size) for dim, size in dataset.sizes.items() if dim not in dataset.coords}
-    )
 
 
 def _new_fit(model: pm.Model, samples: dict[str, Array], shape: tuple[int, int], start: float) -> Fit:
