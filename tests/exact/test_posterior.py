@@ -57,7 +57,7 @@ def test_reference_values(name, key):
 @pytest.mark.parametrize(
     ("name", "key"),
     [
-        pytest.param(name, key, marks=[] if name == "columbus" else pytest.mark.one_version)
+        pytest.param(name, key, marks=[] if (name, key) == ("columbus", DEFAULTS[0]) else pytest.mark.one_version)
         for name in REFERENCE
         for key in DEFAULTS
     ]

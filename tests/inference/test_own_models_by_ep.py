@@ -54,6 +54,7 @@ def test_two_likelihoods_share_a_field_through_a_loading():
     assert az.ess(fit, var_names=["sigma"])["sigma"] < 2000
 
 
+@pytest.mark.one_version
 @pytest.mark.slow
 def test_ordinal_rows_that_share_a_predictor():
     area, levels = np.repeat(range(4), 3), np.array([0, 0, 1, 1, 2, 0, 2, 2, 1, 2, 1, 2])
@@ -75,6 +76,7 @@ def test_a_regression_in_large_units_with_no_hyperparameter():
     assert_near(np.array([slopes.mean(), slopes.std()]), [np.polyfit(x, y, 1)[0], sd], sd / 20)
 
 
+@pytest.mark.one_version
 @pytest.mark.slow
 @allowing("may be inaccurate")
 def test_the_higher_of_two_modes_is_found():
@@ -120,6 +122,7 @@ def test_an_ordered_probit_of_an_uncentred_covariate():
     assert_matches(ep(model), {"a": a, "b": b}, np.log(chances + 1e-300).sum(axis=1))
 
 
+@pytest.mark.one_version
 @pytest.mark.slow
 def test_loadings_have_both_signs():
     rng = np.random.default_rng(0)

@@ -168,6 +168,7 @@ def test_a_rate_from_a_left_join_is_an_unobserved_area(columbus):
     assert "y_missing" not in exact(built[1], 5).posterior
 
 
+@pytest.mark.one_version
 @allowing("may not have converged")
 @pytest.mark.slow
 def test_a_missing_count_is_predicted_without_keeping_the_field():
