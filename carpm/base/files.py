@@ -36,7 +36,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         ) from None
     if "\0" in text:
         raise CarpmError(f"{path.name} is not a text file. Check the path, or save it as UTF-8 text.")
-    return re.sub("\r+\n?", "\n", text.lstrip("\ufeff"))
+    return re.sub("\r?\r\n|\r", "\n", text.lstrip("\ufeff"))
 
 
 def split_text(text: str) -> tuple[list[tuple[int, list[str]]], str]:

@@ -23,7 +23,8 @@ class ReadOptions:
     columns: Collection[str] = ()  # that other options name
 
     def __post_init__(self) -> None:
-        check_choice("decimal", self.decimal or ".", [".", ","])
+        if self.decimal is not None:
+            check_choice("decimal", self.decimal, [".", ","])
         for line in self.header:
             check_count("Lines count from 1, so header=", line)
         check_count("skip_footer=", self.skip_footer or 0, least=0)

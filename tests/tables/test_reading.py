@@ -304,3 +304,17 @@ def test_a_shapefiles_names(tmp_path, written, is_declared, given):
     if not is_declared:
         (tmp_path / "m.cpg").unlink()
     assert read_table(tmp_path / "m.shp", encoding=given)["name"].tolist() == ["Łódź"]
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r", "\r\r\n"])
+def test_blank_lines_count_under_every_line_ending(tmp_path, newline):
+    path = tmp_path / "table.csv"
+    path.write_bytes(newline.join(["Deaths", "", "", "id,count", "a,1", "b,2", "c,4", ""]).encode())
+    assert read_table(path, header=4).to_dict("list") == {"id": ["a", "b", "c"], "count": [1, 2, 4]}
+
+
+def test_an_empty_decimal_mark_is_refused(tmp_path):
+    path = tmp_path / "table.csv"
+    path.write_text(CLEAN, encoding="utf-8")
+    with pytest.raises(CarpmError, match="decimal"):
+        read_table(path, decimal="")
