@@ -210,7 +210,7 @@ def own_model(n: int) -> dict[str, float]:
 
 def reading(n: int) -> dict[str, float]:
     """Read a GAL file and a shuffled CSV whose ids have lost their zeros, and match them."""
-    from carpm.formula.design import build_design
+    from carpm.formula.building import build_design
     from carpm.tables.reading import read_table
 
     data, A = simulated(n)

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from carpm.base import Array, CarpmError, Column, listing, suggestion, warn
-from carpm.formula.design import Design, check_table, with_index_as_columns
+from carpm.formula.building import check_table, with_index_as_columns
+from carpm.formula.design import Design
 from carpm.neighbors import locate
 from carpm.tables.columns import numeric_column
 from carpm.tables.matching import row_labels

@@ -50,8 +50,10 @@ class Linear(NamedTuple):
         )
 
     def broadcast(self, shape: tuple[int, ...]) -> "Linear":
+        if shape == self.shape:
+            return self
         sources = np.broadcast_to(_places(self.shape), shape).ravel()
-        return self if shape == self.shape else self.mapped(shape, np.arange(len(sources)), sources)
+        return self.mapped(shape, np.arange(len(sources)), sources)
 
     def times(self, factor: Tensor, factor_shape: tuple[int, ...]) -> "Linear":
         places = np.broadcast_to(_places(factor_shape), self.shape).ravel()[self.rows]

@@ -13,7 +13,6 @@ from pymc.distributions.transforms import _default_transform
 from carpm.compat import Tensor
 from carpm.distributions.base import law_of
 from carpm.distributions.bym2 import BYM2Law
-from carpm.distributions.gmrf import GMRF
 from carpm.distributions.intrinsic import IntrinsicField
 from carpm.distributions.latent_field import LatentField
 from carpm.distributions.levels import LevelField
@@ -27,14 +26,13 @@ class Innovation(NamedTuple):
     """A block of x."""
 
     size: int
-    law: GMRF | None  # None if it is flat
+    law: LatentField | None  # None if it is flat
     theta: Sequence[Tensor] = ()
 
     def field(self) -> Field:
-        if isinstance(self.law, LatentField):
-            return Field(self.law.terms, *self.law.constraints())
-        matrices = [sp.csr_array((self.size, self.size))] if self.law is None else self.law.terms
-        return Field(matrices, sp.csr_array((0, self.size)), np.empty(0, dtype=int))
+        if self.law is None:
+            return Field([sp.csr_array((self.size, self.size))], sp.csr_array((0, self.size)), np.empty(0, dtype=int))
+        return Field(self.law.terms, *self.law.constraints())
 
     def coefficients(self) -> Tensor:
         return pt.as_tensor(np.ones(1)) if self.law is None else pt.stack(list(self.law.coefficients(*self.theta)))
@@ -113,7 +111,7 @@ def _fields(
     mean: Tensor,
     others: list[Tensor],
     positive: list[Tensor],
-    parts: Sequence[tuple[GMRF, Tensor, Sequence[Tensor]]],
+    parts: Sequence[tuple[LatentField, Tensor, Sequence[Tensor]]],
     shape: tuple[int, ...],
     point: Point,
 ) -> Gaussian:

@@ -10,7 +10,6 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from carpm.base import Array, first_line, listing
 from carpm.compat import Tensor
-from carpm.distributions.latent_field import LatentField
 from carpm.graph.evaluation import Declined, Point, initial_point, rebuilt
 from carpm.graph.gaussians import gaussian_of
 from carpm.graph.reading import Reading
@@ -107,7 +106,7 @@ def _random_values(reading: Reading, point: Point, rng: np.random.Generator) -> 
         for size, law, theta in gaussian.innovations:
             block, first = slice(first, first + size), first + size
             x[block] = pull[block]
-            if isinstance(law, LatentField):
+            if law is not None:
                 x[block] = law.covariance_times(pull[block, None], *(point[value].item() for value in theta))[:, 0]
                 form += x[block] @ pull[block]
         scale = 0.3 / max(np.abs(x).max(), np.abs(A @ x).max(), 1e-300)

@@ -12,7 +12,7 @@ from scipy.special import logsumexp, softmax
 
 from carpm.base import Array, track
 from carpm.hyperparameters.mode import Mode, find_mode, first_guess
-from carpm.hyperparameters.proposal import Mixture, moments, whitened
+from carpm.hyperparameters.proposal import Mixture, moments, tempered, whitened
 
 LogDensity = Callable[[Array], Array]  # at each row; NaN where it could not be worked out
 POINTS_PER_ROUND, MOST_ROUNDS = 256, 16
@@ -90,8 +90,5 @@ def importance_sample(
 def _fitted(points: Array, log_weights: Array) -> Mixture:
     """The weights are flattened until enough points count to estimate a covariance."""
     d = points.shape[1]
-    for power in 0.7 ** np.arange(30):
-        weights = softmax(power * np.maximum(log_weights, -1e100))
-        if (size := 1 / (weights @ weights)) > 8 * d:
-            break
+    weights, size = tempered(np.maximum(log_weights, -1e100), 8 * d)
     return Mixture.fitted(points, weights, size / max(1, d * d / 12))

@@ -3,7 +3,7 @@
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import logit
+from scipy.special import logit, softmax
 
 from carpm.base import Array
 
@@ -72,6 +72,15 @@ def moments(points: Array, weights: Array) -> tuple[Array, Array]:
     """The weighted mean and covariance."""
     mean = weights @ points / weights.sum()
     return mean, ((points - mean).T * weights) @ (points - mean) / weights.sum()
+
+
+def tempered(log_weights: Array, least: float) -> tuple[Array, float]:
+    """Weights that are flattened until they have an effective size of `least`, and that size."""
+    for power in 0.7 ** np.arange(30):
+        weights = softmax(power * log_weights)
+        if (size := 1 / (weights @ weights)) > least:
+            break
+    return weights, size
 
 
 def whitened(points: Array, mean: Array, covariance: Array) -> Array:

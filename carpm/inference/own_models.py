@@ -77,7 +77,8 @@ def _draws(model: pm.Model, count: int, rng: np.random.Generator) -> _Draws:
         theta = _weighted_points(solver, rng)
         counts, best = theta.resampled(count, rng), theta.points[np.nanargmax(theta.log_densities)]
         given, at_best = _solved(solver, best)
-        skewness, doubts, parts = solver.skewness(at_best), solver.doubts(at_best, given), []
+        skewness = solver.skewness(at_best)
+        doubts, parts = solver.doubts(at_best, given, skewness), []
         chosen = rng.permutation(np.flatnonzero(counts))
         for u, repeats in track(zip(theta.points[chosen], counts[chosen]), "Drawing", len(chosen)):
             values, x = reading.theta_at(u), solver.draws(_solved(solver, u)[1], repeats, skewness, rng)

@@ -11,7 +11,7 @@ from scipy.special import softmax
 
 from carpm.base import CarpmError, Executor, listing, run_tasks, showing
 from carpm.exact.fractional_bayes import NestedDesigns, SubsetBatch, log_fractional_likelihoods
-from carpm.formula.design import build_design
+from carpm.formula.building import build_design
 from carpm.neighbors import GraphLike, warn_of_components
 from carpm.regression.reduced import ReducedRegression
 from carpm.structures.base import IndependentStructure

@@ -140,17 +140,17 @@ class Solver:
         parts = found.tilted.skewness, of_coefficients, np.sqrt(np.abs(found.shared_cumulants()[0]))
         return float(np.abs(np.concatenate(parts)).max())
 
-    def doubts(self, found: Approximation, given: Conditional) -> list[str]:
+    def doubts(self, found: Approximation, given: Conditional, skewness: float) -> list[str]:
         """Of the approximation at one θ."""
         rows: Any = _Likelihood(given.log_density, len(given.offset), fewest_nodes=61)
         with np.errstate(all="ignore"):
             finer, distant = tilted_moments(rows, 1.0, found.gaussian), _distant_mass(found.gaussian, given.log_density)
+        quadrature_error = abs(sum(finer.log_total - found.tilted.log_total))
         checks = {
-            "the likelihood is too rough for its quadrature": not abs(sum(finer.log_total - found.tilted.log_total))
-            < 0.1,
+            "the likelihood is too rough for its quadrature": not quadrature_error < 0.1,
             "the likelihood is far from log-concave": finer.variance.max() > 1.5 or distant.max() > 0.005,
             "a predictor is in units too small for it": found.gaussian.variance.min() < 10 * SMALLEST_VARIANCE,
-            f"the skewness of the posterior passes {MOST_SKEWNESS}": self.skewness(found) > MOST_SKEWNESS,
+            f"the skewness of the posterior passes {MOST_SKEWNESS}": skewness > MOST_SKEWNESS,
         }
         return [doubt for doubt, has_failed in checks.items() if has_failed]
 

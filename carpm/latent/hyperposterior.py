@@ -15,7 +15,7 @@ from scipy.special import logsumexp, softmax
 
 from carpm.base import Array, CarpmError, Workers, joint_codes
 from carpm.hyperparameters.mode import Mode, find_mode, first_guess
-from carpm.hyperparameters.proposal import Mixture, moments, whitened
+from carpm.hyperparameters.proposal import Mixture, moments, tempered, whitened
 from carpm.latent.hidden_modes import data_guesses, rival_guesses
 from carpm.latent.model import LatentModel, Node
 from carpm.latent.ridges import ridge_points
@@ -41,14 +41,6 @@ class Pool(NamedTuple):
     @property
     def weights(self) -> Array:
         return softmax(self.log_weights)
-
-    def tempered(self, least: float) -> tuple[Array, float]:
-        """Weights that are flattened until they have an effective size of `least`, and that size."""
-        for power in 0.7 ** np.arange(30):
-            weights = softmax(power * self.log_weights)
-            if 1 / (weights @ weights) > least:
-                break
-        return weights, 1 / (weights @ weights)
 
 
 class Explorer:
@@ -229,7 +221,7 @@ class HyperPosterior(Explorer):
             for attempt in range(6):
                 self.surrogate = Surrogate(self.model, list(self.nodes), self.coordinates)
                 self.pool = self._pool(POOL)
-                weights, size = self.pool.tempered(50 * self.d)
+                weights, size = tempered(self.pool.log_weights, 50 * self.d)
                 if size > len(weights) / 2.5 or attempt == 5 or (attempt and size > len(weights) / 6):
                     break
                 self.proposal = Mixture.fitted(self.pool.points, weights, size).with_shelves(self.prior_modes)

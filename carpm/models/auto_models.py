@@ -11,8 +11,9 @@ from carpm.compat import Tensor
 from carpm.distributions.discrete import AutoLaw, refuse_positive_rho
 from carpm.distributions.parameters import FlatPrior
 from carpm.distributions.transforms.affine import Affine, InterceptScaledAffine, NegativeSoftplus
+from carpm.formula.building import build_design
 from carpm.formula.checks import check_rank
-from carpm.formula.design import Design, build_design
+from carpm.formula.design import Design
 from carpm.likelihood.pseudo_likelihood import curvature_adjustment
 from carpm.models.calls import remembering_call
 from carpm.models.recipe import Recipe, Settings, new_model

@@ -8,7 +8,8 @@ import numpy as np
 import pymc as pm
 
 from carpm.base import CarpmError, Column, listing, warn_of_unused
-from carpm.formula.design import Design, build_design
+from carpm.formula.building import build_design
+from carpm.formula.design import Design
 from carpm.formula.formulas import canonical_term
 from carpm.models.calls import remembering_call
 from carpm.models.gaussian_recipe import gaussian_model

@@ -8,8 +8,9 @@ import pymc as pm
 import scipy.sparse as sp
 
 from carpm.base import Array, CarpmError, Column, check_choice, listing, warn
+from carpm.formula.building import build_design
 from carpm.formula.checks import check_response, involved, separating_direction
-from carpm.formula.design import Design, build_design
+from carpm.formula.design import Design
 from carpm.latent.families import FAMILIES, Binomial, Family, KnownErrors
 from carpm.latent.initial_fit import initial_fit
 from carpm.latent.observations import Observations

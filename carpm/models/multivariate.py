@@ -14,8 +14,8 @@ from carpm.distributions.autoregressive import AutoregressiveField
 from carpm.distributions.multivariate import MultivariateField
 from carpm.distributions.parameters import DependencePrior, FlatPrior
 from carpm.distributions.transforms.affine import Affine, InterceptScaledAffine, OutcomeAffine
+from carpm.formula.building import build_design
 from carpm.formula.checks import check_rank
-from carpm.formula.design import build_design
 from carpm.models.calls import remembering_call
 from carpm.models.recipe import Recipe, Settings, new_model
 from carpm.models.user_priors import Priors, UserPriors

@@ -9,7 +9,7 @@ from small_map import DATA, A, W
 
 import carpm
 from carpm import CarpmError, models
-from carpm.formula.design import build_design
+from carpm.formula.building import build_design
 
 TABLE = DATA.assign(g=list("abc") * 4, code=["01", "02"] * 6, yes=[True, True, False] * 4)
 x, k, size = TABLE.x, TABLE.k, TABLE["size"]
