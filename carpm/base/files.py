@@ -6,8 +6,7 @@ import os
 import re
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from itertools import pairwise, product
+from contextlib import contextmanager
 from pathlib import Path
 
 from charset_normalizer import from_bytes
@@ -44,9 +43,7 @@ def split_text(text: str) -> tuple[list[tuple[int, list[str]]], str]:
     if declared := re.match(r'"?sep=(.)"?[^\S\n]*\n', text):
         text, delimiter = "\n" + text[declared.end() :], declared[1]
     else:
-        delimiter = _delimiter(
-            [re.sub(r'"[^"]*"|\'', "x", line) for line in text.split("\n", 100)[:100] if line.strip()]
-        )
+        delimiter = _delimiter(text[:20_000])
     text = re.sub(r"(?m)^ +| +$", "", text) if delimiter == " " else text
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     limit = csv.field_size_limit(2**31 - 1)  # a cell may hold a polygon
@@ -57,16 +54,13 @@ def split_text(text: str) -> tuple[list[tuple[int, list[str]]], str]:
     return [(end + 1, cells) for (end, _), (_, cells) in zip([(0, []), *records], records)], delimiter
 
 
-def _delimiter(lines: list[str]) -> str:
-    """The one that splits the most lines as it does the next. Titles and notes mislead a sniffer of the whole text."""
-    votes = {mark: (2 * sum(mark in line for line in lines) > len(lines)) / 2 for mark in "\t;|,"}
-    for mark, pair in product(votes, pairwise(lines)):
-        with suppress(csv.Error):
-            votes[mark] += mark in pair[0] and csv.Sniffer().sniff("\n".join(pair), mark).delimiter == mark
-    votes["\t"] *= 3  # notes and numbers have commas, and no tabs
-    best, text = max(votes, key=votes.__getitem__), "\n".join(lines)
-    are_decimal_marks = best == "," and " " in text and not re.search(r"\D,|,\D", text)
-    return " " if are_decimal_marks or not votes[best] else best
+def _delimiter(sample: str) -> str:
+    import clevercsv  # slow to import
+
+    # Quoted text says nothing of it. Nor, beside tabs, do the commas of notes and numbers.
+    prose = r'"[^"]*"|\'' + "|, ?" * (len(re.findall(r"\w\t\w.*", sample)) > 2)
+    dialect = clevercsv.Detector().detect(re.sub(prose, "x", sample), list("\t;|, "))
+    return getattr(dialect, "delimiter", "") or " "
 
 
 @contextmanager

@@ -31,6 +31,7 @@ def in_flags(message: str) -> str:
         "adjusted=": "--adjust-for",
         "adjusted names": "--adjust-for names",
         "se_transformed=True": "--se-transformed",
+        "keep_totals=True": "--keep-totals",
         "draws=": "--draws",
         "tolerance=0": "--neighbors queen:0",
         "Neighbors.nearest or Neighbors.distance_band": "--neighbors knn:6 or --neighbors band:DISTANCE",

@@ -82,14 +82,12 @@ def _parts(rows: list[Row], name: str, options: ReadOptions) -> tuple[list[Row],
         raise CarpmError(f"{name} repeats its areas under the titles on {_lines(titles)}. Make those a column.")
     if options.skip_footer is None:
         data = [row for row in data[: _end(data, columns)] if row.count > 1 or not _is_note(row, columns)]
+        last = str(data[-1:]).lower()
         if doubtful := [row for row in takewhile(lambda row: row.count == 1, data[::-1]) if " " in str(row.cells[0])]:
             warn(f"{name} ends with no values on {_lines(doubtful)}. If those are notes, give skip_footer=.")
-        elif (
-            data[1:]
-            and [row for row in data[1:] if row.follows_gap] == data[-1:]
-            and "total" not in str(data[-1].cells).lower()
-        ):
-            warn(f"Line {data[-1].line} of {name} stands apart, and was kept. If it is a note, give skip_footer=.")
+        elif data[1:] and [row for row in data[1:] if row.follows_gap] == data[-1:] and "total" not in last:
+            mend = f"give skip_footer={rows[-1].line - data[-1].line + 1}; if it is data, one less"
+            raise CarpmError(f"Line {data[-1].line} of {name} stands apart. If it is a note, {mend}.")
     if not data:
         raise CarpmError(f"{name} has no rows of data under a header.")
     kept = {row.line for row in data}

@@ -16,7 +16,6 @@ import pandas as pd
 
 from carpm.base import CarpmError, Column, check_graph_size, formats, read_text, split_text, suggestion, warn_of_unused
 from carpm.tables.cells import typed
-from carpm.tables.kinds import filled
 from carpm.tables.layout import Line, frame_of
 from carpm.tables.options import ReadOptions
 from carpm.tables.totals import without_summed_levels, without_totals
@@ -134,32 +133,28 @@ def _cells(path: Path, layer: str | None, options: ReadOptions) -> tuple[pd.Data
     is_map = bool(shapefiles) or head.startswith(formats.MAP_STARTS) or suffix == ".dbf"
     if not is_map:
         warn_of_unused("layer", layer, None, f"{name} holds one table")
-    if is_map or is_stata or head.startswith(b"PAR1"):
-        _warn_of_layout(name, options)
+    text = None if is_map or is_stata or head.startswith(b"PAR1") else read_text(path, options.encoding)
+    if text is not None and not re.match(r"\s*(\{|\[\s*[\[{])", text):
+        return _delimited(text, name, options)
+    warn_of_unused("header", options.header or None, None, f"{name} has no lines")
+    warn_of_unused("skip_footer", options.skip_footer, None, f"{name} has no lines")
     if shapefiles:
         chosen = shapefiles[formats.choose(list(shapefiles), layer, name, "shapefile")]
         return _map(f"/vsizip/{{{path.resolve()}}}/{chosen}", None, options.encoding, name), "."
     if is_map:
         return _map(str(path.resolve()), layer, options.encoding, name), "."
-    if head.startswith(b"PAR1"):
-        return _parquet(path), "."
-    if is_stata:
-        return _stata(path, options), "."
-    text = read_text(path, options.encoding)
-    if re.match(r"\s*(\{|\[\s*[\[{])", text):
-        _warn_of_layout(name, options)
+    if text is not None:
         return _json(json.loads(text), name, options), "."
+    return _stata(path, options) if is_stata else _parquet(path), "."
+
+
+def _delimited(text: str, name: str, options: ReadOptions) -> tuple[pd.DataFrame, str | None]:
     lines, delimiter = split_text(text)
     if delimiter == "\t" and re.match(r"\w+(,\w+)+\\\w+\t", text):  # Eurostat packs its keys: unit,geo\TIME
         lines = [(number, cells[0].partition("\\")[0].split(",") + cells[1:]) for number, cells in lines if cells]
     # R names the rows in a further field. Unquoted, that could be a value split by the delimiter.
     may_name_rows = delimiter == "\t" or re.match(r'".*\n"|.*\n1 .*\n2 ', text) is not None
     return frame_of(lines, name, options, may_name_rows), None if delimiter == ";" else "."
-
-
-def _warn_of_layout(name: str, options: ReadOptions) -> None:
-    warn_of_unused("header", options.header or None, None, f"{name} has no lines")
-    warn_of_unused("skip_footer", options.skip_footer, None, f"{name} has no lines")
 
 
 def _json(content: Any, name: str, options: ReadOptions) -> pd.DataFrame:
@@ -231,16 +226,9 @@ def _stata(path: Path, options: ReadOptions) -> pd.DataFrame:
 def _sheet(path: Path, wanted: str | None) -> list[Line]:
     if not find_spec("openpyxl"):
         raise CarpmError("Reading .xlsx needs openpyxl. Install carpm's 'excel' extra, or save the sheet as CSV.")
-    import openpyxl
-
-    with path.open("rb") as file:
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        sheets = {}
-        for sheet in book.worksheets:
-            if wanted == sheet.title or (wanted is None and sheet.sheet_state == "visible"):
-                sheet.reset_dimensions()  # some programs record them wrongly
-                sheets[sheet.title] = [(i, list(row)) for i, row in enumerate(sheet.values, 1)]
-    tables = [title for title, rows in sheets.items() if sum(len(filled(row)) > 1 for _, row in rows) > 1]
-    rows = sheets[formats.choose(tables if tables or wanted is None else book.sheetnames, wanted, path.name, "sheet")]
-    width = max(len(row) for _, row in rows)
-    return [(i, row + [None] * (width - len(row))) for i, row in rows]
+    with path.open("rb") as file, pd.ExcelFile(file, "openpyxl") as book:
+        shown = [s.title for s in book.book if s.title == wanted or (wanted is None and s.sheet_state == "visible")]
+        sheets = book.parse(shown, header=None, dtype=object, na_filter=False) if shown else {}
+    tables = [title for title, sheet in sheets.items() if (sheet.ne("").sum(axis=1) > 1).sum() > 1]
+    chosen = formats.choose(tables if tables or wanted is None else book.sheet_names, wanted, path.name, "sheet")
+    return list(enumerate(sheets[chosen].fillna("#N/A").to_numpy().tolist(), 1))

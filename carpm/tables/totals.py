@@ -6,7 +6,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from carpm.base import Array, listing, warn
+from carpm.base import Array, CarpmError, listing, warn
 from carpm.neighbors import CENSUS_PREFIX
 from carpm.tables.hidden import HIDDEN
 from carpm.tables.numerals import as_strings
@@ -59,7 +59,10 @@ def without_summed_levels(table: pd.DataFrame, name: str) -> pd.DataFrame:
             warn(f"{is_sum.sum():,} {rows} are the sum of the other rows, so they were taken for totals, and left out.")
             table = _without(table, is_sum)
         elif not cells[is_whole].str.fullmatch(_WHOLE_IF_SUM).all():
-            warn(f"The {rows} were kept beside {listing(cells[~is_whole].unique(), 3)}. They are no sum of those.")
+            raise CarpmError(
+                f"The {rows} are not the sum of those with {listing(cells[~is_whole].unique(), 3)}, and may count "
+                "the same people again. Delete the rows that you do not want, or keep all with keep_totals=True."
+            )
     return table
 
 

@@ -98,8 +98,8 @@ def test_the_user_says_where_the_table_is(read, tmp_path):
         assert len(read(text)) == 4
     with pytest.warns(CarpmWarning, match="notes under the table or in it: line 5"):
         assert len(read(text.replace("New Ash", "The figures are rounded"))) == 3
-    with pytest.warns(CarpmWarning, match="Line 6 .* stands apart"):
-        assert len(read("name,k\n" + ROWS + "\nUpdated,3\n")) == 4
+    with pytest.raises(CarpmError, match=r"Line 6 .* stands apart.*skip_footer=1"):
+        read("name,k\n" + ROWS + "\nUpdated,3\n")
     with no_warning():
         assert len(read("id,k\n1,5\n2A,\n3,6\n")) == 3
         assert [len(read(text, skip_footer=count)) for count in (0, 2)] == [4, 2]

@@ -120,8 +120,8 @@ def test_subtotals_go_and_a_level_called_total_stays(tmp_path):
         assert read(tmp_path, by_year).k.tolist() == [1, 2, 4, 5]
     by_sex = "id,sex,k\n" + "".join(f"{i},{sex},7\n" for i in "abc" for sex in ("F", "M", "Total"))
     for word in ("Total", "Both sexes"):
-        with pytest.warns(CarpmWarning, match="no sum of those"):
-            assert len(read(tmp_path, by_sex.replace("Total", word))) == 9
+        with pytest.raises(CarpmError, match=r"not the sum of those with F, M.*keep_totals"):
+            read(tmp_path, by_sex.replace("Total", word))
         summed = by_sex.replace("Total,7", f"{word},14")
         with pytest.warns(CarpmWarning, match="are the sum of the other rows"):
             assert read(tmp_path, summed).sex.tolist() == ["F", "M"] * 3
@@ -180,13 +180,12 @@ def test_the_header_is_found_and_no_row_is_lost(tmp_path, text, names):
     assert len(table) == 2 and set(names) <= set(table)
 
 
-@allowing("no sum of those")
 @pytest.mark.parametrize(
     "cells", [["Total", "", "", "Partial", "", "", "Total"], ["ADA", "SUM", "LAK"], [0, 1001, 1203, 1405]]
 )
 def test_a_value_that_looks_like_a_total_keeps_its_row(tmp_path, cells):
     rows = "".join(f"a{i},{cell},1\n" for i, cell in enumerate(cells))
-    assert len(read(tmp_path, "id,county_code_of_beds,k\n" + rows)) == len(cells)
+    assert len(read(tmp_path, "id,county_code_of_beds,k\n" + rows, keep_totals="Total" in cells)) == len(cells)
 
 
 @allowing("Signs and flags")
