@@ -33,7 +33,7 @@ __all__ = [
 class _OnDependence(CarpmDistribution):
     @classmethod
     def from_prior(cls, prior: PriorDensity, **kwargs: Any) -> Tensor:
-        return cls.from_law(DependencePrior(prior), [0.0], **kwargs)
+        return cls.from_law(DependencePrior(prior), [], **kwargs)
 
 
 class UniformRho(_OnDependence):
@@ -44,7 +44,7 @@ class UniformRho(_OnDependence):
         if is_graph_list(W):
             # The region is the same for all the kinds but the weighted one.
             model = MultiGraphCAR(W, "homogeneous" if kind == "rates" else kind, None)
-            return cls.from_law(UniformRegionPrior(model), [0.0], **kwargs)
+            return cls.from_law(UniformRegionPrior(model), [], **kwargs)
         return cls.from_prior(uniform(LogitLink(*as_neighbors(W).rho_bounds(kind))), **kwargs)
 
 

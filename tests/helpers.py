@@ -20,6 +20,8 @@ from scipy.spatial import Delaunay
 import carpm
 from carpm import compat
 from carpm.inference import fits
+from carpm.inference.explain import choose
+from carpm.inference.nuts import sampler_model
 
 # Posterior quantiles (2.5%, 50%, 97.5%) and evidence by dense quadrature of the papers' formulas, and
 # estimates from R's spatialreg 1.2-6.
@@ -165,6 +167,11 @@ def assert_converged(fit, names=None):
     assert int(fit.sample_stats["diverging"].sum()) == 0
     assert (table.r_hat < 1.01).all(), table.r_hat
     assert (table.ess_bulk > 400).all(), table.ess_bulk
+
+
+def for_nuts(model):
+    """The model as NUTS is given it."""
+    return sampler_model(model, choose(model, "nuts", []).reading)
 
 
 def made_up_fit(model, draws=20, seed=0, **fixed):

@@ -78,7 +78,7 @@ def parser() -> argparse.ArgumentParser:
         add("--parts", help="glmm, icar: separate (default), a level for each connected part of the map; or pooled")
         add("--future", help="glmm: forecast (default), so that rows for later periods change nothing; or fitted")
         add("--mask-below", type=int, metavar="N", help="the report masks counts from 1 to N - 1 (default 5)")
-        methods = "auto (default: exact or nuts), or for glmm ep, an approximation that takes seconds"
+        methods = "auto (default): exact draws, or for glmm ep, an approximation that takes seconds; or nuts"
         add("--method", choices=["auto", "exact", "nuts", "ep"], default="auto", metavar="METHOD", help=methods)
         add("--draws", type=int, default=1000, metavar="N", help="in each of four chains (default 1000)")
         add("--seed", type=int, metavar="N", help="for results that repeat")

@@ -1,6 +1,5 @@
 """The proper autoregressions: CAR, SAR and Leroux."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ from pytensor.tensor import TensorLike
 from carpm.base import Array, ByArea, CarpmError
 from carpm.compat import Tensor
 from carpm.distributions.gmrf import GMRF
-from carpm.distributions.latent_field import LatentField
 from carpm.distributions.on_graph import GraphDistribution, Mean, mean_over
 from carpm.neighbors import GraphLike, Graphs, as_neighbors
 from carpm.ops import expressions
@@ -20,7 +18,7 @@ from carpm.structures.multi_graph import MultiGraphCAR, check_method, is_graph_l
 from carpm.tables.by_area import in_graph_order
 
 
-class AutoregressiveField(LatentField):
+class AutoregressiveField(GMRF):
     """Q is a polynomial in ρ, which may be held above `least`."""
 
     def __init__(self, name: str, model: Autoregression, least: float = -np.inf) -> None:
@@ -34,23 +32,6 @@ class AutoregressiveField(LatentField):
         valid, safe = expressions.inside(self.model.link, rho)
         logdet = self.model.power * expressions.log_determinant(self.model.determinant, safe) + self.model.offset
         return valid & (rho >= self.least), logdet
-
-    def logdet_at(self, rho: float) -> float:  # type: ignore[override]
-        determinant = self.model.determinant
-        return self.model.power * determinant.interpolant(determinant.link.forward(rho)).item() + self.model.offset
-
-    def spread(self, rho: Any) -> Any:  # type: ignore[override]
-        if self.name == "Leroux":  # a typical area's variance, given its neighbours
-            constant, slope = self._mean_diagonals
-            return 1 / (constant + rho * slope + 1e-15)
-        if self.name != "SAR":
-            return 1.0
-        room = np.prod([1 - rho / bound for bound in self.model.link.bounds], axis=0) + 1e-15
-        return (1 + 1 / (self.model.n * room)) / room
-
-    @cached_property
-    def _mean_diagonals(self) -> list[float]:
-        return [term.diagonal().mean() for term in self.terms]
 
     def standard_draw(self, rng: np.random.Generator, rho: Array) -> Array:  # type: ignore[override]
         lower, upper = self.model.link.bounds

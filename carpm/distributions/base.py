@@ -14,8 +14,12 @@ from pymc.distributions.distribution import Distribution, _support_point
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
+from pytensor.compile import optdb
+from pytensor.graph.rewriting.basic import WalkingGraphRewriter, node_rewriter
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorLike
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.shape import Shape
 
 from carpm.base import Array, CarpmError, suggestion
 from carpm.compat import Tensor
@@ -39,11 +43,9 @@ class Law(ABC):
     shape: tuple[int, ...] = ()  # of one value
     ndims_params: tuple[int, ...] = ()  # of each parameter
     dtype = "float64"
-    sampler_inputs: Sequence[int] = ()  # the parameters that only the transform reads
     starts_at_origin = False  # the support point is zero in the sampler's coordinates
     graph: Neighbors | None = None  # whose ids label its values
     is_improper = False
-    is_area_effect = False  # of a template, whose predictive draws must be given it
 
     @abstractmethod
     def logp(self, value: Tensor, *parameters: Tensor) -> Tensor: ...
@@ -59,10 +61,6 @@ class Law(ABC):
     def print_name(self) -> tuple[str, str]:
         """As plain text, and in LaTeX."""
         return self.name, r"\operatorname{" + self.name.replace("_", r"\_") + "}"
-
-    def shown(self, parameters: Sequence[Tensor]) -> list[Tensor]:
-        """Those that belong to the statistical model."""
-        return [parameter for i, parameter in enumerate(parameters) if i not in self.sampler_inputs]
 
     def transform(self) -> Any:
         return None
@@ -94,7 +92,7 @@ class Law(ABC):
                     f"{self.name} has values of shape {self.shape}, with the areas in the graph's order, but "
                     f"its dims, shape or observed data end in {tuple(lengths)}. Make them agree."
                 )
-        tensors = [pt.as_tensor(parameter).astype("float64") for parameter in parameters]
+        tensors = [pt.as_tensor(np.float64(p) if np.isscalar(p) else p).astype("float64") for p in parameters]
         # Distribution.dist reads nothing from its class but the Op, which here differs with the graph.
         holder = SimpleNamespace(rv_op=LawRV(self), rv_type=LawRV)
         return Distribution.dist.__func__(holder, tensors, **kwargs)
@@ -146,6 +144,18 @@ def _law_support_point(op: LawRV, rv: Tensor, rng: Any, size: Any, *parameters: 
 @_default_transform.register(LawRV)
 def _transform(op: LawRV, rv: Tensor) -> Any:
     return op.law.transform()
+
+
+@node_rewriter([Shape])
+def _static_shape(fgraph: Any, node: Any) -> list[Tensor] | None:
+    """PyMC's diagrams find a variable's shape by drawing it, and an improper prior has no draws."""
+    (variable,) = node.inputs
+    if None in variable.type.shape or not any(map(law_of, ancestors([variable]))):
+        return None
+    return [pt.constant(np.array(variable.type.shape, dtype="int64"))]
+
+
+optdb.register("carpm_static_shape", WalkingGraphRewriter(_static_shape), "minimum_compile", position=0.05)
 
 
 def _draw_from_numba() -> None:

@@ -1,6 +1,4 @@
-"""A mixed model's effects, and their unit-scale parts. NUTS sees them through their Laplace approximation."""
-
-from collections.abc import Sequence
+"""A field as an effect of a mixed model, and as NUTS sees any latent field."""
 
 import numpy as np
 import pytensor.tensor as pt
@@ -11,79 +9,75 @@ from carpm.compat import Tensor
 from carpm.distributions.base import Law
 from carpm.distributions.gmrf import GMRF
 from carpm.distributions.transforms import ConditionalTransform
-from carpm.distributions.transforms.laplace import DiagonalLaplaceTransform, LaplaceTransform
-from carpm.distributions.transforms.scaled import ScaledLaplaceTransform, flat
+from carpm.distributions.transforms.laplace import FieldTransform
+from carpm.ops.sparse import matvec
 
 
-class _AreaEffect(Law):
-    """The first two parameters are the data's weights and information vector."""
+class ScaledEffect(Law):
+    """A field in a `shape`. Its parameters are μ, which is zero, and σ and θ."""
 
-    sampler_inputs = (0, 1)
-    is_area_effect = starts_at_origin = True
-
-    def shown(self, parameters: Sequence[Tensor]) -> list[Tensor]:
-        own = super().shown(parameters)
-        return [pt.constant(0), *(own or [pt.constant(1)])] if self.name == "Normal" else own
-
-    def support_point(self, *parameters: Tensor) -> Tensor:
-        """Near the posterior mean given the parameters."""
-        change = self.transform()
-        if not isinstance(change, ConditionalTransform):
-            return pt.zeros(1)
-        return change.from_sampler(change.origin(pt.zeros(self.shape)), *parameters)
-
-
-class StructuredEffect(_AreaEffect):
-    """A field with mean 0 and σ = 1. Its further parameters are θ."""
-
-    def __init__(self, field: GMRF) -> None:
-        self.field, self.name, self.shape = field, field.name, field.shape
-        self.ndims_params = (1, 1, *field.ndims_theta)
-
-    def logp(self, value: Tensor, weight: Tensor, information_vector: Tensor, *theta: Tensor) -> Tensor:  # type: ignore[override]
-        return self.field.logp(value, pt.zeros(1), pt.as_tensor(1.0), *theta)
-
-    def draw(self, rng: np.random.Generator, weight: Array, information_vector: Array, *theta: Array) -> Array:  # type: ignore[override]
-        return self.field.standard_draw(rng, *theta)
-
-    def transform(self) -> Transform:
-        null = self.field.null
-        # A Kronecker product has too many constraints to solve for at each step.
-        return self.field.transform() if null is not None and null.columns is None else LaplaceTransform(self.field)
-
-
-class ScaledEffect(_AreaEffect):
-    """A field with mean 0, in a `shape`. Its further parameters are σ and θ."""
+    starts_at_origin = True
 
     def __init__(self, field: GMRF, shape: tuple[int, ...]) -> None:
         self.field, self.name, self.shape = field, field.name, shape
-        self.ndims_params = (1, 1, 0, *field.ndims_theta)
-        self._transform = ScaledLaplaceTransform(field, shape)
+        self.ndims_params = (0, 0, *field.ndims_theta)
 
-    def logp(self, value: Tensor, weight: Tensor, information_vector: Tensor, *parameters: Tensor) -> Tensor:  # type: ignore[override]
-        return self.field.logp(flat(value, self.shape), pt.zeros(1), *parameters)
-
-    def draw(self, rng: np.random.Generator, weight: Array, information_vector: Array, *parameters: Array) -> Array:  # type: ignore[override]
-        return self.field.draw(rng, np.zeros(1), *parameters).reshape(self.shape)
-
-    def transform(self) -> Transform:
-        return self._transform
-
-
-class UnstructuredEffect(_AreaEffect):
-    """Independent N(0, 1) effects."""
-
-    name = "Normal"
-    ndims_params = (1, 1)
-
-    def __init__(self, n: int) -> None:
-        self.shape = (n,)
-
-    def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
-        return -(value**2 + np.log(2 * np.pi)).sum(axis=-1) / 2
+    def logp(self, value: Tensor, mu: Tensor, *parameters: Tensor) -> Tensor:  # type: ignore[override]
+        return self.field.logp(_reshaped(value, self.shape, self.field.shape), mu[..., None], *parameters)
 
     def draw(self, rng: np.random.Generator, *parameters: Array) -> Array:
-        return rng.standard_normal(self.shape)
+        return self.field.draw(rng, *parameters).reshape(self.shape)
 
     def transform(self) -> Transform:
-        return DiagonalLaplaceTransform()
+        return NonCentred(self.field, self.shape)
+
+
+class NonCentred(ConditionalTransform):
+    """The field is σ times free coordinates on its constraints."""
+
+    name = "noncentred"
+
+    def __init__(self, field: GMRF, shape: tuple[int, ...]) -> None:
+        self.field, self.shape, self.ndim_supp = field, shape, len(shape)
+
+    def origin(self, value: Tensor) -> Tensor:
+        return pt.zeros((*value.type.shape[: -self.ndim_supp], self.field.rank), value.dtype)
+
+    def to_sampler(self, x: Tensor, mu: Tensor, sigma: Tensor, *theta: Tensor) -> Tensor:
+        unit = _reshaped(x, self.shape, self.field.shape) / sigma[..., None]
+        return unit if self.field.null is None else self.field.null.coordinates(unit, matvec)
+
+    def from_sampler(self, z: Tensor, mu: Tensor, sigma: Tensor, *theta: Tensor) -> Tensor:
+        unit = z if self.field.null is None else self.field.null.embed(z, matvec)
+        return _reshaped(sigma[..., None] * unit, self.field.shape, self.shape)
+
+    def log_jacobian(self, z: Tensor, mu: Tensor, sigma: Tensor, *theta: Tensor) -> Tensor:
+        return self.field.rank * pt.log(sigma) + pt.zeros_like(z.sum(axis=-1))
+
+
+class SteeredField(Law):
+    """A field with mean 0 and σ = 1. Before its θ come the data's weights and information, which only steer NUTS."""
+
+    starts_at_origin = True
+
+    def __init__(self, field: GMRF) -> None:
+        self.field, self.name, self.shape, self.change = field, field.name, field.shape, FieldTransform(field)
+        self.ndims_params = (1, 1, *field.ndims_theta)
+
+    def logp(self, value: Tensor, weight: Tensor, information: Tensor, *theta: Tensor) -> Tensor:  # type: ignore[override]
+        return self.field.logp(value, pt.zeros(1), pt.as_tensor(1.0), *theta)
+
+    def support_point(self, *parameters: Tensor) -> Tensor:
+        """It is near the posterior mean given the parameters."""
+        return self.change.from_sampler(self.change.origin(parameters[0]), *parameters)
+
+    def draw(self, rng: np.random.Generator, weight: Array, information: Array, *theta: Array) -> Array:  # type: ignore[override]
+        return self.field.standard_draw(rng, *theta)
+
+    def transform(self) -> Transform:
+        return self.change
+
+
+def _reshaped(values: Tensor, before: tuple[int, ...], after: tuple[int, ...]) -> Tensor:
+    """Give the last axes another shape."""
+    return values if before == after else values.reshape((*tuple(values.shape)[: -len(before)], *after))

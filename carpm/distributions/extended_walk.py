@@ -6,13 +6,13 @@ import scipy.sparse as sp
 
 from carpm.base import Array, Sparse
 from carpm.compat import Tensor
+from carpm.distributions.gmrf import GMRF
 from carpm.distributions.intrinsic import IntrinsicField
-from carpm.distributions.latent_field import LatentField
 from carpm.linalg.nullspace import NullSpace
 from carpm.structures.intrinsic import IntrinsicStructure
 
 
-class ExtendedWalk(LatentField):
+class ExtendedWalk(GMRF):
     """It takes its scale and its constraints from the walk over the `past` alone."""
 
     ndims_params = (1, 0)
@@ -31,12 +31,10 @@ class ExtendedWalk(LatentField):
         return [1.0]
 
     def logdet(self) -> tuple[Tensor, Tensor]:  # type: ignore[override]
-        return pt.as_tensor(np.array(True)), pt.as_tensor(np.float64(self.logdet_at()))
-
-    def logdet_at(self) -> float:  # type: ignore[override]
         """The constraints are oblique to the null space, which changes the volume."""
         overlap = np.linalg.slogdet(self._held @ self._free)[1]
-        return self._whole.logdet_at() + self.rank * np.log(self._precision) + 2 * overlap
+        logdet = self._whole.structure.logdet + self.rank * np.log(self._precision) + 2 * overlap
+        return pt.as_tensor(np.array(True)), pt.as_tensor(logdet)
 
     def constraints(self) -> tuple[Sparse, Array]:
         return sp.csr_array(self._held), self._pins

@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+import scipy.sparse as sp
 
 from carpm.base import Array, CarpmError, Sparse
 from carpm.compat import Tensor
 from carpm.distributions.base import Law
 from carpm.distributions.transforms.constraints import NullSpaceTransform
+from carpm.latent.predictor import Field
+from carpm.linalg.factor import Pencil
 from carpm.linalg.nullspace import NullSpace
 from carpm.ops.sparse import matvec
 
@@ -41,6 +44,25 @@ class GMRF(Law):
     @property
     def ndims_theta(self) -> tuple[int, ...]:
         return self.ndims_params[2:]
+
+    def constraints(self) -> tuple[Sparse, Array]:
+        """Return independent rows that span Q's null space, and as many pins, as a `Field` has them."""
+        return sp.csr_array((0, *self.shape)), np.empty(0, dtype=int)
+
+    def sparse_form(self) -> Field:
+        """Return it as expectation propagation takes it."""
+        return Field(self.terms, *self.constraints())
+
+    def precision(self, *theta: float) -> Sparse:
+        return sum(c * term for c, term in zip(self.coefficients(*theta), self.terms))
+
+    def covariance_times(self, columns: Array, *theta: float) -> Array:
+        """Return Q⁺ times a matrix."""
+        Q, pinned = self.precision(*theta), np.bincount(self.constraints()[1], minlength=self.shape[0])
+        factor = Pencil([Q + sp.diags_array(pinned * (Q.diagonal().mean() or 1.0))], "qdldl").factor([1.0])
+        if self.null is None:
+            return factor.solve(columns)
+        return self.null.project(factor.solve(self.null.project(columns)))
 
     def quadratic(self, x: Tensor, *theta: Tensor) -> Tensor:
         return sum(c * (x * matvec(term, x)).sum(axis=-1) for c, term in zip(self.coefficients(*theta), self.terms))

@@ -6,64 +6,56 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from carpm.base import Array, CarpmError
 from carpm.compat import Tensor
 from carpm.distributions.base import Law, law_of
 from carpm.distributions.bym2 import BYM2Law
 from carpm.distributions.gmrf import GMRF
-from carpm.distributions.intrinsic import ICAR, IntrinsicField
-from carpm.distributions.kronecker import KroneckerField
+from carpm.distributions.intrinsic import ICAR
+from carpm.distributions.kronecker import as_product
 from carpm.distributions.labels import label_areas
 from carpm.distributions.multivariate import MultivariateField
 from carpm.distributions.of_field import OfField, over_areas, unpacked
 from carpm.distributions.on_graph import Mean, mean_over
 from carpm.distributions.temporal import IndependentField
 from carpm.distributions.transforms import ConditionalTransform
-from carpm.distributions.transforms.scaled import ScaledLaplaceTransform
-from carpm.structures.intrinsic import Interaction
+from carpm.distributions.transforms.laplace import FieldTransform
+from carpm.ops.expressions import rebuilt
+from carpm.ops.sparse import matvec
 
 
 class InformedTransform(ConditionalTransform):
     name = "laplace"
 
     def __init__(self, field: GMRF) -> None:
-        self.n, shape = field.shape[0], field.shape
-        if isinstance(field, IntrinsicField) and isinstance(structure := field.structure, Interaction):
-            if isinstance(structure.first, Interaction):
-                raise CarpmError("Informed takes an interaction of two structures. Put any inner one second.")
-            field = KroneckerField(
-                field.name, *(IntrinsicField("", s, False) for s in (structure.first, structure.second))
-            )
-            shape = field.grid
-        self.inner = ScaledLaplaceTransform(field, shape)
+        if field.null is not None and field.null.columns is None and as_product(field) is field:
+            raise CarpmError("Informed takes an interaction of two structures. Put any inner one second.")
+        self.field, self.unit = field, FieldTransform(as_product(field))
 
     def origin(self, value: Tensor) -> Tensor:
-        return pt.zeros(int(np.prod(self.inner.sampler_shape)), value.dtype)
+        return self.unit.origin(value)
 
     def to_sampler(self, x: Tensor, *parameters: Tensor) -> Tensor:
-        return self.inner.to_sampler((x - parameters[2]).reshape(self.inner.shape), *self._site(*parameters)).ravel()
+        return self.unit.to_sampler((x - parameters[2]) / parameters[3], *self._site(*parameters))
 
     def from_sampler(self, z: Tensor, *parameters: Tensor) -> Tensor:
-        centred = self.inner.from_sampler(z.reshape(self.inner.sampler_shape), *self._site(*parameters))
-        return parameters[2] + centred.ravel()
+        return parameters[2] + parameters[3] * self.unit.from_sampler(z, *self._site(*parameters))
 
     def log_jacobian(self, z: Tensor, *parameters: Tensor) -> Tensor:
-        return self.inner.log_jacobian(z.reshape(self.inner.sampler_shape), *self._site(*parameters))
+        return self.unit.log_jacobian(z, *self._site(*parameters)) + self.field.rank * pt.log(parameters[3])
 
-    def _site(self, estimate: Tensor, precision: Tensor, mu: Tensor, *scale_and_theta: Tensor) -> tuple[Tensor, ...]:
-        weight, rotation = pt.maximum(precision, 0) * np.ones(self.n), self.inner.rotation
-        information_vector = weight * (estimate - mu)
-        if rotation is not None:
-            weight = (weight.reshape(self.inner.shape) @ rotation**2).ravel()
-            information_vector = (information_vector.reshape(self.inner.shape) @ rotation).ravel()
-        return weight, information_vector, *scale_and_theta
+    def _site(self, estimate: Tensor, precision: Tensor, mu: Tensor, sigma: Tensor, *theta: Tensor) -> list[Tensor]:
+        weight, rotation = pt.maximum(precision, 0) * np.ones(self.field.shape), self.unit.rotation
+        information = matvec(rotation.T, weight * (estimate - mu))
+        return [sigma**2 * matvec(rotation.power(2).T, weight), sigma * information, *theta]
 
 
 class InformedField(Law):
     """The estimates and their precisions come before the field's own parameters."""
 
-    sampler_inputs = (0, 1)
     starts_at_origin = True
 
     def __init__(self, field: GMRF) -> None:
@@ -131,7 +123,12 @@ class Informed(OfField):
         estimate, precision = over_areas(estimate, law, "estimate"), over_areas(precision, law, "precision")
         if np.any(getattr(precision, "data", 0) < 0):
             raise CarpmError("precision must not be negative. For an area with no data it is 0.")
-        return cls.from_law(InformedField(law), [estimate, precision, *own], **kwargs)
+        # If pm.set_data could change them, PyMC 5 would draw the field afresh for predictions.
+        model = pm.Model.get_context(error_if_none=False)
+        kept = model.basic_RVs if model else []
+        data = [v for v in ancestors([estimate, precision], kept) if isinstance(v, TensorSharedVariable)]
+        frozen = rebuilt([estimate, precision], {v: pt.as_tensor(v.get_value()) for v in data}, kept)
+        return cls.from_law(InformedField(law), [*frozen, *own], **kwargs)
 
 
 def _bym2_in_parts(name: str, law: Any, parameters: list[Tensor], estimate: Mean, precision: Mean, dims: Any) -> Tensor:

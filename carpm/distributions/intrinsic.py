@@ -12,7 +12,6 @@ from carpm.base import Array, CarpmError, Sparse, check_count
 from carpm.compat import Tensor
 from carpm.distributions.base import CarpmDistribution
 from carpm.distributions.gmrf import GMRF
-from carpm.distributions.latent_field import LatentField
 from carpm.distributions.on_graph import GraphDistribution
 from carpm.linalg.eigenbasis import laplacian
 from carpm.linalg.links import LogitLink
@@ -22,7 +21,7 @@ from carpm.ops.expressions import inside
 from carpm.structures.intrinsic import IntrinsicStructure, colour, constraints_of, null_space_of
 
 
-class IntrinsicField(LatentField):
+class IntrinsicField(GMRF):
     ndims_params = (1, 0)
 
     def __init__(self, name: str, structure: IntrinsicStructure, scale: bool) -> None:
@@ -36,9 +35,6 @@ class IntrinsicField(LatentField):
 
     def logdet(self) -> tuple[Tensor, Tensor]:  # type: ignore[override]
         return pt.as_tensor(np.array(True)), pt.as_tensor(np.float64(self.structure.logdet))
-
-    def logdet_at(self) -> float:  # type: ignore[override]
-        return self.structure.logdet
 
     def constraints(self) -> tuple[Sparse, Array]:
         return constraints_of(self.structure)
@@ -59,6 +55,9 @@ class AnisotropicField(GMRF):
         # The cosine transform diagonalises both terms. The first cosine is the null direction.
         down, across = np.meshgrid(*(4 - 4 * np.cos(np.pi * np.arange(m) / m) for m in (rows, cols)), indexing="ij")
         self.grid, self.across, self.down = (rows, cols), across.ravel()[1:], down.ravel()[1:]
+
+    def constraints(self) -> tuple[Sparse, Array]:
+        return sp.csr_array(np.ones((1, *self.shape))), np.zeros(1, dtype=int)
 
     def coefficients(self, weight: Any) -> list[Any]:  # type: ignore[override]
         return [weight, 1 - weight]

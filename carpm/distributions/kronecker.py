@@ -6,17 +6,24 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import block_diag
 
 from carpm.base import Array, Sparse
+from carpm.base.qr import qr_r
 from carpm.compat import Tensor
-from carpm.distributions.latent_field import LatentField
+from carpm.distributions.gmrf import GMRF
+from carpm.distributions.intrinsic import IntrinsicField
+from carpm.latent.predictor import Field
 from carpm.linalg.nullspace import NullSpace
+from carpm.structures.intrinsic import Interaction
+
+WORST_CONDITION = 1e13  # about periods^(4·order), of a walk's structure in its own differences
 
 
-class KroneckerField(LatentField):
+class KroneckerField(GMRF):
     """Q = Q_across ⊗ Q_along, with the index `along` running fastest. Its θ is theirs, in that order."""
 
-    def __init__(self, name: str, across: LatentField, along: LatentField) -> None:
+    def __init__(self, name: str, across: GMRF, along: GMRF) -> None:
         self.name, self.across, self.along = name, across, along
         self.grid = across.shape[0], along.shape[0]
         self.shape, self.ndims_params = (across.shape[0] * along.shape[0],), across.ndims_params + along.ndims_theta
@@ -38,13 +45,26 @@ class KroneckerField(LatentField):
         (first_valid, across), (second_valid, along) = self.across.logdet(*first), self.along.logdet(*second)
         return first_valid & second_valid, self.along.rank * across + self.across.rank * along
 
-    def logdet_at(self, *theta: float) -> float:
-        first, second = self.parted(theta)
-        return self.along.rank * self.across.logdet_at(*first) + self.across.rank * self.along.logdet_at(*second)
+    def sparse_form(self) -> Field:
+        """On the `basis`, only the large field's constraints are left, for each of its columns."""
+        basis, (constraints, pins), width = sp.csr_array(self.basis), self.across.constraints(), self.along.rank
+        return Field(
+            self.kron([basis.T @ M @ basis for M in self.along.terms]),
+            sp.kron(constraints, sp.eye_array(width), format="csr"),
+            (pins[:, None] * width + np.arange(width)).ravel(),
+            sp.kron(sp.eye_array(self.grid[0]), basis, format="csr"),
+            2 * self.across.rank * np.log(qr_r(self.basis).diagonal()).sum(),
+            self.grid[1],
+        )
 
-    def spread(self, *theta: Any) -> Any:
-        first, second = self.parted(theta)
-        return self.across.spread(*first) * self.along.spread(*second)
+    @cached_property
+    def basis(self) -> Array:
+        """Columns that meet the small field's constraints. A walk's differences do, and keep the precision banded."""
+        count, constraints = self.grid[1], self.along.constraints()[0]
+        order, constrained = constraints.shape[0], constraints.nonzero()[1].max(initial=0) + 1
+        differences = block_diag(np.diff(np.eye(constrained), order, axis=1), np.eye(count - constrained))
+        is_met = count ** (4 * order) < WORST_CONDITION and np.abs(constraints @ differences).max(initial=0) < 1e-9
+        return differences if is_met else self.rotation
 
     def standard_draw(self, rng: np.random.Generator, *theta: Array) -> Array:
         first, second = self.parted(theta)
@@ -79,3 +99,13 @@ class RotatedKronecker:
         vectors, null, count = field.rotation, field.across.null, field.along.rank
         self.coefficients, self.null = field.coefficients, null and null.repeated(count)
         self.terms = field.kron([sp.diags_array((vectors * (M @ vectors)).sum(axis=0)) for M in field.along.terms])
+
+
+def as_product(field: GMRF) -> GMRF:
+    """Return an interaction of two structures as their Kronecker product, and any other field as it is."""
+    structure = getattr(field, "structure", None)
+    if not isinstance(structure, Interaction) or isinstance(structure.first, Interaction):
+        return field
+    return KroneckerField(
+        field.name, *(IntrinsicField("", part, False) for part in (structure.first, structure.second))
+    )

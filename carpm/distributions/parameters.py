@@ -1,6 +1,5 @@
 """Laws for a model's parameters: its dependence, its scale and its coefficients."""
 
-from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -21,9 +20,7 @@ from carpm.structures.multi_graph import MultiGraphCAR
 
 
 class DependencePrior(Law):
-    """A prior on ρ or τ. Its one parameter is a dummy, since a random variable needs one."""
-
-    ndims_params = sampler_inputs = (0,)
+    """A prior on ρ or τ."""
 
     def __init__(self, prior: PriorDensity) -> None:
         self.prior, self.name, self.is_improper = prior, prior.name, not prior.proper
@@ -62,12 +59,6 @@ class ScalePrior(Law):
             valid &= (shape > 0) & (rate > 0)
         return pt.switch(valid, logp, -np.inf)
 
-    def shown(self, parameters: Sequence[Tensor]) -> list[Tensor]:
-        shape, rate, *_ = parameters
-        if self.proper:
-            return [shape, rate]
-        return [] if pt.get_underlying_scalar_constant_value(shape, raise_not_constant=False) == 0 else [shape]
-
     def support_point(self, shape: Tensor, rate: Tensor, *context: Tensor) -> Tensor:  # type: ignore[override]
         return pt.sqrt(rate / shape) if self.proper else pt.as_tensor(np.float64(self.start))
 
@@ -84,7 +75,6 @@ class UniformRegionPrior(Law):
     """Uniform on the valid region of several dependence parameters, by way of the polytope round it."""
 
     name = "UniformRho"
-    ndims_params = sampler_inputs = (0,)
 
     def __init__(self, model: MultiGraphCAR) -> None:
         self.model, self.shape = model, (model.count,)
@@ -114,14 +104,13 @@ class UniformRegionPrior(Law):
 
 
 class FlatPrior(Law):
-    """A flat prior on all that its transform reaches. The parameters are there only for the transform."""
+    """A flat prior on all that its transform reaches. Any parameters are there only for the transform."""
 
     name = "Flat"
     is_improper = starts_at_origin = True
 
-    def __init__(self, shape: tuple[int, ...], change: Transform, ndims_params: tuple[int, ...] = (0,)) -> None:
+    def __init__(self, shape: tuple[int, ...], change: Transform, ndims_params: tuple[int, ...] = ()) -> None:
         self.shape, self.change, self.ndims_params = shape, change, ndims_params
-        self.sampler_inputs = range(len(ndims_params))
 
     def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
         return pt.zeros_like(value.sum(axis=tuple(range(-len(self.shape), 0))))
@@ -140,7 +129,6 @@ class ResidualScalePrior(ScalePrior):
     """`ScalePrior`, which NUTS sees relative to the residual spread at the dependence parameter."""
 
     ndims_params = (0, 0, 0)
-    sampler_inputs = (2,)
 
     def __init__(self, statistics: SufficientStatistics, proper: bool) -> None:
         super().__init__(proper)

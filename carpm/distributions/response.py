@@ -1,7 +1,5 @@
 """The likelihood of a Gaussian template, from its sufficient statistics."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
@@ -22,9 +20,6 @@ class GaussianResponse(Law):
 
     def __init__(self, name: str, statistics: SufficientStatistics) -> None:
         self.name, self.statistics, self.shape = name, statistics, (statistics.regression.n,)
-
-    def shown(self, parameters: Sequence[Tensor]) -> list[Tensor]:
-        return list(parameters if self.statistics.regression.structure.link.name else parameters[:2])
 
     def given(self, value: Array) -> SufficientStatistics:
         """The statistics of these responses, which `pm.observe` may have changed."""

@@ -1,11 +1,12 @@
 """The linear part of a tensor that is affine in the latent values x, through the operations that keep it so.
 
-It is a list of entries: element `rows[k]` of the flattened tensor has `values[k]` times x[`columns[k]`]. The pattern is
-in numbers, and the values are an expression in θ. Any operation that is not listed here is taken to be non-linear.
+It is a sparse matrix, each of whose columns multiplies one value of x and one factor, which is an expression in θ. Any
+operation that is not listed here is taken to be non-linear.
 """
 
 from collections.abc import Collection, Mapping, Sequence
 from functools import reduce
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,64 +14,82 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 import scipy.sparse as sp
 
-from carpm.base import Array, Sparse
+from carpm.base import Array
 from carpm.compat import Tensor
 from carpm.graph.evaluation import Declined, Point, named
+from carpm.latent.predictor import Predictor
+from carpm.ops.interpreter import MOVES, moved_inputs
+from carpm.ops.sparse import matrix_of
 
-MOST_ENTRIES = 20_000_000
-# Operations that only move elements about, by name since their classes differ between PyTensor's versions.
-_MOVES = {"DimShuffle", "Reshape", "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "Alloc", "Repeat"}
-_MOVES |= {"ViewOp", "SpecifyShape", "ExtractDiag", "Join", "MakeVector"}
+MOST_ENTRIES = 100_000_000
 _UPDATES = {"IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"}
 
 
 class Linear(NamedTuple):
     shape: tuple[int, ...]
-    rows: Array
-    columns: Array
-    values: Tensor
+    terms: Predictor  # with a row for each element
+    factors: Tensor | None = None  # its loadings after the first, which is 1
+    count: int = 0  # type: ignore[assignment]  # of those
 
     @classmethod
     def identity(cls, shape: tuple[int, ...], first_column: int) -> "Linear":
-        rows = np.arange(int(np.prod(shape)))
-        return cls(shape, rows, first_column + rows, pt.as_tensor(np.ones(len(rows))))
+        places = _places(shape).ravel()
+        return cls(shape, Predictor(sp.eye_array(len(places), format="csr"), first_column + places, 0 * places))
 
-    def mapped(self, shape: tuple[int, ...], targets: Array, sources: Array, weights: Tensor | None = None) -> "Linear":
-        """Each target element gains a source element, times its weight."""
-        order, counts = np.argsort(self.rows, kind="stable"), np.bincount(self.rows, minlength=int(np.prod(self.shape)))
-        lengths = counts[sources]
-        if lengths.sum() > MOST_ENTRIES:
+    @property
+    def loadings(self) -> Tensor:
+        return pt.as_tensor(np.ones(1)) if self.factors is None else pt.concatenate([np.ones(1), self.factors])
+
+    def mapped(self, shape: tuple[int, ...], targets: Array, sources: Array, weights: Array | None = None) -> "Linear":
+        """Give each target element a source element, times its weight."""
+        matrix, weights = self.terms.matrix, np.ones(len(sources)) if weights is None else weights.astype(float)
+        if np.diff(matrix.indptr)[sources].sum() > MOST_ENTRIES:
             raise Declined("its predictors are too dense")
-        pairs = np.repeat(np.arange(len(sources)), lengths)
-        firsts = (np.cumsum(counts) - counts)[sources] - (np.cumsum(lengths) - lengths)
-        entries = order[firsts[pairs] + np.arange(len(pairs))]
-        values = self.values if np.array_equal(entries, np.arange(len(self.rows))) else self.values[entries]
-        return Linear(
-            shape, targets[pairs], self.columns[entries], values if weights is None else values * weights[pairs]
-        )
+        mapping = sp.csr_array((weights, (targets, sources)), (int(np.prod(shape)), matrix.shape[0]))
+        return self._replace(shape=shape, terms=self.terms._replace(matrix=mapping @ matrix))
 
     def broadcast(self, shape: tuple[int, ...]) -> "Linear":
-        if shape == self.shape:
-            return self
         sources = np.broadcast_to(_places(self.shape), shape).ravel()
-        return self.mapped(shape, np.arange(len(sources)), sources)
+        return self if shape == self.shape else self.mapped(shape, np.arange(len(sources)), sources)
 
-    def times(self, factor: Tensor, factor_shape: tuple[int, ...]) -> "Linear":
-        places = np.broadcast_to(_places(factor_shape), self.shape).ravel()[self.rows]
-        return self._replace(values=self.values * factor.ravel()[places])
+    def times(self, factor: Tensor, point: Point, places: Array | None = None) -> "Linear":
+        """Multiply each element by the factor's element at its place. By default the factor is broadcast."""
+        places = np.broadcast_to(_places(np.shape(point[factor])), self.shape).ravel() if places is None else places
+        if point.is_fixed(factor):
+            return self.mapped(self.shape, *[np.arange(len(places))] * 2, np.ravel(point[factor])[places])
+        (factor, places), entries = _unmoved(factor, places, point), self.terms.matrix.tocoo()
+        size = np.size(point[factor])
+        keys, terms = np.unique(entries.col * np.int64(size) + places[entries.row], return_inverse=True)
+        pairs, loadings = np.unique(self.terms.loadings[keys // size] * size + keys % size, return_inverse=True)
+        factors = factor.ravel()[pairs % size].astype("float64")
+        matrix = sp.csr_array((entries.data, (entries.row, terms)), (entries.shape[0], len(keys)))
+        predictor = Predictor(matrix, self.terms.columns[keys // size], 1 + loadings)
+        return Linear(
+            self.shape, predictor, factors * self.loadings[pairs // size] if self.count else factors, len(pairs)
+        )
 
     def plus(self, other: "Linear") -> "Linear":
-        rows, columns = np.append(self.rows, other.rows), np.append(self.columns, other.columns)
-        return Linear(self.shape, rows, columns, pt.concatenate([self.values, other.values]))
+        loadings = np.where(other.terms.loadings, other.terms.loadings + self.count, 0)
+        factors = [part.factors for part in (self, other) if part.factors is not None]
+        joined = pt.concatenate(factors) if factors[1:] else next(iter(factors), None)
+        terms = Predictor.joined([self.terms, other.terms._replace(loadings=loadings)])
+        return Linear(self.shape, terms, joined, self.count + other.count)
 
-    def matrix(self, values: Array, width: int) -> Sparse:
-        return sp.csr_array((values, (self.rows, self.columns)), (int(np.prod(self.shape)), width))
+
+def _unmoved(factor: Tensor, places: Array, point: Point) -> tuple[Tensor, Array]:
+    """Follow a factor such as σ[group] back to σ, so that there are few loadings."""
+    while factor.owner and _kind(factor.owner) in MOVES - {"Join"}:
+        if not (moved := moves(factor.owner, factor.owner.inputs[:1], point)):
+            break
+        factor, places = moved[0][0], moved[0][2][places]
+    return factor, places
 
 
-def stacked(parts: Sequence[Linear]) -> Linear:
-    """The elements of all, end to end."""
+def stacked(parts: Sequence[Linear], spare: int = 0) -> Linear:
+    """Return the elements of all, end to end, and then some spare ones that hold no x."""
     ends = np.cumsum([0, *(np.prod(part.shape, dtype=int) for part in parts)])
-    shifted = (part._replace(shape=(int(ends[-1]),), rows=part.rows + start) for part, start in zip(parts, ends))
+    places = [np.arange(stop - start) for start, stop in pairwise(ends)]
+    shifted = (part.mapped((int(ends[-1]) + spare,), start + own, own) for part, start, own in zip(parts, ends, places))
     return reduce(Linear.plus, shifted)
 
 
@@ -96,7 +115,9 @@ def linear_part(node: Any, known: Mapping[Tensor, Linear], point: Point) -> Line
         part, shape = known[node.inputs[0]], point[output].shape
         axes = tuple(range(len(part.shape))) if node.op.axis is None else node.op.axis
         targets = np.broadcast_to(np.expand_dims(_places(shape), axes), part.shape).ravel()
-        return part._replace(shape=shape, rows=targets[part.rows])
+        return part.mapped(shape, targets, np.arange(len(targets)))
+    if (matrix := matrix_of(node)) is not None:
+        return known[node.inputs[-1]].mapped(matrix.shape[:1], *matrix.coords, matrix.data)
     if kind == "CumOp" and node.op.mode == "add":
         return cumulative(known[node.inputs[0]], node.op.axis)
     return None
@@ -105,7 +126,7 @@ def linear_part(node: Any, known: Mapping[Tensor, Linear], point: Point) -> Line
 def cumulative(part: Linear, axis: int | None) -> Linear:
     places = _places(part.shape).ravel() if axis is None else _places(part.shape)
     lines = np.moveaxis(places, axis or 0, 0)
-    if lines.size * len(lines) > MOST_ENTRIES:
+    if lines.size * len(lines) > MOST_ENTRIES / 10:
         raise Declined(f"a cumulative sum of {len(lines):,} terms is too dense")
     later, earlier = np.tril_indices(len(lines))
     return part.mapped(places.shape, lines[later].ravel(), lines[earlier].ravel())
@@ -117,13 +138,17 @@ def product(part: Linear, matrix: Tensor, point: Point, is_on_left: bool) -> Lin
     left, right = (_places(s) for s in ((value.shape, part.shape) if is_on_left else (part.shape, value.shape)))
     shape = np.matmul(np.zeros(left.shape), np.zeros(right.shape)).shape
     left, right = np.atleast_2d(left)[..., None], (right[:, None] if right.ndim == 1 else right)[..., None, :, :]
-    if np.broadcast(left, right).size > 5 * MOST_ENTRIES:
+    if np.broadcast(left, right).size > MOST_ENTRIES:
         raise Declined(f"the product with {named(matrix)} is too large")
     left, right = np.broadcast_arrays(left, right)
     targets = np.broadcast_to(_places((*left.shape[:-2], 1, left.shape[-1])), left.shape)
     weights, sources = (left, right) if is_on_left else (right, left)
-    kept = (value != 0).ravel()[weights] if point.is_fixed(matrix) else np.ones(left.shape, dtype=bool)
-    return part.mapped(shape, targets[kept], sources[kept], matrix.ravel()[weights[kept]])
+    if point.is_fixed(matrix):
+        kept = (value != 0).ravel()[weights]
+        return part.mapped(shape, targets[kept], sources[kept], value.ravel()[weights[kept]])
+    pairs = np.arange(left.size)
+    products = part.mapped(pairs.shape, pairs, sources.ravel()).times(matrix, point, weights.ravel())
+    return products.mapped(shape, targets.ravel(), pairs)
 
 
 def _kind(node: Any) -> str:
@@ -146,14 +171,14 @@ def _of_elementwise(node: Any, known: Mapping[Tensor, Linear], point: Point) -> 
     elif isinstance(op, ps.Second):
         factors = {1: None}
     elif isinstance(op, ps.Mul) and len(parts) == 1:
-        factors = {k: pt.mul(*node.inputs[:k], *node.inputs[k + 1 :], 1) for k in parts}
+        factors = {k: reduce(pt.mul, [*node.inputs[:k], *node.inputs[k + 1 :]]) for k in parts}
     elif isinstance(op, ps.TrueDiv) and 1 not in parts:
         factors = {0: 1 / node.inputs[1].astype("float64")}
     elif isinstance(op, ps.Switch) and 0 not in parts:
         factors = {k: (pt.neq if k == 1 else pt.eq)(node.inputs[0], 0) for k in parts}
     else:
         return None
-    terms = (parts[k] if f is None else parts[k].times(f, point[f].shape) for k, f in factors.items())
+    terms = (parts[k] if f is None else parts[k].times(f, point) for k, f in factors.items())
     return reduce(Linear.plus, terms)
 
 
@@ -163,11 +188,9 @@ def moves(node: Any, wanted: Collection[Tensor], point: Point) -> list[tuple[Ten
     The operation is run on the elements' numbers, to see where each goes.
     """
     kind, inputs = _kind(node), node.inputs
-    if kind in ("Join", "MakeVector"):
-        moved = [k for k, given in enumerate(inputs) if kind == "MakeVector" or given.ndim]
-    else:
-        moved = [0, 1] if kind in _UPDATES else [0]
-    if kind not in _MOVES | _UPDATES or not all(point.is_fixed(v) for k, v in enumerate(inputs) if k not in moved):
+    moved = range(len(inputs)) if kind == "MakeVector" else [0, 1] if kind in _UPDATES else moved_inputs(node)
+    is_known = kind in {"MakeVector", *MOVES, *_UPDATES}
+    if not is_known or not all(point.is_fixed(v) for k, v in enumerate(inputs) if k not in moved):
         return None
 
     def result(k: int, numbers: Array) -> Array:

@@ -2,19 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
-from pymc.logprob.utils import CheckParameterValue
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scalar import Second
+from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
 
 from carpm.base import Array
 from carpm.compat import Tensor
-from carpm.ops.interpreter import Interpreted
+from carpm.ops.expressions import rebuilt
+from carpm.ops.interpreter import Interpreted, step_of, value_of
 
 
 class Declined(Exception):
@@ -34,15 +36,18 @@ class Point:
         self.is_fixed = is_fixed
 
     def __getitem__(self, variable: Tensor) -> Array:
-        if variable not in self.values:
-            unchecked = rebuilt([variable], {known: known for known in self.values})
-            self.values[variable] = Interpreted(list(self.values), unchecked)(*self.values.values())[0]
+        if variable.owner is None and variable not in self.values:
+            return value_of(variable)
+        with np.errstate(all="ignore"):
+            for node in [] if variable in self.values else list(toposort([variable], blockers=self.values)):
+                self.values.update(zip(node.outputs, step_of(node)(*map(self.__getitem__, node.inputs))))
         return self.values[variable]
 
-    def unconstrained(self, model: pm.Model, rv: Tensor) -> Array:
-        """The variable in the coordinates that `model.logp` takes."""
-        transform = model.rvs_to_transforms.get(rv)
-        return self[rv if transform is None else transform.forward(rv, *rv.owner.inputs)]
+
+def unconstrained(model: pm.Model, rv: Tensor) -> Tensor:
+    """Return the variable in the coordinates that `model.logp` takes."""
+    transform = model.rvs_to_transforms.get(rv)
+    return rv if transform is None else transform.forward(rv, *rv.owner.inputs)
 
 
 def initial_point(model: pm.Model, free: Sequence[Tensor]) -> Point:
@@ -50,7 +55,7 @@ def initial_point(model: pm.Model, free: Sequence[Tensor]) -> Point:
     values = {rv: Point({})[model.rvs_to_values[rv]].astype(rv.dtype) for rv in model.observed_RVs}
     for rv in free:
         point, given = Point(values), model.rvs_to_initial_values.get(rv)
-        value = point[support_point(rv)]
+        value = np.asarray(point[support_point(rv)])
         if given is not None and not isinstance(given, str):
             value = np.broadcast_to(point[pt.as_tensor(given)], value.shape)
         values[rv] = value.astype(rv.dtype)
@@ -65,22 +70,22 @@ def read_inputs(node: object) -> list[Tensor]:
     return inputs[1:] if isinstance(getattr(op, "scalar_op", None), Second) else inputs
 
 
-def rebuilt(outputs: Sequence[Tensor], replacements: Mapping[Tensor, Tensor]) -> list[Tensor]:
-    """A copy with these replacements, in which an invalid parameter gives a log density of −∞ and raises nothing."""
-    new = dict(replacements)
-    for node in toposort(outputs, blockers=list(replacements)):
-        inputs = [new.get(variable, variable) for variable in node.inputs]
-        if isinstance(node.op, CheckParameterValue):
-            new[node.outputs[0]] = pt.switch(pt.all(inputs[1:]), inputs[0], -np.inf)
-        elif any(now is not before for now, before in zip(inputs, node.inputs)):
-            new.update(zip(node.outputs, node.clone_with_new_inputs(inputs, strict=False).outputs))
-    return [new.get(variable, variable) for variable in outputs]
+def distribution_of(rv: Tensor, replacements: Mapping[Tensor, Tensor]) -> Tensor:
+    """Return a copy of a variable. Its parents must be replaced, since PyMC may copy them and draw the copies."""
+    return rv.owner.clone_with_new_inputs(rebuilt(rv.owner.inputs, replacements), strict=False).outputs[rv.index]
 
 
-def observed_density(model: pm.Model, rv: Tensor, replacements: Mapping[Tensor, Tensor]) -> Tensor:
-    """By row. The other random variables must be replaced, since PyMC may copy them, and the copies would be drawn."""
-    dist = rv.owner.clone_with_new_inputs(rebuilt(rv.owner.inputs, replacements), strict=False).outputs[rv.index]
-    return pm.logp(dist, model.rvs_to_values[rv], warn_rvs=False)
+class Simulator:
+    """An `Interpreted` function of some random variables. It takes a generator after its inputs."""
+
+    def __init__(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], batched: Sequence[Tensor]) -> None:
+        self.seeds = [v for v in ancestors(outputs, inputs) if isinstance(v.type, RandomType) and v.owner is None]
+        self.function = Interpreted([*inputs, *self.seeds], outputs, [*batched, *self.seeds])
+
+    def __call__(self, *arguments: Any) -> list[Array]:
+        """The last input must be batched."""
+        *values, rng = arguments
+        return self.function(*values, *(rng.spawn(len(values[-1])) for _ in self.seeds))
 
 
 def named(variable: Tensor) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import toposort
+from pytensor.scalar import Identity
 
 from carpm.compat import Tensor
 from carpm.graph.affine import Linear, is_product, linear_part
@@ -35,7 +36,9 @@ class Walk:
         for rv in hyperparameters:
             if parents := self._visit(read_inputs(rv.owner)):
                 raise NotLatent(parents, f"the prior of {rv.name} depends on it")
-        ends = [*(given for rv in model.observed_RVs for given in rv.owner.inputs), *model.potentials]
+        self.heavy_tailed = [rv for rv, gaussian in latent.items() if gaussian.has_site]
+        ends = [given for rv in model.observed_RVs for given in rv.owner.inputs]
+        ends += [*map(unsummed, model.potentials), *self.heavy_tailed]
         self._visit(ends)
         self.predictors = list(dict.fromkeys([*self.predictors, *filter(self.linear.__contains__, ends)]))
 
@@ -75,3 +78,13 @@ class Walk:
             else:
                 self.linear[node.outputs[0]] = part
         return frozenset().union(*(self.behind.get(end, ()) for end in ends))
+
+
+def unsummed(potential: Tensor) -> Tensor:
+    """Return a potential's rows, without its name or any final sum."""
+    while potential.owner and (
+        type(potential.owner.op).__name__ in ("Sum", "ViewOp")
+        or isinstance(getattr(potential.owner.op, "scalar_op", None), Identity)
+    ):
+        potential = potential.owner.inputs[0]
+    return potential

@@ -6,6 +6,7 @@ import pymc as pm
 from carpm import compat
 from carpm.base import Array, CarpmError, Seed, showing
 from carpm.compat import Fit
+from carpm.graph.reader import read
 from carpm.inference import fits, pointwise
 from carpm.inference.add_per_area import (
     add_log_likelihood,
@@ -14,7 +15,7 @@ from carpm.inference.add_per_area import (
     in_order_of,
 )
 from carpm.inference.alignment import check_responses, posterior_for
-from carpm.inference.approximate import hyperposterior_of
+from carpm.inference.approximate import approximation_of, has_cavities
 from carpm.inference.independence import check_independence
 from carpm.inference.records import text_coordinates
 from carpm.latent.cross_validation import cavity_replicates
@@ -44,7 +45,7 @@ def add_loo_predictive(model: pm.Model, fit: Fit, random_seed: Seed = None, prog
     samples, method = fits.flattened(posterior, [rv.name for rv in model.free_RVs]), posterior.attrs.get("method")
     with showing(progressbar), text_coordinates(model):
         if isinstance(recipe, GLMMRecipe) and model.is_unchanged():
-            draws = _of_mixed_model(recipe, samples, method, rng), model.named_vars_to_dims["y"]
+            draws = _of_mixed_model(model, recipe, samples, method, rng), model.named_vars_to_dims["y"]
             found = fits.dataset({"y": draws}, model.coords, posterior)
         else:
             found = pointwise.replicates(model, posterior, samples, rng)
@@ -62,13 +63,15 @@ def add_loo_predictive(model: pm.Model, fit: Fit, random_seed: Seed = None, prog
     return fit
 
 
-def _of_mixed_model(recipe: GLMMRecipe, samples: Samples, method: str | None, rng: np.random.Generator) -> Array:
+def _of_mixed_model(
+    model: pm.Model, recipe: GLMMRecipe, samples: Samples, method: str | None, rng: np.random.Generator
+) -> Array:
     if not recipe.design.labels[recipe.used].is_unique or recipe.rows.is_censored.any():
         raise CarpmError(
             "ArviZ needs one known response for each area, and this model has several rows for an area or censored "
             "counts. Use carpm.loo, which gives the mean, sd and PIT of each area's total."
         )
-    if method != "ep" or not (recipe.effects and recipe.rows.family.counts):
+    if method != "ep" or not has_cavities(reading := read(model)):
         return recipe.held_out_replicates(samples, rng)
-    with hyperposterior_of(recipe) as posterior:
-        return cavity_replicates(posterior, samples, rng)
+    with approximation_of(reading) as (approximation, _):
+        return cavity_replicates(approximation, reading.theta.unconstrained(samples), rng)

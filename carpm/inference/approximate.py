@@ -1,4 +1,4 @@
-"""Fit a mixed model by expectation propagation."""
+"""Fit a latent Gaussian model by expectation propagation."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -7,17 +7,20 @@ from typing import NamedTuple
 import numpy as np
 import pymc as pm
 
-from carpm.base import Array, CarpmError, Executor, Workers, usable_cores, warn
+from carpm.base import Array, CarpmError, Executor, Workers, require_memory, usable_cores, warn
+from carpm.graph.evaluation import Declined
+from carpm.graph.reader import read
+from carpm.graph.reading import Reading
+from carpm.graph.variables import Variables
+from carpm.latent.approximation import Approximation, NoPosterior, approximate
 from carpm.latent.draw_groups import Group, grouped
-from carpm.latent.draws import GroupSampler, largest_skewness, solved
-from carpm.latent.hyperposterior import HyperPosterior
-from carpm.latent.model import LatentModel
-from carpm.latent.trust import doubts
-from carpm.linalg.marginals import Bins, Histogram, Marginal
+from carpm.latent.draws import GroupSampler
+from carpm.linalg.marginals import Histogram, Marginal
 from carpm.models.glmm_recipe import GLMMRecipe
-from carpm.models.recipe import LabelledDraws, unchanged_recipe
+from carpm.models.recipe import LabelledDraws, recipe_of
 
 THREADS_FROM = 2000  # rows and latent values; below this, threads only wait for Python's lock
+NO_POSTERIOR = "it found no posterior, which may be improper, or the likelihood may not be defined for every predictor"
 
 
 class Approximated(NamedTuple):
@@ -33,93 +36,116 @@ class _Drawn(NamedTuple):
     has_settled: bool
 
 
-def mixed_recipe(model: pm.Model) -> GLMMRecipe:
-    recipe = unchanged_recipe(model, "Expectation propagation")
-    if not isinstance(recipe, GLMMRecipe):
-        raise CarpmError(
-            f"Expectation propagation fits carpm.models.glmm, not {recipe.settings.template}. Leave out method='ep', "
-            "for exact draws or NUTS."
-        )
-    return recipe
+def reading_for(model: pm.Model, purpose: str, mend: str) -> Reading:
+    try:
+        return read(model)
+    except Declined as cause:
+        raise CarpmError(f"{purpose} needs a latent Gaussian model, and this is not one: {cause}. {mend}") from None
 
 
-def workers_for(model: LatentModel, cores: int | None, executor: Executor | None) -> Workers:
-    is_small = model.system.size + len(model.rows.low) < THREADS_FROM
+def workers_for(reading: Reading, cores: int | None = None, executor: Executor | None = None) -> Workers:
+    is_small = reading.walk.width + len(reading.anchors) < THREADS_FROM
     return Workers(1 if is_small else cores or usable_cores(), executor)
 
 
-def warn_of(found: Iterable[str]) -> None:
-    if reasons := "; ".join(found):
+def warn_of(doubts: Iterable[str]) -> None:
+    if reasons := "; ".join(doubts):
         warn(f"Expectation propagation may be inaccurate here: {reasons}. Check it against NUTS, with method='nuts'.")
 
 
 @contextmanager
-def hyperposterior_of(recipe: GLMMRecipe) -> Iterator[HyperPosterior]:
-    """It takes no random numbers, so it is the one behind any fit of the model."""
-    model = recipe.description.model()
-    with workers_for(model, None, None) as workers:
-        yield HyperPosterior(model, workers)
+def refusing_failure() -> Iterator[None]:
+    try:
+        yield
+    except (NoPosterior, Declined) as cause:
+        raise CarpmError(
+            f"Expectation propagation cannot fit this model: {str(cause) or NO_POSTERIOR}. Give each variable a proper "
+            "prior, or use method='nuts'."
+        ) from None
 
 
-def mixed_evidence(recipe: GLMMRecipe, executor: Executor | None) -> float:
-    model = recipe.description.model()
-    normalizer = sum(parameter.prior.log_normalizer() for parameter in model.hyperparameters)
-    with workers_for(model, None, executor) as workers:
-        posterior = HyperPosterior(model, workers)
-        best = posterior.best()
-        warn_of(doubts(posterior, largest_skewness(model, solved(model.problem(best.u, best.start)))))
-        return posterior.log_integral() - normalizer
+@contextmanager
+def approximation_of(reading: Reading, executor: Executor | None = None) -> Iterator[tuple[Approximation, Workers]]:
+    with refusing_failure(), workers_for(reading, None, executor) as workers:
+        yield _checked(reading, workers), workers
 
 
-def approximated(
-    recipe: GLMMRecipe,
-    count: int,
-    per_area: bool,
-    rng: np.random.Generator,
-    cores: int | None,
-    executor: Executor | None,
-) -> Approximated:
-    model, variables_of = recipe.description.model(), recipe.description.variables_of
-    with workers_for(model, cores, executor) as workers:
-        posterior = HyperPosterior(model, workers)
-        u = posterior.draw(count, rng)
-        groups, node_means = grouped(posterior, u, rng), np.array([node.mean for node in posterior.nodes])
-        pilot = variables_of(GroupSampler(model, groups[0], node_means).pilot())
-        samples = {name: np.empty((count, *v.shape[1:])) for name, v in recipe.kept(pilot, per_area).items()}
-        bins = {} if per_area or not recipe.has_field else recipe.bins_around(pilot)
-
-        def draw(group: Group) -> _Drawn:
-            sampler, histograms = GroupSampler(model, group, node_means), _histograms(bins, count)
-            for members, latent in sampler.blocks():
-                variables = variables_of(latent)
-                for name, values in recipe.kept(variables, per_area).items():
-                    samples[name][members] = values
-                for name, values in recipe.by_area(variables).items() if histograms else ():
-                    histograms[name].add(values)
-            skewness = sampler.skewness * len(group.members) / count
-            return _Drawn(histograms, skewness, sampler.approximation.has_settled)
-
-        totals, skewness, have_settled = _histograms(bins, count), 0.0, True
-        for drawn in workers.map_here(draw, groups, "Drawing"):
-            skewness, have_settled = skewness + drawn.skewness, have_settled and drawn.has_settled
-            for name, histogram in drawn.histograms.items():
-                totals[name].merge(histogram)
-        log_likelihood = _from_cavities(recipe, posterior, u) if per_area else None
-    marginals = {name: histogram.marginal() for name, histogram in totals.items()}
-    return Approximated(samples, log_likelihood, marginals, doubts(posterior, skewness, have_settled))
+def _checked(reading: Reading, workers: Workers, with_cavities: bool = False) -> Approximation:
+    """The reading was checked near the priors' centres, and is checked again where the posterior is."""
+    approximation = approximate(reading.description, workers, with_cavities)
+    reading.check(approximation.best.u[None])
+    return approximation
 
 
-def _histograms(bins: dict[str, Bins], count: int) -> dict[str, Histogram]:
-    return {name: Histogram(edges, count) for name, edges in bins.items()}
-
-
-def _from_cavities(recipe: GLMMRecipe, posterior: HyperPosterior, u: Array) -> LabelledDraws | None:
-    """log p(y_i | y_−i, θ) at each draw. It serves where each row is an area, and there is a θ for it to vary with.
+def has_cavities(reading: Reading) -> bool:
+    """Say whether `log_likelihood` is log p(y_i | y_−i, θ). That needs a site for each area, and a θ to vary with.
 
     A Gaussian response's changes too fast with a small noise to be interpolated, and is cheap to find from the draws.
     """
-    at_nodes = [node.leave_one_out for node in posterior.nodes]
-    if not recipe.effects or any(values is None for values in at_nodes):
+    recipe = recipe_of(reading.model)
+    if not (isinstance(recipe, GLMMRecipe) and reading.model.is_unchanged() and recipe.effects and recipe.has_risks):
+        return False
+    return recipe.design.labels[recipe.used].is_unique and not reading.description.shares_sites
+
+
+def approximated(
+    reading: Reading, count: int, per_area: bool, rng: np.random.Generator, workers: Workers, gives_up: bool
+) -> Approximated:
+    """If it `gives_up`, it makes no draws once it has a doubt."""
+    approximation = _checked(reading, workers, per_area and has_cavities(reading))
+    if (doubts := approximation.doubts_of_parameters()) and gives_up:
+        return Approximated({}, None, {}, doubts)
+    u, recipe = approximation.draw(count, rng), recipe_of(reading.model)
+    groups = grouped(approximation, u, rng)
+    draws = _Draws(
+        reading, approximation, u, groups[0], None if per_area or not isinstance(recipe, GLMMRecipe) else recipe
+    )
+    totals, skewness, have_settled = draws.histograms(), 0.0, True
+    for group, drawn in zip(groups, workers.map_here(draws.fill, groups, "Drawing")):
+        skewness += drawn.skewness * len(group.members) / count
+        have_settled &= drawn.has_settled
+        for name, histogram in drawn.histograms.items():
+            totals[name].merge(histogram)
+    marginals = {name: total.marginal() for name, total in totals.items()}
+    doubts += approximation.doubts_of_sites(skewness, have_settled)
+    return Approximated(draws.samples, _from_cavities(reading, approximation, u), marginals, doubts)
+
+
+class _Draws:
+    """The draws of every variable, which the groups fill in. A `lean` recipe's variables by area go to histograms."""
+
+    def __init__(
+        self, reading: Reading, approximation: Approximation, u: Array, largest: Group, lean: GLMMRecipe | None
+    ) -> None:
+        self.model, self.variables, self.lean = reading.description, Variables(reading, u), lean
+        self.node_means = np.array([node.mean for node in approximation.nodes])
+        # A few draws at one θ show the shapes and the spread.
+        at_centre, rng = np.full(32, largest.centre), np.random.default_rng(0)
+        x = GroupSampler(self.model, largest, self.node_means).draw(at_centre, rng)
+        pilot = self.variables(largest.members[at_centre], x, rng)
+        kept = {name: values[0] for name, values in pilot.items() if not (lean and name in lean.per_area_variables)}
+        require_memory(len(u) * sum(v.nbytes for v in kept.values()), f"Keeping {len(u):,} draws", "Ask for fewer.")
+        self.samples = {name: np.empty((len(u), *value.shape), value.dtype) for name, value in kept.items()}
+        self.bins = lean.bins_around(pilot) if lean and lean.has_field else {}
+
+    def histograms(self) -> dict[str, Histogram]:
+        return {name: Histogram(edges, len(self.variables.u)) for name, edges in self.bins.items()}
+
+    def fill(self, group: Group) -> _Drawn:
+        sampler, histograms = GroupSampler(self.model, group, self.node_means), self.histograms()
+        rng = np.random.Generator(np.random.SFC64(group.seed))
+        for members in sampler.batches():
+            variables = self.variables(group.members[members], sampler.draw(members, rng), rng)
+            for name, values in self.samples.items():
+                values[group.members[members]] = variables[name]
+            for name, values in self.lean.by_area(variables).items() if self.lean and histograms else ():
+                histograms[name].add(values)
+        return _Drawn(histograms, sampler.skewness, sampler.point.has_settled)
+
+
+def _from_cavities(reading: Reading, approximation: Approximation, u: Array) -> LabelledDraws | None:
+    recipe, at_nodes = recipe_of(reading.model), [node.leave_one_out for node in approximation.nodes]
+    if not isinstance(recipe, GLMMRecipe) or any(values is None for values in at_nodes):
         return None
-    surrogate = posterior.surrogate
-    return recipe.labelled_by_area(surrogate.weights(surrogate.coordinates(u)) @ np.array(at_nodes))
+    by_area = np.argsort(recipe.rows.areas[recipe.graph_order])
+    return recipe.labelled_by_area(approximation.interpolation(u)[1] @ np.array(at_nodes)[:, by_area])

@@ -8,17 +8,59 @@ from carpm.base import Array, CarpmError, listing, warn
 from carpm.exact.posterior import ExactPosterior
 from carpm.formula.design import Design
 from carpm.formula.formulas import canonical_name
+from carpm.graph.reading import Reading
 from carpm.models.glmm_recipe import GLMMRecipe
+from carpm.models.recipe import recipe_of
 from carpm.neighbors import locate
 
 
-def check_mixed_models(recipes: dict[Any, GLMMRecipe], templates: list[Any]) -> None:
-    (first, ours), *others = recipes.items()
+def check_latent_models(readings: dict[Any, Reading], templates: list[Any]) -> None:
     if templates:
         raise CarpmError(
-            f"{first!r} is a glmm, and {templates[0]!r} has a Gaussian template's improper prior on sigma, so their "
-            "Bayes factor is arbitrary. Make them all with glmm, or use carpm.compare."
+            f"{templates[0]!r} has a Gaussian template's improper prior on sigma, and {next(iter(readings))!r} does "
+            "not, so their Bayes factor is arbitrary. Make them all with glmm, or use carpm.compare."
         )
+    recipes = {name: recipe_of(reading.model) for name, reading in readings.items()}
+    mixed = {
+        name: r for name, r in recipes.items() if isinstance(r, GLMMRecipe) and readings[name].model.is_unchanged()
+    }
+    if len(mixed) == len(readings):
+        return _check_mixed_models(mixed)
+    (first, ours), *others = ((name, _responses_and_flat_design(name, reading)) for name, reading in readings.items())
+    for name, theirs in others:
+        if not _same_table(ours[:, :3], theirs[:, :3]):
+            raise _different_responses(first, name)
+        if not _same_table(ours, theirs):
+            raise CarpmError(
+                f"The models {first!r} and {name!r} have flat priors on different coefficients, which makes their "
+                "Bayes factor arbitrary. Give those proper priors, or use carpm.compare."
+            )
+
+
+def _responses_and_flat_design(name: Any, reading: Reading) -> Array:
+    """Return each row's range, whether it is a count, and its covariates whose coefficients are flat."""
+    model, sizes, ranges = reading.description, reading.sizes, reading.description.likelihood.ranges()
+    is_data, variables = ~np.isnan(ranges[0]), np.repeat(np.arange(len(sizes)), [*sizes.values()])
+    scored = [variable for k, variable in enumerate(sizes) if is_data[variables == k].all()]
+    is_known = set(reading.model.potentials + reading.model.observed_RVs) <= set(scored)
+    if not is_known or any(block.field.kind == "flat" for block in model.blocks):
+        raise CarpmError(
+            f"Model {name!r} has a potential or a scaled flat variable, whose constant carpm does not know. Take each "
+            "model's log_marginal_likelihood, if you know that they are comparable."
+        )
+    heavy = [reading.walk.own[rv].terms.columns for rv in reading.walk.heavy_tailed]
+    X = _centred(model.covariates[is_data][:, model.is_flat & ~np.isin(model.border, np.concatenate([[], *heavy]))])
+    are_counts = np.array([v in reading.model.potentials or v.dtype.startswith("int") for v in sizes])[variables]
+    return np.column_stack([*ranges[:, is_data], are_counts[is_data], X[:, np.argsort((X * X + X).sum(axis=0))]])
+
+
+def _same_table(first: Array, second: Array) -> bool:
+    """Compare them in any order of the rows."""
+    return first.shape == second.shape and _same(first[_row_order(first)], second[_row_order(second)])
+
+
+def _check_mixed_models(recipes: dict[Any, GLMMRecipe]) -> None:
+    (first, ours), *others = recipes.items()
     for name, theirs in others:
         pair, is_flat = f"The models {first!r} and {name!r}", ours.user_priors.beta_is_flat
         if ours.rows.family.counts != theirs.rows.family.counts:
@@ -67,9 +109,8 @@ def _same_rows(first: GLMMRecipe, second: GLMMRecipe, with_design: bool) -> bool
     for recipe, places in zip((first, second), areas):
         order = np.argsort([canonical_name(name) for name in recipe.design.coefficients if with_design])
         X = _centred(recipe.description.X[:, order])
-        table = np.column_stack([places * by_area, recipe.rows.low, recipe.rows.high, X])
-        tables.append(table[_row_order(table)])
-    return tables[0].shape == tables[1].shape and _same(*tables)
+        tables.append(np.column_stack([places * by_area, recipe.rows.low, recipe.rows.high, X]))
+    return _same_table(*tables)
 
 
 def _centred(X: Array) -> Array:

@@ -12,6 +12,7 @@ from carpm.base import Array, CarpmError, Sparse, listing, warn, warnings_about
 from carpm.compat import Fit
 from carpm.inference.held_out_rows import scheme_of
 from carpm.inference.loo import loo
+from carpm.inference.observed_rows import graph_of
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import Recipe, recipe_of
 from carpm.neighbors import GraphLike, as_index, locate
@@ -24,7 +25,7 @@ FEWEST_GROUPS = 10  # for a clustered standard error
 def compare(
     fits: Mapping[Any, tuple[pm.Model, Fit]],
     *,
-    by: Hashable = None,
+    by: Any = None,
     neighbors: bool | GraphLike = False,
     progressbar: bool = True,
 ) -> pd.DataFrame:
@@ -58,7 +59,7 @@ def compare(
     if len({_are_counts(model) for model, _ in pairs}) > 1:
         raise CarpmError("Some of these give a probability of counts, and some a density. Compare those of one kind.")
     if neighbors is True:
-        graphs = (r.design.graph for r in recipes.values() if r is not None and r.design.graph is not None)
+        graphs = (graph for model, _ in pairs if (graph := graph_of(model)) is not None)
         neighbors = next(graphs, True)
     for name, (model, fit) in fits.items():
         with warnings_about(f"Model {name!r}"):

@@ -1,15 +1,21 @@
-"""Say how a model would be fitted, and why."""
+"""Choose how to fit a model, and say why."""
 
 from typing import NamedTuple
 
 import pymc as pm
 
-from carpm.base import listing
+from carpm.base import CarpmError, listing, warn
 from carpm.graph.evaluation import Declined
 from carpm.graph.reader import read
-from carpm.inference.sample import method_for, model_or_context
-from carpm.models.glmm_recipe import GLMMRecipe
-from carpm.models.recipe import recipe_of
+from carpm.graph.reading import Reading
+from carpm.models.recipe import unchanged_recipe
+
+
+class Choice(NamedTuple):
+    method: str
+    reason: str
+    reading: Reading | None = None
+    may_fall_back: bool = False  # to NUTS
 
 
 class Explanation(NamedTuple):
@@ -25,7 +31,7 @@ class Explanation(NamedTuple):
 
 
 def explain(model: pm.Model | None = None) -> Explanation:
-    """Say how `sample` would fit a model, and whether ``method="ep"`` could.
+    """Say how `sample` would fit a model by default, and why.
 
     Parameters
     ----------
@@ -35,21 +41,40 @@ def explain(model: pm.Model | None = None) -> Explanation:
     Returns
     -------
     Explanation
-        It has the default `method` and the `reason` for it. For a latent Gaussian model, `latent` and
+        It has the `method` and the `reason` for it. For a latent Gaussian model, `latent` and
         `hyperparameters` list the names of its variables. Those that no data depend on are in neither list.
     """
-    model = model_or_context(model)
-    method, recipe = method_for(model, "auto"), recipe_of(model)
-    offer = "It is a latent Gaussian model, so method='ep' can fit it too."
-    if method == "exact":
-        return Explanation(method, [], [], "Its posterior has a closed form.")
-    if isinstance(recipe, GLMMRecipe) and model.is_unchanged():
-        theta = list(recipe.description.parameters)
-        return Explanation(method, [rv.name for rv in model.free_RVs if rv.name not in theta], theta, offer)
-    if recipe is not None:
-        return Explanation(method, [], [], "Among templates, expectation propagation fits only an unchanged glmm.")
+    method, reason, reading, _ = choose(model_or_context(model), "auto", [])
+    latent, theta = (reading.latent, reading.theta.rvs) if reading else ((), ())
+    return Explanation(method, [rv.name for rv in latent], [rv.name for rv in theta], reason)
+
+
+def model_or_context(model: pm.Model | None) -> pm.Model:
+    if isinstance(model, int):
+        raise CarpmError(f"The first argument is the model. Write carpm.sample(draws={model}).")
+    if model is None and (model := pm.Model.get_context(error_if_none=False)) is None:
+        raise CarpmError("There is no model. Pass one, or call carpm.sample inside 'with model:'.")
+    return model
+
+
+def choose(model: pm.Model, method: str, for_nuts: list[str]) -> Choice:
+    """`for_nuts` names the arguments that were given, and that only NUTS takes."""
+    if for_nuts and method in ("exact", "ep"):
+        warn(f"method={method!r} takes no {listing(for_nuts)}. Leave that out, or pass method='nuts'.")
+    method = "nuts" if for_nuts and method == "auto" else method
+    if method in ("auto", "exact"):
+        try:
+            unchanged_recipe(model, "Exact sampling").exact()
+        except CarpmError:
+            if method == "exact":
+                raise
+        else:
+            return Choice("exact", "Its posterior has a closed form.")
     try:
         reading = read(model)
     except Declined as cause:
-        return Explanation(method, [], [], f"Expectation propagation cannot fit it: {cause}.")
-    return Explanation(method, [rv.name for rv in reading.latent], [rv.name for rv in reading.theta], offer)
+        if method == "ep":
+            raise CarpmError(f"Expectation propagation cannot fit this model: {cause}. Use method='nuts'.") from None
+        return Choice("nuts", f"Expectation propagation cannot fit it: {cause}.")
+    reason = "It is a latent Gaussian model. If expectation propagation fails its own checks, NUTS takes over."
+    return Choice("nuts" if method == "nuts" else "ep", reason, reading, method == "auto")

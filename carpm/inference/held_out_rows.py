@@ -1,15 +1,17 @@
 """The folds that a user asks for, on a model's rows."""
 
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import scipy.sparse as sp
 
 from carpm.base import Array, CarpmError, Sparse, listing
 from carpm.formula.design import Design, is_constant_within
-from carpm.neighbors import GraphLike, as_neighbors, as_table_index, indicators, locate
+from carpm.inference.observed_rows import areas_of, graph_of, observed_index
+from carpm.neighbors import GraphLike, Neighbors, as_index, as_neighbors, as_table_index, indicators, locate
 from carpm.tables.by_area import by_area_and
 from carpm.validation.folds import Folds
 
@@ -28,7 +30,9 @@ def scheme_of(design: Design, used: Array, by: Hashable, neighbors: bool | Graph
     if by is None:
         members = indicators(units, len(areas))
         if neighbors is not False:
-            members = sp.csr_array((_links(design, neighbors)[areas][:, areas] + sp.eye_array(len(areas))) @ members)
+            members = sp.csr_array(
+                (_links(design.ids, design.graph, neighbors)[areas][:, areas] + sp.eye_array(len(areas))) @ members
+            )
         return Scheme(Folds(units, np.arange(len(areas)), members.sorted_indices()), index, None)
     if neighbors is not False:
         raise CarpmError("Give by= or neighbors=, not both.")
@@ -44,18 +48,69 @@ def scheme_of(design: Design, used: Array, by: Hashable, neighbors: bool | Graph
     return Scheme(Folds(units, groups, indicators(codes, len(labels))), index, labels[groups])
 
 
-def _links(design: Design, neighbors: bool | GraphLike) -> Sparse:
+def scheme_of_own(model: pm.Model, by: Any, neighbors: bool | GraphLike) -> Scheme:
+    """Each observed value is a unit. With several variables, the index begins with their names."""
+    if not model.observed_RVs or "y_censored" in model.named_vars:
+        raise CarpmError("carpm.loo needs observed variables, and cannot score the censored counts of a changed glmm.")
+    indexes = {rv.name: observed_index(model, rv) for rv in model.observed_RVs}
+    index, units = _joined(indexes), np.arange(sum(map(len, indexes.values())))
+    if by is not None and neighbors is not False:
+        raise CarpmError("Give by= or neighbors=, not both.")
+    if by is not None:
+        codes, labels = pd.concat([_groups(model, name, own, by) for name, own in indexes.items()]).factorize()
+        if codes.min() < 0 or len(labels) < 2:
+            raise CarpmError("by= must give every response a group, and there must be two or more.")
+        return Scheme(Folds(units, codes, indicators(codes, len(labels))), index, labels[codes])
+    if neighbors is False:
+        return Scheme(Folds(units, units, indicators(units, len(units))), index, None)
+    graph = graph_of(model) if neighbors is True else as_neighbors(neighbors)
+    if graph is None:
+        raise CarpmError("This model has no graph, or several. Pass one, as in neighbors=W.")
+    areas, folds = np.unique(np.concatenate([areas_of(own, graph) for own in indexes.values()]), return_inverse=True)
+    links = _links(graph.ids, graph, True)[areas][:, areas] + sp.eye_array(len(areas))
+    return Scheme(
+        Folds(units, folds, sp.csr_array(links @ indicators(folds, len(areas))).sorted_indices()), index, None
+    )
+
+
+def _joined(indexes: dict[str, pd.Index]) -> pd.Index:
+    if len(indexes) == 1:
+        return next(iter(indexes.values()))
+    are_alike = len({index.nlevels for index in indexes.values()}) == 1
+    parts = {name: pd.Series(0, index if are_alike else index.to_flat_index()) for name, index in indexes.items()}
+    return pd.concat(parts, names=["outcome"]).index
+
+
+def _groups(model: pm.Model, name: str, index: pd.Index, by: Any) -> pd.Series:
+    if isinstance(by, str) and by in index.names:
+        return pd.Series(index.get_level_values(by))
+    if isinstance(by, str):
+        if model.named_vars.get(by) not in model.data_vars:
+            raise CarpmError(f"by={by!r} is neither a dimension of {name} nor a pm.Data. Pass the groups themselves.")
+        by = model[by].get_value()
+    if isinstance(by, pd.Series) and not isinstance(index, pd.RangeIndex):
+        levels = [index, *map(index.get_level_values, range(index.nlevels))] if by.index.is_unique else []
+        for places in (locate(as_index(level), as_index(by.index)) for level in levels):
+            if (places >= 0).all():
+                return by.iloc[places]
+        raise CarpmError(f"The index of by= must hold each label of {name} once. Index it so, or pass an array.")
+    if np.size(by) != len(index):
+        raise CarpmError(f"by= has {np.size(by):,} values, and {name} has {len(index):,}. Give one for each.")
+    return pd.Series(np.ravel(by))
+
+
+def _links(ids: pd.Index, own: Neighbors | None, neighbors: bool | GraphLike) -> Sparse:
     """In either direction, and in the order of the model's areas."""
     if isinstance(neighbors, bool | np.bool_ | int | str):
         if neighbors is not True:
             raise CarpmError(f"neighbors must be True, False or a graph, such as W.higher_order(2), not {neighbors!r}.")
-        if design.graph is None:
+        if own is None:
             raise CarpmError("This model has no graph. Pass one, as in neighbors=W.")
-        return sp.csr_array(design.graph.sparse + design.graph.sparse.T)
+        return sp.csr_array(own.sparse + own.sparse.T)
     graph = as_neighbors(neighbors)
-    if not graph.has_ids and (design.graph is None or graph.n != len(design.ids)):
+    if not graph.has_ids and (own is None or graph.n != len(ids)):
         raise CarpmError("neighbors= has no ids to match with the model's areas. Give it them: Neighbors(W, ids=...).")
-    places = locate(design.ids, graph.ids) if graph.has_ids else np.arange(graph.n)
+    places = locate(ids, graph.ids) if graph.has_ids else np.arange(graph.n)
     if (places < 0).any():
-        raise CarpmError(f"The graph in neighbors= lacks the areas {listing(design.ids[places < 0])}. Add them.")
+        raise CarpmError(f"The graph in neighbors= lacks the areas {listing(ids[places < 0])}. Add them.")
     return sp.csr_array(graph.sparse + graph.sparse.T)[places][:, places]

@@ -1,6 +1,6 @@
 """Leave each area out, or each group, and predict it from the rest."""
 
-from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,19 +11,18 @@ from scipy.special import logsumexp
 from carpm import compat
 from carpm.base import Array, CarpmError, listing, require_memory, showing, warn
 from carpm.compat import Fit
-from carpm.distributions.labels import pass_on_labels
 from carpm.exact import cross_validation as exactly
 from carpm.inference import fits, pointwise
 from carpm.inference.alignment import check_responses, posterior_for
-from carpm.inference.approximate import hyperposterior_of, warn_of
-from carpm.inference.held_out_rows import Scheme, scheme_of
+from carpm.inference.approximate import approximation_of, reading_for, warn_of
+from carpm.inference.held_out_rows import scheme_of, scheme_of_own
 from carpm.inference.independence import check_independence
 from carpm.inference.records import text_coordinates
 from carpm.latent import cross_validation as by_cavities
 from carpm.models.gaussian_recipe import GaussianRecipe
 from carpm.models.glmm_recipe import GLMMRecipe
-from carpm.models.recipe import recipe_of
-from carpm.neighbors import GraphLike, as_index, as_table_index
+from carpm.models.recipe import Recipe, recipe_of
+from carpm.neighbors import GraphLike
 from carpm.validation.mixture import HeldOut
 
 LARGEST_PARETO_K = 0.7
@@ -33,24 +32,25 @@ def loo(
     model: pm.Model,
     fit: Fit,
     *,
-    by: Hashable = None,
+    by: Any = None,
     neighbors: bool | GraphLike = False,
     progressbar: bool = True,
 ) -> pd.DataFrame:
     """Cross-validate: predict each area's responses as if they, and perhaps others, had been missing from the fit.
 
-    It is exact for a Gaussian template with its default priors. For a `glmm` that was fitted by expectation
+    It is exact for a Gaussian template with its default priors. For a fit by expectation
     propagation it comes from the cavities, and from a refit wherever what is left out moves the parameters far.
     Any other fit gets Pareto-smoothed importance sampling, which leaves out only one area at a time.
 
     Parameters
     ----------
     model : pm.Model
-        A template's, or your own with one observed vector.
+        A template's, or your own. In your own, each observed value is scored by itself.
     fit
         The model's own.
     by : str, optional
-        A column of the model's table, such as the state or the year. Each of its groups is left out whole.
+        A column of the model's table, such as the state or the year. Each of its groups is left out whole. For a model
+        of your own, give a dimension of the responses, a ``pm.Data``'s name, a Series by label, or an array.
     neighbors : bool or graph
         Leave out each area together with its neighbours, in the model's graph or in this one.
     progressbar : bool
@@ -77,12 +77,12 @@ def loo(
             scheme = scheme_of(recipe.design, recipe.used, by, neighbors)
             found = exactly.cross_validate(recipe.exact(), scheme.folds)
             return _table(found, scheme.index, scheme.groups, recipe.totals(scheme.folds), "exact")
-        if isinstance(recipe, GLMMRecipe) and posterior.attrs.get("method") == "ep":
-            return _by_ep(recipe, scheme_of(recipe.design, recipe.used, by, neighbors))
+        if posterior.attrs.get("method") == "ep":
+            return _by_ep(model, recipe, by, neighbors)
         if by is not None or neighbors is not False:
             raise CarpmError(
                 "Importance sampling cannot leave out whole groups. They need a Gaussian template with its default "
-                "priors, or a glmm that was fitted with method='ep'."
+                "priors, or a fit by expectation propagation."
             )
         samples, rng = fits.flattened(posterior, [rv.name for rv in model.free_RVs]), np.random.default_rng(0)
         if not isinstance(recipe, GLMMRecipe):
@@ -93,27 +93,35 @@ def loo(
         return _by_importance(recipe.log_likelihood(samples)[0], totals, scheme.index, recipe.totals(scheme.folds))
 
 
-def _by_ep(recipe: GLMMRecipe, scheme: Scheme) -> pd.DataFrame:
-    with hyperposterior_of(recipe) as posterior:
-        found, doubts = by_cavities.cross_validate(posterior, scheme.folds, recipe.description.without)
+def _by_ep(model: pm.Model, recipe: Recipe | None, by: Any, neighbors: bool | GraphLike) -> pd.DataFrame:
+    reading = reading_for(model, "Leave-one-out of this fit", "Pass the model that was fitted.")
+    if isinstance(recipe, GLMMRecipe):
+        scheme = scheme_of(recipe.design, recipe.used, by, neighbors)
+        folds = scheme.folds.of_rows(recipe.graph_order)
+    else:
+        scheme = scheme_of_own(model, by, neighbors)
+        folds = scheme.folds
+    with approximation_of(reading) as (approximation, workers):
+        results, doubts = by_cavities.cross_validate(approximation, folds, workers)
     warn_of(doubts)
-    return _table(found, scheme.index, scheme.groups, recipe.totals(scheme.folds), "ep")
+    low, high = (folds.unit_members @ reading.description.likelihood.ranges()[:, : len(folds.units)].T).T
+    return _table(results, scheme.index, scheme.groups, (low, high), "ep")
 
 
 def _of_any_model(
     model: pm.Model, posterior: xr.Dataset, samples: dict[str, Array], rng: np.random.Generator
 ) -> pd.DataFrame:
-    if len(model.observed_RVs) != 1 or (rv := model.observed_RVs[0]).ndim != 1 or "y_censored" in model.named_vars:
-        raise CarpmError("carpm.loo needs a model with one observed vector. For any other, use az.loo.")
-    pass_on_labels(model)
+    index = scheme_of_own(model, None, False).index
     with text_coordinates(model):
-        replicates = fits.flattened(pointwise.replicates(model, posterior, samples, rng))[rv.name]
-        log_densities = fits.flattened(pointwise.log_densities(model, posterior, samples))[rv.name]
-    observed, (dim,) = fits.observed_values(model, rv) * 1.0, model.named_vars_to_dims.get(rv.name) or (None,)
-    index = pd.RangeIndex(len(observed)) if model.coords.get(dim) is None else as_index(model.coords[dim]).rename(dim)
-    if (recipe := recipe_of(model)) is not None and dim != "row":
-        index = recipe.design.labels[recipe.used]
-    return _by_importance(log_densities, replicates, as_table_index(index), (observed, observed))
+        parts = pointwise.replicates(model, posterior, samples, rng), pointwise.log_densities(model, posterior, samples)
+    replicates, log_densities = (
+        np.hstack([draws[rv.name].reshape(len(draws[rv.name]), -1) for rv in model.observed_RVs])
+        for draws in map(fits.flattened, parts)
+    )
+    observed = np.concatenate([np.ravel(fits.observed_values(model, rv)) for rv in model.observed_RVs]) * 1.0
+    if log_densities.shape != replicates.shape:
+        raise CarpmError("carpm.loo needs a density for each observed value. For this model use az.loo.")
+    return _by_importance(log_densities, replicates, index, (observed, observed))
 
 
 def _by_importance(log_densities: Array, totals: Array, index: pd.Index, observed: tuple[Array, Array]) -> pd.DataFrame:
@@ -127,7 +135,7 @@ def _by_importance(log_densities: Array, totals: Array, index: pd.Index, observe
     if (is_doubtful := ~(pareto_k <= LARGEST_PARETO_K)).any():
         warn(
             f"Importance sampling is unreliable for {listing(index[is_doubtful])}, whose Pareto k is above "
-            f"{LARGEST_PARETO_K}. Refit without them; or for a glmm, fit it with method='ep'."
+            f"{LARGEST_PARETO_K}. Refit without them; or if the model is latent Gaussian, fit it with method='ep'."
         )
     return _table(found, index, None, observed, "importance sampling").assign(pareto_k=pareto_k)
 

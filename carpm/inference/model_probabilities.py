@@ -11,10 +11,8 @@ from scipy.special import softmax
 
 from carpm.base import Array, CarpmError, Executor, listing, run_tasks, warnings_about
 from carpm.exact.posterior import ExactPosterior
-from carpm.inference.approximate import mixed_evidence
-from carpm.inference.comparable import check_gaussian_templates, check_mixed_models
-from carpm.inference.log_marginal_likelihood import proper_posterior
-from carpm.models.glmm_recipe import GLMMRecipe
+from carpm.inference.comparable import check_gaussian_templates, check_latent_models
+from carpm.inference.log_marginal_likelihood import approximate_evidence, proper_posterior, reading_of
 from carpm.models.recipe import Recipe, unchanged_recipe
 
 T = TypeVar("T")
@@ -27,8 +25,8 @@ def model_probabilities(
 ) -> pd.DataFrame:
     """Posterior probabilities of models that share a response, and under a flat prior on β a design.
 
-    The models are Gaussian templates, whose evidence is exact; or they are all from `glmm`, with any fields, graphs
-    and families of counts, and it comes from expectation propagation.
+    The models are Gaussian templates, whose evidence is exact; or they are all latent Gaussian models, from `glmm` or
+    of your own, and it comes from expectation propagation.
 
     Parameters
     ----------
@@ -46,10 +44,10 @@ def model_probabilities(
     if not isinstance(models, Mapping) or not models:
         raise CarpmError("models must be a dict of models by name, as in {'car': ..., 'sar': ...}.")
     weights = _weights(prior, list(models))
-    mixed = {name: r for name, r in _for_each(models, _recipe).items() if isinstance(r, GLMMRecipe)}
-    if mixed:
-        check_mixed_models(mixed, [name for name in models if name not in mixed])
-        logs = np.array(list(_for_each(mixed, partial(mixed_evidence, executor=executor)).values()))
+    readings = {name: reading for name, reading in _for_each(models, reading_of).items() if reading}
+    if readings:
+        check_latent_models(readings, [name for name in models if name not in readings])
+        logs = np.array(list(_for_each(readings, partial(approximate_evidence, executor=executor)).values()))
     else:
         posteriors = _for_each(models, proper_posterior)
         check_gaussian_templates({name: _recipe(model).design for name, model in models.items()}, posteriors)

@@ -10,11 +10,24 @@ import scipy.sparse as sp
 from carpm.base import Array, CarpmError, Seed, Sparse, check_count, listing
 from carpm.compat import Fit
 from carpm.formula.design import Design
-from carpm.inference.alignment import samples_for
-from carpm.inference.fits import thinned
-from carpm.models.recipe import Recipe, recipe_as
-from carpm.neighbors import GraphLike, Neighbors, as_neighbors, as_table_index, degrees, locate, provenance_of
+from carpm.graph.evaluation import Simulator
+from carpm.inference.alignment import check_responses, samples_for
+from carpm.inference.fits import observed_values, thinned
+from carpm.inference.observed_rows import areas_of, graph_of, observed_index
+from carpm.models.recipe import Samples, recipe_of
+from carpm.neighbors import (
+    GraphLike,
+    Neighbors,
+    as_neighbors,
+    as_table_index,
+    degrees,
+    indicators,
+    locate,
+    provenance_of,
+)
 from carpm.tables.matching import positions_of
+
+REPLICATES = 16  # for each draw of a model of the user's own
 
 
 @dataclass(frozen=True)
@@ -50,7 +63,8 @@ def moran_check(
     """Moran's I of the residuals, against its posterior predictive distribution.
 
     For a Gaussian template the residuals are y less its mean, so a spatial model should reproduce
-    their autocorrelation. For `glmm` they are Pearson residuals given the field, so none should be left.
+    their autocorrelation. For `glmm`, and for a model of your own with one observed variable, they are Pearson
+    residuals given the field, so none should be left.
 
     Parameters
     ----------
@@ -63,18 +77,33 @@ def moran_check(
     random_seed : int or Generator, optional
     """
     check_count("draws", draws)
-    recipe = recipe_as(model, Recipe, "carpm.models")
-    if W is None and recipe.design.graph is None:
-        raise CarpmError("This model has no graph. Pass W.")
-    graph = as_neighbors(recipe.design.graph if W is None else W)
-    ids = recipe.design.ids
-    if graph is not recipe.design.graph:
-        graph = _over_areas(graph, recipe.design)
-    samples = thinned(samples_for(model, fit), draws)
-    actual, replicate, areas = recipe.residuals(samples, np.random.default_rng(random_seed))
+    recipe, own, rng = recipe_of(model), graph_of(model), np.random.default_rng(random_seed)
+    if W is None and own is None:
+        raise CarpmError("This model has no graph, or several. Pass W.")
+    graph, samples = as_neighbors(own if W is None else W), thinned(samples_for(model, fit), draws)
+    if recipe is None:
+        check_responses(model, fit)
+        ids, (actual, replicate, areas) = graph.ids, _simulated_residuals(model, graph, samples, rng)
+    else:
+        ids, graph = recipe.design.ids, graph if graph is own else _over_areas(graph, recipe.design)
+        actual, replicate, areas = recipe.residuals(samples, rng)
     observed, replicated = (morans_i(values, graph.sparse[areas][:, areas]) for values in (actual, replicate))
     residuals = pd.Series(actual.mean(axis=0), as_table_index(ids[areas]), name="residual")
     return MoranCheck(observed, replicated, float(np.mean(replicated >= observed)), residuals)
+
+
+def _simulated_residuals(
+    model: pm.Model, graph: Neighbors, samples: Samples, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """Return those of the data and of a replicate, by draw and area. More replicates give the mean and variance."""
+    if len(model.observed_RVs) != 1:
+        raise CarpmError("moran_check needs a model with one observed variable. Check each outcome in its own model.")
+    (rv,), given = model.observed_RVs, [samples[rv.name] for rv in model.free_RVs]
+    areas, places = np.unique(areas_of(observed_index(model, rv), graph), return_inverse=True)
+    simulate, summing = Simulator(model.free_RVs, [rv.ravel()], model.free_RVs), indicators(places, len(areas)).T
+    replicate, *others = (simulate(*given, rng)[0] @ summing for _ in range(1 + REPLICATES))
+    mean, sd = np.mean(others, axis=0), np.sqrt(np.var(others, axis=0, ddof=1).mean(axis=0)) + 1e-300
+    return (np.ravel(observed_values(model, rv)) @ summing - mean) / sd, (replicate - mean) / sd, areas
 
 
 def row_standardized(weights: Sparse) -> Sparse:

@@ -16,11 +16,11 @@ from carpm.distributions.noisy import NoisyField
 from carpm.distributions.response import GaussianResponse
 from carpm.exact.per_area import log_likelihood
 from carpm.exact.prediction import given_other_areas
-from carpm.graph.evaluation import observed_density
+from carpm.graph.evaluation import distribution_of
 from carpm.inference import fits
 from carpm.models.gaussian_prediction import drawn
 from carpm.models.gaussian_recipe import parameters_of
-from carpm.models.recipe import Samples, recipe_of
+from carpm.models.recipe import Samples
 from carpm.ops.interpreter import Interpreted
 
 
@@ -28,7 +28,7 @@ def log_densities(model: pm.Model, posterior: xr.Dataset, samples: Samples) -> x
     found, ordinary = _of_fields(model, posterior, samples, None)
     if not ordinary:
         return found
-    if "approximation" in posterior.attrs and recipe_of(model) is None:  # compiling would take longer than the fit
+    if "approximation" in posterior.attrs:  # compiling would take longer than the fit
         return found.assign(_interpreted_densities(model, ordinary, posterior, samples).data_vars)
     fit = compat.new_fit({"posterior": posterior})
     others = pm.compute_log_likelihood(
@@ -38,11 +38,12 @@ def log_densities(model: pm.Model, posterior: xr.Dataset, samples: Samples) -> x
 
 
 def _interpreted_densities(model: pm.Model, names: list[str], posterior: xr.Dataset, samples: Samples) -> xr.Dataset:
-    inputs = {rv: rv.type() for rv in (*model.free_RVs, *model.observed_RVs)}
-    function = Interpreted(list(inputs.values()), [observed_density(model, model[name], inputs) for name in names])
-    data = [fits.observed_values(model, rv) for rv in model.observed_RVs]
-    draws = [function(*map(np.asarray, draw), *data) for draw in zip(*(samples[rv.name] for rv in model.free_RVs))]
-    arrays = dict(zip(names, map(np.array, zip(*draws))))
+    free = {rv: rv.type() for rv in model.free_RVs}
+    inputs = free | {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    densities = [pm.logp(distribution_of(model[name], inputs), inputs[model[name]]) for name in names]
+    function, count = Interpreted([*free.values()], densities, [*free.values()]), len(samples[model.free_RVs[0].name])
+    parts = [function(*(samples[rv.name][start : start + 64] for rv in free)) for start in range(0, count, 64)]
+    arrays = dict(zip(names, map(np.concatenate, zip(*parts))))
     variables = {name: (values, dims_of(model, name, values.ndim - 1)) for name, values in arrays.items()}
     return fits.dataset(variables, model.coords, posterior)
 

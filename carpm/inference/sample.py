@@ -30,20 +30,18 @@ from carpm.base import (
 )
 from carpm.compat import Fit
 from carpm.distributions.labels import pass_on_labels
+from carpm.graph.evaluation import Declined
 from carpm.inference import extras, fits, stored_marginals
 from carpm.inference.add_per_area import complete
-from carpm.inference.approximate import approximated, mixed_recipe, warn_of
+from carpm.inference.approximate import NO_POSTERIOR, Approximated, approximated, refusing_failure, warn_of, workers_for
 from carpm.inference.convergence import warn_unless_converged
+from carpm.inference.explain import Choice, choose, model_or_context
 from carpm.inference.fits import PER_AREA_UP_TO
 from carpm.inference.nuts import by_nuts
-from carpm.inference.own_models import own_fit
-from carpm.inference.pointwise import noisy_fields
+from carpm.inference.pointwise import dims_of, noisy_fields
 from carpm.inference.records import run_record
+from carpm.latent.approximation import NoPosterior
 from carpm.models.recipe import LabelledDraws, Recipe, recipe_of, unchanged_recipe
-from carpm.neighbors import as_coordinate
-
-# Arguments of pm.sample that would change what is returned, and not only how it is found.
-_NUTS_ONLY = ("idata_kwargs", "trace", "callback", "return_inferencedata")
 
 
 def sample(
@@ -68,10 +66,10 @@ def sample(
         A template's, or your own. By default, that of the enclosing ``with`` block.
     draws, chains : int
     method : {"auto", "exact", "nuts", "ep"}
-        "exact" gives independent draws from the closed form. "auto" takes it for a Gaussian template
-        that has its default priors and has gained nothing but deterministic variables, and otherwise NUTS.
-        "ep" gives independent draws from an approximation of a `glmm`'s posterior, by expectation propagation. It also
-        takes a latent Gaussian model of your own: see `explain`.
+        "exact" gives independent draws from the closed form, which a Gaussian template has under its default priors.
+        "ep" gives independent draws from an approximation, by expectation propagation, of any latent Gaussian model,
+        such as a `glmm`. "auto" takes the first of those that applies, and otherwise NUTS. It takes NUTS too if
+        expectation propagation fails its own checks, or if you pass an argument that only NUTS has. See `explain`.
     per_area : bool or "auto"
         Whether to keep the draws × areas results, `log_likelihood` and `spatial`. "auto" leaves them
         out, with a warning, past 50 million values each. Without them the fit has each area's `marginals`,
@@ -89,8 +87,8 @@ def sample(
         random effects, which ``az.psense`` must not scale.
     **nuts_kwargs
         For ``pm.sample``. `cores` defaults to all that the process may use.
-        For a template `target_accept` defaults to 0.9, except in
-        a `glmm` of more than 1,000 areas.
+        For a template or a latent Gaussian model, `target_accept` defaults to 0.9, except in a `glmm` of more than
+        1,000 areas.
 
     Returns
     -------
@@ -102,7 +100,7 @@ def sample(
     -----
     CarpmWarning
         After NUTS, if there are divergences, an R-hat above 1.01 or an effective sample size below 400.
-        After expectation propagation, if its own checks fail.
+        If expectation propagation fails its own checks.
     """
     check_choice("method", method, ("auto", "exact", "nuts", "ep"))
     check_count("draws", draws)
@@ -111,84 +109,58 @@ def sample(
     model = model_or_context(model)
     if recipe_of(model) is None:
         pass_on_labels(model)
-    method, random_seed = method_for(model, method), secrets.randbits(32) if random_seed is None else random_seed
+    random_seed = secrets.randbits(32) if random_seed is None else random_seed
     asked = {"draws": draws, "chains": chains, "method": method, "random_seed": random_seed} | nuts_kwargs
     asked |= {} if per_area == "auto" else {"per_area": per_area}
     with recorded_warnings() as messages:
         wanted = extras.requested(model, recipe_of(model), var_names, log_prior, nuts_kwargs)
-        if executor is not None and (method != "ep" or recipe_of(model) is None):
-            warn("executor= has no effect: only a glmm under method='ep' uses it. Leave it out.")
+        choice = choose(model, method, [name for name in nuts_kwargs if name != "cores"])
+        if executor is not None and choice.method != "ep":
+            warn("executor= has no effect: only expectation propagation uses it. Leave it out.")
         rng = np.random.default_rng(random_seed)
-        fit = _fitted(model, method, (chains, draws), per_area, wanted, rng, progressbar, executor, nuts_kwargs)
-    fit.posterior.attrs.update(run_record(asked, messages))
+        with showing(bool(progressbar)):
+            options = {"draws": draws, "chains": chains, "progressbar": progressbar} | nuts_kwargs
+            fit = _fitted(model, choice, per_area, wanted, rng, executor, options)
+    fit.posterior.attrs.update(run_record(asked | {"method": fit.posterior.attrs["method"]}, messages))
     return fit
 
 
 def _fitted(
     model: pm.Model,
-    method: str,
-    shape: tuple[int, int],
+    choice: Choice,
     per_area: bool | str,
     wanted: extras.Extras,
     rng: np.random.Generator,
-    progressbar: bool,
     executor: Executor | None,
-    nuts_kwargs: dict[str, Any],
+    options: dict[str, Any],
 ) -> Fit:
-    recipe, (chains, draws) = recipe_of(model), shape
-    per_area = _keeps_areas(model, recipe, draws * chains, per_area)
-    with_log_likelihood = per_area and wanted.log_likelihood
+    recipe, method, shape = recipe_of(model), choice.method, (options["chains"], options["draws"])
+    per_area = _keeps_areas(model, recipe, shape[0] * shape[1], per_area)
+    with_log_likelihood, from_cavities = per_area and wanted.log_likelihood, None
     if recipe and {"spatial", *recipe.per_area_variables}.intersection(wanted.var_names or ()):
         per_area = True
-    with showing(bool(progressbar)):
-        from_cavities = None
-        if method == "ep" and recipe is None:
-            fit = own_fit(model, shape, rng, nuts_kwargs)
-        elif method == "ep":
-            fit, from_cavities = _by_ep(model, shape, per_area, rng, executor, nuts_kwargs)
-        elif method == "exact":
-            if unused := [name for name in _NUTS_ONLY if name in nuts_kwargs]:
-                warn(f"Exact draws take no {listing(unused)}. Leave that out, or pass method='nuts'.")
-            fit = _exactly(model, shape, rng)
-        else:
-            options = {"draws": draws, "chains": chains, "progressbar": progressbar} | nuts_kwargs
-            if recipe is None and wanted.var_names and not (wanted.log_prior or noisy_fields(model)):  # saves memory
-                options["var_names"] = wanted.var_names
-            fit = by_nuts(model, recipe, per_area, int(rng.integers(2**30)), options)
-        complete(model, fit, fits.posterior_of(fit), rng, per_area, from_cavities, with_log_likelihood)
-        if method != "nuts" and recipe:
-            extras.add_deterministics(model, recipe, fit, rng)
-        extras.add_log_prior(model, fit, wanted.log_prior)
-        if method != "ep" and recipe and not per_area and wanted.var_names is None:
-            _reduce_to_marginals(model, recipe, fit)
+    if method == "exact":
+        fit = _exactly(model, shape, rng)
+    elif method == "ep" and (
+        result := _by_ep(choice, shape, per_area, rng.spawn(1)[0], options.get("cores"), executor)
+    ):
+        fit, from_cavities = result
+    else:
+        if recipe is None and wanted.var_names and not (wanted.log_prior or noisy_fields(model)):  # saves memory
+            options["var_names"] = wanted.var_names
+        method, fit = "nuts", by_nuts(model, choice.reading, per_area, int(rng.integers(2**30)), options)
+    complete(model, fit, fits.posterior_of(fit), rng, per_area, from_cavities, with_log_likelihood)
+    if method == "exact" and recipe:
+        extras.add_deterministics(model, recipe, fit, rng)
+    extras.add_log_prior(model, fit, wanted.log_prior)
+    if method != "ep" and recipe and not per_area and wanted.var_names is None:
+        _reduce_to_marginals(model, recipe, fit)
     fit.posterior.attrs["method"] = method
     if method == "nuts":
         warn_unless_converged(model, fit)
     if wanted.var_names is not None:
         extras.keep_only(fit, wanted.var_names)
     return fit
-
-
-def model_or_context(model: pm.Model | None) -> pm.Model:
-    if isinstance(model, int):
-        raise CarpmError(f"The first argument is the model. Write carpm.sample(draws={model}).")
-    if model is None and (model := pm.Model.get_context(error_if_none=False)) is None:
-        raise CarpmError("There is no model. Pass one, or call carpm.sample inside 'with model:'.")
-    return model
-
-
-def method_for(model: pm.Model, method: str) -> str:
-    if method == "ep" and recipe_of(model) is not None:
-        mixed_recipe(model)
-    elif method not in ("ep", "nuts"):
-        try:
-            unchanged_recipe(model, "Exact sampling").exact()
-        except CarpmError:
-            if method == "exact":
-                raise
-            return "nuts"
-        return "exact"
-    return method
 
 
 def _keeps_areas(model: pm.Model, recipe: Recipe | None, count: int, per_area: bool | str) -> bool:
@@ -200,7 +172,8 @@ def _keeps_areas(model: pm.Model, recipe: Recipe | None, count: int, per_area: b
     if per_area == "auto" and (count * areas > PER_AREA_UP_TO or size > 0.4 * total_memory()):
         warn(
             f"log_likelihood and the draws of spatial are left out, since {count:,} draws of {areas:,} areas take "
-            f"{size / 2**30:.1f} GiB. area_summary and relative_risk still work. Pass per_area=True to keep them."
+            f"{size / 2**30:.1f} GiB. area_summary and relative_risk still work, but pm.sample_posterior_predictive "
+            "would draw the areas' effects from their prior. Pass per_area=True to keep them."
         )
         per_area = False
     if per_area:
@@ -231,34 +204,54 @@ def _exactly(model: pm.Model, shape: tuple[int, int], rng: np.random.Generator) 
 
 
 def _by_ep(
-    model: pm.Model,
+    choice: Choice,
     shape: tuple[int, int],
     per_area: bool,
     rng: np.random.Generator,
+    cores: int | None,
     executor: Executor | None,
-    options: dict[str, Any],
-) -> tuple[Fit, LabelledDraws | None]:
-    """With the `log_likelihood`, if the cavities give it."""
-    if unused := [name for name in options if name != "cores"]:
-        warn(f"Expectation propagation takes no {listing(unused)}. Leave that out, or pass method='nuts'.")
-    if options.get("cores") is not None:
-        check_count("cores", options["cores"])
-    start, recipe = time.perf_counter(), mixed_recipe(model)
-    found = approximated(recipe, shape[0] * shape[1], per_area, rng, options.get("cores"), executor)
-    fit = _new_fit(model, found.samples, shape, start)
-    stored_marginals.store(fit, found.marginals, model)
-    fit.posterior.attrs.update(approximation="expectation propagation", doubts="; ".join(found.doubts))
-    warn_of(found.doubts)
-    return fit, found.log_likelihood
+) -> tuple[Fit, LabelledDraws | None] | None:
+    """Return the fit, with its `log_likelihood` if the cavities give it; or None if NUTS must take over."""
+    assert choice.reading is not None
+    if cores is not None:
+        check_count("cores", cores)
+    start, model = time.perf_counter(), choice.reading.model
+    with refusing_failure(), workers_for(choice.reading, cores, executor) as workers:
+        try:
+            result = approximated(choice.reading, shape[0] * shape[1], per_area, rng, workers, choice.may_fall_back)
+        except (NoPosterior, Declined) as cause:
+            if not choice.may_fall_back:
+                raise
+            result = Approximated({}, None, {}, [str(cause) or NO_POSTERIOR])
+    if result.doubts and choice.may_fall_back:
+        warn(f"NUTS was run, since expectation propagation failed its own checks: {'; '.join(result.doubts)}.")
+        return None
+    fit = _new_fit(model, result.samples, shape, start)
+    stored_marginals.store(fit, result.marginals, model)
+    fit.posterior.attrs.update(approximation="expectation propagation", doubts="; ".join(result.doubts))
+    warn_of(result.doubts)
+    return fit, result.log_likelihood
 
 
 def _new_fit(model: pm.Model, samples: dict[str, Array], shape: tuple[int, int], start: float) -> Fit:
-    variables = {name: (values, tuple(model.named_vars_to_dims.get(name, ()))) for name, values in samples.items()}
-    posterior = fits.dataset(variables, model.coords, {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])})
-    groups = {"posterior": posterior.assign_attrs(inference_library="carpm", sampling_time=time.perf_counter() - start)}
-    if "y" in model.named_vars:
-        (dim,), y = model.named_vars_to_dims["y"], fits.observed_values(model, model["y"])
-        groups["observed_data"] = xr.Dataset({"y": (dim, np.array(y))}, {dim: as_coordinate(model.coords[dim])})
+    """It has the groups that PyMC's would, but for `sample_stats`."""
+
+    def dataset(arrays: dict[str, Array], chains: int = 1, draws: int = 1) -> xr.Dataset:
+        variables = {name: (values, dims_of(model, name, values.ndim - 1)) for name, values in arrays.items()}
+        labelled = fits.dataset(variables, model.coords, {"chain": np.arange(chains), "draw": np.arange(draws)})
+        return labelled.assign_coords(
+            {dim: np.arange(n) for dim, n in labelled.sizes.items() if dim not in labelled.coords}
+        )
+
+    attrs = {"inference_library": "carpm", "sampling_time": time.perf_counter() - start}
+    observed = {rv.name: fits.observed_values(model, rv) for rv in model.observed_RVs}
+    constants = {v.name: v.get_value() for v in model.data_vars if v.name not in observed}
+    groups = {"posterior": dataset(samples, *shape).assign_attrs(attrs)}
+    for group, arrays in (("observed_data", observed), ("constant_data", constants)):
+        if arrays:
+            groups[group] = dataset({name: np.array(v)[None] for name, v in arrays.items()}).isel(
+                chain=0, draw=0, drop=True
+            )
     return compat.new_fit(groups)
 
 

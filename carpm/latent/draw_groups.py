@@ -6,57 +6,58 @@ import numpy as np
 
 from carpm.base import Array, joint_codes
 from carpm.hyperparameters.proposal import clusters
-from carpm.latent.expectation_propagation import Problem
-from carpm.latent.hyperposterior import HyperPosterior
-from carpm.latent.model import LatentModel
+from carpm.latent.approximation import Approximation
+from carpm.latent.expectation_propagation import Problem, Start
 
 FEWEST_GROUPS, MOST_GROUPS = 8, 96
-LARGEST_RATIO = 2.0  # of a term's scale to its group's, past which the prior alone is taken to matter
-FAINT = 1 / 8  # of a term's usual scale
+LARGEST_RATIO = 2.0  # of a block's scale to its group's, past which the prior alone is taken to matter
+FAINT = 1 / 8  # of a block's usual scale
 
 
 class Group(NamedTuple):
     members: Array  # positions among the draws
-    u: Array  # theirs
-    centre: Array  # the u of the factorisation
-    problem: Problem
-    offsets: Array  # of the members from the centre, in the spline's coordinates
-    node_weights: Array | None  # carry values at the nodes to each member's change from the centre, if that will do
+    centre: int  # the one of them whose factorisation they share
+    problem: Problem  # there
+    start: Start
+    u: Array  # of each member
+    scales: Array  # of the blocks, on a first axis
+    variances: Array  # of the blocks and of the noises, likewise
+    places: Array  # of the members, in the surrogate's coordinates
+    node_weights: Array  # carry values at the nodes to each member
     seed: np.random.SeedSequence
-    is_faint: Array  # for each term: its scale is so small here that the spline's errors would swamp its mean
+    is_faint: Array  # for each block: its scale is so small here that errors of interpolation would swamp its mean
 
 
-def grouped(posterior: HyperPosterior, u: Array, rng: np.random.Generator) -> list[Group]:
-    """The wider the posterior of θ, the more groups. The first is the largest."""
-    model, surrogate, d = posterior.model, posterior.surrogate if posterior.d else None, posterior.d
-    if surrogate is None:
-        places, memberships = u, np.array_split(np.arange(len(u)), min(FEWEST_GROUPS, len(u)))
-    else:
+def grouped(approximation: Approximation, u: Array, rng: np.random.Generator) -> list[Group]:
+    """The wider the posterior of θ, the more groups there are. The first is the largest."""
+    model, d, (places, weights) = approximation.model, u.shape[1], approximation.interpolation(u)
+    if d:
         count = int(np.clip(FEWEST_GROUPS + 12 * d * np.sqrt(u.var(axis=0).sum() / d) ** d, FEWEST_GROUPS, MOST_GROUPS))
-        places = surrogate.coordinates(u)
         memberships = clusters(places, np.ones(len(u)), count)
-    noise = _least_noise(posterior, u)
-    scales = _felt_scales(model, u, noise)
-    memberships = [part for members in memberships for part in _within_ratio(members, places, scales)]
+    else:
+        memberships = np.array_split(np.arange(len(u)), min(FEWEST_GROUPS, len(u)))
+    variances = model.variances(u)
+    felt = _felt_log_scales(approximation, u, variances)
+    memberships = [part for members in memberships for part in _within_ratio(members, places, felt)]
     memberships.sort(key=len, reverse=True)
-    centres = [_centre(members, places) for members in memberships]
-    weights = np.ones((len(u), 1)) if surrogate is None else surrogate.weights(places)
-    # The spline's errors are small beside the usual noise, but not beside much less.
-    is_usable = noise > np.median(noise) / LARGEST_RATIO
-    faint_below = FAINT * np.median(model.scales(u), axis=1)
-    seeds = np.random.SeedSequence(int(rng.integers(2**63))).spawn(len(centres))
+    centres, scales = [_centre(members, places) for members in memberships], model.scales(model.functions.weights(u))
+    is_faint = (variances < FAINT**2 * np.median(variances, axis=0))[:, : len(model.blocks)]
+    seeds = np.random.SeedSequence(int(rng.integers(2**63))).spawn(len(memberships))
     return [
         Group(
-            m,
-            u[m],
-            u[c],
-            model.problem(u[c], posterior.nearest(u[c]).start),
-            places[m] - places[c],
-            weights[m] - weights[c] if is_usable[c] else None,
+            members,
+            int(np.flatnonzero(members == centre)[0]),
+            problem,
+            approximation.nearest(u[centre]).start,
+            u[members],
+            scales[:, members],
+            variances[members].T,
+            places[members],
+            weights[members],
             seed,
-            model.scales(u[c]) < faint_below,
+            is_faint[centre],
         )
-        for m, c, seed in zip(memberships, centres, seeds)
+        for members, centre, problem, seed in zip(memberships, centres, model.problems(u[centres]), seeds)
     ]
 
 
@@ -64,35 +65,45 @@ def _centre(members: Array, places: Array) -> int:
     return members[np.square(places[members] - places[members].mean(axis=0)).sum(axis=1).argmin()]
 
 
-def _least_noise(posterior: HyperPosterior, u: Array) -> Array:
-    """At each draw, the standard deviation that the most precise row's likelihood alone leaves in its η."""
-    model, start = posterior.model, posterior.best().start
-    rows, family = model.rows, model.rows.family
-    i = family.score_and_information(rows.low, start.eta, rows.size, start.auxiliary)[1].argmax()
-    auxiliary = model.theta(u).get(family.auxiliary or "", 1.0)
-    _, information = family.score_and_information(rows.low[i], start.eta[i], rows.size[i], auxiliary)
-    return np.broadcast_to(information, len(u)) ** -0.5
+def _felt_log_scales(approximation: Approximation, u: Array, variances: Array) -> Array:
+    """Return the logs of the blocks' scales and of the noises, levelled off where no row could tell them from zero.
 
-
-def _felt_scales(model: LatentModel, u: Array, noise: Array) -> Array:
-    """At each draw: the noise, and the terms' scales, levelled off where no row could tell them from zero.
-
-    A dependence parameter counts as a scale too, since near its bounds it may multiply some variances without limit.
+    A parameter of a field's shape counts as a scale too, since near its bounds it may multiply some variances without
+    limit. So does a loading within a block, by how far it moves the rows beside their own noise.
     """
-    theta = model.theta(u)
-    dependence = [
-        np.exp(u[:, k]) if h.gain is None else h.gain(theta[h.name])
-        for k, h in enumerate(model.hyperparameters)
-        if not h.is_variance and h.name != model.rows.family.auxiliary
-    ]
-    return np.column_stack([noise, np.hypot(model.scales(u), 0.05 * noise).T, *dependence])
+    model, best = approximation.model, approximation.best
+    of_blocks, noises = np.split(variances, [len(model.blocks)], axis=1)
+    precision = best.start.sites.precision + 1e-100
+    finest = precision.argmax()
+    other = max(1 / precision[finest] - best.start.noises[finest], 0) + 1e-300
+    least = other + noises @ model.to_site_noises[[finest]].toarray().T
+    logs = np.log(np.hstack([of_blocks + 0.05**2 * least, noises + other])) / 2
+    loadings = 2 * _sensitivities(approximation) * u[:, model.axes.loadings]
+    return np.hstack([logs, u[:, model.axes.shapes] / 1.5, loadings])
 
 
-def _within_ratio(members: Array, places: Array, scales: Array) -> list[Array]:
-    """Split a group until no term's scale is far from that at its centre."""
-    ratios = scales[members] / scales[_centre(members, places)]
-    sides = (ratios > LARGEST_RATIO) * 1 - (ratios < 1 / LARGEST_RATIO)
+def _sensitivities(approximation: Approximation) -> Array:
+    """Return how far each parameter of the loadings moves a draw's η, in units of the sites' standard deviations."""
+    model, best, step = approximation.model, approximation.best, 1e-3
+    if not model.axes.loadings.any():
+        return np.empty(0)
+    problem, *others = model.problems(best.u + np.vstack([0 * best.u, step * np.eye(len(best.u))[model.axes.loadings]]))
+    gaussian = problem.gaussian(best.start.sites)
+    z = gaussian.deviations(gaussian.system.common_noise.copy())[0]
+
+    def sensitivity(other: Problem) -> float:
+        squares = np.square((model.system.at(other.loadings).Z - gaussian.system.Z) @ z / step).mean(axis=1)
+        weighted = (squares * best.start.sites.precision)[squares > 1e-12 * squares.max()]
+        return np.sqrt(weighted.mean()) if len(weighted) else 0.0
+
+    return np.array([*map(sensitivity, others)])
+
+
+def _within_ratio(members: Array, places: Array, log_scales: Array) -> list[Array]:
+    """Split a group until no scale is far from that at its centre."""
+    gaps = log_scales[members] - log_scales[_centre(members, places)]
+    sides = np.sign(gaps) * (np.abs(gaps) > np.log(LARGEST_RATIO))
     if not sides.any():
         return [members]
     kinds = joint_codes(*sides.T)
-    return [part for kind in np.unique(kinds) for part in _within_ratio(members[kinds == kind], places, scales)]
+    return [part for kind in np.unique(kinds) for part in _within_ratio(members[kinds == kind], places, log_scales)]

@@ -1,12 +1,12 @@
 """Expectation propagation at one value of θ, with all the sites updated at once (Minka 2001; Cseke and Heskes 2011)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from carpm.base import Array, checkpoint
 from carpm.latent.gaussian import LatentGaussian, LatentSystem, Sites
-from carpm.latent.observations import Observations
+from carpm.latent.likelihoods import Likelihood, expansion
 from carpm.latent.tilted import Marginals, Tilted, tilted_moments
 from carpm.linalg.factor import NotPositiveDefinite
 
@@ -15,23 +15,29 @@ WARM_SWEEPS, COLD_SWEEPS, NEWTON_STEPS = 12, 80, 60
 LARGEST_STEP = 2.0  # in η, or in its standard deviations if those are larger
 
 
-class Start(NamedTuple):
-    """A solution at some other θ. With no sites, only a guess of η."""
-
-    eta: Array
-    auxiliary: float
-    sites: Sites | None = None
-
-
 class Problem(NamedTuple):
+    """A model at one θ. It holds only arrays and likelihoods, so that it can go to another process."""
+
     system: LatentSystem
-    rows: Observations
-    coefficients: Array
-    auxiliary: float
-    start: Start
+    rows: Likelihood
+    coefficients: Array  # of the system's matrices
+    loadings: Array
+    offset: Array
+    auxiliary: Any
+    noises: Array  # by site
+
+    def gaussian(self, sites: Sites) -> LatentGaussian:
+        return LatentGaussian(self.system.at(self.loadings), self.coefficients, self.offset, sites)
 
 
-class Approximation(NamedTuple):
+class Start(NamedTuple):
+    """The sites at some other θ, and the noises there."""
+
+    sites: Sites
+    noises: Array
+
+
+class FixedPoint(NamedTuple):
     gaussian: LatentGaussian
     tilted: Tilted
     next_sites: Sites
@@ -43,115 +49,112 @@ class Approximation(NamedTuple):
         return self.distance < TOLERANCE
 
     def log_likelihood(self) -> float:
-        """log p(y | θ), less half the terms' log|Q|.
+        """Return log p(y | θ), less half the blocks' log|Q| and the `correction`."""
+        return self.gaussian.log_volume() + float(self.tilted.log_total.sum())
 
-        The sites match each row alone. Pairs of rows that share an effect add the products of their third and fourth
-        cumulants (Opper, Paquet and Winther 2013), which over a map of sparse strata come to whole units.
+    def correction(self) -> float:
+        """Return what pairs of rows add to the log likelihood."""
+        if (pairs := self.gaussian.system.pairs) is None:
+            return 0.0
+        given = self._unit_draws(), self.tilted.skewness, self.tilted.excess_kurtosis
+        sums = [grouping.pair_sums(*given).sum(axis=1) for grouping in pairs.groupings]
+        third, fourth = sum(sums, pairs.neighbourhoods.pair_sums(*given) if pairs.neighbourhoods else np.zeros(2))
+        return float(third / 12 + fourth / 48)
+
+    def largest_skewness(self) -> float:
+        """Return it among the rows, the groups of rows that share an effect, and the coefficients.
+
+        The skewness of a linear function is near Σ r³γ, over its correlations with η.
         """
-        third, fourth = self.shared_cumulants().sum(axis=1)
-        return self.gaussian.log_volume() + float(self.tilted.log_total.sum() + third / 12 + fourth / 48)
+        gaussian, skewness, pairs = self.gaussian, self.tilted.skewness, self.gaussian.system.pairs
+        root = gaussian.system.to_beta @ gaussian.root
+        covariances = gaussian.residual_basis @ gaussian.root @ (root.T / np.linalg.norm(root, axis=1))
+        parts = [skewness, skewness / gaussian.variance**1.5 @ (covariances * covariances * covariances)]
+        if pairs and pairs.groupings:
+            given = self._unit_draws(), skewness, self.tilted.excess_kurtosis
+            parts += [np.sqrt(np.abs(grouping.pair_sums(*given)[0])) for grouping in pairs.groupings]
+        return float(np.abs(np.concatenate(parts)).max())
 
-    def shared_cumulants(self) -> Array:
-        """For the third and the fourth, and each group of rows: Σ κ_i κ_j r_ij^order, over its rows i ≠ j.
-
-        With one effect the groups are its cells, where the correlations are exact. With more they come from draws,
-        which take the same random numbers at every θ.
-        """
-        gaussian, cells, groupings = self.gaussian, self.gaussian.system.cells, self.gaussian.system.groupings
-        if groupings:
-            draws = gaussian.predictor(*gaussian.deviations(gaussian.system.common_noise.copy()))
-            draws /= np.sqrt(np.einsum("ij,ij->i", draws, draws))[:, None] + 1e-150
-            cumulants = self.tilted.skewness, self.tilted.excess_kurtosis
-            return np.hstack([grouping.pair_sums(draws, *cumulants) for grouping in groupings])
-        if cells.max() + 1 == len(cells):
-            return np.zeros((2, 1))
-        r = self.gaussian.cell_correlations()
-        parts = self.tilted.skewness * r**3, self.tilted.excess_kurtosis * r**4
-        return np.array([np.bincount(cells, part) ** 2 - np.bincount(cells, part**2) for part in parts])
+    def _unit_draws(self) -> Array:
+        """Return deviations of each row's η, of unit length. They take the same random numbers at every θ."""
+        draws = self.gaussian.predictor(*self.gaussian.deviations(self.gaussian.system.common_noise.copy()))
+        return draws / (np.sqrt(np.einsum("ij,ij->i", draws, draws))[:, None] + 1e-150)
 
     def next_eta(self) -> Array:
-        return self.gaussian.predictor(*self.next_mean) + self.gaussian.system.offset
+        return self.gaussian.predictor(*self.next_mean) + self.gaussian.offset
 
     def cavity_share(self) -> Array:
-        """The share of each row's posterior precision that comes from the prior and the other rows."""
+        """Return the share of each row's posterior precision that comes from the prior and the other rows."""
         return 1 - self.gaussian.sites.precision * self.gaussian.variance
 
     def leave_one_out(self) -> Array:
-        """log p(y_i | y_−i, θ): the likelihood averaged over the cavity."""
+        """Return log p(y_i | y_−i, θ), which is the likelihood averaged over the cavity."""
         gaussian, share = self.gaussian, self.cavity_share()
         squared_score = gaussian.sites.score(gaussian.eta) ** 2
         return self.tilted.log_total + (np.log(share) - squared_score * gaussian.variance / share) / 2
 
 
-def approximate(problem: Problem) -> Approximation | None:
-    """The fixed point, or the nearest to it that was reached; None if there was no valid posterior at all."""
-    found = None
+def fixed_point(problem: Problem, start: Start | None) -> FixedPoint | None:
+    """Return it, or the nearest to it that was reached; or None if there was no valid posterior at all."""
+    point = None
     with np.errstate(all="ignore"):
-        if problem.start.sites is not None and problem.rows.family.counts:
-            found = iterated(problem, _carried_over(problem, problem.start.sites), WARM_SWEEPS)
-        if found is None or not found.has_settled:
-            found = iterated(problem, _laplace_sites(problem), COLD_SWEEPS) or found
-    return found
+        if start is not None and not problem.rows.is_gaussian:
+            growth = noise_growth(start.sites.precision, start.noises, problem.noises)
+            point = iterated(problem, Sites(*(part / growth for part in start.sites)), WARM_SWEEPS)
+        if point is None or not point.has_settled:
+            point = iterated(problem, _laplace_sites(problem), COLD_SWEEPS) or point
+    return point
 
 
-def site_evidence(problem: Problem) -> float:
-    """log ∫ prior × Π site(η)/site(the start's η), less half the terms' log|Q|."""
-    centre, _, sites = problem.start
-    assert sites is not None
-    with np.errstate(all="ignore"):
-        try:
-            gaussian = LatentGaussian(problem.system, problem.coefficients, sites)
-        except NotPositiveDefinite:
-            return -np.inf
-        return gaussian.log_volume() + float((gaussian.eta - centre) @ sites.score((gaussian.eta + centre) / 2))
-
-
-def _carried_over(problem: Problem, sites: Sites) -> Sites:
-    """The family's own parameter scales a row's score and information alike."""
-    rows, start = problem.rows, problem.start
-    if start.auxiliary == problem.auxiliary:
-        return sites
-    before, now = (rows.score_and_information(start.eta, a)[1] + 1e-12 for a in (start.auxiliary, problem.auxiliary))
-    return Sites(sites.precision * now / before, sites.information * now / before)
+def noise_growth(precision: Array, before: Array, now: Array) -> Array:
+    """Return the factor by which a site's variance grows as its noise changes."""
+    other = np.maximum(1 / (precision + 1e-100) - before, 0) + 1e-300
+    return (other + now) / (other + before)
 
 
 def _laplace_sites(problem: Problem) -> Sites:
-    """The likelihood's expansion at the posterior's mode, found by Fisher scoring."""
-    eta = problem.start.eta
-    for _ in range(NEWTON_STEPS):
+    """Return the likelihood's expansion at the posterior's mode, which Newton's method finds with a line search."""
+    rows, auxiliary, system = problem.rows, problem.auxiliary, problem.system
+    sites, x = rows.first_sites(problem.offset, auxiliary), (np.zeros(system.size), np.zeros(system.basis.shape[1]))
+    height = rows.log_density(problem.offset, auxiliary).sum()
+    for count in range(0 if rows.is_gaussian else NEWTON_STEPS):
         checkpoint()
-        score, weight = problem.rows.score_and_information(eta, problem.auxiliary)
-        sites = Sites(weight, score + weight * eta)
-        if not problem.rows.family.counts:
-            break
         try:
-            step = LatentGaussian(problem.system, problem.coefficients, sites).eta - eta
+            gaussian = problem.gaussian(sites)
         except NotPositiveDefinite:
             break
-        if not np.abs(step).max() > 0.02:
+        gain = 0.0
+        for size in 0.5 ** np.arange(40):
+            z, gamma = (old + size * (new - old) for old, new in zip(x, gaussian.mean))
+            eta = gaussian.predictor(z, gamma) + problem.offset
+            reached = rows.log_density(eta, auxiliary).sum() - gaussian.quadratic(z, gamma) / 2
+            if reached > height or (np.isfinite(reached) and not np.isfinite(height)):
+                x, gain, height = (z, gamma), reached - height, reached
+                break
+        sites = expansion(rows, gaussian.predictor(*x) + problem.offset, auxiliary)
+        if count and gain < 0.1:
             break
-        eta = eta + step * min(1, LARGEST_STEP / np.abs(step).max())
     return sites
 
 
-def iterated(problem: Problem, sites: Sites, sweeps: int) -> Approximation | None:
+def iterated(problem: Problem, sites: Sites, sweeps: int) -> FixedPoint | None:
     best, last_distance, damping = None, np.inf, 1.0
     for _ in range(sweeps):
         checkpoint()
         try:
-            found = _sweep(problem, sites)
+            point = _sweep(problem, sites)
         except NotPositiveDefinite:
             break
-        if not np.isfinite(found.distance + found.gaussian.log_volume() + found.tilted.log_total.sum()):
+        if not np.isfinite(point.distance + point.gaussian.log_volume() + point.tilted.log_total.sum()):
             break
-        if found.has_settled:
-            return found
-        best = found if best is None or found.distance < best.distance else best
+        if point.has_settled:
+            return point
+        best = point if best is None or point.distance < best.distance else best
         # Sites that all move at once can overshoot together.
-        damping = max(damping / 2, 0.1) if found.distance > 0.8 * last_distance else min(1.3 * damping, 1.0)
-        move = np.abs((found.next_eta() - found.gaussian.eta) / np.sqrt(1 + found.gaussian.variance)).max()
-        step, last_distance = min(damping, LARGEST_STEP / move), found.distance
-        sites = Sites(*(old + step * (new - old) for old, new in zip(sites, found.next_sites)))
+        damping = max(damping / 2, 0.1) if point.distance > 0.8 * last_distance else min(1.3 * damping, 1.0)
+        move = np.abs((point.next_eta() - point.gaussian.eta) / np.sqrt(1 + point.gaussian.variance)).max()
+        step, last_distance = min(damping, LARGEST_STEP / move), point.distance
+        sites = Sites(*(old + step * (new - old) for old, new in zip(sites, point.next_sites)))
     return best
 
 
@@ -164,14 +167,14 @@ def matched_sites(tilted: Tilted, marginals: Marginals) -> tuple[Sites, Array, A
     return Sites(sites.precision + added, sites.information + scores + added * marginals.eta), added, scores
 
 
-def _sweep(problem: Problem, sites: Sites) -> Approximation:
-    gaussian, rows = LatentGaussian(problem.system, problem.coefficients, sites), problem.rows
+def _sweep(problem: Problem, sites: Sites) -> FixedPoint:
+    gaussian, rows = problem.gaussian(sites), problem.rows
     if rows.is_gaussian:  # the sites are the likelihood itself
         zeros = np.zeros_like(gaussian.eta)
         tilted = Tilted(rows.log_density(gaussian.eta, problem.auxiliary), zeros, zeros + 1, zeros, zeros)
-        return Approximation(gaussian, tilted, sites, gaussian.mean, 0.0)
+        return FixedPoint(gaussian, tilted, sites, gaussian.mean, 0.0)
     tilted, variance = tilted_moments(rows, problem.auxiliary, gaussian), gaussian.variance
     next_sites, added, scores = matched_sites(tilted, gaussian)
     z, gamma = (part[:, 0] for part in gaussian.response(scores[:, None]))
     distance = scores @ gaussian.predictor(z, gamma) + np.square(added * variance).sum() / 2
-    return Approximation(gaussian, tilted, next_sites, (gaussian.mean[0] + z, gaussian.mean[1] + gamma), distance)
+    return FixedPoint(gaussian, tilted, next_sites, (gaussian.mean[0] + z, gaussian.mean[1] + gamma), distance)

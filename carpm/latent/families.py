@@ -35,7 +35,7 @@ class Family(ABC):
 
     @abstractmethod
     def score_and_information(self, y: Array, eta: Array, size: Array, auxiliary: Any) -> tuple[Any, Any]:
-        """The score and the information in η. `auxiliary` may be a tensor."""
+        """Return the score and the information in η."""
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, eta: Array, size: Array, auxiliary: Any) -> Array: ...
@@ -51,9 +51,6 @@ class Family(ABC):
     def raw_eta(self, y: Array, size: Array) -> Array:
         """The η of a row's own rate, with half a case added. For a family of counts."""
         return np.log((y + 0.5) / size)
-
-    def initial_auxiliary(self, y: Array) -> float:
-        return 1.0
 
     def mean_rate(self, eta: Array, weights: Array, shifts: Array) -> Array:
         """Σ_r weights_r · inverse_link(eta_r + shift), for each draw and each of its shifts.
@@ -132,9 +129,6 @@ class NegativeBinomial(Poisson):
     def cdf(self, y: Array, eta: Array, size: Array, auxiliary: Any) -> Array:
         return 1 - betainc(y + 1, auxiliary, expit(eta + np.log(size / auxiliary)))
 
-    def initial_auxiliary(self, y: Array) -> float:
-        return 20.0
-
 
 class ZeroInflatedPoisson(Poisson):
     auxiliary = "psi"
@@ -159,9 +153,6 @@ class ZeroInflatedPoisson(Poisson):
 
     def cdf(self, y: Array, eta: Array, size: Array, auxiliary: Any) -> Array:
         return 1 - auxiliary + auxiliary * super().cdf(y, eta, size, auxiliary)
-
-    def initial_auxiliary(self, y: Array) -> float:
-        return float(np.clip(1 - np.mean(y == 0) / 2, 0.5, 0.95))
 
     def unbounded(self, low: Array, high: Array, size: Array) -> tuple[Array, Array]:
         return low == 0, low == 0
@@ -233,9 +224,6 @@ class Gaussian(Family):
 
     def moments(self, eta: Array, size: Array, auxiliary: Any) -> tuple[Array, Array]:
         return eta, auxiliary**2 * np.ones_like(eta)
-
-    def initial_auxiliary(self, y: Array) -> float:
-        return float(np.std(y))
 
 
 class KnownErrors(Gaussian):

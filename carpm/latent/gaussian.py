@@ -1,7 +1,7 @@
-"""The Gaussian posterior of all the terms and β, when each row's likelihood is a Gaussian site.
+"""The Gaussian posterior of all the blocks and coefficients, when each row's likelihood is a Gaussian site.
 
-The terms and their constraints are one sparse saddle-point matrix. β is a dense border, which a Schur complement
-takes out. An intrinsic term with no data would leave the sparse block singular before its constraints are met, so
+The blocks and their constraints are one sparse saddle-point matrix. The coefficients β are a dense border, which a
+Schur complement takes out. An intrinsic block with no data would be singular before its constraints are met, so
 each pin gets a companion variable, a noisy copy that is eliminated after them and that changes no one's distribution.
 """
 
@@ -9,36 +9,22 @@ from collections.abc import Sequence
 from copy import copy
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import solve_triangular
 
-from carpm.base import Array, Sparse, orthonormal
-from carpm.latent.groupings import groupings_of
-from carpm.latent.terms import NormalPrior
+from carpm.base import Array, Sparse
+from carpm.base.qr import centred, qr_r
+from carpm.latent.pairs import RowPairs
+from carpm.latent.predictor import Field, Predictor
 from carpm.linalg.factor import NotPositiveDefinite, Pencil
 from carpm.linalg.in_place import add_product, add_sparse_product
 from carpm.linalg.saddle_point import SaddleFactor, SaddlePattern
 
 SMALLEST_VARIANCE = 1e-14  # of a row's η, which a constraint may fix
 COMMON_DRAWS = 32
-
-
-class Block(Protocol):
-    """What a `Term` has that does not depend on θ."""
-
-    @property
-    def design(self) -> Sparse: ...
-
-    @property
-    def matrices(self) -> Sequence[Sparse]: ...
-
-    @property
-    def constraints(self) -> Sparse: ...
-
-    @property
-    def pins(self) -> Array: ...
 
 
 class Sites(NamedTuple):
@@ -54,48 +40,53 @@ class Sites(NamedTuple):
 class LatentSystem:
     """What does not change with θ or the sites. It holds only arrays, so that it can go to another process.
 
-    The sparse variables are each term's values and companions, and last the multipliers. The coefficients are
+    The sparse variables are each block's values and companions, and last the multipliers. The coefficients are
     on an orthonormal `basis`, and β is `to_beta` times them.
     """
 
     def __init__(
         self,
-        terms: Sequence[Block],
+        fields: Sequence[Field],
+        designs: Sequence[Predictor],
         X: Array,
-        beta_prior: NormalPrior | None,
-        offset: Array | float,
-        groupings: Sequence[Array],
+        is_flat: Array,
+        pairs: RowPairs | None = None,
         linked_rows: Sparse | None = None,
     ) -> None:
-        """The selected inverse reaches far enough to give the covariances of the `linked_rows`."""
-        self.linked_rows = linked_rows
-        self.offset, self.groupings = offset, groupings_of(groupings)
-        ends = np.cumsum([0, *(term.design.shape[1] + len(term.pins) for term in terms)])
+        """The coefficients of X are flat or standard normal. The selected inverse reaches the `linked_rows`."""
+        self.linked_rows, self.pairs = linked_rows, pairs
+        sizes = [field.matrices[0].shape[0] for field in fields]
+        ends = np.cumsum([0, *(size + len(field.pins) for size, field in zip(sizes, fields))])
         self.blocks = [slice(start, stop) for start, stop in pairwise(ends)]
-        self.values = [slice(start, start + term.design.shape[1]) for start, term in zip(ends, terms)]
-        self.size = size = int(ends[-1]) + sum(len(term.pins) for term in terms)
-        self.Z, matrices, self.log_constant = sp.csr_array((len(X), size)), [], 0.0
-        constraints, is_companion, identity = (
-            [sp.csr_array((0, size))],
-            np.zeros(size, bool),
-            sp.eye_array(size).tocsr(),
-        )
-        for term, values, block in zip(terms, self.values, self.blocks):
-            place, weight = identity[values], term.matrices[0].diagonal().mean() or 1.0
-            copying_error = place[term.pins] - identity[values.stop : block.stop]
-            matrices += [place.T @ M @ place for M in term.matrices] + [weight * copying_error.T @ copying_error]
-            self.Z = self.Z + term.design @ place
-            constraints.append(term.constraints @ place)
+        self.values = [slice(start, start + size) for start, size in zip(ends, sizes)]
+        self.size = size = int(ends[-1]) + sum(len(field.pins) for field in fields)
+        self.matrices, self.log_constant, identity = list[Sparse](), 0.0, sp.eye_array(size).tocsr()
+        constraints, is_companion = [sp.csr_array((0, size))], np.zeros(size, bool)
+        for field, values, block in zip(fields, self.values, self.blocks):
+            place, weight = identity[values], field.matrices[0].diagonal().mean() or 1.0
+            copying_error = place[field.pins] - identity[values.stop : block.stop]
+            self.matrices += [place.T @ M @ place for M in field.matrices] + [weight * copying_error.T @ copying_error]
+            constraints.append(field.constraints @ place)
             is_companion[values.stop : block.stop] = True
-            self.log_constant += len(term.pins) * np.log(weight) / 2
+            self.log_constant += len(field.pins) * np.log(weight) / 2
         C = sp.vstack(constraints, format="csr")
         if C.shape[0]:
             self.log_constant += Pencil([C @ C.T], "qdldl").factor([1.0]).logdet() / 2
+        empty = Predictor(sp.csr_array((len(X), 0)), *np.empty((2, 0), dtype=int))
+        shifted = (design._replace(columns=design.columns + start) for design, start in zip(designs, ends))
+        self._set_design(Predictor.joined([empty, *shifted]))
+        self._lay_out(self.matrices, identity[ends[-1] :].T @ C, np.arange(size) >= ends[-1], is_companion)
+        self._set_border(X, is_flat)
+
+    def _set_design(self, design: Predictor) -> None:
+        """Find Z's pattern, and the linear map from the loadings to its entries."""
+        terms = design.matrix.tocoo()
+        keys, entries = np.unique(terms.row * np.int64(self.size) + design.columns[terms.col], return_inverse=True)
+        shape = len(keys), design.loadings.max(initial=0) + 1
+        self._to_entries = sp.csr_array((terms.data, (entries, design.loadings[terms.col])), shape)
+        values = (abs(self._to_entries) if design.loadings.any() else self._to_entries).sum(axis=1)
+        self.Z = sp.csr_array((values, np.divmod(keys, max(self.size, 1))), (terms.shape[0], self.size))
         self.Z_T = sp.csr_array(self.Z.T)
-        # Rows with the same row of Z are a cell. A product with arbitrary numbers tells them apart.
-        self.cells = np.unique(self.Z @ np.random.default_rng(0).random(size), return_inverse=True)[1]
-        self._lay_out(matrices, identity[ends[-1] :].T @ C, np.arange(size) >= ends[-1], is_companion)
-        self._set_border(X, beta_prior)
 
     def _lay_out(
         self, matrices: list[Sparse], constraint_rows: Sparse, is_multiplier: Array, is_companion: Array
@@ -112,35 +103,39 @@ class LatentSystem:
         self.prior_entries = _entries(parts, i, j)
         self.prior_pattern = sp.csr_array(sum(map(abs, matrices), sp.csr_array((self.size, self.size))))
         self.prior_values = _entries(matrices, *self.prior_pattern.tocoo().coords)
-        rows, first, second, products = _row_products(self.Z)
+        rows, first, second = _row_pairs(self.Z)
+        columns = self.Z.indices.astype("int64")
         keys = i * self.size + j
         order = np.argsort(keys)
-        entries = order[np.searchsorted(keys, first * self.size + second, sorter=order)]
-        self.site_entries_T = sp.csr_array((products, (rows, entries)), (self.Z.shape[0], len(keys)))
+        entries = order[np.searchsorted(keys, columns[first] * self.size + columns[second], sorter=order)]
+        starts, products = (
+            np.searchsorted(rows, np.arange(self.Z.shape[0] + 1)),
+            self.Z.data[first] * self.Z.data[second],
+        )
+        self.site_entries_T = sp.csr_array((products, entries, starts), (self.Z.shape[0], len(keys)))
         self.site_entries = self.site_entries_T.T
+        self._factors = np.array([first, second]) if self._to_entries.shape[1] > 1 else None
 
-    def factors_of_products(self) -> Array:
-        """For each of the `site_entries`, the places among Z's entries of the two whose product it is."""
-        numbers = sp.csr_array((np.arange(self.Z.nnz), self.Z.indices, self.Z.indptr), self.Z.shape)
-        rows, entries = self.site_entries_T.tocoo().coords
-        return np.array([numbers[rows, columns[entries]] for columns in self.entries])
+    def at(self, loadings: Array) -> "LatentSystem":
+        """Return it with these loadings, if it has any."""
+        if self._factors is None:
+            return self
+        system, entries = copy(self), self._to_entries @ loadings
+        system.Z, system.site_entries_T = copy(self.Z), copy(self.site_entries_T)
+        system.Z.data, system.site_entries_T.data = entries, entries[self._factors].prod(axis=0)
+        system.Z_T, system.site_entries = sp.csr_array(system.Z.T), system.site_entries_T.T
+        return system
 
-    def set_predictor(self, entries: Array, offset: Array, factors: Array) -> None:
-        """Give a copy other values in the same pattern."""
-        self.Z, self.site_entries_T, self.offset = copy(self.Z), copy(self.site_entries_T), offset
-        self.Z.data, self.site_entries_T.data = entries, entries[factors].prod(axis=0)
-        self.Z_T, self.site_entries = sp.csr_array(self.Z.T), self.site_entries_T.T
-
-    def _set_border(self, X: Array, prior: NormalPrior | None) -> None:
-        self.basis, self.to_beta, from_beta = orthonormal(X)
-        p = X.shape[1]
-        self.beta_prior = NormalPrior(np.zeros(p), np.zeros((p, p)))
-        if prior is None:
-            self.log_constant += p * np.log(2 * np.pi) / 2
-        else:
-            self.beta_prior = NormalPrior(from_beta @ prior.mean, self.to_beta.T @ prior.precision @ self.to_beta)
-            self.log_constant += np.linalg.slogdet(prior.precision)[1] / 2
-        self.log_constant += np.linalg.slogdet(self.to_beta)[1]
+    def _set_border(self, X: Array, is_flat: Array) -> None:
+        """The basis is orthonormal over the rows and the proper priors together, so it exists if the posterior does."""
+        columns, change, _ = centred(X)
+        root = qr_r(np.vstack([columns, change[~is_flat], np.zeros_like(change)]))
+        if not (root.diagonal() > 1e-13 * np.linalg.norm(root, axis=0)).all():
+            raise NotPositiveDefinite
+        inverse = solve_triangular(root, np.eye(len(root)))
+        self.basis, self.to_beta = columns @ inverse, change @ inverse
+        self.border_precision = self.to_beta[~is_flat].T @ self.to_beta[~is_flat]
+        self.log_constant += is_flat.sum() * np.log(2 * np.pi) / 2 - np.log(root.diagonal()).sum()
 
     @cached_property
     def common_noise(self) -> Array:
@@ -154,15 +149,12 @@ class LatentSystem:
         return matrix
 
 
-def _row_products(Z: Sparse) -> tuple[Array, Array, Array, Array]:
-    """For each pair of entries in a row: the row, the lower column and the higher, and the product."""
-    Z = Z.sorted_indices()
-    Z.eliminate_zeros()
-    rows, columns = np.repeat(np.arange(Z.shape[0]), np.diff(Z.indptr)), Z.indices.astype("int64")
+def _row_pairs(Z: Sparse) -> tuple[Array, Array, Array]:
+    """Return, for each pair of entries in a row, the row and the places of the earlier entry and of the later."""
+    rows = np.repeat(np.arange(Z.shape[0]), np.diff(Z.indptr))
     remaining = Z.indptr[rows + 1] - np.arange(Z.nnz)
     first = np.repeat(np.arange(Z.nnz), remaining)
-    second = first + np.arange(len(first)) - (np.cumsum(remaining) - remaining)[first]
-    return rows[first], columns[first], columns[second], Z.data[first] * Z.data[second]
+    return rows[first], first, first + np.arange(len(first)) - (np.cumsum(remaining) - remaining)[first]
 
 
 def _entries(matrices: list[Sparse], i: Array, j: Array) -> Sparse:
@@ -177,26 +169,25 @@ class LatentGaussian:
     A vector of all the variables is a pair: the sparse ones, and the coefficients on the basis.
     """
 
-    def __init__(self, system: LatentSystem, coefficients: Array, sites: Sites) -> None:
+    def __init__(self, system: LatentSystem, coefficients: Array, offset: Array, sites: Sites) -> None:
         self.system, self.prior_precision, self.sites = system, system.prior_precision(coefficients), sites
         entries = system.prior_entries @ np.append(coefficients, 1) + system.site_entries @ sites.precision
         self.factor = SaddleFactor(system.pattern, system.places, entries)
-        scores = sites.score(system.offset)
+        self.offset, scores = offset, sites.score(offset)
         weighted = np.column_stack([system.basis * sites.precision[:, None], scores])
         solved = self.factor.solve(system.Z_T @ weighted)
-        # The terms absorb part of each covariate. This form of the Schur complement has no cancellation.
+        # The blocks absorb part of each covariate. This form of the Schur complement has no cancellation.
         self.absorbed = np.ascontiguousarray(solved[:, :-1])
         self.residual_basis = system.basis - system.Z @ self.absorbed
-        schur = (self.residual_basis.T * sites.precision) @ self.residual_basis + system.beta_prior.precision
+        schur = (self.residual_basis.T * sites.precision) @ self.residual_basis + system.border_precision
         schur += self.absorbed.T @ (self.prior_precision @ self.absorbed)
         try:
             self.root = np.linalg.inv(np.linalg.cholesky(schur)).T  # of the coefficients' covariance
         except np.linalg.LinAlgError:
             raise NotPositiveDefinite from None
-        information = self.residual_basis.T @ scores + system.beta_prior.precision @ system.beta_prior.mean
-        gamma = self.root @ (self.root.T @ information)
+        gamma = self.root @ (self.root.T @ (self.residual_basis.T @ scores))
         self.mean = solved[:, -1] - self.absorbed @ gamma, gamma
-        self.eta = self.predictor(*self.mean) + system.offset
+        self.eta = self.predictor(*self.mean) + offset
 
     def predictor(self, z: Array, gamma: Array) -> Array:
         """η without the offset."""
@@ -207,26 +198,34 @@ class LatentGaussian:
         return eta
 
     @cached_property
-    def variance(self) -> Array:
-        """Of each row's η."""
-        system = self.system
-        of_terms = system.site_entries_T @ (system.multiplicity * self.factor.selected_inverse(system.places))
-        return np.maximum(of_terms + np.square(self.residual_basis @ self.root).sum(axis=1), SMALLEST_VARIANCE)
+    def _selected_inverse(self) -> Array:
+        return self.system.multiplicity * self.factor.selected_inverse(self.system.places)
 
-    def cell_correlations(self) -> Array:
-        """Of each row's η with the mean of its cell's."""
-        cells, of_beta = self.system.cells, self.residual_basis @ self.root
-        of_terms = np.maximum(self.variance - np.square(of_beta).sum(axis=1), 0)
-        centres = np.transpose([np.bincount(cells, column) / np.bincount(cells) for column in of_beta.T])[cells]
-        of_mean = of_terms + np.square(centres).sum(axis=1) + SMALLEST_VARIANCE
-        return (of_terms + (of_beta * centres).sum(axis=1)) / np.sqrt(self.variance * of_mean)
+    @cached_property
+    def variance(self) -> Array:
+        """The variance of each row's η."""
+        return self.variance_under(self.system)
+
+    def variance_under(self, system: LatentSystem) -> Array:
+        """Return the same for a system with other loadings."""
+        residual_basis = self.residual_basis if system is self.system else system.basis - system.Z @ self.absorbed
+        of_border = np.square(residual_basis @ self.root).sum(axis=1)
+        return np.maximum(system.site_entries_T @ self._selected_inverse + of_border, SMALLEST_VARIANCE)
+
+    def expected_forms(self, mean: Array) -> Array:
+        """Return E[z'Mz] for each of the system's matrices, if the sparse variables z had this mean."""
+        columns = np.column_stack([mean, self.absorbed @ self.root])
+        of_columns = [np.vdot(columns, M @ columns) for M in self.system.matrices]
+        return (self.system.prior_entries.T @ self._selected_inverse)[:-1] + of_columns
+
+    def quadratic(self, z: Array, gamma: Array) -> float:
+        """Return minus twice the log prior, up to its constant."""
+        return z @ (self.prior_precision @ z) + gamma @ self.system.border_precision @ gamma
 
     def log_volume(self) -> float:
-        """log ∫ prior × Π site(η)/site(the mean of η), less half the terms' log|Q|."""
-        (z, gamma), prior = self.mean, self.system.beta_prior
-        quadratic = z @ (self.prior_precision @ z)
-        quadratic += (gamma - prior.mean) @ prior.precision @ (gamma - prior.mean)
-        return self.system.log_constant + np.log(np.diag(self.root)).sum() - (self.factor.logdet() + quadratic) / 2
+        """Return log ∫ prior × Π site(η)/site(the mean of η), less half the blocks' log|Q|."""
+        logdet = self.factor.logdet() - 2 * np.log(np.diag(self.root)).sum()
+        return self.system.log_constant - (logdet + self.quadratic(*self.mean)) / 2
 
     def response(self, scores: Array, forces: Array | None = None) -> tuple[Array, Array]:
         """The covariance times columns of gradients: `scores` in the rows' η, and `forces` on the sparse variables.

@@ -5,28 +5,33 @@ some Z. The posterior mean of g/(L·Z) is 1/p(y_area | the other areas) for any 
 importance sampling in place of the integral. With g the expansion at the posterior mean, L/g hardly varies.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from carpm.base import Array
+from carpm.base import Array, Sparse
 from carpm.latent.observations import Observations
-from carpm.latent.terms import Term, Theta
 from carpm.linalg.in_place import add_sparse_product
 from carpm.linalg.small_matrices import SharedPattern
 from carpm.neighbors import indicators
 
 
 class LocalTerm(NamedTuple):
-    """A term whose values each belong to one area."""
+    """A part of η whose values each belong to one area."""
 
-    term: Term
+    design: Sparse
+    matrices: Sequence[Sparse]
     places: Array  # of each area's values among the term's, padded with −1
     leverage: Array  # for each area: how far a unit move of it shifts its component back, to keep the sum at zero
     level: Array  # how far a flat coefficient moves the whole map, to undo that
+
+
+class TermDraws(NamedTuple):
+    values: Array  # with a row for each draw
+    coefficients: list[Array]  # of the term's matrices in its precision, by draw
 
 
 class HeldOutAreas:
@@ -49,33 +54,31 @@ class HeldOutAreas:
         self.to_weights = self._by_area(loadings[:, i[shared]].multiply(loadings[:, j[shared]]).tocoo(), shared, len(i))
         self.fixed_weights = None if rows.family.auxiliary else self._weights(self._expansion(1.0, 1)[1])
 
-    def log_densities(self, eta: Array, auxiliary: Any, theta: Theta, values: Mapping[str, Array]) -> Array:
-        """For each draw and area. `values` are the terms' own, with a row for each draw."""
+    def log_densities(self, eta: Array, auxiliary: Any, draws: Sequence[TermDraws]) -> Array:
+        """For each draw and area."""
         rows, count = self.rows, len(eta)
         score, weight = self._expansion(auxiliary, count if rows.family.auxiliary else 1)
         own_weights, other_weights = self.fixed_weights or self._weights(weight)
         own_scores = self._scores(score - weight * (eta - self.centre))
         own_scores *= (1 - self.leverage + self.level)[..., None]
-        precision, gradient = self._given_others(eta, auxiliary, theta, values, other_weights)
+        precision, gradient = self._given_others(eta, auxiliary, draws, other_weights)
         without = self.pattern.log_integrals(precision, gradient)
         precision += own_weights
         gradient += own_scores
         with_own = self.pattern.log_integrals(precision, gradient)
         return rows.sum_by_area(rows.log_density(eta, auxiliary)) + (with_own - without).T
 
-    def shifts(
-        self, eta: Array, auxiliary: Any, theta: Theta, values: Mapping[str, Array], rng: np.random.Generator
-    ) -> Array:
+    def shifts(self, eta: Array, auxiliary: Any, draws: Sequence[TermDraws], rng: np.random.Generator) -> Array:
         """Of each row's η, by draw, as its area's effects are drawn from that Gaussian prior."""
         weights = self.fixed_weights or self._weights(self._expansion(auxiliary, len(eta))[1])
-        entries, gradient = self._given_others(eta, auxiliary, theta, values, weights[1])
+        entries, gradient = self._given_others(eta, auxiliary, draws, weights[1])
         precision, gradient = self.pattern.dense(entries), np.moveaxis(gradient, -1, 0)
         noise = np.linalg.cholesky(precision) @ rng.standard_normal((*gradient.shape, 1))
         moves = np.linalg.solve(precision, gradient[..., None] + noise)[..., 0] * (1 - self.leverage + self.level)
         return moves.reshape(len(eta), -1) @ self.to_scores
 
     def _given_others(
-        self, eta: Array, auxiliary: Any, theta: Theta, values: Mapping[str, Array], other_weights: Array
+        self, eta: Array, auxiliary: Any, draws: Sequence[TermDraws], other_weights: Array
     ) -> tuple[Array, Array]:
         """The precision and the gradient of each area's moves, without its own likelihood."""
         rows, count = self.rows, len(eta)
@@ -84,20 +87,20 @@ class HeldOutAreas:
             near, far = self._of_others(self._scores(rows.score_and_information(eta, auxiliary)[0]))
             gradient += (self.level - self.leverage)[..., None] * near + self.level[..., None] * far
         coefficients = []
-        for (term, places, *_), slots in zip(self.terms, self.slots):
-            draws = np.ascontiguousarray(values[term.name].T)
-            force, scaled = np.zeros((len(draws) + 1, count)), np.empty_like(draws)  # the last row is for the padding
-            for c, M in zip(term.coefficients(theta), term.matrices):
-                coefficients.append(c / term.scale(theta) ** 2)
-                add_sparse_product(force[:-1], M, np.multiply(coefficients[-1], draws, out=scaled))
-            gradient[:, slots] -= force[places]
+        for term, (values, own), slots in zip(self.terms, draws, self.slots):
+            columns = np.ascontiguousarray(values.T)
+            force, scaled = np.zeros((len(columns) + 1, count)), np.empty_like(columns)  # the last row is for padding
+            for c, M in zip(own, term.matrices):
+                add_sparse_product(force[:-1], M, np.multiply(c, columns, out=scaled))
+            gradient[:, slots] -= force[term.places]
+            coefficients += own
         precision = self.blocks @ np.array(coefficients)
         precision += other_weights
         return precision, gradient
 
     def _prior_blocks(self) -> Array:
         """Each area's part of each of the terms' matrices, which are on the last axis."""
-        parts = [(M, local.places, slots) for local, slots in zip(self.terms, self.slots) for M in local.term.matrices]
+        parts = [(M, local.places, slots) for local, slots in zip(self.terms, self.slots) for M in local.matrices]
         found = np.zeros((self.rows.n, self.width, self.width, len(parts)))
         for k, (matrix, places, slots) in enumerate(parts):
             found[:, slots, slots, k] = _blocks(matrix, places)
@@ -136,8 +139,8 @@ class HeldOutAreas:
 def _loadings(local: LocalTerm) -> sp.csr_array:
     """Of each row on its own area's values."""
     areas, slots = np.nonzero(local.places >= 0)
-    shape = local.term.design.shape[1], local.places.shape[1]
-    return local.term.design @ sp.csr_array((np.ones(len(areas)), (local.places[areas, slots], slots)), shape)
+    shape = local.design.shape[1], local.places.shape[1]
+    return local.design @ sp.csr_array((np.ones(len(areas)), (local.places[areas, slots], slots)), shape)
 
 
 def _blocks(matrix: sp.csr_array, places: Array) -> Array:

@@ -1,168 +1,254 @@
-"""A latent Gaussian model as a function of its hyperparameters, which are the columns of u."""
+"""A latent Gaussian model, as a function of its unconstrained hyperparameters u.
+
+    x | θ ~ N(0, Q(θ)⁺),   Q = Σ c_k(θ) M_k in each field,   η = offset(θ) + A(θ) x,   p(y | x, θ) = Π f_i(η_i, θ).
+
+The engine sees each block of x times its scale. Rows whose predictors are proportional share one site.
+"""
 
 from collections.abc import Callable, Sequence
-from copy import copy
-from functools import partial
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
-from carpm.base import Array, Workers
-from carpm.latent.expectation_propagation import Problem, Start, approximate, site_evidence
+from carpm.base import Array, Sparse
+from carpm.formula.checks import null_direction, separating_direction
+from carpm.latent.expectation_propagation import Problem
 from carpm.latent.gaussian import LatentSystem
+from carpm.latent.likelihoods import FunctionRows, Likelihood, SharedSites, Stacked
 from carpm.latent.observations import Observations
-from carpm.latent.terms import Hyperparameter, NormalPrior, Term, Theta
-
-SMALLEST_CAVITY_SHARE = 1e-9  # below this, rounding spoils a leave-one-out density
-LOGIT_LIMIT, LOG_LIMIT = 25.0, 60.0  # how far u may go from zero, or from its guess
-
-
-class Node(NamedTuple):
-    """What is kept of expectation propagation at one θ."""
-
-    u: Array
-    log_likelihood: float  # log p(y | θ)
-    start: Start  # for a θ nearby
-    mean: Array  # of the sparse variables, and then of the coefficients
-    leave_one_out: Array | None  # of counts, if each row is an area
-    has_settled: bool
+from carpm.latent.pairs import RowPairs
+from carpm.latent.predictor import Block, Predictor, largest_of_each, proportional
+from carpm.neighbors import indicators
 
 
-class LatentModel:
-    def __init__(
-        self,
-        rows: Observations,
-        X: Array,
-        beta_prior: NormalPrior | None,
-        terms: Sequence[Term],
-        hyperparameters: Sequence[Hyperparameter],
-        start: Start,
-        offset: Array | float = 0.0,
-        groupings: Sequence[Array] = (),
-    ) -> None:
-        """`groupings` label the rows that share effects, if there are several effects."""
-        self.rows, self.terms, self.hyperparameters, self.start = rows, terms, hyperparameters, start
-        self.system = LatentSystem(terms, X, beta_prior, offset, groupings if rows.family.counts else ())
-        self._X, self._beta_prior, self.has_flat_prior = X, beta_prior, beta_prior is None
-        self.held: Theta = {}
-        self.guess = np.array([_first_u(parameter) for parameter in hyperparameters])
-        is_log = np.array([parameter.prior.bounds.upper == np.inf for parameter in hyperparameters], dtype=bool)
-        self.origin, self.limit = np.where(is_log, self.guess, 0), np.where(is_log, LOG_LIMIT, LOGIT_LIMIT)
+class Weights(NamedTuple):
+    """Each has a row for each u."""
 
-    def system_with(self, i: Array, j: Array) -> LatentSystem:
-        """The system, laid out so that it gives the covariances of these pairs of rows."""
-        linked = sp.csr_array((np.ones(len(i)), (i, j)), (len(self._X), len(self._X)))
-        return LatentSystem(self.terms, self._X, self._beta_prior, self.system.offset, (), linked)
-
-    def theta(self, u: Array) -> Theta:
-        held = {name: np.full(u.shape[:-1], value) for name, value in self.held.items()}
-        return held | {h.name: h.prior.bounds.value(u[..., k]) for k, h in enumerate(self.hyperparameters)}
-
-    def blocks(self) -> list[Array]:
-        """The columns of u that belong to each effect."""
-        names = np.array([h.block for h in self.hyperparameters])
-        return [np.flatnonzero(names == name) for name in dict.fromkeys(names)]
-
-    def sliced(self, block: Array, through: Node) -> "LatentModel":
-        """As a function of one block, with the others held at a node's."""
-        part = copy(self)
-        part.hyperparameters, part.held = [self.hyperparameters[k] for k in block], self.theta(through.u)
-        part.guess, part.origin, part.limit = through.u[block], self.origin[block], self.limit[block]
-        part.start = through.start
-        return part
-
-    def is_within_limits(self, u: Array, margin: float = 0.0) -> Array:
-        return (np.abs(u - self.origin) < self.limit - margin).all(axis=1)
-
-    def log_prior(self, u: Array) -> Array:
-        """At each row of u, up to a constant."""
-        return self.log_priors(u).sum(axis=0)
-
-    def log_priors(self, u: Array) -> Array:
-        """The same for each hyperparameter, on a first axis."""
-        inside, parts = self.is_within_limits(u), np.full(u.shape[::-1], -np.inf)
-        for k, h in enumerate(self.hyperparameters) if inside.any() else ():
-            parts[k, inside] = h.prior.log_density(u[inside, k])
-        return parts
-
-    def scales(self, u: Array) -> Array:
-        """The terms' standard deviations, on a first axis."""
-        theta = self.theta(u)
-        return np.reshape([term.scale(theta) for term in self.terms], (len(self.terms), *u.shape[:-1]))
-
-    def variance_components(self, u: Array) -> Array:
-        """A column for each hyperparameter that `is_variance` or has a `gain`."""
-        theta = self.theta(u)
-        variances = [variance(theta) for _, variance in self._variances()]
-        return np.reshape(variances, (len(variances), len(u))).T
-
-    def variance_blocks(self) -> list[str]:
-        """The block of each of those columns."""
-        return [block for block, _ in self._variances()]
-
-    def _variances(self) -> list[tuple[str, Callable[[Theta], Any]]]:
-        family, blocks = self.rows.family, {h.name: h.block for h in self.hyperparameters}
-        found: list[tuple[str, Callable[[Theta], Any]]]
-        found = [(term.block, term.variance) for term in self.terms if term.block in blocks.values()]
-        if (overdispersion := family.overdispersion) is not None and family.auxiliary in blocks:
-            found.append((blocks[family.auxiliary], lambda theta: overdispersion(theta[str(family.auxiliary)])))
-        for h in self.hyperparameters:
-            if h.gain is not None:
-                term = next(term for term in self.terms if term.block == h.block)
-                found.append((h.block, partial(_gained, term, h.name, h.gain)))
-        return found
-
-    def coefficients(self, theta: Theta) -> Array:
-        """Of the system's matrices."""
-        weights = [c / term.scale(theta) ** 2 for term in self.terms for c in (*term.coefficients(theta), 1.0)]
-        return np.array(weights, dtype=float)
-
-    def problem(self, u: Array, start: Start) -> Problem:
-        theta = self.theta(u)
-        auxiliary = float(theta.get(self.rows.family.auxiliary or "", 1.0))
-        return Problem(self.system, self.rows, self.coefficients(theta), auxiliary, start)
-
-    def half_logdet(self, u: Array) -> float:
-        """Of the terms' prior precision, in which a companion takes the place of each constraint."""
-        theta = self.theta(u)
-        return sum(term.logdet(theta) / 2 - term.design.shape[1] * np.log(term.scale(theta)) for term in self.terms)
-
-    def nodes(self, points: Array, starts: Sequence[Start], workers: Workers) -> list[Node | None]:
-        """Expectation propagation at each point; None where it found no valid posterior."""
-        problems = [self.problem(u, start) for u, start in zip(points, starts)]
-        return [
-            node and node._replace(u=u, log_likelihood=node.log_likelihood + self.half_logdet(u))
-            for node, u in zip(list(workers.map(_solve, problems, "Expectation propagation")), points)
-        ]
-
-    def with_fixed_sites(self, points: Array, start: Start, workers: Workers) -> Array:
-        """log p(y | θ) at each point, up to a constant, if the start's sites were the likelihood."""
-        found = workers.map(site_evidence, [self.problem(u, start) for u in points], "Expectation propagation")
-        return np.array([value + self.half_logdet(u) for value, u in zip(list(found), points)])
+    loadings: Array
+    noises: Array  # for each outcome, about the variance that its own parameter adds on the scale of η
+    coefficients: list[Array]  # the c_k of each field
 
 
-def _gained(term: Term, name: str, gain: Callable[[Array], Array], theta: Theta) -> Array:
-    return term.variance(theta) * gain(theta[name])
+class Prior(Protocol):
+    start: Array
+    is_signed: Array
+    probes: Array  # a few arbitrary u that have a density
+
+    def log_prior(self, u: Array) -> Array: ...
 
 
-def _solve(problem: Problem) -> Node | None:
-    found = approximate(problem)
-    if found is None:
-        return None
-    start = Start(found.next_eta(), problem.auxiliary, found.next_sites)
-    is_wanted = problem.rows.family.counts and (np.diff(problem.rows.areas) > 0).all()
-    held_out = found.leave_one_out() if is_wanted and found.cavity_share().min() > SMALLEST_CAVITY_SHARE else None
-    return Node(
-        np.empty(0), found.log_likelihood(), start, np.concatenate(found.next_mean), held_out, found.has_settled
-    )
+class Functions(Protocol):
+    """What depends on θ. Each method takes a row for each u."""
+
+    @property
+    def theta(self) -> Prior: ...
+
+    def half_logdet(self, u: Array) -> Array:
+        """Return that of the structured fields' Q together, or −∞ where a parameter is invalid."""
+
+    def weights(self, u: Array) -> Weights: ...
+
+    def offsets_and_auxiliaries(self, u: Array) -> tuple[Array, list[list[Any]]]: ...
 
 
-def _first_u(parameter: Hyperparameter) -> float:
-    """The guess, unless the prior all but rules it out."""
-    prior, guess = parameter.prior, parameter.guess
-    if guess is not None and prior.bounds.lower < guess < prior.bounds.upper:
-        at_guess, at_mode = prior.log_density(np.array([prior.bounds.u(guess), prior.modes[0]]))
-        if at_guess > at_mode - 30:
-            return prior.bounds.u(guess)
-    return float(prior.modes[0])
+class Axes(NamedTuple):
+    """Which coordinates of u change each part of the model."""
+
+    shapes: Array  # of the fields' Q; or of a likelihood, other than by its noise
+    loadings: Array  # within a block
+    offsets: Array
+
+
+@dataclass(frozen=True, eq=False)
+class LatentGaussianModel:
+    functions: Functions
+    predictor: Predictor
+    likelihood: Stacked
+    blocks: Sequence[Block]
+    border: Array  # columns of x
+    is_flat: Array  # for each of those
+    rows: Array  # those of the predictor that the likelihood has
+    may_share: bool = True
+
+    @property
+    def width(self) -> int:
+        return len(self.border) + sum(len(block.columns) for block in self.blocks)
+
+    @cached_property
+    def _probes(self) -> Array:
+        return self.predictor.probes()
+
+    @cached_property
+    def _sharing(self) -> tuple[Array, Array] | None:
+        """Each row's site, and each site's largest row; None if each row has its own."""
+        if not self.may_share or self.likelihood.is_gaussian:
+            return None
+        loadings = self.functions.weights(self.functions.theta.probes).loadings
+        images = self.predictor.times(loadings.T, self._probes)[self.rows]
+        sites = np.unique(proportional(images), return_inverse=True)[1]
+        return None if sites.max() + 1 == len(sites) else (sites, largest_of_each(sites, images[:, 0]))
+
+    @property
+    def shares_sites(self) -> bool:
+        return self._sharing is not None
+
+    @property
+    def site_rows(self) -> Array:
+        """The predictor's row for each site."""
+        return self.rows if self._sharing is None else self.rows[self._sharing[1]]
+
+    @cached_property
+    def site_likelihood(self) -> Likelihood:
+        if self._sharing is None:
+            return self.likelihood
+        parts = [replace(p, is_tied=True) if isinstance(p, FunctionRows) else p for p in self.likelihood.parts]
+        return SharedSites(Stacked(parts, self.likelihood.part_of_row), self._sharing[0], np.arange(len(self.rows)))
+
+    @cached_property
+    def to_site_noises(self) -> Sparse:
+        """The matrix from the outcomes' noises to each site's."""
+        by_row = indicators(self.likelihood.part_of_row, len(self.likelihood.parts)).T
+        if self._sharing is None:
+            return sp.csr_array(by_row)
+        sizes = np.bincount(self._sharing[0])
+        return sp.diags_array(sizes**-2.0) @ indicators(self._sharing[0], len(sizes)) @ by_row
+
+    @cached_property
+    def system(self) -> LatentSystem:
+        pairs = None if self.likelihood.is_gaussian else RowPairs.of(self.blocks, self.site_rows)
+        return self.linked_system(None, pairs)
+
+    def linked_system(self, linked: Sparse | None, pairs: RowPairs | None = None) -> LatentSystem:
+        """Lay the system out so that it gives the covariances of the `linked` pairs of sites."""
+        designs, first = [], 1
+        for block in self.blocks:
+            own = block.predictor.of_rows(self.site_rows).on(block.field.basis)
+            if len(block.loadings) > 1:
+                designs.append(own._replace(loadings=first + np.searchsorted(block.loadings, own.loadings)))
+                first += len(block.loadings)
+            else:
+                designs.append(own._replace(loadings=0 * own.loadings))
+        fields = [block.field for block in self.blocks]
+        return LatentSystem(fields, designs, self.covariates[self.site_rows], self.is_flat, pairs, linked)
+
+    @cached_property
+    def covariates(self) -> Array:
+        """The border's columns of A."""
+        own = self.predictor.of_columns(self.border)
+        return own.at(np.ones(own.loadings.max(initial=0) + 1), len(self.border)).toarray()
+
+    def unshared(self) -> "LatentGaussianModel":
+        return replace(self, may_share=False) if self.shares_sites else self
+
+    def without(self, left_out: Array) -> "LatentGaussianModel":
+        kept = np.delete(np.arange(len(self.rows)), left_out)
+        return replace(self, likelihood=self.likelihood.subset(kept), rows=self.rows[kept])
+
+    def may_be_proper(self) -> bool:
+        """Say whether the data bound every direction of the flat coefficients, as far as the families can tell."""
+
+        def unbounded(k: int, places: Array) -> Any:
+            rows = self.likelihood.parts[k]
+            is_family = isinstance(rows, Observations)
+            return rows.family.unbounded(rows.low, rows.high, rows.size) if is_family else np.zeros((2, len(places)))
+
+        X, ways = self.covariates[self.rows][:, self.is_flat], self.likelihood.by_part(unbounded).astype(bool)
+        return not X.shape[1] or (null_direction(X) is None and separating_direction(X, *ways) is None)
+
+    def scales(self, weights: Weights) -> Array:
+        """Return the blocks' scales, on a first axis."""
+        return np.reshape([block.scales(weights.loadings) for block in self.blocks], (-1, len(weights.loadings)))
+
+    def variances(self, u: Array) -> Array:
+        """Return about what each block, and then each outcome's noise, adds to the variance of a row's η."""
+        weights = self.functions.weights(u)
+        with np.errstate(all="ignore"):
+            by_block = [
+                np.ones(len(u)) if block.field.kind == "flat" else reach * scale**2 / self._diagonal(k, weights)
+                for k, (block, scale, reach) in enumerate(zip(self.blocks, self.scales(weights), self._reaches))
+            ]
+        return np.column_stack([*by_block, weights.noises])
+
+    def _diagonal(self, k: int, weights: Weights) -> Array:
+        """Return the mean of the diagonal of a block's Q."""
+        return weights.coefficients[self.blocks[k].source] @ self._traces[k] + 1e-300
+
+    @cached_property
+    def _traces(self) -> list[Array]:
+        return [np.array([M.diagonal().mean() for M in block.field.matrices]) for block in self.blocks]
+
+    @cached_property
+    def _reaches(self) -> list[float]:
+        """For each block, the mean square of its design's entries."""
+        entries = (block.predictor.matrix.data for block in self.blocks)
+        return [float(np.mean(own**2)) if len(own) else 1.0 for own in entries]
+
+    def log_weights(self, u: Array) -> Array:
+        """Return half the log-determinant of the blocks' prior, in which a companion stands for each constraint."""
+        total = self.functions.half_logdet(u).copy()
+        for block, scale in zip(self.blocks, self.scales(self.functions.weights(u))):
+            size, is_flat = block.field.matrices[0].shape[0], block.field.kind == "flat"
+            total = (
+                total + (block.field.log_volume + is_flat * size * np.log(2 * np.pi)) / 2 - size * np.log(abs(scale))
+            )
+        return total
+
+    def problems(self, u: Array) -> list[Problem]:
+        weights, ones = self.functions.weights(u), np.ones((len(u), 1))
+        coefficients, relative = [ones[:, :0]], [ones]
+        for block, scale in zip(self.blocks, self.scales(weights)[..., None]):
+            coefficients.append(np.hstack([weights.coefficients[block.source], ones]) / scale**2)
+            relative += [weights.loadings[:, block.loadings] / scale] if len(block.loadings) > 1 else []
+        offsets, auxiliaries = self.functions.offsets_and_auxiliaries(u)
+        by_site = _once_if_equal(lambda offset: offset[self.site_rows], offsets)
+        if self._sharing is not None:
+            factors = _once_if_equal(self._factors, weights.loadings)
+            shifts = _once_if_equal(self._shifts, offsets, factors)
+            auxiliaries = [[*parts] for parts in zip(auxiliaries, shifts, factors)]
+        noises = _once_if_equal(self.to_site_noises.dot, weights.noises)
+        by_point = zip(np.hstack(coefficients), np.hstack(relative), by_site, auxiliaries, noises)
+        return [Problem(self.system, self.site_likelihood, *own) for own in by_point]
+
+    @cached_property
+    def _anchors(self) -> Array:
+        """For each row, the predictor's row for its site."""
+        return self.rows if self._sharing is None else self.site_rows[self._sharing[0]]
+
+    def _factors(self, loadings: Array) -> Array:
+        sizes = self.predictor.times(loadings, self._probes[:, 0])
+        return sizes[self.rows] / np.where(sizes == 0, 1, sizes)[self._anchors]
+
+    def _shifts(self, offset: Array, factors: Array) -> Array:
+        return offset[self.rows] - factors * offset[self._anchors]
+
+    @cached_property
+    def axes(self) -> Axes:
+        u = self.functions.theta.probes[0]
+        points = u + np.vstack([0 * u, 1e-3 * np.eye(len(u))])
+        weights, (first, *others) = self.functions.weights(points), self.problems(points)
+        shapes = [weights.coefficients[b.source].T / self._diagonal(k, weights) for k, b in enumerate(self.blocks)]
+        changes = np.zeros((3, len(u)), dtype=bool)
+        for k, other in enumerate(others):
+            of_fields = not all(are_equal(shape[:, 0], shape[:, k + 1]) for shape in shapes)
+            of_rows = are_equal(first.noises, other.noises) and not are_equal(first.auxiliary, other.auxiliary)
+            changes[0, k] = of_fields or of_rows
+            changes[1:, k] = not are_equal(first.loadings, other.loadings), not are_equal(first.offset, other.offset)
+        return Axes(*changes)
+
+
+def _once_if_equal(function: Callable[..., Array], *arguments: Any) -> list[Array]:
+    """Map a function. Where its result is as before, that array is shared, which saves memory and comparisons."""
+    results: list[Array] = []
+    for result in map(function, *arguments):
+        results.append(results[-1] if results and are_equal(results[-1], result) else result)
+    return results
+
+
+def are_equal(first: Any, second: Any) -> bool:
+    """Compare arrays, or lists of such things, to within rounding."""
+    if isinstance(first, list):
+        return all(map(are_equal, first, second))
+    return first is second or bool((np.abs(first - second) <= 1e-13 * np.abs(first)).all())

@@ -10,6 +10,8 @@ from scipy.special import gammaln, logsumexp, softmax
 
 from carpm.base import Array, Sparse
 from carpm.latent.families import Family, Poisson
+from carpm.latent.gaussian import Sites
+from carpm.latent.likelihoods import expansion
 from carpm.neighbors import indicators
 
 NODES = 13  # of the Gauss-Hermite rule
@@ -21,10 +23,13 @@ class Observations:
     Arrays of η have the rows on their last axis, and `auxiliary` broadcasts against them.
     """
 
-    fewest_nodes = 10  # of a Gauss-Hermite rule
+    is_smooth = True
 
-    def __init__(self, family: Family, low: Array, high: Array, size: Array, areas: Array, n: int) -> None:
-        self.family, self.low, self.high, self.size, self.areas, self.n = family, low, high, size, areas, n
+    def __init__(
+        self, family: Family, low: Array, high: Array, size: Array, areas: Array | None = None, n: int = 1
+    ) -> None:
+        self.family, self.low, self.high, self.size, self.n = family, low, high, size, n
+        self.areas = np.zeros(len(low), dtype=int) if areas is None else areas
         self.is_censored, self.is_gaussian = high > low, not family.counts
         steps = np.arange(int((high - low).max()) + 1)[:, None]
         # Every count in each range, down a first axis; a short range repeats its top with no weight.
@@ -42,15 +47,15 @@ class Observations:
     def subset(self, rows: Array) -> "Observations":
         return Observations(self.family, self.low[rows], self.high[rows], self.size[rows], self.areas[rows], self.n)
 
-    def among(self, rows: Array, eta: Array) -> "Observations":
-        return self.subset(rows)
+    def first_sites(self, offset: Array, auxiliary: Any) -> Sites:
+        return expansion(self, self.family.initial_eta((self.low + self.high) / 2, self.size), auxiliary)
 
     @property
     def evaluations(self) -> int:
         return len(self.low) + self.range_values.size
 
     def edges(self, mean: Array) -> Array:
-        return self.family.raw_eta(self.high, self.size)
+        return mean if self.is_gaussian else self.family.raw_eta(self.high, self.size)
 
     def sum_by_area(self, range_values: Array) -> Array:
         """Sum the last axis from rows to areas."""
@@ -76,6 +81,9 @@ class Observations:
     def drawable(self, eta: Array) -> Array:
         """With no mean so large that NumPy refuses to draw a count."""
         return np.minimum(eta, np.log(1e15 / self.size.max())) if self.family.link == "log" else eta
+
+    def draw(self, rng: np.random.Generator, eta: Array, auxiliary: Any) -> Array:
+        return self.family.draw(rng, self.drawable(eta), self.size, auxiliary)
 
     def draw_within(self, rng: np.random.Generator, eta: Array, auxiliary: Any) -> Array:
         """A count from each range."""

@@ -3,8 +3,8 @@
 Arrays run by set of rows, and within a set by row.
 """
 
-from functools import cache
-from typing import NamedTuple
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss, hermevander
@@ -13,6 +13,7 @@ from scipy.special import gammaln, ndtr, softmax
 from carpm.base import Array
 from carpm.latent.expectation_propagation import matched_sites
 from carpm.latent.gaussian import SMALLEST_VARIANCE, Sites
+from carpm.latent.likelihoods import Likelihood, Stacked
 from carpm.latent.observations import Observations
 from carpm.latent.tilted import Tilted, tilted_moments
 from carpm.validation.folds import inverses, times
@@ -20,7 +21,6 @@ from carpm.validation.mixture import HeldOut
 
 SWEEPS, SETTLED = 40, 0.02  # standard deviations that a sweep may still move a row
 MOMENT_NODES, CDF_NODES, CDF_RANGE = 32, 48, 7.0
-TOTALS = 64  # simulated at each θ, for the PIT of several rows
 
 
 class Blocks(NamedTuple):
@@ -50,11 +50,11 @@ class _Marginals(NamedTuple):
     sites: Sites
 
 
-def log_density(rows: Observations, auxiliary: float, held_out: Blocks, sites: Sites) -> Array:
+def log_density(rows: Likelihood, auxiliary: Any, held_out: Blocks, sites: Sites) -> Array:
     """Of each set's responses together, by expectation propagation within the set, from these `sites`."""
     for sweep in range(SWEEPS):
         blocks, log_volume = held_out.times_sites(sites)
-        if not rows.family.counts:
+        if rows.is_gaussian:
             return log_volume + rows.log_density(blocks.mean.ravel(), auxiliary).reshape(blocks.mean.shape).sum(axis=1)
         marginals = _Marginals(blocks.mean.ravel(), blocks.variance.ravel(), Sites(*map(np.ravel, sites)))
         tilted = tilted_moments(rows, auxiliary, marginals)
@@ -73,8 +73,20 @@ def _log_totals(tilted: Tilted, correlations: Array) -> Array:
     return tilted.log_total.sum(axis=1) + third / 12 + fourth / 48
 
 
-def predicted(rows: Observations, auxiliary: float, held_out: Blocks, sites: Sites, seed: int) -> HeldOut:
-    elpd, shape = log_density(rows, auxiliary, held_out, sites), held_out.mean.shape
+def predicted(outcomes: Stacked, auxiliaries: Any, held_out: Blocks, sites: Sites, seed: int, count: int) -> HeldOut:
+    """What has no formula comes from `count` simulated totals."""
+    elpd, shape, (k, *others) = (
+        log_density(outcomes, auxiliaries, held_out, sites),
+        held_out.mean.shape,
+        outcomes.places,
+    )
+    rows, auxiliary, simulate = (
+        outcomes.parts[k],
+        auxiliaries[k],
+        partial(_simulated, outcomes, auxiliaries, held_out, seed),
+    )
+    if others or not isinstance(rows, Observations):
+        return HeldOut(elpd, *simulate(count))
     mean, variance = _moments_of_total(rows, auxiliary, held_out)
     if not rows.family.counts:
         pit = ndtr((rows.low.reshape(shape).sum(axis=1) - mean) / np.sqrt(variance))
@@ -83,7 +95,7 @@ def predicted(rows: Observations, auxiliary: float, held_out: Blocks, sites: Sit
         tie = np.exp(elpd)
         pit = _cdf(rows, auxiliary, held_out.mean[:, 0], np.sqrt(held_out.variance[:, 0])) - tie / 2
     else:
-        pit, tie = _simulated_pit(rows, auxiliary, held_out, np.random.default_rng(seed))
+        pit, tie = simulate(count)[2:]
     return HeldOut(elpd, mean, variance, pit, tie)
 
 
@@ -119,14 +131,14 @@ def _cdf(rows: Observations, auxiliary: float, mean: Array, sd: Array) -> Array:
     return (weights * rows.family.cdf(rows.high, mean + sd * z, rows.size, auxiliary)).sum(axis=0)
 
 
-def _simulated_pit(
-    rows: Observations, auxiliary: float, held_out: Blocks, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    shape = held_out.mean.shape
+def _simulated(outcomes: Stacked, auxiliary: Any, held_out: Blocks, seed: int, count: int) -> tuple[Array, ...]:
+    """Return the mean, the variance, the PIT and the chance of a tie of each set's total."""
+    shape, rng, totals = held_out.mean.shape, np.random.default_rng(seed), []
     values, vectors = np.linalg.eigh(np.nan_to_num(held_out.covariance))
-    noise = np.sqrt(np.maximum(values, 0))[..., None] * rng.standard_normal((*shape, TOTALS))
-    eta = rows.drawable(np.nan_to_num(held_out.mean)[..., None] + vectors @ noise)
-    totals = rows.family.draw(rng, eta, rows.size.reshape(*shape, 1), auxiliary).sum(axis=1)
-    low, high = (end.reshape(shape).sum(axis=1, keepdims=True) for end in (rows.low, rows.high))
-    below, up_to = (totals < low).mean(axis=1), (totals <= high).mean(axis=1)
-    return (below + up_to) / 2, up_to - below
+    for part in np.array_split(np.arange(count), 1 + count // 65):
+        noise = np.sqrt(np.maximum(values, 0))[..., None] * rng.standard_normal((*shape, len(part)))
+        eta = (np.nan_to_num(held_out.mean)[..., None] + vectors @ noise).reshape(-1, len(part)).T
+        totals += list(outcomes.draw(rng, eta, auxiliary).reshape(-1, *shape).sum(axis=2))
+    low, high = outcomes.ranges().reshape(2, *shape).sum(axis=2)
+    below, up_to = np.mean(totals < low, axis=0), np.mean(totals <= high, axis=0)
+    return np.mean(totals, axis=0), np.var(totals, axis=0, ddof=1), (below + up_to) / 2, up_to - below

@@ -1,7 +1,6 @@
 """Posterior covariances between the η of some pairs of rows, from the selected inverse."""
 
 import numpy as np
-import scipy.sparse as sp
 
 from carpm.base import Array
 from carpm.latent.gaussian import LatentGaussian, LatentSystem
@@ -10,8 +9,7 @@ from carpm.latent.gaussian import LatentGaussian, LatentSystem
 class RowCovariances:
     def __init__(self, system: LatentSystem, i: Array, j: Array) -> None:
         """The system must link the rows of each pair."""
-        self.i, self.j, Z = i, j, system.Z.copy()
-        Z.eliminate_zeros()
+        self.i, self.j, Z = i, j, system.Z
         widths = np.diff(Z.indptr).astype("int64")
         counts = widths[i] * widths[j]
         pair = np.repeat(np.arange(len(i)), counts)
@@ -20,10 +18,14 @@ class RowCovariances:
         self.places, columns = np.unique(
             system.pattern.places(Z.indices[first], Z.indices[second]), return_inverse=True
         )
-        self.from_entries = sp.csr_array((Z.data[first] * Z.data[second], (pair, columns)), (len(i), len(self.places)))
+        self.first, self.second, self.columns, self.pair = first, second, columns, pair
 
     def __call__(self, gaussian: LatentGaussian) -> Array:
-        found = self.from_entries @ gaussian.factor.selected_inverse(self.places)
+        entries, inverse = gaussian.system.Z.data, gaussian.factor.selected_inverse(self.places)
+        covariances = np.bincount(
+            self.pair, entries[self.first] * entries[self.second] * inverse[self.columns], len(self.i)
+        )
+        covariances = covariances.astype(float)  # which it is not if there are no blocks
         for of_beta in (gaussian.residual_basis @ gaussian.root).T:
-            found += of_beta[self.i] * of_beta[self.j]
-        return found
+            covariances += of_beta[self.i] * of_beta[self.j]
+        return covariances

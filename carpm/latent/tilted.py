@@ -12,28 +12,10 @@ from numpy.polynomial.hermite_e import hermegauss
 
 from carpm.base import Array
 from carpm.latent.gaussian import Sites
+from carpm.latent.likelihoods import Likelihood
 
 WIDE_FROM = 1.2  # standard deviation of η, past which Gauss-Hermite nodes step over the likelihood's edge
 WIDE_NODES, WIDE_RANGE = 64, 9.0
-
-
-class Likelihood(Protocol):
-    """Rows that each depend on their own η, which is on the last axis."""
-
-    @property
-    def fewest_nodes(self) -> int: ...
-
-    @property
-    def evaluations(self) -> int:
-        """How many densities one value of η takes."""
-
-    def log_density(self, eta: Array, auxiliary: Any) -> Array: ...
-
-    def edges(self, mean: Array) -> Array:
-        """Where each row's likelihood changes fastest; or else the `mean` of its η."""
-
-    def among(self, rows: Array, eta: Array) -> "Likelihood":
-        """Some of the rows, with the others held at `eta`."""
 
 
 class Marginals(Protocol):
@@ -59,23 +41,23 @@ class Tilted(NamedTuple):
     excess_kurtosis: Array
 
 
-def tilted_moments(rows: Likelihood, auxiliary: float, gaussian: Marginals) -> Tilted:
+def tilted_moments(rows: Likelihood, auxiliary: Any, gaussian: Marginals, fewest_nodes: int = 10) -> Tilted:
     sd, sites, mean = np.sqrt(gaussian.variance), gaussian.sites, gaussian.eta
     # The log of 1/site is linear · z + square · z².
     linear, square = -sites.score(mean) * sd, sites.precision * gaussian.variance / 2
     widest = sd[sd < WIDE_FROM].max(initial=0)
-    z, log_weights = _gauss_hermite(max(rows.fewest_nodes, 20 if widest >= 0.8 else 14 if widest >= 0.4 else 0))
+    z, log_weights = _gauss_hermite(
+        max(fewest_nodes, 20 if widest >= 0.8 or not rows.is_smooth else 14 if widest >= 0.4 else 0)
+    )
     logs = _log_densities(rows, auxiliary, lambda part: mean + z[part, None] * sd, len(z))
     logs += np.column_stack([log_weights, z, z**2]) @ np.array([np.ones_like(sd), linear, square])
     moments = _moments(logs, lambda weights: np.vander(z, 5, increasing=True).T @ weights)
-    if (wide := sd >= WIDE_FROM).any():
-        moments[:, wide] = _of_wide_rows(
-            rows.among(wide, mean), auxiliary, *(a[wide] for a in (mean, sd, linear, square))
-        )
+    if len(wide := np.flatnonzero(sd >= WIDE_FROM)):
+        moments[:, wide] = _of_wide_rows(rows.subset(wide), auxiliary, *(a[wide] for a in (mean, sd, linear, square)))
     return Tilted(*moments)
 
 
-def _of_wide_rows(rows: Likelihood, auxiliary: float, mean: Array, sd: Array, linear: Array, square: Array) -> Array:
+def _of_wide_rows(rows: Likelihood, auxiliary: Any, mean: Array, sd: Array, linear: Array, square: Array) -> Array:
     """The trapezoid rule, on nodes that are close where the likelihood falls away and that spread out like sinh."""
     edge, scale = np.clip((rows.edges(mean) - mean) / sd, -4, 4), np.maximum(1.5 / sd, 0.01)
     t = np.linspace(np.arcsinh((-WIDE_RANGE - edge) / scale), np.arcsinh((WIDE_RANGE - edge) / scale), WIDE_NODES)
@@ -85,7 +67,7 @@ def _of_wide_rows(rows: Likelihood, auxiliary: float, mean: Array, sd: Array, li
     return _moments(logs, lambda weights: np.cumprod([weights, z, z, z, z], axis=0).sum(axis=1))
 
 
-def _log_densities(rows: Likelihood, auxiliary: float, eta_at: Callable[[Array], Array], count: int) -> Array:
+def _log_densities(rows: Likelihood, auxiliary: Any, eta_at: Callable[[Array], Array], count: int) -> Array:
     """At a few nodes at a time, so that memory stays small."""
     parts = np.array_split(np.arange(count), min(count, 1 + count * rows.evaluations // 2**19))
     return np.vstack([rows.log_density(eta_at(part), auxiliary) for part in parts])

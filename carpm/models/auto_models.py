@@ -101,11 +101,11 @@ def _auto_model(template: str, design: Design, priors: Priors) -> pm.Model:
     with new_model(coef=design.coefficients, area=design.ids) as model:
         rho_transform = NegativeSoftplus(rho_hat, rho_se) if trials is None else Affine(rho_hat, np.array([[rho_se]]))
         bounds = (-np.inf, 0.0) if trials is None else None
-        rho = user_priors.add("rho", lambda: FlatPrior((), rho_transform).dist(0.0), bounds=bounds)
+        rho = user_priors.add("rho", FlatPrior((), rho_transform).dist, bounds=bounds)
         rotation = Affine(estimate[:-1], root[:-1, :-1])
         flat = FlatPrior((X.shape[1],), InterceptScaledAffine(rotation, X), ndims_params=(0, 1))
         shift = rotation.inverse @ root[:-1, -1] / root[-1, -1] * (rho - rho_hat)
-        beta = user_priors.add("beta", lambda: flat.dist(1.0, shift), ("coef",), transform=rotation)
+        beta = user_priors.add_beta(rotation, lambda: flat.dist(1.0, shift))
         adjusted = estimate + batched_matvec(adjustment, pt.concatenate([beta, rho[None]]) - estimate)
         response = law.dist(batched_matvec(X, beta), rho, batched_matvec(X, adjusted[:-1]), adjusted[-1])
         model.register_rv(response, "y", observed=y, dims=("area",))

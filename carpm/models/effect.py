@@ -1,7 +1,7 @@
-"""One effect of a mixed model, described once for NUTS, for expectation propagation and for the results."""
+"""One effect of a mixed model, for its graph and for the results."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,26 +11,26 @@ import scipy.sparse as sp
 
 from carpm.base import Array, Sparse
 from carpm.compat import Tensor
-from carpm.distributions.effects import ScaledEffect, StructuredEffect, UnstructuredEffect
-from carpm.distributions.latent_field import LatentField
+from carpm.distributions.effects import ScaledEffect
+from carpm.distributions.gmrf import GMRF
 from carpm.distributions.temporal import IndependentField
 from carpm.formula.design import is_constant_within
 from carpm.formula.new_rows import NewRows
-from carpm.latent.terms import Term, Theta
 from carpm.neighbors import Neighbors, canonical_ranks, indicators
 from carpm.ops.sparse import matvec
+
+Theta = Mapping[str, Any]  # the hyperparameters by name, as tensors or as draws
 
 
 class Dependence(NamedTuple):
     prior: Callable[[], Tensor]  # the default
     bounds: tuple[float, float]
-    gain: Callable[[Array], Array] | None = None  # as a `Hyperparameter` has
 
 
 class FieldPrior(NamedTuple):
     """A field at unit scale, with its parameters in its own order."""
 
-    field: LatentField
+    field: GMRF
     dependence: Mapping[str, Dependence] = {}
     is_bym2: bool = False  # ρ shares the variance with an independent part, and is no parameter of the field
     sigma_unit: float = 1.0  # the σ at which a typical row's effect has a scale of 1
@@ -87,7 +87,7 @@ class Effect:
 
     @property
     def term_names(self) -> list[str]:
-        """Of its free variables, one for each of its `terms`."""
+        """Of its free variables, one for each of its `loadings`."""
         return self.parts or [self.own_name]
 
     @property
@@ -126,105 +126,22 @@ class Effect:
         rho = theta[self.named("rho")]
         return [sigma * rho**0.5, sigma * (1 - rho) ** 0.5]
 
-    def level_variance(self, theta: Theta) -> Any:
-        """How much it adds to the variance of the intercept, or of the coefficient of `by`."""
-        structured, *unstructured = self.loadings(theta)
-        of_field = structured**2 * self.field.intercept_variance(*self.field_theta(theta))
-        return of_field + sum(loading**2 / self.field.shape[0] for loading in unstructured)
-
-    def draw(self, rng: np.random.Generator, theta: Theta) -> Array:
-        """From its prior."""
-        structured, *unstructured = self.loadings(theta)
-        noise = sum(loading * rng.standard_normal(self.field.shape) for loading in unstructured)
-        return structured * self.field.standard_draw(rng, *self.field_theta(theta)) + noise
-
-    # For NUTS
-
-    def rotation(self) -> Sparse:
-        """From the coordinates in which `add` takes the likelihood, to the values."""
-        return sp.eye_array(self.field.shape[0], format="csr")
-
-    def add(self, theta: Theta, weight: Tensor, information_vector: Tensor) -> Tensor:
-        """Register it, given that the log likelihood is near information_vector·x − weight·x²/2.
-
-        Its `levels` are there already, and are not in the values that are returned.
-        """
+    def add(self, theta: Theta) -> Tensor:
+        """Register it, and return its values end to end. Its `levels` are there already, and are among them."""
         model, (structured, *others) = pm.modelcontext(None), self.loadings(theta)
-        if not self.parts:
-            law = ScaledEffect(self.field, self.shape)
-            rv = law.dist(weight, information_vector, structured, *self.field_theta(theta))
-            own = model.register_rv(rv, self.own_name, dims=self.dims).flatten()
-            return own if self.levels is None else self._add_total(own)
-        # For the structured part, the unstructured one is integrated out.
-        shrinkage = 1 / (1 + others[0] ** 2 * weight) if others else 1
-        site = structured**2 * weight * shrinkage, structured * information_vector * shrinkage
-        unit_field = StructuredEffect(self.field).dist(*site, *self.field_theta(theta))
-        total = structured * model.register_rv(unit_field, self.parts[0], dims=self.dims)
-        for unstructured in others:
-            site = unstructured**2 * weight, unstructured * (information_vector - weight * total)
-            unit_noise = UnstructuredEffect(*self.field.shape).dist(*site)
-            total += unstructured * model.register_rv(unit_noise, self.parts[1], dims=self.dims)
-        return self._add_total(total)
 
-    def _add_total(self, own: Tensor) -> Tensor:
-        total = own
+        def register(name: str, field: GMRF, sigma: Tensor | float, *own: Tensor) -> Tensor:
+            return model.register_rv(ScaledEffect(field, self.shape).dist(0.0, sigma, *own), name, dims=self.dims)
+
+        if self.parts:
+            total = structured * register(self.parts[0], self.field, 1.0, *self.field_theta(theta))
+            for unstructured in others:
+                total += unstructured * register(self.parts[1], IndependentField(*self.shape), 1.0)
+        else:
+            total = register(self.own_name, self.field, structured, *self.field_theta(theta))
         if self.levels is not None:
-            total = total + matvec(self.levels.to_host, pm.modelcontext(None)[self.levels.name].flatten())
-        total = pm.Deterministic(self.name, total.reshape(self.shape) if self.shape[1:] else total, dims=self.dims)
-        return total if self.levels is None else own
-
-    # For expectation propagation
-
-    def terms(self, rows: Array) -> list[Term]:
-        """For some of the design's rows."""
-        fields = [self.field, IndependentField(self.field.shape[0])]
-        return [self._term(k, name, fields[k], self.design[rows]) for k, name in enumerate(self.term_names)]
-
-    def _term(self, part: int, name: str, field: LatentField, design: Sparse) -> Term:
-        def scale(theta: Theta) -> Any:
-            return self.loadings(theta)[part]
-
-        def at(function: Callable[..., Any], theta: Theta) -> Any:
-            return function(*self.field_theta(theta))
-
-        coefficients, logdet = partial(at, field.coefficients), partial(at, field.logdet_at)
-        return Term(
-            name,
-            design,
-            scale,
-            field.terms,
-            coefficients,
-            logdet,
-            *field.constraints(),
-            partial(at, field.spread),
-            self.name,
-        )
-
-    def from_terms(self, latent: Mapping[str, Array]) -> Array:
-        """Draws of the effect without its `levels`, from those of θ and of its `terms` at unit scale."""
-        first, *others = (latent[name].T * s for name, s in zip(self.term_names, self.loadings(latent)))
-        for other in others:
-            first += other
-        return first.T
-
-    def variables_of(self, latent: Mapping[str, Array]) -> dict[str, Array]:
-        """Draws of those of its variables that are not its `terms`."""
-        own = self.from_terms(latent)
-        if self.levels is None:
-            return {self.name: own}
-        levels = self.levels.from_terms(latent)
-        total = own + (self.levels.to_host @ levels.reshape(len(own), -1).T).T.reshape(own.shape)
-        return {self.name: total, self.levels.name: levels} | ({} if self.parts else {self.own_name: own})
-
-    def to_terms(self, samples: Mapping[str, Array]) -> dict[str, Array]:
-        """Draws of its `terms`, at their own scales."""
-        if not self.parts:
-            return {self.own_name: samples[self.own_name]}
-        return {name: samples[name] * s[:, None] for name, s in zip(self.parts, self.loadings(samples))}
-
-    def groupings(self) -> list[Array]:
-        """Labels for the rows that share it."""
-        return [self.places]
+            total += matvec(self.levels.to_host, model[self.levels.name].flatten()).reshape(self.shape)
+        return (total if total.name == self.name else pm.Deterministic(self.name, total, dims=self.dims)).flatten()
 
     # For new rows
 

@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from carpm.base import Array, CarpmError, Sparse, listing, orthonormal
-from carpm.distributions.parameters import DependencePrior, FlatPrior, ResidualScalePrior
+from carpm.distributions.parameters import DependencePrior, FlatPrior, ResidualScalePrior, ScalePrior
 from carpm.distributions.response import GaussianResponse
 from carpm.distributions.transforms.affine import Affine
 from carpm.distributions.transforms.whitening import WhiteningTransform
@@ -159,16 +159,19 @@ def gaussian_model(
     with new_model(**{"coef": design.coefficients, "area": design.ids, dim: design.ids[observed]}) as model:
         dependence = pt.constant(0.0, dtype="float64")
         if link.name:
-            dependence = user_priors.add(link.name, lambda: DependencePrior(prior).dist(0.0), bounds=link.bounds)
+            dependence = user_priors.add(link.name, DependencePrior(prior).dist, bounds=link.bounds)
             settings = settings._replace(prior=prior.name if is_default else "custom")
         # The prior on σ belongs with the one on the dependence, so it falls back to 1/σ when that is replaced.
-        scale = ResidualScalePrior(statistics, proper=is_default and prior.conjugate)
-        shape, rate = (prior.shape, prior.rate(dependence)) if is_default else (0.0, 0.0)
-        sigma = user_priors.add("sigma", lambda: scale.dist(shape, rate, dependence), bounds=(0, np.inf))
-        flat = FlatPrior((regression.p,), WhiteningTransform(statistics), ndims_params=(0, 0))
-        X, y = regression.X[observed], regression.y[observed]
-        rotation = least_squares_rotation(X, y) if "beta" in user_priors else None
-        beta = user_priors.add("beta", lambda: flat.dist(sigma, dependence), ("coef",), transform=rotation)
+        is_proper, X, y = is_default and prior.conjugate, regression.X[observed], regression.y[observed]
+        given, rotation = (
+            (prior.shape, prior.rate(dependence)) if is_default else (0.0, 0.0),
+            least_squares_rotation(X, y),
+        )
+        scale = partial(ScalePrior(is_proper, np.std(y - X @ rotation.centre)).dist, *given)
+        relative = partial(ResidualScalePrior(statistics, is_proper).dist, *given, dependence)
+        sigma = user_priors.add("sigma", scale, bounds=(0, np.inf), for_nuts=relative)
+        whitened = partial(FlatPrior((regression.p,), WhiteningTransform(statistics), (0, 0)).dist, sigma, dependence)
+        beta = user_priors.add_beta(rotation, whitened)
         response = GaussianResponse(settings.template, statistics).dist(beta, sigma, dependence)
         model.register_rv(response, "y", observed=y, dims=(dim,))
     return GaussianRecipe(settings, design, user_priors, posterior).attach(model)

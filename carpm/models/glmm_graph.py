@@ -1,4 +1,4 @@
-"""A mixed model's description as a PyMC model."""
+"""Write a mixed model as a PyMC model."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,14 +8,15 @@ import pymc as pm
 import pytensor.tensor as pt
 import scipy.sparse as sp
 
-from carpm.base import Array
+from carpm.base import Array, orthonormal
 from carpm.compat import Tensor
+from carpm.distributions.censored import CensoredCounts
+from carpm.distributions.transforms.affine import Affine
 from carpm.formula.design import Design
 from carpm.formula.levels import storable
 from carpm.latent.observations import Observations
 from carpm.models.effect import Effect
-from carpm.models.latent_description import LatentDescription
-from carpm.models.preconditioner import Preconditioner
+from carpm.models.glmm_parts import GLMMParts
 from carpm.models.recipe import TemplateModel, new_model
 from carpm.models.user_priors import UserPriors
 from carpm.ops.sparse import matvec
@@ -46,8 +47,8 @@ def at_predicted(effect: Effect) -> str:
     return f"{effect.name}_at_predicted"
 
 
-def assemble(family: str, design: Design, preconditioner: Preconditioner, user_priors: UserPriors) -> TemplateModel:
-    description, rows = preconditioner.description, preconditioner.rows
+def assemble(family: str, design: Design, description: GLMMParts, user_priors: UserPriors) -> TemplateModel:
+    rows = description.rows
     labels = design.labels[description.used][~rows.is_censored]
     dim = "area" if labels.equals(design.ids) else "observed_area" if labels.is_unique else "row"
     coords = {"coef": design.coefficients, "area": design.ids}
@@ -57,38 +58,42 @@ def assemble(family: str, design: Design, preconditioner: Preconditioner, user_p
     predicted = {e: places for e in description.effects if len(places := predicted_places(e, design))}
     predicted_dims = {e: "predicted_area" if e is description.main else e.named("predicted") for e in predicted}
     coords |= {predicted_dims[e]: design.ids[at] if e is description.main else at for e, at in predicted.items()}
+    rotation, largest_sigma = _rough_fit(description)
     with new_model(**coords) as model:
-        theta = _add_parameters(description, user_priors)
-        auxiliary = theta.get(rows.family.auxiliary or "")
-        weight, information = preconditioner.sites(auxiliary)
-        flat, rotation = preconditioner.for_beta(theta, weight)
-        earlier = [user_priors.add("beta", flat, ("coef",), transform=rotation)]
-        eta = matvec(sp.csr_array(description.X), earlier[0])
+        theta = _add_parameters(description, user_priors, largest_sigma)
+        eta = matvec(sp.csr_array(description.X), user_priors.add_beta(rotation))
         if description.offset.any():
             eta += description.offset
-        for effect in preconditioner.order:
-            values = effect.add(theta, *preconditioner.site_of(effect, weight, information - weight * eta, earlier))
-            earlier.append(values)
+        for effect in description.effects:
+            if effect.levels is not None:
+                effect.levels.add(theta)
+            values = effect.add(theta)
             eta += matvec(effect.design[description.used], values)
             if effect in predicted:
-                at = model[effect.name].flatten()[predicted[effect]]
-                pm.Deterministic(at_predicted(effect), at, dims=predicted_dims[effect])
-        _add_response(_RESPONSES[family], rows, eta, auxiliary, dim)
+                pm.Deterministic(at_predicted(effect), values[predicted[effect]], dims=predicted_dims[effect])
+        _add_response(_RESPONSES[family], rows, eta, theta.get(rows.family.auxiliary or ""), dim)
     return model
 
 
-def _add_parameters(description: LatentDescription, user_priors: UserPriors) -> dict[str, Tensor]:
-    def add(name: str, default: Callable[[], Tensor], bounds: tuple[float, float]) -> None:
-        description.parameters[name] = user_priors.add(name, default, bounds=bounds), bounds
+def _rough_fit(description: GLMMParts) -> tuple[Affine, float]:
+    """Return β's rough posterior, by weighted least squares on the link's scale; and the largest plausible σ."""
+    rows, (basis, change, _) = description.rows, orthonormal(description.X)
+    eta = rows.family.initial_eta((rows.low + rows.high) / 2, rows.size)
+    gamma = basis.T @ (eta - description.offset)
+    spread = float(np.std(eta - description.offset - basis @ gamma))
+    variances = spread**2 + (1 / (rows.first_sites(eta, 0.5).precision + 1e-3) if rows.family.counts else 0 * eta)
+    root = change @ np.linalg.inv(np.linalg.cholesky((basis.T / variances) @ basis).T)
+    return Affine(change @ gamma, root), 1.0 if rows.family.counts else 3 * spread
 
+
+def _add_parameters(description: GLMMParts, user_priors: UserPriors, largest_sigma: float) -> dict[str, Tensor]:
+    priors: dict[str, tuple[Callable[[], Tensor], tuple[float, float]]] = {}
     if name := description.rows.family.auxiliary:
-        default, bounds = _AUXILIARY_PRIORS[name]
-        add(name, partial(default, description.largest_sigma), bounds)
+        priors[name] = partial(_AUXILIARY_PRIORS[name][0], largest_sigma), _AUXILIARY_PRIORS[name][1]
     for effect in description.sampled:
-        add(effect.named("sigma"), partial(PCSigma.dist, description.largest_sigma * effect.sigma_unit), (0, np.inf))
-        for part, dependence in effect.prior.dependence.items():
-            add(effect.named(part), dependence.prior, dependence.bounds)
-    return {name: rv for name, (rv, _) in description.parameters.items()}
+        priors[effect.named("sigma")] = partial(PCSigma.dist, largest_sigma * effect.sigma_unit), (0, np.inf)
+        priors |= {effect.named(part): dependence for part, dependence in effect.prior.dependence.items()}
+    return {name: user_priors.add(name, default, bounds=bounds) for name, (default, bounds) in priors.items()}
 
 
 def _add_response(
@@ -99,6 +104,6 @@ def _add_response(
         y = response(eta if known.all() else eta[known.nonzero()], rows.size[known], auxiliary)
         pm.modelcontext(None).register_rv(y, "y", observed=rows.low[known], dims=(dim,))
     if rows.is_censored.any():
-        hidden = response(eta[rows.is_censored.nonzero()], rows.size[rows.is_censored], auxiliary)
-        log_densities = pm.logp(hidden, rows.range_values.astype("int64"), warn_rvs=False)
-        pm.Potential("y_censored", pt.logsumexp(log_densities + np.maximum(rows.log_mask, -1e30), axis=0).sum())
+        hidden = rows.subset(rows.is_censored)
+        inputs = [eta[rows.is_censored.nonzero()], *([] if auxiliary is None else [auxiliary])]
+        pm.Potential("y_censored", CensoredCounts.of(response, hidden, inputs))

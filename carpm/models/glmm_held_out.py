@@ -6,11 +6,14 @@ from functools import partial
 import numpy as np
 
 from carpm.base import Array
+from carpm.distributions.gmrf import GMRF
+from carpm.distributions.kronecker import KroneckerField
+from carpm.distributions.temporal import IndependentField
 from carpm.formula.design import Design
-from carpm.latent.held_out import HeldOutAreas, LocalTerm
+from carpm.latent.held_out import HeldOutAreas, LocalTerm, TermDraws
 from carpm.models.effect import Effect
+from carpm.models.glmm_parts import GLMMParts
 from carpm.models.identifiability import spans
-from carpm.models.latent_description import LatentDescription
 from carpm.models.recipe import Samples
 from carpm.neighbors import adjacency_of
 
@@ -22,7 +25,7 @@ class OneOwnEffect:
 
     size = 0  # the memory that it takes for each draw, in numbers
 
-    def __init__(self, description: LatentDescription, beta_is_flat: bool) -> None:
+    def __init__(self, description: GLMMParts, beta_is_flat: bool) -> None:
         self.rows, self.main = description.rows, description.main
         self.has_free_level = beta_is_flat and spans(description.X, np.ones(len(self.rows.low)))
 
@@ -44,7 +47,7 @@ class OneOwnEffect:
 class SeveralOwnEffects:
     def __init__(
         self,
-        description: LatentDescription,
+        description: GLMMParts,
         design: Design,
         own: dict[Effect, Array],
         beta_is_flat: bool,
@@ -56,26 +59,42 @@ class SeveralOwnEffects:
         for effect, places in own.items():
             column = np.ones(len(rows.low)) if effect.by is None else effect.by[description.used]
             has_free_level = beta_is_flat and len(effect.shape) == 1 and spans(description.X, column)
-            for term in effect.terms(description.used):
-                is_constrained = abs(term.constraints).sum(axis=0)[places[:, 0]] > 0
-                leverage = is_constrained / sizes
-                level = leverage * (has_free_level & (2 * sizes > rows.n))
-                local.append(LocalTerm(term, np.where(leverage[:, None] < 1, places, -1), leverage, level))
+            for field in _fields_of(effect):
+                form, design = field.sparse_form(), effect.design[description.used]
+                leverage = (abs(form.constraints).sum(axis=0)[places[:, 0]] > 0) / sizes
+                level, kept = (
+                    leverage * (has_free_level & (2 * sizes > rows.n)),
+                    np.where(leverage[:, None] < 1, places, -1),
+                )
+                design = design if form.basis is None else design @ form.basis
+                local.append(LocalTerm(design, form.matrices, kept, leverage, level))
         self.effects, self.areas = list(own), HeldOutAreas(rows, local, components, centre)
         self.size = rows.n * self.areas.width**2
 
     def log_densities(self, block: Samples, eta: Array, auxiliary: Array | float) -> Array:
-        return self.areas.log_densities(eta, auxiliary, block, self._values(block))
+        return self.areas.log_densities(eta, auxiliary, self._draws(block))
 
     def redrawn(self, block: Samples, eta: Array, auxiliary: Array | float, rng: np.random.Generator) -> Array:
-        return eta + self.areas.shifts(eta, auxiliary, block, self._values(block), rng)
+        return eta + self.areas.shifts(eta, auxiliary, self._draws(block), rng)
 
-    def _values(self, block: Samples) -> dict[str, Array]:
-        return {name: draws for effect in self.effects for name, draws in effect.to_terms(block).items()}
+    def _draws(self, block: Samples) -> list[TermDraws]:
+        draws = []
+        for effect in self.effects:
+            for name, field, scale in zip(effect.term_names, _fields_of(effect), effect.loadings(block)):
+                values = block[name] * scale[:, None] if effect.parts else block[name]
+                if isinstance(field, KroneckerField):
+                    values = values @ np.linalg.pinv(field.basis).T
+                coefficients = [c / scale**2 for c in field.coefficients(*effect.field_theta(block))]
+                draws.append(TermDraws(values.reshape(len(values), -1), coefficients))
+        return draws
+
+
+def _fields_of(effect: Effect) -> list[GMRF]:
+    return [effect.field, IndependentField(*effect.shape)] if effect.prior.is_bym2 else [effect.field]
 
 
 def own_effects(
-    description: LatentDescription, design: Design, beta_is_flat: bool, centre: Callable[[], Array]
+    description: GLMMParts, design: Design, beta_is_flat: bool, centre: Callable[[], Array]
 ) -> OneOwnEffect | SeveralOwnEffects:
     """`centre` gives the posterior mean of η."""
     own = {}

@@ -17,11 +17,10 @@ from carpm.linalg.marginals import Bins, Histogram, Marginal
 from carpm.models.area_rates import Adjustment, AreaRates
 from carpm.models.glmm_graph import at_predicted, predicted_places
 from carpm.models.glmm_held_out import OneOwnEffect, SeveralOwnEffects, own_effects
+from carpm.models.glmm_parts import GLMMParts
 from carpm.models.glmm_prediction import linear_predictor, responses
-from carpm.models.latent_description import LatentDescription
 from carpm.models.linear_predictor import LinearPredictor
 from carpm.models.periods import doubt_of_forecasts, forecast_rows
-from carpm.models.preconditioner import Preconditioner
 from carpm.models.recipe import LabelledDraws, Recipe, Samples
 from carpm.prior_densities.density import uniform
 from carpm.regression.moments import moment_orders
@@ -32,13 +31,12 @@ from carpm.validation.folds import Folds
 
 @dataclass(eq=False)
 class GLMMRecipe(Recipe):
-    description: LatentDescription
-    preconditioner: Preconditioner
+    description: GLMMParts
     size: Array  # for all the design's rows
     offset: Array
     trend: Array  # over the areas: the slopes that the main field leaves to β
 
-    why_not_exact = "A {} model has no closed-form posterior. Use method='ep' or method='nuts'."
+    why_not_exact = "A {} model has no closed-form posterior. Leave out method=."
 
     def __post_init__(self) -> None:
         description = self.description
@@ -57,6 +55,11 @@ class GLMMRecipe(Recipe):
     @property
     def used(self) -> Array:
         return self.description.used
+
+    @property
+    def graph_order(self) -> Array:
+        """The likelihood's rows as the PyMC model has them, with the censored ones last."""
+        return np.argsort(self.rows.is_censored, kind="stable")
 
     def totals(self, folds: Folds) -> tuple[Array, Array]:
         return folds.unit_members @ self.rows.low, folds.unit_members @ self.rows.high
@@ -124,17 +127,6 @@ class GLMMRecipe(Recipe):
     def doubt_of_forecasts(self, rates: AreaRates) -> str:
         is_averaged = np.isin(rates.cells, rates.cells[self.used]) & (rates.size > 0)
         return doubt_of_forecasts(self.design, self.used, is_averaged)
-
-    def starting_values(self) -> Samples:
-        return self.preconditioner.centre.draws if self.effects else {}
-
-    def kept(self, samples: Samples, per_area: bool) -> Samples:
-        """Those that a fit holds, or needs for its predictions."""
-        if per_area:
-            return samples
-        count, large = len(samples["beta"]), self.per_area_variables
-        predicted = {at_predicted(e): samples[e.name].reshape(count, -1)[:, at] for e, at in self._predicted.items()}
-        return {name: values for name, values in samples.items() if name not in large} | predicted
 
     def auxiliary(self, samples: Samples) -> Array | float:
         name = self.rows.family.auxiliary

@@ -12,16 +12,14 @@ from carpm.formula.building import build_design
 from carpm.formula.checks import check_response, involved, separating_direction
 from carpm.formula.design import Design
 from carpm.latent.families import FAMILIES, Binomial, Family, KnownErrors
-from carpm.latent.initial_fit import initial_fit
 from carpm.latent.observations import Observations
 from carpm.models.calls import remembering_call
 from carpm.models.glmm_graph import assemble
+from carpm.models.glmm_parts import GLMMParts
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.identifiability import check_told_apart, check_trends, with_columns, with_lines
-from carpm.models.latent_description import LatentDescription
 from carpm.models.part_levels import part_levels
 from carpm.models.periods import forecast_rows, future_rows, refuse_censored_forecasts, strata_in
-from carpm.models.preconditioner import Preconditioner
 from carpm.models.recipe import Settings
 from carpm.models.spatial_effect import SpatialEffect, main_field
 from carpm.models.terms import offset_of, terms_of
@@ -56,8 +54,6 @@ def glmm(
     future: str = "forecast",
 ) -> pm.Model:
     """A regression for counts, proportions or measurements, with an effect for each area and any further terms.
-
-    Fit it by NUTS, or in seconds by ``carpm.sample(model, method="ep")``.
 
     β is flat. σ has the penalised-complexity prior with P(σ > 1) = 0.01 on the scale of the link; for the
     Gaussian family, with three residual standard deviations in place of 1. BYM2's ρ has
@@ -159,11 +155,8 @@ def glmm(
     user_priors = UserPriors(priors, [*names, likelihood.auxiliary] if likelihood.auxiliary else names)
     if likelihood.counts and user_priors.beta_is_flat:
         _refuse_separation(design, used, rows)
-    X, beta_prior = design.X[used], user_priors.given.get("beta")
-    initial = initial_fit(rows, X, offset[used], bool(effects), flat=user_priors.beta_is_flat)
-    description = LatentDescription(rows, used, X, offset[used], main, terms, initial, beta_prior)
-    preconditioner = Preconditioner(description)
-    model = assemble(family, design, preconditioner, user_priors)
+    description = GLMMParts(rows, used, design.X[used], offset[used], main, terms)
+    model = assemble(family, design, description, user_priors)
     for effect in effects:
         if effect.prior.graph is not None:
             warn_of_components(effect.prior.graph)
@@ -171,7 +164,7 @@ def glmm(
     settings = Settings("glmm", family=family, field=name, terms=" ".join(sorted(t.name for t in terms)) or None)
     has_future = (design.is_future if future == "forecast" else future_rows(design)).any()
     settings = settings._replace(parts=parts if levels else None, future=future if has_future else None)
-    return GLMMRecipe(settings, design, user_priors, description, preconditioner, size, offset, trend).attach(model)
+    return GLMMRecipe(settings, design, user_priors, description, size, offset, trend).attach(model)
 
 
 def _with_offset(design: Design, likelihood: Family) -> tuple[Design, Array]:

@@ -79,13 +79,13 @@ def multi_graph_car(design: Design, graphs: list[Neighbors], priors: Priors, kin
     rotation = least_squares_rotation(X, y)
     structure.posterior_directions = partial(_plausible, structure, X, y)
     with new_model(coef=design.coefficients, area=design.ids, graph=range(len(graphs))) as model:
-        rho = user_priors.add("rho", lambda: UniformRegionPrior(structure).dist(0.0), ("graph",))
+        rho = user_priors.add("rho", UniformRegionPrior(structure).dist, ("graph",))
         start = np.std(y - X @ rotation.centre) * np.sqrt(structure.scale.mean())
         sigma = user_priors.add("sigma", lambda: ScalePrior(False, start).dist(0.0, 0.0), bounds=(0, np.inf))
         transform = InterceptScaledAffine(rotation, X)
         intercept_scale = (field.intercept_variance(rho) * structure.scale.sum()) ** 0.5
         flat = FlatPrior(rotation.centre.shape, transform, ndims_params=(0, 0))
-        beta = user_priors.add("beta", lambda: flat.dist(intercept_scale, 0.0), ("coef",), transform=rotation)
+        beta = user_priors.add_beta(rotation, partial(flat.dist, intercept_scale, 0.0))
         model.register_rv(field.dist(batched_matvec(X, beta), sigma, rho), "y", observed=y, dims=("area",))
     warn_of_components(union)
     settings = Settings("car", kind, "custom" if "rho" in user_priors else "uniform")

@@ -13,7 +13,7 @@ from carpm.base import CarpmError, Column, orthonormal
 from carpm.distributions.autoregressive import AutoregressiveField
 from carpm.distributions.multivariate import MultivariateField
 from carpm.distributions.parameters import DependencePrior, FlatPrior
-from carpm.distributions.transforms.affine import Affine, InterceptScaledAffine, OutcomeAffine
+from carpm.distributions.transforms.affine import Affine, Held, InterceptScaledAffine, OutcomeAffine
 from carpm.formula.building import build_design
 from carpm.formula.checks import check_rank
 from carpm.models.calls import remembering_call
@@ -97,7 +97,7 @@ def multivariate_car(
     coords = {"outcome": design.responses, "other_outcome": design.responses}
     with new_model(coef=design.coefficients, area=design.ids, **coords) as model:
         law = DependencePrior(jeffreys(structure.determinant, 0.5))
-        default = partial(law.dist, 0.0, size=None if shared_rho else k)
+        default = partial(law.dist, size=None if shared_rho else k)
         rho = user_priors.add("rho", default, rho_dims, structure.link.bounds)
         sigma = user_priors.add("sigma", lambda: pm.Exponential.dist(scale=3 * residual_sd), ("outcome",), (0, np.inf))
         # The factor's own scales cancel, which leaves an LKJ correlation apart from σ.
@@ -106,8 +106,9 @@ def multivariate_car(
         pm.Deterministic("correlation", correlation, dims=tuple(coords))
         chol = factor * (sigma / scales)[:, None]
         intercept_scale = pt.sqrt(field.intercept_variance(rho) * structure.scale.sum()) * np.ones(k)
-        flat = FlatPrior((p, k), transform, ndims_params=(1, 2))
-        beta = user_priors.add("beta", lambda: flat.dist(intercept_scale, chol), ("coef", "outcome"))
+        whitened = partial(FlatPrior((p, k), transform, ndims_params=(1, 2)).dist, intercept_scale, chol)
+        flat = FlatPrior((p, k), Held(transform, np.ones(k), np.diag(residual_sd)))
+        beta = user_priors.add("beta", flat.dist, ("coef", "outcome"), for_nuts=whitened)
         y = MultivariateField("MultivariateCAR", field, k).dist(pt.dot(X, beta), chol, pt.atleast_1d(rho))
         model.register_rv(y, "y", observed=Y, dims=("area", "outcome"))
     warn_of_components(graph)

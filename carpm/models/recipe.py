@@ -4,15 +4,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, SupportsIndex, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-import cloudpickle
 import pandas as pd
 import pymc as pm
 import pytensor
 from numpy.random import Generator
 
-import carpm.distributions.display  # noqa: F401
 from carpm import compat
 from carpm.base import Array, CarpmError, Sparse
 from carpm.compat import Tensor
@@ -132,10 +130,6 @@ class Recipe:
         """The diagonal of Q where there is no dependence."""
         return 1.0
 
-    def starting_values(self) -> Samples:
-        """Draws at which NUTS may start, where the template knows better ones than its priors do."""
-        return {}
-
     def predictions(self, samples: Samples, rng: Generator, per_area: bool) -> dict[str, LabelledDraws]:
         """Draws of what the model integrates out."""
         return {}
@@ -199,8 +193,8 @@ class TemplateModel(pm.Model):
         return len(now) == len(self.as_built) and all(a is b for a, b in zip(now, self.as_built))
 
     def copy(self) -> pm.Model:
-        clone = super().copy()
-        clone.__class__, clone.recipe = TemplateModel, self.recipe
+        clone = TemplateModel(model=None)
+        vars(clone).update(vars(super().copy()), str_repr=clone.str_repr, recipe=self.recipe)
         clone.as_built = _nodes(clone) if self.is_unchanged() else ()
         compat.protect_observed(clone)
         return clone
@@ -212,14 +206,6 @@ class TemplateModel(pm.Model):
                 "new_data); to fit other data, call the template again."
             )
         super().set_data(name, *args, **kwargs)
-
-    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Any, ...]:
-        """PyMC's models hold closures, which only cloudpickle can take."""
-        return cloudpickle.loads, (cloudpickle.dumps(self),)
-
-
-# Cloudpickle itself takes a template as it does any object, so that what shares its variables still does.
-cloudpickle.Pickler.dispatch_table[TemplateModel] = lambda model: object.__reduce_ex__(model, 4)
 
 
 def recipe_of(model: pm.Model) -> Recipe | None:

@@ -84,23 +84,13 @@ def main_field(
     return FieldPrior(IntrinsicField("IntrinsicGMRF", field, scale))
 
 
-def _gain(bounds: tuple[float, float], rho: Array) -> Array:
-    lower, upper = bounds
-    return (1 - rho / lower + 1e-15) / (1 - rho / upper + 1e-15)
-
-
-def _leroux_gain(field: AutoregressiveField, rho: Array) -> Array:
-    """The variance of the map's mean is 1/(1 − ρ). Under weak links the rough parts grow too, and must not hide it."""
-    return 1 / (1 - rho + 1e-15) / np.minimum(field.spread(rho), 1)
-
-
 def field_on(
     graph: Neighbors, field: str, kind: str = "weighted", scale: bool = True, exposure: Array | None = None
 ) -> FieldPrior:
     on_graph = partial(FieldPrior, graph=graph)
     if field == "leroux":
         mixture = AutoregressiveField("Leroux", leroux(graph), 0.0)
-        rho = Dependence(partial(pm.Uniform.dist, 0, 1), (0.0, 1.0), partial(_leroux_gain, mixture))
+        rho = Dependence(partial(pm.Uniform.dist, 0, 1), (0.0, 1.0))
         return on_graph(mixture, {"rho": rho})
     if field in ("car", "sar"):
         exposure = exposure if kind == "rates" else None
@@ -109,7 +99,7 @@ def field_on(
             typical = np.exp(np.log(exposure[exposure > 0]).mean())
             unit, exposure = float(typical**0.5), np.where(exposure == 0, typical, exposure)
         model = car_structure(graph, kind, exposure) if field == "car" else sar_structure(graph, kind)
-        rho = Dependence(partial(UniformRho.dist, graph, kind), model.link.bounds, partial(_gain, model.link.bounds))
+        rho = Dependence(partial(UniformRho.dist, graph, kind), model.link.bounds)
         return on_graph(AutoregressiveField(field.upper(), model), {"rho": rho}, sigma_unit=unit)
     structured = IntrinsicField("ICAR", IntrinsicStructure.from_graph(graph), scale or field == "bym2")
     if field == "bym2":

@@ -14,6 +14,8 @@ from pytensor.tensor.random.op import RandomVariable
 
 from carpm.base import CarpmError, suggestion
 from carpm.compat import Tensor
+from carpm.distributions.parameters import FlatPrior
+from carpm.distributions.transforms.affine import Affine
 from carpm.linalg.links import Link
 from carpm.ops.interpreter import evaluate
 from carpm.prior_densities.density import PriorDensity
@@ -60,14 +62,18 @@ class UserPriors:
         dims: tuple[str, ...] = (),
         bounds: tuple[float, float] | None = None,
         transform: Transform | None = None,
+        for_nuts: Callable[[], Tensor] | None = None,
     ) -> Tensor:
         """Register the user's prior or the default.
 
-        A user's prior is cut to `bounds`, and takes `transform` if it needs none of its own.
+        A user's prior is cut to `bounds`, and takes `transform` if it needs none of its own. `for_nuts` gives the
+        default again, with the further inputs that its change of variable for NUTS needs.
         """
         model = pm.modelcontext(None)
         if name not in self.given:
-            return model.register_rv(default(), name, dims=dims or None)
+            rv = model.register_rv(default(), name, dims=dims or None)
+            rv.tag.for_nuts = for_nuts and for_nuts()  # a tag outlives pm.do and pm.observe
+            return rv
         shape = tuple(len(model.coords[dim]) for dim in dims)
         prior = _resized(name, self.given[name], shape)
         options: dict[str, Any] = {}
@@ -76,6 +82,11 @@ class UserPriors:
         elif transform is not None and transforms._default_transform(prior.owner.op, prior) is None:
             options = {"default_transform": transform}
         return model.register_rv(prior, name, dims=dims or None, **options)
+
+    def add_beta(self, rotation: Affine, for_nuts: Callable[[], Tensor] | None = None) -> Tensor:
+        """Register the coefficients, whose posterior is roughly the `rotation` of a standard normal."""
+        flat = FlatPrior(rotation.centre.shape, rotation)
+        return self.add("beta", flat.dist, ("coef",), transform=rotation, for_nuts=for_nuts)
 
 
 def _resized(name: str, prior: Tensor, shape: tuple[int, ...]) -> Tensor:

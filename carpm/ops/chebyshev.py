@@ -34,6 +34,14 @@ class LazyConstant(Op):
         outputs[0][0] = np.asarray(self.compute(), dtype=float)
 
 
+class LazyTable(LazyConstant):
+    """All the pieces of an interpolant, as `Chebyshev` takes them."""
+
+    def __init__(self, interpolant: Interpolant) -> None:
+        super().__init__(partial(_whole, interpolant), (None, None))
+        self.interpolant = interpolant
+
+
 class Chebyshev(StaysCompiled, Differentiable, COp):
     """A row of piecewise Chebyshev series at one point.
 
@@ -110,7 +118,7 @@ class Differentiate(Op):
 def lookup(interpolant: Interpolant, u: Tensor, width: int = 1) -> Tensor:
     """The interpolant at u, with its columns on a last axis."""
     op, u = Chebyshev(width), pt.as_tensor(u)
-    table = LazyConstant(partial(_whole, interpolant), (None, None))()
+    table = LazyTable(interpolant)()
     return Blockwise(op)(table, u.astype("float64")) if u.ndim else op(table, u)
 
 

@@ -1,7 +1,10 @@
 """Log-determinants, prior densities and small products as PyTensor expressions."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph.traversal import toposort
 
 from carpm.compat import Tensor
 from carpm.linalg.links import Link
@@ -38,3 +41,15 @@ def log_prior(prior: PriorDensity, value: Tensor) -> Tensor:
 def batched_matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     """A small matrix times a vector, with any batch dimensions."""
     return (matrix * vector[..., None, :]).sum(axis=-1)
+
+
+def rebuilt(
+    outputs: Sequence[Tensor], replacements: Mapping[Tensor, Tensor], kept: Sequence[Tensor] = ()
+) -> list[Tensor]:
+    """Return a copy with these replacements, which looks no further than the `kept` variables."""
+    new = dict(replacements)
+    for node in toposort(outputs, blockers=[*replacements, *kept]):
+        inputs = [new.get(variable, variable) for variable in node.inputs]
+        if any(now is not before for now, before in zip(inputs, node.inputs)):
+            new.update(zip(node.outputs, node.clone_with_new_inputs(inputs, strict=False).outputs))
+    return [new.get(variable, variable) for variable in outputs]

@@ -80,6 +80,15 @@ def matvec(matrix: Sparse, x: Tensor) -> Tensor:
     return call("matvec", matrix.shape[0], *_packed(matrix), *_packed(matrix.T), x)
 
 
+def matrix_of(node: Apply) -> sp.coo_array | None:
+    """Return the matrix of a node that `matvec` made from one vector, and None for any other."""
+    if not (isinstance(node.op, Kernel) and node.op.kernel == "matvec"):
+        return None
+    packed, values, transposed = (constant.data for constant in node.inputs[:3])
+    starts, columns = np.split(packed[1:].astype("int64"), [packed[0] + 1])
+    return sp.csr_array((values, columns, starts), (packed[0], transposed[0])).tocoo()
+
+
 def combine(coefficients: Sequence[Tensor]) -> Tensor:
     """Coefficients, which may have batch dimensions, along a last axis."""
     return pt.stack(pt.broadcast_arrays(*(pt.as_tensor(c).astype("float64") for c in coefficients)), axis=-1)

@@ -29,6 +29,10 @@ class Folds:
     def sizes(self) -> Array:
         return np.diff(self.members.indptr)
 
+    def of_rows(self, order: Array) -> "Folds":
+        """Return the same folds, for the rows in another order."""
+        return Folds(self.units[order], self.fold_of_unit, self.members[:, order].sorted_indices())
+
     def rows_of(self, fold: int | np.integer) -> Array:
         return self.members.indices[self.members.indptr[fold] : self.members.indptr[fold + 1]]
 

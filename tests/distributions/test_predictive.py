@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 from helpers import PYTHON, assert_near, delaunay, exact, flat, frame, made_up_fit
 
-from carpm import CarpmError, compat, models
+from carpm import models
 
 DATA = frame(12).assign(k=10**6 * np.arange(1, 13))
 A = delaunay(12)
@@ -24,7 +24,6 @@ def test_an_intervention_on_beta_keeps_the_field(field):
     fit = made_up_fit(model, 5)
     means = np.exp(15 + 0.5 * DATA.x.to_numpy() + flat(fit, "spatial"))
     assert_near(predicted(pm.do(model, {"beta": np.array([15, 0.5])}), fit), means, np.sqrt(means))
-    assert model["structured"].owner.inputs[3].owner is not None  # the sampler's inputs are back in place
 
 
 def test_an_intervention_on_rho_keeps_beta():
@@ -33,12 +32,3 @@ def test_an_intervention_on_rho_keeps_beta():
     means = flat(fit, "beta") @ [np.ones(12), DATA.x]
     errors = (predicted(pm.do(model, {"rho": 0.0}), fit) - means) / flat(fit, "sigma")[:, None]
     assert_near(np.mean(errors**2), 1, np.sqrt(2 / errors.size))
-
-
-def test_a_fit_without_its_field_is_refused_unless_a_fresh_one_is_asked_for():
-    model = models.glmm("k ~ x", DATA, A)
-    posterior = compat.group(made_up_fit(model, 5), "posterior")
-    lean = compat.new_fit({"posterior": posterior[["beta", "sigma", "rho"]]})
-    with pytest.raises(CarpmError, match="per_area=True"):
-        predicted(model, lean)
-    assert predicted(model, lean, var_names=["structured", "unstructured", "y"]).shape == (5, 12)

@@ -19,6 +19,7 @@ from helpers import (
     dataset,
     exact,
     flat,
+    for_nuts,
     frame,
     held_out,
     nuts,
@@ -92,7 +93,8 @@ def test_the_pymc_model_is_the_exact_posterior(columbus, build, options):
     data, W = columbus
     data.loc[[3, 20], "CRIME"] = np.nan
     model = build(CRIME, data, W, **options)
-    posterior, function = recipe_of(model).posterior, model.compile_fn(model.logp(), mode=PYTHON)
+    posterior, model = recipe_of(model).posterior, for_nuts(model)
+    function = model.compile_fn(model.logp(), mode=PYTHON)
     regression, rng, gaps = posterior.regression, np.random.default_rng(0), []
     for u in (-3.0, 0.5, 6.0, 17.0):
         z, theta = rng.normal(), rng.normal(size=regression.p)

@@ -8,12 +8,16 @@ from helpers import PYTHON, one_in
 
 import carpm
 from carpm import Neighbors
+from carpm.base import Workers
 from carpm.graph.evaluation import Declined
 from carpm.graph.reader import read
-from carpm.latent.general import Solver
+from carpm.hyperparameters.target import Record
+from carpm.latent.nodes import Nodes
 
 W, rng = Neighbors.lattice(2, 3), np.random.default_rng(0)
 AREA, GROUP, X = rng.permutation(np.arange(9) % 6), np.arange(9) % 3, rng.normal(size=(9, 2))
+
+INTERACTION = carpm.IntrinsicStructure.interaction(W, carpm.IntrinsicStructure.random_walk(3))
 
 
 def scale(name, **options):
@@ -47,6 +51,14 @@ AFFINE = {
     "switch": lambda n: pt.where(X[:, 1] > 0, pm.Normal(n), pm.Normal(f"{n}_other", shape=(3, 3)).reshape((9,))),
     "set": lambda n: pt.set_subtensor(pt.ones(9)[2:5], pm.Normal(n, shape=3) - pm.Normal(f"{n}_shift")),
     "stack": lambda n: pt.stack([pm.Normal(n), 0.0, pm.Normal(f"{n}_other", shape=2).mean()])[GROUP],
+    "anisotropic": lambda n: carpm.AnisotropicICAR(n, 2, 3, share(n), scale(n))[AREA],
+    "circle": lambda n: carpm.CircularCAR(n, 3, share(n), scale(n))[GROUP],
+    "outcomes": lambda n: carpm.MultivariateCAR(n, W, share(n), chol=scale(n) * np.tril(X[:2] ** 2))[AREA, GROUP % 2],
+    "interaction": lambda n: carpm.IntrinsicGMRF(n, INTERACTION, scale(n), scale=True)[3 * AREA + GROUP],
+    "pymc's car": lambda n: pm.CAR(n, np.zeros(6), W.sparse.toarray(), share(n), scale(n))[AREA],
+    "pymc's icar": lambda n: scale(n) * pm.ICAR(n, W.sparse.toarray().astype(int), 0.7, 0.1)[AREA],
+    "ar": lambda n: pm.AR(n, [share(n), -0.2], scale(n), init_dist=pm.Normal.dist(0, 2), shape=6)[AREA],
+    "two loadings": lambda n: scale(n, shape=3)[GROUP] * carpm.Leroux(n, W, share(n))[AREA],
     "heavy tails": lambda n: pm.StudentT(n, 4) * X[:, 1] + pm.Normal(f"{n}_intercept"),
 }
 # These look Gaussian or affine, and are not.
@@ -66,7 +78,7 @@ def dense_log_posterior(model, reading, u):
     """Given θ the log density must be quadratic in the latent values, so differences give its integral."""
     function, start = model.compile_logp(mode=PYTHON), model.initial_point()
     names = [model.rvs_to_values[rv].name for rv in reading.latent]
-    theta = {model.rvs_to_values[rv].name: value for rv, value in zip(reading.theta, reading.values_at(u))}
+    theta = {model.rvs_to_values[rv].name: value for rv, (value,) in zip(reading.theta.rvs, reading.theta.values(u))}
     ends = np.cumsum([start[name].size for name in names])
 
     def logp(x):
@@ -95,11 +107,16 @@ def test_a_random_model_is_read_exactly_or_declined(seed):
         assert chosen[0] in TRAPS
         return
     assert "v0" in [rv.name for rv in reading.latent] or chosen[0] in (*TRAPS, "heavy tails")
-    u = reading.start + rng.normal(0, 0.4, len(reading.start))
-    # The quadrature is exact for a Gaussian row, and sites that have settled leave an error of second order.
-    assert Solver(reading.description()).log_posterior(u[None])[0] == pytest.approx(
-        dense_log_posterior(model, reading, u), abs=1e-3
-    )
+    u, d = reading.theta.start + rng.normal(0, 0.4, (2, len(reading.theta.start))), len(reading.theta.start)
+    with Workers(1) as workers:
+        record = Record(Nodes(reading.description, workers))
+        (ours, slopes), step = record.evaluate(u), 1e-4 * rng.normal(size=d)
+        ends = record.evaluate(u[0] + np.outer([1, -1], step))[0]
+    theirs = np.array([dense_log_posterior(model, reading, point[None]) for point in u])
+    if chosen[0] in ("pymc's car", "pymc's icar"):  # PyMC leaves out their constants
+        theirs += ours[0] - theirs[0]
+    assert ours == pytest.approx(theirs, abs=1e-5)
+    assert 2 * slopes[0] @ step == pytest.approx(ends[0] - ends[1], rel=1e-4)
 
 
 def test_what_is_declined_is_named():
@@ -109,7 +126,7 @@ def test_what_is_declined_is_named():
             return carpm.explain().reason
 
     assert "k is discrete" in reason(lambda: pm.Bernoulli("k", 0.5))
-    assert "t is no Gaussian that carpm knows, so it has 30 hyper" in reason(lambda: pm.StudentT("t", 4, shape=30))
+    assert "t is no Gaussian that carpm knows, so it has 30 hyper" in reason(lambda: pm.Gamma("t", 4, 1, shape=30))
     assert "multiplies another latent" in reason(lambda: pm.Normal("u", shape=30) * pm.Normal("v", shape=30))
 
 
@@ -118,4 +135,33 @@ def test_what_is_declined_is_named():
 def test_a_mixture_with_zeros_has_a_site_for_each_distinct_predictor(family):
     with pm.Model() as model:
         family("y", pm.Beta("psi", 2, 2), np.arange(1, 10) * pt.exp(pm.Normal("u", shape=3))[GROUP], observed=AREA)
-    assert read(model).pattern.shape == (3, 3)
+    description = read(model).description
+    assert len(description.site_rows) == 3 and description.likelihood.is_smooth == (family is pm.ZeroInflatedPoisson)
+
+
+@pytest.mark.parametrize(
+    ("observe", "is_family"),
+    [
+        (lambda eta: pm.Poisson("y", (1 + AREA) * pt.exp(eta), observed=GROUP), True),
+        (lambda eta: pm.NegativeBinomial("y", mu=2 * pt.exp(eta), alpha=scale("y"), observed=GROUP), True),
+        (lambda eta: pm.Binomial("y", 2 + AREA, logit_p=eta, observed=GROUP), True),
+        (lambda eta: pm.Bernoulli("y", pm.math.invlogit(eta), observed=GROUP % 2), True),
+        (lambda eta: pm.Normal("y", eta, 1 + AREA, observed=GROUP), True),
+        (lambda eta: pm.Poisson("y", pt.softplus(eta), observed=GROUP), False),
+        (lambda eta: pm.Poisson("y", scale("y") * pt.exp(eta), observed=GROUP), False),
+        (lambda eta: pm.Bernoulli("y", pm.math.invprobit(eta), observed=GROUP % 2), False),
+        (lambda eta: pm.Normal("y", eta, scale("y", shape=3)[GROUP], observed=GROUP), False),
+        (lambda eta: pm.Normal("y", 0, pt.exp(eta), observed=GROUP), False),
+    ],
+)
+def test_a_family_is_recognised_only_under_its_own_link(observe, is_family):
+    with pm.Model() as model:
+        observe(X @ pm.Normal("beta", shape=2))
+    assert read(model).description.likelihood.is_smooth == is_family
+
+
+def test_a_wrong_reading_is_caught(monkeypatch):
+    with pm.Model() as model:
+        pm.Poisson("y", pt.exp(pm.Normal("u", 0, 2, shape=3))[GROUP], observed=AREA)
+    monkeypatch.setattr("carpm.graph.affine.Linear.times", lambda linear, *_: linear)
+    assert "the density of u is not" in carpm.explain(model).reason

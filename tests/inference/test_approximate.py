@@ -4,6 +4,7 @@ import signal
 import threading
 import time
 from concurrent.futures import CancelledError
+from functools import partial
 
 import arviz as az
 import numpy as np
@@ -13,13 +14,14 @@ import pytensor.compile.mode
 import pytest
 from helpers import PYTHON, assert_near, dataset, ep, flat, made_up_fit, no_warning, one_in, pointwise_loo
 from scipy import stats
+from scipy.special import softmax
 from small_map import DATA, FAMILIES, FIELDS, W, build
 
 import carpm
 from carpm import CarpmError, CarpmWarning, Neighbors, models
 from carpm.base import checkpoint
 from carpm.inference import approximate
-from carpm.latent import model as latent_model
+from carpm.latent import nodes
 
 
 def sids(**options):
@@ -66,7 +68,7 @@ def test_threads_change_nothing(monkeypatch):
 
 
 def test_ctrl_c_stops_the_threads_and_leaves_the_model_whole(monkeypatch):
-    model, solve, stopped, threads = sids(), latent_model._solve, [], threading.active_count()
+    model, solve, stopped, threads = sids(), nodes._solve, [], threading.active_count()
     once = threading.Lock()
 
     def interrupted(problem):
@@ -85,7 +87,7 @@ def test_ctrl_c_stops_the_threads_and_leaves_the_model_whole(monkeypatch):
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(approximate, "THREADS_FROM", 0)
-        patch.setattr(latent_model, "_solve", interrupted)
+        patch.setattr(nodes, "_solve", interrupted)
         handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
         try:
             ep(model, cores=2)
@@ -137,22 +139,17 @@ def test_huge_counts_fix_their_rates_and_keep_their_leave_one_out(field):
 @pytest.mark.parametrize(
     "priors",
     [
-        lambda: {"beta": pm.StudentT.dist(3)},
         lambda: {"sigma": pm.Censored.dist(pm.HalfNormal.dist(1), None, 0.4)},
         lambda: {"sigma": pm.DiracDelta.dist(0.4)},
         lambda: {"beta": pm.Normal.dist(0, pm.HalfNormal.dist(1))},
         lambda: {"sigma": pm.HalfNormal.dist(pm.Exponential.dist(1))},
+        lambda: {"beta": pm.Normal.dist(0, [5, -1])},
+        lambda: {"beta": pm.MvNormal.dist([0, 0], [[1, 2], [2, 1]])},
     ],
 )
-def test_other_priors_are_sent_to_nuts(priors):
+def test_a_prior_with_no_density_is_refused(priors):
     with pytest.raises(CarpmError, match="method='nuts'"):
         ep(build("poisson", "icar", priors=priors()))
-
-
-def test_an_invalid_normal_prior_is_refused():
-    for prior in (pm.Normal.dist(0, [5, -1]), pm.MvNormal.dist([0, 0], [[1, 2], [2, 1]])):
-        with pytest.raises(CarpmError, match="positive definite"):
-            ep(build("poisson", None, priors={"beta": prior}))
 
 
 def test_an_effect_held_at_zero_never_exceeds_it():
@@ -179,11 +176,9 @@ def test_predictive_sampling_leaves_the_model_as_it_was():
 
 
 def test_other_models_are_sent_to_nuts():
-    with build("poisson", "icar") as changed:
-        pm.Potential("pull", -changed["sigma"])
     with pm.Model() as own:
         pm.Normal("x")
-    for model in (changed, own, models.car("y ~ x", DATA, W)):
+    for model in (own, models.car("y ~ x", DATA, W)):
         with pytest.raises(CarpmError, match=r"(?i)nuts"):
             ep(model)
 
@@ -198,18 +193,20 @@ def one_case():
     return models.glmm("y ~ 1", pd.DataFrame({"y": np.arange(36) == 7}).astype(int), Neighbors.lattice(6, 6))
 
 
-def two_modes():
-    parts = [pm.LogNormal.dist(np.log(centre), 0.1) for centre in (0.12, 0.4)]
-    return sids(field="icar", priors={"sigma": pm.Mixture.dist([0.5, 0.5], parts)})
+def test_two_modes_have_the_weights_of_their_evidence():
+    parts = [partial(pm.LogNormal.dist, np.log(centre), 0.1) for centre in (0.12, 0.4)]
+    share = softmax([carpm.log_marginal_likelihood(sids(field="icar", priors={"sigma": part()})) for part in parts])[0]
+    fit = ep(sids(field="icar", priors={"sigma": pm.Mixture.dist([0.5, 0.5], [part() for part in parts])}))
+    assert 0.1 < share < 0.9
+    assert_near((flat(fit, "sigma") < 0.22).mean(), share, np.sqrt(share * (1 - share) / 4000))
 
 
 @pytest.mark.parametrize(
     ("make", "patch", "message"),
     [
         (one_case, None, "skewness"),
-        (two_modes, None, "sigma has a second mode"),
         (sids, ("carpm.latent.expectation_propagation.TOLERANCE", 0), "did not settle"),
-        (sids, ("carpm.latent.hyperposterior.MOST_NODES_PER_DIMENSION", 1), "do not cover"),
+        (sids, ("carpm.hyperparameters.posterior.MOST_NODES_PER_DIMENSION", -1), "do not cover"),
     ],
 )
 def test_it_checks_itself(make, patch, message, monkeypatch):

@@ -162,7 +162,7 @@ def test_what_cannot_be_predicted_is_nan():
 def refits(monkeypatch):
     """The folds that were refitted."""
     found, of = [], cross_validation._Refits.of
-    monkeypatch.setattr(cross_validation._Refits, "of", lambda self, fold, at: found.append(fold) or of(self, fold, at))
+    monkeypatch.setattr(cross_validation._Refits, "of", lambda self, k, *at: found.append(k) or of(self, k, *at))
     return found
 
 

@@ -1,6 +1,5 @@
 """Models written by hand, fitted by expectation propagation."""
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -17,10 +16,10 @@ SLACK = 0.05  # standard deviations, that the approximation may add to a mean
 
 
 def assert_matches(fit, prior_draws, log_likelihood):
-    """The reference is importance sampling from the prior. Draws of θ are worth their effective size."""
+    """The reference is importance sampling from the prior."""
     weights = np.exp(log_likelihood - log_likelihood.max())
     weights /= weights.sum()
-    error = np.sqrt(weights @ weights + 1 / fit.posterior.attrs["effective_size"])
+    error = np.sqrt(weights @ weights + 1 / len(flat(fit, next(iter(prior_draws)))))
     for name, draws in prior_draws.items():
         mean = weights @ draws
         sd = np.sqrt(weights @ (draws - mean) ** 2)
@@ -51,7 +50,6 @@ def test_two_likelihoods_share_a_field_through_a_loading():
     stored = flat(fit, "t_held_out" if "t_held_out" in fit.log_likelihood else "t", "log_likelihood")[0]
     assert stored == pytest.approx(np.where(times < 2, first.logpdf(times), first.logsf(times)))
     assert carpm.area_summary(fit, "risk").index.tolist() == list("abcd") and "E" in compat.group(fit, "constant_data")
-    assert az.ess(fit, var_names=["sigma"])["sigma"] < 2000
 
 
 @pytest.mark.one_version
@@ -130,7 +128,7 @@ def test_loadings_have_both_signs():
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("f", shape=(30, 1)) * pm.Normal("loading", shape=2), 0.3, observed=y)
     fit = ep(model)
-    assert_near((flat(fit, "loading")[:, 0] > 0).mean(), 0.5, 0.5 / fit.posterior.attrs["effective_size"] ** 0.5)
+    assert_near((flat(fit, "loading")[:, 0] > 0).mean(), 0.5, 0.5 / 4000**0.5)
 
 
 def test_a_distant_second_mode_is_a_doubt():

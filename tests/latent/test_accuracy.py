@@ -10,19 +10,19 @@ import pandas as pd
 import pymc as pm
 import pytest
 import scipy.sparse as sp
-from helpers import LEVELS, allowing, assert_moments, assert_near, ep, flat, one_in, z_limit
+from helpers import LEVELS, allowing, assert_moments, assert_near, ep, flat, long, one_in, z_limit
 from scipy import stats
 from scipy.linalg import null_space
-from scipy.special import gammaln, logsumexp, softmax
+from scipy.special import expit, gammaln, logsumexp, softmax
 from small_map import DATA, FAMILIES, FIELDS, N, W, build, effect_covariance, own_parameter
 
 import carpm
 from carpm import CarpmWarning, IntrinsicStructure, compat, models
-from carpm.latent.expectation_propagation import Start, approximate
+from carpm.latent.expectation_propagation import Problem, fixed_point
 from carpm.latent.families import Gaussian
-from carpm.latent.model import LatentModel
+from carpm.latent.gaussian import LatentSystem
 from carpm.latent.observations import Observations
-from carpm.latent.terms import Term
+from carpm.latent.predictor import Field, Predictor
 from carpm.models.recipe import recipe_of
 from carpm.structures.intrinsic import constraints_of
 
@@ -75,23 +75,21 @@ def test_any_number_of_terms_with_constraints_are_the_dense_answer():
     structures = [IntrinsicStructure.from_graph(W), IntrinsicStructure.random_walk(7, 2)]
     matrices = [*(structure.matrix for structure in structures), sp.eye_array(5).tocsr()]
     constraints = [*map(constraints_of, structures), (sp.csr_array((0, 5)), np.empty(0, int))]
-    terms, K, scales = [], 0, [0.7, 0.2, 1.3]
+    fields, designs, K, scales, half_logdet = [], [], 0, [0.7, 0.2, 1.3], 0
     for M, pair, scale in zip(matrices, constraints, scales):
-        design = (
-            sp.diags_array(rng.normal(size=count))
-            @ sp.eye_array(M.shape[0]).tocsr()[rng.integers(1, M.shape[0], count)]
-        )
+        size = M.shape[0]
+        design = sp.diags_array(rng.normal(size=count)) @ sp.eye_array(size).tocsr()[rng.integers(1, size, count)]
         free = null_space(pair[0].toarray()) if len(pair[1]) else np.eye(5)
-        logdet = np.linalg.slogdet(free.T @ M @ free)[1]
-        terms.append(Term("x", design, lambda _, s=scale: s, [M], lambda _: [1], lambda _, v=logdet: v, *pair))
+        half_logdet += np.linalg.slogdet(free.T @ M @ free)[1] / 2 - size * np.log(scale)
+        fields.append(Field([M], *pair))
+        designs.append(Predictor(design, np.arange(size), np.zeros(size, dtype=int)))
         K = K + scale**2 * design @ dense.pinv(M.toarray()) @ design.T
-    y, X = rng.normal(size=count), rng.normal(size=(count, 2))
-    rows, u = Observations(Gaussian(), y, y, np.ones(count), np.arange(count), count), np.empty(0)
-    model = LatentModel(rows, X, None, terms, [], Start(y, 1.0))
-    found = approximate(model.problem(u, model.start))
+    y, X, zeros = rng.normal(size=count), rng.normal(size=(count, 2)), np.zeros(count)
+    system, rows = LatentSystem(fields, designs, X, np.ones(2, dtype=bool)), Observations(Gaussian(), y, y, zeros + 1)
+    found = fixed_point(Problem(system, rows, np.repeat(scales, 2) ** -2.0, np.ones(1), zeros, 1.0, zeros), None)
     evidence, _, (mean,), (spread,) = brute_force.gaussian_posterior(y, X, np.eye(count), [K], [1], [1])
     to_eta = np.hstack([X, np.eye(count)])
-    assert found.log_likelihood() + model.half_logdet(u) == pytest.approx(evidence, abs=1e-9)
+    assert found.log_likelihood() + half_logdet == pytest.approx(evidence, abs=1e-9)
     assert found.gaussian.eta == pytest.approx(to_eta @ mean, abs=1e-9)
     assert found.gaussian.variance == pytest.approx(np.diag(to_eta @ spread @ to_eta.T), abs=1e-9)
 
@@ -137,6 +135,53 @@ def test_splitting_counts_into_strata_changes_the_evidence_only_by_a_constant():
     summed = carpm.log_marginal_likelihood(models.glmm("y ~ 1", totals, grid))
     sharing = gammaln(totals.y + 1).sum() - gammaln(strata.y + 1).sum() - totals.y.sum() * np.log(6)
     assert split == pytest.approx(summed + sharing, abs=0.05)
+
+
+def integrated_over_beta_and_sigma(fit, name, log_likelihood):
+    """The log evidence and σ's mean, by quadrature. The function takes β, and a grid of effects with their weights."""
+    steps, x = np.linspace(-7, 7, 29), np.linspace(-12, 12, 601)
+    betas, sigmas = (flat(fit, v).mean() + flat(fit, v).std() * steps for v in ("beta", name))
+    weights = stats.norm.pdf(x[:, None], 0, sigmas) * (x[1] - x[0])
+    grid = [log_likelihood(beta, x, weights) + stats.expon.logpdf(sigmas, scale=-1 / np.log(0.01)) for beta in betas]
+    return logsumexp(grid) + np.log(np.diff(betas)[0] * np.diff(sigmas)[0]), softmax(grid).sum(axis=0) @ sigmas
+
+
+@long
+def test_rows_that_share_a_predictor_have_the_evidence_of_quadrature():
+    rng = np.random.default_rng(0)
+    y = rng.binomial(1, expit(-3 + rng.normal(0, 2, (1000, 1)) + np.zeros(8)))
+    sums, times = np.unique(y.sum(axis=1), return_counts=True)
+
+    def log_likelihood(beta, x, weights):
+        return times @ np.log(np.exp(sums[:, None] * (beta + x) - 8 * np.logaddexp(0, beta + x)) @ weights)
+
+    data = pd.DataFrame({"y": y.ravel(), "g": np.repeat(range(1000), 8)})
+    model = models.glmm("y ~ iid(g)", data, field=None, family="bernoulli")
+    fit = ep(model, 500, per_area=False)
+    evidence, sigma = integrated_over_beta_and_sigma(fit, "iid_g_sigma", log_likelihood)
+    assert carpm.log_marginal_likelihood(model) == pytest.approx(evidence, abs=0.05)
+    assert_near(flat(fit, "iid_g_sigma").mean(), sigma, flat(fit, "iid_g_sigma").std() / 2000**0.5)
+
+
+@long
+@pytest.mark.parametrize("count", [300, 3200])
+def test_sparse_pairs_have_the_evidence_of_quadrature_or_a_doubt(count):
+    rng = np.random.default_rng(0)
+    y = rng.poisson(0.3 * np.exp(rng.normal(0, 1, (count, 1)) * [1, -1]))
+    pairs, times = np.unique(y, axis=0, return_counts=True)
+
+    def log_likelihood(beta, x, weights):
+        first, second = (stats.poisson.pmf(pairs[:, [k]], np.exp(beta + sign * x)) for k, sign in enumerate([1, -1]))
+        return times @ np.log((first * second) @ weights)
+
+    graph = carpm.Neighbors(sp.kron(sp.eye_array(count), [[0, 1.0], [1, 0]]).tocsr())
+    model = models.glmm("y ~ 1", pd.DataFrame({"y": y.ravel()}), graph, field="icar", parts="pooled")
+    if count > 1000:
+        with pytest.warns(CarpmWarning, match="sparse rows"):
+            carpm.log_marginal_likelihood(model)
+        return
+    evidence, _ = integrated_over_beta_and_sigma(ep(model, 250), "sigma", log_likelihood)
+    assert carpm.log_marginal_likelihood(model) == pytest.approx(evidence, abs=0.5)
 
 
 def test_draws_with_a_small_noise_stay_that_close_to_the_data():

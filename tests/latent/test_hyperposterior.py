@@ -1,8 +1,7 @@
-"""The search over θ: its rough first stage, the modes that it finds, and how many nodes it takes."""
+"""The search over θ: the modes that it finds, and how many nodes it takes."""
 
 from itertools import product
 
-import brute_force
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -10,29 +9,29 @@ import pytest
 from helpers import allowing, assert_moments, assert_near, ep, flat, long, one_in
 from scipy import stats
 from scipy.special import logsumexp, softmax
-from small_map import DATA, N, build, effect_covariance
+from small_map import DATA
 
 import carpm
 from carpm.base import Workers
+from carpm.graph.reader import read
+from carpm.latent.approximation import approximate
 from carpm.latent.draw_groups import grouped
-from carpm.latent.expectation_propagation import Start
-from carpm.latent.gaussian import Sites
-from carpm.latent.hyperposterior import TOLERANCE, Explorer, HyperPosterior
-from carpm.models.recipe import recipe_of
 
 
-@pytest.mark.parametrize("field", ["bym2", "leroux"])
-def test_fixed_sites_give_the_evidence_of_gaussian_data(field):
-    model, rng = recipe_of(build("poisson", field)).description.model(), np.random.default_rng(0)
-    y, points, X = rng.normal(size=N), rng.normal(size=(4, 2)), np.column_stack([np.ones(N), DATA.x])
-    with Workers(1) as workers:
-        found = model.with_fixed_sites(points, Start(rng.normal(size=N), 1.0, Sites(np.full(N, 4.0), 4 * y)), workers)
-    covariances = [effect_covariance(field, model.theta(u)) for u in points]
-    dense = np.array([brute_force.gaussian_posterior(y, X, np.eye(N), [K], [0.5], [1])[0] for K in covariances])
-    assert found - found[0] == pytest.approx(dense - dense[0], abs=1e-7)
+def test_an_outlier_has_the_mode_that_holds_the_mass():
+    """Either σ allows one count of 12 where 0.001 was expected, or the model ignores it. Each can be the better."""
+    for usual, count, expected in ((50, 12, 0.001), (2000, 36, 2)):
+        y, size = np.append(np.random.default_rng(1).poisson(usual, 39), count), np.append(np.full(39, usual), expected)
+        sigma, z = np.geomspace(1e-4, 5, 300), np.linspace(-12, 12, 4801)
+        rates = np.exp(sigma[:, None] * z)
+        by_row = [logsumexp(stats.poisson.logpmf(k, e * rates) - z**2 / 2, axis=1) for k, e in zip(y, size)]
+        masses = softmax(np.sum(by_row, axis=0) + np.log(0.01) * sigma + np.log(sigma))
+        data, held = pd.DataFrame({"y": y, "g": range(40), "size": size}), {"beta": pm.Normal.dist(0, 1e-6)}
+        draws = flat(ep(carpm.models.glmm("y ~ iid(g)", data, field=None, exposure="size", priors=held)), "iid_g_sigma")
+        share = masses[sigma > 0.1].sum()
+        assert_near((draws > 0.1).mean(), share, np.sqrt((share * (1 - share) + 1e-4) / 4000))
 
 
-@pytest.mark.filterwarnings("ignore:.*second mode")
 @pytest.mark.parametrize(
     ("prior", "law"),
     [
@@ -159,7 +158,6 @@ def ar1_grid(y):
 
 @pytest.mark.one_version
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*second mode")
 @pytest.mark.parametrize(("seed", "sd"), one_in(4, product(range(2), [0.14, 0.15])))
 def test_persistence_is_found_against_a_prior_of_the_wrong_sign(seed, sd):
     """Held at a negative φ the effect is of no use, so the noise takes its place, and that is a mode too."""
@@ -176,7 +174,7 @@ def test_persistence_is_found_against_a_prior_of_the_wrong_sign(seed, sd):
     assert_panel_posterior(y, "iid", priors, log_masses + log_prior, (phi, sigma, noise))
 
 
-@pytest.mark.filterwarnings("ignore:.*(second mode|do not cover)")
+@pytest.mark.filterwarnings("ignore:.*do not cover")
 @pytest.mark.parametrize("seed", one_in(6, range(6)))
 def test_an_effect_whose_scale_is_held_small_is_found_at_the_end_of_its_dependence(seed):
     y = np.random.default_rng(seed).multivariate_normal(np.zeros(4), ar1(-0.7, 4), 30, method="cholesky")
@@ -185,7 +183,7 @@ def test_an_effect_whose_scale_is_held_small_is_found_at_the_end_of_its_dependen
     assert_panel_posterior(y, "iid", priors, log_masses - 250 * sigma - noise, (phi, sigma, noise))
 
 
-@pytest.mark.filterwarnings("ignore:.*(second mode|do not cover)")
+@pytest.mark.filterwarnings("ignore:.*do not cover")
 @pytest.mark.parametrize(
     "seed", one_in(3, [27, 32, 49])
 )  # of 84 data sets, those in which the spline alone is furthest off
@@ -217,7 +215,7 @@ def persistent_panel(seed):
     area, year = np.divmod(np.arange(500), 5)
     data = pd.DataFrame({"y": rng.poisson(50 * np.exp(effect.ravel())), "area": area, "year": year})
     formula = "y ~ spacetime(year, time='ar1', space='leroux', stationary=False)"
-    return recipe_of(carpm.models.glmm(formula, data, W, area="area", field=None)).description.model()
+    return read(carpm.models.glmm(formula, data, W, area="area", field=None)).description
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -225,23 +223,20 @@ def test_a_well_determined_panel_takes_few_nodes_and_groups(seed):
     """Wrong coordinates or a slow climb leave the answer right, so only a count shows them."""
     model, rng = persistent_panel(seed), np.random.default_rng(0)
     with Workers(1) as workers:
-        explorer = Explorer(model, workers)
-        explorer.first_mode()
-        posterior = HyperPosterior(model, workers)
-    assert len(explorer.nodes) < 25
-    assert posterior.error < TOLERANCE and len(posterior.nodes) < 100
-    assert len(grouped(posterior, posterior.draw(4000, rng), rng)) < 50
+        approximation = approximate(model, workers)
+    assert approximation.posterior.is_covered() and len(approximation.record.u) < 150
+    assert len(grouped(approximation, approximation.draw(4000, rng), rng)) < 50
 
 
 @pytest.mark.parametrize("weight", one_in(3, [1e-3, 1, 1e3]))
 def test_draws_that_share_a_factor_have_nearly_its_prior_variances(weight):
-    """Nothing corrects for ρ within a group. With weak links, ρ scales the rough parts as much as the smooth."""
+    """Within a group, only ρ's effect on the mean precision is corrected for."""
     A, rng = weight * carpm.Neighbors.lattice(3, 4).sparse.toarray(), np.random.default_rng(0)
     built = carpm.models.glmm("y ~ x + spatial(by=x, field='leroux')", DATA, A, family="gaussian", field=None)
-    model, eigenvalues = recipe_of(built).description.model(), np.linalg.eigvalsh(np.diag(A.sum(axis=1)) - A)
+    reading, eigenvalues = read(built), np.linalg.eigvalsh(np.diag(A.sum(axis=1)) - A)
     with Workers(1) as workers:
-        posterior = HyperPosterior(model, workers)
-    for group in grouped(posterior, posterior.draw(4000, rng), rng):
-        rho = model.theta(np.vstack([group.centre, group.u]))["spatial_x_rho"][:, None]
-        precisions = 1 - rho + rho * eigenvalues
-        assert np.abs(np.log(precisions / precisions[0])).max() < np.log(3)
+        approximation = approximate(reading.description, workers)
+    for group in grouped(approximation, approximation.draw(4000, rng), rng):
+        rho = reading.function([built["spatial_x_rho"]])(group.u)[0][:, None]
+        precisions = (1 - rho + rho * eigenvalues) / (1 - rho + rho * eigenvalues.mean())
+        assert np.abs(np.log(precisions / precisions[group.centre])).max() < np.log(3)

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytest
-from helpers import CRIME, PYTHON, allowing, delaunay, exact, flat, frame, made_up_fit, nuts
+from helpers import CRIME, PYTHON, allowing, delaunay, ep, exact, flat, frame, made_up_fit, nuts
 from scipy import stats
 from scipy.special import expit
 
@@ -100,7 +100,7 @@ def test_large_counts_are_kept(floatX, large):
     for model in built:
         assert model.rvs_to_values[model["y"]].data.tolist() == data.k.tolist()
     for model, rate in zip(built, (np.exp, expit)):
-        fit = made_up_fit(model, 2)  # so much data hold each area's rate wherever the sampler is
+        fit = ep(model, 2)
         assert rate(flat(fit, "beta") + flat(fit, "spatial")) == pytest.approx(0.5, rel=0.02)
 
 

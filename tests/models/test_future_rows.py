@@ -55,7 +55,7 @@ def test_a_walk_goes_on_from_the_pasts_prior(order):
     past = np.linalg.pinv(steps[: 5 - order, :5].T @ steps[: 5 - order, :5])
     scale = np.exp(np.log(np.diag(past)).mean())
     law = law_of(build(f"rw(year, {order})", PANEL)["rw_year"])
-    prior = law.dist(np.ones(8), np.zeros(8), 0.5)
+    prior = law.dist(0.0, 0.5)
     x = draw(prior)
     of_past = stats.multivariate_normal(cov=0.25 * past / scale, allow_singular=True).logpdf(x[:5])
     assert logp(prior, x) == pytest.approx(of_past + stats.norm.logpdf(steps[-3:] @ x, 0, 0.5 / scale**0.5).sum())

@@ -17,6 +17,7 @@ from helpers import (
     ep,
     exact,
     flat,
+    for_nuts,
     frame,
     held_out,
     importance_error,
@@ -30,14 +31,14 @@ from small_map import DATA, FAMILIES, FIELDS, SCALED, N, W, build, own_parameter
 
 import carpm
 from carpm import CarpmError, IntrinsicStructure, Neighbors, models
+from carpm.latent.conditionals import Conditionals
 from carpm.models.recipe import recipe_of
 
 
 def random_point(model, seed=0, **densities):
     """The sampler's coordinates at random; the variables that they stand for, and any `densities` there."""
     rng = np.random.default_rng(seed)
-    shapes = {v.name: (len(model.coords["coef"]),) if "beta" in v.name else (N,) * v.ndim for v in model.value_vars}
-    point = {name: rng.normal(0, 0.6, shape) for name, shape in shapes.items()}
+    point = {v.name: rng.normal(0, 0.6, v.type.shape) for v in model.value_vars}
     outputs = {v.name: v for v in model.unobserved_value_vars} | densities
     values = model.compile_fn(list(outputs.values()), inputs=model.value_vars, mode=PYTHON)(point)
     return point, dict(zip(outputs, values))
@@ -59,18 +60,26 @@ def test_every_family_with_every_field(family, field):
         assert values["logp_structured"] == pytest.approx(prior.logpdf(values["structured"]))
 
 
+def exact_variance_and_no_shifts(centre, k):
+    """Only BYM2 has a later block, which adds its own variance. Simulation would give that only roughly."""
+    place = centre.order.index(k)
+    later = centre.scales[centre.order[place + 1 :]]
+    return np.full(N, np.square(later).sum()), np.zeros((N, 1 + len(centre.beta) + N * place))
+
+
 @pytest.mark.parametrize(
     "field",
     one_in(3, [*FIELDS, IntrinsicStructure.thin_plate(3, 4), IntrinsicStructure.random_walk(N, 2)], touch_pymc=True),
 )
-def test_the_preconditioner_is_an_exact_change_of_variable(field):
+def test_nuts_has_an_exact_change_of_variable(field, monkeypatch):
     """With a Gaussian response the field must be standard normal in the sampler's coordinates.
 
     Its density there is then the marginal likelihood, which checks the Jacobian and every constant.
     """
-    model = build("gaussian", field)
-    latent = [model[name] for name in ("structured", "unstructured") if name in model.named_vars]
-    X = recipe_of(model).design.X
+    monkeypatch.setattr(Conditionals, "later_variance_and_shifts", exact_variance_and_no_shifts)
+    template = build("gaussian", field)
+    model, X = for_nuts(template), recipe_of(template).design.X
+    latent = [rv for rv in model.free_RVs if "block" in rv.name]
     for seed in range(2):
         point, values = random_point(model, seed, logp=model.logp([*latent, model["y"]]))
         cov = unit_covariance(field, values) if isinstance(field, str) else dense.pinv(field.scaled().matrix.toarray())
@@ -85,7 +94,7 @@ def test_the_preconditioner_is_an_exact_change_of_variable(field):
 @pytest.mark.slow
 @pytest.mark.one_version
 def test_the_gradient_matches_finite_differences():
-    model = build("negative_binomial", "bym2", DATA.assign(k=DATA.k.where(DATA.k > 1)), censored=(0, 1))
+    model = for_nuts(build("negative_binomial", "bym2", DATA.assign(k=DATA.k.where(DATA.k > 1)), censored=(0, 1)))
     point, _ = random_point(model)
     function = model.compile_fn([model.logp(), model.dlogp()], mode=PYTHON)
     direction = random_point(model, 1)[0]

@@ -2,7 +2,7 @@ import dense
 import numpy as np
 import pytensor.tensor as pt
 import pytest
-from helpers import PYTHON, allowing, assert_converged, assert_near, delaunay, draw, flat, frame, nuts
+from helpers import PYTHON, allowing, assert_converged, assert_near, delaunay, draw, flat, for_nuts, frame, nuts
 from scipy import stats
 
 import carpm
@@ -40,7 +40,7 @@ def test_multivariate_car_recovers_its_parameters(rho):
 
 def test_the_coefficients_change_of_variable_has_its_jacobian():
     data = frame(30).assign(z=frame(30, 1).y)
-    model = models.multivariate_car("y + z ~ x", data, delaunay(30), shared_rho=False)
+    model = for_nuts(models.multivariate_car("y + z ~ x", data, delaunay(30), shared_rho=False))
     change, z = model.rvs_to_transforms[model["beta"]], pt.matrix(shape=(2, 2))
     context = None, None, pt.constant([3.0, 0.5], dtype="float64"), pt.constant([[2.0, 0], [1, 0.7]], dtype="float64")
     value, at = change.backward(z, *context), {z: np.array([[0.3, -1], [2, 0.5]])}

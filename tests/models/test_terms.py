@@ -33,6 +33,7 @@ from small_map import N
 
 import carpm
 from carpm.distributions.base import law_of
+from carpm.distributions.effects import SteeredField
 
 pytestmark = allowing("constrained to leave out")
 
@@ -80,22 +81,23 @@ def test_a_term_has_the_dense_posterior_by_expectation_propagation(term):
 def test_a_term_has_the_dense_prior_and_an_exact_transform_under_nuts(term):
     (_, unit, _), names, rng = TERMS[term], parameters_of(term), np.random.default_rng(0)
     law, covariance = law_of(measured(named(term))["f"]), THETA["sigma"] ** 2 * unit(THETA)
-    change, normal = law.transform(), stats.multivariate_normal(cov=covariance, allow_singular=True)
-    size = int(np.prod(change.sampler_shape))
-    parameters = rng.uniform(0, 9, size), rng.normal(size=size), *(THETA[name] for name in names)
-    prior = law.dist(*parameters)
+    normal, theta = stats.multivariate_normal(cov=covariance, allow_singular=True), [THETA[name] for name in names]
+    prior = law.dist(0.0, *theta)
     x = draw(prior)
     assert logp(prior, x) == pytest.approx(normal.logpdf(x.ravel()), abs=1e-3 if term.startswith("s(") else 1e-6)
     # The density in the sampler's coordinates is a Gaussian in z, and must integrate to one.
-    z = np.vstack([np.zeros(size), np.eye(size)]).reshape(-1, *change.sampler_shape)
-    values = evaluate(change.backward(pt.as_tensor(z), *prior.owner.inputs))
-    at_zero = evaluate(change.log_jac_det(pt.as_tensor(z[0]), *prior.owner.inputs))
-    moves = (values[1:] - values[0]).reshape(size, -1)
+    change = SteeredField(law.field).change
+    size = change.rotation.shape[1]
+    z = np.vstack([np.zeros(size), np.eye(size)])
+    given = [pt.as_tensor(np.float64(v)) for v in (rng.uniform(0, 9, size), rng.normal(size=size), *theta[1:])]
+    values = evaluate(change.from_sampler(pt.as_tensor(z), *given))
+    at_zero = evaluate(change.log_jacobian(pt.as_tensor(z[0]), *given))
+    moves = values[1:] - values[0]
     singular = np.linalg.svd(moves, compute_uv=False)
     rank = normal.cov_object.rank
-    assert np.isfinite(normal.logpdf(values.reshape(size + 1, -1))).all()
+    assert np.isfinite(normal.logpdf(values)).all()
     assert at_zero == pytest.approx(np.log(singular[:rank]).sum() - (size - rank) * np.log(2 * np.pi) / 2, abs=1e-6)
-    assert evaluate(change.forward(pt.as_tensor(values[1]), *prior.owner.inputs)).shape == z[1].shape
+    assert evaluate(change.to_sampler(pt.as_tensor(values[1]), *given)).shape == z[1].shape
 
 
 def test_prior_draws_of_an_interaction_have_its_covariance():

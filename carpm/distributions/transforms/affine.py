@@ -54,31 +54,12 @@ class InterceptScaledAffine(ConditionalTransform):
         return self.rotation.log_jac_det(z) + self.direction.any() * pt.log(scale)
 
 
-class LateAffine(Transform):
-    """value = centre + root·z, where both are tensors that are worked out only if NUTS runs."""
-
-    name = "rotated"
-    ndim_supp = 1
-
-    def __init__(self, centre: Tensor, root: Tensor, inverse: Tensor, log_volume: Tensor) -> None:
-        self.centre, self.root, self.inverse, self.log_volume = centre, root, inverse, log_volume
-
-    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return batched_matvec(self.inverse, value - self.centre)
-
-    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return self.centre + batched_matvec(self.root, value)
-
-    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return pt.zeros_like(value.sum(axis=-1)) + self.log_volume
-
-
 class StretchedAffine(ConditionalTransform):
     """A `rotation` of z, after z is scaled along each of some unit `directions` in turn."""
 
     name = "rotated"
 
-    def __init__(self, rotation: LateAffine, directions: list[Tensor]) -> None:
+    def __init__(self, rotation: Affine, directions: list[Array]) -> None:
         self.rotation, self.directions = rotation, directions
 
     def to_sampler(self, beta: Tensor, *scales: Tensor) -> Tensor:
@@ -93,7 +74,7 @@ class StretchedAffine(ConditionalTransform):
         return self.rotation.backward(z)
 
     def log_jacobian(self, z: Tensor, *scales: Tensor) -> Tensor:
-        return self.rotation.log_jac_det(z) + sum(map(pt.log, scales))
+        return self.rotation.log_jac_det(z) + sum(map(pt.log, scales), 0.0)
 
 
 def _stretched(z: Tensor, direction: TensorLike, scale: Tensor) -> Tensor:
@@ -138,3 +119,20 @@ class NegativeSoftplus(Transform):
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return np.log(self.scale) - pt.softplus(-self.start - value)
+
+
+class Held(ConditionalTransform):
+    """A change of variable whose parameters are held at these values."""
+
+    def __init__(self, change: ConditionalTransform, *parameters: Array) -> None:
+        self.name, self.ndim_supp, self.change = change.name, change.ndim_supp, change
+        self.parameters = [pt.as_tensor(parameter) for parameter in parameters]
+
+    def to_sampler(self, value: Tensor) -> Tensor:
+        return self.change.to_sampler(value, *self.parameters)
+
+    def from_sampler(self, z: Tensor) -> Tensor:
+        return self.change.from_sampler(z, *self.parameters)
+
+    def log_jacobian(self, z: Tensor) -> Tensor:
+        return self.change.log_jacobian(z, *self.parameters)

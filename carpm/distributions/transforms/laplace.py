@@ -11,10 +11,12 @@ from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
+import scipy.sparse as sp
 
 from carpm.compat import Tensor
 from carpm.distributions.gmrf import GMRF
-from carpm.distributions.kronecker import RotatedKronecker
+from carpm.distributions.kronecker import KroneckerField, RotatedKronecker
+from carpm.distributions.temporal import IndependentField
 from carpm.distributions.transforms import ConditionalTransform
 from carpm.linalg.symbolic import SymbolicFactor
 from carpm.ops.sparse import Cholesky, combine, matvec
@@ -86,3 +88,32 @@ class DiagonalLaplaceTransform(ConditionalTransform):
 
     def log_jacobian(self, z: Tensor, weight: Tensor, information_vector: Tensor) -> Tensor:
         return -pt.log1p(weight).sum(axis=-1) / 2
+
+
+class FieldTransform(ConditionalTransform):
+    """Whichever of those suits a field at unit scale. The weights and the information are on its `rotation`."""
+
+    name = "laplace"
+
+    def __init__(self, field: GMRF) -> None:
+        self.inner: ConditionalTransform
+        self.is_rotated, self.rotation = isinstance(field, KroneckerField), sp.eye_array(field.shape[0], format="csr")
+        if isinstance(field, KroneckerField):
+            self.rotation = sp.kron(sp.eye_array(field.grid[0]), sp.csr_array(field.rotation), format="csr")
+            self.inner = LaplaceTransform(RotatedKronecker(field))
+        else:
+            is_diagonal = isinstance(field, IndependentField) and field.null is None
+            self.inner = DiagonalLaplaceTransform() if is_diagonal else LaplaceTransform(field)
+
+    def origin(self, value: Tensor) -> Tensor:
+        return pt.zeros(self.rotation.shape[1], value.dtype)
+
+    def to_sampler(self, x: Tensor, *parameters: Tensor) -> Tensor:
+        return self.inner.to_sampler(matvec(self.rotation.T, x) if self.is_rotated else x, *parameters)
+
+    def from_sampler(self, z: Tensor, *parameters: Tensor) -> Tensor:
+        x = self.inner.from_sampler(z, *parameters)
+        return matvec(self.rotation, x) if self.is_rotated else x
+
+    def log_jacobian(self, z: Tensor, *parameters: Tensor) -> Tensor:
+        return self.inner.log_jacobian(z, *parameters)

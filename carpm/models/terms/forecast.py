@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from carpm.base import Array
-from carpm.distributions.latent_field import LatentField
+from carpm.distributions.gmrf import GMRF
 
 LONGEST_MEMORY = 2  # periods, of a second-order walk
 
@@ -14,7 +14,7 @@ def at_periods(
     courses: Array,
     which: Array,
     periods: Array,
-    along: LatentField,
+    along: GMRF,
     theta: Sequence[Array],
     shocks: Callable[[], Array],
 ) -> Array:

@@ -1,6 +1,5 @@
 """A curve in a covariate."""
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +13,7 @@ from carpm.distributions.kronecker import KroneckerField
 from carpm.distributions.temporal import IndependentField
 from carpm.formula.design import Design, is_constant_within
 from carpm.formula.new_rows import NewRows
-from carpm.latent.terms import Term
+from carpm.latent.predictor import Field
 from carpm.models.effect import Effect, FieldPrior, Line
 from carpm.models.recipe import Samples
 from carpm.models.terms.arguments import name_of, numbers
@@ -24,11 +23,26 @@ MOST_KNOTS, CURVE_POINTS = 200, 100
 CROWDED = 0.01  # of x's range; half of the knots within so little mean that x is on the wrong scale
 
 
+class SplineField(KroneckerField):
+    """A curve's values at the knots. As a product with one area, NUTS sees it in the eigenvectors of its penalty."""
+
+    def __init__(self, spline: CubicSpline) -> None:
+        super().__init__("Spline", IndependentField(1), IntrinsicField("Spline", spline.structure, True))
+        self.to_values = spline.to_values
+
+    def sparse_form(self) -> Field:
+        """The design is sparse on the spline's local coefficients."""
+        change, curve = self.to_values, self.along
+        penalty, constraints = change.T @ curve.precision() @ change, curve.constraints()[0] @ change
+        free, ends = change @ null_space(constraints), np.array([0, len(change) - 1])
+        matrices, volume = [sp.csr_array((penalty + penalty.T) / 2)], np.linalg.slogdet(free.T @ free)[1]
+        return Field(matrices, sp.csr_array(constraints), ends, sp.csr_array(change), volume)
+
+
 class Smooth(Effect):
     """s(x). Its values are the curve's at the knots, less its straight line."""
 
     needs_intercept, is_unordered = True, False
-    field: KroneckerField
 
     def __init__(self, design: Design, x: pd.Series, k: int = 20, *, name: str | None = None) -> None:
         check_count("k", k, 3)
@@ -38,7 +52,7 @@ class Smooth(Effect):
         knots, self.centre = _knots(self.x[self.is_past], k, str(x.name)), self.x[self.is_past].mean()
         self.spline, self.trend = CubicSpline(knots), self.x
         self.line = Line(str(x.name), self.x - self.centre)
-        field = KroneckerField("Spline", IndependentField(1), IntrinsicField("Spline", self.spline.structure, True))
+        field = SplineField(self.spline)
         super().__init__(name_of(name, "s", x), FieldPrior(field), [pd.Index(knots, name=x.name)], np.empty(0, int))
 
     @cached_property
@@ -48,27 +62,6 @@ class Smooth(Effect):
     @cached_property
     def factors(self) -> list[Array]:
         return [self.x]
-
-    def rotation(self) -> Sparse:
-        return sp.csr_array(self.field.rotation)
-
-    def terms(self, rows: Array) -> list[Term]:
-        """In the spline's local coefficients, on which the design is sparse."""
-        change, curve = self.spline.to_values, self.field.along
-        penalty, constraints = change.T @ curve.precision() @ change, curve.constraints()[0] @ change
-        free = null_space(constraints)
-        logdet, ends = np.linalg.slogdet(free.T @ penalty @ free)[1], np.array([0, len(change) - 1])
-        term = self._term(0, self.name, self.field, self.spline.local(self.x[rows]))
-        matrices = [sp.csr_array((penalty + penalty.T) / 2)]
-        return [
-            replace(term, matrices=matrices, logdet=lambda _: logdet, constraints=sp.csr_array(constraints), pins=ends)
-        ]
-
-    def from_terms(self, latent: Samples) -> Array:
-        return super().from_terms(latent) @ self.spline.to_values.T
-
-    def groupings(self) -> list[Array]:
-        return []
 
     def has_level_for(self, groups: Array) -> bool:
         values, places = np.unique(self.x, return_inverse=True)

@@ -1,22 +1,17 @@
 """The interaction of space and time (Knorr-Held 2000)."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
-from scipy.linalg import block_diag
 
-from carpm.base import Array, CarpmError, Sparse, check_choice, require_memory, total_memory, track, warn
+from carpm.base import Array, CarpmError, check_choice, require_memory, total_memory, track, warn
+from carpm.distributions.gmrf import GMRF
 from carpm.distributions.kronecker import KroneckerField
-from carpm.distributions.latent_field import LatentField
 from carpm.distributions.temporal import IndependentField
 from carpm.formula.design import Design, is_constant_within
 from carpm.formula.levels import alphabetical_ranks, groups_of, periods_of, places_of_levels, places_of_periods
 from carpm.formula.new_rows import NewRows
-from carpm.latent.terms import Term
 from carpm.linalg.factor import Pencil
 from carpm.linalg.saddle_point import BYTES_PER_ENTRY
 from carpm.models.effect import Effect, FieldPrior
@@ -29,8 +24,6 @@ from carpm.models.terms.time import autoregression, past_periods, random_walk
 from carpm.neighbors import canonical_ranks
 from carpm.tables.by_area import by_area_and
 
-WORST_CONDITION = 1e13  # about periods^(4·order), of a walk's structure in its own differences
-
 
 class Courses(Effect):
     """A course in time for each value of a field."""
@@ -42,46 +35,6 @@ class Courses(Effect):
     def order(self) -> int:
         """Of the walk in time, or 0 if it is not a walk."""
         return self.shape[1] - self.field.along.rank
-
-    def rotation(self) -> Sparse:
-        return sp.kron(sp.eye_array(self.shape[0]), sp.csr_array(self.field.rotation), format="csr")
-
-    @cached_property
-    def basis(self) -> Sparse:
-        """Of the courses in time that meet an area's constraints. Differences do, and keep the precision banded."""
-        count, order = self.shape[1], self.order
-        if count ** (4 * order) > WORST_CONDITION:
-            return sp.csr_array(self.field.rotation)
-        past = self.field.along.constraints()[0].nonzero()[1].max() + 1 if order else count
-        return sp.csr_array(block_diag(np.diff(np.eye(past), order, axis=1), np.eye(count - past)))
-
-    def terms(self, rows: Array) -> list[Term]:
-        """On that basis, where only each period's constraints are left."""
-        field, basis, width = self.field, self.basis, self.basis.shape[1]
-        design = self.design[rows] @ sp.kron(sp.eye_array(self.shape[0]), basis, format="csr")
-        term, (constraints, pins) = self._term(0, self.own_name, field, design), field.across.constraints()
-        volume = 2 * field.across.rank * np.log(np.abs(np.linalg.qr(basis.toarray(), mode="r").diagonal())).sum()
-        return [
-            replace(
-                term,
-                matrices=field.kron([basis.T @ M @ basis for M in field.along.terms]),
-                logdet=lambda theta: term.logdet(theta) + volume,
-                constraints=sp.kron(constraints, sp.eye_array(width), format="csr"),
-                pins=(pins[:, None] * width + np.arange(width)).ravel(),
-            )
-        ]
-
-    def from_terms(self, latent: Samples) -> Array:
-        by_area = super().from_terms(latent).T.reshape(self.shape[0], self.basis.shape[1], -1)
-        return (self.basis.toarray() @ by_area).transpose(2, 0, 1)
-
-    def to_terms(self, samples: Samples) -> dict[str, Array]:
-        draws = samples[self.own_name]
-        return {self.own_name: (draws.reshape(-1, self.shape[1]) @ self._to_basis).reshape(len(draws), -1)}
-
-    @cached_property
-    def _to_basis(self) -> Array:
-        return np.linalg.pinv(self.basis.toarray()).T
 
     def carried(self, places: Array, periods: Array, samples: Samples, rng: np.random.Generator) -> Array:
         """Its own values, by draw and row, in periods that may come after its last."""
@@ -129,9 +82,6 @@ class SpaceTime(Courses):
         self.period_ranks = alphabetical_ranks(t, labels) if time == "iid" else np.arange(count)
         self.time, self.seen = t.name, None if time == "iid" else t.drop_duplicates()
 
-    def groupings(self) -> list[Array]:
-        return [self.places, self.areas]
-
     def values_at(self, rows: NewRows, samples: Samples, rng: np.random.Generator) -> Array:
         t = rows.argument(self.time)
         periods = places_of_levels(t, self.axes[1]) if self.seen is None else places_of_periods(t, self.seen)
@@ -145,7 +95,7 @@ class SpaceTime(Courses):
         return f"changes in the map from one {self.time} to another"
 
     def places_by_area(self, areas: Array, n: int) -> Array:
-        return np.arange(n * self.basis.shape[1]).reshape(n, -1)
+        return np.arange(n * self.field.along.rank).reshape(n, -1)
 
     def ranks(self) -> Array:
         return (canonical_ranks(self.axes[0])[:, None] * self.shape[1] + self.period_ranks).ravel()
@@ -216,7 +166,7 @@ class SpaceTime(Courses):
         warn(f"{self.text} is constrained to leave out {what}, and no other term has it. Add {mend}.")
 
 
-def _check_size(across: LatentField, periods: int) -> None:
+def _check_size(across: GMRF, periods: int) -> None:
     """Each entry of the map's own factor becomes a block. On a small map the factor is a band as wide as it."""
     n, what = across.shape[0], f"An interaction of {across.shape[0]:,} areas and {periods:,} periods"
     independent, mend = BYTES_PER_ENTRY * n * periods * (min(n, periods) / 2 + 10), "Use fewer periods or areas."

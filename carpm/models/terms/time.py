@@ -102,7 +102,7 @@ def autoregression(periods: int, stationary: bool) -> FieldPrior:
     check_flag("stationary", stationary)
     _check_periods(periods, 2)
     field = AR1Field(periods, stationary)
-    return FieldPrior(field, {"ar": Dependence(partial(pm.Uniform.dist, -1, 1), (-1.0, 1.0), field.gain)})
+    return FieldPrior(field, {"ar": Dependence(partial(pm.Uniform.dist, -1, 1), (-1.0, 1.0))})
 
 
 def _check_periods(periods: int, least: int) -> None:

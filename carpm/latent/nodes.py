@@ -1,0 +1,108 @@
+"""log p(y | θ) and its gradient, by expectation propagation at some values of θ.
+
+The log likelihood is stationary in the sites. So its gradient is that of E[log p(x | θ) + Σ log f_i(η_i, θ)], with the
+distribution of x held fixed, which needs only the selected inverse. The chain rule to u is by central differences.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from carpm.base import Array, Workers
+from carpm.hyperparameters.target import differences, stencil
+from carpm.latent.expectation_propagation import FixedPoint, Problem, Start, fixed_point
+from carpm.latent.model import LatentGaussianModel, are_equal
+from carpm.latent.tilted import tilted_moments
+
+SMALLEST_CAVITY_SHARE = 1e-9  # below this, rounding spoils a leave-one-out density
+
+
+class Node(NamedTuple):
+    """What is kept of expectation propagation at one θ."""
+
+    u: Array
+    start: Start  # for a θ nearby
+    mean: Array  # of the sparse variables, and then of the coefficients
+    leave_one_out: Array | None
+    has_settled: bool
+
+
+class _Task(NamedTuple):
+    u: Array
+    problems: list[Problem]  # on a stencil
+    start: Start | None
+    with_cavities: bool
+
+
+class Nodes:
+    """The model as the search over θ sees it. Each new node starts from the sites of the nearest old one."""
+
+    def __init__(self, model: LatentGaussianModel, workers: Workers, with_cavities: bool = False) -> None:
+        self.model, self.workers, self.with_cavities, self.nodes = model, workers, with_cavities, list[Node]()
+        prior, self.is_plain, self.variances = model.functions.theta, np.any(model.axes, axis=0), model.variances
+        self.start, self.is_signed, self.log_prior = prior.start, prior.is_signed, prior.log_prior
+
+    def nearest(self, u: Array) -> Node:
+        return self.nodes[np.square([node.u - u for node in self.nodes]).sum(axis=1).argmin()]
+
+    def _start(self, u: Array) -> Start | None:
+        return self.nearest(u).start if self.nodes else None
+
+    def log_likelihood(self, u: Array) -> tuple[Array, Array, Array]:
+        with np.errstate(all="ignore"):
+            values, corrections = self.model.log_weights(stencil(u)).reshape(len(u), -1), np.zeros(len(u))
+            values[~np.isfinite(values).all(axis=1)] = np.nan
+            valid, size = np.flatnonzero(np.isfinite(values[:, 0])), values.shape[1]
+            problems = self.model.problems(stencil(u[valid])) if len(valid) else []
+        tasks = [
+            _Task(point, problems[k * size :][:size], self._start(point), self.with_cavities)
+            for k, point in enumerate(u[valid])
+        ]
+        changes = np.zeros_like(values)
+        for k, result in zip(valid, list(self.workers.map(_solve, tasks, "Expectation propagation"))):
+            if result is None:
+                values[k] = np.nan
+                continue
+            node, value, changes[k], corrections[k] = result
+            changes[k] += values[k]
+            values[k, 0] += value
+            self.nodes.append(node)
+        return values[:, 0], differences(changes), corrections
+
+
+def _solve(task: _Task) -> tuple[Node, float, Array, float] | None:
+    """Return the node, its log likelihood, the changes in that over the stencil, and the correction to it."""
+    problem = task.problems[0]
+    if (point := fixed_point(problem, task.start)) is None:
+        return None
+    with np.errstate(all="ignore"):
+        forms = point.gaussian.expected_forms(point.next_mean[0])
+        of_prior = [(problem.coefficients - other.coefficients) @ forms / 2 for other in task.problems]
+        changes = np.add(of_prior, [_change_in_rows(point, problem, other) for other in task.problems])
+        correction = point.correction()
+    if not np.isfinite(changes.sum() + correction):
+        return None
+    has_cavities = task.with_cavities and point.cavity_share().min() > SMALLEST_CAVITY_SHARE
+    start, held_out = Start(point.next_sites, problem.noises), point.leave_one_out() if has_cavities else None
+    node = Node(task.u, start, np.concatenate(point.next_mean), held_out, point.has_settled)
+    return node, point.log_likelihood(), changes, correction
+
+
+def _change_in_rows(point: FixedPoint, problem: Problem, other: Problem) -> float:
+    """Return the change in the rows' expected log likelihood, from one θ to another beside it."""
+    gaussian, rows, sites = point.gaussian, problem.rows, point.gaussian.sites
+    if are_equal(list(problem[3:]), list(other[3:])):
+        return 0.0
+    move, growth, total = other.offset - problem.offset, np.zeros(1), 0.0
+    if not are_equal(problem.loadings, other.loadings):
+        system = other.system.at(other.loadings)
+        move = move + (system.Z - gaussian.system.Z) @ gaussian.mean[0]
+        growth = gaussian.variance_under(system) - gaussian.variance
+    if not are_equal(problem.auxiliary, other.auxiliary):
+        if rows.is_gaussian:
+            gain = rows.score_and_information(gaussian.eta, other.auxiliary)[1] - sites.precision
+            logs = rows.log_density(gaussian.eta, other.auxiliary) - gain * gaussian.variance / 2
+        else:
+            logs = tilted_moments(rows, other.auxiliary, gaussian).log_total
+        total = (logs - point.tilted.log_total).sum()
+    return total + sites.score(gaussian.eta) @ move - sites.precision @ (move**2 + growth) / 2
