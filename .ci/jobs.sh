@@ -16,7 +16,7 @@ counties[["GEOID", "NAME", "geometry"]].to_file("counties.shp")
 table = counties.rename(columns={"GEOID": "County Code", "SID74": "Deaths", "BIR74": "Population"})
 table[["County Code", "Deaths", "Population"]].sample(frac=1, random_state=0).to_csv("deaths.csv", index=False)
 PYTHON
-carpm fit deaths.csv "Deaths ~ 1" --model glmm --exposure Population --map counties.shp --method ep --out results | tail -n 3
+carpm fit deaths.csv "Deaths ~ 1" --model glmm --exposure Population --map counties.shp --out results | tail -n 3
 grep -q 'The counts add up to 667' results/report.html
 grep -q 'Mecklenburg' results/report.html
 test -s results/map.png

@@ -29,7 +29,7 @@ for name in [name for name in MAPS if name in sys.argv] or MAPS:
     for field in [field for field in FIELDS if field in sys.argv] or FIELDS:
         start = time.perf_counter()
         model = carpm.models.glmm(formula, data, W, field=field, exposure=exposure(data))
-        fit = carpm.sample(model, per_area=False, random_seed=1, progressbar=False)
+        fit = carpm.sample(model, method="nuts", per_area=False, random_seed=1, progressbar=False)
         table, divergences = carpm.summary(fit), int(fit.sample_stats["diverging"].sum())
         scores = f"{divergences} | {table.r_hat.max():.3f} | {table.ess_bulk.min():.0f}"
         print(f"| {name} | {field} | {scores} | {time.perf_counter() - start:.0f} |", flush=True)

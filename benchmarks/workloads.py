@@ -151,7 +151,7 @@ def bym2() -> dict[str, float]:
     start = time.perf_counter()
     W = carpm.Neighbors(A, data.index)
     model = carpm.models.glmm(HOMICIDE.replace("HR80", "HOM80"), data, W, exposure=3 * data["PO80"])
-    return scored(carpm.sample(model, per_area=False, **QUIET), start, ["beta", "sigma", "rho"])
+    return scored(carpm.sample(model, method="nuts", per_area=False, **QUIET), start, ["beta", "sigma", "rho"])
 
 
 def bym2_by_hand() -> dict[str, float]:

@@ -1,6 +1,5 @@
 """Sudden infant deaths in North Carolina, with the BYM2 field."""
 
-import numpy as np
 import pymc as pm
 
 import carpm
@@ -11,11 +10,9 @@ deaths, expected = data["SID74"].to_numpy(), carpm.expected_counts(data, "SID74"
 
 with pm.Model(coords={"area": W.ids}) as model:
     rho, sigma = carpm.priors.PCMixing("rho", W), carpm.priors.PCSigma("sigma")
-    field = carpm.BYM2.dist(W, rho, sigma, pm.Normal("intercept"))
-    # Each area's own rough estimate, and its precision, only steer the sampler.
-    log_risk = carpm.Informed("log_risk", field, np.log((deaths + 0.5) / expected), deaths + 0.5, dims="area")
+    log_risk = carpm.BYM2("log_risk", W, rho, sigma, pm.Normal("intercept"), dims="area")
     pm.Poisson("y", expected * pm.math.exp(log_risk), observed=deaths, dims="area")
 
 if __name__ == "__main__":
-    fit = carpm.sample(model, random_seed=1, target_accept=0.95)
+    fit = carpm.sample(model, random_seed=1)
     print(carpm.summary(fit))

@@ -8,12 +8,10 @@ import carpm
 data = carpm.datasets.load("south")
 east, north = (data.bounds[["minx", "miny"]] - data.bounds[["minx", "miny"]].mean()).to_numpy().T
 sector = (np.arctan2(north, east) / (2 * np.pi) * 24 % 24).astype(int)
-by_sector = data["HR80"].groupby(sector)
 
 with pm.Model(coords={"sector": range(24)}) as model:
     rho, sigma, noise = pm.Uniform("rho", 0, 1), pm.HalfNormal("sigma", 3), pm.HalfNormal("noise", 10)
-    field = carpm.CircularCAR.dist(24, rho, sigma, pm.Normal("mean", 9, 2))
-    level = carpm.Informed("level", field, by_sector.mean(), by_sector.size().to_numpy() / noise**2, dims="sector")
+    level = carpm.CircularCAR("level", 24, rho, sigma, pm.Normal("mean", 9, 2), dims="sector")
     pm.Normal("y", level[sector], noise, observed=data["HR80"])
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ formula = "HOM ~ s(PS) + spatial(by=RD) + rw(year) + spacetime(year)"
 model = carpm.models.glmm(formula, panel, W, area="FIPS", exposure="person_years")
 
 if __name__ == "__main__":
-    fit = carpm.sample(model, method="ep", random_seed=1)
+    fit = carpm.sample(model, random_seed=1)
     print(carpm.summary(fit))
     print(carpm.variance_shares(model, fit))
     print(carpm.relative_risk(model, fit, by="year", regions="STATE_NAME")["median"].unstack())

@@ -15,7 +15,7 @@ survey = counties.assign(se=se, direct=counties["UE90"] + se * rng.standard_norm
 model = carpm.models.glmm("direct ~ UE80 + RD90", survey, W, family="gaussian", se="se")
 
 if __name__ == "__main__":
-    fit = carpm.sample(model, method="ep", random_seed=1)
+    fit = carpm.sample(model, random_seed=1)
     estimates = carpm.area_means(model, fit)
     print(carpm.summary(fit))
     print("Share of intervals that hold the truth:", counties["UE90"].between(estimates.lower, estimates.upper).mean())

@@ -21,22 +21,22 @@ from carpm.cli.result import RISK_PREFIXES, Result, period_columns
 from carpm.cli.stages import Stages, shows_bars
 from carpm.cli.study import study_of
 from carpm.compat import Fit
-from carpm.inference.area_means import area_means
-from carpm.inference.area_summary import area_summary
 from carpm.inference.fits import holds_free_variables
-from carpm.inference.impacts import impacts
-from carpm.inference.moran_check import moran_check
-from carpm.inference.relative_risk import relative_risk
 from carpm.inference.sample import sample
-from carpm.inference.summary import estimates_by_variable, summary
-from carpm.inference.term_summary import term_summary
-from carpm.inference.variance_shares import variance_shares
 from carpm.models.area_rates import Adjusted
 from carpm.models.gaussian_recipe import GaussianRecipe
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import Recipe, unchanged_recipe
 from carpm.neighbors import Neighbors
 from carpm.reporting.preference import preference
+from carpm.results.area_means import area_means
+from carpm.results.area_summary import area_summary
+from carpm.results.impacts import impacts
+from carpm.results.moran_check import moran_check
+from carpm.results.relative_risk import relative_risk
+from carpm.results.summary import estimates_by_variable, summary
+from carpm.results.term_summary import term_summary
+from carpm.results.variance_shares import variance_shares
 
 Rates = Callable[..., pd.DataFrame]  # relative_risk or area_means
 SHOWN_SETTINGS = ("kind", "prior", "family", "field", "method")

@@ -7,12 +7,12 @@ from carpm import compat
 from carpm.base import CarpmError, warn, warnings_about
 from carpm.cli.result import Result
 from carpm.cli.stages import shows_bars
-from carpm.inference.compare import ranked
-from carpm.inference.log_marginal_likelihood import log_marginal_likelihood
-from carpm.inference.loo import loo
-from carpm.inference.model_probabilities import model_probabilities
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.neighbors import as_coordinate
+from carpm.results.compare import ranked
+from carpm.results.log_marginal_likelihood import log_marginal_likelihood
+from carpm.results.loo import loo
+from carpm.results.model_probabilities import model_probabilities
 
 MOST_SCORED_AREAS = 200_000
 FEWEST_DRAWS = 7  # in a chain, for ArviZ to fit the tail of the importance weights

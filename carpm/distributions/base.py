@@ -92,7 +92,7 @@ class Law(ABC):
                     f"{self.name} has values of shape {self.shape}, with the areas in the graph's order, but "
                     f"its dims, shape or observed data end in {tuple(lengths)}. Make them agree."
                 )
-        tensors = [pt.as_tensor(np.float64(p) if np.isscalar(p) else p).astype("float64") for p in parameters]
+        tensors = [pt.as_tensor(np.asarray(p, float) if np.isscalar(p) else p).astype("float64") for p in parameters]
         # Distribution.dist reads nothing from its class but the Op, which here differs with the graph.
         holder = SimpleNamespace(rv_op=LawRV(self), rv_type=LawRV)
         return Distribution.dist.__func__(holder, tensors, **kwargs)

@@ -33,7 +33,7 @@ class NoisyField(Law):
 
     def __init__(self, field: GMRF) -> None:
         if field.null is not None and field.null.columns is None:
-            raise CarpmError("An interaction cannot be integrated out. Use carpm.Informed, or spacetime() in glmm.")
+            raise CarpmError("An interaction cannot be integrated out. Make it a latent field under pm.Normal.")
         self.field, self.name, self.shape, self.graph = field, f"Noisy{field.name}", field.shape, field.graph
         self.ndims_params, self._laplace = (1, 1, *field.ndims_params), LaplaceTransform(field, ridge=0.0)
 

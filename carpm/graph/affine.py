@@ -56,7 +56,8 @@ class Linear(NamedTuple):
         """Multiply each element by the factor's element at its place. By default the factor is broadcast."""
         places = np.broadcast_to(_places(np.shape(point[factor])), self.shape).ravel() if places is None else places
         if point.is_fixed(factor):
-            return self.mapped(self.shape, *[np.arange(len(places))] * 2, np.ravel(point[factor])[places])
+            each = np.arange(len(places))
+            return self.mapped(self.shape, each, each, np.ravel(point[factor])[places])
         (factor, places), entries = _unmoved(factor, places, point), self.terms.matrix.tocoo()
         size = np.size(point[factor])
         keys, terms = np.unique(entries.col * np.int64(size) + places[entries.row], return_inverse=True)
@@ -117,7 +118,7 @@ def linear_part(node: Any, known: Mapping[Tensor, Linear], point: Point) -> Line
         targets = np.broadcast_to(np.expand_dims(_places(shape), axes), part.shape).ravel()
         return part.mapped(shape, targets, np.arange(len(targets)))
     if (matrix := matrix_of(node)) is not None:
-        return known[node.inputs[-1]].mapped(matrix.shape[:1], *matrix.coords, matrix.data)
+        return known[node.inputs[-1]].mapped(matrix.shape[:1], matrix.row, matrix.col, matrix.data)
     if kind == "CumOp" and node.op.mode == "add":
         return cumulative(known[node.inputs[0]], node.op.axis)
     return None

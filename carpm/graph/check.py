@@ -65,5 +65,5 @@ class Check:
                 deviation, main, rest = reading.walk.own[rv], slice(start, start + size), slice(start + size, first)
                 A = deviation.terms.at(reading.function([deviation.loadings])(u[None])[0][0], len(x))
                 x[rest] = gradient[rest] = A[:, rest].T @ (gradient[main] / A[:, main].diagonal())
-            forms[rv] = x @ gradient
+            forms[rv] = float(x @ gradient)
         return x, forms

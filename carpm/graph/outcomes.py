@@ -166,12 +166,13 @@ class Outcomes:
         families = [type(getattr(outcome.rows, "family", outcome)) for outcome in (first, second)]
         if families[0] is not families[1] or not isinstance(first.rows, Observations):
             return False
-        return not first.reads or np.array_equal(*self.theta.function([*first.reads, *second.reads])(self.theta.probes))
+        values = self.theta.function([*first.reads, *second.reads])(self.theta.probes)
+        return not values or np.array_equal(values[0], values[1])
 
 
 def _joined(first: Any, second: Any) -> Outcome:
-    columns = (np.append(getattr(first.rows, name), getattr(second.rows, name)) for name in ("low", "high", "size"))
-    rows, anchors = Observations(first.rows.family, *columns), np.append(first.anchors, second.anchors)
+    low, high, size = np.hstack([[part.rows.low, part.rows.high, part.rows.size] for part in (first, second)])
+    rows, anchors = Observations(first.rows.family, low, high, size), np.append(first.anchors, second.anchors)
     return Outcome(first.variables | second.variables, rows, anchors, first.reads)
 
 

@@ -1,1 +1,1 @@
-"""The inference calls: from a model to results in the forms of ArviZ and pandas."""
+"""Choose a method, run it, and store the fit."""

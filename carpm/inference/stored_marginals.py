@@ -1,14 +1,11 @@
 """The `marginals` group, which a fit has in place of draws by area."""
 
-import pandas as pd
 import pymc as pm
 import xarray as xr
 from scipy.special import ndtr
 
 from carpm import compat
-from carpm.base import Array, check_level
 from carpm.compat import Fit
-from carpm.inference.summary import table_of, with_exceedance
 from carpm.linalg.marginals import SCORES, Marginal
 from carpm.neighbors import as_coordinate
 
@@ -41,12 +38,3 @@ def read(group: xr.Dataset, name: str) -> Marginal:
     quantiles = group[name].transpose(*dims, "quantile").to_numpy().reshape(-1, group.sizes["quantile"])
     mean, sd = (group[f"{name}_{moment}"].transpose(*dims).to_numpy().ravel() for moment in ("mean", "sd"))
     return Marginal(quantiles, mean, sd, bool(group[name].attrs["is_positive"]))
-
-
-def marginal_table(
-    marginal: Marginal, index: pd.Index, level: float, threshold: Array | float, orders: Array | float
-) -> pd.DataFrame:
-    check_level(level)
-    quantiles = [marginal.quantile(probability) for probability in (0.5, 0.5 - level / 2, 0.5 + level / 2)]
-    table = table_of(quantiles, marginal.mean, marginal.sd, index, orders)
-    return with_exceedance(table, marginal.exceedance(threshold), threshold)

@@ -194,7 +194,7 @@ class TemplateModel(pm.Model):
 
     def copy(self) -> pm.Model:
         clone = TemplateModel(model=None)
-        vars(clone).update(vars(super().copy()), str_repr=clone.str_repr, recipe=self.recipe)
+        clone.__dict__.update(vars(super().copy()), str_repr=clone.str_repr, recipe=self.recipe)
         clone.as_built = _nodes(clone) if self.is_unchanged() else ()
         compat.protect_observed(clone)
         return clone

@@ -14,11 +14,11 @@ from carpm.distributions.base import law_of
 from carpm.formula.levels import level_texts
 from carpm.inference.alignment import posterior_for
 from carpm.inference.fits import flattened
-from carpm.inference.term_summary import term_summary
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import recipe_as, recipe_of
 from carpm.plots.scales import ratio_ticks, tick_labels
 from carpm.plots.style import BLUE, GREY, ORANGE, axes_or_new, finish, literal
+from carpm.results.term_summary import term_summary
 
 MOST_NAMED_LEVELS = 40
 

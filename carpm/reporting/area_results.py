@@ -10,9 +10,7 @@ from carpm.compat import Fit
 from carpm.formula.levels import level_texts
 from carpm.inference import fits
 from carpm.inference.alignment import label_places, posterior_for
-from carpm.inference.area_summary import area_summary
 from carpm.inference.fits import PER_AREA_UP_TO
-from carpm.inference.summary import exceedance_table
 from carpm.models.gaussian_recipe import GaussianRecipe
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import Recipe
@@ -20,6 +18,8 @@ from carpm.neighbors import as_index
 from carpm.reporting.area_values import ESTIMATES, AreaResults, Wanted, usual_value
 from carpm.reporting.masking import mask_small_counts
 from carpm.reporting.mixed_results import mixed_results
+from carpm.results.area_summary import area_summary
+from carpm.results.summary import exceedance_table
 
 
 def area_results(

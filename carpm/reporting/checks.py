@@ -12,8 +12,6 @@ from carpm.base import CarpmError
 from carpm.compat import Fit, group
 from carpm.inference.convergence import HIGHEST_R_HAT, LOWEST_ESS, diagnostics
 from carpm.inference.fits import holds_free_variables
-from carpm.inference.loo import LARGEST_PARETO_K, loo
-from carpm.inference.moran_check import moran_check
 from carpm.models.gaussian_recipe import GaussianRecipe
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import Recipe
@@ -22,6 +20,8 @@ from carpm.reporting.figures import picture
 from carpm.reporting.preference import clearly_better
 from carpm.reporting.verdict import NO_DRAWS, Check, Status
 from carpm.reporting.wording import counted, probability
+from carpm.results.loo import LARGEST_PARETO_K, loo
+from carpm.results.moran_check import moran_check
 from carpm.validation.pit import shares_below
 
 # Past any of these the draws are useless, and not only rough.

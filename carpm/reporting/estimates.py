@@ -11,9 +11,6 @@ from carpm.compat import Fit
 from carpm.formula.design import Design
 from carpm.inference import fits
 from carpm.inference.alignment import posterior_for
-from carpm.inference.impacts import impacts
-from carpm.inference.summary import estimates_by_variable, parameter_names, posterior_table
-from carpm.inference.variance_shares import variance_shares
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.identifiability import slope_of
 from carpm.models.recipe import Recipe
@@ -26,6 +23,9 @@ from carpm.reporting.wording import (
     probability,
     ratio_and_interval,
 )
+from carpm.results.impacts import impacts
+from carpm.results.summary import estimates_by_variable, parameter_names, posterior_table
+from carpm.results.variance_shares import variance_shares
 
 MOST_VALUES = 60  # of a variable that is not a template's coefficients
 ESTIMATE = ["Estimate", "95% interval"]

@@ -12,10 +12,10 @@ from matplotlib.axes import Axes
 from carpm import plots
 from carpm.base import CarpmError, warn
 from carpm.compat import Fit
-from carpm.inference.term_summary import term_summary
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import Recipe
 from carpm.plots.surface import Map
+from carpm.results.term_summary import term_summary
 
 PIXELS_PER_INCH = 130
 

@@ -11,8 +11,6 @@ import pymc as pm
 from carpm.base import Array, warn
 from carpm.compat import Fit
 from carpm.formula.levels import groups_of, period_texts
-from carpm.inference.area_means import area_means
-from carpm.inference.relative_risk import relative_risk
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.neighbors import as_index, locate
 from carpm.reporting.area_values import ESTIMATES, MOST_CELLS, AreaResults, Wanted, usual_value
@@ -20,6 +18,8 @@ from carpm.reporting.description import size_name
 from carpm.reporting.masking import mask_small_counts
 from carpm.reporting.strata import step_of
 from carpm.reporting.wording import capitalised, joined, significant
+from carpm.results.area_means import area_means
+from carpm.results.relative_risk import relative_risk
 
 
 class _Cells(NamedTuple):

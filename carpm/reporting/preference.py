@@ -9,8 +9,8 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from carpm.inference.loo import LARGEST_PARETO_K
 from carpm.reporting.wording import joined, probability, significant
+from carpm.results.loo import LARGEST_PARETO_K
 
 # Bayes factors from which the evidence is positive, and strong (Kass and Raftery 1995).
 POSITIVE, STRONG = 3, 20

@@ -17,8 +17,6 @@ from carpm import __version__
 from carpm.base import CarpmError, check_count, recorded_warnings, showing, warn
 from carpm.compat import Fit
 from carpm.inference.alignment import check_responses, posterior_for
-from carpm.inference.compare import compare as compare_scores
-from carpm.inference.model_probabilities import model_probabilities
 from carpm.models.area_rates import Adjusted
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import Recipe, recipe_of
@@ -36,6 +34,8 @@ from carpm.reporting.row_checks import row_checks, thinned_samples
 from carpm.reporting.strata import comparability, forecasts, step_of, strata_of
 from carpm.reporting.verdict import Check, Status, verdict
 from carpm.reporting.wording import joined
+from carpm.results.compare import compare as compare_scores
+from carpm.results.model_probabilities import model_probabilities
 
 
 class Options(NamedTuple):

@@ -16,12 +16,12 @@ from carpm.compat import Fit
 from carpm.formula.levels import level_texts
 from carpm.inference.alignment import samples_for
 from carpm.inference.fits import holds_free_variables, thinned
-from carpm.inference.moran_check import morans_i
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import Samples
 from carpm.neighbors import indicators
 from carpm.reporting.verdict import NO_DRAWS, Check, Status
 from carpm.reporting.wording import counted, joined, significant
+from carpm.results.moran_check import morans_i
 
 TAIL, MOST_DRAWS, MOST_VALUES = 0.01, 500, 10**7
 NOTABLE_VARIATION, RUINOUS_VARIATION, NOTABLE_MORAN = 1.2, 2.0, 0.05

@@ -136,3 +136,96 @@ def test_a_distant_second_mode_is_a_doubt():
         pm.StudentT("y", nu=3, mu=pm.Normal("a", 0, 20), sigma=1, observed=[0, 0.3, -0.2, 15, 15.2, 14.7])
     with pytest.warns(CarpmWarning, match="far from log-concave"):
         ep(model, 5)
+
+
+def test_auto_hands_a_doubt_to_nuts_and_says_so(monkeypatch):
+    class Ran(Exception):
+        pass
+
+    def stop(**options):
+        raise Ran
+
+    monkeypatch.setattr(pm, "sample", stop)
+    with pm.Model() as doubtful:
+        pm.Poisson("y", pt.exp(pm.Normal("a", 0, 10)), observed=[0, 0, 0])
+    with pytest.warns(CarpmWarning, match="NUTS was run.*skewness"), pytest.raises(Ran):
+        carpm.sample(doubtful, 5, progressbar=False)
+    with pm.Model():
+        pm.Poisson("y", pt.exp(pm.Normal("a", 0, 10)), observed=[30, 20, 25])
+        assert carpm.sample(draws=5, progressbar=False).posterior.attrs["method"] == "ep"
+        with pytest.raises(Ran):
+            carpm.sample(draws=5, tune=5)
+
+
+FIRST, SECOND, COUNTY = np.array([0.4, -0.3, 1.2, 2.0]), np.array([0.1, 0.9, -0.2, 1.0, 1.7]), np.array([0, 1, 1, 2, 3])
+SIGMAS = np.linspace(0.002, 6, 1500)
+
+
+def two_outcomes(rho=0.8):
+    with pm.Model() as model:
+        u = carpm.Leroux("u", W, rho, pm.HalfNormal("sigma"))
+        pm.Normal("first", pm.Normal("a") + u, 0.5, observed=FIRST, dims="area")
+        pm.Normal("second", u[COUNTY], 0.7, observed=SECOND)
+    return model
+
+
+def dense_evidence(rows, rho=0.8):
+    """Of some of the nine responses, by quadrature over σ."""
+    A, areas = W.sparse.toarray(), np.append(np.arange(4), COUNTY)
+    field = np.linalg.inv(rho * (np.diag(A.sum(0)) - A) + (1 - rho) * np.eye(4))[np.ix_(areas, areas)]
+    is_first = np.arange(9) < 4
+    rest = np.outer(is_first, is_first) + np.diag(np.where(is_first, 0.25, 0.49))
+    covariances, y = (SIGMAS[:, None, None] ** 2 * field + rest)[:, rows][:, :, rows], np.append(FIRST, SECOND)[rows]
+    logs = -(np.linalg.inv(covariances) @ y @ y + np.linalg.slogdet(2 * np.pi * covariances)[1]) / 2
+    return np.log(np.exp(logs) @ stats.halfnorm.pdf(SIGMAS) * (SIGMAS[1] - SIGMAS[0]))
+
+
+def test_the_evidence_of_two_outcomes():
+    wanted = [dense_evidence(np.arange(9), rho) for rho in (0.8, 0.1)]
+    assert carpm.log_marginal_likelihood(two_outcomes()) == pytest.approx(wanted[0], abs=0.01)
+    found = carpm.model_probabilities({"smooth": two_outcomes(), "rough": two_outcomes(0.1)})
+    assert found.loc["smooth", "probability"] == pytest.approx(expit(wanted[0] - wanted[1]), abs=0.005)
+
+
+@allowing("ten groups", "unreliable")
+def test_leaving_out_rows_and_groups_of_two_outcomes():
+    model, rows, areas = two_outcomes(), np.arange(9), np.append(np.arange(4), COUNTY)
+    fit, total = ep(model, 50), dense_evidence(rows)
+    table = carpm.loo(model, fit, progressbar=False)
+    assert table["elpd"].to_numpy() == pytest.approx([total - dense_evidence(rows != k) for k in rows], abs=0.02)
+    rests = [areas != area for area in areas]
+    wanted = [dense_evidence(rest | (rows == k)) - dense_evidence(rest) for k, rest in enumerate(rests)]
+    assert carpm.loo(model, fit, by=areas, progressbar=False)["elpd"].to_numpy() == pytest.approx(wanted, abs=0.02)
+    rough = two_outcomes(0.1)
+    scores = carpm.compare({"smooth": (model, fit), "rough": (rough, ep(rough, 50))}, progressbar=False)
+    assert scores.loc["smooth", "elpd"] == pytest.approx(table["elpd"].sum())
+
+
+@pytest.mark.slow
+@pytest.mark.one_version
+def test_moran_check_sees_the_pattern_that_a_field_removes():
+    grid, trend = Neighbors.lattice(7, 7), np.repeat(np.linspace(-1, 1, 7), 7)
+    counts, found = np.random.default_rng(0).poisson(30 * np.exp(trend)), {}
+    for has_field in (False, True):
+        with pm.Model() as model:
+            u = carpm.ICAR("u", grid, pm.HalfNormal("sigma")) if has_field else np.zeros(49)
+            pm.Poisson("y", 30 * pt.exp(pm.Normal("a") + u), observed=counts)
+        found[has_field] = carpm.moran_check(model, ep(model, 100), grid, random_seed=1)
+    assert found[False].p_value < 0.01 < found[True].p_value
+
+
+@pytest.mark.slow
+@pytest.mark.one_version
+def test_nuts_mixes_on_centred_varying_slopes():
+    graph = carpm.datasets.neighbors("nc_sids")
+    data = graph.align(carpm.datasets.load("nc_sids"))
+    x, expected = stats.zscore(data.NWBIR74 / data.BIR74), carpm.expected_counts(data, "SID74", "BIR74").to_numpy()
+    with pm.Model() as model:
+        field = carpm.ICAR("field", graph, sigma=pm.HalfNormal("sigma", 0.5, shape=2), scale=True)
+        beta = pm.Normal("mean", shape=(2, 1)) + field
+        pm.Poisson("y", expected * pt.exp(beta[0] + beta[1] * np.asarray(x)), observed=data.SID74.to_numpy())
+    by_nuts = carpm.sample(model, method="nuts", random_seed=1, progressbar=False)
+    ours, theirs = (carpm.summary(fit, ["sigma", "mean"]) for fit in (by_nuts, ep(model)))
+    assert ours["ess_bulk"].min() > 400
+    gaps = np.abs(ours["mean"] - theirs["mean"]) / ours["sd"]
+    assert_near(np.maximum(gaps - SLACK, 0).to_numpy(), 0, np.sqrt(1 / ours["ess_bulk"].to_numpy() + 1 / 4000))

@@ -196,7 +196,7 @@ def make(case):
     logging.disable(logging.WARNING)
     model = build(case)
     draws, options = (4 * DRAWS, {"target_accept": 0.99 if case in LIMITS else 0.9}) if case in LONGER else (DRAWS, {})
-    fit = carpm.sample(model, draws, per_area=True, random_seed=1, progressbar=False, cores=1, tune=500, **options)
+    fit = carpm.sample(model, draws, 4, "nuts", True, random_seed=1, progressbar=False, cores=1, tune=500, **options)
     scalars = ["beta", *recipe_of(model).description.parameters]
     ess = min(float(values.min()) for values in az.ess(fit, var_names=scalars).data_vars.values())
     run = {"loo": compat.loo(fit)[0]["elpd_loo"], "ess": ess, "divergences": int(fit.sample_stats["diverging"].sum())}

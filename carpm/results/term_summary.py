@@ -7,12 +7,12 @@ from carpm.base import check_choice, listing, warn
 from carpm.compat import Fit
 from carpm.inference import fits
 from carpm.inference.alignment import posterior_for
-from carpm.inference.by_label import one_threshold
-from carpm.inference.summary import exceedance_table, titled
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.identifiability import other_carriers, other_slopes, slope_of
 from carpm.models.recipe import recipe_as
 from carpm.neighbors import as_table_index
+from carpm.results.by_label import one_threshold
+from carpm.results.summary import exceedance_table, titled
 
 
 def term_summary(model: pm.Model, fit: Fit, name: str, threshold: float = 0.0, level: float = 0.95) -> pd.DataFrame:

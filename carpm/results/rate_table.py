@@ -13,14 +13,14 @@ from carpm.compat import Fit
 from carpm.formula.design import Design
 from carpm.inference import fits, stored_marginals
 from carpm.inference.alignment import label_places, posterior_for
-from carpm.inference.by_label import one_threshold, series_if_labelled, values_at
 from carpm.inference.fits import PER_AREA_UP_TO
-from carpm.inference.regions import Regions, RollUp, Weights, roll_up
-from carpm.inference.summary import posterior_table, with_exceedance
 from carpm.linalg.marginals import Marginal
 from carpm.models.area_rates import Adjusted, Adjustment, AreaRates
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.neighbors import as_index, as_table_index, locate
+from carpm.results.by_label import one_threshold, series_if_labelled, values_at
+from carpm.results.regions import Regions, RollUp, Weights, roll_up
+from carpm.results.summary import marginal_table, posterior_table, with_exceedance
 from carpm.tables.by_area import by_area_and
 from carpm.tables.columns import numeric_column
 
@@ -51,7 +51,7 @@ def rate_table(model: pm.Model, recipe: GLMMRecipe, fit: Fit, request: Request) 
     is_plain = request.by is None and regions is None
     marginal = _marginal(recipe, fit, posterior, needed, columns, baseline) if is_plain else None
     if marginal is not None:
-        table = stored_marginals.marginal_table(marginal, index, request.level, threshold, np.inf)
+        table = marginal_table(marginal, index, request.level, threshold, np.inf)
     elif is_plain and columns and compat.group(fit, "marginals") and not set(needed) <= set(posterior):
         raise CarpmError(
             f"The fit keeps no draws by area, and its marginals are not adjusted for {listing(list(columns))}. Sample "

@@ -6,11 +6,11 @@ import pandas as pd
 import pymc as pm
 
 from carpm.compat import Fit
-from carpm.inference.rate_table import Request, rate_table
-from carpm.inference.regions import Regions, Weights
-from carpm.inference.summary import titled
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import recipe_as
+from carpm.results.rate_table import Request, rate_table
+from carpm.results.regions import Regions, Weights
+from carpm.results.summary import titled
 
 
 def area_means(

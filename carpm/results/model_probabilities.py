@@ -11,9 +11,9 @@ from scipy.special import softmax
 
 from carpm.base import Array, CarpmError, Executor, listing, run_tasks, warnings_about
 from carpm.exact.posterior import ExactPosterior
-from carpm.inference.comparable import check_gaussian_templates, check_latent_models
-from carpm.inference.log_marginal_likelihood import approximate_evidence, proper_posterior, reading_of
 from carpm.models.recipe import Recipe, unchanged_recipe
+from carpm.results.comparable import check_gaussian_templates, check_latent_models
+from carpm.results.log_marginal_likelihood import approximate_evidence, proper_posterior, reading_of
 
 T = TypeVar("T")
 

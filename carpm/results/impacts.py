@@ -9,10 +9,10 @@ from carpm.base import Array, CarpmError, check_level
 from carpm.compat import Fit
 from carpm.inference.alignment import check_data, check_settings, label_places, samples_for
 from carpm.inference.mle import MaximumLikelihood
-from carpm.inference.summary import posterior_table
 from carpm.linalg.interpolant import lagrange_groups
 from carpm.models.gaussian_recipe import GaussianRecipe
 from carpm.models.recipe import recipe_as
+from carpm.results.summary import posterior_table
 from carpm.structures.autoregression import LagStructure, SARStructure
 
 

@@ -7,12 +7,12 @@ import pymc as pm
 
 from carpm.base import CarpmError
 from carpm.compat import Fit
-from carpm.inference.rate_table import Request, rate_table
-from carpm.inference.regions import Regions, Weights
-from carpm.inference.summary import titled
 from carpm.models.area_rates import Adjusted
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import recipe_as
+from carpm.results.rate_table import Request, rate_table
+from carpm.results.regions import Regions, Weights
+from carpm.results.summary import titled
 
 
 def relative_risk(

@@ -10,7 +10,8 @@ import scipy.sparse as sp
 
 from carpm.base import Array, CarpmError, Sparse, listing, warn
 from carpm.formula.levels import groups_of
-from carpm.inference.by_label import (
+from carpm.neighbors import as_index, locate
+from carpm.results.by_label import (
     as_numbers,
     check_for_row_numbers,
     how_to_index,
@@ -18,7 +19,6 @@ from carpm.inference.by_label import (
     places_in,
     series_if_labelled,
 )
-from carpm.neighbors import as_index, locate
 
 Regions: TypeAlias = pd.Series | Mapping[Any, Any]
 Weights: TypeAlias = pd.Series | float

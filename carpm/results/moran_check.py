@@ -13,7 +13,6 @@ from carpm.formula.design import Design
 from carpm.graph.evaluation import Simulator
 from carpm.inference.alignment import check_responses, samples_for
 from carpm.inference.fits import observed_values, thinned
-from carpm.inference.observed_rows import areas_of, graph_of, observed_index
 from carpm.models.recipe import Samples, recipe_of
 from carpm.neighbors import (
     GraphLike,
@@ -25,6 +24,7 @@ from carpm.neighbors import (
     locate,
     provenance_of,
 )
+from carpm.results.observed_rows import areas_of, graph_of, observed_index
 from carpm.tables.matching import positions_of
 
 REPLICATES = 16  # for each draw of a model of the user's own

@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 
 from carpm.base import ByArea, CarpmError, Executor, Seed, check_count, run_tasks, showing, warn_of_unused
 from carpm.exact.posterior import ExactPosterior
-from carpm.inference.replicates import LIKELIHOOD_METHODS, SimulationStudy, run
 from carpm.neighbors import GraphLike, as_neighbors
 from carpm.prior_densities.density import PriorDensity
 from carpm.prior_densities.objective import rho_prior, tau_prior
 from carpm.regression.design_only import design_matrix, structure_of
+from carpm.results.replicates import LIKELIHOOD_METHODS, SimulationStudy, run
 from carpm.tables.by_area import refuse_mixed_orders
 
 BATCH = 50  # replicates in a task

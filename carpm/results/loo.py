@@ -15,7 +15,6 @@ from carpm.exact import cross_validation as exactly
 from carpm.inference import fits, pointwise
 from carpm.inference.alignment import check_responses, posterior_for
 from carpm.inference.approximate import approximation_of, reading_for, warn_of
-from carpm.inference.held_out_rows import scheme_of, scheme_of_own
 from carpm.inference.independence import check_independence
 from carpm.inference.records import text_coordinates
 from carpm.latent import cross_validation as by_cavities
@@ -23,6 +22,7 @@ from carpm.models.gaussian_recipe import GaussianRecipe
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import Recipe, recipe_of
 from carpm.neighbors import GraphLike
+from carpm.results.held_out_rows import scheme_of, scheme_of_own
 from carpm.validation.mixture import HeldOut
 
 LARGEST_PARETO_K = 0.7

@@ -9,10 +9,10 @@ import xarray as xr
 from carpm.base import CarpmError
 from carpm.compat import Fit
 from carpm.inference import fits, stored_marginals
-from carpm.inference.by_label import one_threshold, values_at
 from carpm.inference.records import index_of, moment_orders
-from carpm.inference.regions import Regions, Weights, roll_up
-from carpm.inference.summary import exceedance_table, rounding, titled
+from carpm.results.by_label import one_threshold, values_at
+from carpm.results.regions import Regions, Weights, roll_up
+from carpm.results.summary import exceedance_table, marginal_table, rounding, titled
 
 QUANTITIES = {"spatial": "spatial effect", "y_missing": "predicted response"}
 
@@ -56,7 +56,7 @@ def area_summary(
         index = _index(group.assign_attrs(posterior.attrs), means.dims)
         orders = moment_orders(posterior, var_name, means)
         limits = values_at("threshold", threshold, index, means.ndim - 1)
-        table = stored_marginals.marginal_table(marginal, index, level, limits + rounding(marginal.sd), orders)
+        table = marginal_table(marginal, index, level, limits + rounding(marginal.sd), orders)
         return titled(table, quantity, limits)
     fits.require(posterior, [var_name])
     dims = sorted((dim for dim in posterior[var_name].dims if dim not in ("chain", "draw")), key=lambda d: d != "area")

@@ -12,9 +12,10 @@ import xarray as xr
 from carpm.base import Array, Workers, check_level, listing, usable_cores, warn
 from carpm.compat import Fit
 from carpm.inference import fits
-from carpm.inference.by_label import is_one_value
 from carpm.inference.records import moment_orders
+from carpm.linalg.marginals import Marginal
 from carpm.linalg.quadrature import shortest_interval
+from carpm.results.by_label import is_one_value
 
 
 def summary(fit: Fit, var_names: list[str] | None = None, level: float = 0.95) -> pd.DataFrame:
@@ -124,3 +125,12 @@ def _described(probabilities: Array, rows: Array) -> Array:
 def table_of(quantiles: list[Array], mean: Array, sd: Array, index: Any, orders: Array | float) -> pd.DataFrame:
     moments = {"mean": np.where(orders > 1, mean, np.nan), "sd": np.where(orders > 2, sd, np.nan)}
     return pd.DataFrame(dict(zip(("median", "lower", "upper"), quantiles)) | moments, index)
+
+
+def marginal_table(
+    marginal: Marginal, index: pd.Index, level: float, threshold: Array | float, orders: Array | float
+) -> pd.DataFrame:
+    check_level(level)
+    quantiles = [marginal.quantile(probability) for probability in (0.5, 0.5 - level / 2, 0.5 + level / 2)]
+    table = table_of(quantiles, marginal.mean, marginal.sd, index, orders)
+    return with_exceedance(table, marginal.exceedance(threshold), threshold)

@@ -10,12 +10,12 @@ import pymc as pm
 
 from carpm.base import Array, CarpmError, Sparse, listing, warn, warnings_about
 from carpm.compat import Fit
-from carpm.inference.held_out_rows import scheme_of
-from carpm.inference.loo import loo
-from carpm.inference.observed_rows import graph_of
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import Recipe, recipe_of
 from carpm.neighbors import GraphLike, as_index, locate
+from carpm.results.held_out_rows import scheme_of
+from carpm.results.loo import loo
+from carpm.results.observed_rows import graph_of
 
 STEP = 1e-5  # of a central difference, relative to the value
 

@@ -9,10 +9,10 @@ from carpm.base import Array, Sparse
 from carpm.compat import Fit
 from carpm.inference import fits
 from carpm.inference.alignment import posterior_for
-from carpm.inference.summary import posterior_table
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.identifiability import slope_of
 from carpm.models.recipe import recipe_as
+from carpm.results.summary import posterior_table
 
 
 def variance_shares(model: pm.Model, fit: Fit, level: float = 0.95) -> pd.DataFrame:

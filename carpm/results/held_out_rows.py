@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 from carpm.base import Array, CarpmError, Sparse, listing
 from carpm.formula.design import Design, is_constant_within
-from carpm.inference.observed_rows import areas_of, graph_of, observed_index
 from carpm.neighbors import GraphLike, Neighbors, as_index, as_neighbors, as_table_index, indicators, locate
+from carpm.results.observed_rows import areas_of, graph_of, observed_index
 from carpm.tables.by_area import by_area_and
 from carpm.validation.folds import Folds
 
