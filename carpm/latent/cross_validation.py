@@ -24,7 +24,7 @@ from carpm.latent.row_covariances import RowCovariances
 from carpm.validation.folds import Folds, Pairs, batches
 from carpm.validation.mixture import HeldOut, Mixture
 
-POINTS, CANDIDATES = 64, 2048  # values of θ
+POINTS, CANDIDATES = 64, 1024  # values of θ
 TOTALS = 4096  # simulated over all of those, where a prediction has no formula
 MOST_CAVITY_ROWS = 400
 LEAST_EFFECTIVE_SHARE = 0.6  # of the points, once they are reweighted
@@ -59,9 +59,10 @@ def _spread(approximation: Approximation) -> Array:
     """Choose values of θ in turn, each to bring their energy distance from the posterior lowest."""
     if approximation.posterior is None:
         return np.empty((1, 0))
-    candidates = approximation.draw(CANDIDATES, np.random.default_rng(0))
-    distances = cdist(*[approximation.interpolation(candidates)[0]] * 2)
-    typical, to_chosen, chosen = distances.mean(axis=0), np.zeros(CANDIDATES), []
+    candidates, pool = approximation.draw(CANDIDATES, np.random.default_rng(0)), approximation.posterior.pool
+    places, of_pool = map(approximation.posterior.surrogate.coordinates, (candidates, pool.u))
+    typical, distances = pool.weights @ cdist(of_pool, places), cdist(places, places)
+    to_chosen, chosen = np.zeros(CANDIDATES), []
     for k in range(POINTS):
         chosen.append(np.argmin(typical - to_chosen / (k + 1)))
         to_chosen += distances[chosen[-1]]

@@ -1,5 +1,7 @@
 """Models written by hand, fitted by expectation propagation."""
 
+from functools import wraps
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -142,6 +144,7 @@ def test_auto_hands_a_doubt_to_nuts_and_says_so(monkeypatch):
     class Ran(Exception):
         pass
 
+    @wraps(pm.sample)
     def stop(**options):
         raise Ran
 
