@@ -41,7 +41,7 @@ class Law(ABC):
 
     name: str
     shape: tuple[int, ...] = ()  # of one value
-    ndims_params: tuple[int, ...] = ()  # of each parameter
+    ndims_params: tuple[int, ...] = (0,)  # of each parameter; Numba cannot draw without one, if only a dummy
     dtype = "float64"
     starts_at_origin = False  # the support point is zero in the sampler's coordinates
     graph: Neighbors | None = None  # whose ids label its values
@@ -92,7 +92,9 @@ class Law(ABC):
                     f"{self.name} has values of shape {self.shape}, with the areas in the graph's order, but "
                     f"its dims, shape or observed data end in {tuple(lengths)}. Make them agree."
                 )
-        tensors = [pt.as_tensor(np.asarray(p, float) if np.isscalar(p) else p).astype("float64") for p in parameters]
+        tensors = [
+            pt.as_tensor(np.asarray(p, float) if np.isscalar(p) else p).astype("float64") for p in parameters or [0]
+        ]
         # Distribution.dist reads nothing from its class but the Op, which here differs with the graph.
         holder = SimpleNamespace(rv_op=LawRV(self), rv_type=LawRV)
         return Distribution.dist.__func__(holder, tensors, **kwargs)

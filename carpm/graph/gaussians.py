@@ -11,6 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import scipy.sparse as sp
 from pymc.distributions.transforms import _default_transform
+from pytensor.tensor.random.op import RandomVariable
 
 from carpm.base import CarpmError
 from carpm.compat import Tensor
@@ -70,11 +71,8 @@ def gaussian_of(model: pm.Model, rv: Tensor, point: Point) -> Gaussian | None:
     if type(transform) not in (Affine, type(_default_transform(op, rv))) or not point[rv].size:
         return None
     kind, size, law = type(op).__name__, point[rv].size, law_of(rv)
-    parameters = (
-        list(op.dist_params(rv.owner))
-        if hasattr(op, "dist_params") and kind not in ("RandomWalkRV", "AutoRegressiveRV")
-        else []
-    )
+    has_parameters = isinstance(op, RandomVariable) or kind in ("ZeroSumNormalRV", "MvNormalRV")
+    parameters = list(op.dist_params(rv.owner)) if has_parameters else []
     independent, is_flat = (
         [Innovation(size, IndependentField(size))],
         isinstance(law, FlatPrior) and type(transform) is Affine,

@@ -1,17 +1,21 @@
 """Find the modes of a costly log density, by climbing from several starts."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from carpm.base import Array
+from carpm.hyperparameters.target import Record, Target, differences, stencil
 
 LogDensity = Callable[[Array], tuple[Array, Array]]  # its value and its gradient at each row
 
 # Distances along each axis from the first mode, with the fall in the log density at which the scan ends there.
 SCAN = {2.0: 200.0, 4.5: 200.0, 8.0: 12.0, 13.0: 0.0}
 NEGLIGIBLE = 12.0  # fall, past which a mode does not matter
+PRIOR_POWERS = (0.0, 0.02, 0.15)
+FINE, ROUGH = 0.03, 0.1  # twice the gain that is left when a climb stops
 WIDEST_SD = 2.0  # of a log or a logit
 
 
@@ -20,18 +24,32 @@ class Mode(NamedTuple):
     value: float
     root: Array  # of the covariance of the normal with the same curvature
 
-    def holds(self, u: Array, value: float) -> bool:
-        return bool(value < self.value + 0.5 and np.linalg.norm(np.linalg.solve(self.root, u - self.u)) < 3)
+    def is_near(self, u: Array) -> bool:
+        return bool(np.linalg.norm(np.linalg.solve(self.root, u - self.u)) < 3)
 
 
-def find_modes(log_density: LogDensity, start: Array, is_signed: Array) -> list[Mode]:
+class _Top(NamedTuple):
+    u: Array
+    value: float
+    gradient: Array
+    covariance: Array  # as BFGS estimates it
+
+
+def find_modes(record: Record) -> list[Mode]:
     """Return the modes that matter, with the highest first.
 
-    It climbs from the start; from zero, where every scale is one; from wherever a scan along an axis rises again; and
-    from the highest mode's mirror image, since the data may not tell a loading's sign.
+    It climbs from the prior's mode; from the likelihood's, as the prior is brought in by degrees; from wherever a scan
+    along an axis rises again; and from the highest mode's mirror image, since the data may not tell a loading's sign.
     """
-    modes: list[Mode] = []
-    for u in (start, np.where(is_signed, start, 0)):
+    log_density, start, is_signed = record.evaluate, record.target.start, record.target.is_signed
+    modes = climb(log_density, _prior_mode(record.target), []) or climb(log_density, start, [])
+    u = np.where(is_signed, start, 0)
+    for power in PRIOR_POWERS:
+        if (reached := _ascent(partial(log_density, prior_power=power), u, [], ROUGH)) is not None:
+            u = reached.u
+        if any(mode.is_near(u) for mode in modes):
+            break
+    else:
         modes += climb(log_density, u, modes)
     if not modes:
         return []
@@ -44,6 +62,17 @@ def find_modes(log_density: LogDensity, start: Array, is_signed: Array) -> list[
     return ranked(modes)
 
 
+def _prior_mode(target: Target) -> Array:
+    """An improper prior has none, nor has a funnel. Those coordinates stay at the start."""
+
+    def log_prior(u: Array) -> tuple[Array, Array]:
+        around = target.log_prior(stencil(u))[None]
+        return np.where(np.isfinite(around).all(), around[:, 0], -np.inf), differences(np.nan_to_num(around, neginf=0))
+
+    top = _ascent(log_prior, target.start, [], ROUGH)
+    return target.start if top is None else np.where(np.abs(top.u - target.start) < 5, top.u, target.start)
+
+
 def ranked(modes: list[Mode]) -> list[Mode]:
     """Return those that matter, with the highest first."""
     modes = sorted(modes, key=lambda mode: -mode.value)
@@ -51,16 +80,22 @@ def ranked(modes: list[Mode]) -> list[Mode]:
 
 
 def climb(log_density: LogDensity, u: Array, known: Sequence[Mode]) -> list[Mode]:
-    """Climb by BFGS within a trust region. Return the mode in a list, which is empty if it is among the `known`."""
+    """Return the mode in a list, which is empty if it is among the `known`."""
+    top = _ascent(log_density, u, known, FINE)
+    return [] if top is None else [Mode(top.u, top.value, _root(log_density, top.u, top.gradient, top.covariance))]
+
+
+def _ascent(log_density: LogDensity, u: Array, known: Sequence[Mode], tolerance: float) -> _Top | None:
+    """Climb by BFGS within a trust region."""
     (value,), (gradient,) = log_density(u[None])
     covariance, longest = np.eye(len(u)), 1.0
     if not np.isfinite(value):
-        return []
+        return None
     for _ in range(30 + 5 * len(u)):
-        if any(mode.holds(u, value) for mode in known):
-            return []
+        if any(value < mode.value + 0.5 and mode.is_near(u) for mode in known):
+            return None
         step = covariance @ gradient
-        if step @ gradient < 0.03:
+        if step @ gradient < tolerance:
             break
         shrinkage = min(1, longest / np.abs(step).max())
         step *= shrinkage
@@ -69,11 +104,11 @@ def climb(log_density: LogDensity, u: Array, known: Sequence[Mode]) -> list[Mode
             covariance = _updated(covariance, step, gradient - slope)
         if reached > value:
             u, value, gradient, longest = u + step, reached, slope, longest * (1.5 if shrinkage < 1 else 1)
-        elif step @ gradient < 0.03:
+        elif step @ gradient < tolerance:
             break
         else:
             longest = np.abs(step).max() / 3
-    return [Mode(u, value, _root(log_density, u, gradient, covariance))]
+    return _Top(u, value, gradient, covariance)
 
 
 def _updated(covariance: Array, step: Array, change: Array) -> Array:

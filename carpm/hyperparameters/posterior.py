@@ -20,7 +20,7 @@ from carpm.hyperparameters.target import Record
 
 # Of the total variation distance that fresh nodes make, over the root of the dimension: the aim, and the most.
 TOLERANCE, MOST_CHANGE = 0.003, 0.02
-MOST_NODES_PER_DIMENSION, MOST_EQUATIONS = 100, 4000
+MOST_NODES_PER_DIMENSION, MOST_EQUATIONS = 200, 4000
 MOST_MODES = 8
 POOL = 2**12  # points on which the surrogate's posterior is seen
 CANDIDATES = 512  # for the next nodes

@@ -7,6 +7,7 @@ import numpy as np
 from carpm.base import Array
 
 STEP = 1e-4  # of a central difference in u
+WIDE_SD = 5.0
 
 
 class Target(Protocol):
@@ -51,8 +52,11 @@ class Record:
         """The log posterior at each node."""
         return self.values + self.corrections + self.log_priors
 
-    def evaluate(self, u: Array) -> tuple[Array, Array]:
-        """Add nodes, and return the log posterior there and its gradient, without the correction."""
+    def evaluate(self, u: Array, prior_power: float = 1.0) -> tuple[Array, Array]:
+        """Add nodes, and return the log posterior there and its gradient, without the correction.
+
+        With a `prior_power` under one, the prior gives way to a wide normal.
+        """
         around = self.target.log_prior(stencil(u)).reshape(len(u), -1)
         heights, slopes = np.full(len(u), -np.inf), np.zeros_like(u)
         if not len(allowed := np.flatnonzero(np.isfinite(around).all(axis=1))):
@@ -65,6 +69,8 @@ class Record:
         self.values = np.append(self.values, values[is_known])
         self.corrections = np.append(self.corrections, corrections[is_known])
         self.log_priors = np.append(self.log_priors, around[known, 0])
+        wide = -np.square((stencil(u) - self.target.start) / WIDE_SD).sum(axis=1).reshape(around.shape) / 2
+        around[known] = prior_power * around[known] + (1 - prior_power) * wide[known]
         heights[known] = values[is_known] + around[known, 0]
         slopes[known] = gradients[is_known] + differences(around[known])
         return heights, slopes

@@ -104,7 +104,7 @@ def modes_of(
         raise NoPosterior from None
     start = search.start
     if len(start):
-        modes = find_modes(record.evaluate, start, search.is_signed)
+        modes = find_modes(record)
     else:
         modes = [Mode(start, value, np.eye(0)) for value in record.evaluate(start[None])[0] if np.isfinite(value)]
     if not modes:

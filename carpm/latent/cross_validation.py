@@ -25,6 +25,7 @@ from carpm.validation.folds import Folds, Pairs, batches
 from carpm.validation.mixture import HeldOut, Mixture
 
 POINTS, CANDIDATES = 64, 1024  # values of θ
+FLATTENING = 0.7  # of the log posterior, for one parameter
 TOTALS = 4096  # simulated over all of those, where a prediction has no formula
 MOST_CAVITY_ROWS = 400
 LEAST_EFFECTIVE_SHARE = 0.6  # of the points, once they are reweighted
@@ -42,7 +43,8 @@ class _ByRow:
     """A posterior at a few values of θ that stand for it, with a site for each row."""
 
     def __init__(self, approximation: Approximation) -> None:
-        self.approximation, self.model, self.u = approximation, approximation.model.unshared(), _spread(approximation)
+        self.approximation, self.model = approximation, approximation.model.unshared()
+        self.u, self.log_weights = _spread(approximation)
         self.start: Start | None = None
         if self.model is not approximation.model:
             (problem,) = self.model.problems(approximation.best.u[None])
@@ -55,18 +57,23 @@ class _ByRow:
         return point and (problem, point.next_sites)
 
 
-def _spread(approximation: Approximation) -> Array:
-    """Choose values of θ in turn, each to bring their energy distance from the posterior lowest."""
+def _spread(approximation: Approximation) -> tuple[Array, Array]:
+    """Return values of θ and their log weights. Each in turn brings their energy distance from a target lowest.
+
+    The target is a flattened posterior, since leaving a row out can move θ into a tail.
+    """
     if approximation.posterior is None:
-        return np.empty((1, 0))
-    candidates, pool = approximation.draw(CANDIDATES, np.random.default_rng(0)), approximation.posterior.pool
-    places, of_pool = map(approximation.posterior.surrogate.coordinates, (candidates, pool.u))
-    typical, distances = pool.weights @ cdist(of_pool, places), cdist(places, places)
-    to_chosen, chosen = np.zeros(CANDIDATES), []
+        return np.empty((1, 0)), np.zeros(1)
+    pool, surrogate = approximation.posterior.pool, approximation.posterior.surrogate
+    lifts = FLATTENING / pool.u.shape[1] * np.clip(surrogate.top - pool.heights, 0, 10 + pool.u.shape[1])
+    weights, places = softmax(pool.log_weights + lifts), surrogate.coordinates(pool.u)
+    candidates = np.random.default_rng(0).choice(len(places), CANDIDATES, p=weights)
+    distances = cdist(places, places[candidates])
+    typical, to_chosen, chosen = weights @ distances, np.zeros(CANDIDATES), []
     for k in range(POINTS):
-        chosen.append(np.argmin(typical - to_chosen / (k + 1)))
+        chosen.append(candidates[np.argmin(typical - to_chosen / (k + 1))])
         to_chosen += distances[chosen[-1]]
-    return candidates[chosen]
+    return pool.u[chosen], -lifts[chosen]
 
 
 def cross_validate(approximation: Approximation, folds: Folds, workers: Workers) -> tuple[HeldOut, list[str]]:
@@ -115,16 +122,16 @@ def _paired(model: LatentGaussianModel, pairs: Pairs) -> tuple[LatentSystem, Row
 def _from_cavities(whole: _ByRow, folds: Folds, wanted: Array, workers: Workers) -> tuple[HeldOut, Array]:
     cavities, count = _Cavities(whole, folds, wanted), len(whole.u)
     mixture, log_weights, influence = Mixture(len(folds.fold_of_unit)), [], np.zeros(len(folds.sizes))
-    for at in workers.map_here(cavities.at, range(count), "Leaving out"):
+    for own, at in zip(whole.log_weights, workers.map_here(cavities.at, range(count), "Leaving out")):
         if at is not None:
-            mixture.add(at.log_weights[folds.fold_of_unit], at.held_out)
-            log_weights.append(at.log_weights)
-            influence += at.influence / count
+            mixture.add(own + at.log_weights[folds.fold_of_unit], at.held_out)
+            log_weights.append(own + at.log_weights)
+            influence += at.influence * np.exp(own) / np.exp(whole.log_weights).sum()
     with np.errstate(invalid="ignore"):
         effective = 1 / np.square(softmax(log_weights, axis=0)).sum(axis=0)
-    results = mixture.result()
+    results, before = mixture.result(), 1 / np.square(softmax(whole.log_weights)).sum()
     is_finite = np.bincount(folds.fold_of_unit, ~np.isfinite(results.elpd), len(influence)) == 0
-    return results, is_finite & (effective > LEAST_EFFECTIVE_SHARE * count) & (influence < MOST_INFLUENCE)
+    return results, is_finite & (effective > LEAST_EFFECTIVE_SHARE * before) & (influence < MOST_INFLUENCE)
 
 
 class _Cavities:
@@ -189,8 +196,8 @@ class _Refits:
     def of(self, fold: int, smaller: _ByRow, workers: Workers) -> tuple[Array, HeldOut]:
         units = np.flatnonzero(self.folds.fold_of_unit == fold)
         mixture, at = Mixture(len(units)), partial(self._at, smaller, fold, units)
-        for held_out in workers.map_here(at, range(len(smaller.u)), "Leaving out"):
-            mixture.add(0 * held_out.elpd, held_out)
+        for own, held_out in zip(smaller.log_weights, workers.map_here(at, range(len(smaller.u)), "Leaving out")):
+            mixture.add(own + 0 * held_out.elpd, held_out)
         return units, mixture.result()
 
     def _at(self, smaller: _ByRow, fold: int, units: Array, k: int) -> HeldOut:
