@@ -157,7 +157,8 @@ class _Steering:
             share = min(before * direction @ direction, 0.999)
             directions.append(direction / np.linalg.norm(direction))
             stretches.append(pt.sqrt(1 - share + share * now / before))
-        change = StretchedAffine(Affine(self.centre.beta, self.centre.beta_root), directions)
+        rotation = Affine(self.centre.beta, self.centre.beta_root)
+        change = StretchedAffine(rotation, directions) if directions else rotation
         law = FlatPrior(self.model.border.shape, change, (0,) * len(stretches))
         beta = self.rewrite.model.register_rv(law.dist(*stretches), "carpm_border")
         if not self.model.is_flat.all():

@@ -20,7 +20,7 @@ from carpm.hyperparameters.target import Record
 
 # Of the total variation distance that fresh nodes make, over the root of the dimension: the aim, and the most.
 TOLERANCE, MOST_CHANGE = 0.003, 0.02
-MOST_NODES_PER_DIMENSION, MOST_EQUATIONS = 200, 4000
+MOST_NODES_PER_DIMENSION, MOST_EQUATIONS = 100, 4000
 MOST_MODES = 8
 POOL = 2**12  # points on which the surrogate's posterior is seen
 CANDIDATES = 512  # for the next nodes
@@ -98,13 +98,24 @@ def explore(record: Record, modes: list[Mode]) -> Posterior:
             proposal = Mixture.fitted(pool.u, weights, effective_size).with_shelves(target.start)
             proposal = proposal.keeping(at_modes) if modes[1:] else proposal  # a poor surrogate must not lose one
             pool = _pool(surrogate, proposal, size)
+        if changes[3:]:  # a hard posterior may have a thin arm, which the proposal reaches only by degrees
+            proposal = proposal.keeping(_where_lacking(pool))
+            pool = _pool(surrogate, proposal, size)
         # One lucky batch is not enough, where the one before it was far out.
         change = max(changes[-1], changes[-2] / 8 if changes[3:] else 0)
-        if change < TOLERANCE * d**0.5 or len(surrogate.used) + len(record.failures) > most_nodes or changes[25:]:
+        aim = TOLERANCE * d**0.5 * max(1, len(surrogate.used) / (30 * d))  # each further digit costs more
+        if change < aim or len(surrogate.used) + len(record.failures) > most_nodes or changes[25:]:
             return Posterior(record, surrogate, proposal, pool, change)
         weights = tempered(pool.log_weights, 50 * d)[0]
         coordinates = Coordinates(record, centres, roots[0], pool.u[weights > 1e-12], weights[weights > 1e-12])
         record.evaluate(_fresh_points(surrogate, pool, rng))
+
+
+def _where_lacking(pool: Pool) -> Mixture:
+    """Return a mixture over the points that have the most weight, and over those like them but lower."""
+    count = 25 * pool.u.shape[1]
+    points = pool.u[np.argsort(pool.log_weights - 0.3 * np.maximum(pool.heights, pool.heights.max() - 15))[-count:]]
+    return Mixture.fitted(points, np.ones(count), 2 * count)
 
 
 def _fresh_points(surrogate: Surrogate, pool: Pool, rng: np.random.Generator) -> Array:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
 from carpm.base import Array, Workers
@@ -18,7 +19,7 @@ from carpm.latent.tilted import tilted_moments
 from carpm.linalg.factor import NotPositiveDefinite
 
 MOST_SKEWNESS = 0.6  # past this, the ends of an interval may miss by 0.15 standard deviations
-NEGLIGIBLE = 7.0  # fall in the log posterior, past which a node does not matter
+MOST_UNSETTLED = 0.01  # of the posterior of θ
 # Of the correction for pairs of rows: its spread over the posterior, and its size. About a fifth of it may be error.
 MOST_CORRECTION_SPREAD, MOST_CORRECTION = 0.5, 3.0
 
@@ -78,15 +79,22 @@ class Approximation:
 
     def doubts_of_sites(self, skewness: float | None = None, has_settled: bool = True) -> list[str]:
         """Return the checks of x's posterior that it fails. The `skewness` is by default that at the best node."""
-        heights, (problem,) = self.record.heights, self.model.problems(self.best.u[None])
-        high = [node for node, height in zip(self.search.nodes, heights) if height > heights.max() - NEGLIGIBLE]
-        checks = {"its sites did not settle": not (has_settled and all(node.has_settled for node in high))}
+        (problem,) = self.model.problems(self.best.u[None])
+        checks = {"its sites did not settle": not has_settled or self._unsettled_share() > MOST_UNSETTLED}
         if skewness is None or not problem.rows.is_smooth:
             point = solved(problem, self.best.start)
             skewness = point.largest_skewness() if skewness is None else skewness
             checks |= {} if problem.rows.is_smooth else _checks_of_quadrature(problem, point)
         message = f"the skewness of the posterior reaches {skewness:.3g}, and it is validated to {MOST_SKEWNESS}"
         return [doubt for doubt, has_failed in (checks | {message: skewness > MOST_SKEWNESS}).items() if has_failed]
+
+    def _unsettled_share(self) -> float:
+        """Return the share of θ's posterior that is nearest to a node whose sites did not settle."""
+        is_unsettled = np.array([not node.has_settled for node in self.nodes])
+        if self.posterior is None or not is_unsettled.any():
+            return float(is_unsettled.any())
+        pool, surrogate = self.posterior.pool, self.posterior.surrogate
+        return pool.weights @ is_unsettled[cdist(surrogate.coordinates(pool.u), surrogate.places).argmin(axis=1)]
 
     def doubts_of_evidence(self) -> list[str]:
         correction = abs(self.record.corrections[self.record.heights.argmax()])

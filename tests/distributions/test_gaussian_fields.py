@@ -300,7 +300,7 @@ def test_icar_under_nuts_with_a_prior_on_sigma():
         sigma = pm.LogNormal("sigma", 0, 0.3)
         u = carpm.ICAR("u", W, sigma=sigma, dims="area")
         pm.Normal("y", u, 1e4, observed=MU, dims="area")  # says nothing, so the posterior is the prior
-    fit = nuts(model)
+    fit = nuts(model, idata_kwargs={"include_transformed": True})  # which keeps the field's own transform
     assert np.abs(flat(fit, "u") @ (LABELS[:, None] == np.arange(3))).max() < 1e-12
     assert_quantiles(fit, "sigma", stats.lognorm(0.3).ppf(LEVELS))
     assert held_out(fit).shape == (4, 1000, N)

@@ -5,6 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from helpers import PYTHON, one_in
+from pytensor.compile.mode import Mode
 
 import carpm
 from carpm import Neighbors
@@ -76,7 +77,8 @@ TRAPS = {
 
 def dense_log_posterior(model, reading, u):
     """Given θ the log density must be quadratic in the latent values, so differences give its integral."""
-    function, start = model.compile_logp(mode=PYTHON), model.initial_point()
+    mode = Mode("py", "o2") if model["v0"].owner.op.name == "car" else PYTHON  # its graph runs only once rewritten
+    function, start = model.compile_logp(mode=mode), model.initial_point()
     names = [model.rvs_to_values[rv].name for rv in reading.latent]
     theta = {model.rvs_to_values[rv].name: value for rv, (value,) in zip(reading.theta.rvs, reading.theta.values(u))}
     ends = np.cumsum([start[name].size for name in names])
