@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from carpm.base import Array, joint_codes
+from carpm.base import Array
 from carpm.hyperparameters.proposal import clusters
 from carpm.latent.approximation import Approximation
 from carpm.latent.expectation_propagation import Problem, Start
@@ -40,7 +40,10 @@ def grouped(approximation: Approximation, u: Array, rng: np.random.Generator) ->
     felt = _felt_log_scales(approximation, u, variances)
     memberships = [part for members in memberships for part in _within_ratio(members, places, felt)]
     memberships.sort(key=len, reverse=True)
-    centres, scales = [_centre(members, places) for members in memberships], model.scales(model.functions.weights(u))
+    centres, scales = (
+        [_centre(members, places, felt) for members in memberships],
+        model.scales(model.functions.weights(u)),
+    )
     is_faint = (variances < FAINT**2 * np.median(variances, axis=0))[:, : len(model.blocks)]
     seeds = np.random.SeedSequence(int(rng.integers(2**63))).spawn(len(memberships))
     return [
@@ -61,8 +64,11 @@ def grouped(approximation: Approximation, u: Array, rng: np.random.Generator) ->
     ]
 
 
-def _centre(members: Array, places: Array) -> int:
-    return members[np.square(places[members] - places[members].mean(axis=0)).sum(axis=1).argmin()]
+def _centre(members: Array, places: Array, log_scales: Array) -> int:
+    """Return the middle one, among those whose scales are near enough to all the others', if there are any."""
+    own = log_scales[members]
+    is_far = np.maximum(own - own.min(axis=0), own.max(axis=0) - own).max(axis=1, initial=0) > np.log(LARGEST_RATIO)
+    return members[np.lexsort([np.square(places[members] - places[members].mean(axis=0)).sum(axis=1), is_far])[0]]
 
 
 def _felt_log_scales(approximation: Approximation, u: Array, variances: Array) -> Array:
@@ -100,10 +106,10 @@ def _sensitivities(approximation: Approximation) -> Array:
 
 
 def _within_ratio(members: Array, places: Array, log_scales: Array) -> list[Array]:
-    """Split a group until no scale is far from that at its centre."""
-    gaps = log_scales[members] - log_scales[_centre(members, places)]
-    sides = np.sign(gaps) * (np.abs(gaps) > np.log(LARGEST_RATIO))
-    if not sides.any():
+    """Halve a group along its widest scale, until no scale is far from that at its centre."""
+    own = log_scales[members]
+    if np.abs(own - log_scales[_centre(members, places, log_scales)]).max(initial=0) <= np.log(LARGEST_RATIO):
         return [members]
-    kinds = joint_codes(*sides.T)
-    return [part for kind in np.unique(kinds) for part in _within_ratio(members[kinds == kind], places, log_scales)]
+    widest = own[:, np.ptp(own, axis=0).argmax()]
+    is_high = widest > (widest.min() + widest.max()) / 2
+    return _within_ratio(members[is_high], places, log_scales) + _within_ratio(members[~is_high], places, log_scales)

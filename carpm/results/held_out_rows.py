@@ -57,7 +57,9 @@ def scheme_of_own(model: pm.Model, by: Any, neighbors: bool | GraphLike) -> Sche
     if by is not None and neighbors is not False:
         raise CarpmError("Give by= or neighbors=, not both.")
     if by is not None:
-        codes, labels = pd.concat([_groups(model, name, own, by) for name, own in indexes.items()]).factorize()
+        is_for_all = not isinstance(by, str | pd.Series) and np.size(by) == len(units)
+        groups = [pd.Series(np.ravel(by))] if is_for_all else [_groups(model, *own, by) for own in indexes.items()]
+        codes, labels = pd.concat(groups).factorize()
         if codes.min() < 0 or len(labels) < 2:
             raise CarpmError("by= must give every response a group, and there must be two or more.")
         return Scheme(Folds(units, codes, indicators(codes, len(labels))), index, labels[codes])

@@ -165,7 +165,7 @@ SIGMAS = np.linspace(0.002, 6, 1500)
 
 
 def two_outcomes(rho=0.8):
-    with pm.Model() as model:
+    with pm.Model(coords={"area": W.ids}) as model:
         u = carpm.Leroux("u", W, rho, pm.HalfNormal("sigma"))
         pm.Normal("first", pm.Normal("a") + u, 0.5, observed=FIRST, dims="area")
         pm.Normal("second", u[COUNTY], 0.7, observed=SECOND)
