@@ -1,30 +1,31 @@
-"""The leading term that expectation propagation leaves out of log p(y | θ), at the mode of θ, by dense algebra.
+"""What expectation propagation leaves out of log p(y | θ), at the mode of θ, by dense algebra.
 
-It is the sum over pairs of areas of their cumulants' products (Opper, Paquet and Winther 2013).
+The leading term is the sum over all pairs of areas of their cumulants' products (Opper, Paquet and Winther 2013).
+carpm's correction counts only neighbours.
 """
 
 import warnings
 
 import numpy as np
+import pymc as pm
 from workloads import simulated
 
 import carpm
 from carpm.base import Workers
-from carpm.latent.expectation_propagation import approximate
-from carpm.latent.hyperposterior import Explorer
+from carpm.graph.reader import read
+from carpm.latent.approximation import modes_of, solved
 
 
-def neglected_term(model: object) -> float:
+def neglected_term(model: pm.Model) -> float:
+    description = read(model).description
     with Workers(1) as workers:
-        explorer = Explorer(model.recipe.description.model(), workers)
-        explorer.first_mode()
-    best = explorer.best()
-    found = approximate(explorer.model.problem(best.u, best.start))
+        search, _, modes = modes_of(description, workers)
+    found = solved(description.problems(modes[0].u[None])[0], search.nearest(modes[0].u).start)
     covariance = found.gaussian.predictor(*found.gaussian.response(np.eye(len(found.gaussian.eta))))
     sd = np.sqrt(np.diag(covariance))
     correlation = covariance / np.outer(sd, sd) - np.eye(len(sd))
     third, fourth = found.tilted.skewness, found.tilted.excess_kurtosis
-    return third @ correlation**3 @ third / 12 + fourth @ correlation**4 @ fourth / 48
+    return third @ correlation**3 @ third / 12 + fourth @ correlation**4 @ fourth / 48 - found.correction()
 
 
 warnings.simplefilter("ignore", carpm.CarpmWarning)

@@ -41,7 +41,7 @@ class Law(ABC):
 
     name: str
     shape: tuple[int, ...] = ()  # of one value
-    ndims_params: tuple[int, ...] = (0,)  # of each parameter; Numba cannot draw without one, if only a dummy
+    ndims_params: tuple[int, ...] = ()  # of each parameter
     dtype = "float64"
     starts_at_origin = False  # the support point is zero in the sampler's coordinates
     graph: Neighbors | None = None  # whose ids label its values
@@ -92,9 +92,7 @@ class Law(ABC):
                     f"{self.name} has values of shape {self.shape}, with the areas in the graph's order, but "
                     f"its dims, shape or observed data end in {tuple(lengths)}. Make them agree."
                 )
-        tensors = [
-            pt.as_tensor(np.asarray(p, float) if np.isscalar(p) else p).astype("float64") for p in parameters or [0]
-        ]
+        tensors = [pt.as_tensor(np.asarray(p, float) if np.isscalar(p) else p).astype("float64") for p in parameters]
         # Distribution.dist reads nothing from its class but the Op, which here differs with the graph.
         holder = SimpleNamespace(rv_op=LawRV(self), rv_type=LawRV)
         return Distribution.dist.__func__(holder, tensors, **kwargs)
@@ -158,6 +156,18 @@ def _static_shape(fgraph: Any, node: Any) -> list[Tensor] | None:
 
 
 optdb.register("carpm_static_shape", WalkingGraphRewriter(_static_shape), "minimum_compile", position=0.05)
+
+
+@node_rewriter([LawRV])
+def _with_a_dummy(fgraph: Any, node: Any) -> list[Tensor] | None:
+    """Numba cannot draw a variable that has no parameter."""
+    if node.op.dist_params(node):
+        return None
+    op = LawRV(node.op.law, signature="()" + node.op.signature, inplace=node.op.inplace)
+    return op.make_node(*node.inputs, pt.as_tensor(0.0)).outputs
+
+
+optdb.register("carpm_dummy_parameter", WalkingGraphRewriter(_with_a_dummy), "numba", position=40)
 
 
 def _draw_from_numba() -> None:

@@ -8,9 +8,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.gradient import disconnected_grad
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
 
 from carpm.compat import Tensor
 from carpm.latent.observations import Observations
+from carpm.ops.expressions import rebuilt
 
 
 class CensoredCounts(OpFromGraph):
@@ -24,6 +27,9 @@ class CensoredCounts(OpFromGraph):
         eta, *others = inner = [given.type() for given in inputs]
         counts = response(eta, rows.size, others[0] if others else None)
         log_densities = pm.logp(counts, rows.range_values.astype("int64")) + np.maximum(rows.log_mask, -1e30)
+        # Under PyMC 5, a mixture's density takes its shape from a draw.
+        draws = [v for v in ancestors([log_densities]) if v.owner and isinstance(v.owner.op, RandomVariable)]
+        (log_densities,) = rebuilt([log_densities], {v: pt.zeros(len(rows.size), v.dtype) for v in draws})
         top = disconnected_grad(log_densities.max(axis=0))
         op = cls(inner, [(top + pt.log(pt.exp(log_densities - top).sum(axis=0))).sum()], inline=True, name="censored")
         op.rows = rows

@@ -110,7 +110,7 @@ class FlatPrior(Law):
     is_improper = starts_at_origin = True
 
     def __init__(self, shape: tuple[int, ...], change: Transform, ndims_params: tuple[int, ...] = ()) -> None:
-        self.shape, self.change, self.ndims_params = shape, change, ndims_params or (0,)
+        self.shape, self.change, self.ndims_params = shape, change, ndims_params
 
     def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
         return pt.zeros_like(value.sum(axis=tuple(range(-len(self.shape), 0))))

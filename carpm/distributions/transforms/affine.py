@@ -128,11 +128,11 @@ class Held(ConditionalTransform):
         self.name, self.ndim_supp, self.change = change.name, change.ndim_supp, change
         self.parameters = [pt.as_tensor(parameter) for parameter in parameters]
 
-    def to_sampler(self, value: Tensor, *unused: Tensor) -> Tensor:
+    def to_sampler(self, value: Tensor) -> Tensor:
         return self.change.to_sampler(value, *self.parameters)
 
-    def from_sampler(self, z: Tensor, *unused: Tensor) -> Tensor:
+    def from_sampler(self, z: Tensor) -> Tensor:
         return self.change.from_sampler(z, *self.parameters)
 
-    def log_jacobian(self, z: Tensor, *unused: Tensor) -> Tensor:
+    def log_jacobian(self, z: Tensor) -> Tensor:
         return self.change.log_jacobian(z, *self.parameters)
