@@ -22,6 +22,7 @@ from carpm.reporting.verdict import NO_DRAWS, Check, Status
 from carpm.reporting.wording import counted, probability
 from carpm.results.loo import LARGEST_PARETO_K, loo
 from carpm.results.moran_check import moran_check
+from carpm.results.observed_rows import graph_of
 from carpm.validation.pit import shares_below
 
 # Past any of these the draws are useless, and not only rough.
@@ -100,12 +101,12 @@ def population(recipe: GLMMRecipe) -> list[Check]:
 
 def spatial_pattern(model: pm.Model, fit: Fit, recipe: Recipe | None) -> Check:
     name = "Spatial pattern"
-    if recipe is None or (graph := recipe.design.graph) is None or not graph.sparse.nnz:
-        return Check(name, Status.NOT_RUN, "This check needs a model from one of carpm's templates, with a graph.")
+    if (graph := graph_of(model)) is None or not graph.sparse.nnz:
+        return Check(name, Status.NOT_RUN, "This check needs a model with one graph.")
     if not holds_free_variables(fit.posterior, model):
         return Check(name, Status.NOT_RUN, NO_DRAWS)
     try:
-        draws = int(np.clip(2 * 10**7 // max(graph.n, len(recipe.used)), 40, MORAN_DRAWS))
+        draws = int(np.clip(2 * 10**7 // max(graph.n, len(recipe.used) if recipe else 0), 40, MORAN_DRAWS))
         with np.errstate(all="ignore"):
             found = moran_check(model, fit, draws=draws, random_seed=0)
     except CarpmError as error:
@@ -122,7 +123,7 @@ def spatial_pattern(model: pm.Model, fit: Fit, recipe: Recipe | None) -> Check:
         f"model {found.replicated.mean():.3f}. The share of draws in which the simulated one is the larger is "
         f"{probability(found.p_value)}; it should be from {MORAN_TAIL} to {1 - MORAN_TAIL}."
     )
-    scatter = plots.moran_scatter(found.residuals, Neighbors(graph, recipe.design.ids))
+    scatter = plots.moran_scatter(found.residuals, Neighbors(graph, recipe.design.ids) if recipe else graph)
     caption = "Each dot is an area, at its mean residual. The check itself goes draw by draw, so its Moran's I differs."
     return Check(name, status, meaning, details, picture(scatter, caption))
 
@@ -141,26 +142,28 @@ def predictions(model: pm.Model, fit: Fit, recipe: Recipe | None, wanted: bool |
     except CarpmError as error:
         return Check(name, Status.NOT_RUN, str(error))
     caption = "Level bars mean honest predictions. Tall bars at the ends mean too narrow ones, and a hump too wide."
-    return Check(name, *_calibration(table), picture(plots.calibration(table), caption))
+    return Check(
+        name, *_calibration(table, "area" if recipe else "observation"), picture(plots.calibration(table), caption)
+    )
 
 
-def _calibration(table: pd.DataFrame) -> tuple[Status, str, str]:
+def _calibration(table: pd.DataFrame, unit: str) -> tuple[Status, str, str]:
     levels, count = np.linspace(0, 1, 41), len(table)
     shares = shares_below(levels, table["pit"].to_numpy(), table["tie"].to_numpy())
     covered, miss = shares[-2] - shares[1], np.abs(shares - levels).max()
     details = (
-        f"Each of {counted(count, 'area')} was left out in turn and predicted from the rest. The 95% prediction "
+        f"Each of {counted(count, unit)} was left out in turn and predicted from the rest. The 95% prediction "
         f"intervals held {covered:.0%} of them"
     )
     details += ", where a count at the edge of its interval is held in part." if table["tie"].any() else "."
     if 0.95 - covered > max(LEAST_UNDERCOVERAGE, 2.6 * (0.95 * 0.05 / count) ** 0.5):
         is_useless = covered < USELESS_COVERAGE and 0.95 - covered > 5 * (0.95 * 0.05 / count) ** 0.5
-        gist = f"The model is overconfident: its 95% prediction intervals hold only {covered:.0%} of the areas."
+        gist = f"The model is overconfident: its 95% prediction intervals hold only {covered:.0%} of the {unit}s."
         mend = "Try a model that allows more variation, such as one with a spatial field or another family."
         return Status.FAILED if is_useless else Status.CAUTION, gist, f"{details} {mend}"
     if miss > max(LEAST_MISS, KOLMOGOROV_LIMIT / count**0.5):
         gist = "The model's predictions have the wrong shape or width."
         return Status.CAUTION, gist, f"{details} But the chart's bars are not level."
     if "pareto_k" in table and (doubtful := ~(table["pareto_k"] <= LARGEST_PARETO_K)).mean() > 0.05:
-        return Status.NOT_RUN, f"The method is unreliable for {doubtful.sum():,} of the areas.", details
+        return Status.NOT_RUN, f"The method is unreliable for {doubtful.sum():,} of the {unit}s.", details
     return Status.PASSED, "The predictions are well calibrated, as far as these data can show.", details

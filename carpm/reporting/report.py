@@ -36,6 +36,7 @@ from carpm.reporting.verdict import Check, Status, verdict
 from carpm.reporting.wording import joined
 from carpm.results.compare import compare as compare_scores
 from carpm.results.model_probabilities import model_probabilities
+from carpm.results.observed_rows import whole_of
 
 
 class Options(NamedTuple):
@@ -187,7 +188,7 @@ def write_report(model: pm.Model, fit: Fit, path: Path, options: Options, run: R
         is_model_order = options.wanted.var_name is None
         pictures = figures.of_parameters(model, fit, recipe, geography.areas if is_model_order else None)
     warnings = list(dict.fromkeys(map(run.reworded, [*run.warnings, *messages])))
-    responses = [rv.name for rv in model.observed_RVs] if recipe is None else recipe.design.responses
+    responses = [whole_of(model, rv).name for rv in model.observed_RVs] if recipe is None else recipe.design.responses
     fitted = [description.of_data(recipe)] if recipe else []
     paragraphs = [description.of_model(model, recipe), " ".join([*fitted, description.of_method(posterior)])]
     write_page(

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from carpm.base import Array, CarpmError, Sparse, listing
 from carpm.formula.design import Design, is_constant_within
 from carpm.neighbors import GraphLike, Neighbors, as_index, as_neighbors, as_table_index, indicators, locate
-from carpm.results.observed_rows import areas_of, graph_of, observed_index
+from carpm.results.observed_rows import Responses, areas_of, graph_of, responses_of
 from carpm.tables.by_area import by_area_and
 from carpm.validation.folds import Folds
 
@@ -52,13 +52,16 @@ def scheme_of_own(model: pm.Model, by: Any, neighbors: bool | GraphLike) -> Sche
     """Each observed value is a unit. With several variables, the index begins with their names."""
     if not model.observed_RVs or "y_censored" in model.named_vars:
         raise CarpmError("carpm.loo needs observed variables, and cannot score the censored counts of a changed glmm.")
-    indexes = {rv.name: observed_index(model, rv) for rv in model.observed_RVs}
+    outcomes = [responses_of(model, rv) for rv in model.observed_RVs]
+    indexes = {name: index if is_observed.all() else index[is_observed] for name, index, is_observed in outcomes}
     index, units = _joined(indexes), np.arange(sum(map(len, indexes.values())))
     if by is not None and neighbors is not False:
         raise CarpmError("Give by= or neighbors=, not both.")
     if by is not None:
         is_for_all = not isinstance(by, str | pd.Series) and np.size(by) == len(units)
-        groups = [pd.Series(np.ravel(by))] if is_for_all else [_groups(model, *own, by) for own in indexes.items()]
+        groups = (
+            [pd.Series(np.ravel(by))] if is_for_all else [_groups(model, own, by)[own.is_observed] for own in outcomes]
+        )
         codes, labels = pd.concat(groups).factorize()
         if codes.min() < 0 or len(labels) < 2:
             raise CarpmError("by= must give every response a group, and there must be two or more.")
@@ -68,7 +71,9 @@ def scheme_of_own(model: pm.Model, by: Any, neighbors: bool | GraphLike) -> Sche
     graph = graph_of(model) if neighbors is True else as_neighbors(neighbors)
     if graph is None:
         raise CarpmError("This model has no graph, or several. Pass one, as in neighbors=W.")
-    areas, folds = np.unique(np.concatenate([areas_of(own, graph) for own in indexes.values()]), return_inverse=True)
+    areas, folds = np.unique(
+        np.concatenate([areas_of(model, rv, graph) for rv in model.observed_RVs]), return_inverse=True
+    )
     links = _links(graph.ids, graph, True)[areas][:, areas] + sp.eye_array(len(areas))
     return Scheme(
         Folds(units, folds, sp.csr_array(links @ indicators(folds, len(areas))).sorted_indices()), index, None
@@ -83,7 +88,8 @@ def _joined(indexes: dict[str, pd.Index]) -> pd.Index:
     return pd.concat(parts, names=["outcome"]).index
 
 
-def _groups(model: pm.Model, name: str, index: pd.Index, by: Any) -> pd.Series:
+def _groups(model: pm.Model, responses: Responses, by: Any) -> pd.Series:
+    name, index, _ = responses
     if isinstance(by, str) and by in index.names:
         return pd.Series(index.get_level_values(by))
     if isinstance(by, str):

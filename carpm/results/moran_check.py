@@ -24,7 +24,7 @@ from carpm.neighbors import (
     locate,
     provenance_of,
 )
-from carpm.results.observed_rows import areas_of, graph_of, observed_index
+from carpm.results.observed_rows import areas_of, graph_of
 from carpm.tables.matching import positions_of
 
 REPLICATES = 16  # for each draw of a model of the user's own
@@ -99,7 +99,7 @@ def _simulated_residuals(
     if len(model.observed_RVs) != 1:
         raise CarpmError("moran_check needs a model with one observed variable. Check each outcome in its own model.")
     (rv,), given = model.observed_RVs, [samples[rv.name] for rv in model.free_RVs]
-    areas, places = np.unique(areas_of(observed_index(model, rv), graph), return_inverse=True)
+    areas, places = np.unique(areas_of(model, rv, graph), return_inverse=True)
     simulate, summing = Simulator(model.free_RVs, [rv.ravel()], model.free_RVs), indicators(places, len(areas)).T
     replicate, *others = (simulate(*given, rng)[0] @ summing for _ in range(1 + REPLICATES))
     mean, sd = np.mean(others, axis=0), np.sqrt(np.var(others, axis=0, ddof=1).mean(axis=0)) + 1e-300

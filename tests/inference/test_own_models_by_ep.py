@@ -232,3 +232,26 @@ def test_nuts_mixes_on_centred_varying_slopes():
     assert ours["ess_bulk"].min() > 400
     gaps = np.abs(ours["mean"] - theirs["mean"]) / ours["sd"]
     assert_near(np.maximum(gaps - SLACK, 0).to_numpy(), 0, np.sqrt(1 / ours["ess_bulk"].to_numpy() + 1 / 4000))
+
+
+def test_a_response_is_of_the_area_that_it_reads_or_names():
+    def scores(order, y, **dims):
+        with pm.Model(coords={"row": W.ids[order]}) as model:
+            pm.Normal("y", carpm.Leroux("u", W, 0.9)[order], 0.5, observed=y[order], **dims)
+        return carpm.loo(model, ep(model, 5), neighbors=True, progressbar=False)["elpd"]
+
+    A, order = W.sparse.toarray(), np.array([2, 0, 3, 1])
+    covariance = np.linalg.inv(0.9 * (np.diag(A.sum(0)) - A) + 0.1 * np.eye(4)) + 0.25 * np.eye(4)
+
+    def density(rows):
+        return stats.multivariate_normal.logpdf(FIRST[rows], cov=covariance[np.ix_(rows, rows)])
+
+    wanted = np.array([density([k, *far]) - density(far) for k, far in enumerate([[2, 3], [3], [0], [0, 1]])])
+    assert scores(order, FIRST).to_numpy() == pytest.approx(wanted[order], abs=1e-6)
+    with pytest.warns(pm.exceptions.ImputationWarning):
+        found = scores(order, np.where(np.arange(4) == 1, np.nan, FIRST), dims="row")
+    assert found.index.tolist() == list("cad") and found["a"] == pytest.approx(wanted[0], abs=1e-6)
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("a"), observed=FIRST[order])
+    with pytest.raises(CarpmError, match="which area each value of y"):
+        carpm.moran_check(model, ep(model, 5), W)
