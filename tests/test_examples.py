@@ -47,10 +47,9 @@ def few_draws(monkeypatch):
     def short(draws=None, **options):
         return sample(**options | {"draws": 60, "tune": 120, "chains": 2, "progressbar": False, "random_seed": 1})
 
-    def short_ep(model, *args, **options):
-        return carpm_sample(
-            model, *args, **({"draws": 60} if options.get("method") == "ep" and not args else {}) | options
-        )
+    def short_ep(model=None, *args, **options):
+        is_long = not args and carpm.explain(model).method == "ep"
+        return carpm_sample(model, *args, **({"draws": 60} if is_long else {}) | options)
 
     monkeypatch.setattr(pm, "sample", short)
     monkeypatch.setattr(carpm, "sample", short_ep)
