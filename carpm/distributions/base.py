@@ -155,7 +155,8 @@ def _static_shape(fgraph: Any, node: Any) -> list[Tensor] | None:
     return [pt.constant(np.array(variable.type.shape, dtype="int64"))]
 
 
-optdb.register("carpm_static_shape", WalkingGraphRewriter(_static_shape), "minimum_compile", position=0.05)
+# It comes after ShapeOpt, which under PyMC 5 loses track of constant outputs that it did not see arrive.
+optdb.register("carpm_static_shape", WalkingGraphRewriter(_static_shape), "minimum_compile", position=0.15)
 
 
 @node_rewriter([LawRV])

@@ -16,11 +16,13 @@ POWERS = (-4, -1.3, 1.3, 4)
 
 
 class Coordinates:
-    def __init__(self, record: Record, modes: Array, root: Array, u: Array, weights: Array) -> None:
-        """The spread is that of the weighted points round the nearest of the `modes`."""
+    def __init__(self, record: Record, modes: Array, root: Array, u: Array, weights: Array, in_logs: bool) -> None:
+        """The spread is that of the weighted points round the nearest of the `modes`. `in_logs` makes c tiny."""
         self.target = target = record.target
         self.components, self.axes = _independent(target, modes[0])
-        self.shifts = _shifts(record, root, self.components, self.axes) if len(self.components) else np.empty(0)
+        self.shifts = 1e-5 * target.variances(modes[:1])[0, self.components]
+        if len(self.components) and not in_logs:
+            self.shifts = _shifts(record, root, self.components, self.axes)
         places, centres = self._unscaled(u), self._unscaled(modes)
         self.mean, self.covariance = moments(places, weights)
         if len(modes) > 1:

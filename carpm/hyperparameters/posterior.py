@@ -22,6 +22,7 @@ from carpm.hyperparameters.target import Record
 TOLERANCE, MOST_CHANGE = 0.003, 0.02
 MOST_NODES_PER_DIMENSION, MOST_EQUATIONS = 100, 4000
 MOST_MODES = 8
+POOR_AMPLITUDE = 1000.0  # of a surrogate, past which plain logarithms are tried
 POOL = 2**12  # points on which the surrogate's posterior is seen
 CANDIDATES = 512  # for the next nodes
 LOST_MASS = 2e-4  # that the bound on rejection may cut off
@@ -76,7 +77,8 @@ def explore(record: Record, modes: list[Mode]) -> Posterior:
     centres, roots = np.array([mode.u for mode in modes]), np.array([mode.root for mode in modes])
     at_modes = Mixture(np.full(len(modes), 1 / len(modes)), centres, roots)
     proposal, u = at_modes.with_shelves(target.start), at_modes.points(_uniforms(d, POOL))
-    coordinates = Coordinates(record, centres, roots[0], u, np.ones(POOL))
+    spread = u, np.ones(POOL)
+    coordinates = Coordinates(record, centres, roots[0], *spread, in_logs=False)
     record.evaluate(u[_gaps(coordinates(u[:CANDIDATES]), coordinates(record.u), (2 * d + 2) * len(modes), rng)])
     size, most_nodes = (
         POOL * (1 if d < 3 else 2 if d < 6 else 4),
@@ -89,6 +91,10 @@ def explore(record: Record, modes: list[Mode]) -> Posterior:
         if is_higher and len(modes) < MOST_MODES and (higher := climb(record.evaluate, top, modes)):
             return explore(record, ranked([*higher, *modes]))
         surrogate = Surrogate(record, coordinates, roots[0], amplitude)
+        if surrogate.amplitude > POOR_AMPLITUDE:  # the high nodes chose the coordinates, and the low ones may object
+            logs = Coordinates(record, centres, roots[0], *spread, in_logs=True)
+            in_logs = Surrogate(record, logs, roots[0], amplitude)
+            surrogate = in_logs if in_logs.amplitude < surrogate.amplitude / 5 else surrogate
         amplitude, before, pool = surrogate.amplitude, pool, _pool(surrogate, proposal, size)
         changes.append(1.0 if before is None else np.abs(pool.weights - before.weights).sum() / 2)
         for attempt in range(4):
@@ -107,7 +113,8 @@ def explore(record: Record, modes: list[Mode]) -> Posterior:
         if change < aim or len(surrogate.used) + len(record.failures) > most_nodes or changes[25:]:
             return Posterior(record, surrogate, proposal, pool, change)
         weights = tempered(pool.log_weights, 50 * d)[0]
-        coordinates = Coordinates(record, centres, roots[0], pool.u[weights > 1e-12], weights[weights > 1e-12])
+        spread = pool.u[weights > 1e-12], weights[weights > 1e-12]
+        coordinates = Coordinates(record, centres, roots[0], *spread, in_logs=False)
         record.evaluate(_fresh_points(surrogate, pool, rng))
 
 
