@@ -40,10 +40,13 @@ def read_text(path: Path, encoding: str | None = None) -> str:
 
 def split_text(text: str) -> tuple[list[tuple[int, list[str]]], str]:
     """Each record's first line number and its cells; and the delimiter, which Excel's `sep=` line may give."""
+    import clevercsv  # slow to import
+
     if declared := re.match(r'"?sep=(.)"?[^\S\n]*\n', text):
         text, delimiter = "\n" + text[declared.end() :], declared[1]
     else:
-        delimiter = _delimiter(text[:20_000])
+        sample = re.sub('"[^"]*"', "x", text[:20_000])  # what is quoted holds no delimiter
+        delimiter = getattr(clevercsv.Detector().detect(sample, list("\t;|, ")), "delimiter", "") or " "
     text = re.sub(r"(?m)^ +| +$", "", text) if delimiter == " " else text
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     limit = csv.field_size_limit(2**31 - 1)  # a cell may hold a polygon
@@ -52,15 +55,6 @@ def split_text(text: str) -> tuple[list[tuple[int, list[str]]], str]:
     finally:
         csv.field_size_limit(limit)
     return [(end + 1, cells) for (end, _), (_, cells) in zip([(0, []), *records], records)], delimiter
-
-
-def _delimiter(sample: str) -> str:
-    import clevercsv  # slow to import
-
-    # Quoted text says nothing of it. Nor, beside tabs, do the commas of notes and numbers.
-    prose = r'"[^"]*"|\'' + "|, ?" * (len(re.findall(r"\w\t\w.*", sample)) > 2)
-    dialect = clevercsv.Detector().detect(re.sub(prose, "x", sample), list("\t;|, "))
-    return getattr(dialect, "delimiter", "") or " "
 
 
 @contextmanager

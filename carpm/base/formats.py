@@ -6,7 +6,6 @@ import lzma
 import re
 import tempfile
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -74,15 +73,13 @@ def unpacked(path: Path, member: str | None = None) -> Iterator[tuple[Path, str 
         try:
             _refuse_foreign(path, path.name)
             inner, member = _unpack(path, member, Path(folder))
-        except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error, lzma.LZMAError) as error:
-            raise damaged(path, error) from None
-        _refuse_foreign(inner, path.name)
-        yield inner, member
-
-
-def damaged(path: Path, error: Exception) -> CarpmError:
-    reason = first_line(error)
-    return CarpmError(f"Cannot read {path.name}, which may be truncated or damaged ({reason}). Export it again.")
+            _refuse_foreign(inner, path.name)
+            yield inner, member
+        except (CarpmError, MemoryError, Warning):
+            raise
+        except Exception as error:  # each library has its own errors for a damaged file
+            cause = f"Cannot read {path.name}, which may be truncated or damaged ({first_line(error)})."
+            raise CarpmError(f"{cause} Export it again.") from None
 
 
 def _unpack(path: Path, member: str | None, folder: Path) -> tuple[Path, str | None]:
@@ -113,11 +110,7 @@ def _copy(source: Any, path: Path) -> Path:
 
 def _refuse_foreign(path: Path, name: str) -> None:
     head = head_of(path)
+    is_table = b"\0" not in head and re.search(rb"[,;\t|]", head)  # whatever its suffix says
     for start, suffixes, kind, mend in _FOREIGN:
-        if (start and re.match(start, head, re.S)) or (path.suffix.lower() in suffixes.split() and _is_binary(head)):
+        if (start and re.match(start, head, re.S)) or (path.suffix.lower() in suffixes.split() and not is_table):
             raise CarpmError(f"{name} is {kind}, which carpm does not read. {mend}")
-
-
-def _is_binary(head: bytes) -> bool:
-    """Or is R's or SPSS's portable text, which no delimiter splits."""
-    return b"\0" in head or not re.search(rb"[,;\t|]", head)

@@ -53,8 +53,6 @@ def table_rows(path: Path) -> Rows:
         frame = reader(path)
     except ImportError:
         raise CarpmError("reading .xlsx needs openpyxl. Install carpm's 'excel' extra, or save it as CSV.") from None
-    except Exception as error:  # each library has its own errors for a damaged file
-        raise CarpmError(f"it cannot be read ({first_line(error)}). {TRUNCATED}") from None
     frame = frame if isinstance(frame.index, pd.RangeIndex) else frame.reset_index()
     header = ["" if str(name).startswith("Unnamed: ") else name for name in frame.columns]
     cells = [header, *frame.astype(object).fillna("").to_numpy().tolist()]

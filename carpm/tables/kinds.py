@@ -70,6 +70,14 @@ class Columns:
     def misfits(self, cells: Cells) -> set[str]:
         return {text for text, kind in zip(map(text_of, cells), self.kinds) if kind_of(text) > kind}
 
+    def has_lone_word(self, rows: list[Cells]) -> bool:
+        """Whether the first row is the only one with a word in some column of numbers, as a row of units would be."""
+        words = ([kind_of(text_of(row[j])) == Kind.WORD for row in rows if j < len(row)] for j in self.measures)
+        return any(column[2:] and column[0] and not any(column[1:]) for column in words)
+
+    def is_all_numbers(self, cells: Cells) -> bool:
+        return not self.misfits(cells) and Kind.NUMBER in map(kind_of, self.values(cells))
+
     def has_id(self, cells: Cells) -> bool:
         is_year = is_period(text_of(cells[0])) and bool(self.misfits(cells))
         return kind_of(text_of(cells[0])) == self.kinds[0] < Kind.WORD and not is_year
@@ -89,9 +97,7 @@ class Columns:
         if len(cells) < self.width - 1 or is_label(cells) or self.has_id(cells):
             return False
         if 1 < len(cells) < self.width and Kind.NUMBER not in map(kind_of, filled(cells)):
-            cells = (
-                cells if self.misfits(cells) & set(self.values(cells)) else ["", *cells]
-            )  # R names no column of rows
+            cells = cells if self.misfits(cells) & set(self.values(cells)) else ["", *cells]  # as R writes a header
         values, has_words = self.values(cells), bool(self.misfits(cells))
         if self.numbers(cells):
             return has_words and (self.lacks_key(cells) or self.counts_up(cells, 3))

@@ -13,6 +13,7 @@ from carpm.tables.kinds import Cells, Columns, Kind, filled, is_label, is_period
 from carpm.tables.options import ReadOptions
 
 Line = tuple[int, Cells]  # its number in the file, and its cells
+_NO_ROWS = "{} has no rows of data under a header. If its delimiter was mistaken, begin it with a line such as sep=;"
 
 
 class Row(NamedTuple):
@@ -58,13 +59,14 @@ def _parts(rows: list[Row], name: str, options: ReadOptions) -> tuple[list[Row],
     below = [row for row in rows if row.line > max(options.header, default=0)]
     body = [row for row in below if row.line <= rows[-1].line - (options.skip_footer or 0)]
     if len(header) + len(body) < 2 or not body:
-        raise CarpmError(f"{name} has no rows of data under a header.")
+        raise CarpmError(_NO_ROWS.format(name))
     columns = Columns([row.cells for row in body])
     if not header:
         body = _only_table(body, columns, name)
         header = _header(body, columns, name, is_first_line=body[0] is rows[0])
-        if any(columns.is_data(row.cells) or columns.names_all(row.cells) for row in rows[: rows.index(header[0])]):
-            warn(f"In {name} the header was found on {_lines(header)}. If it is further up, say where with header=.")
+        above, is_numeric = rows[: rows.index(header[0])], columns.is_all_numbers(header[0].cells)
+        if header[1:] or is_numeric or any(columns.is_data(row.cells) or columns.names_all(row.cells) for row in above):
+            warn(f"In {name} the header was found on {_lines(header)}. If that is wrong, add one or give header=.")
         body, below = (part[part.index(header[-1]) + 1 :] for part in (body, below))
     elif options.skip_footer is None:
         body = body[: next((i for i in _breaks(body, columns, header) if i), None)]
@@ -72,13 +74,8 @@ def _parts(rows: list[Row], name: str, options: ReadOptions) -> tuple[list[Row],
     units = list(takewhile(lambda row: columns.is_heading(row.cells) and columns.lacks_key(row.cells), body))
     data = [row for row in body[len(units) :] if row.cells not in repeats]
     titles, ids = [row for row in data if row.count == 1], [text_of(row.cells[0]) for row in data if row.count > 1]
-    if (
-        ids
-        and titles[1:]
-        and titles[0] is data[0]
-        and text_of(data[0].cells[0]) not in ids
-        and 2 * len(set(ids)) <= len(ids)
-    ):
+    begins_with_title = titles[1:] and titles[0] is data[0] and text_of(data[0].cells[0]) not in ids
+    if begins_with_title and 0 < 2 * len(set(ids)) <= len(ids):
         raise CarpmError(f"{name} repeats its areas under the titles on {_lines(titles)}. Make those a column.")
     if options.skip_footer is None:
         data = [row for row in data[: _end(data, columns)] if row.count > 1 or not _is_note(row, columns)]
@@ -89,7 +86,9 @@ def _parts(rows: list[Row], name: str, options: ReadOptions) -> tuple[list[Row],
             mend = f"give skip_footer={rows[-1].line - data[-1].line + 1}; if it is data, one less"
             raise CarpmError(f"Line {data[-1].line} of {name} stands apart. If it is a note, {mend}.")
     if not data:
-        raise CarpmError(f"{name} has no rows of data under a header.")
+        raise CarpmError(_NO_ROWS.format(name))
+    if not options.header and columns.has_lone_word([row.cells for row in data[:1000]]):
+        warn(f"Line {data[0].line} of {name} has a word above numbers, and was kept. If it holds units, delete it.")
     kept = {row.line for row in data}
     if notes := [row for row in below if row.line not in kept and row.cells not in repeats]:
         _check_no_rows_hidden(notes, name)
@@ -99,9 +98,7 @@ def _parts(rows: list[Row], name: str, options: ReadOptions) -> tuple[list[Row],
 
 
 def _lines(rows: list[Row]) -> str:
-    if len(rows) > 8:
-        return f"{len(rows):,} lines from {rows[0].line} to {rows[-1].line}"
-    return f"line{'s' * (len(rows) > 1)} {listing([row.line for row in rows])}"
+    return f"line{'s' * (len(rows) > 1)} {listing([row.line for row in rows], 8)}"
 
 
 def _breaks(rows: list[Row], columns: Columns, known: list[Row]) -> list[int]:
@@ -142,13 +139,10 @@ def _header(rows: list[Row], columns: Columns, name: str, is_first_line: bool) -
         top = next(named, rows[first])
         # One letter, such as n or x, is a marker, but likelier a name.
         has_values = columns.numbers(top.cells) or any(len(text) > 1 for text in columns.values(top.cells))
-        if columns.counts_up(top.cells, 2) and not columns.has_id(top.cells):
-            warn(f"Line {top.line} of {name} was taken for the header, since its numbers count up.")
-        elif not columns.misfits(top.cells) and (has_values or columns.has_id(top.cells)):
-            raise CarpmError(
-                f"Line {top.line} of {name} looks like data, and has no header above it. If it does name the columns, "
-                f"pass header={top.line}. If not, add a line of names."
-            )
+        is_data = not columns.misfits(top.cells) and has_values and not columns.counts_up(top.cells, 2)
+        if is_data or (columns.has_id(top.cells) and not columns.misfits(top.cells)):
+            mend = f"If it does name the columns, pass header={top.line}. If not, add a line of names"
+            raise CarpmError(f"Line {top.line} of {name} looks like data, and has no header above it. {mend}.")
         return [top]
     block = rows[max(i for i in range(end) if not i or rows[i].follows_gap) : end]
     start = next((i for i, row in enumerate(block) if columns.names_all(row.cells)), None)
@@ -158,12 +152,10 @@ def _header(rows: list[Row], columns: Columns, name: str, is_first_line: bool) -
     else:
         header = [block[start], *takewhile(lambda row: columns.is_surely_heading(row.cells), block[start + 1 :])]
         if header[-1] is not block[-1] and not (is_first_line and header[0] is rows[0]):
+            lines = _lines([row for row in block[start:] if columns.names_all(row.cells)])
             raise CarpmError(
-                f"In {name}, any of {_lines([row for row in block[start:] if columns.names_all(row.cells)])} could "
-                f"be the header. Say which, as in header={header[0].line}."
+                f"In {name}, any of {lines} could be the header. Say which, as in header={header[0].line}."
             )
-    if len(header) > 1:
-        warn(f"In {name}, {_lines(header)} were taken for a header and a further header. If not, give header=.")
     return header
 
 
@@ -171,9 +163,8 @@ def _is_note(row: Row, columns: Columns) -> bool:
     """Of a row with one cell."""
     is_short = len(row.cells) < columns.width and not columns.has_id(row.cells)
     is_date = is_period(text := filled(row.cells)[0]) and not text.isdecimal()
-    return (
-        is_short or is_date or is_label(row.cells) or (kind_of(text) == Kind.WORD and bool(columns.misfits(row.cells)))
-    )
+    is_prose = kind_of(text) == Kind.WORD and bool(columns.misfits(row.cells))
+    return is_short or is_date or is_prose or is_label(row.cells)
 
 
 def _end(rows: list[Row], columns: Columns) -> int:
@@ -217,9 +208,8 @@ def _names(titles: list[list[str]], measures: list[int], options: ReadOptions) -
                 row[j] = row[j - 1]  # a merged cell
             paths[j] = f"{above[j]} {row[j]}".strip()
         counts = Counter(paths)
-        names = [
-            name or (path if counts[path] == 1 or k == len(titles) - 1 else "") for name, path in zip(names, paths)
-        ]
+        names = [name or path * (counts[path] == 1) for name, path in zip(names, paths)]
+    names = [name or path for name, path in zip(names, paths)]
     chosen = max([names, *titles], key=lambda row: sum(map(options.names, set(row) - {""})))
     return [title or name for title, name in zip(chosen, names)]
 

@@ -69,11 +69,6 @@ def decorated(word: str) -> Decorated | None:
     return Decorated(found["sign"] + found["digits"], found["before"] + found["after"], (found["flag"] or "").strip())
 
 
-def is_flagged(word: str) -> bool:
-    number = decorated(word)
-    return number is not None and bool(number.flag)
-
-
 def is_number(word: str) -> bool:
     return decorated(re.sub(r"(?<=\d)[eE][-+]?\d+$", "", word)) is not None
 

@@ -13,9 +13,8 @@ MOST_LEVELS = 10  # that a factor is likely to name by numbers, if it names othe
 def holds_numbers(texts: pd.Series) -> bool:
     """Whether most cells are numbers, or the numbers vary as measurements do and levels do not."""
     counts = texts.value_counts()
-    is_number = counts.index.str.fullmatch(_NUMBER) | np.array(
-        [markers.is_flagged(word) for word in counts.index], bool
-    )
+    flags = [number and number.flag for number in map(markers.decorated, counts.index)]
+    is_number = counts.index.str.fullmatch(_NUMBER) | np.array(flags, bool)
     numbers, words = counts[is_number], counts[~is_number]
     if numbers.sum() > words.sum():
         return True

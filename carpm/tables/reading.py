@@ -12,7 +12,10 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import geopandas
 import pandas as pd
+import pyogrio
+from pyarrow import parquet
 
 from carpm.base import CarpmError, Column, check_graph_size, formats, read_text, split_text, suggestion, warn_of_unused
 from carpm.tables.cells import typed
@@ -91,12 +94,7 @@ def read_table(
 
 def read(path: Path, options: ReadOptions) -> pd.DataFrame:
     with formats.unpacked(path, options.layer) as (file, layer):
-        try:
-            frame, usual_mark = _cells(file, layer, options)
-        except (CarpmError, MemoryError):
-            raise
-        except Exception as error:  # each library has its own errors for a damaged file
-            raise formats.damaged(path, error) from None
+        frame, usual_mark = _cells(file, layer, options)
     if getattr(frame, "active_geometry_name", None) is not None:
         return typed(frame, options, usual_mark)
     frame, ids = without_totals(_with_confidential_marked(frame), path.name, options.as_text)
@@ -145,13 +143,15 @@ def _cells(path: Path, layer: str | None, options: ReadOptions) -> tuple[pd.Data
         return _map(str(path.resolve()), layer, options.encoding, name), "."
     if text is not None:
         return _json(json.loads(text), name, options), "."
-    return _stata(path, options) if is_stata else _parquet(path), "."
+    if is_stata:
+        return _stata(path, options), "."
+    return (geopandas.read_parquet if _has_shapes(path) else pd.read_parquet)(path), "."
 
 
 def _delimited(text: str, name: str, options: ReadOptions) -> tuple[pd.DataFrame, str | None]:
+    if re.match(r"\w+(,\w+)+\\\w+\t", text):  # Eurostat packs its keys into one field: unit,geo\TIME
+        text = re.sub(r"(?m)^[^\t\n]*", lambda keys: keys[0].partition("\\")[0].replace(",", "\t"), text)
     lines, delimiter = split_text(text)
-    if delimiter == "\t" and re.match(r"\w+(,\w+)+\\\w+\t", text):  # Eurostat packs its keys: unit,geo\TIME
-        lines = [(number, cells[0].partition("\\")[0].split(",") + cells[1:]) for number, cells in lines if cells]
     # R names the rows in a further field. Unquoted, that could be a value split by the delimiter.
     may_name_rows = delimiter == "\t" or re.match(r'".*\n"|.*\n1 .*\n2 ', text) is not None
     return frame_of(lines, name, options, may_name_rows), None if delimiter == ";" else "."
@@ -173,9 +173,6 @@ def _json(content: Any, name: str, options: ReadOptions) -> pd.DataFrame:
 
 
 def _map(source: Column, layer: str | None, encoding: str | None, name: str) -> pd.DataFrame:
-    import geopandas  # slow to import
-    import pyogrio
-
     if isinstance(source, str):
         layers = [title for title, _ in pyogrio.list_layers(source) if title != "layer_styles"]
         layer = formats.choose(layers, layer, name, "layer")
@@ -186,20 +183,9 @@ def _map(source: Column, layer: str | None, encoding: str | None, name: str) -> 
 
 
 def _has_shapes(path: Path) -> bool:
-    from pyarrow import ArrowInvalid, parquet
-
-    try:
-        metadata = parquet.read_metadata(path)
-    except ArrowInvalid as error:
-        raise formats.damaged(path, error) from None
+    metadata = parquet.read_metadata(path)
     check_graph_size(metadata.num_rows, source=path.name)
     return b"geo" in (metadata.metadata or {})
-
-
-def _parquet(path: Path) -> pd.DataFrame:
-    import geopandas
-
-    return geopandas.read_parquet(path) if _has_shapes(path) else pd.read_parquet(path)
 
 
 def _stata(path: Path, options: ReadOptions) -> pd.DataFrame:

@@ -37,8 +37,7 @@ def without_totals(frame: pd.DataFrame, name: str, ids: Collection[str]) -> tupl
         labels += cells[found & ~is_total].tolist()
         is_total |= found
     if is_total.any():
-        count = f"{is_total.sum():,} rows of {name} were" if is_total.sum() > 1 else f"One row of {name} was"
-        warn(f"{count} taken for totals, and left out: {listing(dict.fromkeys(labels))}.")
+        warn(f"Rows of {name} were taken for totals, and left out: {listing(dict.fromkeys(labels))}.")
     return _without(frame.assign(**unprefixed), is_total), list(unprefixed)
 
 

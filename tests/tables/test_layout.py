@@ -53,13 +53,13 @@ LAYOUTS = {
     "commas in names": ("name;k\nKiel, Stadt;5120\nUlm, Stadt;7340\nHof, Stadt;980\n", ["name", "k"]),
     "R": ('"name" "k"\n"1" "Elm, AL" 5120\n"2" "Oak, AL" 7340\n"3" "Fir, AL" 980\n', ["name", "k"]),
     "commas in titles": ("Deaths, 2020\nEngland, Wales\nid;k, all\n1;5120\n2;7340\n3;980\n", ["id", "k, all"]),
-    "tabs among notes": ("A, b\nC, d\n\nid\tk\n1\t5120\n2\t7340\n3\t980\n\n" + "Rounded, to 5\n" * 4, ["id", "k"]),
+    "tabs among notes": ("sep=\t\nA, b\n\nid\tk\n1\t5120\n2\t7340\n3\t980\n\n" + "Rounded, to 5\n" * 4, ["id", "k"]),
     "pages": ("id,k\nE01,5120\n\nid,k\nE02,7340\nid,k\nE03,980\n", ["id", "k"]),
     "a section's title": ("id,k\nNorth,\nE01,5120\nE02,7340\nSouth,\nE03,980\n", ["id", "k"]),
 }
 
 
-@allowing("notes under the table", "a further header", "the header was found on", "count up")
+@allowing("notes under the table", "the header was found on")
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_an_agencys_layout(read, name):
     text, names = LAYOUTS[name]
@@ -69,7 +69,7 @@ def test_an_agencys_layout(read, name):
 
 @pytest.mark.parametrize("first", ["2010", "Gone", "", "-", "<5"])
 @pytest.mark.parametrize("second", ["1999", "Gone", "", "12"])
-@allowing("were read as missing")
+@allowing("were read as missing", "a word above numbers")
 def test_no_value_makes_a_row_of_a_plain_file_a_header_or_a_note(read, first, second):
     odd = f"Ash,{first}\nYew,{second}\n"
     for rows in (odd + ROWS, ROWS + odd, ROWS + odd + ROWS):
@@ -117,4 +117,16 @@ def test_the_user_says_where_the_table_is(read, tmp_path):
 )
 def test_sections_and_a_missing_header_are_refused(read, text, message):
     with pytest.raises(CarpmError, match=message):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("name,k,n\ncode,cases,1000\nAsh,3,40\nElm,5,60\n", "Line 2 .* a word above"),
+        ("Yew,2001\n" + ROWS, "on line 1"),
+    ],
+)
+def test_a_first_row_that_could_be_units_or_data_is_named(read, text, message):
+    with pytest.warns(CarpmWarning, match=message):
         read(text)

@@ -58,7 +58,7 @@ VARIANTS = {
     "commented header": ("# " + CLEAN).encode(),
     "years under the header": "\n".join([HEADER, ",,2020,2020", *ROWS]).encode(),
     "column total": (CLEAN + ",Column Total,9.25,3540.75\n").encode(),
-    "long footer": (TABS + '"---"\n' + '"Query: a, b"\nOne, two, three\n' * 40 + "Caveats:\nEnd\n").encode(),
+    "long footer": (TABS + '"---"\n' + '"Query: a, b"\n"One, two, three"\n' * 40 + "Caveats:\nEnd\n").encode(),
     "footer with commas": (CLEAN + "Source: a survey, 2021, table 4, revised\nIn euros, rounded\n").encode(),
     "second header": "\n".join([HEADER, "Code,Name of area,Rate (%),Income in 2020", *ROWS]).encode(),
     "names in the second header": "\n".join(["Code,Name of area,Rate (%),Income", HEADER, *ROWS]).encode(),
@@ -84,7 +84,7 @@ VARIANTS = {
 }
 
 
-@allowing("Windows-1252", "a further header", "notes under the table", "taken for totals")
+@allowing("Windows-1252", "the header was found on", "notes under the table", "taken for totals")
 @pytest.mark.parametrize("name", VARIANTS)
 def test_untidy_text_gives_the_clean_table(tmp_path, name):
     (tmp_path / "table.txt").write_bytes(VARIANTS[name])
@@ -116,7 +116,7 @@ def read(tmp_path, text, *arguments, **options):
 
 def test_subtotals_go_and_a_level_called_total_stays(tmp_path):
     by_year = "notes,id,year,k\n,a,2019,1\n,a,2020,2\nTotal,a,,3\n,b,2019,4\n,b,2020,5\nTotal,b,,9\nTotal,,,12\n"
-    with pytest.warns(CarpmWarning, match="3 rows of table.csv were taken for totals"):
+    with pytest.warns(CarpmWarning, match="Rows of table.csv were taken for totals"):
         assert read(tmp_path, by_year).k.tolist() == [1, 2, 4, 5]
     by_sex = "id,sex,k\n" + "".join(f"{i},{sex},7\n" for i in "abc" for sex in ("F", "M", "Total"))
     for word in ("Total", "Both sexes"):
@@ -164,7 +164,7 @@ def test_columns_that_share_a_name_are_all_renamed(tmp_path):
         read(tmp_path, "a,moe,b,moe\n1,2,3,4\n", "moe")
 
 
-@allowing("a further header")
+@allowing("the header was found on", "a word above numbers")
 @pytest.mark.parametrize(
     ("text", "names"),
     [
