@@ -10,7 +10,7 @@ from formulaic.parser.algos.sanitize_tokens import sanitize_python_code
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Factor, Term, Token
 
-from carpm.base import CarpmError, first_line, warn
+from carpm.base import CarpmError, first_line
 from carpm.formula.model_matrix import FormulaSide, backticks_hint
 from carpm.formula.r_habits import spelling_hint, with_powers
 from carpm.formula.term_calls import TermCall, split_calls, without_bars
@@ -42,7 +42,7 @@ def parse(
         hint = backticks_hint(formula, data) or spelling_hint(formula)
         raise CarpmError(f"Cannot read the formula {formula!r}: {first_line(error)}{hint}") from None
     _check_no_lagged_response(response, covariates)
-    _warn_of_arithmetic(list(tokenize(right)), list(data.columns))
+    _refuse_arithmetic(list(tokenize(right)), list(data.columns))
     return response, covariates, calls
 
 
@@ -138,15 +138,17 @@ def _check_no_lagged_response(left: FormulaSide, right: FormulaSide) -> None:
             )
 
 
-def _warn_of_arithmetic(tokens: list[Token], in_dot: list[Hashable]) -> None:
+def _refuse_arithmetic(tokens: list[Token], in_dot: list[Hashable]) -> None:
     """Among the covariates, x**2 is x and a - b is a. Both read as arithmetic, and would vanish unseen."""
     words = [token.token for token in tokens]
     for before, after in pairwise(tokens):
         if before.kind in (Token.Kind.NAME, Token.Kind.PYTHON) and after.token in ("**", "^"):
-            warn(f"On the right of a formula any power of {before} is {before}. For its square, write I({before}**2).")
+            raise CarpmError(
+                f"On the right of a formula any power of {before} is {before}. For its square, write I({before}**2)."
+            )
         is_absent = after.kind in (Token.Kind.NAME, Token.Kind.PYTHON) and words.count(after.token) == 1
         if before.token == "-" and is_absent and not ("." in words and after.token in in_dot):
-            warn(
+            raise CarpmError(
                 f"On the right of a formula '- {after}' removes a term, and there is no such term. To subtract, "
                 f"write I(... - {after})."
             )

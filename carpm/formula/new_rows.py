@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from carpm.base import Array, CarpmError, Column, listing, suggestion, warn
+from carpm.base import Array, CarpmError, Column, listing, suggestion
 from carpm.formula.building import check_table, with_index_as_columns
 from carpm.formula.design import Design
 from carpm.neighbors import locate
@@ -70,9 +70,9 @@ class NewRows:
         rows = np.minimum(np.searchsorted(self.design.positions, places), len(table) - 1)
         keys = (name for name in self.data.columns if name in table and table[name].is_unique)
         if not any(np.array_equal(table[name].to_numpy()[rows], self.data[name].to_numpy()) for name in keys):
-            warn(
-                f"The rows of new_data are numbered from 0, and were taken for the areas {listing(labels)}. If they "
-                "are other areas, name the column of their ids with area=."
+            raise CarpmError(
+                f"The rows of new_data are numbered from 0, as after a reset, and may not be the areas "
+                f"{listing(labels)}. Put their ids in a column, and name it with area=."
             )
 
     def covariates(self) -> Array:

@@ -160,6 +160,8 @@ def _fitted(
         warn_unless_converged(model, fit)
     if wanted.var_names is not None:
         extras.keep_only(fit, wanted.var_names)
+    if recipe and any(rv.name in recipe.per_area_variables for rv in model.free_RVs) and not per_area:
+        _mark_without_effects(fit)
     return fit
 
 
@@ -172,8 +174,8 @@ def _keeps_areas(model: pm.Model, recipe: Recipe | None, count: int, per_area: b
     if per_area == "auto" and (count * areas > PER_AREA_UP_TO or size > 0.4 * total_memory()):
         warn(
             f"log_likelihood and the draws of spatial are left out, since {count:,} draws of {areas:,} areas take "
-            f"{size / 2**30:.1f} GiB. area_summary and relative_risk still work, but pm.sample_posterior_predictive "
-            "would draw the areas' effects from their prior. Pass per_area=True to keep them."
+            f"{size / 2**30:.1f} GiB. area_summary and relative_risk still work. To keep them, as a glmm's "
+            "pm.sample_posterior_predictive needs, pass per_area=True."
         )
         per_area = False
     if per_area:
@@ -260,3 +262,10 @@ def _reduce_to_marginals(model: pm.Model, recipe: Recipe, fit: Fit) -> None:
     if recipe.has_field and posterior.sizes["draw"]:
         stored_marginals.store(fit, recipe.marginals(fits.flattened(posterior)), model)
         compat.set_group(fit, "posterior", fits.drop_variables(posterior, recipe.per_area_variables))
+
+
+def _mark_without_effects(fit: Fit) -> None:
+    """PyMC would draw the absent effects from their prior. It raises an error at a coordinate that has no length."""
+    posterior = fits.posterior_of(fit)
+    if "area" not in posterior.dims:
+        compat.set_group(fit, "posterior", posterior.assign_coords(area="not kept: fit with per_area=True"))

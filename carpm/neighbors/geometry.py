@@ -121,6 +121,8 @@ def distance_band(gdf: Shapes, radius: float, unit: str | None) -> Sparse:
     if not 0 < radius < np.inf:
         raise CarpmError(f"radius must be a positive number, not {radius!r}.")
     shapes = _shapes(gdf)
+    if unit is not None and shapes.crs is not None and shapes.crs.to_epsg() == 3857:
+        shapes = shapes.to_crs(4326)  # Web Mercator's metres are true only at the equator
     tree = KDTree(_centres(shapes))
     search_radius = _search_radius(shapes.crs, radius, unit)
     check_graph_size(tree.n, _links_within(tree, search_radius), f"A distance band of {radius:g}", bytes_a_link=80)
@@ -206,7 +208,7 @@ def _centres(shapes: Shapes) -> Array:
         widths = np.ptp(shapely.bounds(shapes.to_numpy())[:, ::2], axis=1)
         split = widths * shapes.crs.axis_info[0].unit_conversion_factor > np.pi * EARTH_RADIUS
         if split.any():
-            warn(
+            raise CarpmError(
                 f"The areas {listing(shapes.index[split])} lie on both edges of the projection, so their centroids "
                 "fall in its middle. Use gdf.to_crs('EPSG:4326')."
             )
@@ -232,8 +234,6 @@ def _search_radius(crs: Any, radius: float, unit: str | None) -> float:
     metres = radius * METRES[unit]
     if crs.is_geographic:
         return 2 * np.sin(min(metres / EARTH_RADIUS, np.pi) / 2)  # the arc's chord
-    if crs.to_epsg() == 3857:
-        warn("Web Mercator stretches distances. Use gdf.to_crs('EPSG:4326') for great-circle ones.")
     return metres / crs.axis_info[0].unit_conversion_factor
 
 

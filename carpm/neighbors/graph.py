@@ -23,7 +23,7 @@ KINDS = ("weighted", "homogeneous", "autocorrelation", "rates")
 
 ROW_NUMBERS = (
     "The graph's ids are 0 to n − 1, which may be only the row numbers of the table that it was built from, as "
-    "libpysal's are without use_index=True. They were matched to {what} by value, which moves rows. If that is right, "
+    "libpysal's are without use_index=True, and {what} has them in another order. If they are ids, sort by them, or "
     "say so with Neighbors(W, ids=range(n)). If they are row numbers, pass Neighbors(W.sparse, ids=table.index)."
 )
 
@@ -69,7 +69,7 @@ class Neighbors:
                 and len(given) == len(own)
                 and first_number(given) != 0
             ):
-                warn(ROW_NUMBERS.format(what="ids"))
+                raise CarpmError(ROW_NUMBERS.format(what="ids="))
             matrix, own = _relabelled(matrix, own, given)
             provenance = Provenance()
         self._has_ids = own is not None

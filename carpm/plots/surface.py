@@ -10,7 +10,7 @@ import shapely
 from geopandas import GeoDataFrame, GeoSeries
 from matplotlib.axes import Axes
 
-from carpm.base import Array, CarpmError, listing, warn
+from carpm.base import Array, CarpmError, listing
 from carpm.neighbors import Neighbors, adjacency_of, as_index, could_be_row_numbers, id_keys, locate
 from carpm.plots.style import new_figure
 
@@ -45,9 +45,9 @@ def in_map_order(values: Any, areas: Any) -> Array:
     positions = locate(labels, distinct)
     if (positions < 0).any() and grid and not getattr(areas, "has_ids", False) and len(labels) == count:
         if not values.index.is_monotonic_increasing:
-            warn(
-                "The lattice has no ids, so the values meet its cells by position, row by row. If they have been "
-                "reordered, give it ids with Neighbors(W, ids=...)."
+            raise CarpmError(
+                "The lattice has no ids, and the values may have been reordered. Give it ids with Neighbors(W, "
+                "ids=...); or if they are in its order, row by row, pass values.to_numpy()."
             )
         return numbers
     if (positions < 0).all():
@@ -56,15 +56,12 @@ def in_map_order(values: Any, areas: Any) -> Array:
     has_row_numbers = ids.name is None and could_be_row_numbers(ids)
     is_shifted = (positions < 0).any() and len(np.unique(positions[positions >= 0])) < len(distinct)
     is_named = grid is None and labels.name not in (None, "area")  # a fit calls even row numbers "area"
-    if has_row_numbers and (is_shifted or is_named):
-        warn(
-            f"The ids {listing(labels, 3)} were matched to the map's row numbers, so the values may be on the wrong "
-            "areas. Index the map by area id."
-        )
-    elif has_row_numbers and (rivals := _rival_columns(areas, labels)):
-        warn(
-            f"The ids {listing(labels, 3)} were matched to the map's row numbers, but its column {rivals[0]} holds "
-            f"them too, in another order. If those are the areas' ids, pass the map with set_index({rivals[0]!r})."
+    rivals = _rival_columns(areas, labels) if has_row_numbers else []
+    if rivals or (has_row_numbers and (is_shifted or is_named)):
+        raise CarpmError(
+            f"The map's index only numbers its rows, and the ids {listing(labels, 3)} may be other numbers. Index the "
+            f"map by area id{f', as with set_index({rivals[0]!r})' if rivals else ''}. If they are its row numbers, "
+            "say so with rename_axis('area')."
         )
     is_mapped, by_area = (positions >= 0) & ~np.isnan(numbers), np.full(len(distinct), np.nan)
     by_area[positions[is_mapped]] = numbers[is_mapped]

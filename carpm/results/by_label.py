@@ -113,4 +113,4 @@ def check_for_row_numbers(name: str, values: pd.Series, ids: pd.Index) -> None:
     if len(others) and (labels.name is None or are_small):
         raise CarpmError(f"The index of {name} looks like row numbers: {listing(others, 3)} are not areas. {mend}")
     if are_small and labels.name is None and values.name is not None:
-        warn(f"The index of {name} is read as area ids, but it may be the row numbers of a table's column. {mend}")
+        raise CarpmError(f"The index of {name} could hold area ids, but it may be the row numbers of a table. {mend}")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from carpm.base import Array, CarpmError, listing, warn
+from carpm.base import Array, CarpmError, listing
 from carpm.neighbors import ROW_NUMBERS, Neighbors, as_index, as_table_index, locate, provenance_of
 from carpm.tables.matching import is_in_order, positions_of
 
@@ -20,7 +20,7 @@ def in_graph_order(values: Any, graph: Neighbors, name: str) -> Any:
     array, labels = values.to_numpy(dtype=float, na_value=np.nan), as_index(values.index)
     if not graph.has_ids:
         if len(labels) == graph.n:
-            positions_of(labels, graph, are_areas=False)  # warns of an index in another order
+            positions_of(labels, graph, are_areas=False)  # refuses an index in another order
         return array
     positions = locate(labels, graph.ids)
     if not np.array_equal(np.sort(positions), np.arange(graph.n)):
@@ -30,7 +30,7 @@ def in_graph_order(values: Any, graph: Neighbors, name: str) -> Any:
             "Index it by area id, or pass an array in the order of W.ids."
         )
     if provenance_of(graph).numbered_from == 0 and not is_in_order(positions):
-        warn(ROW_NUMBERS.format(what=f"the index of {name}"))
+        raise CarpmError(ROW_NUMBERS.format(what=f"the index of {name}"))
     return array[np.argsort(positions)]
 
 

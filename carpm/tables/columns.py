@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from carpm.base import Array, CarpmError, Column, listing, suggestion, warn
+from carpm.base import Array, CarpmError, Column, listing, suggestion
 from carpm.neighbors import as_index, locate
 from carpm.tables.matching import row_labels
 from carpm.tables.numbers_as_text import refusal
@@ -75,9 +75,9 @@ def _places(data: pd.DataFrame, index: pd.Index, name: str, area: Hashable) -> A
     if (by_row < 0).any():
         return _by_key(row_labels(data, area), index, name)
     if (by_area >= 0).all() and (by_area != by_row).any():
-        warn(
-            f"The index of {name} could hold the table's row labels or its {area!r}, and was taken for row labels. "
-            f"If it is by area, name it so: {name}.rename_axis({area!r})."
+        raise CarpmError(
+            f"The index of {name} could hold the table's row labels or its {area!r}. If it is by area, name it so: "
+            f"{name}.rename_axis({area!r}). If it is by row, make it a column of the table."
         )
     return by_row
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from carpm.base import Array, CarpmError, listing, suggestion, warn
+from carpm.base import Array, CarpmError, listing, suggestion
 from carpm.neighbors import as_index, id_keys, key_places
 from carpm.tables.matching import row_labels
 
@@ -67,9 +67,9 @@ def id_columns(
             f"The table could meet the map in several ways: {listing(pairs)}. Choose with area= and map_area=."
         )
     if best.is_counter and not named_alike and map_area is None:
-        warn(
-            f"The map's column {best.map_area} only numbers its shapes, so any small numbers would fit it. Check that "
-            f"{best.area} holds those numbers."
+        raise CarpmError(
+            f"The map's column {best.map_area} only numbers its shapes, so any small numbers would fit it. If "
+            f"{best.area} holds those numbers, say so with map_area={best.map_area!r}."
         )
     return best.area, best.map_area
 

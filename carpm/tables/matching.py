@@ -21,8 +21,16 @@ from carpm.neighbors import (
 )
 
 _NUMBERED_FROM = (
-    "The ids in {area!r} were taken to count the graph's areas from {first}, so the {end} area has no row. If they "
-    "count from {other}, give the graph those ids with Neighbors(W.sparse, ids=range({other}, {other} + n))."
+    "The ids in {area!r} could count the graph's areas from 0 or from 1, since the first or the last has no row. Give "
+    "it a row with no response, or give the graph its ids, as in Neighbors(W.sparse, ids=range(1, n + 1))."
+)
+_REORDERED = (
+    "The graph has no ids, and the table's are its numbers in another order, so rows could meet areas by number or by "
+    "position. Sort the rows by those numbers, or give the graph ids with Neighbors(W, ids=...)."
+)
+_BY_POSITION = (
+    "The graph has no ids, so rows meet areas by position, and the table's ids are ignored. If the rows are not in "
+    "the graph's order, give it ids with Neighbors(W, ids=...)."
 )
 
 
@@ -31,7 +39,7 @@ class RowMatch(NamedTuple):
 
     graph: Neighbors  # under the ids that results will have, with any islands that only the table knows
     positions: Array  # of each row's area
-    warning: str = ""  # to give if the match is used with no geometry to bear it out
+    doubt: str = ""  # which only the table's geometry can settle
 
 
 def row_labels(data: pd.DataFrame, area: Hashable) -> pd.Index:
@@ -59,9 +67,15 @@ def match_rows(data: pd.DataFrame, graph: Neighbors, area: Hashable) -> RowMatch
     is_numbered = graph.ids.dtype.kind in "iu" or provenance_of(graph).numbered_from is not None
     if is_numbered and getattr(data, "active_geometry_name", None) is not None:
         return _by_geometry(readings, shapely.bounds(data.geometry.to_numpy()))
-    if readings[0].warning:
-        warn(readings[0].warning)
-    return readings[0]
+    return _unless_in_doubt(readings[0])
+
+
+def _unless_in_doubt(match: RowMatch) -> RowMatch:
+    if match.doubt == _BY_POSITION:  # there is no other reading
+        warn(match.doubt)
+    elif match.doubt:
+        raise CarpmError(match.doubt)
+    return match
 
 
 def positions_of(ids: pd.Index, graph: Neighbors, are_areas: bool) -> Array:
@@ -86,16 +100,15 @@ def _by_geometry(readings: list[RowMatch], row_boxes: Array) -> RowMatch:
                 "way. A graph from carpm.Neighbors.contiguity carries the table's own ids."
             )
         return readings[best]
-    if readings[0].warning:
-        warn(readings[0].warning)
     # On a small or densely linked map, any two areas are close.
     is_sparse = graph.n >= 25 and graph.sparse.nnz < 0.25 * graph.n**2
     if gaps[0] > 0.7 * by_chance and is_sparse and not provenance_of(readings[0].graph).has_long_links:
-        warn(
-            "The graph's neighbours are hardly closer together in the table's geometry than areas paired at random. "
-            "Unless the links are not geographic, rows have met the wrong areas: build the graph from this table."
+        raise CarpmError(
+            "The graph's neighbours are hardly closer together in the table's geometry than areas paired at random, "
+            "so rows would meet the wrong areas. Build the graph from this table. If its links are not geographic, "
+            "drop the table's geometry."
         )
-    return readings[0]
+    return _unless_in_doubt(readings[0])
 
 
 def is_in_order(positions: Array) -> bool:
@@ -130,35 +143,31 @@ def _by_id(data: pd.DataFrame, labels: pd.Index, graph: Neighbors, area: Hashabl
         graph = renamed(graph, graph.ids.rename(labels.name))
     first = provenance_of(graph).numbered_from
     moves_rows = (np.diff(pd.unique(positions)) < 0).any()
-    warning = ROW_NUMBERS.format(what="the table's ids") if first == 0 and moves_rows else ""
+    doubt = ROW_NUMBERS.format(what="the table") if first == 0 and moves_rows else ""
     if first == 0 and area is not None and not covered[0]:
-        warning = warning or _NUMBERED_FROM.format(area=area, first=0, other=1, end="first")
+        doubt = doubt or _NUMBERED_FROM.format(area=area)
     if first is None or not covered.all():
-        return [RowMatch(graph, positions, warning)]
+        return [RowMatch(graph, positions, doubt)]
     in_order, ids = labels.factorize()
-    return [RowMatch(graph, positions, warning), RowMatch(renamed(graph, ids.rename(labels.name)), in_order)]
+    return [RowMatch(graph, positions, doubt), RowMatch(renamed(graph, ids.rename(labels.name)), in_order)]
 
 
 def _without_ids(labels: pd.Index, graph: Neighbors, area: Hashable) -> list[RowMatch]:
     """Rows meet areas by position, or by the areas' numbers in the table. The likeliest reading comes first."""
     numbers, own_first = locate(labels, pd.RangeIndex(graph.n + 1)), provenance_of(graph).numbered_from
-    by_number, fits_both = {}, numbers.min() >= 1 and numbers.max() < graph.n
+    by_number = {}
+    doubt = _NUMBERED_FROM.format(area=area) if numbers.min() >= 1 and numbers.max() < graph.n else ""
     if numbers.min() >= 0 and numbers.max() < graph.n:
-        doubt = _NUMBERED_FROM.format(area=area, first=0, other=1, end="first")
-        by_number[0] = RowMatch(graph, numbers, doubt if fits_both else "")
+        by_number[0] = RowMatch(graph, numbers, doubt)
     if numbers.min() >= 1:
         present, rows = np.unique(numbers, return_index=True)
         ids = labels[rows] if len(present) == graph.n else pd.RangeIndex(1, graph.n + 1, name=labels.name)
-        doubt = _NUMBERED_FROM.format(area=area, first=1, other=0, end="last")
-        by_number[1] = RowMatch(renamed(graph, ids), numbers - 1, doubt if fits_both else "")
+        by_number[1] = RowMatch(renamed(graph, ids), numbers - 1, doubt)
     by_position = []
     if len(labels) == graph.n and (area is None or labels.is_unique):
         numbered = list(by_number.values()) if labels.is_unique else []
         is_plain = is_in_order(numbered[0].positions) if numbered else area is None
-        doubt = (
-            "The graph has no ids, so rows meet areas by position, and the table's ids are ignored. If the "
-            "rows are not in the graph's order, give it ids with Neighbors(W, ids=...)."
-        )
+        doubt = _REORDERED if numbered else _BY_POSITION
         named = renamed(graph, labels) if labels.is_unique else graph
         by_position = [RowMatch(named, np.arange(graph.n), "" if is_plain else doubt)]
     if area is not None:

@@ -243,7 +243,8 @@ def test_glmm(tmp_path, capsys):
 
 @pytest.mark.renders
 def test_terms_give_tables_by_term_and_by_period(tmp_path, capsys):
-    PANEL.assign(year=PANEL.year.astype(str) + "-07-01").to_csv(tmp_path / "panel.csv", index=False)
+    panel = PANEL.assign(year=PANEL.year.astype(str) + "-07-01").sort_values("id")
+    panel.to_csv(tmp_path / "panel.csv", index=False)
     small_map.W.write(tmp_path / "map.gal")
     options = ["--model", "glmm", "--family", "gaussian", "--se", "se", "--field", "none", "--method", "ep"]
     options += ["--area", "id", "--neighbors", tmp_path / "map.gal", "--draws", 50, "--out", tmp_path / "out"]

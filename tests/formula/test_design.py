@@ -57,7 +57,7 @@ def test_position_is_never_a_fallback():
     with pytest.raises(CarpmError, match="by position"):
         estimate(DATA[1:], graph=A)
     assert np.array_equal(estimate(DATA, graph=A), estimate(DATA))
-    with pytest.warns(CarpmWarning, match="by position"):
+    with pytest.raises(CarpmError, match="by position"):
         estimate(DATA.reset_index(drop=True)[::-1], graph=A)
 
 

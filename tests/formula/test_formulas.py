@@ -7,7 +7,7 @@ import pytest
 from helpers import allowing, dataset, exact, frame, no_warning
 
 import carpm
-from carpm import CarpmError, CarpmWarning, Neighbors, models
+from carpm import CarpmError, Neighbors, models
 from carpm.models.recipe import recipe_of
 
 W = Neighbors(Neighbors.lattice(4, 5), ids=list("tsrqponmlkjihgfedcba"))
@@ -110,9 +110,9 @@ def test_functions_of_row_order_follow_the_table():
         columns("y ~ {b.shift()}")
 
 
-def test_arithmetic_that_would_vanish_on_the_right_is_pointed_out():
+def test_arithmetic_that_would_vanish_on_the_right_is_refused():
     for formula, mend in (("y ~ x + x**2", r"I\(x\*\*2\)"), ("y ~ a - b", r"I\(\.\.\. - b\)")):
-        with pytest.warns(CarpmWarning, match=mend):
+        with pytest.raises(CarpmError, match=mend):
             columns(formula)
     with no_warning():
         columns("y ~ (x + a)**2 - a - 1")
@@ -143,8 +143,8 @@ def test_a_function_of_row_order_leaves_the_other_terms_alone():
     assert X.to_numpy()[:, 1:] == pytest.approx(expected[data.y.notna()])
 
 
-def test_removing_a_misspelt_column_from_a_dot_is_pointed_out():
-    with pytest.warns(CarpmWarning, match="no such term"):
+def test_removing_a_misspelt_column_from_a_dot_is_refused():
+    with pytest.raises(CarpmError, match="no such term"):
         columns("y ~ . - A")
 
 

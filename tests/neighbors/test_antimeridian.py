@@ -1,11 +1,13 @@
 """A map that crosses 180° has the graph of the same map moved away from it."""
 
+import warnings
+
 import geopandas
 import numpy as np
 import pytest
 import shapely
 
-from carpm import CarpmWarning, Neighbors
+from carpm import CarpmError, Neighbors
 
 CELLS = [shapely.box(x, y, x + 2, y + 2.5) for y in (-20, -17.5, -15) for x in range(-5, 5, 2)]
 
@@ -39,7 +41,7 @@ def test_nearest_a_polar_cap_and_a_projection():
     cap = shapely.Polygon([*((x, -70) for x in np.linspace(-180, 180, 37)), (180, -90), (-180, -90)])
     shapes = geopandas.GeoSeries([cap, shapely.box(-5, -70, 5, -60), shapely.box(170, -70, 180, -60)], crs=4326)
     assert Neighbors.contiguity(shapes).sparse.toarray().tolist() == [[0, 1, 1], [1, 0, 0], [1, 0, 0]]
-    with pytest.warns(CarpmWarning, match="2, 7, 12 lie on both edges"):
+    with pytest.raises(CarpmError, match="2, 7, 12 lie on both edges"):
         Neighbors.nearest(moved(180, True).to_crs(3857), 2)
 
 
@@ -47,3 +49,10 @@ def test_a_shape_that_is_really_wide_stays_so():
     boxes = [(-100, 0, 100, 10), (-10, -10, 10, 0), (150, 10, 160, 20), (-180, 40, -170, 50)]
     shapes = geopandas.GeoSeries([shapely.box(*box) for box in boxes], crs=4326)
     assert Neighbors.contiguity(shapes, tolerance=0).sparse[[0]].indices.tolist() == [1]
+
+
+def test_a_distance_on_web_mercator_is_the_distance_on_the_ground():
+    places = geopandas.GeoSeries(shapely.points([0, 1, 3], [60, 60, 60]), crs=4326)  # a degree is 55.6 km there
+    with warnings.catch_warnings(action="ignore"):
+        graph = Neighbors.distance_band(places.to_crs(3857), 60, unit="km")
+    assert graph.sparse.toarray().tolist() == [[0, 1, 0], [1, 0, 0], [0, 0, 0]]

@@ -47,10 +47,10 @@ def test_a_lattice_with_ids_is_matched_by_them(ids):
     assert shades_of(values.sort_values(), W) == pytest.approx(shades_of(values.to_numpy(), (2, 3)))
 
 
-def test_numbers_out_of_order_on_a_lattice_with_no_ids_are_doubted():
+def test_numbers_out_of_order_on_a_lattice_with_no_ids_are_refused():
     values = pd.Series([3.0, 1, 4, 1.5, 5, 9], range(1, 7))
     assert shades_of(values, (2, 3)) == pytest.approx(shades_of(values.to_numpy(), (2, 3)))
-    with pytest.warns(carpm.CarpmWarning, match="by position"):
+    with pytest.raises(carpm.CarpmError, match="reordered"):
         plots.choropleth(values.sort_values(), (2, 3))
 
 
@@ -62,18 +62,19 @@ def test_ids_meet_the_maps_column_of_their_name_and_not_its_row_numbers(columbus
         assert shades_of(values.rename_axis("DISTRICT"), numbered) == pytest.approx(shades_of(data.CRIME, data))
         assert shades_of(data.CRIME.rename_axis("INC"), data) == pytest.approx(shades_of(data.CRIME, data))
     for areas, shown in [(numbered, values[:9].rename_axis("code")), ((7, 7), values.drop(index=6))]:
-        with pytest.warns(carpm.CarpmWarning, match="may be on the wrong areas"):
+        with pytest.raises(carpm.CarpmError, match="may be other numbers"):
             plots.choropleth(shown, areas)
 
 
 @pytest.mark.parametrize("dtype", [int, str])
-def test_row_numbers_are_doubted_if_a_column_holds_the_ids_too(columbus, dtype):
+def test_row_numbers_are_refused_if_a_column_holds_the_ids_too(columbus, dtype):
     data = columbus[0].reset_index(drop=True)
     values = data.CRIME.rename_axis("area")
-    with pytest.warns(carpm.CarpmWarning, match=r"set_index\('code'\)"):
+    with pytest.raises(carpm.CarpmError, match=r"set_index\('code'\)"):
         plots.choropleth(values, data.assign(code=data.index.astype(dtype))[::-1].reset_index(drop=True))
     with no_warning():
         plots.choropleth(values, data.assign(code=data.index.astype(dtype)))
+        plots.choropleth(values, data.assign(code=data.index[::-1]).rename_axis("area"))
 
 
 def test_an_area_may_have_several_shapes_but_only_one_value(columbus):

@@ -194,7 +194,7 @@ def test_row_numbers_are_not_taken_for_area_ids():
     for options in ({"regions": panel.district}, {"regions": panel.district.to_dict()}, *by_row):
         with pytest.raises(CarpmError, match="looks like row numbers"):
             carpm.area_summary(fit, **{"regions": REGIONS, "weights": 1} | options)
-    with pytest.warns(CarpmWarning, match="may be the row numbers"):
+    with pytest.raises(CarpmError, match="may be the row numbers"):
         carpm.area_summary(fit, regions=REGIONS.reset_index(drop=True), weights=1)
     wider = pd.Series(1.0, pd.RangeIndex(N + 5, name="id"))
     assert len(carpm.area_summary(fit, regions=REGIONS, weights=wider)) == 4

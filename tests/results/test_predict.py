@@ -356,7 +356,7 @@ def test_row_numbers_are_not_taken_for_ids():
     model = models.icar("y ~ x", DATA, Neighbors(A))
     fit = exact(model, 2)
     for rows in (pl.from_pandas(DATA[5:8]), DATA[::-1].reset_index()):
-        with pytest.warns(CarpmWarning, match="numbered from 0"):
+        with pytest.raises(CarpmError, match="as after a reset"):
             carpm.predict(model, fit, rows)
     with no_warning():
         carpm.predict(model, fit, DATA[:3].assign(x=0))

@@ -49,28 +49,28 @@ def test_geometry_tells_row_numbers_from_ids(rows):
 
 
 @allowing("have no row with covariates")
-def test_with_no_geometry_row_numbers_are_ids_with_a_warning():
+def test_with_no_geometry_row_numbers_in_another_order_are_refused():
     W, table = rook(CELLS, use_index=False), pd.DataFrame(CELLS[["x", "y"]]).sort_values("y")
-    with pytest.warns(CarpmWarning, match="may be only the row numbers"):
-        assert evidence(table, W) == pytest.approx(evidence(CELLS, GRID))
-    with pytest.warns(CarpmWarning, match="may be only the row numbers"):
+    with pytest.raises(CarpmError, match="may be only the row numbers"):
+        evidence(table, W)
+    with pytest.raises(CarpmError, match="may be only the row numbers"):
         Neighbors(W, ids=table.index)
-    with pytest.warns(CarpmWarning, match="may be only the row numbers"):
+    with pytest.raises(CarpmError, match="may be only the row numbers"):
         evidence(table[2:], W)
-    with pytest.warns(CarpmWarning, match="may be only the row numbers"):
+    with pytest.raises(CarpmError, match="may be only the row numbers"):
         carpm.CAR.dist(W, 0.5, mu=table.x)
     with no_warning():
-        evidence(table, Neighbors(W, ids=range(36)))
+        assert evidence(table, Neighbors(W, ids=range(36))) == pytest.approx(evidence(CELLS, GRID))
 
 
-def test_a_graph_that_does_not_fit_the_geometry_is_pointed_out():
-    with pytest.warns(CarpmWarning, match="paired at random"):
+def test_a_graph_that_does_not_fit_the_geometry_is_refused():
+    with pytest.raises(CarpmError, match="paired at random"):
         evidence(CELLS.sort_values("y", ignore_index=True), Neighbors.contiguity(CELLS))
     with no_warning():
         evidence(CELLS, Neighbors.contiguity(CELLS, rook=True).higher_order(5, exact=True))
 
 
-@allowing("by position", "count the graph's areas from 1", "have no row with covariates")
+@allowing("by position", "have no row with covariates")
 @pytest.mark.parametrize("suffix", ["graph", "bugs"])
 @pytest.mark.parametrize("spell", [int, str])
 def test_rows_meet_a_numbered_file_by_its_own_numbers(tmp_path, suffix, spell):
@@ -80,7 +80,7 @@ def test_rows_meet_a_numbered_file_by_its_own_numbers(tmp_path, suffix, spell):
     whole, named = pytest.approx(evidence(data, A)), Neighbors(A, range(12))
     assert evidence(table.sort_values("y"), numbered, area="node") == whole
     assert evidence(table.sort_values("y"), numbered, area="from_zero") == whole
-    assert evidence(table[:-1], numbered, area="node") == pytest.approx(evidence(data[:-1], named))
+    assert evidence(table[1:], numbered, area="node") == pytest.approx(evidence(data[1:], named))
     assert evidence(table, numbered) == evidence(table, numbered, area="name") == whole
     numbered = Neighbors.read(tmp_path / f"map.{suffix}")  # the first has had its warning
     with pytest.warns(CarpmWarning, match="Islands: 12"):
@@ -88,16 +88,16 @@ def test_rows_meet_a_numbered_file_by_its_own_numbers(tmp_path, suffix, spell):
             models.glmm("y ~ x", pd.concat([table, table[:2]]), numbered, area="node", family="gaussian")
         ).design
     assert design.labels.tolist() == [spell(i) for i in (1, 1, 2, 2, *range(3, 13))]
-    with pytest.warns(CarpmWarning, match="by position"):
+    with pytest.raises(CarpmError, match="by position"):
         evidence(table.sort_values("y").set_index("node"), numbered)
-    with pytest.warns(CarpmWarning, match="If they count from 1"):
+    with pytest.raises(CarpmError, match="from 0 or from 1"):
         evidence(table[:-1], A, area="node")
-    with pytest.warns(CarpmWarning, match="If they count from 0"):
+    with pytest.raises(CarpmError, match="from 0 or from 1"):
         evidence(table[1:], numbered, area="from_zero")
     numbered.write(tmp_path / "map.gal")
-    with pytest.warns(CarpmWarning, match="If they count from 1"):
+    with pytest.raises(CarpmError, match="from 0 or from 1"):
         evidence(table[:-1], Neighbors.read(tmp_path / "map.gal"), area="node")
-    for rows in (table.sort_values("y"), table[:-1]):
+    for rows in (table.sort_values("y"), table[1:]):
         model = models.independent("y ~ x", rows, area="node")
         fit = exact(model, 5)
         ours, right = (carpm.moran_check(model, fit, graph) for graph in (numbered, Neighbors(A, range(1, 13))))
@@ -117,9 +117,9 @@ def test_an_exposure_by_area_meets_its_areas():
     with no_warning():
         for exposure in (by_area, by_area.sort_index(), by_area.to_xarray(), by_row, 2 * by_row / 2):
             assert sizes(exposure) == pytest.approx(right)
-    with pytest.warns(CarpmWarning, match="taken for row labels"):
-        assert sizes(by_row[::-1]) == pytest.approx(right)
-    with pytest.warns(CarpmWarning, match="taken for row labels"):
+    with pytest.raises(CarpmError, match="rename_axis"):
+        sizes(by_row[::-1])
+    with pytest.raises(CarpmError, match="rename_axis"):
         sizes(pd.Series(by_area.sort_index().to_dict()))
     with pytest.raises(CarpmError, match="several rows"):
         sizes(by_area, pd.concat([table, table], ignore_index=True))
