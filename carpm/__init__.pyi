@@ -15,6 +15,7 @@ from .inference.sample import sample
 from .neighbors import Neighbors
 from .reporting.report import report
 from .results.add_loo_predictive import add_loo_predictive
+from .results.area_draws import area_draws
 from .results.area_means import area_means
 from .results.area_summary import area_summary
 from .results.barry_pace_constant import barry_pace_constant
@@ -27,6 +28,7 @@ from .results.loo import loo
 from .results.model_probabilities import model_probabilities
 from .results.moran_check import moran_check
 from .results.neighbor_correlation import neighbor_correlation
+from .results.outcomes import one_outcome
 from .results.predict import predict
 from .results.relative_risk import relative_risk
 from .results.select_covariates import select_covariates
@@ -41,12 +43,57 @@ from .tables.reading import read_table
 __version__: str
 
 __all__ = [
-    "BYM2", "CAR", "ICAR", "SAR", "AnisotropicICAR", "AutoLogistic", "AutoPoisson", "CarpmError", "CarpmWarning",
-    "CircularCAR", "Informed", "IntrinsicGMRF", "IntrinsicStructure", "Leroux", "MultivariateCAR", "MultivariateICAR",
-    "Neighbors", "Noisy", "TorusCAR", "add_loo_predictive", "add_per_area", "area_means", "area_summary",
-    "barry_pace_constant", "calibrate", "compare", "datasets", "expected_counts", "explain", "impacts",
+    "BYM2",
+    "CAR",
+    "ICAR",
+    "SAR",
+    "AnisotropicICAR",
+    "AutoLogistic",
+    "AutoPoisson",
+    "CarpmError",
+    "CarpmWarning",
+    "CircularCAR",
+    "Informed",
+    "IntrinsicGMRF",
+    "IntrinsicStructure",
+    "Leroux",
+    "MultivariateCAR",
+    "MultivariateICAR",
+    "Neighbors",
+    "Noisy",
+    "TorusCAR",
+    "add_loo_predictive",
+    "add_per_area",
+    "area_draws",
+    "area_means",
+    "area_summary",
+    "barry_pace_constant",
+    "calibrate",
+    "compare",
+    "datasets",
+    "expected_counts",
+    "explain",
+    "impacts",
     "kl_from_independence",
-    "log_marginal_likelihood", "loo", "mle", "model_probabilities", "models", "moran_check", "neighbor_correlation",
-    "ops", "plots", "predict", "priors", "read_table", "relative_risk", "report", "sample", "select_covariates",
-    "simulated_constant", "summary", "term_summary", "variance_shares",
+    "log_marginal_likelihood",
+    "loo",
+    "mle",
+    "model_probabilities",
+    "models",
+    "moran_check",
+    "neighbor_correlation",
+    "one_outcome",
+    "ops",
+    "plots",
+    "predict",
+    "priors",
+    "read_table",
+    "relative_risk",
+    "report",
+    "sample",
+    "select_covariates",
+    "simulated_constant",
+    "summary",
+    "term_summary",
+    "variance_shares",
 ]  # fmt: skip

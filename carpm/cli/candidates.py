@@ -3,15 +3,16 @@
 import inspect
 import re
 from argparse import Namespace
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
 import pymc as pm
 
 from carpm import models
-from carpm.base import CarpmError, check_choice
+from carpm.base import CarpmError, check_choice, suggestion, warnings_about
 from carpm.cli.study import Study
-from carpm.latent.families import FAMILIES
+from carpm.models.families import FAMILIES
 
 DEFAULT_MODELS = ["independent", "car", "sar", "icar"]
 MODEL_OPTIONS = [
@@ -27,12 +28,16 @@ MODEL_OPTIONS = [
     "se_transformed",
     "parts",
     "future",
+    "link",
+    "zeros",
 ]
 
 
 class Candidate(NamedTuple):
     template: str
     arguments: dict[str, Any]
+    outcome: str | None = None  # the column that splits the table
+    between: str = "correlated"
 
     @property
     def has_counts(self) -> bool:
@@ -44,7 +49,17 @@ class Candidate(NamedTuple):
         return _parameters(self.template)["W"].default is not None
 
     def build(self, formula: str, study: Study) -> pm.Model:
-        return getattr(models, self.template)(formula, study.data, study.graph, area=study.area, **self.arguments)
+        template = partial(getattr(models, self.template), formula, W=study.graph, area=study.area, **self.arguments)
+        if self.outcome is None:
+            return template(study.data)
+        if self.outcome not in study.data.columns or study.data[self.outcome].isna().any():
+            hint = suggestion(self.outcome, study.data.columns)
+            raise CarpmError(f"--outcome {self.outcome} must be a column of the table, with no empty cell.{hint}")
+        outcomes = {}
+        for name, rows in study.data.groupby(study.data[self.outcome].astype(str)):
+            with warnings_about(f"Outcome {name!r}"):
+                outcomes[name] = template(rows.drop(columns=self.outcome))
+        return models.joint(outcomes, self.between)
 
 
 def candidates(options: Namespace) -> dict[str, Candidate]:
@@ -53,7 +68,9 @@ def candidates(options: Namespace) -> dict[str, Candidate]:
     if options.command == "fit":
         templates = [options.model]
     else:
-        templates = options.models or (["glmm"] if "family" in given or "field" in given else DEFAULT_MODELS)
+        templates = options.models or (
+            ["glmm"] if "family" in given or "field" in given or options.outcome else DEFAULT_MODELS
+        )
     found: dict[str, Candidate] = {}
     for template in templates:
         arguments = {key: value for key, value in given.items() if key in _parameters(template)}
@@ -64,6 +81,15 @@ def candidates(options: Namespace) -> dict[str, Candidate]:
             raise CarpmError(
                 f"--{key.replace('_', '-')} does not apply to the {' or '.join(found)} model. Leave it out."
             )
+    if (options.outcome and templates != ["glmm"]) or (options.between and not options.outcome):
+        raise CarpmError("--outcome joins models from --model glmm, and --between says how. Give the one before each.")
+    if options.outcome:
+        kinds = dict.fromkeys(options.between or ["correlated"])
+        found = {
+            f"{name}_{k}": own._replace(outcome=options.outcome, between=k)
+            for name, own in found.items()
+            for k in kinds
+        }
     writes_risks = options.out and all(candidate.has_counts for candidate in found.values())
     if options.adjusted is not None and not writes_risks:
         flag = "--adjust-for" if isinstance(options.adjusted, list) else "--adjusted" if options.adjusted else "--crude"
@@ -81,7 +107,8 @@ def _mixed_models(arguments: dict[str, Any]) -> dict[str, Candidate]:
     for family, field in product(arguments.get("family", ["poisson"]), arguments.get("field", ["bym2"])):
         check_choice("family", family, FAMILIES)
         unused = {"exposure", "trials"} - {FAMILIES[family].size} | (set() if field in ("car", "sar") else {"kind"})
-        unused |= set() if family == "gaussian" else {"se", "se_transformed"}
+        unused |= set() if family == "gaussian" else {"se", "se_transformed", "link"}
+        unused |= set() if FAMILIES[family].zeros else {"zeros"}
         own = {key: value for key, value in arguments.items() if key not in unused}
         found[f"{family}_{field}"] = Candidate("glmm", own | {"family": family, "field": field})
     return found

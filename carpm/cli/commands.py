@@ -23,23 +23,26 @@ from carpm.cli.study import study_of
 from carpm.compat import Fit
 from carpm.inference.fits import holds_free_variables
 from carpm.inference.sample import sample
-from carpm.models.area_rates import Adjusted
 from carpm.models.gaussian_recipe import GaussianRecipe
-from carpm.models.glmm_recipe import GLMMRecipe
+from carpm.models.glmm_recipe import GLMMRecipe, MixedRecipe
+from carpm.models.joint_recipe import JointRecipe
 from carpm.models.recipe import Recipe, unchanged_recipe
 from carpm.neighbors import Neighbors
+from carpm.rates.area_rates import Adjusted
+from carpm.rates.map_rates import rates_of
 from carpm.reporting.preference import preference
 from carpm.results.area_means import area_means
 from carpm.results.area_summary import area_summary
 from carpm.results.impacts import impacts
 from carpm.results.moran_check import moran_check
+from carpm.results.outcomes import for_each_outcome
 from carpm.results.relative_risk import relative_risk
 from carpm.results.summary import estimates_by_variable, summary
 from carpm.results.term_summary import term_summary
 from carpm.results.variance_shares import variance_shares
 
 Rates = Callable[..., pd.DataFrame]  # relative_risk or area_means
-SHOWN_SETTINGS = ("kind", "prior", "family", "field", "method")
+SHOWN_SETTINGS = ("kind", "prior", "family", "field", "between", "method")
 
 
 def run(options: Namespace) -> str:
@@ -99,9 +102,9 @@ def _fit(model: pm.Model, options: Namespace) -> Result:
     arguments: dict[str, Any] = {}
     if isinstance(recipe, GaussianRecipe) and not options.out:  # nothing by area is printed
         arguments = {"var_names": [rv.name for rv in model.free_RVs], "per_area": False}
-    if options.out and isinstance(recipe, GLMMRecipe) and recipe.has_risks:
-        _announce_risks(recipe, options.adjusted)  # before the fit, which a refusal would lose
-        if recipe.rates.adjustment(options.adjusted) not in recipe.kept_rates:
+    for own in recipe.outcomes.values() if options.out and isinstance(recipe, MixedRecipe) and recipe.has_risks else ():
+        _announce_risks(own, options.adjusted)  # before the fit, which a refusal would lose
+        if rates_of(own).by_area.adjustment(options.adjusted) not in rates_of(own).kept:
             arguments = {"per_area": True}
     seed, bars = options.seed, shows_bars()
     fit = sample(model, options.draws, method=options.method, random_seed=seed, progressbar=bars, **arguments)
@@ -109,6 +112,25 @@ def _fit(model: pm.Model, options: Namespace) -> Result:
         raise KeyboardInterrupt  # the sampler keeps what it has when it is stopped
     is_chain = fit.posterior.attrs["method"] == "nuts"
     estimates = summary(fit) if is_chain else pd.concat(estimates_by_variable(fit).values())
+    if not isinstance(recipe, JointRecipe):
+        return _result(model, fit, estimates, options)
+    outcomes = for_each_outcome(model, fit, lambda own, its: _result(own, its, estimates, options))
+    return Result(
+        model,
+        recipe,
+        fit,
+        estimates,
+        {},
+        None,
+        {},
+        None,
+        None,
+        {recipe.prefixes[name][:-1]: own for name, own in outcomes.items()},
+    )
+
+
+def _result(model: pm.Model, fit: Fit, estimates: pd.DataFrame, options: Namespace) -> Result:
+    recipe = model.recipe
     effects = impacts(model, fit) if recipe.has_impacts else None
     rates = partial(relative_risk, adjusted=options.adjusted) if recipe.has_risks else _means
     by_area = _by_area(model, recipe, fit, rates) if options.out else {}
@@ -121,7 +143,7 @@ def _announce_risks(recipe: GLMMRecipe, adjusted: Adjusted) -> None:
     if not recipe.has_size:
         warn("With no exposure= the results by area compare counts, and are not risks. Give each row's population.")
     for by in [None, *period_columns(recipe).values()]:
-        if columns := recipe.rates_by(None if by is None else recipe.design.groups(by).codes).adjustment(adjusted):
+        if columns := rates_of(recipe).by(None if by is None else recipe.design.groups(by).codes).adjustment(adjusted):
             warn(f"The results by area{'' if by is None else f' and {by}'} are adjusted for {listing(list(columns))}.")
 
 
@@ -156,7 +178,7 @@ def _of_terms(
     model: pm.Model, recipe: Recipe, fit: Fit, rates: Rates | None
 ) -> tuple[dict[str, pd.DataFrame], pd.DataFrame | None]:
     """The tables of a formula's terms and those by period, by file name; and the shares of the variance."""
-    if not (isinstance(recipe, GLMMRecipe) and (terms := recipe.description.terms)):
+    if not (isinstance(recipe, GLMMRecipe) and (terms := recipe.terms)):
         return {}, None
     tables = {f"term_{term.name}": term_summary(model, fit, term.name) for term in terms if term.name in fit.posterior}
     if any(effect.name not in fit.posterior for effect in recipe.effects):

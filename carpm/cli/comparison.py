@@ -7,7 +7,7 @@ from carpm import compat
 from carpm.base import CarpmError, warn, warnings_about
 from carpm.cli.result import Result
 from carpm.cli.stages import shows_bars
-from carpm.models.glmm_recipe import GLMMRecipe
+from carpm.models.glmm_recipe import MixedRecipe
 from carpm.neighbors import as_coordinate
 from carpm.results.compare import ranked
 from carpm.results.log_marginal_likelihood import log_marginal_likelihood
@@ -33,7 +33,7 @@ def comparison_of(results: dict[str, Result]) -> pd.DataFrame:
 def _score(name: str, result: Result) -> Score | None:
     """Only importance sampling has a Pareto k."""
     has_draws = result.fit.posterior.sizes["draw"] >= FEWEST_DRAWS and compat.group(result.fit, "log_likelihood")
-    if isinstance(result.recipe, GLMMRecipe) and not has_draws:
+    if isinstance(result.recipe, MixedRecipe) and not has_draws:
         return None
     with warnings_about(f"Model {name!r}"):
         try:
@@ -52,7 +52,7 @@ def _with_probabilities(table: pd.DataFrame, results: dict[str, Result]) -> pd.D
     comparable = {}
     for name, result in results.items():
         try:
-            if not isinstance(result.recipe, GLMMRecipe):  # whose default priors always give it one
+            if not isinstance(result.recipe, MixedRecipe):  # whose default priors always give it one
                 with warnings_about(f"Model {name!r}"):
                     log_marginal_likelihood(result.model)
             comparable[name] = result.model

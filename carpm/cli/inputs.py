@@ -45,7 +45,7 @@ def _read_options(options: Namespace) -> ReadOptions:
         header=options.header or (),
         skip_footer=options.skip_footer,
         formula=options.formula,
-        columns=[name for name in (options.exposure, options.trials, options.se) if name],
+        columns=[name for name in (options.exposure, options.trials, options.se, options.outcome) if name],
     )
 
 

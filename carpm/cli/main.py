@@ -16,7 +16,10 @@ import carpm
 from carpm.cli.messages import in_flags, one_line, printable
 
 GAUSSIAN = ("independent", "car", "sar", "spatial_lag", "icar")
-FAMILIES = "poisson (default), negative_binomial, zero_inflated_poisson, binomial, bernoulli or gaussian"
+FAMILIES = (
+    "poisson (default), negative_binomial, zero_inflated_ or hurdle_ before either, binomial, beta_binomial, "
+    "bernoulli, gaussian, student_t, gamma or beta"
+)
 FIELDS = "bym2 (default), icar, leroux, car, sar or none"
 
 
@@ -65,6 +68,9 @@ def parser() -> argparse.ArgumentParser:
         add("--trials", metavar="COLUMN", help="glmm: the binomial trials")
         add("--se", metavar="COLUMN", help="glmm, gaussian: each row's known standard error")
         add("--se-transformed", action="store_true", default=None, help="--se is on the transformed response's scale")
+        add("--link", help="glmm, with --se: log or logit, the scale on which the model is linear")
+        add("--zeros", metavar="FORMULA", help="glmm: covariates for the zeros of a family that has them, as in '~ x'")
+        add("--outcome", metavar="COLUMN", help="glmm: fit the rows of each of this column's values as an outcome")
         add = command.add_mutually_exclusive_group().add_argument
         add("--censored", nargs=2, type=_end, metavar=("LOW", "HIGH"), help="glmm: the range of suppressed counts")
         unrelated = "glmm: the missing counts are missing whatever their size"
@@ -98,7 +104,10 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument("--durbin", action="store_true", default=None, help="spatial_lag: add the lagged covariates")
     fit.add_argument("--family", help=f"glmm: {FAMILIES}")
     fit.add_argument("--field", help=f"glmm: {FIELDS}")
+    between = "with --outcome: correlated (default), shared or independent"
+    fit.add_argument("--between", nargs=1, help=between)
     add = compare.add_argument
+    add("--between", nargs="+", action="extend", help=f"{between}; each is fitted")
     models = f"from {', '.join(GAUSSIAN)} and glmm (default: the Gaussian ones but spatial_lag, or with --field or "
     add("--models", nargs="+", choices=[*GAUSSIAN, "glmm"], metavar="MODEL", help=models + "--family, glmm)")
     add("--family", "--families", nargs="+", action="extend", help=f"glmm: any of {FAMILIES}")

@@ -29,7 +29,6 @@ def in_flags(message: str) -> str:
         "give its encoding": "pass --encoding",
         "drop the rows that are off the map": "pass --clip to leave out the rows that are off the map",
         "adjusted=": "--adjust-for",
-        "adjusted names": "--adjust-for names",
         "se_transformed=True": "--se-transformed",
         "keep_totals=True": "--keep-totals",
         "draws=": "--draws",

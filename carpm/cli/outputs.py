@@ -16,10 +16,10 @@ from carpm.base import as_text
 from carpm.cli import pictures
 from carpm.cli.inputs import is_bundled
 from carpm.cli.messages import in_flags
-from carpm.cli.result import Result, period_columns
+from carpm.cli.result import Result, parts_of, period_columns
 from carpm.cli.study import Study
-from carpm.models.glmm_recipe import GLMMRecipe
-from carpm.models.recipe import unchanged_recipe
+from carpm.models.glmm_recipe import GLMMRecipe, MixedRecipe
+from carpm.models.recipe import Recipe, unchanged_recipe
 from carpm.neighbors import locate
 from carpm.plots.style import for_files
 from carpm.reporting.area_values import Wanted
@@ -38,15 +38,21 @@ def possible_files(models: dict[str, pm.Model], study: Study) -> set[str]:
     names = {"report.html", "summary.csv", "comparison.csv", "areas.csv", *filter(shared.get, shared)}
     for name, model in models.items():
         recipe, suffix = unchanged_recipe(model, "The command line"), f"_{name}" if len(models) > 1 else ""
-        own = {"posterior{}.nc": True, "impacts.csv": recipe.has_impacts, "map{}.png": has_map}
-        own |= {"dependence{}.png": bool(recipe.dependence), "moran{}.png": recipe.design.graph is not None}
-        if isinstance(recipe, GLMMRecipe) and (terms := recipe.description.terms):
-            own["variance_shares{}.csv"] = True
-            own |= {f"term_{term.name}{{}}.{kind}": True for term in terms for kind in ("csv", "png")}
-            for word in period_columns(recipe):
-                own |= {f"areas_by_{word}{{}}.csv": True, f"map_by_{word}{{}}.png": has_map}
-        names |= {pattern.format(suffix) for pattern in filter(own.get, own)}
+        names.add(f"posterior{suffix}.nc")
+        for prefix, own in (recipe.outcomes if isinstance(recipe, MixedRecipe) else {"": recipe}).items():
+            names |= {pattern.format(suffix + f"_{prefix}"[:-1]) for pattern in _files_of(own, has_map)}
     return names
+
+
+def _files_of(recipe: Recipe, has_map: bool) -> list[str]:
+    own = {"impacts.csv": recipe.has_impacts, "map{}.png": has_map}
+    own |= {"dependence{}.png": bool(recipe.dependence), "moran{}.png": recipe.design.graph is not None}
+    if isinstance(recipe, GLMMRecipe) and (terms := recipe.terms):
+        own["variance_shares{}.csv"] = True
+        own |= {f"term_{term.name}{{}}.{kind}": True for term in terms for kind in ("csv", "png")}
+        for word in period_columns(recipe):
+            own |= {f"areas_by_{word}{{}}.csv": True, f"map_by_{word}{{}}.png": has_map}
+    return [*filter(own.get, own)]
 
 
 def write_results(
@@ -72,8 +78,9 @@ def _write(folder: Path, results: dict[str, Result], comparison: pd.DataFrame, s
     _csv(comparison.rename_axis("model"), folder / "comparison.csv")
     tables = []
     for name, result in results.items():
-        suffix, prefix = (f"_{name}", f"{name}_") if len(results) > 1 else ("", "")
-        (folder / f"posterior{suffix}.nc").write_bytes(compat.as_netcdf(result.fit))
+        (folder / f"posterior{f'_{name}' * (len(results) > 1)}.nc").write_bytes(compat.as_netcdf(result.fit))
+    for word, result in parts_of(results):
+        suffix, prefix = (f"_{word}", f"{word}_") if word else ("", "")
         if result.impacts is not None:
             _csv(result.impacts, folder / "impacts.csv")
         for stem, table in result.of_terms.items():
@@ -122,6 +129,9 @@ def _report(
     if study.shapes is not None:
         layer = GeoDataFrame({"id": study.shapes.index, "name": study.names}, geometry=study.shapes.array)
         shown = shown._replace(geometry=layer, map_area="id")
+    if results[name].outcomes and not results[name].recipe.has_risks:
+        first = next(iter(results[name].model.recipe.models))  # measurements have no scale in common
+        shown = shown._replace(wanted=shown.wanted._replace(outcome=first))
     write_report(results[name].model, results[name].fit, path, shown, run)
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from carpm import plots
-from carpm.cli.result import RISK_PREFIXES, Result
+from carpm.cli.result import RISK_PREFIXES, Result, parts_of
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.neighbors import Neighbors
 from carpm.plots.maps import MOST_PERIODS
@@ -21,8 +21,8 @@ def draw(folder: Path, results: dict[str, Result], comparison: pd.DataFrame, sha
     shapes = None if shapes is None else projected(shapes)
     if "probability" in comparison:
         save(plots.model_probabilities(comparison.dropna(subset="probability")), folder / "probabilities.png")
-    for name, result in results.items():
-        suffix = f"_{name}" if len(results) > 1 else ""
+    for word, result in parts_of(results):
+        suffix = word and f"_{word}"
         for stem, ax in _charts(result):
             save(ax, folder / f"{stem}{suffix}.png")
         for stem, ax in () if shapes is None else _maps(result, shapes):
@@ -39,8 +39,8 @@ def _charts(result: Result) -> Iterator[tuple[str, Axes]]:
         yield "dependence", plots.dependence(model, fit)
     if result.residuals is not None:
         yield "moran", plots.moran_scatter(result.residuals, Neighbors(recipe.design.graph, recipe.design.ids))
-    for term in recipe.description.terms if isinstance(recipe, GLMMRecipe) else ():
-        if not term.is_by_area:
+    for term in recipe.terms if isinstance(recipe, GLMMRecipe) else ():
+        if not term.is_by_area and (len(term.axes) == 1 or not term.is_unordered):
             yield f"term_{term.name}", plots.term_curve(model, fit, term.name)
 
 
@@ -58,6 +58,6 @@ def _maps(result: Result, shapes: pd.Series) -> Iterator[tuple[str, Axes]]:
             periods = table.index.get_level_values(-1).nunique()
             if periods <= MOST_PERIODS and periods * len(shapes) <= MOST_SHAPES:
                 yield stem.replace("areas", "map", 1), plots.period_maps(table, shapes, center=center)[0]
-    for term in result.recipe.description.terms if isinstance(result.recipe, GLMMRecipe) else ():
+    for term in result.recipe.terms if isinstance(result.recipe, GLMMRecipe) else ():
         if term.is_by_area and len(term.axes) == 1 and (stem := f"term_{term.name}") in result.of_terms:
             yield stem, plots.estimate_map(result.of_terms[stem], shapes, center=0)[0]

@@ -1,6 +1,6 @@
 """What a run has found for one model."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
 import pandas as pd
@@ -30,10 +30,18 @@ class Result(NamedTuple):
     of_terms: dict[str, pd.DataFrame]
     shares: pd.DataFrame | None  # of the variance
     residuals: pd.Series | None
+    outcomes: "dict[str, Result] | None" = None  # of a joint model, by the word in their variables' names
+
+
+def parts_of(results: dict[str, Result]) -> Iterator[tuple[str, Result]]:
+    """Yield each model's results by area, or each outcome's, with what tells their files and columns apart."""
+    for name, result in results.items():
+        for word, part in (result.outcomes or {"": result}).items():
+            yield "_".join(filter(None, [name if len(results) > 1 else "", word])), part
 
 
 def period_columns(recipe: GLMMRecipe) -> dict[str, Hashable]:
     """Those by which a panel gets tables, under the word that their files have."""
     design = recipe.design
-    times = [] if design.labels.is_unique else [term.time for term in recipe.description.terms]
+    times = [] if design.labels.is_unique else [term.time for term in recipe.terms]
     return {word_for(design.table[name]): name for name in times if name in design.table}

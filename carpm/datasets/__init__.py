@@ -8,9 +8,10 @@ from typing import Any
 import pandas as pd
 
 from carpm.base import check_choice
+from carpm.datasets.standards import standard_population
 from carpm.neighbors import Neighbors
 
-__all__ = ["credit", "load", "names", "neighbors"]
+__all__ = ["credit", "load", "names", "neighbors", "standard_population"]
 
 _HERE = Path(__file__).parent
 _CREDITS = {

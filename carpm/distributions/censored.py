@@ -4,33 +4,30 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.gradient import disconnected_grad
-from pytensor.graph.traversal import ancestors
-from pytensor.tensor.random.op import RandomVariable
 
+from carpm.base import Array
 from carpm.compat import Tensor
-from carpm.latent.observations import Observations
-from carpm.ops.expressions import rebuilt
+from carpm.distributions.responses import log_density
+from carpm.latent.observations import counts_within
 
 
 class CensoredCounts(OpFromGraph):
-    """The log probability of all its `rows`, given their η and then any parameter of their family."""
+    """The log probability of each row's range, times any weight. The reader looks inside it."""
 
-    rows: Observations
+    def __init__(
+        self, inputs: list[Tensor], counts: Callable[..., Tensor], low: Array, high: Array, weights: Array | None
+    ) -> None:
+        """`counts` gives the rows' distribution from the inputs."""
+        self.counts, self.low, self.high, self.weights = counts, low, high, weights
+        inner = [given.type() for given in inputs]
+        super().__init__(inner, [self.log_probabilities(counts(*inner))], inline=True, name="censored")
 
-    @classmethod
-    def of(cls, response: Callable[..., Tensor], rows: Observations, inputs: list[Tensor]) -> Any:
-        """`response` gives the counts' distribution from η, their sizes, and the parameter or None."""
-        eta, *others = inner = [given.type() for given in inputs]
-        counts = response(eta, rows.size, others[0] if others else None)
-        log_densities = pm.logp(counts, rows.range_values.astype("int64")) + np.maximum(rows.log_mask, -1e30)
-        # Under PyMC 5, a mixture's density takes its shape from a draw.
-        draws = [v for v in ancestors([log_densities]) if v.owner and isinstance(v.owner.op, RandomVariable)]
-        (log_densities,) = rebuilt([log_densities], {v: pt.zeros(len(rows.size), v.dtype) for v in draws})
-        top = disconnected_grad(log_densities.max(axis=0))
-        op = cls(inner, [(top + pt.log(pt.exp(log_densities - top).sum(axis=0))).sum()], inline=True, name="censored")
-        op.rows = rows
-        return op(*inputs)
+    def log_probabilities(self, counts: Tensor) -> Any:
+        values, log_weights = counts_within(self.low, self.high)
+        logs = log_density(counts, values.astype("int64"), pt.zeros(len(self.low))) + np.maximum(log_weights, -1e30)
+        top = disconnected_grad(logs.max(axis=0))
+        totals = top + pt.log(pt.exp(logs - top).sum(axis=0))
+        return totals if self.weights is None else self.weights * totals

@@ -179,6 +179,9 @@ def _values_of(
 
 def _with_values(call: TermCall, values: Mapping[str, pd.Series], rows: Array) -> TermCall:
     def filled(value: Any) -> Any:
-        return values[value.name].take(rows) if isinstance(value, ColumnArgument) else value
+        if not isinstance(value, ColumnArgument):
+            return value
+        column = values[value.name].take(rows)
+        return column.astype("category") if value.is_factor else column
 
     return call._replace(args=list(map(filled, call.args)), kwargs={k: filled(v) for k, v in call.kwargs.items()})

@@ -97,7 +97,11 @@ class NewRows:
             raise CarpmError(f"The new rows need their {name}. {column or 'Pass'} {name}=.")
         values = numeric_column(self.data, source, name, self.area)
         is_valid = np.isfinite(values) & (values > 0 if name == "se" else values >= 0)
-        is_valid &= (np.nan_to_num(values) % 1 == 0) | (name != "trials")
+        is_valid &= (
+            (np.nan_to_num(values) % 1 == 0)
+            | (name != "trials")
+            | bool(np.nansum(self.design.columns.get(name, 0) % 1))
+        )
         if not is_valid.all():
             raise CarpmError(
                 f"{name} is {values[~is_valid][0]} in the new rows {listing(self.data.index[~is_valid])}. Mend it, or "

@@ -14,8 +14,8 @@ from carpm.base import CarpmError, first_line, suggestion
 from carpm.formula.model_matrix import FormulaSide, callers_scope, index_hint
 from carpm.formula.r_habits import CONSTANTS
 
-KINDS = ("iid", "rw", "ar", "s", "spatial", "spacetime", "offset")
-COLUMN_KEYWORDS = ("g", "t", "x", "region", "by")  # arguments that, like the first, are read from the table
+KINDS = ("iid", "rw", "ar", "s", "spatial", "spacetime", "me", "offset")
+COLUMN_KEYWORDS = ("g", "t", "x", "region", "by", "se")  # arguments that, like the first, are read from the table
 _NAME = r"(?:`[^`]*`|\w+)"
 
 
@@ -23,6 +23,7 @@ class ColumnArgument(NamedTuple):
     name: str  # of the column, or the expression's text
     side: FormulaSide
     is_plain: bool  # a column as it stands, which need not be numeric
+    is_factor: bool = False  # it was written in C()
 
 
 class TermCall(NamedTuple):
@@ -56,14 +57,18 @@ def without_bars(right: str) -> str:
 
 
 def _as_iid(text: str) -> str:
-    if found := re.fullmatch(rf"\(\s*1\s*\|\|?\s*({_NAME})\s*\)", text):
-        return f"iid({found[1]})"
-    if found := re.fullmatch(rf"\(\s*0\s*\+\s*({_NAME})\s*\|\|?\s*({_NAME})\s*\)", text):
-        return f"iid({found[2]}, by={found[1]})"
-    raise CarpmError(
-        f"Cannot read {text}. Write (1 | g) for an effect of each level of one column, and iid(g) + iid(g, by=x) for "
-        "independent levels and slopes. For nested or combined groups, make a column that names each combination."
-    )
+    """(1 | a/b) is (1 | a) + (1 | a:b), and (1 | a:b) is iid(a, b)."""
+    found = re.fullmatch(rf"\(\s*(?:1|0\s*\+\s*({_NAME}))\s*\|\|?\s*({_NAME}(?:\s*[:/]\s*{_NAME})*)\s*\)", text)
+    if found is None:
+        raise CarpmError(
+            f"Cannot read {text}. Write (1 | g) for an effect of each level of a column, (1 | a/b) for nested groups, "
+            "and iid(g) + iid(g, by=x) for independent levels and slopes."
+        )
+    names, terms, by = [], [], f", by={found[1]}" if found[1] else ""
+    for name, separator in re.findall(rf"({_NAME})\s*([:/]?)", found[2]):
+        names.append(name)
+        terms += [] if separator == ":" else [f"iid({', '.join(names)}{by})"]
+    return terms[0] if len(terms) == 1 else f"({' + '.join(terms)})"
 
 
 def split_calls(terms: SimpleFormula, data: pd.DataFrame, formula: str) -> tuple[SimpleFormula, list[TermCall]]:
@@ -74,7 +79,7 @@ def split_calls(terms: SimpleFormula, data: pd.DataFrame, formula: str) -> tuple
         if found and len(term.factors) > 1:
             raise CarpmError(
                 f"{found[0].text} cannot be part of the interaction {term}. For a slope that varies, write "
-                "iid(g, by=x) or spatial(by=x); for space and time, spacetime(t)."
+                "iid(g, by=x) or spatial(by=x); for a term by group, s(x, by=g); for space and time, spacetime(t)."
             )
         calls += found
         covariates += [] if found else [term]
@@ -92,12 +97,21 @@ def _call_of(factor: Factor, data: pd.DataFrame, scope: Mapping[str, Any], formu
     if callable(scope.get(node.func.id)):
         return None
 
+    kind = node.func.id
+    if kind == "s" and any(isinstance(other, ast.Name) and other.id in data.columns for other in node.args[1:]):
+        raise CarpmError(
+            f"{factor.expr} would be a surface in two covariates, which carpm does not fit. Write s(x) + s(z) for a "
+            "curve in each, or s(x, by=z) for a curve that changes with z."
+        )
+
     def value(key: str | int | None, argument: ast.expr) -> Any:
-        if key == "by" and isinstance(argument, ast.Call) and ast.unparse(argument.func) in ("C", "factor"):
-            raise factor_in_by(factor.expr)
-        if key == 0 or key in COLUMN_KEYWORDS:
-            return _column(argument, data, formula)
-        return _option(argument, scope, factor.expr)
+        is_number = isinstance(argument, ast.Constant) and isinstance(argument.value, int | float)
+        is_column = key in (0, *COLUMN_KEYWORDS) or (isinstance(key, int) and kind in ("iid", "me"))
+        if not is_column or (is_number and kind == "me" and key):
+            return _option(argument, scope, factor.expr)
+        column = _column(argument, data, formula)
+        is_factor = key == "by" and isinstance(argument, ast.Call) and ast.unparse(argument.func) in ("C", "factor")
+        return column and column._replace(is_factor=is_factor)
 
     args = [value(i, argument) for i, argument in enumerate(node.args)]
     return TermCall(node.func.id, factor.expr, args, {str(k.arg): value(k.arg, k.value) for k in node.keywords})
@@ -124,10 +138,3 @@ def _option(node: ast.expr, scope: Mapping[str, Any], text: str) -> Any:
         return eval(ast.unparse(node), CONSTANTS | dict(scope))
     except Exception as error:  # a formula is the user's own code
         raise CarpmError(f"Cannot evaluate {text}: {first_line(error)}. Put text in quotes.") from None
-
-
-def factor_in_by(term: str) -> CarpmError:
-    return CarpmError(
-        f"In {term}, by= takes a number whose slope varies, and not a factor. For an effect at each level, make a "
-        "column of 0 and 1 for each, and give each a term of its own."
-    )

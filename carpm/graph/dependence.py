@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from pytensor.compile.ops import ViewOp
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
@@ -36,7 +37,7 @@ def site_ranges(outputs: Sequence[Tensor], elements: Tensor, sites: Array, point
 def _of_output(node: Any, known: dict[Tensor, Array], shape: tuple[int, ...], point: Point) -> Array:
     op, found, first = node.op, np.full((2, *shape), NONE), next(iter(known.values()))
     is_reduction = isinstance(op, CAReduce) or type(op).__name__ == "LogSumExp"
-    if isinstance(op, Elemwise | CheckAndRaise):
+    if isinstance(op, Elemwise | CheckAndRaise | ViewOp):
         for given in known.values():
             found = np.maximum(found, given)
     elif is_reduction or type(op).__name__ in ("Softmax", "LogSoftmax", "CumOp"):

@@ -80,11 +80,13 @@ class Simulator:
 
     def __init__(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], batched: Sequence[Tensor]) -> None:
         self.seeds = [v for v in ancestors(outputs, inputs) if isinstance(v.type, RandomType) and v.owner is None]
-        self.function = Interpreted([*inputs, *self.seeds], outputs, [*batched, *self.seeds])
+        self.function = Interpreted([*inputs, *self.seeds], outputs, [*batched, *self.seeds] if batched else [])
 
     def __call__(self, *arguments: Any) -> list[Array]:
-        """The last input must be batched."""
+        """If any input is batched, the last must be."""
         *values, rng = arguments
+        if not self.function.batched:
+            return self.function(*values, *rng.spawn(len(self.seeds)))
         return self.function(*values, *(rng.spawn(len(values[-1])) for _ in self.seeds))
 
 

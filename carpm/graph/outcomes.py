@@ -20,7 +20,8 @@ from carpm.graph.dependence import site_ranges
 from carpm.graph.evaluation import Declined, Point, Simulator, distribution_of
 from carpm.graph.theta import Hyperparameters
 from carpm.graph.walk import NotLatent, Walk, unsummed
-from carpm.latent.families import FAMILIES, Family, KnownErrors
+from carpm.latent import families
+from carpm.latent.families import Family
 from carpm.latent.likelihoods import FunctionRows
 from carpm.latent.observations import Observations
 from carpm.latent.predictor import largest_of_each, proportional
@@ -77,17 +78,18 @@ class Outcomes:
     def _outcome(self, factor: Tensor) -> Outcome:
         if factor in self.model.potentials:
             (rows,) = rebuilt([unsummed(factor)], self.replacements)
-            if rows.owner and isinstance(rows.owner.op, CensoredCounts):
-                counts, (eta, *own) = rows.owner.op.rows, rows.owner.inputs
-                return Outcome({factor: counts.low.shape}, counts, self._elements_of(eta)[0], self._of_theta(own))
-            return self._through_function(factor, rows, None, np.nan)
+            if not isinstance(op := getattr(rows.owner, "op", None), CensoredCounts):
+                return self._through_function(factor, rows, None, np.nan)
+            dist, ends = op.counts(*rows.owner.inputs), (op.low, op.high)
+            outcome = self._of_family(factor, dist, *ends) if op.weights is None else None
+            return outcome or self._through_function(factor, op.log_probabilities(dist), dist, *ends)
         if getattr(law_of(factor), "shape", ()) and factor in self.model.observed_RVs:
             raise Declined(f"the areas of {factor.name} are observed together")
         dist = distribution_of(factor, self.replacements)
         if factor not in self.model.observed_RVs:  # a heavy-tailed prior
             return self._through_function(factor, pm.logp(dist, self.replacements[factor]), None, np.nan)
         data, y = self.model.rvs_to_values[factor], self.walk.point[factor]
-        return self._of_family(factor, dist, y) or self._through_function(factor, pm.logp(dist, data), dist, y)
+        return self._of_family(factor, dist, y, y) or self._through_function(factor, pm.logp(dist, data), dist, y)
 
     def _elements_of(self, rows: Tensor) -> tuple[Array, bool]:
         """Return the element that each row reads, or −1; and whether no row reads more."""
@@ -97,12 +99,11 @@ class Outcomes:
     def _of_theta(self, expressions: Sequence[Tensor]) -> list[Tensor]:
         return rebuilt(expressions, {new: rv for rv, new in self.standing_in.items()})
 
-    def _through_function(self, factor: Tensor, densities: Tensor, dist: Tensor | None, y: Any) -> Outcome:
-        (anchors, is_single), groups, shape = (
-            self._elements_of(densities),
-            np.arange(len(self.images)),
-            self.point[densities].shape,
-        )
+    def _through_function(
+        self, factor: Tensor, densities: Tensor, dist: Tensor | None, y: Any, high: Any = None
+    ) -> Outcome:
+        anchors, is_single = self._elements_of(densities)
+        groups, shape = np.arange(len(self.images)), self.point[densities].shape
         if not is_single:
             labels = proportional(self.images)
             least, greatest = site_ranges([densities], self.elements, labels, self.point)
@@ -119,7 +120,9 @@ class Outcomes:
         is_by_row = dist is not None and np.shape(y) == shape
         replicate = Simulator(inputs, [dist.ravel()], [self.elements]) if dist is not None and is_by_row else None
         responses = np.ravel(y) * 1.0 if is_by_row else np.full(len(anchors), np.nan)
-        rows = FunctionRows(density, replicate, responses, np.arange(len(anchors)), anchors, groups)
+        rows = FunctionRows(
+            density, replicate, responses, responses if high is None else high, np.arange(len(anchors)), anchors, groups
+        )
         return Outcome({factor: shape}, rows, anchors, list(read), not is_single)
 
     def _conflict(self, factor: Tensor) -> NotLatent:
@@ -129,13 +132,13 @@ class Outcomes:
         variables = walk.smaller_side(read) or frozenset().union(*map(walk.behind.__getitem__, read))
         return NotLatent(variables, f"a row of {factor.name} depends on several predictors")
 
-    def _of_family(self, rv: Tensor, dist: Tensor, y: Array) -> Outcome | None:
+    def _of_family(self, rv: Tensor, dist: Tensor, y: Array, high: Array) -> Outcome | None:
         """Return it if, at a few θ and η, its parameters are what the family's would be."""
         if (form := _FORMS.get(type(dist.owner.op).__name__, lambda _: None)(dist.owner)) is None or not y.size:
             return None
         family, auxiliary, size, y = form.family, form.auxiliary, form.size, np.asarray(y, dtype=float)
         if auxiliary is not None and not family.counts and self.point.is_fixed(auxiliary):
-            family, auxiliary, size = KnownErrors(), None, auxiliary
+            family, auxiliary, size = families.KnownErrors(), None, auxiliary
         anchors, is_single = self._elements_of(form.mean)
         others = [pt.as_tensor(1.0) if part is None else part for part in (auxiliary, size)]
         if not is_single or anchors.min() < 0 or self.elements in set(ancestors(others, self._shapes(others))):
@@ -156,15 +159,15 @@ class Outcomes:
         reads = [] if auxiliary is None else self._of_theta([auxiliary.ravel()[0].astype("float64")])
         if self.elements in set(ancestors(reads)):
             reads = rebuilt(reads, {self.elements: pt.zeros(len(self.images))})
-        return Outcome({rv: y.shape}, Observations(family, y.ravel(), y.ravel(), sizes[0]), anchors, reads)
+        return Outcome({rv: y.shape}, Observations(family, y.ravel(), np.ravel(high) * 1.0, sizes[0]), anchors, reads)
 
     def _shapes(self, expressions: Sequence[Tensor]) -> list[Tensor]:
         """Return the parts that are fixed, as shapes are, whatever they are the shapes of."""
         return [variable for variable in ancestors(expressions) if self.point.is_fixed(variable)]
 
     def _are_alike(self, first: Outcome, second: Outcome) -> bool:
-        families = [type(getattr(outcome.rows, "family", outcome)) for outcome in (first, second)]
-        if families[0] is not families[1] or not isinstance(first.rows, Observations):
+        kinds = [type(getattr(outcome.rows, "family", outcome)) for outcome in (first, second)]
+        if kinds[0] is not kinds[1] or not isinstance(first.rows, Observations):
             return False
         values = self.theta.function([*first.reads, *second.reads])(self.theta.probes)
         return not values or np.array_equal(values[0], values[1])
@@ -178,7 +181,7 @@ def _joined(first: Any, second: Any) -> Outcome:
 
 def _negative_binomial(node: Any) -> _Form:
     n, p = node.op.dist_params(node)
-    return _Form(FAMILIES["negative_binomial"], n * (1 - p) / p, n)
+    return _Form(families.NegativeBinomial(), n * (1 - p) / p, n)
 
 
 def _zero_inflated(node: Any) -> _Form | None:
@@ -187,15 +190,15 @@ def _zero_inflated(node: Any) -> _Form | None:
         return None
     atom, (mean,) = parts[0].owner.inputs[-1], parts[1].owner.op.dist_params(parts[1].owner)
     is_at_zero = not np.any(getattr(atom, "data", 0))
-    return _Form(FAMILIES["zero_inflated_poisson"], mean, weights[..., 1]) if is_at_zero else None
+    return _Form(families.ZeroInflatedPoisson(), mean, weights[..., 1]) if is_at_zero else None
 
 
 _FORMS: dict[str, Callable[[Any], _Form | None]] = {
-    "PoissonRV": lambda node: _Form(FAMILIES["poisson"], *node.op.dist_params(node)),
+    "PoissonRV": lambda node: _Form(families.Poisson(), *node.op.dist_params(node)),
     "NegBinomialRV": _negative_binomial,
-    "BinomialRV": lambda node: _Form(FAMILIES["binomial"], node.inputs[-1], size=node.inputs[-2]),
-    "BernoulliRV": lambda node: _Form(FAMILIES["bernoulli"], *node.op.dist_params(node)),
-    "NormalRV": lambda node: _Form(FAMILIES["gaussian"], *node.op.dist_params(node)),
+    "BinomialRV": lambda node: _Form(families.Binomial(), node.inputs[-1], size=node.inputs[-2]),
+    "BernoulliRV": lambda node: _Form(families.Binomial(), *node.op.dist_params(node)),
+    "NormalRV": lambda node: _Form(families.Gaussian(), *node.op.dist_params(node)),
     "MixtureRV": _zero_inflated,
     "MarginalMixtureRV": _zero_inflated,  # its name in PyMC 5
 }

@@ -1,6 +1,6 @@
 """Write a model again for NUTS, with some of its variables in other coordinates. The original is left as it is."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import pymc as pm
 import pytensor.tensor as pt
@@ -13,14 +13,22 @@ from carpm.compat import Tensor
 class Rewrite:
     """A new model, into which each of the old one's variables is copied when it is first needed."""
 
-    def __init__(self, old: pm.Model) -> None:
-        self.old, self.model = old, pm.Model(model=None, check_bounds=old.check_bounds)
+    def __init__(
+        self, old: pm.Model, model: pm.Model | None = None, prefix: str = "", common: Collection[str] = ()
+    ) -> None:
+        """The `prefix` goes before the variables' names, and before those of the dimensions that are not `common`."""
+        self.old, self.model = old, pm.Model(model=None, check_bounds=old.check_bounds) if model is None else model
         self.new: dict[Tensor, Tensor] = {}
-        self.named = set(old.named_vars.values())
+        self.named, self.prefix = set(old.named_vars.values()), prefix
+        self.dims = {dim: dim if dim in common else prefix + dim for dim in old.coords}
         for dim, labels in old.coords.items():
-            self.model.add_coord(dim, labels, length=old.dim_lengths[dim].eval() if labels is None else None)
+            self.model.add_coord(self.dims[dim], labels, length=old.dim_lengths[dim].eval() if labels is None else None)
         for data in old.data_vars:
-            self.model.register_data_var(data, dims=old.named_vars_to_dims.get(data.name))
+            self.model.register_data_var(data, dims=self._dims_of(data))
+
+    def _dims_of(self, old: Tensor) -> tuple[str | None, ...] | None:
+        dims = self.old.named_vars_to_dims.get(old.name)
+        return dims and tuple(map(self.dims.get, dims))
 
     def __getitem__(self, variable: Tensor) -> Tensor:
         """Return the counterpart of an expression in the old model's variables."""
@@ -31,21 +39,22 @@ class Rewrite:
                     self.new[old] = self._registered(old, new) if old in self.named else new
         return self.new.get(variable, variable)
 
-    def _registered(self, old: Tensor, new: Tensor) -> Tensor:
-        dims = self.old.named_vars_to_dims.get(old.name)
+    def _registered(self, old: Tensor, new: Tensor, name: str | None = None) -> Tensor:
+        name, dims = name or self.prefix + old.name, self._dims_of(old)
         if old in self.old.observed_RVs:
-            return self.model.register_rv(new, old.name, observed=self.old.rvs_to_values[old], dims=dims)
+            return self.model.register_rv(new, name, observed=self.old.rvs_to_values[old], dims=dims)
         if old in self.old.free_RVs:
-            options = {
-                "default_transform": self.old.rvs_to_transforms[old],
-                "initval": self.old.rvs_to_initial_values[old],
-            }
-            return self.model.register_rv(new, old.name, dims=dims, **options)
-        return (pm.Potential if old in self.old.potentials else pm.Deterministic)(old.name, new, self.model, dims)
+            transform, start = self.old.rvs_to_transforms[old], self.old.rvs_to_initial_values[old]
+            return self.model.register_rv(new, name, dims=dims, default_transform=transform, initval=start)
+        return (pm.Potential if old in self.old.potentials else pm.Deterministic)(name, new, self.model, dims)
+
+    def unprefixed(self, rv: Tensor) -> Tensor:
+        """Copy a free variable that has no parents, under its own name."""
+        return self._registered(rv, rv.owner.clone().outputs[rv.index], rv.name)
 
     def define(self, rv: Tensor, value: Tensor) -> None:
         """Make a free variable a deterministic one."""
-        self.new[rv] = pm.Deterministic(rv.name, value, self.model, self.old.named_vars_to_dims.get(rv.name))
+        self.new[rv] = pm.Deterministic(self.prefix + rv.name, value, self.model, self._dims_of(rv))
 
     def start_at(self, draws: Mapping[Tensor, Array]) -> None:
         """Let each chain pick one of some draws, since nutpie takes no initial values by chain."""

@@ -12,6 +12,7 @@ from pytensor.graph.traversal import ancestors
 from carpm.base import Array, CarpmError
 from carpm.compat import Tensor
 from carpm.distributions.base import law_of
+from carpm.distributions.transforms.affine import Affine
 from carpm.graph.evaluation import Declined, Point, unconstrained
 from carpm.linalg.quadrature import TabulatedDensity
 from carpm.ops.chebyshev import LazyConstant
@@ -93,7 +94,7 @@ class Hyperparameters:
     def _is_cut(self, rv: Tensor) -> bool:
         """Say whether its transform may leave out part of its distribution."""
         ours, default = self.model.rvs_to_transforms[rv], _default_transform(rv.owner.op, rv)
-        return ours is not None and (
+        return not isinstance(ours, Affine | None) and (
             type(ours) is not type(default) or isinstance(ours, pm.distributions.transforms.Interval)
         )
 

@@ -7,12 +7,15 @@ import pymc as pm
 import xarray as xr
 
 from carpm import compat
-from carpm.base import CarpmError, Seed, showing, warn
+from carpm.base import Array, CarpmError, Seed, showing, warn
 from carpm.compat import Fit
-from carpm.inference import fits, pointwise
+from carpm.graph.reading import Reading
+from carpm.inference import fits, held_out, pointwise
 from carpm.inference.alignment import check_constants, label_places, posterior_for
 from carpm.inference.independence import doubt_of_independence
+from carpm.inference.missing_responses import missing_responses
 from carpm.inference.records import attrs_of, text_coordinates
+from carpm.models.glmm_recipe import MixedRecipe
 from carpm.models.recipe import LabelledDraws, lost_template, recipe_of
 from carpm.neighbors import canonical_ranks
 
@@ -45,8 +48,9 @@ def complete(
     aligned: xr.Dataset,
     rng: np.random.Generator,
     per_area: bool,
-    leave_one_out: LabelledDraws | None = None,
+    log_densities: Array | None = None,
     with_log_likelihood: bool = True,
+    reading: Reading | None = None,
 ) -> None:
     """`aligned` is the fit's posterior in the model's order. What is added to the fit takes the fit's order."""
     recipe, samples, posterior = recipe_of(model), fits.flattened(aligned), fits.posterior_of(fit)
@@ -58,7 +62,11 @@ def complete(
         )
     absent = {rv.name for rv in model.free_RVs} - set(samples)
     if recipe and absent <= set(recipe.per_area_variables):
-        predicted = _labelled(recipe.predictions(samples, rng, per_area), fit)
+        is_mixed = isinstance(recipe, MixedRecipe)
+        drawn = (
+            missing_responses(model.recipe, samples, rng) if is_mixed else recipe.predictions(samples, rng, per_area)
+        )
+        predicted = _labelled(drawn, fit)
         posterior = fits.drop_variables(posterior, [*recipe.scratch_variables, *predicted.data_vars])
         posterior = posterior.assign(predicted.data_vars)
     if per_area and not absent and pointwise.noisy_fields(model):
@@ -70,20 +78,25 @@ def complete(
     if per_area and with_log_likelihood and absent:
         warn("var_names leaves out some of the model's variables, so the fit has no log_likelihood.")
     elif per_area and with_log_likelihood:
-        add_log_likelihood(model, fit, aligned, leave_one_out)
+        add_log_likelihood(model, fit, aligned, log_densities, reading)
 
 
-def add_log_likelihood(model: pm.Model, fit: Fit, aligned: xr.Dataset, known: LabelledDraws | None = None) -> None:
-    recipe, samples = recipe_of(model), fits.flattened(aligned)
-    own = known or (recipe.log_likelihood(samples) if recipe and model.is_unchanged() else None)
+def add_log_likelihood(
+    model: pm.Model, fit: Fit, aligned: xr.Dataset, known: Array | None = None, reading: Reading | None = None
+) -> None:
+    """A mixed model's densities may be `known` already, or its `reading`."""
+    recipe, samples, own = recipe_of(model), fits.flattened(aligned), None
+    if isinstance(recipe, MixedRecipe) and model.is_unchanged():
+        own = held_out.labelled(recipe, held_out.log_densities(model, samples, reading) if known is None else known)
+    elif recipe and model.is_unchanged() and (densities := recipe.log_likelihood(samples)):
+        own = {"y": densities}
     if doubt := doubt_of_independence(model):
         warn(f"The fit has no log_likelihood. {doubt}")
         return
     with text_coordinates(model):
-        densities = pointwise.log_densities(model, aligned, samples) if own is None else _labelled({"y": own}, fit)
-    if densities.data_vars:
-        renamed = held_out_names(model, densities)
-        compat.set_group(fit, "log_likelihood", as_held_out(in_order_of(fit, densities), renamed))
+        results = pointwise.log_densities(model, aligned, samples) if own is None else _labelled(own, fit)
+    if results.data_vars:
+        compat.set_group(fit, "log_likelihood", as_held_out(in_order_of(fit, results), held_out_names(model, results)))
 
 
 def held_out_names(model: pm.Model, results: xr.Dataset) -> list[str]:

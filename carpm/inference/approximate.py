@@ -12,12 +12,14 @@ from carpm.graph.evaluation import Declined
 from carpm.graph.reader import read
 from carpm.graph.reading import Reading
 from carpm.graph.variables import Variables
+from carpm.inference.held_out import area_folds
 from carpm.latent.approximation import Approximation, NoPosterior, approximate
 from carpm.latent.draw_groups import Group, grouped
 from carpm.latent.draws import GroupSampler
 from carpm.linalg.marginals import Histogram, Marginal
-from carpm.models.glmm_recipe import GLMMRecipe
-from carpm.models.recipe import LabelledDraws, recipe_of
+from carpm.models.glmm_recipe import MixedRecipe
+from carpm.models.recipe import recipe_of
+from carpm.rates.map_rates import bins_around, summarised
 
 THREADS_FROM = 2000  # rows and latent values; below this, threads only wait for Python's lock
 NO_POSTERIOR = "it found no posterior, which may be improper, or the likelihood may not be defined for every predictor"
@@ -25,7 +27,7 @@ NO_POSTERIOR = "it found no posterior, which may be improper, or the likelihood 
 
 class Approximated(NamedTuple):
     samples: dict[str, Array]
-    log_likelihood: LabelledDraws | None  # where the cavities give it
+    log_densities: Array | None  # of a mixed model's areas, where the search has already found them
     marginals: dict[str, Marginal]
     doubts: list[str]
 
@@ -70,36 +72,24 @@ def approximation_of(reading: Reading, executor: Executor | None = None) -> Iter
         yield _checked(reading, workers), workers
 
 
-def _checked(reading: Reading, workers: Workers, with_cavities: bool = False) -> Approximation:
+def _checked(reading: Reading, workers: Workers) -> Approximation:
     """The reading was checked near the priors' centres, and is checked again where the posterior is."""
-    approximation = approximate(reading.description, workers, with_cavities)
+    approximation = approximate(reading.description, workers)
     reading.check(approximation.best.u[None])
     return approximation
-
-
-def has_cavities(reading: Reading) -> bool:
-    """Say whether `log_likelihood` is log p(y_i | y_−i, θ). That needs a site for each area, and a θ to vary with.
-
-    A Gaussian response's changes too fast with a small noise to be interpolated, and is cheap to find from the draws.
-    """
-    recipe = recipe_of(reading.model)
-    if not (isinstance(recipe, GLMMRecipe) and reading.model.is_unchanged() and recipe.effects and recipe.has_risks):
-        return False
-    return recipe.design.labels[recipe.used].is_unique and not reading.description.shares_sites
 
 
 def approximated(
     reading: Reading, count: int, per_area: bool, rng: np.random.Generator, workers: Workers, gives_up: bool
 ) -> Approximated:
     """If it `gives_up`, it makes no draws once it has a doubt."""
-    approximation = _checked(reading, workers, per_area and has_cavities(reading))
+    approximation = _checked(reading, workers)
     if (doubts := approximation.doubts_of_parameters()) and gives_up:
         return Approximated({}, None, {}, doubts)
     u, recipe = approximation.draw(count, rng), recipe_of(reading.model)
     groups = grouped(approximation, u, rng)
-    draws = _Draws(
-        reading, approximation, u, groups[0], None if per_area or not isinstance(recipe, GLMMRecipe) else recipe
-    )
+    mixed = recipe if isinstance(recipe, MixedRecipe) else None
+    draws = _Draws(reading, approximation, u, groups[0], None if per_area else mixed)
     totals, skewness, have_settled = draws.histograms(), 0.0, True
     for group, drawn in zip(groups, workers.map_here(draws.fill, groups, "Drawing")):
         skewness += drawn.skewness * len(group.members) / count
@@ -108,14 +98,15 @@ def approximated(
             totals[name].merge(histogram)
     marginals = {name: total.marginal() for name, total in totals.items()}
     doubts += approximation.doubts_of_sites(skewness, have_settled)
-    return Approximated(draws.samples, _from_cavities(reading, approximation, u), marginals, doubts)
+    densities = _from_nodes(reading, mixed, approximation, u) if mixed and per_area else None
+    return Approximated(draws.samples, densities, marginals, doubts)
 
 
 class _Draws:
     """The draws of every variable, which the groups fill in. A `lean` recipe's variables by area go to histograms."""
 
     def __init__(
-        self, reading: Reading, approximation: Approximation, u: Array, largest: Group, lean: GLMMRecipe | None
+        self, reading: Reading, approximation: Approximation, u: Array, largest: Group, lean: MixedRecipe | None
     ) -> None:
         self.model, self.variables, self.lean = reading.description, Variables(reading, u), lean
         self.node_means = np.array([node.mean for node in approximation.nodes])
@@ -126,7 +117,7 @@ class _Draws:
         kept = {name: values[0] for name, values in pilot.items() if not (lean and name in lean.per_area_variables)}
         require_memory(len(u) * sum(v.nbytes for v in kept.values()), f"Keeping {len(u):,} draws", "Ask for fewer.")
         self.samples = {name: np.empty((len(u), *value.shape), value.dtype) for name, value in kept.items()}
-        self.bins = lean.bins_around(pilot) if lean and lean.has_field else {}
+        self.bins = bins_around(lean, pilot) if lean and lean.has_field else {}
 
     def histograms(self) -> dict[str, Histogram]:
         return {name: Histogram(edges, len(self.variables.u)) for name, edges in self.bins.items()}
@@ -138,14 +129,17 @@ class _Draws:
             variables = self.variables(group.members[members], sampler.draw(members, rng), rng)
             for name, values in self.samples.items():
                 values[group.members[members]] = variables[name]
-            for name, values in self.lean.by_area(variables).items() if self.lean and histograms else ():
+            for name, values in summarised(self.lean, variables).items() if self.lean and histograms else ():
                 histograms[name].add(values)
         return _Drawn(histograms, sampler.skewness, sampler.point.has_settled)
 
 
-def _from_cavities(reading: Reading, approximation: Approximation, u: Array) -> LabelledDraws | None:
-    recipe, at_nodes = recipe_of(reading.model), [node.leave_one_out for node in approximation.nodes]
-    if not isinstance(recipe, GLMMRecipe) or any(values is None for values in at_nodes):
+def _from_nodes(reading: Reading, recipe: MixedRecipe, approximation: Approximation, u: Array) -> Array | None:
+    """They have it if each area has a site to itself. A Gaussian site's changes too fast to be interpolated so."""
+    at_nodes, has_counts = [node.leave_one_out for node in approximation.nodes], recipe.has_risks
+    if not (has_counts and u.size and reading.model.is_unchanged()) or any(values is None for values in at_nodes):
         return None
-    by_area = np.argsort(recipe.rows.areas[recipe.graph_order])
-    return recipe.labelled_by_area(approximation.interpolation(u)[1] @ np.array(at_nodes)[:, by_area])
+    members = area_folds(reading, recipe).unit_members
+    if members.nnz > members.shape[0] or reading.description.shares_sites:
+        return None
+    return approximation.interpolation(u)[1] @ np.array(at_nodes)[:, members.indices]

@@ -14,11 +14,11 @@ from carpm.compat import Tensor
 from carpm.distributions.base import Law, broadcast_parameters, law_of
 from carpm.distributions.noisy import NoisyField
 from carpm.distributions.response import GaussianResponse
+from carpm.exact.new_rows import drawn
 from carpm.exact.per_area import log_likelihood
 from carpm.exact.prediction import given_other_areas
 from carpm.graph.evaluation import distribution_of
 from carpm.inference import fits
-from carpm.models.gaussian_prediction import drawn
 from carpm.models.gaussian_recipe import parameters_of
 from carpm.models.recipe import Samples
 from carpm.ops.interpreter import Interpreted

@@ -41,7 +41,9 @@ from carpm.inference.nuts import by_nuts
 from carpm.inference.pointwise import dims_of, noisy_fields
 from carpm.inference.records import run_record
 from carpm.latent.approximation import NoPosterior
-from carpm.models.recipe import LabelledDraws, Recipe, recipe_of, unchanged_recipe
+from carpm.models.glmm_recipe import MixedRecipe
+from carpm.models.recipe import Recipe, recipe_of, unchanged_recipe
+from carpm.rates.map_rates import marginals
 
 
 def sample(
@@ -149,7 +151,7 @@ def _fitted(
         if recipe is None and wanted.var_names and not (wanted.log_prior or noisy_fields(model)):  # saves memory
             options["var_names"] = wanted.var_names
         method, fit = "nuts", by_nuts(model, choice.reading, per_area, int(rng.integers(2**30)), options)
-    complete(model, fit, fits.posterior_of(fit), rng, per_area, from_cavities, with_log_likelihood)
+    complete(model, fit, fits.posterior_of(fit), rng, per_area, from_cavities, with_log_likelihood, choice.reading)
     if method == "exact" and recipe:
         extras.add_deterministics(model, recipe, fit, rng)
     extras.add_log_prior(model, fit, wanted.log_prior)
@@ -212,7 +214,7 @@ def _by_ep(
     rng: np.random.Generator,
     cores: int | None,
     executor: Executor | None,
-) -> tuple[Fit, LabelledDraws | None] | None:
+) -> tuple[Fit, Array | None] | None:
     """Return the fit, with its `log_likelihood` if the cavities give it; or None if NUTS must take over."""
     assert choice.reading is not None
     if cores is not None:
@@ -232,7 +234,7 @@ def _by_ep(
     stored_marginals.store(fit, result.marginals, model)
     fit.posterior.attrs.update(approximation="expectation propagation", doubts="; ".join(result.doubts))
     warn_of(result.doubts)
-    return fit, result.log_likelihood
+    return fit, result.log_densities
 
 
 def _new_fit(model: pm.Model, samples: dict[str, Array], shape: tuple[int, int], start: float) -> Fit:
@@ -260,7 +262,9 @@ def _new_fit(model: pm.Model, samples: dict[str, Array], shape: tuple[int, int],
 def _reduce_to_marginals(model: pm.Model, recipe: Recipe, fit: Fit) -> None:
     posterior = fits.posterior_of(fit)
     if recipe.has_field and posterior.sizes["draw"]:
-        stored_marginals.store(fit, recipe.marginals(fits.flattened(posterior)), model)
+        samples = fits.flattened(posterior)
+        summaries = marginals(recipe, samples) if isinstance(recipe, MixedRecipe) else recipe.marginals(samples)
+        stored_marginals.store(fit, summaries, model)
         compat.set_group(fit, "posterior", fits.drop_variables(posterior, recipe.per_area_variables))
 
 

@@ -102,12 +102,10 @@ class Approximation:
         return self.doubts_of_parameters() + self.doubts_of_sites() + (own if correction > MOST_CORRECTION else [])
 
 
-def modes_of(
-    model: LatentGaussianModel, workers: Workers, with_cavities: bool = False
-) -> tuple[Nodes, Record, list[Mode]]:
+def modes_of(model: LatentGaussianModel, workers: Workers) -> tuple[Nodes, Record, list[Mode]]:
     """Return the nodes and the record of the search for θ's modes, and those. With no θ, the only one is empty."""
     try:
-        record = Record(search := Nodes(model, workers, with_cavities))
+        record = Record(search := Nodes(model, workers))
     except NotPositiveDefinite:
         raise NoPosterior from None
     start = search.start
@@ -120,9 +118,8 @@ def modes_of(
     return search, record, modes
 
 
-def approximate(model: LatentGaussianModel, workers: Workers, with_cavities: bool = False) -> Approximation:
-    """With cavities, each node keeps every site's leave-one-out density."""
-    search, record, modes = modes_of(model, workers, with_cavities)
+def approximate(model: LatentGaussianModel, workers: Workers) -> Approximation:
+    search, record, modes = modes_of(model, workers)
     try:
         return Approximation(model, search, record, explore(record, modes) if len(modes[0].u) else None)
     except (np.linalg.LinAlgError, ValueError) as error:  # too few of its points have any density

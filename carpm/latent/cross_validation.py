@@ -10,18 +10,17 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
-from carpm.base import Array, Workers, require_memory, showing, track
+from carpm.base import Array, Workers, showing, track
 from carpm.latent.approximation import Approximation, NoPosterior, approximate
 from carpm.latent.expectation_propagation import Problem, Start, fixed_point
-from carpm.latent.gaussian import LatentSystem, Sites
+from carpm.latent.gaussian import Sites
 from carpm.latent.model import LatentGaussianModel
 from carpm.latent.predictive import Blocks, log_density, predicted
-from carpm.latent.row_covariances import RowCovariances
-from carpm.validation.folds import Folds, Pairs, batches
+from carpm.latent.row_sets import RowSets
+from carpm.validation.folds import Folds, batches
 from carpm.validation.mixture import HeldOut, Mixture
 
 POINTS, CANDIDATES = 64, 1024  # values of θ
@@ -77,15 +76,15 @@ def _spread(approximation: Approximation) -> tuple[Array, Array]:
 
 
 def cross_validate(approximation: Approximation, folds: Folds, workers: Workers) -> tuple[HeldOut, list[str]]:
-    """Return the predictions, and any doubts of the refits. The folds are of the model's first rows."""
+    """Return the predictions, and any doubts of the refits."""
     whole, results, reasons = _ByRow(approximation), HeldOut.unknown(len(folds.fold_of_unit)), []
-    needs_refit = (folds.sizes > MOST_CAVITY_ROWS) | folds.lose_rank(whole.model.system.basis[: len(folds.units)])
+    needs_refit = (folds.sizes > MOST_CAVITY_ROWS) | folds.lose_rank(whole.model.system.basis)
     if not needs_refit.all():
         results, is_trusted = _from_cavities(whole, folds, np.flatnonzero(~needs_refit), workers)
         needs_refit |= ~is_trusted
         results.put(needs_refit[folds.fold_of_unit], HeldOut.unknown(1))
     if needs_refit.any():
-        refits = _Refits(whole.model, folds, np.flatnonzero(needs_refit[folds.fold_of_unit]))
+        refits = _Refits(whole.model, folds)
         for fold in track(np.flatnonzero(needs_refit).tolist(), "Refitting", int(needs_refit.sum())):
             if (smaller := approximation.model.without(folds.rows_of(fold))).may_be_proper():
                 with showing(False), suppress(NoPosterior):
@@ -94,29 +93,6 @@ def cross_validate(approximation: Approximation, folds: Folds, workers: Workers)
                     doubts = refit.doubts_of_parameters() + refit.doubts_of_sites(skewness=0)
                     reasons += [f"in a refit, {doubt}" for doubt in doubts]
     return results, list(dict.fromkeys(reasons))
-
-
-def cavity_replicates(approximation: Approximation, u: Array, rng: np.random.Generator) -> Array:
-    """Return, for each draw of u and each row, a response from the row's cavity at a value of θ near it."""
-    whole = _ByRow(approximation)
-    solved = {k: at for k in track(range(len(whole.u)), "Replicating", len(whole.u)) if (at := whole.solved(k))}
-    places = (approximation.interpolation(points)[0] for points in (u, whole.u[list(solved)]))
-    nearest, replicates = cdist(*places).argmin(axis=1), np.empty((len(u), len(whole.model.rows)), dtype="int64")
-    for k, (problem, sites) in enumerate(solved.values()):
-        gaussian = problem.gaussian(sites)
-        variance = gaussian.variance / np.maximum(1 - sites.precision * gaussian.variance, LEAST_CAVITY_SHARE)
-        mean, shape = gaussian.eta - variance * sites.score(gaussian.eta), ((nearest == k).sum(), len(variance))
-        eta = rng.normal(mean, np.sqrt(variance), shape)
-        replicates[nearest == k] = whole.model.likelihood.draw(rng, eta, problem.auxiliary)
-    return replicates
-
-
-def _paired(model: LatentGaussianModel, pairs: Pairs) -> tuple[LatentSystem, RowCovariances]:
-    width, count = np.diff(model.system.Z.indptr).max(), len(model.rows)
-    require_memory(60.0 * len(pairs.i) * (1 + width**2), "Leaving out these groups", "Use smaller ones.")
-    linked = sp.csr_array((np.ones(len(pairs.i)), (pairs.i, pairs.j)), (count, count))
-    system = model.system if (pairs.i == pairs.j).all() else model.linked_system(linked)
-    return system, RowCovariances(system, pairs.i, pairs.j)
 
 
 def _from_cavities(whole: _ByRow, folds: Folds, wanted: Array, workers: Workers) -> tuple[HeldOut, Array]:
@@ -137,20 +113,19 @@ def _from_cavities(whole: _ByRow, folds: Folds, wanted: Array, workers: Workers)
 class _Cavities:
     def __init__(self, whole: _ByRow, folds: Folds, wanted: Array) -> None:
         self.whole, self.rows, self.folds = whole, whole.model.likelihood, folds
-        pairs = Pairs(folds.members[wanted])
-        self.system, self.covariances = _paired(whole.model, pairs)
-        self.batches = [(sets, rows, pairs.places(rows)) for sets, rows in batches(folds.members, wanted)]
+        self.sets = RowSets(whole.model, folds.members, wanted)
 
     def at(self, k: int) -> _AtTheta | None:
         if (solved := self.whole.solved(k)) is None:
             return None
         (problem, all_sites), totals = solved, TOTALS // len(self.whole.u)
-        gaussian, auxiliary = problem._replace(system=self.system).gaussian(all_sites), problem.auxiliary
-        entries, of_beta = self.covariances(gaussian), gaussian.residual_basis @ gaussian.root
+        gaussian, auxiliary = problem._replace(system=self.sets.system).gaussian(all_sites), problem.auxiliary
+        of_beta = gaussian.residual_basis @ gaussian.root
         log_weights, influence = np.full((2, len(self.folds.sizes)), np.nan)
         results = _AtTheta(log_weights, influence, HeldOut.unknown(len(self.folds.fold_of_unit)))
-        for folds, rows, places in self.batches:
-            sites, whole = Sites(*(part[rows] for part in all_sites)), Blocks(gaussian.eta[rows], entries[places])
+        for batch in self.sets(gaussian):
+            folds, rows = batch.sets, batch.rows
+            sites, whole = Sites(*(part[rows] for part in all_sites)), Blocks(gaussian.eta[rows], batch.covariance())
             with np.errstate(all="ignore"):
                 cavity, _ = whole.times_sites(Sites(*(-part for part in sites)))
                 joint = log_density(self.rows.subset(rows.ravel()), auxiliary, cavity, sites)
@@ -189,30 +164,28 @@ def _influence(of_beta: Array, cavity: Blocks, sites: Sites) -> Array:
 class _Refits:
     """The smaller model's sites go into the whole system, where the fold's rows have none."""
 
-    def __init__(self, model: LatentGaussianModel, folds: Folds, units: Array) -> None:
-        self.model, self.folds, self.pairs = model, folds, Pairs(folds.unit_members[units])
-        self.system, self.covariances = _paired(model, self.pairs)
+    def __init__(self, model: LatentGaussianModel, folds: Folds) -> None:
+        self.model, self.folds = model, folds
 
     def of(self, fold: int, smaller: _ByRow, workers: Workers) -> tuple[Array, HeldOut]:
         units = np.flatnonzero(self.folds.fold_of_unit == fold)
-        mixture, at = Mixture(len(units)), partial(self._at, smaller, fold, units)
+        mixture, sets = Mixture(len(units)), RowSets(self.model, self.folds.unit_members, units)
+        at = partial(self._at, smaller, fold, units, sets)
         for own, held_out in zip(smaller.log_weights, workers.map_here(at, range(len(smaller.u)), "Leaving out")):
             mixture.add(own + 0 * held_out.elpd, held_out)
         return units, mixture.result()
 
-    def _at(self, smaller: _ByRow, fold: int, units: Array, k: int) -> HeldOut:
+    def _at(self, smaller: _ByRow, fold: int, units: Array, sets: RowSets, k: int) -> HeldOut:
         results, likelihood = HeldOut.unknown(len(units)), self.model.likelihood
         if (solved := smaller.solved(k)) is None:
             return results
         (problem,), sites = self.model.problems(smaller.u[[k]]), np.zeros((2, len(self.model.rows)))
         sites[:, np.delete(np.arange(sites.shape[1]), self.folds.rows_of(fold))] = solved[1]
-        gaussian = problem._replace(system=self.system).gaussian(Sites(*sites))
-        entries, first = self.covariances(gaussian), likelihood.first_sites(gaussian.eta, problem.auxiliary)
-        for some, rows in batches(self.folds.unit_members, units):
-            held_out, own = (
-                Blocks(gaussian.eta[rows], entries[self.pairs.places(rows)]),
-                Sites(*(s[rows] for s in first)),
-            )
+        gaussian = problem._replace(system=sets.system).gaussian(Sites(*sites))
+        first = likelihood.first_sites(gaussian.eta, problem.auxiliary)
+        for batch in sets(gaussian):
+            some, rows = batch.sets, batch.rows
+            held_out, own = Blocks(gaussian.eta[rows], batch.covariance()), Sites(*(part[rows] for part in first))
             with np.errstate(all="ignore"):
                 subset = likelihood.subset(rows.ravel())
                 values = predicted(subset, problem.auxiliary, held_out, own, k, TOTALS // len(smaller.u))

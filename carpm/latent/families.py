@@ -1,11 +1,10 @@
-"""The response distributions of a generalised linear mixed model, on arrays."""
+"""Formulas for the commonest likelihoods, which are several times faster than `pm.logp` through the interpreter."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import chebyshev
 from scipy.special import betainc, betaln, expit, gammaln, pdtr
 
 from carpm.base import Array
@@ -14,10 +13,7 @@ from carpm.base import Array
 class Family(ABC):
     """`eta` is the linear predictor, `size` the exposure or the trials, and `auxiliary` the family's own parameter."""
 
-    size: str | None = None  # the argument that gives it
-    auxiliary: str | None = None
     counts = True
-    ratio: str | None = None  # what the exponential of a coefficient is called
     link: str
     # From the auxiliary parameter to about the variance that it adds on the scale of η, if that is what it does.
     overdispersion: Callable[[Array], Array] | None = None
@@ -52,36 +48,16 @@ class Family(ABC):
         """The η of a row's own rate, with half a case added. For a family of counts."""
         return np.log((y + 0.5) / size)
 
-    def mean_rate(self, eta: Array, weights: Array, shifts: Array) -> Array:
-        """Σ_r weights_r · inverse_link(eta_r + shift), for each draw and each of its shifts.
-
-        Its logarithm is analytic within π of the real line, so a few Chebyshev nodes serve every shift.
-        """
-        centre = shifts.mean(axis=1, keepdims=True)
-        half_width = np.abs(shifts - centre).max() + 1e-9
-        nodes = chebyshev.chebpts1(10 + int(6 * half_width))
-        logs = np.log([self.inverse_link(eta + centre + half_width * node) @ weights for node in nodes])
-        series = chebyshev.chebfit(nodes, logs, len(nodes) - 1)
-        return np.exp(chebyshev.chebval((shifts - centre).T / half_width, series, tensor=False).T)
-
     def unbounded(self, low: Array, high: Array, size: Array) -> tuple[Array, Array]:
         """Whether the chance of a count from `low` to `high` stays above zero as η rises, and as it falls."""
         return np.zeros(len(low), dtype=bool), (low == 0) & self.counts
 
 
 class Poisson(Family):
-    size = "exposure"
     link = "log"
-    ratio = "rate ratio"
 
     def inverse_link(self, eta: Array) -> Array:
         return np.exp(eta)
-
-    def mean_rate(self, eta: Array, weights: Array, shifts: Array) -> Array:
-        top = eta.max(axis=1, keepdims=True)
-        scaled = eta - top
-        log_rates = np.log(np.exp(scaled, out=scaled) @ weights)[:, None] + top + shifts
-        return np.exp(log_rates, out=log_rates)
 
     def initial_eta(self, y: Array, size: Array) -> Array:
         overall = (y.sum() + 0.5) / size.sum()
@@ -106,7 +82,6 @@ class Poisson(Family):
 
 
 class NegativeBinomial(Poisson):
-    auxiliary = "alpha"
     overdispersion = np.reciprocal
 
     def log_density(self, y: Array, eta: Array, size: Array, auxiliary: Any) -> Array:
@@ -131,8 +106,6 @@ class NegativeBinomial(Poisson):
 
 
 class ZeroInflatedPoisson(Poisson):
-    auxiliary = "psi"
-
     def log_density(self, y: Array, eta: Array, size: Array, auxiliary: Any) -> Array:
         poisson_part = np.log(auxiliary) + super().log_density(y, eta, size, auxiliary)
         return np.where(y == 0, np.logaddexp(poisson_part, np.log1p(-auxiliary)), poisson_part)
@@ -159,9 +132,7 @@ class ZeroInflatedPoisson(Poisson):
 
 
 class Binomial(Family):
-    size: str | None = "trials"
     link = "logit"
-    ratio = "odds ratio"
 
     def inverse_link(self, eta: Array) -> Array:
         return expit(eta)
@@ -194,21 +165,13 @@ class Binomial(Family):
         return high == size, low == 0
 
 
-class Bernoulli(Binomial):
-    size = None
-
-
 class Gaussian(Family):
-    auxiliary: str | None = "noise"
     counts = False
     link = "identity"
     overdispersion: Callable[[Array], Array] | None = np.square
 
     def inverse_link(self, eta: Array) -> Array:
         return eta
-
-    def mean_rate(self, eta: Array, weights: Array, shifts: Array) -> Array:
-        return (eta @ weights)[:, None] + shifts
 
     def initial_eta(self, y: Array, size: Array) -> Array:
         return y
@@ -229,8 +192,7 @@ class Gaussian(Family):
 class KnownErrors(Gaussian):
     """Each row's size is its standard error, as in Fay and Herriot's model."""
 
-    size = "se"
-    auxiliary = overdispersion = None
+    overdispersion = None
 
     def log_density(self, y: Array, eta: Array, size: Array, auxiliary: Any) -> Array:
         return super().log_density(y, eta, size, size)
@@ -243,13 +205,3 @@ class KnownErrors(Gaussian):
 
     def moments(self, eta: Array, size: Array, auxiliary: Any) -> tuple[Array, Array]:
         return super().moments(eta, size, size)
-
-
-FAMILIES: dict[str, Family] = {
-    "poisson": Poisson(),
-    "negative_binomial": NegativeBinomial(),
-    "binomial": Binomial(),
-    "bernoulli": Bernoulli(),
-    "zero_inflated_poisson": ZeroInflatedPoisson(),
-    "gaussian": Gaussian(),
-}

@@ -53,7 +53,7 @@ class LatentSystem:
         pairs: RowPairs | None = None,
         linked_rows: Sparse | None = None,
     ) -> None:
-        """The coefficients of X are flat or standard normal. The selected inverse reaches the `linked_rows`."""
+        """The coefficients of X are flat or standard normal. The selected inverse covers each set of `linked_rows`."""
         self.linked_rows, self.pairs = linked_rows, pairs
         sizes = [field.matrices[0].shape[0] for field in fields]
         ends = np.cumsum([0, *(size + len(field.pins) for size, field in zip(sizes, fields))])
@@ -72,10 +72,12 @@ class LatentSystem:
         C = sp.vstack(constraints, format="csr")
         if C.shape[0]:
             self.log_constant += Pencil([C @ C.T], "qdldl").factor([1.0]).logdet() / 2
+        counts = [len(field.pins) for field in fields]
+        turns = -np.repeat(2 * counts, [*np.diff(ends), *counts]) if fields else 0  # the most constraints go first
         empty = Predictor(sp.csr_array((len(X), 0)), *np.empty((2, 0), dtype=int))
         shifted = (design._replace(columns=design.columns + start) for design, start in zip(designs, ends))
         self._set_design(Predictor.joined([empty, *shifted]))
-        self._lay_out(self.matrices, identity[ends[-1] :].T @ C, np.arange(size) >= ends[-1], is_companion)
+        self._lay_out(self.matrices, identity[ends[-1] :].T @ C, np.arange(size) >= ends[-1], is_companion, turns)
         self._set_border(X, is_flat)
 
     def _set_design(self, design: Predictor) -> None:
@@ -89,14 +91,20 @@ class LatentSystem:
         self.Z_T = sp.csr_array(self.Z.T)
 
     def _lay_out(
-        self, matrices: list[Sparse], constraint_rows: Sparse, is_multiplier: Array, is_companion: Array
+        self,
+        matrices: list[Sparse],
+        constraint_rows: Sparse,
+        is_multiplier: Array,
+        is_companion: Array,
+        turns: Array | int,
     ) -> None:
         """Find the linear maps from the prior's coefficients and the sites' precisions to the matrix's entries."""
         parts = [*matrices, constraint_rows + constraint_rows.T]
         whole = sp.csr_array(sum(map(abs, parts), abs(self.Z_T) @ abs(self.Z) + sp.eye_array(self.size)))
         if self.linked_rows is not None:
-            whole += abs(self.Z_T) @ (self.linked_rows + self.linked_rows.T) @ abs(self.Z)
-        self.pattern = SaddlePattern(whole, is_multiplier, is_companion)
+            read = self.linked_rows @ abs(self.Z)
+            whole += read.T @ read
+        self.pattern = SaddlePattern(whole, is_multiplier, is_companion, turns)
         i, j = (index.astype("int64") for index in sp.triu(whole, format="coo").coords)
         self.entries = i, j
         self.places, self.multiplicity = self.pattern.places(i, j), 2.0 - (i == j)

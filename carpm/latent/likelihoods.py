@@ -57,17 +57,14 @@ class FunctionRows:
 
     density: Callable[..., list[Array]]
     replicate: Callable[..., list[Array]] | None  # it takes generators after the elements
-    low: Array  # the responses
+    low: Array  # the least that each response can be
+    high: Array
     rows: Array  # among the function's
     anchors: Array
     groups: Array  # of the elements that move together
     is_tied: bool = False  # rows with one group are sure to move it alike
 
     is_gaussian = is_smooth = False
-
-    @property
-    def high(self) -> Array:
-        return self.low
 
     @cached_property
     def layers(self) -> Array:
@@ -80,7 +77,7 @@ class FunctionRows:
         return len(self.groups) * (self.layers.max() + 1)
 
     def subset(self, rows: Array) -> "FunctionRows":
-        return replace(self, low=self.low[rows], rows=self.rows[rows], anchors=self.anchors[rows])
+        return replace(self, low=self.low[rows], high=self.high[rows], rows=self.rows[rows], anchors=self.anchors[rows])
 
     def edges(self, mean: Array) -> Array:
         return mean

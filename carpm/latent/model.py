@@ -122,7 +122,7 @@ class LatentGaussianModel:
         return self.linked_system(None, pairs)
 
     def linked_system(self, linked: Sparse | None, pairs: RowPairs | None = None) -> LatentSystem:
-        """Lay the system out so that it gives the covariances of the `linked` pairs of sites."""
+        """Lay the system out so that it gives the covariances within each of the `linked` sets of sites."""
         designs, first = [], 1
         for block in self.blocks:
             own = block.predictor.of_rows(self.site_rows).on(block.field.basis)
@@ -215,7 +215,8 @@ class LatentGaussianModel:
     @cached_property
     def _anchors(self) -> Array:
         """For each row, the predictor's row for its site."""
-        return self.rows if self._sharing is None else self.site_rows[self._sharing[0]]
+        assert self._sharing is not None
+        return self.site_rows[self._sharing[0]]
 
     def _factors(self, loadings: Array) -> Array:
         sizes = self.predictor.times(loadings, self._probes[:, 0])

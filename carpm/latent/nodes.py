@@ -23,7 +23,7 @@ class Node(NamedTuple):
     u: Array
     start: Start  # for a θ nearby
     mean: Array  # of the sparse variables, and then of the coefficients
-    leave_one_out: Array | None
+    leave_one_out: Array | None  # of each site
     has_settled: bool
 
 
@@ -31,14 +31,13 @@ class _Task(NamedTuple):
     u: Array
     problems: list[Problem]  # on a stencil
     start: Start | None
-    with_cavities: bool
 
 
 class Nodes:
     """The model as the search over θ sees it. Each new node starts from the sites of the nearest old one."""
 
-    def __init__(self, model: LatentGaussianModel, workers: Workers, with_cavities: bool = False) -> None:
-        self.model, self.workers, self.with_cavities, self.nodes = model, workers, with_cavities, list[Node]()
+    def __init__(self, model: LatentGaussianModel, workers: Workers) -> None:
+        self.model, self.workers, self.nodes = model, workers, list[Node]()
         prior, self.is_plain, self.variances = model.functions.theta, np.any(model.axes, axis=0), model.variances
         self.start, self.is_signed, self.log_prior = prior.start, prior.is_signed, prior.log_prior
 
@@ -54,10 +53,7 @@ class Nodes:
             values[~np.isfinite(values).all(axis=1)] = np.nan
             valid, size = np.flatnonzero(np.isfinite(values[:, 0])), values.shape[1]
             problems = self.model.problems(stencil(u[valid])) if len(valid) else []
-        tasks = [
-            _Task(point, problems[k * size :][:size], self._start(point), self.with_cavities)
-            for k, point in enumerate(u[valid])
-        ]
+        tasks = [_Task(point, problems[k * size :][:size], self._start(point)) for k, point in enumerate(u[valid])]
         changes = np.zeros_like(values)
         for k, result in zip(valid, list(self.workers.map(_solve, tasks, "Expectation propagation"))):
             if result is None:
@@ -79,11 +75,11 @@ def _solve(task: _Task) -> tuple[Node, float, Array, float] | None:
         forms = point.gaussian.expected_forms(point.next_mean[0])
         of_prior = [(problem.coefficients - other.coefficients) @ forms / 2 for other in task.problems]
         changes = np.add(of_prior, [_change_in_rows(point, problem, other) for other in task.problems])
-        correction = point.correction()
+        correction, densities = point.correction(), point.leave_one_out()
     if not np.isfinite(changes.sum() + correction):
         return None
-    has_cavities = task.with_cavities and point.cavity_share().min() > SMALLEST_CAVITY_SHARE
-    start, held_out = Start(point.next_sites, problem.noises), point.leave_one_out() if has_cavities else None
+    has_cavities = point.cavity_share().min() > SMALLEST_CAVITY_SHARE
+    start, held_out = Start(point.next_sites, problem.noises), densities if has_cavities else None
     node = Node(task.u, start, np.concatenate(point.next_mean), held_out, point.has_settled)
     return node, point.log_likelihood(), changes, correction
 

@@ -15,15 +15,17 @@ class SaddlePattern:
     """The pattern of such matrices, and of their factors.
 
     The multipliers are eliminated after the ordinary variables, which then must be positive definite alone, and before
-    the `delayed` ones. Constraints on separate components stay as sparse as the components are separate.
+    the `delayed` ones. Constraints on separate components stay as sparse as the components are separate. Those
+    variables go by their `turns`, since a constraint on all the components would link whatever came after it.
     """
 
-    def __init__(self, matrix: Sparse, is_multiplier: Array, is_delayed: Array) -> None:
+    def __init__(self, matrix: Sparse, is_multiplier: Array, is_delayed: Array, turns: Array | int = 0) -> None:
         self.n, self.is_multiplier = matrix.shape[0], is_multiplier
         ordinary = np.flatnonzero(~is_multiplier & ~is_delayed)
         if len(ordinary):
             ordinary = ordinary[Pencil([matrix[ordinary][:, ordinary]], "qdldl").ordering()]
-        self.order = np.concatenate([ordinary, np.flatnonzero(is_multiplier), np.flatnonzero(is_delayed)])
+        later = np.flatnonzero(is_multiplier | is_delayed)
+        self.order = np.append(ordinary, later[np.argsort((2 * turns + is_delayed)[later], kind="stable")])
         self.rank = np.argsort(self.order)
         upper = sp.triu(matrix[self.order][:, self.order], format="csc")
         self.supernodes = supernodal.analyse(upper.indptr, upper.indices)

@@ -1,8 +1,8 @@
 """One effect of a mixed model, for its graph and for the results."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,24 +14,21 @@ from carpm.compat import Tensor
 from carpm.distributions.effects import ScaledEffect
 from carpm.distributions.gmrf import GMRF
 from carpm.distributions.temporal import IndependentField
-from carpm.formula.design import is_constant_within
+from carpm.formula.design import Design, is_constant_within
 from carpm.formula.new_rows import NewRows
+from carpm.models.families import Parameter
 from carpm.neighbors import Neighbors, canonical_ranks, indicators
 from carpm.ops.sparse import matvec
+from carpm.priors import PCSigma
 
-Theta = Mapping[str, Any]  # the hyperparameters by name, as tensors or as draws
-
-
-class Dependence(NamedTuple):
-    prior: Callable[[], Tensor]  # the default
-    bounds: tuple[float, float]
+Theta: TypeAlias = Mapping[str, Any] | pm.Model  # the hyperparameters by name, as tensors or as draws
 
 
 class FieldPrior(NamedTuple):
     """A field at unit scale, with its parameters in its own order."""
 
     field: GMRF
-    dependence: Mapping[str, Dependence] = {}
+    dependence: Mapping[str, Parameter] = {}
     is_bym2: bool = False  # ρ shares the variance with an independent part, and is no parameter of the field
     sigma_unit: float = 1.0  # the σ at which a typical row's effect has a scale of 1
     graph: Neighbors | None = None
@@ -53,6 +50,7 @@ class Effect:
     is_unordered = True  # its values' order is no part of the model
     needs_intercept = False
     line: Line | None = None
+    measurements: Mapping[str, Array] = {}  # by row: data of its own, of which it holds the true values
     trend: Array | None = None  # by row: what it is a curve in
     time: Hashable = None  # the column of its periods
     reads: Sequence[set[Hashable]] = (set(),)  # the table's columns behind each of its `factors`
@@ -71,9 +69,14 @@ class Effect:
         """The name in the model of one of its parameters or parts."""
         return f"{self.name}_{part}"
 
+    def priors(self, largest_sigma: float) -> dict[str, Parameter]:
+        """Return its parameters' defaults, given the largest plausible standard deviation of η."""
+        sigma = Parameter(partial(PCSigma.dist, largest_sigma * self.sigma_unit))
+        return {self.named(part): prior for part, prior in ({"sigma": sigma} | dict(self.prior.dependence)).items()}
+
     @property
     def parameters(self) -> list[str]:
-        return [self.named(part) for part in ("sigma", *self.prior.dependence)]
+        return list(self.priors(1.0))
 
     @property
     def parts(self) -> list[str]:
@@ -126,22 +129,46 @@ class Effect:
         rho = theta[self.named("rho")]
         return [sigma * rho**0.5, sigma * (1 - rho) ** 0.5]
 
-    def add(self, theta: Theta) -> Tensor:
-        """Register it, and return its values end to end. Its `levels` are there already, and are among them."""
-        model, (structured, *others) = pm.modelcontext(None), self.loadings(theta)
+    @property
+    def fields(self) -> list[GMRF]:
+        """One for each of its `loadings`."""
+        return [self.field, IndependentField(*self.field.shape)] if self.prior.is_bym2 else [self.field]
 
-        def register(name: str, field: GMRF, sigma: Tensor | float, *own: Tensor) -> Tensor:
-            return model.register_rv(ScaledEffect(field, self.shape).dist(0.0, sigma, *own), name, dims=self.dims)
-
-        if self.parts:
-            total = structured * register(self.parts[0], self.field, 1.0, *self.field_theta(theta))
-            for unstructured in others:
-                total += unstructured * register(self.parts[1], IndependentField(*self.shape), 1.0)
-        else:
-            total = register(self.own_name, self.field, structured, *self.field_theta(theta))
+    def add(self, model: pm.Model) -> None:
+        """Register its variables, after its parameters."""
+        total = self.own_values(model)
         if self.levels is not None:
+            self.levels.add(model)
             total += matvec(self.levels.to_host, model[self.levels.name].flatten()).reshape(self.shape)
-        return (total if total.name == self.name else pm.Deterministic(self.name, total, dims=self.dims)).flatten()
+        if total.name != self.name:
+            pm.Deterministic(self.name, total, dims=self.dims)
+
+    def own_values(self, model: pm.Model) -> Tensor:
+        """Register its free variables, and return its values without the `levels`."""
+        loadings = self.loadings(model)
+        if not self.parts:
+            return self.register(model, self.own_name, self.field, loadings[0])
+        first, *others = (
+            a * self.register(model, name, own, 1.0) for a, name, own in zip(loadings, self.parts, self.fields)
+        )
+        return sum(others, first)
+
+    def register(self, model: pm.Model, name: str, field: GMRF, sigma: Tensor | float) -> Tensor:
+        theta = self.field_theta(model)
+        return model.register_rv(ScaledEffect(field, self.shape).dist(0.0, sigma, *theta), name, dims=self.dims)
+
+    def meet(self, others: Sequence["Effect"]) -> None:
+        """Take note of the model's other effects, before β is settled."""
+
+    def left_to_beta(self, rows: NewRows | None = None) -> dict[str, Array]:
+        """Return the covariates that its constraints leave out, for new rows or else for the design's."""
+        if self.line is None or not self.line.must_join:
+            return {}
+        return {self.line.name: self.line.by_row if rows is None else self.line_at(rows)}
+
+    def columns_left_to_beta(self, design: Design, covariate: Array) -> set[Hashable]:
+        """Return the table's columns that one of those covariates reads."""
+        return design.columns_of(self.line and self.line.name)
 
     # For new rows
 
@@ -153,7 +180,18 @@ class Effect:
         """The covariate of its `line`."""
         raise NotImplementedError
 
+    def by_at(self, rows: NewRows) -> Array | float:
+        return 1.0 if self.by is None else self.line_at(rows)
+
     # For the results
+
+    def slopes(self, X: Array) -> Array:
+        """Return, with a row for each column of X, the combinations of β that its `curve` takes."""
+        return np.zeros(X.shape[1]) if self.line is None else slopes_in(self.line.by_row, X)
+
+    def carries(self, X: Array) -> Array:
+        """Say which coefficients are a part of it."""
+        return self.slopes(X).reshape(X.shape[1], -1).any(axis=1)
 
     @property
     def quantity(self) -> str:
@@ -169,10 +207,6 @@ class Effect:
             return f"a {self.quantity} that varies by {'area' if self.is_by_area else self.dims[0]}"
         return f"an effect for each {'area' if self.is_by_area else self.dims[0]}"
 
-    def places_by_area(self, areas: Array, n: int) -> Array | None:
-        """Each area's own values among its terms', padded with −1; None if areas share them."""
-        return np.arange(n)[:, None] if self.is_by_area else None
-
     def ranks(self) -> Array:
         """Of its values, in an order that depends on neither the graph's nor the categories'."""
         return canonical_ranks(self.axes[0]) if self.is_unordered else np.arange(self.shape[0])
@@ -180,6 +214,10 @@ class Effect:
     def curve(self, draws: Array, slope: Array) -> tuple[Array, pd.Index]:
         """What its table shows, with the labels, given draws of the `line`'s coefficient."""
         return draws + slope[:, None], self.axes[0]
+
+    def level(self, draws: Array) -> Array | float:
+        """Return what its `curve` takes off each draw, to centre it."""
+        return 0.0
 
     def centred_on(self, rows: Array, others: Sequence["Effect"], samples: Mapping[str, Array]) -> dict[str, Array]:
         """The draws that change, if over these rows it hands to the others what its constraints leave to them."""
@@ -191,3 +229,10 @@ class Effect:
 
     def check_beside(self, others: Sequence["Effect"], X: Array) -> None:
         """Warn if the rest of the model lacks what this effect leaves to it."""
+
+
+def slopes_in(x: Array, X: Array) -> Array:
+    """Return the slope of each column that is linear in x; for the others, zero."""
+    x, columns = x - x.mean(), X - X.mean(axis=0)
+    slopes = x @ columns / (x @ x or 1)
+    return slopes * (np.abs(columns - np.outer(x, slopes)).max(axis=0) < 1e-7 * np.ptp(X, axis=0))

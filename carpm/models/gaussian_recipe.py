@@ -13,6 +13,7 @@ from carpm.distributions.parameters import DependencePrior, FlatPrior, ResidualS
 from carpm.distributions.response import GaussianResponse
 from carpm.distributions.transforms.affine import Affine
 from carpm.distributions.transforms.whitening import WhiteningTransform
+from carpm.exact.new_rows import conditional_of, drawn
 from carpm.exact.per_area import conditional_draws, field_marginal, log_likelihood
 from carpm.exact.posterior import ExactPosterior, ParameterDraws
 from carpm.exact.prediction import field_draws, given_other_areas
@@ -20,7 +21,6 @@ from carpm.formula.design import Design
 from carpm.formula.new_rows import NewRows
 from carpm.likelihood.profile import Estimate, maximize
 from carpm.linalg.marginals import Marginal
-from carpm.models.gaussian_prediction import conditional_of, drawn
 from carpm.models.recipe import LabelledDraws, Recipe, Samples, Settings, new_model
 from carpm.models.user_priors import Priors, UserPriors
 from carpm.ops.sufficient import SufficientStatistics

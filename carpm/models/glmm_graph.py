@@ -1,109 +1,90 @@
 """Write a mixed model as a PyMC model."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-import scipy.sparse as sp
 
 from carpm.base import Array, orthonormal
 from carpm.compat import Tensor
 from carpm.distributions.censored import CensoredCounts
+from carpm.distributions.responses import weighted
 from carpm.distributions.transforms.affine import Affine
-from carpm.formula.design import Design
 from carpm.formula.levels import storable
-from carpm.latent.observations import Observations
-from carpm.models.effect import Effect
-from carpm.models.glmm_parts import GLMMParts
-from carpm.models.recipe import TemplateModel, new_model
-from carpm.models.user_priors import UserPriors
-from carpm.ops.sparse import matvec
-from carpm.priors import PCSigma
+from carpm.models.families import Parameter
+from carpm.models.glmm_recipe import PREDICTED_ETA, GLMMRecipe
+from carpm.models.recipe import new_model
+from carpm.models.rows import Rows
 
-_RESPONSES: dict[str, Callable[[Tensor, Array, Tensor], Tensor]] = {
-    "poisson": lambda eta, size, _: pm.Poisson.dist(size * pt.exp(eta)),
-    "negative_binomial": lambda eta, size, alpha: pm.NegativeBinomial.dist(mu=size * pt.exp(eta), alpha=alpha),
-    "zero_inflated_poisson": lambda eta, size, psi: pm.ZeroInflatedPoisson.dist(psi, size * pt.exp(eta)),
-    "binomial": lambda eta, size, _: pm.Binomial.dist(size.astype("int64"), logit_p=eta),
-    "bernoulli": lambda eta, size, _: pm.Bernoulli.dist(logit_p=eta),
-    "gaussian": lambda eta, size, noise: pm.Normal.dist(eta, size if noise is None else noise),
-}
-# For each family's own parameter: its default prior, given the largest plausible standard deviation; its bounds.
-_AUXILIARY_PRIORS: dict[str, tuple[Callable[[float], Tensor], tuple[float, float]]] = {
-    "alpha": (lambda upper: pm.InverseGamma.dist(1, 1), (0, np.inf)),
-    "psi": (lambda upper: pm.Beta.dist(1, 1), (0, 1)),
-    "noise": (PCSigma.dist, (0, np.inf)),
-}
+ZEROS_SD = 2.5  # of the log odds of a zero, and of what a standard deviation of a covariate adds to it
 
 
-def predicted_places(effect: Effect, design: Design) -> Array:
-    """The values of an effect by area that predictions need, which a fit keeps even if it leaves out the rest."""
-    return np.unique(effect.places[design.predictable]) if effect.is_by_area else np.empty(0, dtype=int)
-
-
-def at_predicted(effect: Effect) -> str:
-    return f"{effect.name}_at_predicted"
-
-
-def assemble(family: str, design: Design, description: GLMMParts, user_priors: UserPriors) -> TemplateModel:
-    rows = description.rows
-    labels = design.labels[description.used][~rows.is_censored]
+def assemble(recipe: GLMMRecipe) -> pm.Model:
+    design, rows, user_priors = recipe.design, recipe.rows, recipe.user_priors
+    labels = design.labels[recipe.used][~rows.is_censored]
     dim = "area" if labels.equals(design.ids) else "observed_area" if labels.is_unique else "row"
     coords = {"coef": design.coefficients, "area": design.ids}
-    coords[dim] = design.rows[description.used][~rows.is_censored] if dim == "row" else labels
-    for effect in description.sampled:
+    coords[dim] = design.rows[recipe.used][~rows.is_censored] if dim == "row" else labels
+    coords |= {"zeros_coef": recipe.zeros.coefficients} if recipe.zeros else {}
+    coords |= {"predicted_row": design.rows[design.predictable]} if recipe.scratch_variables else {}
+    for effect in recipe.sampled:
         coords |= {name: storable(axis) for name, axis in zip(effect.dims, effect.axes) if name != "area"}
-    predicted = {e: places for e in description.effects if len(places := predicted_places(e, design))}
-    predicted_dims = {e: "predicted_area" if e is description.main else e.named("predicted") for e in predicted}
-    coords |= {predicted_dims[e]: design.ids[at] if e is description.main else at for e, at in predicted.items()}
-    rotation, largest_sigma = _rough_fit(description)
+    rotation, largest_sigma = rough_fit(rows)
+    priors = {name: prior(largest_sigma) for name, prior in rows.family.parameters.items()}
+    priors |= {"zeros_beta": _zeros_prior(rows.zeros)} if recipe.zeros else {}
+    priors |= {name: prior for effect in recipe.sampled for name, prior in effect.priors(largest_sigma).items()}
     with new_model(**coords) as model:
-        theta = _add_parameters(description, user_priors, largest_sigma)
-        eta = matvec(sp.csr_array(description.X), user_priors.add_beta(rotation))
-        if description.offset.any():
-            eta += description.offset
-        for effect in description.effects:
-            if effect.levels is not None:
-                effect.levels.add(theta)
-            values = effect.add(theta)
-            eta += matvec(effect.design[description.used], values)
-            if effect in predicted:
-                pm.Deterministic(at_predicted(effect), values[predicted[effect]], dims=predicted_dims[effect])
-        _add_response(_RESPONSES[family], rows, eta, theta.get(rows.family.auxiliary or ""), dim)
-    return model
+        for name in recipe.parameters:
+            user_priors.add(name, priors[name].prior, ("zeros_coef",) * (name == "zeros_beta"), *priors[name][1:])
+        user_priors.add_beta(rotation)
+        for effect in recipe.effects:
+            effect.add(model)
+        if recipe.scratch_variables:
+            eta = recipe.all_rows.predictor.of_rows(design.predictable).expression(model)
+            pm.Deterministic(PREDICTED_ETA, eta, dims="predicted_row")
+        _add_responses(model, rows, dim)
+    return recipe.attach(model)
 
 
-def _rough_fit(description: GLMMParts) -> tuple[Affine, float]:
+def rough_fit(rows: Rows) -> tuple[Affine, float]:
     """Return β's rough posterior, by weighted least squares on the link's scale; and the largest plausible σ."""
-    rows, (basis, change, _) = description.rows, orthonormal(description.X)
-    eta = rows.family.initial_eta((rows.low + rows.high) / 2, rows.size)
-    gamma = basis.T @ (eta - description.offset)
-    spread = float(np.std(eta - description.offset - basis @ gamma))
-    variances = spread**2 + (1 / (rows.first_sites(eta, 0.5).precision + 1e-3) if rows.family.counts else 0 * eta)
-    root = change @ np.linalg.inv(np.linalg.cholesky((basis.T / variances) @ basis).T)
-    return Affine(change @ gamma, root), 1.0 if rows.family.counts else 3 * spread
+    link, (basis, change, _), y = rows.family.link, orthonormal(rows.predictor.X), (rows.low + rows.high) / 2
+    variances = np.zeros(len(y))
+    if rows.family.counts:  # each row is given one more case, at the overall rate
+        y = (y + 1) / (rows.size + (rows.size.sum() + 1) / (y.sum() + 0.5))
+        variances = 1 / (rows.size * link.slope(y) + 1e-3)
+    eta = link.forward(y) - rows.predictor.offset
+    spread = float(np.std(eta - basis @ (basis.T @ eta)))
+    root = change @ np.linalg.inv(np.linalg.cholesky((basis.T / (spread**2 + variances)) @ basis).T)
+    return Affine(change @ (basis.T @ eta), root), 3 * spread if link.name == "identity" else 1.0
 
 
-def _add_parameters(description: GLMMParts, user_priors: UserPriors, largest_sigma: float) -> dict[str, Tensor]:
-    priors: dict[str, tuple[Callable[[], Tensor], tuple[float, float]]] = {}
-    if name := description.rows.family.auxiliary:
-        priors[name] = partial(_AUXILIARY_PRIORS[name][0], largest_sigma), _AUXILIARY_PRIORS[name][1]
-    for effect in description.sampled:
-        priors[effect.named("sigma")] = partial(PCSigma.dist, largest_sigma * effect.sigma_unit), (0, np.inf)
-        priors |= {effect.named(part): dependence for part, dependence in effect.prior.dependence.items()}
-    return {name: user_priors.add(name, default, bounds=bounds) for name, (default, bounds) in priors.items()}
+def _zeros_prior(X: Array) -> Parameter:
+    """It is the same however the covariates are shifted, scaled or coded."""
+    root = orthonormal(X)[1] * np.sqrt(len(X))
+    centre = np.zeros(len(root))
+    return Parameter(partial(pm.MvNormal.dist, centre, ZEROS_SD**2 * root @ root.T), None, Affine(centre, root))
 
 
-def _add_response(
-    response: Callable[[Tensor, Array, Tensor], Tensor], rows: Observations, eta: Tensor, auxiliary: Tensor, dim: str
-) -> None:
-    known = ~rows.is_censored
-    if known.any():
-        y = response(eta if known.all() else eta[known.nonzero()], rows.size[known], auxiliary)
-        pm.modelcontext(None).register_rv(y, "y", observed=rows.low[known], dims=(dim,))
-    if rows.is_censored.any():
-        hidden = rows.subset(rows.is_censored)
-        inputs = [eta[rows.is_censored.nonzero()], *([] if auxiliary is None else [auxiliary])]
-        pm.Potential("y_censored", CensoredCounts.of(response, hidden, inputs))
+def _add_responses(model: pm.Model, rows: Rows, dim: str) -> None:
+    is_weighted = (rows.weights != 1).any()
+    if len((known := rows.subset(~rows.is_censored)).low):
+        counts, inputs = partial(_distribution, known), _inputs(model, known)
+        y = weighted(counts, known.weights, *inputs) if is_weighted else counts(*inputs)
+        model.register_rv(y, "y", observed=known.low, dims=(dim,))
+    if len((hidden := rows.censored).low):
+        inputs, weights = _inputs(model, hidden), hidden.weights if is_weighted else None
+        ranges = CensoredCounts(inputs, partial(_distribution, hidden), hidden.low, hidden.high, weights)
+        pm.Potential("y_censored", ranges(*inputs))
+
+
+def _inputs(model: pm.Model, rows: Rows) -> list[Tensor]:
+    """Return η and the family's own parameters."""
+    by_row = {"psi": pt.sigmoid(-(rows.zeros * model["zeros_beta"]).sum(axis=1))} if rows.zeros.shape[1] else {}
+    own = [by_row[name] if name in by_row else model[name] for name in rows.family.parameters]
+    return [rows.predictor.expression(model), *own]
+
+
+def _distribution(rows: Rows, eta: Tensor, *own: Tensor) -> Tensor:
+    return rows.family.distribution(eta, rows.sizes(), *own)

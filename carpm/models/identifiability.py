@@ -8,8 +8,8 @@ import numpy as np
 
 from carpm.base import Array, CarpmError, listing, orthonormal, warn
 from carpm.formula.design import Design
-from carpm.latent.families import Family
-from carpm.models.effect import Effect
+from carpm.models.effect import Effect, slopes_in
+from carpm.models.families import Family
 
 PROBES = 4
 HARDLY_APART = 0.01  # the part of a term's covariance that the others' cannot make up
@@ -38,23 +38,12 @@ def spans(X: Array, column: Array) -> bool:
 
 def with_lines(design: Design, terms: Sequence[Effect]) -> Design:
     for term in terms:
+        term.meet([other for other in terms if other is not term])
         if term.needs_intercept and not spans(design.X, np.ones(len(design.X))):
             raise CarpmError(
                 f"{term.text} sums to zero, and leaves its level to the intercept. Take out '0 +' or '- 1'."
             )
-    return with_columns(design, {t.line.name: t.line.by_row for t in terms if t.line and t.line.must_join})
-
-
-def slope_of(term: Effect, X: Array) -> Array:
-    """The combination of β that is the slope of a term's line: that of the one column that is linear in it."""
-    return np.zeros(X.shape[1]) if term.line is None else _slopes_in(term.line.by_row, X)
-
-
-def _slopes_in(x: Array, X: Array) -> Array:
-    """Of each column that is linear in x; for the others, zero."""
-    x, columns = x - x.mean(), X - X.mean(axis=0)
-    slopes = x @ columns / (x @ x or 1)
-    return slopes * (np.abs(columns - np.outer(x, slopes)).max(axis=0) < 1e-7 * np.ptp(X, axis=0))
+    return with_columns(design, {name: x for term in terms for name, x in term.left_to_beta().items()})
 
 
 def other_carriers(term: Effect, design: Design) -> list[str]:
@@ -67,7 +56,7 @@ def other_carriers(term: Effect, design: Design) -> list[str]:
         return []
     argument = design.reading.arguments.get(column)
     columns = [column, *([] if argument is None else argument.side.variables)]
-    is_line, word = slope_of(term, design.X) != 0, rf"(?<![\w.])({'|'.join(map(re.escape, columns))})(?![\w.])"
+    is_line, word = term.carries(design.X), rf"(?<![\w.])({'|'.join(map(re.escape, columns))})(?![\w.])"
     is_carrier = np.array([re.search(word, re.sub(r"\[.*?\]", "", name)) is not None for name in design.coefficients])
     if not is_line.any():
         is_carrier |= making_up(by_row, design.X)
@@ -79,7 +68,7 @@ def other_slopes(term: Effect, effects: Iterable[Effect]) -> list[Effect]:
     if term.by is None or term.line is None:
         return []
     x = term.by
-    return [e for e in effects if e is not term and e.line and _slopes_in(x, e.line.by_row[:, None]).any()]
+    return [e for e in effects if e is not term and e.line and slopes_in(x, e.line.by_row[:, None]).any()]
 
 
 def making_up(x: Array, X: Array) -> Array:
@@ -98,7 +87,7 @@ def check_trends(terms: Sequence[Effect], design: Design, used: Array) -> None:
     names, columns = np.array([*trends, *design.coefficients]), np.column_stack([*trends.values(), design.X[used]])
     lines = [term.line.name for term in terms if term.line is not None and term.trend is not None]
     for text, trend in trends.items():
-        others = (_slopes_in(trend, columns) == 0) & ~np.isin(names, lines)
+        others = (slopes_in(trend, columns) == 0) & ~np.isin(names, lines)
         if len(makers := names[others][making_up(trend, columns[:, others])]):
             warn(
                 f"The straight trend of {text} is a sum of those of {listing(makers.tolist())}, so the data cannot say "
@@ -119,10 +108,12 @@ def check_told_apart(main: Effect | None, terms: Sequence[Effect], X: Array, use
         return columns - basis @ (basis.T @ columns)
 
     probes, effects = residual(np.random.default_rng(0).normal(size=(len(basis), PROBES))), [main] if main else []
-    earlier = [(probes.ravel() / np.linalg.norm(probes), f"{family.auxiliary}")] if family.overdispersion else []
-    for effect in [*effects, *terms]:
+    earlier = [
+        (probes.ravel() / np.linalg.norm(probes), name) for name in family.parameters if name not in ("psi", "nu")
+    ]
+    for effect in [*effects, *(term for term in terms if not term.measurements)]:
         design = effect.design[used]
-        typical = [0.6 * dependence.bounds[1] for dependence in effect.prior.dependence.values()]
+        typical = [0.6 * max(dependence.bounds or ()) for dependence in effect.prior.dependence.values()]
         parts = [effect.field.covariance_times(design.T @ probes, *typical[: len(effect.field.ndims_theta)])]
         parts += [design.T @ probes] if effect.prior.is_bym2 else []
         images = [residual(design @ part).ravel() for part in parts]

@@ -1,23 +1,33 @@
-"""A mixed model's η for some rows, from draws of β and the effects."""
+"""A mixed model's η = Xβ + offset + Σ Z·effect, for some rows: in its graph, and at a fit's draws."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from carpm.base import Array, Sparse
+from carpm.compat import Tensor
 from carpm.models.recipe import Samples
+from carpm.ops.sparse import matvec
 
 
 class LinearPredictor(NamedTuple):
     X: Array
     offset: Array
-    designs: dict[str, Sparse]  # by effect
+    designs: dict[str, Sparse]  # by the name of a variable
 
     def of_rows(self, rows: Array | slice) -> "LinearPredictor":
         return LinearPredictor(self.X[rows], self.offset[rows], {name: Z[rows] for name, Z in self.designs.items()})
 
+    def expression(self, variables: Mapping[str, Tensor]) -> Tensor:
+        eta = matvec(sp.csr_array(self.X), variables["beta"])
+        if self.offset.any():
+            eta += self.offset
+        return sum((matvec(design, variables[name].flatten()) for name, design in self.designs.items()), eta)
+
     def by_row(self, samples: Samples) -> Array:
-        """With a column for each draw."""
+        """Return it with a column for each draw."""
         eta = self.X @ samples["beta"].T
         if self.offset.any():
             eta += self.offset[:, None]
@@ -26,11 +36,11 @@ class LinearPredictor(NamedTuple):
         return eta
 
     def __call__(self, samples: Samples) -> Array:
-        """With a row for each draw."""
+        """Return it with a row for each draw."""
         return np.ascontiguousarray(self.by_row(samples).T)
 
     def distinct(self) -> tuple[Array, Array]:
-        """The first of each set of rows that have the same η, and each row's set."""
+        """Return the first of each set of rows that have the same η, and each row's set."""
         rng = np.random.default_rng(0)
         marks = [design @ rng.random(design.shape[1]) for design in self.designs.values()]
         table = np.column_stack([self.X, self.offset, *marks])

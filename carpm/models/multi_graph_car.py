@@ -11,12 +11,12 @@ from carpm.base import Array, CarpmError, Sparse
 from carpm.distributions.autoregressive import MultiGraphField
 from carpm.distributions.parameters import FlatPrior, ScalePrior, UniformRegionPrior
 from carpm.distributions.transforms.affine import InterceptScaledAffine
+from carpm.exact.new_rows import drawn, with_new_covariates
 from carpm.exact.prediction import Conditional
 from carpm.formula.design import Design
 from carpm.formula.new_rows import NewRows
 from carpm.likelihood.multi_graph_profile import maximize_multi_graph
 from carpm.likelihood.profile import Estimate
-from carpm.models.gaussian_prediction import drawn, with_new_covariates
 from carpm.models.gaussian_recipe import least_squares_rotation
 from carpm.models.recipe import Recipe, Samples, Settings, new_model
 from carpm.models.user_priors import Priors, UserPriors

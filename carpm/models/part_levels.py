@@ -44,7 +44,7 @@ def part_levels(host: Effect, X: Array) -> Effect | None:
     found: Effect
     if isinstance(field, KroneckerField):
         courses = KroneckerField(levels.name, levels, field.along)
-        found = _CoursesOfParts(host, parts, FieldPrior(courses, host.prior.dependence))
+        found = _CoursesOfParts(host, parts, FieldPrior(courses, {} if host.prior.is_bym2 else host.prior.dependence))
     else:
         found = _OfParts(host, parts, FieldPrior(levels))
     has_rows = np.isin(np.arange(len(parts.sizes)), parts.of_area[host.factors[0]]).all()

@@ -22,7 +22,6 @@ from carpm.likelihood.profile import Estimate
 from carpm.linalg.marginals import Marginal
 from carpm.models.user_priors import UserPriors
 from carpm.neighbors import as_coordinate
-from carpm.validation.folds import Folds
 
 R = TypeVar("R", bound="Recipe")
 # Draws by variable, with the chains end to end; and results with the name and labels of their last axis.
@@ -49,6 +48,9 @@ class Settings(NamedTuple):
     terms: str | None = None  # their names, in order of the alphabet
     parts: str | None = None  # if the map has several
     future: str | None = None  # if the table has rows for it
+    link: str | None = None  # if it is not the family's usual one
+    between: str | None = None
+    joined: str | None = None  # the effects' names
 
     def as_attrs(self) -> dict[str, Any]:
         return {name: value for name, value in self._asdict().items() if value is not None}
@@ -87,10 +89,10 @@ class Recipe:
         """Which of the design's rows are in the likelihood."""
         return self.design.has_response
 
-    def totals(self, folds: Folds) -> tuple[Array, Array]:
-        """The least and the most that each unit's responses add up to."""
-        total = folds.unit_members @ self.design.y[self.used]
-        return total, total
+    @property
+    def ranges(self) -> tuple[Array, Array]:
+        """The least and the most that each of those rows' responses can be."""
+        return self.design.y[self.used], self.design.y[self.used]
 
     @property
     def per_area_variables(self) -> list[str]:
@@ -133,10 +135,6 @@ class Recipe:
     def predictions(self, samples: Samples, rng: Generator, per_area: bool) -> dict[str, LabelledDraws]:
         """Draws of what the model integrates out."""
         return {}
-
-    def needed_to_predict(self, model: pm.Model) -> list[str]:
-        """The variables of a fit that `predict` reads."""
-        return [rv.name for rv in model.free_RVs]
 
     def predict(self, rows: NewRows, samples: Samples, rng: Generator, is_mean: bool) -> Array:
         """By draw and row."""

@@ -9,8 +9,8 @@ import pymc as pm
 from carpm.base import Array, CarpmError, check_choice, warn_of_unused
 from carpm.distributions.autoregressive import AutoregressiveField
 from carpm.distributions.intrinsic import IntrinsicField
-from carpm.models.effect import Dependence, Effect, FieldPrior
-from carpm.models.recipe import Samples
+from carpm.models.effect import Effect, FieldPrior
+from carpm.models.families import Parameter
 from carpm.neighbors import KINDS, Neighbors
 from carpm.priors import PCMixing, UniformRho
 from carpm.structures.autoregression import car_structure, leroux, sar_structure
@@ -34,31 +34,6 @@ class SpatialEffect(Effect):
     @property
     def parts(self) -> list[str]:
         return super().parts or ["structured"]
-
-    def leave_one_out_shift(
-        self, samples: Samples, score: Array, weight: Array, has_free_level: bool
-    ) -> tuple[Array, Array]:
-        """The mean and variance of a change in each area's effect, given the others' effects and data.
-
-        Under a constraint, moving one area shifts the rest a little; their likelihood, of which `score`
-        and `weight` are the derivatives, enters to second order. A flat intercept, which `has_free_level` tells of,
-        moves to undo that shift. Otherwise large counts would all but forbid the move.
-        """
-        theta = {name: samples[name][:, None] for name in self.parameters}
-        (structured, *unstructured), x, null = self.loadings(theta), samples["structured"], self.field.null
-        product, diagonal = self.field.score(x, *self.field_theta(theta))
-        gradient, precision, loading = -product, diagonal + 1e-300, structured
-        if null is not None:
-            leverage, ones = null.leverage(), np.ones(x.shape[1])
-            level = has_free_level * (ones - null.project(ones)) / len(ones)
-            shared_score, shared_weight = (part - null.project(part.T).T - leverage * part for part in (score, weight))
-            other_score, other_weight = (part.sum(axis=1, keepdims=True) - part for part in (score, weight))
-            gradient = gradient + structured * (level * other_score - shared_score)
-            resistance = (leverage - 2 * level) * shared_weight + level**2 * other_weight
-            precision = precision + structured**2 * np.maximum(resistance, 0)
-            loading = structured * (1 - leverage + level) * (leverage < 1 - 1e-9)
-        mean = loading * gradient / precision - sum(s * samples["unstructured"] for s in unstructured)
-        return mean, np.broadcast_to(loading**2 / precision + sum(s**2 for s in unstructured), mean.shape)
 
 
 def main_field(
@@ -90,7 +65,7 @@ def field_on(
     on_graph = partial(FieldPrior, graph=graph)
     if field == "leroux":
         mixture = AutoregressiveField("Leroux", leroux(graph), 0.0)
-        rho = Dependence(partial(pm.Uniform.dist, 0, 1), (0.0, 1.0))
+        rho = Parameter(partial(pm.Uniform.dist, 0, 1), (0.0, 1.0))
         return on_graph(mixture, {"rho": rho})
     if field in ("car", "sar"):
         exposure = exposure if kind == "rates" else None
@@ -99,10 +74,10 @@ def field_on(
             typical = np.exp(np.log(exposure[exposure > 0]).mean())
             unit, exposure = float(typical**0.5), np.where(exposure == 0, typical, exposure)
         model = car_structure(graph, kind, exposure) if field == "car" else sar_structure(graph, kind)
-        rho = Dependence(partial(UniformRho.dist, graph, kind), model.link.bounds)
+        rho = Parameter(partial(UniformRho.dist, graph, kind), model.link.bounds)
         return on_graph(AutoregressiveField(field.upper(), model), {"rho": rho}, sigma_unit=unit)
     structured = IntrinsicField("ICAR", IntrinsicStructure.from_graph(graph), scale or field == "bym2")
     if field == "bym2":
-        rho = Dependence(partial(PCMixing.dist, graph), (0.0, 1.0))
+        rho = Parameter(partial(PCMixing.dist, graph), (0.0, 1.0))
         return on_graph(structured, {"rho": rho}, is_bym2=True)
     return on_graph(structured)

@@ -66,17 +66,18 @@ class UserPriors:
     ) -> Tensor:
         """Register the user's prior or the default.
 
-        A user's prior is cut to `bounds`, and takes `transform` if it needs none of its own. `for_nuts` gives the
+        A user's prior is cut to `bounds`. Either takes `transform` if it needs none of its own. `for_nuts` gives the
         default again, with the further inputs that its change of variable for NUTS needs.
         """
         model = pm.modelcontext(None)
         if name not in self.given:
-            rv = model.register_rv(default(), name, dims=dims or None)
+            options: dict[str, Any] = {} if transform is None else {"default_transform": transform}
+            rv = model.register_rv(default(), name, dims=dims or None, **options)
             rv.tag.for_nuts = for_nuts and for_nuts()  # a tag outlives pm.do and pm.observe
             return rv
         shape = tuple(len(model.coords[dim]) for dim in dims)
         prior = _resized(name, self.given[name], shape)
-        options: dict[str, Any] = {}
+        options = {}
         if bounds is not None:
             options = _truncation(name, prior, bounds)
         elif transform is not None and transforms._default_transform(prior.owner.op, prior) is None:

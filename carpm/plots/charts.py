@@ -35,7 +35,7 @@ def dependence(model: pm.Model, fit: Fit, *, ax: Axes | None = None) -> Axes:
     names = ("rho", "tau_c") if (recipe := recipe_of(model)) is None else (recipe.dependence or "rho",)
     name = next((name for name in names if name in model.named_vars), None)
     if name is None:
-        raise CarpmError("This model has no variable named rho or tau_c.")
+        raise CarpmError("This model has no variable named rho or tau_c. For a joint one, see carpm.one_outcome.")
     draws, ax, on_log = flattened(posterior_for(model, fit), [name])[name], axes_or_new(ax), name == "tau_c"
     shown = np.log10(draws) if on_log else draws
     for k, column in enumerate(shown.reshape(len(shown), -1).T):
@@ -90,8 +90,10 @@ def term_curve(model: pm.Model, fit: Fit, name: str, *, level: float = 0.95, ax:
     effects = {effect.name: effect for effect in recipe.effects}
     check_choice("name", name, effects)
     effect, ratio = effects[name], recipe.rows.family.ratio
-    if len(effect.axes) > 1:
-        raise CarpmError(f"{effect.text} has a map for each period. Pass its term_summary to plots.period_maps.")
+    if len(effect.axes) > 1 and effect.is_unordered:
+        raise CarpmError(
+            f"{effect.text} has a map or a set of groups for each level. Pass its term_summary to plots.period_maps."
+        )
     table = term_summary(model, fit, name, level=level)[["median", "lower", "upper"]]
     table, neutral = (np.exp(table), 1) if ratio else (table, 0)
     label = (ratio or f"difference in {recipe.design.responses[0]}") + ("" if effect.by is None else ", per unit")
@@ -99,7 +101,11 @@ def term_curve(model: pm.Model, fit: Fit, name: str, *, level: float = 0.95, ax:
         ax = _intervals(table, level, ax)
         axis, reference, set_scale = ax.xaxis, ax.axvline, ax.set_xscale
     else:
-        ax = _band(table, level, axes_or_new(ax), effect.places[recipe.used] if effect.time else None)
+        ax, periods = axes_or_new(ax), effect.factors[0][recipe.used] if effect.time else None
+        if table.index.nlevels == 1:
+            _band(table, f"{100 * level:g}% interval", ax, periods)
+        for k, (group, own) in enumerate(table.groupby(level=1, sort=False) if table.index.nlevels > 1 else ()):
+            _band(own.droplevel(1), "", ax, None if k else periods, f"C{k}", literal(group))
         axis, reference, set_scale = ax.yaxis, ax.axhline, ax.set_yscale
     reference(neutral, color=GREY, linewidth=0.6, zorder=0)
     axis.set_label_text(literal(label[0].upper() + label[1:]))
@@ -109,11 +115,18 @@ def term_curve(model: pm.Model, fit: Fit, name: str, *, level: float = 0.95, ax:
     return finish(ax, f"The {effect.quantity}" + ("" if effect.by is None else f", by {effect.dims[0]}"), 3)
 
 
-def _band(table: pd.DataFrame, level: float, ax: Axes, observed_periods: Array | None) -> Axes:
+def _band(
+    table: pd.DataFrame,
+    interval: str,
+    ax: Axes,
+    observed_periods: Array | None,
+    color: str = BLUE,
+    line: str = "Posterior median",
+) -> None:
     is_numeric = table.index.dtype.kind in "iuf"
     x = table.index.to_numpy(dtype=float) if is_numeric else np.arange(len(table))
-    ax.plot(x, table["median"], color=BLUE, marker="o" if len(x) <= 15 else "", markersize=4, label="Posterior median")
-    ax.fill_between(x, table["lower"], table["upper"], color=BLUE, alpha=0.2, lw=0, label=f"{100 * level:g}% interval")
+    ax.plot(x, table["median"], color=color, marker="o" if len(x) <= 15 else "", markersize=4, label=line)
+    ax.fill_between(x, table["lower"], table["upper"], color=color, alpha=0.2, lw=0, label=interval)
     if observed_periods is not None and observed_periods.max() < len(x) - 1:
         ax.axvline(x[observed_periods.max()], color=ORANGE, linestyle=":", label="End of the data")
     if not is_numeric or (observed_periods is not None and len(x) <= 8):
@@ -122,7 +135,6 @@ def _band(table: pd.DataFrame, level: float, ax: Axes, observed_periods: Array |
     elif observed_periods is not None:
         ax.xaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 5, 10]))
     ax.set_xlabel(literal(table.index.name))
-    return ax
 
 
 def _intervals(table: pd.DataFrame, level: float, ax: Axes | None) -> Axes:

@@ -78,6 +78,8 @@ def estimate_map(
         The quantity's name, such as "relative risk of lung cancer".
     """
     check_choice("beside", beside, ("exceedance", "sd"))
+    if table.index.names[0] == "outcome":
+        raise CarpmError("The table has several outcomes. Select one with .loc[name], or pass it to period_maps.")
     if beside == "exceedance" and center and table.attrs.get("threshold") == 0:
         raise CarpmError(
             f"The table's exceedance is the probability of being above 0, and the map is centred on {center}. Make the "
@@ -109,7 +111,8 @@ def period_maps(
     Parameters
     ----------
     table : DataFrame
-        Indexed by area and period, as from ``carpm.relative_risk(model, fit, by="year")``.
+        Indexed by area and period, as from ``carpm.relative_risk(model, fit, by="year")``; or a joint model's table
+        by outcome and area.
     areas, center
         As in `choropleth`.
     column : str
@@ -124,6 +127,8 @@ def period_maps(
     if table.index.nlevels < 2:
         raise CarpmError("The table must be indexed by area and period, as from relative_risk(model, fit, by='year').")
     check_choice("column", column, list(table.columns))
+    if table.index.names[0] == "outcome":
+        table = table.reorder_levels([*range(1, table.index.nlevels), 0])
     codes, periods = groups_of(table.index.get_level_values(-1).to_series())
     if len(periods) > MOST_PERIODS:
         raise CarpmError(f"{len(periods):,} periods are too many for one figure. Select at most {MOST_PERIODS}.")

@@ -1,5 +1,8 @@
 """Choose what a report shows of each area, by the kind of model."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -13,18 +16,30 @@ from carpm.inference.alignment import label_places, posterior_for
 from carpm.inference.fits import PER_AREA_UP_TO
 from carpm.models.gaussian_recipe import GaussianRecipe
 from carpm.models.glmm_recipe import GLMMRecipe
+from carpm.models.joint_recipe import JointRecipe
 from carpm.models.recipe import Recipe
 from carpm.neighbors import as_index
 from carpm.reporting.area_values import ESTIMATES, AreaResults, Wanted, usual_value
+from carpm.reporting.joint_results import side_by_side
 from carpm.reporting.masking import mask_small_counts
 from carpm.reporting.mixed_results import mixed_results
 from carpm.results.area_summary import area_summary
+from carpm.results.outcomes import for_each_outcome, one_outcome
 from carpm.results.summary import exceedance_table
 
 
 def area_results(
     model: pm.Model, fit: Fit, recipe: Recipe | None, wanted: Wanted, shapes: pd.DataFrame | pd.Series | None
 ) -> AreaResults | None:
+    if wanted.outcome is not None:
+        own, its_fit = one_outcome(model, fit, wanted.outcome)
+        results = area_results(own, its_fit, own.recipe, wanted._replace(outcome=None), shapes)
+        return results and replace(results, explanation=f"These are for {wanted.outcome}. {results.explanation}")
+    if isinstance(recipe, JointRecipe) and wanted.var_name is None:
+        by_outcome: Any = for_each_outcome(
+            model, fit, lambda own, its: area_results(own, its, own.recipe, wanted, shapes)
+        )
+        return side_by_side(by_outcome)
     is_mixed = isinstance(recipe, GLMMRecipe) and wanted.var_name is None
     if wanted.by is not None and not is_mixed:
         raise CarpmError("by= steps through the risks or means of a glmm. Leave it out.")

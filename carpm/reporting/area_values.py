@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from carpm.base import Array
-from carpm.models.area_rates import Adjusted
+from carpm.rates.area_rates import Adjusted
 
 ESTIMATES = ["median", "lower", "upper", "exceedance"]
 MOST_CELLS = 100_000  # areas × periods, at about 50 bytes each
@@ -21,6 +21,7 @@ class Wanted(NamedTuple):
     var_name: str | None = None
     adjusted: Adjusted = None
     mask_below: int = 5
+    outcome: Hashable = None
 
 
 @dataclass
@@ -33,7 +34,7 @@ class AreaResults:
     is_ratio: bool = False
     explanation: str = ""
     has_own_effects: bool = True  # without which an area cannot be found high or low
-    has_data: Array | bool = True  # by area
+    has_data: Array | bool = True  # by area, or by step and area
     steps: list[str] = field(default_factory=lambda: [""])
     step_name: str = ""
     details: dict[str, str] = field(default_factory=dict)  # the labels of further columns

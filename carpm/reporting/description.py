@@ -6,6 +6,7 @@ import xarray as xr
 
 from carpm.base import listing
 from carpm.models.glmm_recipe import GLMMRecipe
+from carpm.models.joint_recipe import JointRecipe
 from carpm.models.recipe import Recipe
 from carpm.neighbors import Neighbors, adjacency_of
 from carpm.reporting.wording import counted, decimals_for, fixed, joined
@@ -21,14 +22,6 @@ TEMPLATES = {
     "neighbouring areas (a multivariate conditional autoregression)",
     "autologistic": "a logistic regression in which {} in each area depends on its value in the neighbouring areas",
     "auto_poisson": "a Poisson regression in which {} in each area depends on its value in the neighbouring areas",
-}
-FAMILIES = {
-    "poisson": "a Poisson regression of the counts in {}",
-    "negative_binomial": "a negative binomial regression of the counts in {}, which allows for extra variation",
-    "zero_inflated_poisson": "a Poisson regression of the counts in {} that allows for extra zeros",
-    "binomial": "a logistic regression of the counts in {}",
-    "bernoulli": "a logistic regression of the yes-or-no outcome {}",
-    "gaussian": "a linear regression of {}",
 }
 FIELDS = {
     "bym2": "part of which it shares with its neighbours (the BYM2 model)",
@@ -50,7 +43,7 @@ def of_model(model: pm.Model, recipe: Recipe | None) -> str:
         responses = joined([rv.name for rv in model.observed_RVs]) or "no data"
         return f"The model was written by its author in PyMC, and was fitted to {responses}."
     design, settings = recipe.design, recipe.settings
-    kind = FAMILIES.get(settings.family or "") or TEMPLATES.get(settings.template, "a regression of {}")
+    kind = recipe.family.words if isinstance(recipe, GLMMRecipe) else TEMPLATES[settings.template]
     sentences = [f"The model is {kind.format(joined(design.responses))}."]
     covariates = [name for name, columns in design.terms.items() if np.ptp(design.X[:, columns], axis=0).any()]
     if covariates:
@@ -70,6 +63,16 @@ def of_model(model: pm.Model, recipe: Recipe | None) -> str:
     return " ".join(sentences)
 
 
+def of_joining(recipe: JointRecipe) -> str:
+    effects = joined(["area effects" if name == "spatial" else name for name in recipe.joined])
+    how = {
+        "correlated": f"Their {effects} may be correlated, so each outcome borrows strength from the others.",
+        "shared": f"Part of their {effects} is shared, so each outcome borrows strength from the others.",
+        "independent": "Nothing is shared between them.",
+    }
+    return f"The outcomes {joined(list(recipe.models))} were fitted together. {how[str(recipe.settings.between)]}"
+
+
 def _of_prior(recipe: Recipe) -> str:
     name = str(recipe.settings.prior).replace("_", " ").replace("jeffreys", "Jeffreys")
     return f"The coefficients have flat priors, and the spatial dependence has the {name} prior."
@@ -79,13 +82,15 @@ def _of_mixed_model(recipe: GLMMRecipe) -> list[str]:
     sentences = [SIZES[name].format(size_name(recipe)) for name in SIZES if name in recipe.design.columns]
     if "se" in recipe.design.columns:
         sentences.append("Each value comes with its own known standard error.")
+    if recipe.zeros is not None:
+        sentences.append(f"The chance of a zero depends on {joined(list(recipe.zeros.terms)[1:]) or 'nothing else'}.")
     if recipe.effect is not None:
         field = FIELDS.get(str(recipe.settings.field), "which varies smoothly over the map")
         sentences.append(f"Each area has an effect of its own, {field}.")
         sentences.append("So an area with little data borrows strength from the others.")
     if recipe.settings.parts == "separate":
         sentences.append("Each separate part of the map has a level of its own.")
-    if terms := [term.in_words for term in recipe.description.terms]:
+    if terms := [term.in_words for term in recipe.terms]:
         sentences.append(f"The model also has {'; '.join(terms[:-1]) + '; and ' if terms[1:] else ''}{terms[-1]}.")
     return sentences
 

@@ -1,6 +1,7 @@
 """The tables of a fit's coefficients, of its other parameters, and of its rivals."""
 
 import warnings
+from itertools import combinations_with_replacement
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from carpm.formula.design import Design
 from carpm.inference import fits
 from carpm.inference.alignment import posterior_for
 from carpm.models.glmm_recipe import GLMMRecipe
-from carpm.models.identifiability import slope_of
+from carpm.models.joint_recipe import JointRecipe
 from carpm.models.recipe import Recipe
 from carpm.reporting.wording import (
     NOTHING,
@@ -35,10 +36,17 @@ MEANINGS = {
     "tau_c": "The noise's variance over the smooth map's; small means smooth",
     "alpha": "Small values mean more variation than Poisson counts have",
     "psi": "The share of rows that are not extra zeros",
+    "zeros_beta": "What a term adds to the log odds of a zero that the rate does not explain",
+    "kappa": "Small values mean more variation round the mean",
+    "nu": "Small values mean more outliers",
+    "correlation": "How alike two outcomes' maps are, from -1 to 1",
+    "loading": "How strongly an outcome takes the shared map",
+    "shared_sigma": "The scale of the shared map",
     "noise": "The standard deviation of a row round its mean",
 }
 SIGMA_GIVEN_NEIGHBOURS = "The scale of the variation that neither the covariates nor the neighbours explain"
 OF_EFFECT = {"sigma": "The scale of {}", "rho": "How strongly neighbours are alike in {}; 0 is not at all"}
+OF_EFFECT |= {"beta": "The slope of the true values in {}"}
 OF_EFFECT |= {"ar": "How much of {} carries over from one period to the next"}
 
 
@@ -52,11 +60,20 @@ def tables(model: pm.Model, fit: Fit, recipe: Recipe | None) -> list[TextTable]:
     try:
         if recipe is not None and recipe.has_impacts:
             found.append(_impacts(impacts(model, fit)))
-        if isinstance(recipe, GLMMRecipe) and recipe.description.terms:
+        if isinstance(recipe, GLMMRecipe) and recipe.terms:
             found.append(_shares(variance_shares(model, fit)))
     except CarpmError as error:
         warn(f"The report leaves out the {'impacts' if recipe and recipe.has_impacts else 'variance shares'}. {error}")
     return [table for table in (*found, _parameters(fit, names, _meanings(recipe))) if table.rows]
+
+
+def of_joining(fit: Fit, recipe: JointRecipe) -> list[TextTable]:
+    """Return the table of what joins the outcomes, with each correlation once."""
+    own = {prefix + name for prefix in recipe.outcomes for name in recipe.names_of(prefix)}
+    table = _parameters(fit, [name for name in parameter_names(fits.posterior_of(fit)) if name not in own], MEANINGS)
+    repeats = tuple(f"correlation[{a}, {b}]" for b, a in combinations_with_replacement(recipe.models, 2))
+    rows = [row for row in table.rows if not row[0].endswith(repeats)]
+    return [table._replace(caption="What joins the outcomes.", rows=rows)] if rows else []
 
 
 def _coefficients(recipe: Recipe, response: str, draws: Array) -> TextTable:
@@ -65,10 +82,10 @@ def _coefficients(recipe: Recipe, response: str, draws: Array) -> TextTable:
     ratio = recipe.rows.family.ratio if isinstance(recipe, GLMMRecipe) else None
     is_level, notes = _spans_the_constant(design.X), _notes_on_terms(design)
     notes[is_level] = "A baseline level, not a comparison"
-    for term in recipe.description.terms if isinstance(recipe, GLMMRecipe) else ():
+    for term in recipe.terms if isinstance(recipe, GLMMRecipe) else ():
         part = "the straight part" if term.by is None else "the middle"
         part += ", for one period," if term.time is not None and term.by is None else ""
-        notes[slope_of(term, design.X) != 0] = f"Only {part} of {term.text}: see its chart"
+        notes[term.carries(design.X)] = f"Only {part} of {term.text}: see its chart"
     rows = []
     for name, values, is_baseline, note in zip(design.coefficients, table, is_level, notes):
         with np.errstate(over="ignore"):
@@ -133,7 +150,8 @@ def _meanings(recipe: Recipe | None) -> dict[str, str]:
         if recipe is None:
             return {}
         return MEANINGS | ({"sigma": SIGMA_GIVEN_NEIGHBOURS} if recipe.settings.template != "independent" else {})
-    found = dict(MEANINGS)
+    found = MEANINGS | ({} if recipe.has_risks else {"alpha": MEANINGS["kappa"]})
+    found |= {"psi": "The share of rows that are above zero"} if recipe.family.zeros == "hurdle" else {}
     for effect in recipe.effects:
         subject = "the areas' own effects" if effect is recipe.effect else effect.text
         found |= {effect.named(part): text.format(subject) for part, text in OF_EFFECT.items()}

@@ -39,12 +39,13 @@ def findings(results: AreaResults) -> list[str]:
     if "exceedance" not in results.values:
         return []
     labels = [f"{step}: " if results.steps[1:] else "" for step in results.steps]
-    return [label + _finding(results, chances) for label, chances in zip(labels, results.values["exceedance"])]
+    steps = zip(labels, *np.broadcast_arrays(results.values["exceedance"], results.has_data))
+    return [label + _finding(results, chances, has_data) for label, chances, has_data in steps]
 
 
-def _finding(results: AreaResults, exceedance: Array) -> str:
-    chances = np.where(results.has_data, exceedance, np.nan)
-    which = "" if np.all(results.has_data) else " with data"
+def _finding(results: AreaResults, exceedance: Array, has_data: Array) -> str:
+    chances = np.where(has_data, exceedance, np.nan)
+    which = "" if has_data.all() else " with data"
     above, below, known = (chances > SURE).sum(), (chances < 1 - SURE).sum(), np.isfinite(chances).sum()
     unclear = f" For the other {known - above - below:,} it is unclear." if above + below < known else ""
     return (

@@ -37,8 +37,8 @@ def picture(ax: Axes, caption: str = "") -> Picture:
 def of_parameters(model: pm.Model, fit: Fit, recipe: Recipe | None, areas: Map | None) -> list[Picture]:
     """The terms' curves and maps, and the spatial dependence. `areas` are in the model's order."""
     found = []
-    for term in recipe.description.terms if isinstance(recipe, GLMMRecipe) else ():
-        if len(term.axes) > 1:
+    for term in recipe.terms if isinstance(recipe, GLMMRecipe) else ():
+        if len(term.axes) > 1 and term.is_unordered:
             continue  # an interaction is in the map's periods
         try:
             if term.is_by_area and areas is not None:

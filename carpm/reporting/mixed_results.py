@@ -13,6 +13,7 @@ from carpm.compat import Fit
 from carpm.formula.levels import groups_of, period_texts
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.neighbors import as_index, locate
+from carpm.rates.map_rates import rates_of
 from carpm.reporting.area_values import ESTIMATES, MOST_CELLS, AreaResults, Wanted, usual_value
 from carpm.reporting.description import size_name
 from carpm.reporting.masking import mask_small_counts
@@ -31,12 +32,12 @@ class _Cells(NamedTuple):
     periods: pd.Index
 
     def sums(self, by_used_row: Array) -> Array:
-        areas, codes, n = self.recipe.rows.areas, self.codes[self.recipe.used], self.recipe.rows.n
+        areas, codes, n = self.recipe.rows.areas, self.codes[self.recipe.used], len(self.recipe.design.ids)
         by_period = np.bincount((codes + 1) * n + areas, by_used_row, (len(self.periods) + 1) * n).reshape(-1, n)
         return np.vstack([by_period.sum(axis=0), by_period[1:]])
 
     def filled(self, overall: pd.DataFrame, by_period: pd.DataFrame | None, column: str) -> Array:
-        found = np.full((len(self.periods) + 1, self.recipe.rows.n), np.nan)
+        found = np.full((len(self.periods) + 1, len(self.recipe.design.ids)), np.nan)
         found[0] = overall[column]
         if by_period is not None:
             steps = self.periods.get_indexer(by_period.index.get_level_values(-1)) + 1
@@ -80,7 +81,7 @@ def mixed_results(model: pm.Model, fit: Fit, recipe: GLMMRecipe, wanted: Wanted)
     found = AreaResults(recipe.design.ids, values, overall.attrs["quantity"], threshold=threshold)
     found.adjusted_for = overall.attrs["adjusted_for"]
     if recipe.has_risks:
-        is_varying = wanted.baseline is None and recipe.overall_rate_varies
+        is_varying = wanted.baseline is None and rates_of(recipe).overall_rate_varies
         _add_counts(found, cells, wanted, cells.filled(*tables(1.0), "median") if is_varying else None)
         mask_small_counts(found, values["observed"], wanted.mask_below)
     else:
@@ -92,7 +93,7 @@ def mixed_results(model: pm.Model, fit: Fit, recipe: GLMMRecipe, wanted: Wanted)
         has_data = cells.sums(np.ones(len(rows.low))).sum(axis=1)[1:] > 0
         texts = [text if known else f"{text} (no data)" for text, known in zip(period_texts(cells.periods), has_data)]
         found.steps, found.step_name = ["All together", *texts], str(cells.by)
-    found.has_data = np.isin(np.arange(rows.n), rows.areas)
+    found.has_data = np.isin(np.arange(len(recipe.design.ids)), rows.areas)
     found.has_own_effects = any(effect.is_of_place for effect in recipe.effects)
     found.explanation = " ".join([found.explanation, *_caveats(recipe, found, by_period)])
     return found
@@ -110,21 +111,25 @@ def _caveats(recipe: GLMMRecipe, results: AreaResults, by_period: pd.DataFrame |
             how = f"adjusted for {joined(within)}" if within else "not adjusted"
             found.append(f"Those for one {results.step_name} are {how}.")
         found.append("Raw values and expected counts are not adjusted.")
-    if recipe.has_risks and (kept := [name for name in recipe.rates.adjustable if name not in adjusted]):
+    if recipe.has_risks and (kept := [name for name in rates_of(recipe).by_area.adjustable if name not in adjusted]):
         found.append(f"Any difference that goes with {joined(kept)} is part of an area's estimate.")
-    absent = recipe.rows.n - len(np.unique(recipe.design.positions))
-    if absent and set(recipe.rates.adjustable) - set(adjusted):
+    absent = len(recipe.design.ids) - len(np.unique(recipe.design.positions))
+    if absent and set(rates_of(recipe).by_area.adjustable) - set(adjusted):
         found.append(
             f"The areas with no row in the table ({absent:,}) are given the whole map's covariates. Their own may "
             "differ, and their intervals do not allow for that."
         )
-    if recipe.rows.family.auxiliary == "psi":
+    if recipe.family.zeros == "inflated":
         found.append("The model takes some of the zeros for extra ones, which the estimates leave out.")
+    if recipe.family.zeros == "hurdle":
+        found.append("The model sets the zeros apart, and the estimates rest on the positive counts alone.")
+    if "weights" in recipe.design.columns:
+        found.append("The estimates use the rows' weights, and the raw values do not.")
     if not recipe.design.labels.is_unique:
         found.append("Where an area has several rows, they are averaged.")
         if recipe.is_forecast.any():
             found.append("Periods with no data, such as forecasts, are left out of that average.")
-        if (~recipe.used & ~recipe.is_forecast & (recipe.size > 0)).any():
+        if (~recipe.used & ~recipe.is_forecast & (recipe.all_rows.size > 0)).any():
             found.append("The estimate also covers rows whose response is missing, which the raw values cannot.")
     return found
 
@@ -132,7 +137,7 @@ def _caveats(recipe: GLMMRecipe, results: AreaResults, by_period: pd.DataFrame |
 def _add_counts(found: AreaResults, cells: _Cells, wanted: Wanted, rates: Array | None) -> None:
     recipe, rows, values = cells.recipe, cells.recipe.rows, found.values
     if rates is None:
-        baseline = float(recipe.overall_rate({})) if wanted.baseline is None else wanted.baseline
+        baseline = float(rates_of(recipe).overall_rate({})) if wanted.baseline is None else wanted.baseline
         rates = values["median"] * baseline
     else:
         baseline = float(np.nanmedian(rates[0] / values["median"][0]))
@@ -144,8 +149,8 @@ def _add_counts(found: AreaResults, cells: _Cells, wanted: Wanted, rates: Array 
     reference = "overall rate" if wanted.baseline is None else "baseline"
     found.details = {"observed": capitalised(recipe.design.responses[0]), "expected": f"Expected at the {reference}"}
     whose = "the overall rate of all the data" if wanted.baseline is None else "a baseline that the author chose"
-    has_size = bool({"exposure", "trials"} & set(recipe.design.columns)) or recipe.offset.any()
-    if baseline > 0.3 and rows.family.link == "log":  # as with expected counts
+    has_size = bool({"exposure", "trials"} & set(recipe.design.columns)) or recipe.all_rows.predictor.offset.any()
+    if baseline > 0.3 and rows.family.link.name == "log":  # as with expected counts
         source = size_name(recipe) if has_size else "the number of its rows"
         amount = f"At that rate an area's expected count is {significant(baseline)} times {source}."
     else:

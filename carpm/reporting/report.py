@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Hashable, Mapping
 from datetime import date
+from functools import partial
 from numbers import Real
 from os import PathLike
 from pathlib import Path
@@ -17,26 +18,30 @@ from carpm import __version__
 from carpm.base import CarpmError, check_count, recorded_warnings, showing, warn
 from carpm.compat import Fit
 from carpm.inference.alignment import check_responses, posterior_for
-from carpm.models.area_rates import Adjusted
 from carpm.models.glmm_recipe import GLMMRecipe
+from carpm.models.joint_recipe import JointRecipe
 from carpm.models.recipe import Recipe, recipe_of
 from carpm.neighbors import Neighbors
 from carpm.plots.style import for_files
 from carpm.plots.surface import Map
+from carpm.rates.area_rates import Adjusted
+from carpm.rates.map_rates import rates_of
 from carpm.reporting import checks, description, estimates, figures
 from carpm.reporting.area_results import area_results
 from carpm.reporting.area_values import Wanted
 from carpm.reporting.explorer import explorer_data
+from carpm.reporting.figures import Picture
 from carpm.reporting.geography import Geography, geography_of
 from carpm.reporting.page import write_page
 from carpm.reporting.preference import preference
 from carpm.reporting.row_checks import row_checks, thinned_samples
 from carpm.reporting.strata import comparability, forecasts, step_of, strata_of
 from carpm.reporting.verdict import Check, Status, verdict
-from carpm.reporting.wording import joined
+from carpm.reporting.wording import TextTable, joined
 from carpm.results.compare import compare as compare_scores
 from carpm.results.model_probabilities import model_probabilities
 from carpm.results.observed_rows import whole_of
+from carpm.results.outcomes import for_each_outcome
 
 
 class Options(NamedTuple):
@@ -59,6 +64,17 @@ class Run(NamedTuple):
     reworded: Callable[[str], str] = str  # puts a warning in the terms of the interface that was used
 
 
+class _OfResponse(NamedTuple):
+    """The parts of a page that a joint model has for each outcome."""
+
+    responses: list[str]
+    paragraphs: list[str]
+    checks: list[Check]
+    of_map: list[Check]  # those that bear on the results by area
+    tables: list[TextTable]
+    pictures: list[Picture]
+
+
 def report(
     model: pm.Model,
     fit: Fit,
@@ -76,6 +92,7 @@ def report(
     compare: Mapping[Any, tuple[pm.Model, Fit]] | None = None,
     cross_validate: bool | str = "auto",
     mask_below: int = 5,
+    outcome: Hashable = None,
 ) -> Path:
     """Write one HTML file that opens offline, for a reader who did not make the fit.
 
@@ -113,6 +130,8 @@ def report(
         template.
     mask_below : int
         Counts from 1 to just under this are left out of the file, with whatever would give them away. 0 shows all.
+    outcome : str, optional
+        Of a `joint` model, the one to map. By default the map steps through them all.
 
     Returns
     -------
@@ -137,7 +156,7 @@ def report(
         with recorded_warnings() as messages:
             comparison, own_name = _comparison(model, fit, compare)
         run = run._replace(comparison=comparison, name=own_name, warnings=[*run.warnings, *messages])
-    wanted = Wanted(threshold, baseline, by, var_name, adjusted, mask_below)
+    wanted = Wanted(threshold, baseline, by, var_name, adjusted, mask_below, outcome)
     options = Options(geometry, title, map_area, names, wanted, cross_validate)
     write_report(model, fit, Path(path), options, run)
     return Path(path)
@@ -173,35 +192,32 @@ def write_report(model: pm.Model, fit: Fit, path: Path, options: Options, run: R
     check_responses(model, fit)
     with recorded_warnings() as messages, for_files(), showing(False):
         by_area, geography = _by_area(model, fit, recipe, options)
-        of_rows, of_mix = _mixed_model_checks(model, fit, recipe, options.wanted)
-        of_map = [*of_mix, *checks.shapes(geography.is_scrambled)]
+        of_response = partial(_of_response, wanted=options.wanted, geography=geography)
+        if isinstance(recipe, JointRecipe):
+            own = _of_outcomes(fit, recipe, for_each_outcome(model, fit, of_response))
+        else:
+            own = of_response(model, fit)
+        of_map = [*own.of_map, *checks.shapes(geography.is_scrambled)]
         found = [
             checks.computation(model, fit, posterior),
-            *checks.likelihood(recipe),
-            checks.spatial_pattern(model, fit, recipe),
+            *own.checks,
             checks.predictions(model, fit, recipe, options.cross_validate),
-            *of_rows,
             *of_map,
             *checks.choice_of_model(run.comparison, run.name),
         ]
-        tables = estimates.tables(model, fit, recipe)
-        is_model_order = options.wanted.var_name is None
-        pictures = figures.of_parameters(model, fit, recipe, geography.areas if is_model_order else None)
     warnings = list(dict.fromkeys(map(run.reworded, [*run.warnings, *messages])))
-    responses = [whole_of(model, rv).name for rv in model.observed_RVs] if recipe is None else recipe.design.responses
-    fitted = [description.of_data(recipe)] if recipe else []
-    paragraphs = [description.of_model(model, recipe), " ".join([*fitted, description.of_method(posterior)])]
+    paragraphs = [*own.paragraphs[:-1], f"{own.paragraphs[-1]} {description.of_method(posterior)}".strip()]
     write_page(
         path,
-        title=options.title or f"{joined(responses) or 'Results'} by area",
+        title=options.title or f"{joined(own.responses) or 'Results'} by area",
         formula=recipe and recipe.call.formula,
         made=f"Made with carpm {__version__} on {date.today().isoformat()}",
         verdict=verdict(found, len(warnings)),
         paragraphs=[*paragraphs, run.source] if run.source else paragraphs,
         by_area=by_area,
-        map_doubts=[check for check in [*of_rows, *of_map] if check.status >= Status.CAUTION],
-        tables=tables,
-        pictures=pictures,
+        map_doubts=[check for check in of_map if check.status >= Status.CAUTION],
+        tables=own.tables,
+        pictures=own.pictures,
         checks=found,
         comparison=None if run.comparison is None else _compared(run.comparison, run.name),
         warnings=warnings,
@@ -213,6 +229,31 @@ def write_report(model: pm.Model, fit: Fit, path: Path, options: Options, run: R
     )
 
 
+def _of_response(model: pm.Model, fit: Fit, wanted: Wanted, geography: Geography) -> _OfResponse:
+    recipe, is_model_order = recipe_of(model), wanted.var_name is None
+    of_rows, of_mix = _mixed_model_checks(model, fit, recipe, wanted)
+    return _OfResponse(
+        [whole_of(model, rv).name for rv in model.observed_RVs] if recipe is None else recipe.design.responses,
+        [description.of_model(model, recipe), description.of_data(recipe) if recipe else ""],
+        [*checks.likelihood(recipe), checks.spatial_pattern(model, fit, recipe)],
+        [*of_rows, *of_mix],
+        estimates.tables(model, fit, recipe),
+        figures.of_parameters(model, fit, recipe, geography.areas if is_model_order else None),
+    )
+
+
+def _of_outcomes(fit: Fit, recipe: JointRecipe, outcomes: dict[Any, _OfResponse]) -> _OfResponse:
+    whole = _OfResponse([*map(str, outcomes)], [description.of_joining(recipe)], [], [], [], [])
+    whole.tables.extend(estimates.of_joining(fit, recipe))
+    for name, own in outcomes.items():
+        whole.paragraphs.append(f"{name}: {' '.join(own.paragraphs)}")
+        for ours, theirs in ((whole.checks, own.checks), (whole.of_map, own.of_map)):
+            ours.extend(c._replace(name=f"{c.name} ({name})", gist=f"{name}: {c.gist}") for c in theirs)
+        whole.tables.extend(table._replace(caption=f"{name}: {table.caption}") for table in own.tables)
+        whole.pictures.extend(picture._replace(caption=f"{name}: {picture.caption}") for picture in own.pictures)
+    return whole._replace(paragraphs=[*whole.paragraphs, ""])
+
+
 def _mixed_model_checks(
     model: pm.Model, fit: Fit, recipe: Recipe | None, wanted: Wanted
 ) -> tuple[list[Check], list[Check]]:
@@ -222,10 +263,10 @@ def _mixed_model_checks(
     strata, samples = strata_of(recipe, wanted.by), thinned_samples(model, fit, recipe)
     if wanted.var_name is not None:
         return row_checks(recipe, strata, samples), []
-    adjusted = recipe.rates.adjustment(wanted.adjusted) if recipe.has_risks else ()
+    adjusted = rates_of(recipe).by_area.adjustment(wanted.adjusted) if recipe.has_risks else ()
     crude = {name: codes for name, codes in strata.items() if name not in adjusted}
     of_mix = [comparability(recipe, crude, samples, step_of(recipe, wanted.by))] if crude else []
-    of_mix += forecasts(recipe) if set(recipe.rates.varying) - set(adjusted) else []
+    of_mix += forecasts(recipe) if set(rates_of(recipe).by_area.varying) - set(adjusted) else []
     return row_checks(recipe, strata, samples), of_mix + checks.population(recipe)
 
 

@@ -40,7 +40,7 @@ def thinned_samples(model: pm.Model, fit: Fit, recipe: GLMMRecipe) -> Samples | 
     """As many draws as the checks can afford; None if the fit has not kept the effects."""
     if not holds_free_variables(fit.posterior, model):
         return None
-    values_in_a_draw = len(recipe.rows.low) + recipe.rows.range_values.size
+    values_in_a_draw = recipe.rows.evaluations
     return thinned(samples_for(model, fit), int(np.clip(MOST_VALUES // values_in_a_draw, 40, MOST_DRAWS)))
 
 
@@ -49,42 +49,36 @@ def row_checks(recipe: GLMMRecipe, strata: dict[Hashable, Array], samples: Sampl
     if samples is None:
         names = ["Variation", "Outliers", "Changing pattern"] if can_change else ["Variation", "Outliers"]
         return [Check(name, Status.NOT_RUN, NO_DRAWS) for name in names]
-    scores, areas = _scores(recipe, samples), recipe.rows.areas
+    deviations, areas = _deviations(recipe, samples), recipe.rows.areas
     floor = COUNT_FLOOR if recipe.has_risks else 1e-300
-    by_area = _residuals(scores, areas, floor)
+    by_area = _residuals(deviations, areas, floor)
     by_stratum = {
-        name: _residuals(scores, codes[recipe.used] * recipe.rows.n + areas, floor) for name, codes in strata.items()
+        name: _residuals(deviations, codes[recipe.used] * len(recipe.design.ids) + areas, floor)
+        for name, codes in strata.items()
     }
     groupings = {"areas' totals": by_area} | {f"totals by area and {name}": r for name, r in by_stratum.items()}
     if len(by_area.rows) < len(areas):
-        groupings = {"rows": _residuals(scores, np.arange(len(areas)), floor)} | groupings
+        groupings = {"rows": _residuals(deviations, np.arange(len(areas)), floor)} | groupings
     found = [_variation(recipe, strata, groupings), _outliers(recipe, {None: by_area} | by_stratum)]
     if can_change:
         found.append(_changing_pattern(recipe, strata, by_stratum))
     return found
 
 
-def _scores(recipe: GLMMRecipe, samples: Samples) -> list[tuple[Array, Array]]:
-    """Each row's score and information, for the data and for a replicate.
+def _deviations(recipe: GLMMRecipe, samples: Samples) -> list[tuple[Array, Array]]:
+    """Return each row's deviation from its mean, and its variance, for the data and for a replicate.
 
     Suppressed counts are drawn within their ranges: the known ones alone would be too large for the model.
     """
     rows, rng = recipe.rows, np.random.default_rng(0)
-    eta, auxiliary = rows.drawable(recipe.of_used(samples)), recipe.auxiliary(samples)
-    observed = np.tile(rows.low.astype(float), (len(eta), 1))
-    if (hidden := rows.is_censored).any():
-        observed[:, hidden] = rows.subset(hidden).draw_within(rng, eta[:, hidden], auxiliary)
-    replicated = rows.family.draw(rng, eta, rows.size, auxiliary)
-    return [rows.family.score_and_information(y, eta, rows.size, auxiliary) for y in (observed, replicated)]
+    mean, variance = rows.moments(samples)
+    return [(y - mean, variance) for y in (rows.completed(samples, rng), rows.draw(samples, rng))]
 
 
-def _residuals(scores: list[tuple[Array, Array]], cells: Array, floor: float) -> Residuals:
+def _residuals(deviations: list[tuple[Array, Array]], cells: Array, floor: float) -> Residuals:
     _, first, codes = np.unique(cells, return_index=True, return_inverse=True)
     sums = indicators(codes, len(first)).T
-    observed, replicated = (
-        score @ sums / np.sqrt(np.broadcast_to(information, score.shape) @ sums + floor)
-        for score, information in scores
-    )
+    observed, replicated = (deviation @ sums / np.sqrt(variance @ sums + floor) for deviation, variance in deviations)
     return Residuals(observed, replicated, first)
 
 

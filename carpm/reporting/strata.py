@@ -7,10 +7,11 @@ import pandas as pd
 
 from carpm.base import Array, joint_codes
 from carpm.formula.design import is_constant_within
-from carpm.models.area_rates import AreaRates
+from carpm.formula.periods import is_like_time
 from carpm.models.glmm_recipe import GLMMRecipe
-from carpm.models.periods import is_like_time
 from carpm.models.recipe import Samples
+from carpm.rates.area_rates import AreaRates
+from carpm.rates.map_rates import rates_of
 from carpm.reporting.verdict import NO_DRAWS, Check, Status
 from carpm.reporting.wording import joined, significant
 
@@ -23,14 +24,14 @@ def step_of(recipe: GLMMRecipe, by: Hashable) -> Hashable:
     """The column that the map steps through: `by`, or else a panel's time."""
     if by is not None or recipe.design.labels.is_unique:
         return by
-    terms = sorted(recipe.description.terms, key=lambda term: not term.is_by_area)
+    terms = sorted(recipe.terms, key=lambda term: not term.is_by_area)
     return next((term.time for term in terms if term.time in recipe.design.table), None)
 
 
 def strata_of(recipe: GLMMRecipe, by: Hashable) -> dict[Hashable, Array]:
     """Each row's level, for the formula's columns and `by`."""
     design, found = recipe.design, {}
-    times = [term.time for term in recipe.description.terms]
+    times = [term.time for term in recipe.terms]
     for name in dict.fromkeys([*design.covariate_columns, *([] if by is None else [by])]):
         codes, levels = pd.factorize(design.table[name], use_na_sentinel=False)
         cells = len(np.unique(design.positions * len(levels) + codes))
@@ -62,14 +63,14 @@ def comparability(
     if rows.is_censored.any():
         if samples is None:
             return Check(name, Status.NOT_RUN, NO_DRAWS)
-        observed[rows.is_censored] = recipe.hidden_counts(samples).mean(axis=0)
+        observed[rows.is_censored] = rows.hidden_counts(samples).mean(axis=0)
     ranges, by_step = {}, []
     for column, codes in strata.items():
-        if ends := _telling_range(recipe, column, codes, observed, recipe.rates):
+        if ends := _telling_range(recipe, column, codes, observed, rates_of(recipe).by_area):
             ranges[column] = ends
     if step is not None:
         steps = pd.factorize(design.table[step], use_na_sentinel=False)[0]
-        cells = recipe.rates_by(steps)
+        cells = rates_of(recipe).by(steps)
         for column, codes in strata.items():
             is_crossed = not (is_constant_within(cells.cells, codes) or is_constant_within(codes, steps))
             if column not in ranges and is_crossed and (ends := _telling_range(recipe, column, codes, observed, cells)):
@@ -97,12 +98,17 @@ def _telling_range(
 ) -> tuple[float, float] | None:
     """The lowest and the highest result that the mix of one column would give the cells, if they are far apart."""
     used = recipe.used
-    size = recipe.size if recipe.has_risks else np.ones(len(used))
-    totals, sizes = (np.bincount(codes[used], values, codes.max() + 1) for values in (observed, size[used]))
+    size = rates_of(recipe).population
+    totals, sizes = (
+        np.bincount(codes[used], values, codes.max() + 1) for values in (observed * recipe.rows.weights, size[used])
+    )
     # A missing row stands for its stratum only if the formula knows the strata.
     is_known = sizes[codes] > 0 if column in recipe.design.covariate_columns else used
     weights, of_stratum = size * is_known * rates.is_counted, (totals / (sizes + 1e-300))[codes]
-    overall, by_cell = np.average(of_stratum, weights=weights * recipe.is_reference), np.bincount(rates.cells, weights)
+    overall, by_cell = (
+        np.average(of_stratum, weights=weights * rates_of(recipe).is_reference),
+        np.bincount(rates.cells, weights),
+    )
     of_mix = np.bincount(rates.cells, weights * of_stratum)[by_cell > 0] / by_cell[by_cell > 0]
     low, high = of_mix.min(), of_mix.max()
     if not recipe.has_risks:
@@ -112,7 +118,7 @@ def _telling_range(
 
 
 def forecasts(recipe: GLMMRecipe) -> list[Check]:
-    doubt = recipe.doubt_of_forecasts(recipe.rates)
+    doubt = rates_of(recipe).by_area.doubt_of_forecasts()
     gist = "The areas' overall results may include forecasts."
     return [Check("Forecasts", Status.CAUTION, gist, doubt)] if doubt else []
 

@@ -1,13 +1,14 @@
 """Predictive draws that match a fit's `log_likelihood`."""
 
+from typing import Any
+
 import numpy as np
 import pymc as pm
 
 from carpm import compat
 from carpm.base import Array, CarpmError, Seed, showing
 from carpm.compat import Fit
-from carpm.graph.reader import read
-from carpm.inference import fits, pointwise
+from carpm.inference import fits, held_out, pointwise
 from carpm.inference.add_per_area import (
     add_log_likelihood,
     as_held_out,
@@ -15,11 +16,9 @@ from carpm.inference.add_per_area import (
     in_order_of,
 )
 from carpm.inference.alignment import check_responses, posterior_for
-from carpm.inference.approximate import approximation_of, has_cavities
 from carpm.inference.independence import check_independence
 from carpm.inference.records import text_coordinates
-from carpm.latent.cross_validation import cavity_replicates
-from carpm.models.glmm_recipe import GLMMRecipe
+from carpm.models.glmm_recipe import MixedRecipe
 from carpm.models.recipe import Samples, recipe_of
 
 
@@ -44,12 +43,12 @@ def add_loo_predictive(model: pm.Model, fit: Fit, random_seed: Seed = None, prog
     check_independence(model)
     samples, method = fits.flattened(posterior, [rv.name for rv in model.free_RVs]), posterior.attrs.get("method")
     with showing(progressbar), text_coordinates(model):
-        if isinstance(recipe, GLMMRecipe) and model.is_unchanged():
-            draws = _of_mixed_model(model, recipe, samples, method, rng), model.named_vars_to_dims["y"]
-            found = fits.dataset({"y": draws}, model.coords, posterior)
+        if isinstance(recipe, MixedRecipe) and model.is_unchanged():
+            found = fits.dataset(_of_mixed_model(model, samples, rng), model.coords, posterior)
         else:
             found = pointwise.replicates(model, posterior, samples, rng)
-        if method is None or compat.group(fit, "log_likelihood") is None:  # PyMC's own would not match
+        # PyMC's own would not match, nor would a mixed model's that version 0.1 stored.
+        if method is None or isinstance(recipe, MixedRecipe) or compat.group(fit, "log_likelihood") is None:
             add_log_likelihood(model, fit, posterior)
     # The fit's own copy of the responses may lack the labels by which these are put in order.
     like = found.isel(chain=0, draw=0, drop=True)
@@ -63,15 +62,14 @@ def add_loo_predictive(model: pm.Model, fit: Fit, random_seed: Seed = None, prog
     return fit
 
 
-def _of_mixed_model(
-    model: pm.Model, recipe: GLMMRecipe, samples: Samples, method: str | None, rng: np.random.Generator
-) -> Array:
-    if not recipe.design.labels[recipe.used].is_unique or recipe.rows.is_censored.any():
+def _of_mixed_model(model: pm.Model, samples: Samples, rng: np.random.Generator) -> dict[str, tuple[Array, Any]]:
+    if any(
+        own.rows.is_censored.any() or not own.design.labels[own.used].is_unique
+        for own in model.recipe.outcomes.values()
+    ):
         raise CarpmError(
             "ArviZ needs one known response for each area, and this model has several rows for an area or censored "
             "counts. Use carpm.loo, which gives the mean, sd and PIT of each area's total."
         )
-    if method != "ep" or not has_cavities(reading := read(model)):
-        return recipe.held_out_replicates(samples, rng)
-    with approximation_of(reading) as (approximation, _):
-        return cavity_replicates(approximation, reading.theta.unconstrained(samples), rng)
+    totals = held_out.labelled(model.recipe, held_out.replicated_totals(model, samples, rng))
+    return {name: (values.astype(model[name].dtype), (dim,)) for name, (values, dim, _) in totals.items()}

@@ -9,7 +9,7 @@ from carpm.exact.posterior import ExactPosterior
 from carpm.formula.design import Design
 from carpm.formula.formulas import canonical_name
 from carpm.graph.reading import Reading
-from carpm.models.glmm_recipe import GLMMRecipe
+from carpm.models.glmm_recipe import GLMMRecipe, MixedRecipe
 from carpm.models.recipe import recipe_of
 from carpm.neighbors import locate
 
@@ -20,14 +20,16 @@ def check_latent_models(readings: dict[Any, Reading], templates: list[Any]) -> N
             f"{templates[0]!r} has a Gaussian template's improper prior on sigma, and {next(iter(readings))!r} does "
             "not, so their Bayes factor is arbitrary. Make them all with glmm, or use carpm.compare."
         )
-    recipes = {name: recipe_of(reading.model) for name, reading in readings.items()}
-    mixed = {
-        name: r for name, r in recipes.items() if isinstance(r, GLMMRecipe) and readings[name].model.is_unchanged()
-    }
-    if len(mixed) == len(readings):
-        return _check_mixed_models(mixed)
-    (first, ours), *others = ((name, _responses_and_flat_design(name, reading)) for name, reading in readings.items())
-    for name, theirs in others:
+    if all(isinstance(recipe_of(r.model), MixedRecipe) and r.model.is_unchanged() for r in readings.values()):
+        outcomes = {name: reading.model.recipe.outcomes for name, reading in readings.items()}
+        first, *others = outcomes
+        if unlike := [name for name in others if set(outcomes[name]) != set(outcomes[first])]:
+            raise _different_responses(first, unlike[0])
+        for prefix in outcomes[first]:
+            _check_mixed_models({name: own[prefix] for name, own in outcomes.items()})
+        return
+    (first, ours), *rest = ((name, _responses_and_flat_design(name, reading)) for name, reading in readings.items())
+    for name, theirs in rest:
         if not _same_table(ours[:, :3], theirs[:, :3]):
             raise _different_responses(first, name)
         if not _same_table(ours, theirs):
@@ -77,7 +79,7 @@ def _check_mixed_models(recipes: dict[Any, GLMMRecipe]) -> None:
             )
     if not ours.user_priors.beta_is_flat:
         _warn_of_uncentred(list(recipes.values()))
-    unlike = [name for name, theirs in others if theirs.rows.family.link != ours.rows.family.link]
+    unlike = [name for name, theirs in others if theirs.family.link.name != ours.family.link.name]
     if unlike and ours.user_priors.beta_is_flat:
         warn(
             f"The models {first!r} and {listing(list(map(repr, unlike)))} have different links, and are compared on "
@@ -90,7 +92,7 @@ def _warn_of_uncentred(recipes: list[GLMMRecipe]) -> None:
     """A column far from zero, such as a year, can push the intercept deep into its prior's tail."""
     by_model = []
     for recipe in recipes:
-        X = recipe.description.X
+        X = recipe.rows.predictor.X
         is_far = (np.ptp(X, axis=0) > 0) & (np.abs(X.mean(axis=0)) > 2 * X.std(axis=0)) & (X != 0).all(axis=0)
         by_model.append({canonical_name(name) for name, far in zip(recipe.design.coefficients, is_far) if far})
     if uneven := set.union(*by_model) - set.intersection(*by_model):
@@ -108,8 +110,12 @@ def _same_rows(first: GLMMRecipe, second: GLMMRecipe, with_design: bool) -> bool
     tables = []
     for recipe, places in zip((first, second), areas):
         order = np.argsort([canonical_name(name) for name in recipe.design.coefficients if with_design])
-        X = _centred(recipe.description.X[:, order])
-        tables.append(np.column_stack([places * by_area, recipe.rows.low, recipe.rows.high, X]))
+        X = _centred(recipe.rows.predictor.X[:, order])
+        measured = sorted(
+            (item for term in recipe.terms for item in term.measurements.items()), key=lambda pair: pair[0]
+        )
+        data = [*recipe.ranges, recipe.rows.weights, *(values[recipe.used] for _, values in measured)]
+        tables.append(np.column_stack([places * by_area, *data, X]))
     return _same_table(*tables)
 
 
@@ -127,7 +133,7 @@ def _row_order(table: Array) -> Array:
 def _different_responses(first: Any, second: Any) -> CarpmError:
     return CarpmError(
         f"The models {first!r} and {second!r} have different responses, area by area, so they cannot be "
-        "compared. Build them from one table, with the same area=."
+        "compared. Build them from one table, with the same area=, and the same weights or me() terms if any."
     )
 
 

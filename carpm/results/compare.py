@@ -10,10 +10,10 @@ import pymc as pm
 
 from carpm.base import Array, CarpmError, Sparse, listing, warn, warnings_about
 from carpm.compat import Fit
-from carpm.models.glmm_recipe import GLMMRecipe
+from carpm.models.glmm_recipe import MixedRecipe
 from carpm.models.recipe import Recipe, recipe_of
 from carpm.neighbors import GraphLike, as_index, locate
-from carpm.results.held_out_rows import scheme_of
+from carpm.results.held_out_rows import scheme_of, scheme_of_mixed
 from carpm.results.loo import loo
 from carpm.results.observed_rows import graph_of
 
@@ -78,6 +78,8 @@ def compare(
 
 
 def _are_counts(model: pm.Model) -> bool:
+    if isinstance(recipe := recipe_of(model), MixedRecipe):
+        return recipe.has_risks
     return "y_censored" in model.named_vars or any(rv.dtype.startswith("int") for rv in model.observed_RVs)
 
 
@@ -104,9 +106,10 @@ def _places(ours: pd.DataFrame, theirs: pd.DataFrame, pair: str) -> Array:
 def _marks(model: pm.Model, table: pd.DataFrame, by: Hashable) -> Array:
     """For each unit, the number of its responses and sums that change with any of them."""
     recipe = recipe_of(model)
-    if not (isinstance(recipe, GLMMRecipe) and model.is_unchanged()):
+    if not (isinstance(recipe, MixedRecipe) and model.is_unchanged()):
         return _powers(*[table["observed"].to_numpy()] * 2)
-    return _to_units(recipe, by) @ _powers(recipe.rows.low, recipe.rows.high)
+    weights = np.concatenate([outcome.rows.weights for outcome in recipe.outcomes.values()])
+    return scheme_of_mixed(recipe, by, False).folds.unit_members @ (weights[:, None] * _powers(*recipe.ranges))
 
 
 def _powers(low: Array, high: Array) -> Array:
@@ -123,7 +126,13 @@ def _same(ours: Array, theirs: Array) -> bool:
 
 def _log_jacobian(ours: Recipe | None, theirs: Recipe | None, by: Hashable, places: Array, pair: str) -> Array:
     """log |d their response / d ours|, summed over each of our units."""
-    if ours is None or theirs is None or (name := _outcome(ours)) is None or name != _outcome(theirs):
+    if (
+        ours is None
+        or theirs is None
+        or ours.settings.between
+        or (name := _outcome(ours)) is None
+        or name != _outcome(theirs)
+    ):
         raise _different_responses(pair)
     our_sums, their_sums = _to_units(ours, by), _to_units(theirs, by)
     if not our_sums.shape[0] == their_sums.shape[0] == len(places):

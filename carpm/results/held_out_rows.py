@@ -10,6 +10,8 @@ import scipy.sparse as sp
 
 from carpm.base import Array, CarpmError, Sparse, listing
 from carpm.formula.design import Design, is_constant_within
+from carpm.models.glmm_recipe import MixedRecipe
+from carpm.models.joint_recipe import JointRecipe
 from carpm.neighbors import GraphLike, Neighbors, as_index, as_neighbors, as_table_index, indicators, locate
 from carpm.results.observed_rows import Responses, areas_of, graph_of, responses_of
 from carpm.tables.by_area import by_area_and
@@ -48,9 +50,19 @@ def scheme_of(design: Design, used: Array, by: Hashable, neighbors: bool | Graph
     return Scheme(Folds(units, groups, indicators(codes, len(labels))), index, labels[groups])
 
 
+def scheme_of_mixed(recipe: MixedRecipe, by: Hashable, neighbors: bool | GraphLike) -> Scheme:
+    """It has the outcomes' rows end to end. Each outcome's are left out while the others' stay."""
+    schemes = [scheme_of(own.design, own.used, by, neighbors) for own in recipe.outcomes.values()]
+    if not isinstance(recipe, JointRecipe):
+        return schemes[0]
+    index = _joined({name: scheme.index for name, scheme in zip(recipe.models, schemes)})
+    groups = None if by is None else pd.Index(np.concatenate([np.asarray(scheme.groups) for scheme in schemes]))
+    return Scheme(Folds.joined([scheme.folds for scheme in schemes]), index, groups)
+
+
 def scheme_of_own(model: pm.Model, by: Any, neighbors: bool | GraphLike) -> Scheme:
     """Each observed value is a unit. With several variables, the index begins with their names."""
-    if not model.observed_RVs or "y_censored" in model.named_vars:
+    if not model.observed_RVs or any(v.name.endswith("y_censored") for v in model.potentials):
         raise CarpmError("carpm.loo needs observed variables, and cannot score the censored counts of a changed glmm.")
     outcomes = [responses_of(model, rv) for rv in model.observed_RVs]
     indexes = {name: index if is_observed.all() else index[is_observed] for name, index, is_observed in outcomes}

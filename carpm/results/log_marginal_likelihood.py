@@ -6,7 +6,7 @@ from carpm.base import CarpmError, Executor
 from carpm.exact.posterior import ExactPosterior
 from carpm.graph.reading import Reading
 from carpm.inference.approximate import approximation_of, reading_for, warn_of
-from carpm.models.glmm_recipe import GLMMRecipe
+from carpm.models.glmm_recipe import MixedRecipe
 from carpm.models.recipe import recipe_of, unchanged_recipe
 
 
@@ -28,7 +28,7 @@ def log_marginal_likelihood(model: pm.Model) -> float:
 
 def reading_of(model: pm.Model) -> Reading | None:
     """Return None for a template that has a closed form, or could have one."""
-    if (recipe := recipe_of(model)) is not None and not isinstance(recipe, GLMMRecipe):
+    if (recipe := recipe_of(model)) is not None and not isinstance(recipe, MixedRecipe):
         return None
     return reading_for(model, "The marginal likelihood", "Use carpm.compare.")
 

@@ -12,17 +12,17 @@ from carpm import compat
 from carpm.base import Array, CarpmError, listing, require_memory, showing, warn
 from carpm.compat import Fit
 from carpm.exact import cross_validation as exactly
-from carpm.inference import fits, pointwise
+from carpm.inference import fits, held_out, pointwise
 from carpm.inference.alignment import check_responses, posterior_for
 from carpm.inference.approximate import approximation_of, reading_for, warn_of
 from carpm.inference.independence import check_independence
 from carpm.inference.records import text_coordinates
 from carpm.latent import cross_validation as by_cavities
 from carpm.models.gaussian_recipe import GaussianRecipe
-from carpm.models.glmm_recipe import GLMMRecipe
+from carpm.models.glmm_recipe import MixedRecipe
 from carpm.models.recipe import Recipe, recipe_of
 from carpm.neighbors import GraphLike
-from carpm.results.held_out_rows import scheme_of, scheme_of_own
+from carpm.results.held_out_rows import Scheme, scheme_of, scheme_of_mixed, scheme_of_own
 from carpm.validation.mixture import HeldOut
 
 LARGEST_PARETO_K = 0.7
@@ -58,8 +58,9 @@ def loo(
     Returns
     -------
     DataFrame
-        By area; or by area and group, if areas lie in several groups. `elpd` is the log predictive density of the
-        area's responses, and its sum is the model's score. `mean` and `sd` are those of the prediction of their
+        By area; or by area and group, if areas lie in several groups. A joint model's begins with the outcome, whose
+        rows are left out while the others' stay. `elpd` is the log predictive density of the area's responses, and
+        its sum is the model's score. `mean` and `sd` are those of the prediction of their
         total, which was `observed`. `pit` is the chance of a lower total, plus half of `tie`, the chance of an equal
         one. Importance sampling adds `pareto_k`, and `by` adds `group`. `attrs["method"]` says which way was taken.
 
@@ -70,13 +71,15 @@ def loo(
     posterior, recipe = posterior_for(model, fit), recipe_of(model)
     check_responses(model, fit)
     check_independence(model)
+    if "outcome" in posterior.attrs:
+        raise CarpmError("This fit is one outcome of a joint model. Pass the joint model and its whole fit.")
     recipe = recipe if recipe is not None and model.is_unchanged() else None
     neighbors = bool(neighbors) if isinstance(neighbors, np.bool_) else neighbors
     with showing(progressbar):
         if isinstance(recipe, GaussianRecipe) and not recipe.user_priors.given:
             scheme = scheme_of(recipe.design, recipe.used, by, neighbors)
             found = exactly.cross_validate(recipe.exact(), scheme.folds)
-            return _table(found, scheme.index, scheme.groups, recipe.totals(scheme.folds), "exact")
+            return _table(found, scheme.index, scheme.groups, _totals(recipe, scheme), "exact")
         if posterior.attrs.get("method") == "ep":
             return _by_ep(model, recipe, by, neighbors)
         if by is not None or neighbors is not False:
@@ -85,26 +88,33 @@ def loo(
                 "priors, or a fit by expectation propagation."
             )
         samples, rng = fits.flattened(posterior, [rv.name for rv in model.free_RVs]), np.random.default_rng(0)
-        if not isinstance(recipe, GLMMRecipe):
+        if not isinstance(recipe, MixedRecipe):
             return _of_any_model(model, posterior, samples, rng)
-        require_memory(40.0 * len(samples["beta"]) * recipe.used.sum(), "Importance sampling", "Thin the fit.")
-        scheme = scheme_of(recipe.design, recipe.used, None, False)
-        totals = (scheme.folds.unit_members @ recipe.held_out_replicates(samples, rng).T).T
-        return _by_importance(recipe.log_likelihood(samples)[0], totals, scheme.index, recipe.totals(scheme.folds))
+        require_memory(
+            40.0 * len(posterior.chain) * len(posterior.draw) * recipe.used.sum(), "Sampling", "Thin the fit."
+        )
+        scheme, totals = scheme_of_mixed(recipe, None, False), held_out.replicated_totals(model, samples, rng)
+        return _by_importance(held_out.log_densities(model, samples), totals, scheme.index, _totals(recipe, scheme))
+
+
+def _totals(recipe: Recipe, scheme: Scheme) -> tuple[Array, Array]:
+    """Return the least and the most that each unit's responses add up to."""
+    low, high = (scheme.folds.unit_members @ end for end in recipe.ranges)
+    return low, high
 
 
 def _by_ep(model: pm.Model, recipe: Recipe | None, by: Any, neighbors: bool | GraphLike) -> pd.DataFrame:
     reading = reading_for(model, "Leave-one-out of this fit", "Pass the model that was fitted.")
-    if isinstance(recipe, GLMMRecipe):
-        scheme = scheme_of(recipe.design, recipe.used, by, neighbors)
-        folds = scheme.folds.of_rows(recipe.graph_order)
+    if isinstance(recipe, MixedRecipe):
+        scheme = scheme_of_mixed(recipe, by, neighbors)
+        folds = held_out.on_rows_of(reading, recipe, scheme.folds)
     else:
         scheme = scheme_of_own(model, by, neighbors)
-        folds = scheme.folds
+        folds = scheme.folds.moved(np.arange(len(scheme.folds.units)), len(reading.anchors))
     with approximation_of(reading) as (approximation, workers):
         results, doubts = by_cavities.cross_validate(approximation, folds, workers)
     warn_of(doubts)
-    low, high = (folds.unit_members @ reading.description.likelihood.ranges()[:, : len(folds.units)].T).T
+    low, high = (folds.unit_members @ reading.description.likelihood.ranges().T).T
     return _table(results, scheme.index, scheme.groups, (low, high), "ep")
 
 

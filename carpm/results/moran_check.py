@@ -13,7 +13,10 @@ from carpm.formula.design import Design
 from carpm.graph.evaluation import Simulator
 from carpm.inference.alignment import check_responses, samples_for
 from carpm.inference.fits import observed_values, thinned
+from carpm.models.glmm_recipe import GLMMRecipe
+from carpm.models.joint_recipe import JointRecipe
 from carpm.models.recipe import Samples, recipe_of
+from carpm.models.rows import Rows
 from carpm.neighbors import (
     GraphLike,
     Neighbors,
@@ -78,6 +81,8 @@ def moran_check(
     """
     check_count("draws", draws)
     recipe, own, rng = recipe_of(model), graph_of(model), np.random.default_rng(random_seed)
+    if isinstance(recipe, JointRecipe):
+        raise CarpmError("Check one outcome at a time: carpm.moran_check(*carpm.one_outcome(model, fit, name)).")
     if W is None and own is None:
         raise CarpmError("This model has no graph, or several. Pass W.")
     graph, samples = as_neighbors(own if W is None else W), thinned(samples_for(model, fit), draws)
@@ -86,10 +91,22 @@ def moran_check(
         ids, (actual, replicate, areas) = graph.ids, _simulated_residuals(model, graph, samples, rng)
     else:
         ids, graph = recipe.design.ids, graph if graph is own else _over_areas(graph, recipe.design)
-        actual, replicate, areas = recipe.residuals(samples, rng)
+        is_mixed = isinstance(recipe, GLMMRecipe)
+        actual, replicate, areas = (
+            _pearson(model.recipe.rows, samples, rng) if is_mixed else recipe.residuals(samples, rng)
+        )
     observed, replicated = (morans_i(values, graph.sparse[areas][:, areas]) for values in (actual, replicate))
     residuals = pd.Series(actual.mean(axis=0), as_table_index(ids[areas]), name="residual")
     return MoranCheck(observed, replicated, float(np.mean(replicated >= observed)), residuals)
+
+
+def _pearson(rows: Rows, samples: Samples, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+    """Return the residuals of each area's total, given the field. Censored rows are left out."""
+    rows = rows.subset(~rows.is_censored)
+    (areas, places), (mean, variance) = np.unique(rows.areas, return_inverse=True), rows.moments(samples)
+    summing = indicators(places, len(areas)).T
+    sd = np.sqrt(variance @ summing + 1e-300)
+    return (rows.low - mean) @ summing / sd, (rows.draw(samples, rng) - mean) @ summing / sd, areas
 
 
 def _simulated_residuals(

@@ -11,11 +11,15 @@ from carpm.compat import Fit
 from carpm.formula.new_rows import NewRows
 from carpm.inference import fits
 from carpm.inference.alignment import check_columns, label_places, posterior_for
+from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import NO_PREDICTIONS, recipe_of
 from carpm.neighbors import as_coordinate
+from carpm.results import mixed_prediction
+from carpm.results.outcomes import by_outcome
 from carpm.tables.frames import Table, as_frame
 
 
+@by_outcome
 def predict(
     model: pm.Model,
     fit: Fit,
@@ -38,7 +42,7 @@ def predict(
     Parameters
     ----------
     model : pm.Model
-        From `independent`, `car`, `sar`, `spatial_lag`, `icar` or `glmm`.
+        From `independent`, `car`, `sar`, `spatial_lag`, `icar`, `glmm` or `joint`.
     fit
         The model's own.
     new_data : DataFrame
@@ -54,7 +58,8 @@ def predict(
     Returns
     -------
     DataArray
-        With the dimensions `chain`, `draw` and `row`. The rows are in the order of `new_data`, under its index.
+        With the dimensions `chain`, `draw`, a joint model's `outcome`, and `row`. The rows are in the order of
+        `new_data`, under its index.
 
     Examples
     --------
@@ -75,7 +80,13 @@ def predict(
         posterior = posterior.isel(area=label_places(recipe.design.ids, posterior.get_index("area"), "area"))
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
     require_memory(40.0 * count * len(rows), f"Predicting {len(rows):,} rows", "Predict fewer at a time.")
-    samples = fits.flattened(posterior, recipe.needed_to_predict(model))
-    draws = recipe.predict(rows, samples, np.random.default_rng(random_seed), bool(mean))
+    rng = np.random.default_rng(random_seed)
+    if "outcome" in posterior.attrs:  # or one seed would give the outcomes the same noise
+        rng = np.random.default_rng([rng.integers(2**63), *posterior.attrs["outcome"].encode()])
+    if isinstance(recipe, GLMMRecipe):
+        samples = fits.flattened(posterior, mixed_prediction.needed(recipe))
+        draws = mixed_prediction.predicted(recipe, rows, samples, rng, bool(mean))
+    else:
+        draws = recipe.predict(rows, fits.flattened(posterior, [rv.name for rv in model.free_RVs]), rng, bool(mean))
     found = fits.dataset({"y": (draws, ("row",))}, {"row": as_coordinate(rows.labels)}, posterior)["y"]
     return found.rename(recipe.design.responses[0])

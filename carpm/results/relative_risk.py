@@ -5,29 +5,35 @@ from collections.abc import Hashable
 import pandas as pd
 import pymc as pm
 
-from carpm.base import CarpmError
 from carpm.compat import Fit
-from carpm.models.area_rates import Adjusted
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import recipe_as
-from carpm.results.rate_table import Request, rate_table
+from carpm.rates.area_rates import Adjusted
+from carpm.results.cell_rates import Baseline, CellRates, Request
+from carpm.results.outcomes import by_outcome
+from carpm.results.rate_table import rate_table
 from carpm.results.regions import Regions, Weights
 from carpm.results.summary import titled
 
 
+@by_outcome
 def relative_risk(
     model: pm.Model,
     fit: Fit,
     threshold: float | pd.Series = 1.0,
     level: float = 0.95,
-    baseline: float | pd.Series | None = None,
+    baseline: Baseline = None,
     *,
     adjusted: Adjusted = None,
     by: Hashable = None,
     regions: Regions | str | None = None,
     weights: Weights | str | None = None,
+    standard: pd.Series | None = None,
+    rank: bool = False,
 ) -> pd.DataFrame:
     """Each area's rate over a baseline rate, from a `glmm` of counts; indexed by id.
+
+    From a `joint` model it is indexed by outcome and id, and each outcome has its own baseline.
 
     Parameters
     ----------
@@ -36,12 +42,12 @@ def relative_risk(
     threshold : float or Series
         One for all, or one for each area id, value of `by` or row of the result.
     level : float
-    baseline : float or Series, optional
+    baseline : float, Series or "within", optional
         By default the map's overall rate, Σ counts / Σ exposure, which is 1 for expected counts from
         `expected_counts`. A censored count enters at its posterior mean, draw by draw, and so does a missing one in
         an area that has other data. Under the negative binomial and zero-inflated families all rows enter at their
         fitted rates. Pass 1 for expected counts from an outside standard, or for the rates themselves. A Series is
-        indexed as `threshold` may be.
+        indexed as `threshold` may be. "within" takes the mean of the areas' rates at the same value of `by`.
     adjusted : list of str or bool, optional
         The formula's columns of which every result gets the whole map's mix, as in direct standardisation. By default
         they are those that vary among the rows of one result, such as age or year, so a covariate of the whole area
@@ -54,6 +60,11 @@ def relative_risk(
     weights : str, Series or float, optional
         With `regions`, the populations: a column, which weighs each row, in the map's mix too; or a Series by id. By
         default the exposure, which gives each region's own risk.
+    standard : Series, optional
+        A standard population, whose index is named after the columns to adjust for. The default baseline is then the
+        mean of the areas' standardised rates. See `carpm.datasets.standard_population`.
+    rank : bool
+        Add `rank`, `rank_lower` and `rank_upper`, among the results at one value of `by`. The highest has rank 1.
 
     Returns
     -------
@@ -62,12 +73,9 @@ def relative_risk(
         columns. Periods that have no data at all, such as forecasts, are left out of averages. An area with no row is
         adjusted for every column.
     """
-    recipe = recipe_as(model, GLMMRecipe, "carpm.models.glmm")
-    if not recipe.has_risks:
-        raise CarpmError("A Gaussian response has no relative risk. Use carpm.area_means or carpm.area_summary.")
-    if baseline is None and not recipe.rows.high.any():
-        raise CarpmError("Every count is zero, so the map has no rate to compare with. Pass one as baseline=.")
-    table = rate_table(model, recipe, fit, Request(threshold, level, baseline, adjusted, by, regions, weights))
+    recipe = recipe_as(model, GLMMRecipe, "carpm.models.glmm or joint")
+    cells = CellRates(recipe, Request(baseline, adjusted, by, regions, weights, standard))
+    table = rate_table(model, fit, cells, threshold, level, rank)
     quantity = "relative risk" if recipe.has_size else "relative count"
-    is_asked = adjusted is True or (adjusted is not None and table.attrs["adjusted_for"])
+    is_asked = adjusted is True or standard is not None or (adjusted is not None and table.attrs["adjusted_for"])
     return titled(table, f"adjusted {quantity}" if is_asked else quantity, threshold)

@@ -70,10 +70,20 @@ def estimates_by_variable(fit: Fit, var_names: list[str] | None = None, level: f
 
 def parameter_names(posterior: xr.Dataset) -> list[str]:
     """The variables that are neither by area nor a term's effect."""
-    by_area = {"area", "missing_area", "missing_row", "predicted_area"}
-    terms = str(posterior.attrs.get("terms", "")).split()
-    effects = {"factor", *(term + part for term in terms for part in ("", "_structured", "_unstructured"))}
-    names = [name for name, v in posterior.data_vars.items() if not by_area & set(v.dims) and name not in effects]
+    by_area = ("area", "missing_area", "missing_row", "predicted_area", "predicted_row")
+    terms, parts = (
+        str(posterior.attrs.get("terms", "")).split(),
+        ("structured", "unstructured", "field", "true", "trend"),
+    )
+    effects = {"factor", *terms, *(f"{term}_{part}" for term in terms for part in parts)}
+    if "between" in posterior.attrs:  # these are the sampler's forms of the correlations and loadings
+        effects |= {str(name) for name in posterior if str(name).endswith(("partial", "log_loading"))}
+    ends = tuple(f"_{dim}" for dim in by_area[1:] if "between" in posterior.attrs)
+    names = [
+        str(name)
+        for name, values in posterior.data_vars.items()
+        if name not in effects and not any(dim in by_area or str(dim).endswith(ends) for dim in values.dims)
+    ]
     return sorted(names, key=lambda name: (name != "beta", name != "sigma"))
 
 

@@ -8,13 +8,15 @@ from carpm.compat import Fit
 from carpm.inference import fits
 from carpm.inference.alignment import posterior_for
 from carpm.models.glmm_recipe import GLMMRecipe
-from carpm.models.identifiability import other_carriers, other_slopes, slope_of
+from carpm.models.identifiability import other_carriers, other_slopes
 from carpm.models.recipe import recipe_as
 from carpm.neighbors import as_table_index
 from carpm.results.by_label import one_threshold
+from carpm.results.outcomes import by_outcome
 from carpm.results.summary import exceedance_table, titled
 
 
+@by_outcome
 def term_summary(model: pm.Model, fit: Fit, name: str, threshold: float = 0.0, level: float = 0.95) -> pd.DataFrame:
     """The posterior of a term of a `glmm`, on the scale of the link, with the part of it that is in `beta`.
 
@@ -49,6 +51,6 @@ def term_summary(model: pm.Model, fit: Fit, name: str, threshold: float = 0.0, l
             "changes the same slope. For the whole slope, add their draws."
         )
     samples = fits.flattened(posterior_for(model, fit), ["beta", name])
-    draws, index = effects[name].curve(samples[name], samples["beta"] @ slope_of(effects[name], recipe.design.X))
+    draws, index = effects[name].curve(samples[name], samples["beta"] @ effects[name].slopes(recipe.design.X))
     table = exceedance_table(draws, index if index.nlevels > 1 else as_table_index(index), level, threshold)
     return titled(table, effects[name].quantity, threshold)

@@ -10,11 +10,12 @@ from carpm.compat import Fit
 from carpm.inference import fits
 from carpm.inference.alignment import posterior_for
 from carpm.models.glmm_recipe import GLMMRecipe
-from carpm.models.identifiability import slope_of
 from carpm.models.recipe import recipe_as
+from carpm.results.outcomes import by_outcome
 from carpm.results.summary import posterior_table
 
 
+@by_outcome
 def variance_shares(model: pm.Model, fit: Fit, level: float = 0.95) -> pd.DataFrame:
     """The share of the variance that the covariates and each effect of a `glmm` explain, on the scale of the link.
 
@@ -38,16 +39,16 @@ def variance_shares(model: pm.Model, fit: Fit, level: float = 0.95) -> pd.DataFr
     samples = fits.flattened(posterior_for(model, fit), ["beta", *(effect.name for effect in recipe.effects)])
     for effect in recipe.effects:
         samples = {**samples, **effect.centred_on(recipe.used, recipe.effects, samples)}
-    X, beta = recipe.description.X - recipe.description.X.mean(axis=0), samples["beta"]
+    X, beta = recipe.rows.predictor.X - recipe.rows.predictor.X.mean(axis=0), samples["beta"]
     left, variances = np.ptp(X, axis=0) > 0, {}
     for effect in recipe.effects:
-        is_own = (slope_of(effect, recipe.design.X) != 0) & left & (effect.by is None)
-        design = sp.hstack([recipe.of_used.designs[effect.name], sp.csr_array(X[:, is_own])], format="csr")
+        is_own = effect.carries(recipe.design.X) & left & (effect.by is None)
+        design = sp.hstack([recipe.rows.predictor.designs[effect.name], sp.csr_array(X[:, is_own])], format="csr")
         variances[effect.name] = _over_rows(design, samples[effect.name].reshape(len(beta), -1), beta[:, is_own])
         left &= ~is_own
     if left.any() or not variances:
         variances = {"covariates": _over_rows(sp.csr_array(X[:, left]), beta[:, left])} | variances
-    if "noise" in samples:
+    if "noise" in samples and "nu" not in samples:
         variances["noise"] = samples["noise"] ** 2
     parts = np.transpose(list(variances.values()))
     return posterior_table(parts / (parts.sum(axis=1, keepdims=True) + 1e-300), list(variances), level)

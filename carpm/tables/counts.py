@@ -18,12 +18,18 @@ WIDEST_RANGE = 1000
 _FILL_IN = "Fill it in, or make their counts missing too."
 
 
-def check_counts(y: Array, labels: pd.Index, exposure: Array | None = None, trials: Array | None = None) -> None:
+def check_counts(
+    y: Array, labels: pd.Index, exposure: Array | None = None, trials: Array | None = None, are_whole: bool = True
+) -> None:
     """Refuse impossible counts, by row. A NaN count passes, with or without its exposure or trials."""
     known = ~np.isnan(y)
     faults = [
         (y < 0, "The counts are negative", "Use NaN for a missing count."),
-        (np.nan_to_num(y, posinf=0.5) % 1 != 0, "The counts are not whole numbers", "Pass counts, not rates."),
+        (
+            are_whole & (np.nan_to_num(y, posinf=0.5) % 1 != 0),
+            "The counts are not whole numbers",
+            "Pass counts, not rates.",
+        ),
         (y > 2**53, "The counts are too large to hold exactly", "Model their logarithm as a measurement."),
     ]
     if exposure is not None:
@@ -33,7 +39,7 @@ def check_counts(y: Array, labels: pd.Index, exposure: Array | None = None, tria
             ((y > 0) & (exposure == 0), "A positive count has zero exposure", "Mend one or the other."),
         ]
     if trials is not None:
-        valid = (trials >= 0) & (trials <= 2**53) & (np.floor(trials) == trials)
+        valid = (trials >= 0) & (trials <= 2**53) & ((np.floor(trials) == trials) | (not are_whole))
         invalid = ~valid & (known | ~np.isnan(trials))
         faults += [
             (invalid, "The trials are missing, negative or not whole numbers", "Mend them."),

@@ -1,6 +1,6 @@
 """Which rows are left out together, and which of them are scored together."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,21 +17,35 @@ BATCH = 2**20  # entries, in a stack of blocks
 class Folds:
     """A unit is an area's rows, or those that it has in one group. Its fold is all the rows left out to predict it."""
 
-    units: Array  # each row's
+    units: Array  # each row's, or −1 if it is not scored
     fold_of_unit: Array
     members: Sparse  # folds × rows
 
     @cached_property
     def unit_members(self) -> Sparse:
-        return indicators(self.units, len(self.fold_of_unit))
+        return indicators(self.units + 1, len(self.fold_of_unit) + 1)[1:]
 
     @property
     def sizes(self) -> Array:
         return np.diff(self.members.indptr)
 
-    def of_rows(self, order: Array) -> "Folds":
-        """Return the same folds, for the rows in another order."""
-        return Folds(self.units[order], self.fold_of_unit, self.members[:, order].sorted_indices())
+    @classmethod
+    def joined(cls, parts: Sequence["Folds"]) -> "Folds":
+        """Return those of several sets of rows, end to end."""
+        units, folds = (np.cumsum([0, *sizes]) for sizes in zip(*((len(p.fold_of_unit), len(p.sizes)) for p in parts)))
+        return cls(
+            np.concatenate([part.units + first for part, first in zip(parts, units)]),
+            np.concatenate([part.fold_of_unit + first for part, first in zip(parts, folds)]),
+            sp.block_diag([part.members for part in parts], format="csr"),
+        )
+
+    def moved(self, places: Array, count: int) -> "Folds":
+        """Return the same folds, for the rows at these places among `count`."""
+        units = np.full(count, -1)
+        units[places] = self.units
+        return Folds(
+            units, self.fold_of_unit, sp.csr_array(self.members @ indicators(places, count).T).sorted_indices()
+        )
 
     def rows_of(self, fold: int | np.integer) -> Array:
         return self.members.indices[self.members.indptr[fold] : self.members.indptr[fold + 1]]

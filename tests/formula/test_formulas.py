@@ -217,8 +217,6 @@ def test_lag_is_the_mean_over_the_neighbours():
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("y ~ iid(g, by=C(h))", {}, "not a factor"),
-        ("y ~ iid(g, by=factor(h))", {}, "not a factor"),
         ("y ~ .", {}, "column called 1"),
         ("log(y) ~ h", {"se": 0.1}, "se_transformed=True"),
         ("y ~ h", {"se": 0.1, "se_transformed": True}, "Leave it out"),

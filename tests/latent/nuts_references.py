@@ -168,7 +168,7 @@ def compared_draws(model, fit):
     """Of each variable and of η, by draw and value."""
     draws = {name: v.to_numpy().reshape(v.shape[0] * v.shape[1], -1) for name, v in fit.posterior.data_vars.items()}
     draws.pop("y_missing", None)
-    draws["eta"] = recipe_of(model).predictor(draws)
+    draws["eta"] = recipe_of(model).all_rows.predictor(draws)
     if "alpha" in draws:  # which has no mean
         draws["alpha"] = np.log(draws["alpha"])
     return draws
@@ -197,7 +197,7 @@ def make(case):
     model = build(case)
     draws, options = (4 * DRAWS, {"target_accept": 0.99 if case in LIMITS else 0.9}) if case in LONGER else (DRAWS, {})
     fit = carpm.sample(model, draws, 4, "nuts", True, random_seed=1, progressbar=False, cores=1, tune=500, **options)
-    scalars = ["beta", *recipe_of(model).description.parameters]
+    scalars = ["beta", *recipe_of(model).parameters]
     ess = min(float(values.min()) for values in az.ess(fit, var_names=scalars).data_vars.values())
     run = {"loo": compat.loo(fit)[0]["elpd_loo"], "ess": ess, "divergences": int(fit.sample_stats["diverging"].sum())}
     np.savez_compressed(FOLDER / f"{case}.npz", **statistics(model, fit), **run)

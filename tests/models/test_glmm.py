@@ -1,6 +1,7 @@
 import itertools
 
 import arviz as az
+import brute_force
 import dense
 import numpy as np
 import pandas as pd
@@ -20,14 +21,14 @@ from helpers import (
     for_nuts,
     frame,
     held_out,
-    importance_error,
+    made_up_fit,
     nuts,
     one_in,
     pointwise_loo,
 )
 from scipy import stats
 from scipy.special import logsumexp
-from small_map import DATA, FAMILIES, FIELDS, SCALED, N, W, build, own_parameter, unit_covariance
+from small_map import DATA, FAMILIES, FIELDS, N, W, build, effect_covariance, own_parameter, unit_covariance
 
 import carpm
 from carpm import CarpmError, IntrinsicStructure, Neighbors, models
@@ -105,53 +106,38 @@ def test_the_gradient_matches_finite_differences():
 
 @allowing("have no row with covariates")
 @pytest.mark.parametrize("family", one_in(2, FAMILIES))
-@pytest.mark.parametrize("field", ["leroux", None])
-def test_log_likelihood_integrates_out_each_areas_effect(family, field):
-    """Against a fine grid, with several rows in some areas, none in one, and some counts in a range."""
+def test_log_likelihood_without_effects_sums_each_areas_rows(family):
+    """There are several rows in some areas, none in one, and some counts in a range."""
     response, _, density = FAMILIES[family]
     data = pd.concat([DATA, DATA.iloc[[1, 2]].assign(x=[0.3, -1])]).drop(index=6)
     hidden = (data.k < 2).to_numpy() & (response == "k")
-    model = build(family, field, data.assign(k=data.k.mask(hidden)), censored=(0, 2) if hidden.any() else None)
-    _, values = random_point(model, likelihood=model.datalogp)
-    found, dim, ids = recipe_of(model).log_likelihood({name: np.array([value]) for name, value in values.items()})
-    assert (dim, list(ids)) == ("observed_area", [i for i in range(N) if i != 6])
-
-    def rows(effect):
-        eta = values["beta"][0] + values["beta"][1] * data.x.to_numpy() + effect
-        each = [
-            density(y, eta, data["size"].to_numpy(), own_parameter(values))
-            for y in (data[response].to_numpy(), 0, 1, 2)
-        ]
-        return np.where(hidden, logsumexp(each[1:], axis=0), each[0])
-
-    current = values["spatial"][data.index] if field else 0
-    assert values["likelihood"] == pytest.approx(rows(current).sum())
-    for k, i in enumerate(ids):
-        if field is None:
-            assert found[0, k] == pytest.approx(rows(0)[data.index == i].sum())
-            continue
-        Q = np.linalg.inv(values["sigma"] ** 2 * unit_covariance(field, values))
-        z = np.linspace(-9, 9, 721)
-        grid = values["spatial"][i] - Q[i] @ values["spatial"] / Q[i, i] + z / np.sqrt(Q[i, i])
-        expected = logsumexp(rows(grid[:, None])[:, data.index == i].sum(axis=1) + stats.norm.logpdf(z)) + np.log(0.025)
-        assert found[0, k] == pytest.approx(expected, abs=1e-3)
+    model = build(family, None, data.assign(k=data.k.mask(hidden)), censored=(0, 2) if hidden.any() else None)
+    fit = made_up_fit(model, 1)
+    values = {name: flat(fit, name)[0] for name in fit.posterior.data_vars}
+    eta, size = values["beta"][0] + values["beta"][1] * data.x.to_numpy(), data["size"].to_numpy()
+    each = [density(y, eta, size, own_parameter(values)) for y in (data[response].to_numpy(), 0, 1, 2)]
+    expected = pd.Series(np.where(hidden, logsumexp(each[1:], axis=0), each[0])).groupby(data.index).sum()
+    assert held_out(fit).observed_area.values.tolist() == expected.index.tolist()
+    assert held_out(fit).values[0, 0] == pytest.approx(expected.to_numpy())
 
 
-@pytest.mark.parametrize("field", ["bym2", "icar"])
-def test_leave_one_out_under_constraints_is_exact_for_a_gaussian_response(field):
-    """Averaged over the field's exact conditional, 1/density must give the true leave-one-out density."""
-    model = build("gaussian", field, priors={"beta": pm.Normal.dist(0, 1e-6)})
-    recipe, rng, count = recipe_of(model), np.random.default_rng(0), 40_000
-    smooth, rough = (0.6, 0.3) if field == "bym2" else (0.6, 0.0)
-    cov, y = smooth**2 * SCALED + (rough**2 + 1.5**2) * np.eye(N), DATA.y.to_numpy()
-    u, v = rng.multivariate_normal(np.zeros(N), SCALED, count), rng.normal(size=(count, N))
-    surprise = np.linalg.solve(cov, (y - smooth * u - rough * v - 1.5 * rng.normal(size=(count, N))).T).T
-    u, v = u + smooth * surprise @ SCALED, v + rough * surprise
-    samples = {"beta": np.zeros((count, 2)), "structured": u, "unstructured": v, "spatial": smooth * u + rough * v}
-    fixed = {"sigma": np.hypot(smooth, rough), "noise": 1.5} | ({"rho": 0.8} if rough else {})
-    densities = recipe.log_likelihood(samples | {name: np.full(count, value) for name, value in fixed.items()})[0]
-    estimates = np.log(count) - logsumexp(-densities, axis=0)
-    assert_near(estimates, dense.conditional_logp(y, np.zeros(N), cov), importance_error(densities))
+@pytest.mark.parametrize("copies", [1, 2, 7])
+@pytest.mark.parametrize("field", ["bym2", "icar", "leroux"])
+def test_log_likelihood_is_exact_for_a_gaussian_response(field, copies):
+    """With several rows in an area, they are left out together."""
+    data = pd.concat([frame(N, seed) for seed in range(copies)])
+    fit = made_up_fit(build("gaussian", field, data), 3)
+    X, areas, y = np.c_[np.ones(len(data)), data.x], data.index.to_numpy(), data.y.to_numpy()
+    for k, found in enumerate(held_out(fit).values[0]):
+        values = {name: flat(fit, name)[k] for name in fit.posterior.data_vars}
+        cov = effect_covariance(field, values)[areas][:, areas] + values["noise"] ** 2 * np.eye(len(y))
+
+        def evidence(rows, cov=cov):
+            V = cov[rows][:, rows]
+            args = y[rows], X[rows], np.eye(rows.sum()), [V], [0], np.ones(1)
+            return brute_force.gaussian_posterior(*args)[0]
+
+        assert found == pytest.approx([evidence(areas >= 0) - evidence(areas != i) for i in range(N)], abs=1e-6)
 
 
 @pytest.mark.one_version

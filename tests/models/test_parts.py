@@ -1,5 +1,7 @@
 """A level for each separate part of a map, against dense algebra and against true risks."""
 
+import warnings
+
 import brute_force
 import dense
 import numpy as np
@@ -29,6 +31,7 @@ from scipy import stats
 
 import carpm
 from carpm import CarpmError, Neighbors, models
+from carpm.graph.reader import read
 from carpm.structures.base import AugmentedDesign, ScaledDraws
 from carpm.structures.separate_parts import SeparateParts
 
@@ -206,3 +209,13 @@ def test_the_icar_template_does_not_hold_an_island_to_the_mainland():
     model = models.icar("y ~ 1", data, graph)
     means = carpm.predict(model, exact(model, 100), data, mean=True).mean(["chain", "draw"]).to_numpy()
     assert_near(means, data.y.to_numpy(), 0.2)
+
+
+def test_many_parts_keep_the_factor_sparse():
+    def entries(pairs):
+        graph = carpm.Neighbors(sp.kron(sp.eye_array(pairs), [[0, 1.0], [1, 0]]).tocsr(), ids=range(2 * pairs))
+        with warnings.catch_warnings(action="ignore"):
+            model = models.glmm("k ~ 1", pd.DataFrame({"k": np.arange(2 * pairs) % 5}), graph, field="icar")
+        return read(model).description.system.pattern.size
+
+    assert entries(200) < 2.1 * entries(100)

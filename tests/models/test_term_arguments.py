@@ -18,7 +18,7 @@ STEPS = PANEL.year - 2001
 
 
 def term(model):
-    return recipe_of(model).description.terms[0]
+    return recipe_of(model).terms[0]
 
 
 @pytest.mark.parametrize(

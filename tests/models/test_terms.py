@@ -152,14 +152,11 @@ def test_six_parameters_have_the_posterior_of_dense_importance_sampling():
 def test_leaving_out_an_area_with_several_effects_is_the_ratio_of_evidences():
     names = ["sigma", *(f"{name}_sigma" for name in SEVERAL)]
     priors = {name: held(["sigma"])["f_sigma"] for name in names} | held(["rho"], "")
-    # Fewer draws miss the long tail of the island's weights, and then understate both its k and its error.
-    fit, X = ep(several(priors=priors), 25_000), columns(["x", "z"])
+    fit, X = ep(several(priors=priors), 250), columns(["x", "z"])
     K, areas = [several_covariance(THETA | dict.fromkeys(names, THETA["sigma"]))], PANEL.id.to_numpy()[SEEN]
     whole = posterior(X, SEVERAL_Z, K, [1])[0]
     exact = [whole - posterior(X, SEVERAL_Z, K, [1], areas != area)[0] for area in range(N)]
-    (found, k), errors = pointwise_loo(fit), importance_error(flat(fit, "y_held_out", "log_likelihood"))
-    assert (k < 0.7).sum() >= N - 3  # each of the pair is half of its component
-    assert (np.abs(found - exact) < z_limit(N) * errors)[k < 0.7].all(), (found - exact, errors, k)
+    assert pointwise_loo(fit)[0] == pytest.approx(exact, abs=1e-4)  # the parameters are all but fixed
 
 
 @pytest.mark.one_version

@@ -11,7 +11,7 @@ from small_map import N, W
 
 import carpm
 from carpm import CarpmError, CarpmWarning, models
-from carpm.models import standardisation
+from carpm.rates import standardisation
 
 TABLE = PANEL.assign(t=PANEL.year - 2004, old=(PANEL.x > 0) * 1.0, band=np.digitize(PANEL.z, [-0.5, 0.5]))
 # Each area is seen in every third year.

@@ -111,7 +111,7 @@ def test_an_exposure_by_area_meets_its_areas():
     right = table.sort_values("cell").people.to_numpy() * table.k.sum() / table.people.sum()
 
     def sizes(exposure, data=table):
-        return recipe_of(models.glmm("k ~ 1", data, GRID, area="cell", exposure=exposure, field=None)).size
+        return recipe_of(models.glmm("k ~ 1", data, GRID, area="cell", exposure=exposure, field=None)).all_rows.size
 
     by_row = carpm.expected_counts(table, "k", "people")
     with no_warning():

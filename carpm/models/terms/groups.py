@@ -1,6 +1,5 @@
 """Effects and slopes for the levels of a group: independent, or as a field over a map."""
 
-from collections.abc import Hashable
 from os import PathLike
 
 import numpy as np
@@ -10,7 +9,7 @@ import scipy.sparse as sp
 from carpm.base import Array, CarpmError, check_choice, listing
 from carpm.distributions.temporal import IndependentField
 from carpm.formula.design import Design, is_constant_within
-from carpm.formula.levels import groups_of, places_of_levels
+from carpm.formula.levels import groups_of, level_texts, places_of_levels
 from carpm.formula.new_rows import NewRows
 from carpm.models.effect import Effect, FieldPrior, Line
 from carpm.models.recipe import Samples
@@ -24,38 +23,31 @@ class _ByLevel(Effect):
     """Its `line`, if it has one, is its `by`."""
 
     line: Line | None
-    column: Hashable  # of its levels
 
     def line_at(self, rows: NewRows) -> Array:
         return numbers(rows.argument(self.line and self.line.name))
 
 
 class Independent(_ByLevel):
-    """iid(g), or (1 | g)."""
+    """iid(g), or (1 | g). With further columns, its levels are their combinations."""
 
-    def __init__(self, design: Design, g: pd.Series, *, by: pd.Series | None = None, name: str | None = None) -> None:
-        codes, labels = groups_of(column_of(g))
+    def __init__(
+        self, design: Design, g: pd.Series, *others: pd.Series, by: pd.Series | None = None, name: str | None = None
+    ) -> None:
+        self.columns, g = [column_of(part).name for part in (g, *others)], _combined([g, *others])
+        codes, labels = groups_of(g)
         if _names_areas(g, design):
             codes, labels, self.is_by_area = design.positions, design.ids, True
         slopes = None if by is None else numbers(by)
         super().__init__(name_of(name, "iid", g), FieldPrior(IndependentField(len(labels))), [labels], codes, slopes)
         self.is_of_place = is_constant_within(design.positions, codes)
         self.line = None if by is None else Line(str(by.name), numbers(by), must_join=False)
-        self.column = g.name
 
     def values_at(self, rows: NewRows, samples: Samples, rng: np.random.Generator) -> Array:
-        places, fitted = places_of_levels(rows.argument(self.column), self.axes[0]), samples[self.name]
+        levels = _combined([rows.argument(name) for name in self.columns])
+        places, fitted = places_of_levels(levels, self.axes[0]), samples[self.name]
         fresh = rng.standard_normal((len(fitted), max(places.max() + 1 - fitted.shape[1], 0)))
         return np.hstack([fitted, samples[self.named("sigma")][:, None] * fresh])[:, places]
-
-    def places_by_area(self, areas: Array, n: int) -> Array | None:
-        if self.is_by_area or not is_constant_within(self.places, areas):
-            return super().places_by_area(areas, n)
-        owners = pd.Series(areas).groupby(self.places).first()
-        slots = owners.groupby(owners).cumcount()
-        places = np.full((n, slots.max() + 1), -1)
-        places[owners, slots] = owners.index
-        return places
 
 
 class Spatial(_ByLevel):
@@ -97,6 +89,13 @@ class Spatial(_ByLevel):
                 f"{listing(regions[places < 0].unique())} are not on its map. Add them to the graph, and fit again."
             )
         return samples[self.name][:, places]
+
+
+def _combined(columns: list[pd.Series]) -> pd.Series:
+    if len(columns) == 1:
+        return columns[0]
+    texts = [np.array(level_texts(labels))[codes] for codes, labels in map(groups_of, columns)]
+    return pd.Series(list(map(":".join, zip(*texts))), name="_".join(str(column.name) for column in columns))
 
 
 def _names_areas(column: pd.Series, design: Design) -> bool:

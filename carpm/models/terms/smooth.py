@@ -83,12 +83,15 @@ class Smooth(Effect):
     def in_words(self) -> str:
         return f"a smooth curve in {self.dims[0]}"
 
+    def level(self, draws: Array) -> Array:
+        return draws @ self.design[self.is_past].mean(axis=0)[:, None]
+
     def curve(self, draws: Array, slope: Array) -> tuple[Array, pd.Index]:
         """It has mean zero over the rows, as in mgcv."""
         points = np.unique(self.x)
         if len(points) > CURVE_POINTS:
             points = np.union1d(np.linspace(points[0], points[-1], CURVE_POINTS), self.spline.knots)
-        wiggles = draws @ (self.spline.basis(points) - self.design[self.is_past].mean(axis=0)).T
+        wiggles = draws @ self.spline.basis(points).T - self.level(draws)
         return wiggles + np.outer(slope, points - self.centre), pd.Index(points, name=self.axes[0].name)
 
 

@@ -94,9 +94,6 @@ class SpaceTime(Courses):
     def in_words(self) -> str:
         return f"changes in the map from one {self.time} to another"
 
-    def places_by_area(self, areas: Array, n: int) -> Array:
-        return np.arange(n * self.field.along.rank).reshape(n, -1)
-
     def ranks(self) -> Array:
         return (canonical_ranks(self.axes[0])[:, None] * self.shape[1] + self.period_ranks).ravel()
 

@@ -13,7 +13,8 @@ from carpm.distributions.temporal import AR1Field
 from carpm.formula.design import Design
 from carpm.formula.levels import numbers_of_periods, periods_of, places_of_periods
 from carpm.formula.new_rows import NewRows
-from carpm.models.effect import Dependence, Effect, FieldPrior, Line
+from carpm.models.effect import Effect, FieldPrior, Line
+from carpm.models.families import Parameter
 from carpm.models.recipe import Samples
 from carpm.models.terms.arguments import check_flag, column_of, name_of
 from carpm.models.terms.forecast import at_periods
@@ -102,7 +103,7 @@ def autoregression(periods: int, stationary: bool) -> FieldPrior:
     check_flag("stationary", stationary)
     _check_periods(periods, 2)
     field = AR1Field(periods, stationary)
-    return FieldPrior(field, {"ar": Dependence(partial(pm.Uniform.dist, -1, 1), (-1.0, 1.0))})
+    return FieldPrior(field, {"ar": Parameter(partial(pm.Uniform.dist, -1, 1), (-1.0, 1.0))})
 
 
 def _check_periods(periods: int, least: int) -> None:

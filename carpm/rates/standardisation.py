@@ -13,15 +13,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+from numpy.polynomial import chebyshev
 
 from carpm.base import Array, CarpmError, Sparse, joint_codes, listing
 from carpm.formula.design import Design
-from carpm.latent.families import Family
 from carpm.models.effect import Effect
+from carpm.models.families import Link
 from carpm.models.linear_predictor import LinearPredictor
-from carpm.models.readings import Columns, Readings
 from carpm.models.recipe import Samples
 from carpm.neighbors import indicators
+from carpm.rates.columns_read import Columns, ColumnsRead
 
 MOST_PARTS = 2000  # each of which costs a pass over some cells or some rows
 
@@ -77,16 +78,16 @@ class Standardisation:
         self,
         design: Design,
         predictor: LinearPredictor,
-        readings: Readings,
+        reads: ColumnsRead,
         size: Array,
         cells: Cells,
         wanted: Array,
         columns: Collection[Hashable],
     ) -> None:
-        self.design, self.predictor, self.readings, self.cells, self.wanted = design, predictor, readings, cells, wanted
+        self.design, self.predictor, self.reads, self.cells, self.wanted = design, predictor, reads, cells, wanted
         self.size, self.sized, self.columns = size, np.flatnonzero(size > 0), set(columns)
-        self.X_is_own = np.array([self._is_own(read) for read in readings.X])
-        self.X_is_mixed = np.array([self._is_mixed(read) for read in readings.X])
+        self.X_is_own = np.array([self._is_own(read) for read in reads.X])
+        self.X_is_mixed = np.array([self._is_mixed(read) for read in reads.X])
 
     @property
     def passes(self) -> int:
@@ -94,7 +95,7 @@ class Standardisation:
 
     def check(self) -> None:
         """Refuse what cannot be done, or would take too long."""
-        for read in (self.readings.offset, *(read for reads in self.readings.effects.values() for read in reads)):
+        for read in (self.reads.offset, *(read for reads in self.reads.effects.values() for read in reads)):
             if self._is_mixed(read):
                 raise CarpmError(
                     f"A term or offset joins {listing(sorted(read, key=str))} in one argument, where carpm cannot keep "
@@ -117,11 +118,11 @@ class Standardisation:
                 "adjusted=, or pass adjusted=False."
             )
 
-    def rates(self, samples: Samples, family: Family) -> Array:
+    def rates(self, samples: Samples, link: Link) -> Array:
         """By draw and wanted cell."""
         total = np.zeros((len(self.wanted), len(samples["beta"])))
         for cells, shifts, average, patterns, mix in self._parts:
-            rates = family.mean_rate(patterns.by_row(samples).T, mix, shifts.by_row(samples).T)
+            rates = _mean_rate(link, patterns.by_row(samples).T, mix, shifts.by_row(samples).T)
             total[cells if len(cells) < len(total) else slice(None)] += average @ rates.T
         return total.T
 
@@ -135,7 +136,7 @@ class Standardisation:
         return [pd.factorize(self.design.table[name])[0] for name in names]
 
     def _factors(self, effect: Effect, is_own: bool) -> list[Array]:
-        reads = self.readings.effects[effect]
+        reads = self.reads.effects[effect]
         return [factor for factor, read in zip(effect.factors, reads) if self._is_own(read) == is_own]
 
     @cached_property
@@ -143,17 +144,17 @@ class Standardisation:
         cell = pd.Index(self.wanted).get_indexer(self.cells.of_row)
         rows = np.flatnonzero(cell >= 0)
         empty = np.setdiff1d(np.arange(len(self.wanted)), cell)
-        own = [factor for effect in self.readings.effects for factor in self._factors(effect, True)]
-        kinds = _labels([cell, *own, *self._codes(self.readings.columns - self.columns)], rows)
+        own = [factor for effect in self.reads.effects for factor in self._factors(effect, True)]
+        kinds = _labels([cell, *own, *self._codes(self.reads.columns - self.columns)], rows)
         first = rows[np.unique(kinds, return_index=True)[1]]
         shares = np.append(np.bincount(kinds, self.cells.shares[rows]), np.ones(len(empty)))
         return _Kinds(np.append(first, np.full(len(empty), -1)), np.append(cell[first], empty), shares)
 
     @cached_property
     def _mixed(self) -> list[_Mixed]:
-        read = set().union(*(read for read in self.readings.X if self._is_mixed(read)))
+        read = set().union(*(read for read in self.reads.X if self._is_mixed(read)))
         parts = [_Mixed(None, self._codes(read - self.columns), self._codes(read & self.columns))]
-        parts += [_Mixed(e, self._factors(e, True), self._factors(e, False)) for e in self.readings.effects]
+        parts += [_Mixed(e, self._factors(e, True), self._factors(e, False)) for e in self.reads.effects]
         return [part for part in parts if part.own and part.standard]
 
     @cached_property
@@ -185,27 +186,27 @@ class Standardisation:
         return parts
 
     def _shifts(self, own: Array, standard: Array, areas: Array) -> LinearPredictor:
-        trend = self.readings.trend[areas]
+        trend = self.reads.trend[areas]
         X = np.where(np.isnan(trend), self.predictor.X[own] * self.X_is_own, trend)
         if None not in self._plan.in_pattern:
             X += self._interactions(own, standard)
-        designs = {e.name: self._design(e, own, standard) for e in self.readings.effects if self._is_in_shift(e)}
+        designs = {e.name: self._design(e, own, standard) for e in self.reads.effects if self._is_in_shift(e)}
         if "spatial" in designs:  # which an area has even if it has no row
             designs["spatial"] = sp.csr_array(indicators(areas, len(self.design.ids)).T)
-        return LinearPredictor(X, self.predictor.offset[own] * self._is_own(self.readings.offset), designs)
+        return LinearPredictor(X, self.predictor.offset[own] * self._is_own(self.reads.offset), designs)
 
     def _patterns(self, own: Array, standard: Array) -> LinearPredictor:
         X = self.predictor.X[standard] * ~(self.X_is_own | self.X_is_mixed)
         if None in self._plan.in_pattern:
             X += self._interactions(own, standard)
-        designs = {e.name: self._design(e, own, standard) for e in self.readings.effects if not self._is_in_shift(e)}
-        return LinearPredictor(X, self.predictor.offset[standard] * (not self._is_own(self.readings.offset)), designs)
+        designs = {e.name: self._design(e, own, standard) for e in self.reads.effects if not self._is_in_shift(e)}
+        return LinearPredictor(X, self.predictor.offset[standard] * (not self._is_own(self.reads.offset)), designs)
 
     def _is_in_shift(self, effect: Effect) -> bool:
-        return any(map(self._is_own, self.readings.effects[effect])) and effect not in self._plan.in_pattern
+        return any(map(self._is_own, self.reads.effects[effect])) and effect not in self._plan.in_pattern
 
     def _design(self, effect: Effect, own: Array, standard: Array) -> Sparse:
-        return effect.design_from([own if self._is_own(read) else standard for read in self.readings.effects[effect]])
+        return effect.design_from([own if self._is_own(read) else standard for read in self.reads.effects[effect]])
 
     def _interactions(self, own: Array, standard: Array) -> Array:
         """X's mixed columns, for rows that take their columns from two."""
@@ -215,6 +216,22 @@ class Standardisation:
             moved = pd.DataFrame({name: table[name].array[standard if name in self.columns else own] for name in names})
             X[:, mixed] = covariates.on_new_rows(moved)[:, mixed]
         return X
+
+
+def _mean_rate(link: Link, eta: Array, weights: Array, shifts: Array) -> Array:
+    """Return Σ_r weights_r · inverse link(eta_r + shift), for each draw and each of its shifts."""
+    if link.name == "identity":
+        return (eta @ weights)[:, None] + shifts
+    if link.name == "log":
+        top = eta.max(axis=1, keepdims=True)
+        return np.exp(np.log(np.exp(eta - top) @ weights)[:, None] + top + shifts)
+    # Its logarithm is analytic within π of the real line, so a few Chebyshev nodes serve every shift.
+    centre = shifts.mean(axis=1, keepdims=True)
+    half_width = np.abs(shifts - centre).max() + 1e-9
+    nodes = chebyshev.chebpts1(10 + int(6 * half_width))
+    logs = np.log([link.inverse(eta + centre + half_width * node) @ weights for node in nodes])
+    series = chebyshev.chebfit(nodes, logs, len(nodes) - 1)
+    return np.exp(chebyshev.chebval((shifts - centre).T / half_width, series, tensor=False).T)
 
 
 def _labels(columns: Sequence[Array], rows: Array) -> Array:

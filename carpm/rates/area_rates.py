@@ -9,51 +9,41 @@ import pandas as pd
 import scipy.sparse as sp
 
 from carpm.base import Array, CarpmError, listing, suggestion
-from carpm.formula.design import Design, is_constant_within
-from carpm.latent.families import Family
-from carpm.models.effect import Effect
-from carpm.models.linear_predictor import LinearPredictor
-from carpm.models.periods import check_apart_from_levels
-from carpm.models.readings import Readings, is_local, readings_of
+from carpm.formula.design import is_constant_within
+from carpm.formula.periods import check_apart_from_levels, doubt_of_forecasts
+from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import Samples
-from carpm.models.standardisation import Cells, Standardisation
 from carpm.neighbors import indicators
+from carpm.rates.columns_read import ColumnsRead, columns_read, is_local
+from carpm.rates.standardisation import Cells, Standardisation
 
 Adjusted: TypeAlias = bool | str | Sequence[Hashable] | None
 Adjustment: TypeAlias = tuple[Hashable, ...]  # the columns, in the formula's order
 
 
 class AreaRates:
-    """The mean of the inverse link by `size`, over a cell's own rows, with the whole map's mix of some columns.
+    """The mean of the inverse link by `weights`, over a cell's own rows, with the whole map's mix of some columns.
 
-    A cell is an area, or with the rows' `levels`, an area and a level that have a row. `trend` holds the slopes that
-    the main field leaves to β. Any `weights` take the place of `size`. A forecast counts only in a cell of forecasts,
-    since the map's overall rate, with which cells are compared, has none. The map's mix is that of the rows behind
-    that rate, `is_reference`.
+    A cell is an area, or with the rows' `levels`, an area and a level that have a row. A forecast counts only in a cell
+    of forecasts, since the map's overall rate, with which cells are compared, has none. The map's mix is that of the
+    rows behind that rate, `is_reference`.
     """
 
-    def __init__(
-        self,
-        design: Design,
-        predictor: LinearPredictor,
-        effects: Sequence[Effect],
-        family: Family,
-        size: Array,
-        is_forecast: Array,
-        is_reference: Array,
-        trend: Array,
-        levels: Array | None = None,
-        weights: Array | None = None,
-    ) -> None:
-        self.design, self.predictor, self.effects, self.family = design, predictor, effects, family
-        weights = size if weights is None else np.nan_to_num(weights)
-        self.size, self.trend, self.row_levels = weights * is_reference, trend, levels
+    def __init__(self, recipe: GLMMRecipe, weights: Array, is_reference: Array, levels: Array | None) -> None:
+        design, weights, is_forecast = recipe.design, np.nan_to_num(weights), recipe.is_forecast
+        self.design, self.predictor, self.effects = design, recipe.all_rows.predictor, recipe.effects
+        self.link, self.size, self.trend, self.row_levels = (
+            recipe.family.link,
+            weights * is_reference,
+            recipe.trend,
+            levels,
+        )
         self.areas, self.cells = np.arange(len(design.ids)), design.positions
         self.levels = np.zeros_like(self.areas)
         if levels is not None:
             pairs, self.cells = np.unique(design.positions * (levels.max() + 1) + levels, return_inverse=True)
             self.areas, self.levels = np.divmod(pairs, levels.max() + 1)
-        count = len(self.areas)
+        count, self.used = len(self.areas), recipe.used
         self.is_counted = ~is_forecast | (np.bincount(self.cells, ~is_forecast, count) == 0)[self.cells]
         positive = (weights + 1e-300) * self.is_counted
         self.shares = positive / np.bincount(self.cells, positive, count)[self.cells]
@@ -65,7 +55,7 @@ class AreaRates:
     @cached_property
     def adjustable(self) -> Adjustment:
         """The formula's columns, but for those that the level fixes or that only name places."""
-        read, levels = self._readings.columns, self.row_levels
+        read, levels = self._read.columns, self.row_levels
         names = [name for name in self.design.covariate_columns if name in read]
         return tuple(name for name in names if levels is None or self._varies(name, levels, slice(None)))
 
@@ -93,6 +83,10 @@ class AreaRates:
             standardisation.check()
         return columns
 
+    def doubt_of_forecasts(self) -> str:
+        is_averaged = np.isin(self.cells, self.cells[self.used]) & (self.size > 0)
+        return doubt_of_forecasts(self.design, self.used, is_averaged)
+
     def passes(self, columns: Adjustment) -> int:
         return max((standardisation.passes for standardisation in self._standardisations(columns)), default=0)
 
@@ -101,15 +95,15 @@ class AreaRates:
         if columns:
             rates = np.zeros((len(self.areas), len(samples["beta"]))).T
         else:
-            rates = (self.average @ self.family.inverse_link(self.predictor.by_row(samples))).T
+            rates = (self.average @ self.link.inverse(self.predictor.by_row(samples))).T
         for standardisation in self._standardisations(columns):
-            rates[:, standardisation.wanted] = standardisation.rates(samples, self.family)
+            rates[:, standardisation.wanted] = standardisation.rates(samples, self.link)
         return rates
 
     @cached_property
-    def _readings(self) -> Readings:
+    def _read(self) -> ColumnsRead:
         places = [effect for effect in self.effects if is_local(effect, self.design.positions)]
-        return readings_of(self.design, self.predictor, self.effects, places, self.trend)
+        return columns_read(self.design, self.predictor, self.effects, places, self.trend)
 
     def _varies(self, name: Hashable, groups: Array, rows: Array | slice) -> bool:
         column = self.design.table[name]
@@ -117,12 +111,12 @@ class AreaRates:
         return not is_constant_within(groups[rows], values[rows])
 
     def _named(self, names: list[Hashable]) -> Adjustment:
-        known = [name for name in self.design.covariate_columns if name in self._readings.columns]
+        known = [name for name in self.design.covariate_columns if name in self._read.columns]
         for name in names:
             if name not in known:
                 raise CarpmError(
-                    f"adjusted names {name!r}, which is not among the formula's covariates ({listing(known) or 'none'})"
-                    f". Add it to the formula, and fit again.{suggestion(str(name), known)}"
+                    f"Cannot adjust for {name!r}, which is not among the formula's covariates "
+                    f"({listing(known) or 'none'}). Add it to the formula, and fit again.{suggestion(str(name), known)}"
                 )
         return tuple(name for name in self.adjustable if name in names)
 
@@ -130,17 +124,17 @@ class AreaRates:
         """A cell whose rows have no size takes the map's mix of what varies; one with no row, of everything."""
         if columns in self._known:
             return self._known[columns]
-        own = self._readings
+        own = self._read
         wanted = [(self._has_size, own, {*columns}), (self._has_row & ~self._has_size, own, {*columns, *self.varying})]
-        wanted = [(cells, readings, names) for cells, readings, names in wanted if names]
+        wanted = [(cells, reads, names) for cells, reads, names in wanted if names]
         if (is_absent := ~self._has_row & ~self.is_unknown).any():
             places = [effect for effect in self.effects if effect.is_of_place]
-            readings = readings_of(self.design, self.predictor, self.effects, places, self.trend)
-            wanted.append((is_absent, readings, readings.columns))
+            reads = columns_read(self.design, self.predictor, self.effects, places, self.trend)
+            wanted.append((is_absent, reads, reads.columns))
         cells = Cells(self.areas, self.cells, self.shares)
         self._known[columns] = [
-            Standardisation(self.design, self.predictor, readings, self.size, cells, np.flatnonzero(among), names)
-            for among, readings, names in wanted
+            Standardisation(self.design, self.predictor, reads, self.size, cells, np.flatnonzero(among), names)
+            for among, reads, names in wanted
             if among.any()
         ]
         return self._known[columns]

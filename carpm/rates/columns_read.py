@@ -16,7 +16,7 @@ from carpm.models.linear_predictor import LinearPredictor
 Columns = set[Hashable]
 
 
-class Readings(NamedTuple):
+class ColumnsRead(NamedTuple):
     """What only says where a row is reads no column."""
 
     X: list[Columns]
@@ -29,9 +29,9 @@ class Readings(NamedTuple):
         return self.offset.union(*self.X, *(read for reads in self.effects.values() for read in reads))
 
 
-def readings_of(
+def columns_read(
     design: Design, predictor: LinearPredictor, effects: Sequence[Effect], places: Sequence[Effect], trend: Array
-) -> Readings:
+) -> ColumnsRead:
     """The first axis of the effects among `places` says where a row is."""
     X, plane = predictor.X, np.column_stack([np.ones(len(design.ids)), trend])
     over_areas = plane @ np.linalg.lstsq(plane[design.positions], X)[0]
@@ -39,10 +39,10 @@ def readings_of(
     by_term = design.reading.covariates.side.variables_by_term()
     of_X: dict[int, Columns] = {k: set(by_term[term]) for term, columns in design.terms.items() for k in columns}
     for k in set(range(X.shape[1])) - set(of_X):
-        lines = [e.line for e in effects if e.line and np.array_equal(e.line.by_row, X[:, k])]
-        of_X[k] = design.columns_of(lines[0].name) if lines else set()
+        owners = [e for e in effects if any(np.array_equal(x, X[:, k]) for x in e.left_to_beta().values())]
+        of_X[k] = owners[0].columns_left_to_beta(design, X[:, k]) if owners else set()
     offsets = [call.args[0].name for call in design.calls if call.kind == "offset" and predictor.offset.any()]
-    return Readings(
+    return ColumnsRead(
         [set() if is_trend[k] else of_X[k] for k in range(X.shape[1])],
         set().union(*map(design.columns_of, offsets)),
         {effect: [set(), *effect.reads[1:]] if effect in places else list(effect.reads) for effect in effects},

@@ -1,0 +1,1 @@
+"""From a mixed model's draws to rates by area, on arrays."""

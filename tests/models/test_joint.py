@@ -1,0 +1,138 @@
+"""Several outcomes on one map."""
+
+import brute_force
+import dense
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from helpers import PYTHON, allowing, assert_near, delaunay, ep, flat, frame, importance_error
+from scipy.linalg import block_diag
+
+import carpm
+from carpm import CarpmError, Neighbors, models
+from carpm.cli.main import main
+
+N = 20
+A = delaunay(N)
+W, SCALED = Neighbors(A, ids=range(N)), dense.scaled_covariance(A.toarray(), np.zeros(N, int))
+TABLES = {name: frame(N, seed).assign(se=0.6) for seed, name in enumerate("abc")}
+FIELD = np.random.default_rng(0).multivariate_normal(np.zeros(N), 0.2 * SCALED)
+COUNTS = {
+    name: pd.DataFrame({"k": np.random.default_rng(E).poisson(E * np.exp(FIELD)), "E": E})
+    for name, E in (("rare", 6), ("common", 90))
+}
+
+
+def gaussian(name, field):
+    return models.glmm("y ~ x", TABLES[name], W, family="gaussian", se="se", field=field)
+
+
+def evidence(names, covariance):
+    y, X = np.concatenate([TABLES[n].y for n in names]), block_diag(*(np.c_[np.ones(N), TABLES[n].x] for n in names))
+    return brute_force.gaussian_posterior(y, X, np.eye(len(y)), [covariance], [0.6], np.ones(1))[0]
+
+
+@allowing("derived from the joint")
+@pytest.mark.parametrize("order", ["abc", "cab"])
+def test_correlated_fields_have_the_dense_covariance(order):
+    model, sigmas, shares = (
+        models.joint({n: gaussian(n, "bym2") for n in order}),
+        np.array([0.5, 1, 2]),
+        np.array([0.2, 0.5, 0.9]),
+    )
+    values = {f"{n}_{key}": v for key, own in (("sigma", sigmas), ("rho", shares)) for n, v in zip("abc", own)}
+    fixed = pm.do(model, values | {"partial": (np.array([0.6, -0.3, 0.5]) + 1) / 2})
+    r = 0.5 * np.sqrt(0.64 * 0.91) - 0.18
+    R = np.array([[1, 0.6, -0.3], [0.6, 1, r], [-0.3, r, 1]])
+    smooth, rough = sigmas * np.sqrt(shares), sigmas * np.sqrt(1 - shares)
+    covariance = np.kron(R * np.outer(smooth, smooth), SCALED) + np.kron(R * np.outer(rough, rough), np.eye(N))
+    assert carpm.log_marginal_likelihood(fixed) == pytest.approx(evidence("abc", covariance), abs=1e-6)
+    places = ["abc".index(name) for name in order]
+    assert flat(ep(fixed, 2), "correlation")[0] == pytest.approx(R[places][:, places])
+
+
+def test_the_correlations_are_uniform():
+    """Each entry of a uniform 4 × 4 correlation matrix has the variance 1/5."""
+    model = models.joint({name: gaussian("a", "icar") for name in "wxyz"})
+    squares = pm.draw(model["correlation"], 3000, random_seed=0, mode=PYTHON)[:, *np.tril_indices(4, -1)] ** 2
+    assert_near(squares.mean(axis=0), 0.2, squares.std(axis=0) / np.sqrt(3000))
+
+
+@allowing("derived from the joint")
+def test_a_shared_field_has_the_dense_covariance():
+    model = models.joint({name: gaussian(name, "leroux") for name in "ba"}, "shared")
+    values = {"a_sigma": 0.5, "b_sigma": 0.8, "shared_sigma": 1.2, "rho": 0.7, "log_loading": np.array([0.3, -0.3])}
+    fixed = pm.do(model, values)
+    loadings = flat(ep(fixed, 2), "loading")[0][::-1]
+    between = np.diag([0.25, 0.64]) + 1.44 * np.outer(loadings, loadings)
+    covariance = np.kron(between, np.linalg.inv(0.7 * dense.laplacian(A.toarray()) + 0.3 * np.eye(N)))
+    assert loadings.prod() == pytest.approx(1)
+    assert carpm.log_marginal_likelihood(fixed) == pytest.approx(evidence("ab", covariance), abs=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("between", ["correlated", "shared"])
+def test_results_by_outcome(between, tmp_path):
+    tables = COUNTS | {"rare": COUNTS["rare"].assign(k=COUNTS["rare"].k.mask(np.arange(N) == 3))}
+    alone = {name: models.glmm("k ~ 1", table, W, exposure="E", field="icar") for name, table in tables.items()}
+    model = models.joint(alone, between)
+    fit = ep(model)
+    rates = carpm.area_means(model, fit)
+    eta = flat(fit, "rare_beta") + flat(fit, "rare_spatial")
+    eta += flat(fit, "loading")[:, :1] * flat(fit, "shared") if between == "shared" else 0
+    assert rates.loc["rare", "mean"].to_numpy() == pytest.approx(np.exp(eta).mean(axis=0))
+    assert_near(
+        flat(fit, "rare_y_missing").mean(), 6 * np.exp(eta[:, 3]).mean(), flat(fit, "rare_y_missing").std() / 4000**0.5
+    )
+    predicted = carpm.predict(model, fit, tables["rare"].assign(E=1), mean=True).mean(("chain", "draw"))
+    assert predicted.values.ravel() == pytest.approx(rates["mean"].to_numpy())
+    lean = carpm.area_means(model, ep(model, per_area=False))
+    assert_near(lean["mean"], rates["mean"], rates.sd * np.sqrt(2 / 4000))
+    apart = models.joint(alone, "independent")
+    ranking = carpm.model_probabilities({"joined": model, "apart": apart}).log_marginal_likelihood
+    assert ranking["apart"] == pytest.approx(sum(map(carpm.log_marginal_likelihood, alone.values())), abs=0.05)
+    assert ranking["joined"] > ranking["apart"]
+    scores, densities = carpm.loo(model, fit).elpd, flat(fit, "common_y_held_out", "log_likelihood")
+    errors = importance_error(densities) * np.sqrt(1 + 4000 / 64)  # carpm.loo averages over 64 values of θ
+    assert_near(-np.log(np.exp(-densities).mean(axis=0)), scores["common"].to_numpy(), errors + 0.01)
+    assert "common" in carpm.report(model, fit, tmp_path / "report.html", cross_validate=False).read_text()
+
+
+@pytest.mark.slow
+@pytest.mark.renders
+@pytest.mark.one_version
+def test_the_command_line_splits_a_long_table(tmp_path):
+    pd.concat(COUNTS, names=["cause", "id"]).to_csv(tmp_path / "long.csv")
+    W.write(tmp_path / "map.gal")
+    options = [
+        "--model",
+        "glmm",
+        "--field",
+        "icar",
+        "--exposure",
+        "E",
+        "--area",
+        "id",
+        "--outcome",
+        "cause",
+        "--method",
+        "ep",
+    ]
+    files = [tmp_path / "long.csv", "k ~ 1", "--neighbors", tmp_path / "map.gal", "--out", tmp_path / "out"]
+    assert main(["fit", *map(str, files), *options, "--draws", "200", "--seed", "1"]) == 0
+    areas = pd.read_csv(tmp_path / "out" / "areas.csv")
+    assert np.corrcoef([areas.rare_risk_median, areas.common_risk_median, np.exp(FIELD)]).min() > 0.8
+
+
+def test_bad_input():
+    own = gaussian("a", "icar")
+    elsewhere = models.glmm("y ~ x", TABLES["b"], Neighbors(delaunay(N, 1), ids=range(N)), family="gaussian")
+    for others, message in (
+        ({}, "2 to 5"),
+        ({"b": elsewhere}, "different graphs"),
+        ({"b": gaussian("b", "bym2")}, "differ in the kind"),
+        ({"b": gaussian("b", None)}, "no effect 'spatial'"),
+    ):
+        with pytest.raises(CarpmError, match=message):
+            models.joint({"a": own} | others)
