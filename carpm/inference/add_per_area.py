@@ -11,7 +11,7 @@ from carpm.base import Array, CarpmError, Seed, showing, warn
 from carpm.compat import Fit
 from carpm.graph.reading import Reading
 from carpm.inference import fits, held_out, pointwise
-from carpm.inference.alignment import check_constants, label_places, posterior_for
+from carpm.inference.alignment import check_constants, check_whole, label_places, posterior_for
 from carpm.inference.independence import doubt_of_independence
 from carpm.inference.missing_responses import missing_responses
 from carpm.inference.records import attrs_of, text_coordinates
@@ -85,6 +85,7 @@ def add_log_likelihood(
     model: pm.Model, fit: Fit, aligned: xr.Dataset, known: Array | None = None, reading: Reading | None = None
 ) -> None:
     """A mixed model's densities may be `known` already, or its `reading`."""
+    check_whole(aligned)
     recipe, samples, own = recipe_of(model), fits.flattened(aligned), None
     if isinstance(recipe, MixedRecipe) and model.is_unchanged():
         own = held_out.labelled(recipe, held_out.log_densities(model, samples, reading) if known is None else known)

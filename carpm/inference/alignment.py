@@ -86,6 +86,12 @@ def check_responses(model: pm.Model, fit: Fit) -> None:
                 raise _foreign(f"they differ in the values of {rv.name}")
 
 
+def check_whole(posterior: xr.Dataset) -> None:
+    """Leave-one-out needs every outcome's data."""
+    if "outcome" in posterior.attrs:
+        raise CarpmError("This fit is one outcome of a joint model. Pass the joint model and its whole fit.")
+
+
 def check_constants(model: pm.Model, fit: Fit) -> None:
     """The data behind the responses, which ``pm.set_data`` may have changed."""
     stored = compat.group(fit, "constant_data")

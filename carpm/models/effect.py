@@ -166,6 +166,10 @@ class Effect:
             return {}
         return {self.line.name: self.line.by_row if rows is None else self.line_at(rows)}
 
+    def products_from(self, sources: Sequence[Array]) -> dict[str, Array]:
+        """Return those of them that multiply two `factors`, for rows as in `design_from`."""
+        return {}
+
     def columns_left_to_beta(self, design: Design, covariate: Array) -> set[Hashable]:
         """Return the table's columns that one of those covariates reads."""
         return design.columns_of(self.line and self.line.name)

@@ -206,15 +206,26 @@ class Standardisation:
         return any(map(self._is_own, self.reads.effects[effect])) and effect not in self._plan.in_pattern
 
     def _design(self, effect: Effect, own: Array, standard: Array) -> Sparse:
-        return effect.design_from([own if self._is_own(read) else standard for read in self.reads.effects[effect]])
+        return effect.design_from(self._sources(effect, own, standard))
+
+    def _sources(self, effect: Effect, own: Array, standard: Array) -> list[Array]:
+        return [own if self._is_own(read) else standard for read in self.reads.effects[effect]]
 
     def _interactions(self, own: Array, standard: Array) -> Array:
         """X's mixed columns, for rows that take their columns from two."""
         X, covariates = np.zeros((len(own), len(self.X_is_mixed))), self.design.reading.covariates
-        if len(mixed := np.flatnonzero(self.X_is_mixed)):
+        is_formulas = np.arange(X.shape[1]) < len(covariates.aliases.names)
+        if len(mixed := np.flatnonzero(self.X_is_mixed & is_formulas)):
             table, names = self.design.table, covariates.side.variables
             moved = pd.DataFrame({name: table[name].array[standard if name in self.columns else own] for name in names})
             X[:, mixed] = covariates.on_new_rows(moved)[:, mixed]
+        if len(mixed := np.flatnonzero(self.X_is_mixed & ~is_formulas)):  # those that terms leave to β
+            by_term = (effect.products_from(self._sources(effect, own, standard)) for effect in self.reads.effects)
+            products = {name: x for columns in by_term for name, x in columns.items()}
+            names = [self.design.coefficients[k] for k in mixed]
+            X[:, mixed] = np.transpose(
+                [products[name if name in products else name.removesuffix("_line")] for name in names]
+            )
         return X
 
 

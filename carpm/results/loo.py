@@ -13,7 +13,7 @@ from carpm.base import Array, CarpmError, listing, require_memory, showing, warn
 from carpm.compat import Fit
 from carpm.exact import cross_validation as exactly
 from carpm.inference import fits, held_out, pointwise
-from carpm.inference.alignment import check_responses, posterior_for
+from carpm.inference.alignment import check_responses, check_whole, posterior_for
 from carpm.inference.approximate import approximation_of, reading_for, warn_of
 from carpm.inference.independence import check_independence
 from carpm.inference.records import text_coordinates
@@ -71,8 +71,7 @@ def loo(
     posterior, recipe = posterior_for(model, fit), recipe_of(model)
     check_responses(model, fit)
     check_independence(model)
-    if "outcome" in posterior.attrs:
-        raise CarpmError("This fit is one outcome of a joint model. Pass the joint model and its whole fit.")
+    check_whole(posterior)
     recipe = recipe if recipe is not None and model.is_unchanged() else None
     neighbors = bool(neighbors) if isinstance(neighbors, np.bool_) else neighbors
     with showing(progressbar):

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from helpers import delaunay, ep, flat, one_in
+from helpers import delaunay, ep, flat, made_up_fit, one_in
 
 import carpm
 from carpm import CarpmError, Neighbors, models, plots
@@ -72,3 +72,14 @@ def test_nested_groups_and_a_surface():
     ]
     with pytest.raises(CarpmError, match="surface in two covariates"):
         built("s(t, z)")
+
+
+@pytest.mark.parametrize("term", ["s(t, by=g)", "rw(t, 2, by=male)"])
+def test_results_by_level_are_adjusted_for_the_terms_own_column(term):
+    """The first area lacks a period, and so gets what the model predicts there."""
+    data = DATA.assign(male=1.0 * (DATA.g == "m"))
+    model = models.glmm(f"y ~ {term}", data[2:], W, area="id", family="gaussian", se="se", field="icar")
+    fit = made_up_fit(model, 3)
+    means = carpm.predict(model, fit, data, mean=True).values.reshape(3, 8, 5, 2)
+    found = carpm.area_draws(model, fit, by="g", adjusted=["t"]).values[0]
+    assert found == pytest.approx(np.average(means, axis=2, weights=[7, 8, 8, 8, 8]))

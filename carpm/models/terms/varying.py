@@ -63,10 +63,15 @@ class ByLevel(Effect):
     def left_to_beta(self, rows: NewRows | None = None) -> dict[str, Array]:
         codes, names = self.codes if rows is None else self._codes_at(rows), level_texts(self.labels)
         covariates = {f"{self.column}[T.{name}]": 1.0 * (codes == k) for k, name in enumerate(names) if k}
-        covariates = covariates if self.leaves_levels else {}
-        for line, x in self.inner.left_to_beta(rows).items():
-            covariates |= {f"{self.column}[{name}]:{line}": x * (codes == k) for k, name in enumerate(names)}
-        return covariates
+        return (covariates if self.leaves_levels else {}) | self._products(self.inner.left_to_beta(rows), codes)
+
+    def products_from(self, sources: Sequence[Array]) -> dict[str, Array]:
+        lines = {line: x[sources[0]] for line, x in self.inner.left_to_beta().items()}
+        return self._products(lines, self.codes[sources[1]])
+
+    def _products(self, lines: dict[str, Array], codes: Array) -> dict[str, Array]:
+        names = list(enumerate(level_texts(self.labels)))
+        return {f"{self.column}[{name}]:{line}": x * (codes == k) for line, x in lines.items() for k, name in names}
 
     def columns_left_to_beta(self, design: Design, covariate: Array) -> set[Hashable]:
         is_level = np.isin(covariate, [0, 1]).all()
@@ -136,6 +141,10 @@ class Sloped(Effect):
     def left_to_beta(self, rows: NewRows | None = None) -> dict[str, Array]:
         ((name, by),) = (covariates := super().left_to_beta(rows)).items()
         return covariates | {f"{name}:{line}": by * x for line, x in self.inner.left_to_beta(rows).items()}
+
+    def products_from(self, sources: Sequence[Array]) -> dict[str, Array]:
+        name, by = self.line.name, self.line.by_row[sources[1]]
+        return {f"{name}:{line}": by * x[sources[0]] for line, x in self.inner.left_to_beta().items()}
 
     def columns_left_to_beta(self, design: Design, covariate: Array) -> set[Hashable]:
         return self.reads[1] | (set() if np.array_equal(covariate, self.line.by_row) else self.reads[0])
