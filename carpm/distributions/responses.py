@@ -17,7 +17,7 @@ def log_density(distribution: Tensor, value: Any, like: Tensor) -> Tensor:
     """Return `pm.logp`, with no draw in it. Under PyMC 5 a mixture's takes its shape, that of `like`, from one."""
     densities, inputs = pm.logp(distribution, value, warn_rvs=False), set(ancestors([like]))
     draws = [v for v in ancestors([densities], inputs) if isinstance(getattr(v.owner, "op", None), RandomVariable)]
-    return rebuilt([densities], {v: pt.zeros_like(like, v.dtype) for v in draws if v not in inputs})[0]
+    return rebuilt([densities], {v: pt.zeros_like(like, v.dtype) for v in draws if v not in inputs and not v.name})[0]
 
 
 def hurdle(psi: Tensor, mu: Tensor, alpha: Tensor | None = None) -> Tensor:

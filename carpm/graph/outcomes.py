@@ -16,6 +16,7 @@ from carpm.base import Array
 from carpm.compat import Tensor
 from carpm.distributions.base import law_of
 from carpm.distributions.censored import CensoredCounts
+from carpm.distributions.responses import log_density
 from carpm.graph.dependence import site_ranges
 from carpm.graph.evaluation import Declined, Point, Simulator, distribution_of
 from carpm.graph.theta import Hyperparameters
@@ -89,7 +90,8 @@ class Outcomes:
         if factor not in self.model.observed_RVs:  # a heavy-tailed prior
             return self._through_function(factor, pm.logp(dist, self.replacements[factor]), None, np.nan)
         data, y = self.model.rvs_to_values[factor], self.walk.point[factor]
-        return self._of_family(factor, dist, y, y) or self._through_function(factor, pm.logp(dist, data), dist, y)
+        outcome = self._of_family(factor, dist, y, y)
+        return outcome or self._through_function(factor, log_density(dist, data, data), dist, y)
 
     def _elements_of(self, rows: Tensor) -> tuple[Array, bool]:
         """Return the element that each row reads, or −1; and whether no row reads more."""

@@ -12,8 +12,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.interpolate import RBFInterpolator
 from scipy.spatial.distance import cdist
+from scipy.special import ndtri
 
 from carpm.base import Array, Workers
 from carpm.latent.expectation_propagation import FixedPoint, Problem, Start, fixed_point
@@ -40,7 +42,8 @@ class Cavities:
     def __init__(self, model: LatentGaussianModel, folds: Folds, u: Array, workers: Workers) -> None:
         self.model, self.folds, self.u, self.workers = model.unshared(), folds, u, workers
         self.sets = RowSets(self.model, folds.unit_members, np.arange(len(folds.fold_of_unit)))
-        self.places = (u - u.mean(axis=0)) / (u.std(axis=0) + 1e-300)
+        # Normal scores, or a long tail in which nothing changes would take most of the points.
+        self.places = ndtri(pd.DataFrame(u).rank().to_numpy() / (len(u) + 1))
         self.centres = _spread_out(self.places, min(POINTS_PER_DIMENSION * (u.shape[1] + 1), MOST_POINTS))
         (problem,) = self.model.problems(u[self.centres[:1]])
         self.start = (point := fixed_point(problem, None)) and Start(point.next_sites, problem.noises)

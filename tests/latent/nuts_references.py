@@ -8,6 +8,7 @@ import logging
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import cache
 from multiprocessing import get_context
 from pathlib import Path
@@ -17,7 +18,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import scipy.sparse as sp
-from helpers import held_out
+from helpers import flat, held_out
 from scipy.special import expit
 
 import carpm
@@ -130,13 +131,15 @@ def at_limit(case):
     return carpm.models.glmm("y ~ 1", pd.DataFrame({"y": y}), W if len(y) > 5 else W.lattice(1, 5), **options)
 
 
-def build(case):
+def build(case, data=None):
     if case in LIMITS:
         return at_limit(case)
     if case in PANELS:
         formula, options = PANELS[case]
         sizes = {"binomial": {"trials": "size"}, "bernoulli": {}}.get(options.get("family"), {"exposure": "size"})
-        return carpm.models.glmm(formula, *panel(), area="area", parts="pooled", future="fitted", **sizes, **options)
+        options = options | sizes | ({"censored": False} if data is not None and sizes else {})
+        data, W = panel()[0] if data is None else data, panel()[1]
+        return carpm.models.glmm(formula, data, W, area="area", parts="pooled", future="fitted", **options)
     name, family, field = case.split("-")
     options = {"family": family, "field": field}
     if name in ("sparse", "binary"):
@@ -200,8 +203,23 @@ def make(case):
     scalars = ["beta", *recipe_of(model).parameters]
     ess = min(float(values.min()) for values in az.ess(fit, var_names=scalars).data_vars.values())
     run = {"loo": compat.loo(fit)[0]["elpd_loo"], "ess": ess, "divergences": int(fit.sample_stats["diverging"].sum())}
+    run |= refitted_score(case) if case in PANELS else {}
     np.savez_compressed(FOLDER / f"{case}.npz", **statistics(model, fit), **run)
     print(case, run, flush=True)
+
+
+def refitted_score(case):
+    """A panel's areas weigh too much for importance sampling, so each is left out of a fit of its own."""
+    data, response, score, variance = panel()[0], PANELS[case][0].split()[0], 0, 0
+    for area in np.unique(data.area):
+        model = build(case, data.assign(**{response: data[response].mask(data.area == area)}))
+        fit = carpm.sample(model, 10_000, method="ep", per_area=True, random_seed=1, progressbar=False)
+        rows, y = recipe_of(model).all_rows, data[response][data.area == area].to_numpy(float)
+        rows = replace(rows.subset(rows.areas == area), low=y, high=y)
+        densities = np.exp(rows.log_density({name: flat(fit, name) for name in fit.posterior.data_vars}).sum(axis=1))
+        score += np.log(densities.mean())
+        variance += densities.var() / densities.mean() ** 2 / len(densities)
+    return {"loo": score, "loo_error": variance**0.5}
 
 
 def misses(case):
@@ -215,8 +233,7 @@ def misses(case):
         errors = np.abs(ours - reference[name]) / spread(reference[name], is_heavy)
         found[name] = {"mean": errors[3 if is_heavy else 0].max(), "ends": errors[[2, 4]].max()}
     densities = held_out(fit).to_numpy()
-    # A panel's areas weigh so much that the reference's smoothing of the importance weights matters.
-    loo = compat.loo(fit)[0]["elpd_loo"] if case in PANELS else -np.log(np.exp(-densities).mean(axis=(0, 1))).sum()
+    loo = -np.log(np.exp(-densities).mean(axis=(0, 1))).sum()
     return pd.DataFrame(found).T, loo - float(reference["loo"]), fit
 
 

@@ -267,4 +267,8 @@ def test_against_long_runs_of_nuts(case):
     densities = flat(fit, "y_held_out", "log_likelihood")
     log_weights = compat.smoothed_log_weights(densities)[0]
     score, by_draw = logsumexp(log_weights + densities, axis=0).sum(), 10_000 * np.exp(log_weights).sum(axis=1)
-    assert_near(max(abs(score - reference["loo"]) - in_score, 0), 0, error * by_draw.std())
+    assert_near(
+        max(abs(score - reference["loo"]) - in_score, 0),
+        0,
+        np.hypot(error * by_draw.std(), reference.get("loo_error", 0)),
+    )

@@ -122,19 +122,22 @@ def test_work_on_a_graph_is_reused(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.one_version
 def test_nothing_is_dense_on_a_large_map():
-    n = 12_000
-    graph, data = Neighbors(delaunay(n)), frame(n)
+    def work(graph, data):
+        for dist in (
+            carpm.CAR.dist(graph, 0.9),
+            carpm.SAR.dist(graph, 0.5),
+            carpm.ICAR.dist(graph, scale=True),
+            carpm.BYM2.dist(graph, 0.5),
+        ):
+            assert np.isfinite(logp(dist, draw(dist)))
+        for template in (models.car, models.icar, models.spatial_lag):
+            carpm.mle(model := template("y ~ x", data, graph))
+            exact(model, 5)
+
+    work(Neighbors(delaunay(n := 2500)), frame(n))  # so that imports and compilation are not counted
+    graph, data = Neighbors(delaunay(n := 12_000)), frame(n)
     tracemalloc.start()
-    for dist in (
-        carpm.CAR.dist(graph, 0.9),
-        carpm.SAR.dist(graph, 0.5),
-        carpm.ICAR.dist(graph, scale=True),
-        carpm.BYM2.dist(graph, 0.5),
-    ):
-        assert np.isfinite(logp(dist, draw(dist)))
-    for template in (models.car, models.icar, models.spatial_lag):
-        carpm.mle(model := template("y ~ x", data, graph))
-        exact(model, 5)
+    work(graph, data)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < n**2  # an eighth of one dense matrix

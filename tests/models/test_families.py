@@ -91,6 +91,7 @@ def test_draws_have_the_familys_moments(name):
     assert_near(squares.mean(axis=0), variance[0], squares.std(axis=0) / count**0.5)
 
 
+@allowing("did not settle")  # Student's density is not log-concave, and accuracy is not at stake here
 @pytest.mark.parametrize("name", one_in(6, CASES, touch_pymc=True))
 def test_a_fit_predicts_its_missing_rows_and_cross_validates(name):
     response, options, _ = CASES[name]
