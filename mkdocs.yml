@@ -57,6 +57,7 @@ nav:
       - notebooks/5_grids.md
       - notebooks/6_your_own_model.md
       - notebooks/7_space_and_time.md
+      - notebooks/8_standardised_rates.md
   - Methods: [expectation-propagation.md, priors.md, limits.md, performance.md, validation.md, coverage.md]
   - Reference:
       - reference/carpm.md

@@ -1,7 +1,7 @@
 """Time carpm and its peers side by side, and print the ratios. It takes about an hour.
 
     python benchmarks/run.py [south] [ml] [large] [million] [bym2] [reading] [ep] [ep_large] [nuts] [panels] [rows]
-                             [command] [html]
+                             [joint] [command] [html]
 
 Each workload runs in a process of its own with empty compilation caches, so its time includes compiling and its
 memory is its own. A peer may use every core. It is timed in each of its ordinary forms, with BLAS's threads and
@@ -208,6 +208,16 @@ def rows() -> None:
         report(f"Two iid terms: {key} added by the second 90,000 rows over the first", ratio, "near 1")
 
 
+def joint() -> None:
+    unit = measure("factorisation", 100_000, "qdldl")["seconds"]
+    with tempfile.TemporaryDirectory() as cache:
+        measure("joint_workloads.fit", "540", cache=cache)  # fills the cache
+        small, big = (measure("joint_workloads.fit", name, cache=cache)["seconds"] for name in ("540", "south"))
+    report("Three outcomes on 540 areas: factorisations", small / unit, "60")
+    tmb = quickest(measure("joint_workloads.tmb", *form, 1) for form in TMB_FORMS)
+    report("Three outcomes on South: time over TMB's", big / tmb, "1")
+
+
 def nuts() -> None:
     with tempfile.TemporaryDirectory() as released:
         archive = subprocess.run(
@@ -243,7 +253,7 @@ def html() -> None:
 
 GROUPS = {
     group.__name__: group
-    for group in (south, ml, large, million, bym2, reading, ep, ep_large, nuts, panels, rows, command, html)
+    for group in (south, ml, large, million, bym2, reading, ep, ep_large, nuts, panels, rows, joint, command, html)
 }
 
 if __name__ == "__main__":
