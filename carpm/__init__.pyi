@@ -23,6 +23,7 @@ from .results.calibrate import calibrate
 from .results.compare import compare
 from .results.impacts import impacts
 from .results.kl_from_independence import kl_from_independence
+from .results.lm_tests import lm_tests
 from .results.log_marginal_likelihood import log_marginal_likelihood
 from .results.loo import loo
 from .results.model_probabilities import model_probabilities
@@ -30,6 +31,7 @@ from .results.moran_check import moran_check
 from .results.neighbor_correlation import neighbor_correlation
 from .results.outcomes import one_outcome
 from .results.predict import predict
+from .results.regression_table import regression_table
 from .results.relative_risk import relative_risk
 from .results.select_covariates import select_covariates
 from .results.simulated_constant import simulated_constant
@@ -75,6 +77,7 @@ __all__ = [
     "explain",
     "impacts",
     "kl_from_independence",
+    "lm_tests",
     "log_marginal_likelihood",
     "loo",
     "mle",
@@ -88,6 +91,7 @@ __all__ = [
     "predict",
     "priors",
     "read_table",
+    "regression_table",
     "relative_risk",
     "report",
     "sample",

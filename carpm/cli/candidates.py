@@ -10,11 +10,20 @@ from typing import Any, NamedTuple
 import pymc as pm
 
 from carpm import models
-from carpm.base import CarpmError, check_choice, suggestion, warnings_about
+from carpm.base import CarpmError, check_choice, listing, suggestion, warnings_about
 from carpm.cli.study import Study
 from carpm.models.families import FAMILIES
 
 DEFAULT_MODELS = ["independent", "car", "sar", "icar"]
+PANEL_MODELS = ["independent", "sar", "spatial_lag"]
+# The econometricians' names. An error_W of True stands for the run's graph.
+VARIANTS: dict[str, tuple[str, dict[str, Any]]] = {
+    "slx": ("independent", {"durbin": True}),
+    "sdem": ("sar", {"durbin": True}),
+    "sdm": ("spatial_lag", {"durbin": True}),
+    "sac": ("spatial_lag", {"error_W": True}),
+    "gns": ("spatial_lag", {"durbin": True, "error_W": True}),
+}
 MODEL_OPTIONS = [
     "kind",
     "exposure",
@@ -30,6 +39,8 @@ MODEL_OPTIONS = [
     "future",
     "link",
     "zeros",
+    "time",
+    "effects",
 ]
 
 
@@ -46,10 +57,11 @@ class Candidate(NamedTuple):
     def needs_graph(self, formula: str) -> bool:
         if self.template == "glmm":
             return self.arguments.get("field") != "none" or bool(re.search(r"\b(spatial|spacetime)\s*\(", formula))
-        return _parameters(self.template)["W"].default is not None
+        return _parameters(self.template)["W"].default is not None or "durbin" in self.arguments or "lag(" in formula
 
     def build(self, formula: str, study: Study) -> pm.Model:
-        template = partial(getattr(models, self.template), formula, W=study.graph, area=study.area, **self.arguments)
+        arguments = self.arguments | ({"error_W": study.graph} if "error_W" in self.arguments else {})
+        template = partial(getattr(models, self.template), formula, W=study.graph, area=study.area, **arguments)
         if self.outcome is None:
             return template(study.data)
         if self.outcome not in study.data.columns or study.data[self.outcome].isna().any():
@@ -66,16 +78,26 @@ def candidates(options: Namespace) -> dict[str, Candidate]:
     """By the names that their results will have."""
     given = {key: value for key in MODEL_OPTIONS if (value := getattr(options, key, None)) is not None}
     if options.command == "fit":
-        templates = [options.model]
+        templates = [options.model or ("spatial_lag" if options.time else "car")]
+    elif options.models or options.time:
+        templates = options.models or PANEL_MODELS
     else:
-        templates = options.models or (
-            ["glmm"] if "family" in given or "field" in given or options.outcome else DEFAULT_MODELS
-        )
+        templates = ["glmm"] if "family" in given or "field" in given or options.outcome else DEFAULT_MODELS
     found: dict[str, Candidate] = {}
-    for template in templates:
-        arguments = {key: value for key, value in given.items() if key in _parameters(template)}
-        several = template == "glmm" and options.command == "compare"
-        found |= _mixed_models(arguments) if several else {template: Candidate(template, arguments)}
+    for name in templates:
+        template, fixed = VARIANTS.get(name, (name, {}))
+        arguments = {key: value for key, value in given.items() if key in _parameters(template)} | fixed
+        if options.command == "compare" and template == "glmm":
+            found |= _mixed_models(arguments)
+        elif options.command == "compare" and "family" in arguments and "glmm" not in templates:
+            found |= {f"{name}_{own}": Candidate(template, arguments | {"family": own}) for own in arguments["family"]}
+        else:  # beside a glmm, --family is the glmm's
+            is_glmms = options.command == "compare" and "family" in arguments
+            found[name] = Candidate(template, {k: v for k, v in arguments.items() if not (is_glmms and k == "family")})
+    if options.time and (unable := [name for name, own in found.items() if "time" not in own.arguments]):
+        raise CarpmError(
+            f"--time does not apply to {listing(unable)}. A panel takes {listing([*PANEL_MODELS, *VARIANTS])}."
+        )
     for key in given:
         if not any(key in candidate.arguments for candidate in found.values()):
             raise CarpmError(

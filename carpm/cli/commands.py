@@ -27,6 +27,7 @@ from carpm.models.gaussian_recipe import GaussianRecipe
 from carpm.models.glmm_recipe import GLMMRecipe, MixedRecipe
 from carpm.models.joint_recipe import JointRecipe
 from carpm.models.recipe import Recipe, unchanged_recipe
+from carpm.models.simultaneous import SimultaneousRecipe
 from carpm.neighbors import Neighbors
 from carpm.rates.area_rates import Adjusted
 from carpm.rates.map_rates import rates_of
@@ -42,7 +43,7 @@ from carpm.results.term_summary import term_summary
 from carpm.results.variance_shares import variance_shares
 
 Rates = Callable[..., pd.DataFrame]  # relative_risk or area_means
-SHOWN_SETTINGS = ("kind", "prior", "family", "field", "between", "method")
+SHOWN_SETTINGS = ("kind", "prior", "family", "field", "between", "effects", "method")
 
 
 def run(options: Namespace) -> str:
@@ -100,7 +101,7 @@ def _run(options: Namespace, notes: list[str]) -> str:
 def _fit(model: pm.Model, options: Namespace) -> Result:
     recipe = unchanged_recipe(model, "The command line")
     arguments: dict[str, Any] = {}
-    if isinstance(recipe, GaussianRecipe) and not options.out:  # nothing by area is printed
+    if isinstance(recipe, GaussianRecipe | SimultaneousRecipe) and not options.out:  # nothing by area is printed
         arguments = {"var_names": [rv.name for rv in model.free_RVs], "per_area": False}
     for own in recipe.outcomes.values() if options.out and isinstance(recipe, MixedRecipe) and recipe.has_risks else ():
         _announce_risks(own, options.adjusted)  # before the fit, which a refusal would lose
@@ -154,7 +155,7 @@ def _means(model: pm.Model, fit: Fit, by: Hashable = None) -> pd.DataFrame:
 
 def _residuals(model: pm.Model, recipe: Recipe, fit: Fit) -> pd.Series | None:
     graph = recipe.design.graph
-    if graph is None or not graph.sparse.nnz or not holds_free_variables(fit.posterior, model):
+    if graph is None or not graph.sparse.nnz or recipe.design.panel or not holds_free_variables(fit.posterior, model):
         return None
     return moran_check(model, fit, draws=int(np.clip(10**6 // graph.n, 1, 200)), random_seed=0).residuals
 

@@ -15,10 +15,11 @@ from typing import NoReturn
 import carpm
 from carpm.cli.messages import in_flags, one_line, printable
 
-GAUSSIAN = ("independent", "car", "sar", "spatial_lag", "icar")
+GAUSSIAN = ("independent", "car", "sar", "spatial_lag", "icar", "slx", "sdem", "sdm", "sac", "gns")
 FAMILIES = (
     "poisson (default), negative_binomial, zero_inflated_ or hurdle_ before either, binomial, beta_binomial, "
-    "bernoulli, gaussian, student_t, gamma or beta"
+    "bernoulli, gaussian, student_t, gamma or beta; sar and spatial_lag: gaussian (default) or student_t; "
+    "spatial_lag: probit"
 )
 FIELDS = "bym2 (default), icar, leroux, car, sar or none"
 
@@ -81,6 +82,8 @@ def parser() -> argparse.ArgumentParser:
         add("--adjust-for", dest="adjusted", nargs="+", metavar="COLUMN", help=varying)
         add("--crude", dest="adjusted", action="store_false", default=None, help="glmm: do not adjust the risks")
         add = command.add_argument
+        add("--time", metavar="COLUMN", help="independent, sar, spatial_lag and their kin: a panel's column of periods")
+        add("--effects", help="with --time: the fixed effects, area (default), time, both or none")
         add("--parts", help="glmm, icar: separate (default), a level for each connected part of the map; or pooled")
         add("--future", help="glmm: forecast (default), so that rows for later periods change nothing; or fitted")
         add("--mask-below", type=int, metavar="N", help="the report masks counts from 1 to N - 1 (default 5)")
@@ -99,17 +102,22 @@ def parser() -> argparse.ArgumentParser:
         add("--layer", help="the layer of a GeoPackage, the file in a zip, or the sheet of a workbook")
         add("--encoding", help="of a text file or Shapefile, if it is not UTF-8 or UTF-16")
         add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, if the file leaves it open")
-    fit.add_argument("--model", choices=[*GAUSSIAN, "glmm"], default="car", help="default car")
+    fit.add_argument("--model", choices=[*GAUSSIAN, "glmm"], help="default car, or with --time spatial_lag")
     fit.add_argument("--prior", help="the prior on rho or tau_c, by name")
-    fit.add_argument("--durbin", action="store_true", default=None, help="spatial_lag: add the lagged covariates")
+    fit.add_argument(
+        "--durbin", action="store_true", default=None, help="independent, sar, spatial_lag: add the lagged covariates"
+    )
     fit.add_argument("--family", help=f"glmm: {FAMILIES}")
     fit.add_argument("--field", help=f"glmm: {FIELDS}")
     between = "with --outcome: correlated (default), shared or independent"
     fit.add_argument("--between", nargs=1, help=between)
     add = compare.add_argument
     add("--between", nargs="+", action="extend", help=f"{between}; each is fitted")
-    models = f"from {', '.join(GAUSSIAN)} and glmm (default: the Gaussian ones but spatial_lag, or with --field or "
-    add("--models", nargs="+", choices=[*GAUSSIAN, "glmm"], metavar="MODEL", help=models + "--family, glmm)")
+    models = (
+        f"from {', '.join(GAUSSIAN)} and glmm (default: independent, car, sar and icar; with --time independent, sar "
+        "and spatial_lag; with --field or --family glmm)"
+    )
+    add("--models", nargs="+", choices=[*GAUSSIAN, "glmm"], metavar="MODEL", help=models)
     add("--family", "--families", nargs="+", action="extend", help=f"glmm: any of {FAMILIES}")
     add(
         "--field",

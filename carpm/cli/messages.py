@@ -20,9 +20,11 @@ def in_flags(message: str) -> str:
     message = re.sub(r"\b(header|skip_footer)=(\d*)", lambda m: f"--{m[1].replace('_', '-')} {m[2]}".strip(), message)
     message = re.sub(r"\b(missing|zero)=(?=['\"])", r"--\1=", message).replace("map_area=", "map-area=")
     message = re.sub(
-        r"\b(map-area|area|prior|kind|family|field|exposure|trials|method|layer)='([^']*)'", r"--\1 \2", message
+        r"\b(map-area|area|prior|kind|family|field|exposure|trials|method|layer|time|effects)='([^']*)'",
+        r"--\1 \2",
+        message,
     )
-    message = re.sub(r"\b(map-area|area|exposure|trials|se|censored|decimal|layer)=", r"--\1", message)
+    message = re.sub(r"\b(map-area|area|exposure|trials|se|censored|decimal|layer|time|effects)=", r"--\1", message)
     for library, flag in {
         "Neighbors(W).symmetrized()": "--symmetrize",
         "read it with weights=True": "pass --weights",

@@ -29,7 +29,7 @@ from carpm.reporting.report import Options, Run, write_report
 
 def possible_files(models: dict[str, pm.Model], study: Study) -> set[str]:
     """The names that the results may have, as far as that can be told before the fit."""
-    has_map = study.shapes is not None
+    has_map, has_rivals = study.shapes is not None, sum(model.recipe.has_impacts for model in models.values()) > 1
     shared = {
         "areas.gpkg": has_map,
         "unmatched.csv": len(study.unmatched) > 0,
@@ -40,12 +40,12 @@ def possible_files(models: dict[str, pm.Model], study: Study) -> set[str]:
         recipe, suffix = unchanged_recipe(model, "The command line"), f"_{name}" if len(models) > 1 else ""
         names.add(f"posterior{suffix}.nc")
         for prefix, own in (recipe.outcomes if isinstance(recipe, MixedRecipe) else {"": recipe}).items():
-            names |= {pattern.format(suffix + f"_{prefix}"[:-1]) for pattern in _files_of(own, has_map)}
+            names |= {pattern.format(suffix + f"_{prefix}"[:-1]) for pattern in _files_of(own, has_map, has_rivals)}
     return names
 
 
-def _files_of(recipe: Recipe, has_map: bool) -> list[str]:
-    own = {"impacts.csv": recipe.has_impacts, "map{}.png": has_map}
+def _files_of(recipe: Recipe, has_map: bool, has_rivals: bool) -> list[str]:
+    own = {"impacts{}.csv" if has_rivals else "impacts.csv": recipe.has_impacts, "map{}.png": has_map}
     own |= {"dependence{}.png": bool(recipe.dependence), "moran{}.png": recipe.design.graph is not None}
     if isinstance(recipe, GLMMRecipe) and (terms := recipe.terms):
         own["variance_shares{}.csv"] = True
@@ -76,13 +76,13 @@ def _write(folder: Path, results: dict[str, Result], comparison: pd.DataFrame, s
     estimates = pd.concat({name: result.estimates for name, result in results.items()}, names=["model", "parameter"])
     _csv(estimates, folder / "summary.csv")
     _csv(comparison.rename_axis("model"), folder / "comparison.csv")
-    tables = []
+    tables, has_rivals = [], sum(result.impacts is not None for result in results.values()) > 1
     for name, result in results.items():
         (folder / f"posterior{f'_{name}' * (len(results) > 1)}.nc").write_bytes(compat.as_netcdf(result.fit))
     for word, result in parts_of(results):
         suffix, prefix = (f"_{word}", f"{word}_") if word else ("", "")
         if result.impacts is not None:
-            _csv(result.impacts, folder / "impacts.csv")
+            _csv(result.impacts, folder / f"impacts{suffix * has_rivals}.csv")
         for stem, table in result.of_terms.items():
             levels = [_id_name(area, table) if level == "area" else level for level in table.index.names]
             _csv(table.rename_axis(levels), folder / f"{stem}{suffix}.csv")

@@ -4,6 +4,7 @@ Let P = Q − QX(X'QX)⁻¹X'Q. Given u and the other responses, a fold's are St
 a scale matrix that is a multiple of P_GG⁻¹. The posterior of u without the fold is the whole one over that density.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -28,35 +29,34 @@ NEGLIGIBLE = 18.0  # fall in a node's log weight
 SMALLEST_SHARE = 1e-12  # of a sum of squares or a precision, that a subtraction may leave
 
 
-class HeldOutGivenU:
-    """The rows are the observed areas, and each is a unit."""
+class FoldPredictions:
+    """Each row is a unit. The responses are in units of `y_scale`, and `shape` is that of σ²'s inverse gamma."""
 
-    def __init__(self, posterior: ExactPosterior, folds: Folds) -> None:
-        self.posterior, self.regression, self.folds = posterior, posterior.regression, folds
-        self.observed = np.flatnonzero(self.regression.structure.observed)
+    def __init__(self, folds: Folds, is_possible: Array, shape: float, y: Array, y_scale: float) -> None:
+        self.folds, self.shape, self.y, self.y_scale = folds, shape, y, y_scale
         require_memory(80.0 * np.square(folds.sizes * 1.0).sum(), "Leaving out these groups", "Use smaller ones.")
-        is_possible = ~folds.lose_rank(self.regression.U[self.observed]) & (folds.sizes < posterior.degrees_of_freedom)
         self.pairs, self.possible = Pairs(folds.members), np.flatnonzero(is_possible)
         self.batches = [(*b, self.pairs.places(b[1])) for b in batches(folds.members, self.possible)]
-        self.freedom = (2 * posterior.shape - folds.sizes)[folds.fold_of_unit]
+        self.freedom = (2 * shape - folds.sizes)[folds.fold_of_unit]
 
-    def __call__(self, u: float) -> tuple[Array, HeldOut]:
-        """For each unit, the log density of its whole fold, up to a constant; and its own prediction."""
-        regression, shape, prior = self.regression, self.posterior.shape, self.posterior.prior
-        i, j = self.pairs.i, self.pairs.j
-        root = regression.cholesky_factors(np.array([u]), exact=True)[0]
-        scores, precisions = regression.structure.full_conditionals(u, regression.columns)
+    def __call__(
+        self, root: Array, scores: Array, precisions: Array, off_diagonal: Callable[..., Array], prior_rate: float = 0.0
+    ) -> tuple[Array, HeldOut]:
+        """Return for each unit the log density of its whole fold, up to a constant; and its own prediction.
+
+        For Z = [X y], the arguments are the Cholesky factor of Z'QZ, then QZ, the diagonal of Q and its other entries.
+        """
+        i, j, shape, rate = self.pairs.i, self.pairs.j, self.shape, root[-1, -1] ** 2 / 2 + prior_rate
         absorbed = solve_triangular(root[:-1, :-1], scores[:, :-1].T, trans="T", check_finite=False).T
         scores, entries = scores[:, -1] - absorbed @ root[:-1, -1], precisions[i]
         if (is_off := i != j).any():
-            entries[is_off] = regression.structure.precisions(u, self.observed[i[is_off]], self.observed[j[is_off]])
-        rate = root[-1, -1] ** 2 / 2 + prior.rate(prior.link.backward(u)) / regression.y_scale**2
-        joint, errors, squared_scales = np.full((3, regression.n), np.nan)
+            entries[is_off] = off_diagonal(i[is_off], j[is_off])
+        joint, errors, squared_scales = np.full((3, len(self.y)), np.nan)
         for folds, rows, places in self.batches:
             spread, logdet = inverses(entries[places] - absorbed[rows] @ absorbed[rows].transpose(0, 2, 1))
             error, shape_left = times(spread, scores[rows]), shape - rows.shape[1] / 2
             left = rate - (error * scores[rows]).sum(axis=1) / 2
-            inflation = (np.diagonal(spread, axis1=1, axis2=2) * precisions[rows]).max(axis=1)
+            inflation = (np.abs(np.diagonal(spread, axis1=1, axis2=2)) * precisions[rows]).max(axis=1)
             left = np.where((left > SMALLEST_SHARE * rate) & (inflation < 1 / SMALLEST_SHARE), left, np.nan)
             fold, place = np.nonzero(self.folds.fold_of_unit[rows] == folds[:, None])
             joint[rows[fold, place]] = (logdet / 2 + shape_left * np.log(left) - shape * np.log(rate))[fold]
@@ -65,12 +65,33 @@ class HeldOutGivenU:
         return np.where(squared_scales > 0, joint, np.nan), self._student(errors, np.sqrt(np.abs(squared_scales)))
 
     def _student(self, errors: Array, scales: Array) -> HeldOut:
-        freedom, unit, t = np.where(self.freedom > 0, self.freedom, np.nan), self.regression.y_scale, errors / scales
+        freedom, unit, t = np.where(self.freedom > 0, self.freedom, np.nan), self.y_scale, errors / scales
         elpd = -(freedom + 1) / 2 * np.log1p(t**2 / freedom) - betaln(freedom / 2, 0.5)
         elpd -= np.log(unit * scales * np.sqrt(freedom))
         variance = (unit * scales) ** 2 * freedom / np.where(freedom > 2, freedom - 2, np.nan)
-        mean = self.regression.y[self.observed] - unit * errors
-        return HeldOut(elpd, mean, variance, stdtr(freedom, t), np.zeros_like(mean))
+        return HeldOut(elpd, self.y - unit * errors, variance, stdtr(freedom, t), np.zeros_like(errors))
+
+
+class HeldOutGivenU:
+    """The rows are the observed areas."""
+
+    def __init__(self, posterior: ExactPosterior, folds: Folds) -> None:
+        self.posterior, self.regression, self.folds = posterior, (regression := posterior.regression), folds
+        self.observed = np.flatnonzero(regression.structure.observed)
+        is_possible = ~folds.lose_rank(regression.U[self.observed]) & (folds.sizes < posterior.degrees_of_freedom)
+        self.predictions = FoldPredictions(
+            folds, is_possible, posterior.shape, regression.y[self.observed], regression.y_scale
+        )
+        self.possible, self.freedom = self.predictions.possible, self.predictions.freedom
+
+    def __call__(self, u: float) -> tuple[Array, HeldOut]:
+        regression, structure, prior = self.regression, self.regression.structure, self.posterior.prior
+        return self.predictions(
+            regression.cholesky_factors(np.array([u]), exact=True)[0],
+            *structure.full_conditionals(u, regression.columns),
+            lambda i, j: structure.precisions(u, self.observed[i], self.observed[j]),
+            prior.rate(prior.link.backward(u)) / regression.y_scale**2,
+        )
 
 
 def cross_validate(posterior: ExactPosterior, folds: Folds) -> HeldOut:

@@ -4,10 +4,12 @@ import numpy as np
 
 from carpm.base import Array, CarpmError, listing
 from carpm.exact.posterior import ParameterDraws
-from carpm.exact.prediction import Conditional, field_draws, given_other_areas, spillovers
+from carpm.exact.prediction import Conditional, field_draws, given_other_areas
+from carpm.formula import durbin
 from carpm.formula.new_rows import NewRows
 from carpm.regression.reduced import ReducedRegression
 from carpm.structures.autoregression import LagStructure
+from carpm.structures.simultaneous import Filter
 
 
 def conditional_of(
@@ -20,25 +22,20 @@ def conditional_of(
 ) -> Conditional:
     """`spatial` is the fit's draws of the field, if it has them."""
     structure, X, (_, sigma, beta) = regression.structure.complete, rows.covariates(), parameters
+    if isinstance(structure, LagStructure) or rows.design.lagged:
+        change = durbin.changes(rows.design, X, rows.areas)
+        X = regression.X[rows.areas] + change[rows.areas]
     if structure.link.name is None:
         return Conditional(beta @ X.T, sigma[:, None])
     areas = rows.areas
     if structure.has_field:
         field = field_draws(regression, parameters, areas, rng) if spatial is None else spatial[:, areas]
         return Conditional(beta @ X.T + field, sigma[:, None])
-    if not isinstance(structure, LagStructure):
-        centre, sd = given_other_areas(regression, parameters, areas, rng, is_mean)
-        return with_new_covariates(Conditional(centre - beta @ regression.X[areas].T, sd), beta @ X.T, rows, areas)
-    if len(repeated := np.flatnonzero(np.bincount(areas) > 1)):
-        raise CarpmError(
-            f"In a lag model the new rows are one scenario for the map, and {listing(rows.design.ids[repeated])} have "
-            "several rows in it. Predict each scenario on its own."
-        )
-    change = np.zeros((structure.n, X.shape[1]))
-    change[areas] = X - regression.X[areas, : X.shape[1]]
-    change = np.hstack([change, structure.lag @ change[:, list(rows.design.lagged)]])
     centre, sd = given_other_areas(regression, parameters, areas, rng, is_mean)
-    return Conditional(centre + spillovers(structure, parameters, change, areas), sd)
+    if not isinstance(structure, LagStructure):
+        return with_new_covariates(Conditional(centre - beta @ regression.X[areas].T, sd), beta @ X.T, rows, areas)
+    lag = Filter(rows.design.layout, structure)
+    return Conditional(centre + lag.spread(lag.value(parameters.u), change, beta, areas), sd)
 
 
 def with_new_covariates(error: Conditional, trend: Array, rows: NewRows, areas: Array) -> Conditional:

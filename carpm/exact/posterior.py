@@ -10,7 +10,7 @@ from carpm.base import Array, CarpmError, back_substitute
 from carpm.linalg.interpolant import LIMIT
 from carpm.linalg.quadrature import TabulatedDensity, likelihood_support
 from carpm.prior_densities.density import PriorDensity
-from carpm.regression.reduced import ReducedRegression
+from carpm.regression.reduced import ReducedRegression, Statistics
 
 
 class ParameterDraws(NamedTuple):
@@ -42,10 +42,13 @@ class ExactPosterior:
                     "intercept. Use prior='modified_jeffreys'."
                 )
 
+    def statistics(self, u: Array, exact: bool) -> Statistics:
+        return self.regression.statistics(u, exact)
+
     def log_likelihood(self, u: Array, exact: bool = False) -> Array:
         """The likelihood integrated over β and σ², with all its constants."""
         regression, prior, b = self.regression, self.prior, self.fraction
-        logdet, log_gram, log_rss = regression.statistics(u, exact)
+        logdet, log_gram, log_rss = self.statistics(u, exact)
         log_rate = log_rss + np.log(b / 2) + 2 * np.log(regression.y_scale)
         constant = gammaln(self.shape) - self.degrees_of_freedom / 2 * np.log(2 * np.pi) - regression.p / 2 * np.log(b)
         if prior.conjugate:
@@ -91,3 +94,21 @@ class ExactPosterior:
             sigma[rows] = np.sqrt(rate / gamma_draws[rows])
             gamma[rows] = back_substitute(factors[:, :-1, :-1], factors[:, :-1, -1] + sigma[rows, None] * noise[rows])
         return ParameterDraws(u, sigma * regression.y_scale, regression.beta(gamma))
+
+
+class WithShrunkLags(ExactPosterior):
+    """For the evidence of a regression whose lagged covariates have Zellner's prior, with g = n.
+
+    The share 1/(1 + g) of the squares that they explain stays in the sum, and each costs a factor of (1 + g)^−½.
+    """
+
+    def __init__(self, whole: ExactPosterior, is_lag: Array) -> None:
+        self.whole = own = whole.regression
+        super().__init__(ReducedRegression(own.structure, own.X[:, ~is_lag], own.y), whole.prior)
+
+    def statistics(self, u: Array, exact: bool) -> Statistics:
+        plain, whole, g = self.regression, self.whole, self.regression.n
+        logdet, log_gram, log_rss = plain.statistics(u, exact)
+        with_lags = whole.statistics(u, exact).log_rss + 2 * np.log(whole.y_scale / plain.y_scale)
+        log_rss = np.logaddexp(log_rss, with_lags + np.log(g)) - np.log1p(g)
+        return Statistics(logdet, log_gram + (whole.p - plain.p) * np.log1p(g), log_rss)

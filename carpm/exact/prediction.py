@@ -9,7 +9,6 @@ from carpm.exact.per_area import conditional_draws
 from carpm.exact.posterior import ParameterDraws
 from carpm.linalg.interpolant import lagrange_groups
 from carpm.regression.reduced import ReducedRegression
-from carpm.structures.autoregression import SARStructure
 
 
 class Conditional(NamedTuple):
@@ -45,16 +44,6 @@ def _of_observed(regression: ReducedRegression, parameters: ParameterDraws, plac
             shifts[members] += (weights[:, None] * draws.weights[members]) @ (score.T / diagonal)
             sd[members] += np.outer(weights, diagonal**-0.5)
     return regression.y_scale * shifts, parameters.sigma[:, None] * sd
-
-
-def spillovers(structure: SARStructure, parameters: ParameterDraws, change: Array, areas: Array) -> Array:
-    """(I − ρB)⁻¹ ΔX β at some areas, for a `change` ΔX over the whole map."""
-    found, moved = np.zeros((len(parameters.u), len(areas))), change.any(axis=0)
-    for members, points, lagrange_weights in lagrange_groups(parameters.u) if moved.any() else ():
-        for u, weights in zip(points, lagrange_weights.T):
-            spread = structure.propagate(u, change[:, moved].T)[:, areas]
-            found[members] += (weights[:, None] * parameters.beta[members][:, moved]) @ spread
-    return found
 
 
 def field_draws(

@@ -1,6 +1,6 @@
 """Build a design: join a formula, a table and a graph."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,15 +30,17 @@ def build_design(
     censors: bool = False,
     censored: Censored = None,
     future_of: Callable[[Design], Array] | None = None,
+    reserved: Sequence[Hashable] = (),
 ) -> Design:
     """With no `W` each row is an area. `columns` are the arguments with a number for each row, such as the exposure.
 
     A model that `censors` gets the ranges of hidden responses among them. The formula's transforms, such as `center`,
-    are fitted without the rows that `future_of` marks.
+    are fitted without the rows that `future_of` marks. A dot in the formula leaves out the `reserved` columns.
     """
     data = as_frame(data)
     check_table(data)
-    labels, given, reserved = row_labels(data, area), {}, [area] if area is not None else list(data.index.names)
+    labels, given = row_labels(data, area), {}
+    reserved = [*reserved, *([area] if area is not None else data.index.names)]
     for name, source in (columns or {}).items():
         if source is not None:
             given[name] = numeric_column(data, source, name.partition("[")[0], area)

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from carpm.base import Array, CarpmError, listing, suggestion, warn
+from carpm.base import Array, CarpmError, Sparse, listing, suggestion, warn
 from carpm.formula import checks
 from carpm.formula.fitted_side import FittedSide
 from carpm.formula.levels import Levels, groups_of
+from carpm.formula.panel import Panel
 from carpm.formula.term_calls import TermCall
 from carpm.neighbors import Neighbors
 
@@ -52,6 +53,12 @@ class Design:
     table: pd.DataFrame  # its rows, so that results can be given by any column
     reading: Reading
     lagged: tuple[int, ...] = ()  # the formula's columns whose spatial lags follow them
+    lag_weights: Sparse | None = None  # that made those lags
+    panel: Panel | None = None
+
+    @property
+    def layout(self) -> Panel:
+        return self.panel or Panel(len(self.ids))
 
     @property
     def labels(self) -> pd.Index:
@@ -139,8 +146,8 @@ class Design:
         if len(repeated):
             raise CarpmError(
                 f"The areas {listing(repeated)} have several rows, and this model takes one. Aggregate them, "
-                "or fit the panel with carpm.models.glmm, as in glmm('y ~ x + rw(year) + spacetime(year)', data, W, "
-                "family='gaussian')."
+                "or fit the panel: with time= in independent, sar or spatial_lag, or with carpm.models.glmm, as in "
+                "glmm('y ~ x + rw(year) + spacetime(year)', data, W, family='gaussian')."
             )
 
     def require_complete(self, model: str) -> None:

@@ -83,8 +83,11 @@ class NewRows:
         """A column of a term, or an expression that stands in for one."""
         fitted = self.design.reading.arguments[name]
         if fitted is None:
-            return self._having([name])[name]
+            return self.column(name)
         return pd.Series(fitted.on_new_rows(self._having(fitted.side.variables))[:, 0], name=name)
+
+    def column(self, name: Hashable) -> pd.Series:
+        return self._having([name])[name]
 
     def size(self, name: str) -> Array | None:
         """The exposure, trials or standard errors, or None if the model has none."""

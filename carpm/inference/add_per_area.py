@@ -16,7 +16,7 @@ from carpm.inference.independence import doubt_of_independence
 from carpm.inference.missing_responses import missing_responses
 from carpm.inference.records import attrs_of, text_coordinates
 from carpm.models.glmm_recipe import MixedRecipe
-from carpm.models.recipe import LabelledDraws, lost_template, recipe_of
+from carpm.models.recipe import LabelledDraws, kept_variables, lost_template, recipe_of
 from carpm.neighbors import canonical_ranks
 
 
@@ -36,7 +36,7 @@ def add_per_area(model: pm.Model, fit: Fit, random_seed: Seed = None, progressba
     posterior = posterior_for(model, fit)
     check_constants(model, fit)
     if recipe_of(model) is not None:
-        fits.flattened(posterior, [rv.name for rv in model.free_RVs])
+        fits.flattened(posterior, kept_variables(model))
     with showing(progressbar):
         complete(model, fit, posterior, np.random.default_rng(random_seed), per_area=True)
     return fit
@@ -60,7 +60,7 @@ def complete(
             "template's results by area: icar's spatial, y_missing, and glmm's log_likelihood with each area's "
             "effect integrated out. For those, call the template again."
         )
-    absent = {rv.name for rv in model.free_RVs} - set(samples)
+    absent = set(kept_variables(model)) - set(samples)
     if recipe and absent <= set(recipe.per_area_variables):
         is_mixed = isinstance(recipe, MixedRecipe)
         drawn = (

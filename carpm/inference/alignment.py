@@ -18,13 +18,13 @@ from carpm.formula.formulas import canonical_name
 from carpm.inference import fits
 from carpm.inference.migration import EARLIER_SETTINGS, recorded_settings, with_periods_as_written
 from carpm.models.glmm_recipe import GLMMRecipe
-from carpm.models.recipe import Recipe, recipe_of
+from carpm.models.recipe import Recipe, kept_variables, recipe_of
 from carpm.neighbors import as_coordinate, locate
 
 
 def samples_for(model: pm.Model, fit: Fit) -> dict[str, Array]:
     """The draws of all the model's variables, in the model's order of areas and terms."""
-    return fits.flattened(posterior_for(model, fit), [rv.name for rv in model.free_RVs])
+    return fits.flattened(posterior_for(model, fit), kept_variables(model))
 
 
 def posterior_for(model: pm.Model, fit: Fit) -> xr.Dataset:
@@ -55,6 +55,12 @@ def check_settings(recipe: Recipe, attrs: Mapping[str, Any]) -> None:
     if unlike := [key for key in stated if recorded[key] != settings[key]]:
         arguments = ", ".join(f"{key}={recorded[key]!r}" for key in unlike)
         raise CarpmError(f"This fit is of the model with {arguments}. Build the model with that, or fit again.")
+    if "template" in recorded and (
+        extra := [k for k in ("has_error", "effects") if (k in recorded) != (k in settings)]
+    ):
+        raise _foreign(f"only one of them has {'error_W=' if 'has_error' in extra else 'time='}")
+    if recorded.get("template") in ("sar", "spatial_lag") and recorded.get("family") != settings.get("family"):
+        raise _foreign("they differ in the family")
     for key, ours in settings.items():
         theirs = recorded.get(key, ours)
         if not (ours == theirs if isinstance(ours, str) else np.allclose(ours, theirs, rtol=1e-7, atol=0)):

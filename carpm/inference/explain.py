@@ -8,7 +8,8 @@ from carpm.base import CarpmError, listing, warn
 from carpm.graph.evaluation import Declined
 from carpm.graph.reader import read
 from carpm.graph.reading import Reading
-from carpm.models.recipe import unchanged_recipe
+from carpm.models.lag_probit import ProbitRecipe
+from carpm.models.recipe import recipe_of, unchanged_recipe
 
 
 class Choice(NamedTuple):
@@ -70,11 +71,13 @@ def choose(model: pm.Model, method: str, for_nuts: list[str]) -> Choice:
                 raise
         else:
             return Choice("exact", "Its posterior has a closed form.")
+    reason = "It is a latent Gaussian model. If expectation propagation fails its own checks, NUTS takes over."
+    if isinstance(recipe := recipe_of(model), ProbitRecipe) and model.is_unchanged() and not recipe.user_priors.given:
+        return Choice("nuts" if method == "nuts" else "ep", reason, None, method == "auto")
     try:
         reading = read(model)
     except Declined as cause:
         if method == "ep":
             raise CarpmError(f"Expectation propagation cannot fit this model: {cause}. Use method='nuts'.") from None
         return Choice("nuts", f"Expectation propagation cannot fit it: {cause}.")
-    reason = "It is a latent Gaussian model. If expectation propagation fails its own checks, NUTS takes over."
     return Choice("nuts" if method == "nuts" else "ep", reason, reading, method == "auto")

@@ -11,6 +11,7 @@ from carpm import compat
 from carpm.base import Array, CarpmError, listing
 from carpm.compat import Fit, Tensor
 from carpm.inference.migration import migrated
+from carpm.models.recipe import kept_variables
 from carpm.neighbors import as_coordinate
 
 PER_AREA_UP_TO = 50_000_000  # draws × areas, which is 400 MB for each result
@@ -44,7 +45,7 @@ def require(posterior: xr.Dataset, needed: Iterable[str]) -> None:
 
 def holds_free_variables(posterior: xr.Dataset, model: pm.Model) -> bool:
     """A large fit, or one made with `var_names`, may lack the effects."""
-    return all(rv.name in posterior for rv in model.free_RVs)
+    return all(name in posterior for name in kept_variables(model))
 
 
 def flattened(posterior: xr.Dataset, needed: Iterable[str] = ()) -> dict[str, Array]:

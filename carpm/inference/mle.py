@@ -8,17 +8,15 @@ import pandas as pd
 import pymc as pm
 import scipy  # which loads its stats, a slow import, only when they are used
 
-from carpm.base import CarpmError, Seed, check_choice, check_level, showing, warn
+from carpm.base import Array, CarpmError, Seed, check_choice, check_level, showing, warn
+from carpm.inference.alignment import check_data, check_settings, label_places
 from carpm.inference.records import identity
 from carpm.likelihood import monte_carlo
 from carpm.likelihood.monte_carlo import BarryPace, ImportanceSampler, NormalizingConstant
-from carpm.likelihood.profile import Estimate, maximize, maximize_with, profile
-from carpm.linalg.interpolant import LIMIT
+from carpm.likelihood.profile import Estimate, maximize_with
 from carpm.models.gaussian_recipe import GaussianRecipe
 from carpm.models.recipe import Recipe, unchanged_recipe
-from carpm.regression.reduced import ReducedRegression
 from carpm.structures.autoregression import Autoregression
-from carpm.structures.base import IndependentStructure
 
 
 @dataclass(frozen=True)
@@ -31,6 +29,8 @@ class MaximumLikelihood:
     sigma : float
     rho : float, Series or None
         A Series with a list of graphs; None for the independent and ICAR models.
+    rho_error : float or None
+        The errors' parameter, in a lag model with `error_W`.
     tau_c : float or None
     log_likelihood : float
         The restricted one under REML.
@@ -64,12 +64,13 @@ class MaximumLikelihood:
     reml: bool
     normalizing_constant: NormalizingConstant | None
     attrs: dict[str, Any] = field(default_factory=dict, repr=False)
+    rho_error: float | None = None
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Each `estimate`, `std_error` and Wald interval (`lower`, `upper`); on the log scale for σ and τ_c."""
         check_level(level)
-        dependence = self.rho if self.tau_c is None else self.tau_c
-        estimate = np.array([*self.beta, self.sigma, *([] if dependence is None else np.atleast_1d(dependence))])
+        dependences = [value for value in (self.rho, self.rho_error, self.tau_c) if value is not None]
+        estimate = np.hstack([self.beta, self.sigma, *dependences])
         error = np.sqrt(np.diag(self.cov))
         half_width = np.outer([-1, 1], scipy.stats.norm.ppf(0.5 + level / 2) * error)
         positive = np.arange(len(error)) == len(self.beta)  # σ
@@ -113,12 +114,14 @@ def mle(
     design, name, count = recipe.design, recipe.dependence, len(fit.dependence)
     if fit.on_bound:
         advice = " The likelihood has no finite maximum: use reml=True." if fit.log_likelihood == np.inf else ""
-        warn(f"The optimum is on a bound of {name}, so it has no standard error.{advice}")
+        warn(f"The optimum is on a bound of {' or '.join(recipe.dependences)}, so it has no standard error.{advice}")
     dependence, labels, statistic = {}, [*design.coefficients, "sigma"], np.nan
     if name:
         dependence[name] = value = recipe.dependence_estimate(fit)
         labels += [f"{name}[{k}]" for k in value.index] if isinstance(value, pd.Series) else [name]
-        statistic = max(0.0, 2 * (fit.log_likelihood - _without_dependence(recipe, reml)))
+        statistic = max(0.0, 2 * (fit.log_likelihood - recipe.null_likelihood(reml)))
+    if "rho_error" in recipe.dependences:
+        dependence["rho_error"], labels = float(fit.dependence[1]), [*labels, "rho_error"]
     is_half_chi2 = recipe.null_is_on_bound and statistic > 1e-4
     return MaximumLikelihood(
         beta=pd.Series(fit.beta, design.coefficients, name="beta"),
@@ -135,18 +138,17 @@ def mle(
         reml=reml,
         normalizing_constant=constant,
         attrs={key: value for key, value in identity(recipe).items() if key != "prior"},
+        rho_error=dependence.get("rho_error"),
     )
 
 
-def _without_dependence(recipe: Recipe, reml: bool) -> float:
-    """The maximised log likelihood at ρ = 0, where a CAR model keeps its unequal variances."""
-    if isinstance(recipe, GaussianRecipe) and recipe.settings.parts == "separate":  # the parts keep their levels
-        return float(profile(recipe.regression, np.array([LIMIT - 1e-9]), reml)[0])
-    design, rows = recipe.design, recipe.design.has_response
-    root = np.sqrt(np.broadcast_to(recipe.null_precisions(), len(design.ids))[design.positions[rows]])
-    X, y = design.X[rows] * root[:, None], design.y[rows] * root
-    weighted = ReducedRegression(IndependentStructure(np.ones(len(y), dtype=bool)), X, y)
-    return maximize(weighted, reml).log_likelihood + float(np.log(root).sum())
+def coefficient_places(model: pm.Model, estimate: MaximumLikelihood) -> Array:
+    """Return where the model's coefficients are among the estimate's, once it is clear that it is this model's."""
+    recipe = unchanged_recipe(model, "The result of mle")
+    check_settings(recipe, estimate.attrs)
+    places = label_places(recipe.design.coefficients, estimate.beta.index, "coef")
+    check_data(recipe, estimate.attrs)
+    return places
 
 
 def _by_monte_carlo(recipe: Recipe, method: str, reml: bool, seed: Seed) -> tuple[Estimate, NormalizingConstant]:
@@ -154,8 +156,8 @@ def _by_monte_carlo(recipe: Recipe, method: str, reml: bool, seed: Seed) -> tupl
         structure := recipe.regression.structure, Autoregression
     ):
         raise CarpmError(
-            f"logdet={method!r} needs a car, sar or spatial_lag model with one graph and no missing response. "
-            "Use logdet='exact'."
+            f"logdet={method!r} needs a car, sar or spatial_lag model with one parameter, one period and no missing "
+            "response. Use logdet='exact'."
         )
     estimator: BarryPace | ImportanceSampler
     if method == "barry_pace":

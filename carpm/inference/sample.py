@@ -41,6 +41,7 @@ from carpm.inference.nuts import by_nuts
 from carpm.inference.pointwise import dims_of, noisy_fields
 from carpm.inference.records import run_record
 from carpm.latent.approximation import NoPosterior
+from carpm.latent.lag_probit import LagProbit
 from carpm.models.glmm_recipe import MixedRecipe
 from carpm.models.recipe import Recipe, recipe_of, unchanged_recipe
 from carpm.rates.map_rates import marginals
@@ -117,7 +118,7 @@ def sample(
     with recorded_warnings() as messages:
         wanted = extras.requested(model, recipe_of(model), var_names, log_prior, nuts_kwargs)
         choice = choose(model, method, [name for name in nuts_kwargs if name != "cores"])
-        if executor is not None and choice.method != "ep":
+        if executor is not None and (choice.method != "ep" or choice.reading is None):
             warn("executor= has no effect: only expectation propagation uses it. Leave it out.")
         rng = np.random.default_rng(random_seed)
         with showing(bool(progressbar)):
@@ -144,7 +145,7 @@ def _fitted(
     if method == "exact":
         fit = _exactly(model, shape, rng)
     elif method == "ep" and (
-        result := _by_ep(choice, shape, per_area, rng.spawn(1)[0], options.get("cores"), executor)
+        result := _by_ep(model, choice, shape, per_area, rng.spawn(1)[0], options.get("cores"), executor)
     ):
         fit, from_cavities = result
     else:
@@ -152,7 +153,7 @@ def _fitted(
             options["var_names"] = wanted.var_names
         method, fit = "nuts", by_nuts(model, choice.reading, per_area, int(rng.integers(2**30)), options)
     complete(model, fit, fits.posterior_of(fit), rng, per_area, from_cavities, with_log_likelihood, choice.reading)
-    if method == "exact" and recipe:
+    if method != "nuts" and recipe and choice.reading is None:
         extras.add_deterministics(model, recipe, fit, rng)
     extras.add_log_prior(model, fit, wanted.log_prior)
     if method != "ep" and recipe and not per_area and wanted.var_names is None:
@@ -171,7 +172,7 @@ def _keeps_areas(model: pm.Model, recipe: Recipe | None, count: int, per_area: b
     if per_area not in (True, False, "auto"):
         raise CarpmError(f"per_area must be True, False or 'auto', not {per_area!r}.")
     sizes = [np.size(getattr(model.rvs_to_values[rv], "data", 0)) for rv in model.observed_RVs]
-    areas = len(recipe.design.ids) if recipe else sum(sizes)
+    areas = len(recipe.design.ids) * len(recipe.design.layout.periods) if recipe else sum(sizes)
     size = 8.0 * count * (recipe.values_per_draw(True) if recipe else 2 * areas)
     if per_area == "auto" and (count * areas > PER_AREA_UP_TO or size > 0.4 * total_memory()):
         warn(
@@ -199,15 +200,13 @@ def _check_keywords(options: dict[str, Any]) -> None:
 
 
 def _exactly(model: pm.Model, shape: tuple[int, int], rng: np.random.Generator) -> Fit:
-    start, posterior = time.perf_counter(), unchanged_recipe(model, "Exact sampling").exact()
-    u, sigma, beta = posterior.draw(shape[0] * shape[1], rng)
-    samples, link = {"beta": beta, "sigma": sigma}, posterior.regression.structure.link
-    if link.name:
-        samples[link.name] = link.backward(u)
+    start = time.perf_counter()
+    samples = unchanged_recipe(model, "Exact sampling").exact_draws(shape[0] * shape[1], rng)
     return _new_fit(model, samples, shape, start)
 
 
 def _by_ep(
+    model: pm.Model,
     choice: Choice,
     shape: tuple[int, int],
     per_area: bool,
@@ -216,13 +215,16 @@ def _by_ep(
     executor: Executor | None,
 ) -> tuple[Fit, Array | None] | None:
     """Return the fit, with its `log_likelihood` if the cavities give it; or None if NUTS must take over."""
-    assert choice.reading is not None
     if cores is not None:
         check_count("cores", cores)
-    start, model = time.perf_counter(), choice.reading.model
-    with refusing_failure(), workers_for(choice.reading, cores, executor) as workers:
+    start, count = time.perf_counter(), shape[0] * shape[1]
+    with refusing_failure():
         try:
-            result = approximated(choice.reading, shape[0] * shape[1], per_area, rng, workers, choice.may_fall_back)
+            if choice.reading is None:
+                result = _of_probit(model.recipe.approximation, count, rng)
+            else:
+                with workers_for(choice.reading, cores, executor) as workers:
+                    result = approximated(choice.reading, count, per_area, rng, workers, choice.may_fall_back)
         except (NoPosterior, Declined) as cause:
             if not choice.may_fall_back:
                 raise
@@ -235,6 +237,10 @@ def _by_ep(
     fit.posterior.attrs.update(approximation="expectation propagation", doubts="; ".join(result.doubts))
     warn_of(result.doubts)
     return fit, result.log_densities
+
+
+def _of_probit(approximation: LagProbit, count: int, rng: np.random.Generator) -> Approximated:
+    return Approximated(dict(zip(("beta", "rho"), approximation.draw(count, rng))), None, {}, approximation.doubts())
 
 
 def _new_fit(model: pm.Model, samples: dict[str, Array], shape: tuple[int, int], start: float) -> Fit:

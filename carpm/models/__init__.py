@@ -5,7 +5,8 @@ by `area`, else the frame's index. ``priors={"beta": pm.Normal.dist(0, 10)}`` re
 """
 
 from carpm.models.auto_models import auto_poisson, autologistic
-from carpm.models.gaussian import car, icar, independent, sar, spatial_lag
+from carpm.models.econometric import independent, sar, spatial_lag
+from carpm.models.gaussian import car, icar
 from carpm.models.glmm_template import glmm
 from carpm.models.joint_template import joint
 from carpm.models.multivariate import multivariate_car

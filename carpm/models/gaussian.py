@@ -1,49 +1,27 @@
-"""The Gaussian templates, whose posteriors have a closed form."""
+"""The templates with conditional autoregressions, whose posteriors have a closed form."""
 
-import re
-from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Hashable
 
 import numpy as np
 import pymc as pm
 
-from carpm.base import CarpmError, Column, listing, warn_of_unused
+from carpm.base import CarpmError, Column, warn_of_unused
 from carpm.formula.building import build_design
 from carpm.formula.design import Design
-from carpm.formula.formulas import canonical_term
 from carpm.models.calls import remembering_call
 from carpm.models.gaussian_recipe import gaussian_model
 from carpm.models.multi_graph_car import multi_graph_car
 from carpm.models.recipe import Settings
 from carpm.models.user_priors import Priors
 from carpm.neighbors import GraphLike, Graphs, warn_of_components
-from carpm.prior_densities.density import uniform
 from carpm.prior_densities.objective import rho_prior, tau_prior
 from carpm.regression.reduced import ReducedRegression
-from carpm.structures.autoregression import Autoregression, car_structure, sar_structure
-from carpm.structures.base import IndependentStructure, Structure
+from carpm.structures.autoregression import Autoregression, car_structure
+from carpm.structures.base import Structure
 from carpm.structures.missing import with_missing
 from carpm.structures.multi_graph import align_graphs, check_method, is_graph_list
 from carpm.structures.separate_parts import has_parts, icar_structure
 from carpm.tables.frames import Table
-
-
-@remembering_call
-def independent(
-    formula: str, data: Table, W: GraphLike | None = None, *, area: Hashable = None, priors: Priors = None
-) -> pm.Model:
-    """The baseline with no spatial term: y ~ N(Xβ, σ²I), with π(β, σ) ∝ 1/σ.
-
-    Parameters
-    ----------
-    formula, data, area, priors
-        As in `car`.
-    W : Neighbors, optional
-        Only puts the areas in the graph's order, as the spatial models have them.
-    """
-    design = build_design(formula, data, W, area)
-    regression = _regression(design, IndependentStructure(design.observed_areas()))
-    return gaussian_model(Settings("independent"), design, regression, uniform(regression.structure.link), priors)
 
 
 @remembering_call
@@ -101,110 +79,7 @@ def car(
         return multi_graph_car(build_design(formula, data, union, area, {"exposure": exposure}), graphs, priors, kind)
     design = build_design(formula, data, W, area, {"exposure": exposure})
     structure = car_structure(design.require_graph(), kind, design.exposure_over_areas(), logdet)
-    return _autoregression(Settings("car", kind, prior), design, structure, power, priors)
-
-
-@remembering_call
-def sar(
-    formula: str,
-    data: Table,
-    W: GraphLike,
-    *,
-    area: Hashable = None,
-    priors: Priors = None,
-    kind: str = "weighted",
-    prior: str | None = None,
-    power: float = 0.5,
-    logdet: str = "auto",
-) -> pm.Model:
-    """A regression with SAR errors, the spatial error model: y ~ SAR(W, ρ, σ, Xβ).
-
-    Parameters
-    ----------
-    formula, data, area, priors, power, logdet
-        As in `car`.
-    W : Neighbors, or anything that it takes
-        It may be asymmetric, as k nearest neighbours are.
-    kind : {"weighted", "homogeneous"}
-    prior : {"modified_jeffreys", "uniform", "independence_jeffreys", "jeffreys_rule"}
-        The default is "modified_jeffreys", or "uniform" on an asymmetric graph. The fit records it.
-    """
-    design = build_design(formula, data, W, area)
-    structure = sar_structure(design.require_graph(), kind, logdet)
-    return _autoregression(Settings("sar", kind, prior), design, structure, power, priors)
-
-
-@remembering_call
-def spatial_lag(
-    formula: str,
-    data: Table,
-    W: GraphLike,
-    *,
-    area: Hashable = None,
-    priors: Priors = None,
-    kind: str = "weighted",
-    prior: str | None = None,
-    power: float = 0.5,
-    durbin: bool | str | Sequence[str] = False,
-    logdet: str = "auto",
-) -> pm.Model:
-    """The spatial lag model, y = ρBy + Xβ + ε. Read its coefficients through `carpm.impacts`.
-
-    Parameters
-    ----------
-    formula, data, W, area, priors, kind, prior, power, logdet
-        As in `sar`. Responses may be missing, but every area needs its covariates.
-    durbin : bool, or a list of the formula's terms
-        Add the lag of each covariate but the intercept, or only of these terms, named "lag(x)". Writing
-        ``lag(x)`` in the formula does the same.
-    """
-    design = build_design(formula, data, W, area)
-    graph = design.require_graph()
-    design.require_one_row_each()
-    if written := _written_lags(design):
-        design = build_design(" - ".join([formula, *written]), data, W, area)
-    if len(design.rows) < graph.n:
-        raise CarpmError(
-            "In a lag model each area's covariates move its neighbours' responses, and the areas "
-            f"{listing(design.ids.delete(design.positions))} have none. Give them rows; the response may be NaN."
-        )
-    structure = sar_structure(graph, kind, logdet, lag=True)
-    lagged = sorted({*_lagged_columns(design, durbin), *_lagged_columns(design, list(written.values()))})
-    names = [*design.coefficients, *(f"lag({design.coefficients[j]})" for j in lagged)]
-    X = np.hstack([design.X, structure.lag @ design.X[:, lagged]])
-    design = replace(design, X=X, coefficients=names, lagged=tuple(lagged))
-    settings = Settings("spatial_lag", kind, prior, durbin=int(bool(lagged or durbin is True)))
-    return _autoregression(settings, design, structure, power, priors)
-
-
-def _written_lags(design: Design) -> dict[str, str]:
-    """The formula's terms lag(x), each with its x. They must be Durbin terms, or the impacts would leave them out."""
-    if "lag" in design.reading.covariates.side.functions:
-        return {}
-    written = {term: term[4:-1] for term in design.terms if re.search(r"(?<![\w.])lag\(", term)}
-    for term, inner in written.items():
-        if not term.startswith("lag(") or canonical_term(inner) not in map(canonical_term, design.terms):
-            raise CarpmError(
-                f"The impacts could not allow for {term}. In a lag model, lag() takes one of the formula's own terms, "
-                "as in 'y ~ x + lag(x)'."
-            )
-    return written
-
-
-def _lagged_columns(design: Design, durbin: bool | str | Sequence[str]) -> list[int]:
-    varying = [j for j, column in enumerate(design.X.T) if np.ptp(column) > 0]
-    if not isinstance(durbin, Iterable):
-        return varying if durbin else []
-    terms = {term: columns for term, columns in design.terms.items() if set(columns) & set(varying)}
-    by_spelling, chosen = {canonical_term(term): columns for term, columns in terms.items()}, set()
-    for term in [durbin] if isinstance(durbin, str) else map(str, durbin):
-        if canonical_term(term) not in by_spelling:
-            raise CarpmError(
-                f"durbin= names {term!r}, which is not a covariate of the formula. Give a list from "
-                f"{listing([repr(name) for name in terms], 12)}."
-            )
-        chosen.update(by_spelling[canonical_term(term)])
-    return [j for j in varying if j in chosen]
+    return autoregression(Settings("car", kind, prior), design, structure, power, priors)
 
 
 @remembering_call
@@ -244,7 +119,7 @@ def icar(
     """
     design = build_design(formula, data, W, area)
     graph = design.require_graph()
-    regression = _regression(design, icar_structure(graph, design.observed_areas(), logdet, parts))
+    regression = regression_of(design, icar_structure(graph, design.observed_areas(), logdet, parts))
     settings = Settings("icar", parts=parts if has_parts(graph) else None)
     model = gaussian_model(settings, design, regression, tau_prior(prior, regression), priors)
     if priors and "tau_c" in priors:
@@ -253,14 +128,14 @@ def icar(
     return model
 
 
-def _regression(design: Design, structure: Structure) -> ReducedRegression:
+def regression_of(design: Design, structure: Structure) -> ReducedRegression:
     return ReducedRegression(structure, design.over_areas(design.X), design.over_areas(np.nan_to_num(design.y)))
 
 
-def _autoregression(
+def autoregression(
     settings: Settings, design: Design, structure: Autoregression, power: float, priors: Priors
 ) -> pm.Model:
-    regression = _regression(design, with_missing(structure, design.observed_areas()))
+    regression = regression_of(design, with_missing(structure, design.observed_areas()))
     prior = rho_prior(settings.prior, regression, power)
     model = gaussian_model(settings._replace(rho_bounds=list(structure.link.bounds)), design, regression, prior, priors)
     if priors and "rho" in priors:

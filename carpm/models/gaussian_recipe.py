@@ -8,18 +8,21 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from carpm.base import Array, CarpmError, Sparse, listing, orthonormal
+from carpm.base import Array, CarpmError, Sparse, orthonormal
 from carpm.distributions.parameters import DependencePrior, FlatPrior, ResidualScalePrior, ScalePrior
 from carpm.distributions.response import GaussianResponse
 from carpm.distributions.transforms.affine import Affine
 from carpm.distributions.transforms.whitening import WhiteningTransform
+from carpm.exact.cross_validation import cross_validate
 from carpm.exact.new_rows import conditional_of, drawn
 from carpm.exact.per_area import conditional_draws, field_marginal, log_likelihood
-from carpm.exact.posterior import ExactPosterior, ParameterDraws
+from carpm.exact.posterior import ExactPosterior, ParameterDraws, WithShrunkLags
 from carpm.exact.prediction import field_draws, given_other_areas
 from carpm.formula.design import Design
+from carpm.formula.durbin import are_lags
 from carpm.formula.new_rows import NewRows
-from carpm.likelihood.profile import Estimate, maximize
+from carpm.likelihood.profile import Estimate, maximize, profile
+from carpm.linalg.interpolant import LIMIT
 from carpm.linalg.marginals import Marginal
 from carpm.models.recipe import LabelledDraws, Recipe, Samples, Settings, new_model
 from carpm.models.user_priors import Priors, UserPriors
@@ -27,7 +30,9 @@ from carpm.ops.sufficient import SufficientStatistics
 from carpm.prior_densities.density import GammaPrecisions, PriorDensity
 from carpm.regression.moments import moment_orders
 from carpm.regression.reduced import ReducedRegression
-from carpm.structures.autoregression import Autoregression, CARStructure, LagStructure
+from carpm.structures.autoregression import Autoregression, CARStructure, LagStructure, SARStructure
+from carpm.validation.folds import Folds
+from carpm.validation.mixture import HeldOut
 
 
 @dataclass(eq=False)
@@ -35,7 +40,6 @@ class GaussianRecipe(Recipe):
     posterior: ExactPosterior
 
     def __post_init__(self) -> None:
-        self.has_impacts = isinstance(self.regression.structure.complete, LagStructure)
         self.has_field = self.null_is_on_bound = self.regression.structure.has_field
 
     @property
@@ -46,13 +50,40 @@ class GaussianRecipe(Recipe):
     def regression(self) -> ReducedRegression:
         return self.posterior.regression
 
+    @property
+    def lag_structure(self) -> SARStructure | None:
+        return structure if isinstance(structure := self.regression.structure.complete, LagStructure) else None
+
     def exact(self) -> ExactPosterior:
-        if self.user_priors.given:
-            raise CarpmError(
-                f"With your own priors on {listing(self.user_priors.given)} there is no closed-form posterior or "
-                "evidence. Fit the model by NUTS, and compare it by leave-one-out."
-            )
+        self.require_default_priors()
         return self.posterior
+
+    def exact_draws(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
+        (u, sigma, beta), link = self.exact().draw(count, rng), self.regression.structure.link
+        return {"beta": beta, "sigma": sigma} | ({link.name: link.backward(u)} if link.name else {})
+
+    def for_evidence(self) -> ExactPosterior:
+        posterior, is_lag = self.exact(), are_lags(self.design)
+        if not posterior.prior.proper and self.has_field:
+            raise CarpmError(
+                "The reference prior on tau_c is improper here, so the evidence is undefined: the design does not "
+                "span the level of each component. Add a term for each, as with data['part'] = W.components and "
+                "C(part)."
+            )
+        if not posterior.prior.proper:
+            raise CarpmError(
+                f"prior={posterior.prior.name!r} is improper in rho, so the evidence is undefined. "
+                "Use 'modified_jeffreys' or 'uniform'."
+            )
+        return WithShrunkLags(posterior, is_lag) if is_lag.any() else posterior
+
+    def cross_validate(self, folds: Folds) -> HeldOut | None:
+        return None if self.user_priors.given else cross_validate(self.posterior, folds)
+
+    def null_likelihood(self, reml: bool) -> float:
+        if self.settings.parts == "separate":  # the parts keep their levels
+            return float(profile(self.regression, np.array([LIMIT - 1e-9]), reml)[0])
+        return super().null_likelihood(reml)
 
     def maximize(self, reml: bool) -> Estimate:
         return maximize(self.regression, reml)

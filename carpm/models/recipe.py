@@ -4,24 +4,29 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor
 from numpy.random import Generator
 
 from carpm import compat
-from carpm.base import Array, CarpmError, Sparse
+from carpm.base import Array, CarpmError, Sparse, listing
 from carpm.compat import Tensor
-from carpm.exact.posterior import ExactPosterior
 from carpm.formula.checksums import Checksums, checksums
 from carpm.formula.design import Design
 from carpm.formula.new_rows import NewRows
-from carpm.likelihood.profile import Estimate
+from carpm.likelihood.profile import Estimate, maximize
 from carpm.linalg.marginals import Marginal
 from carpm.models.user_priors import UserPriors
 from carpm.neighbors import as_coordinate
+from carpm.regression.reduced import ReducedRegression
+from carpm.structures.autoregression import SARStructure
+from carpm.structures.base import IndependentStructure
+from carpm.validation.folds import Folds
+from carpm.validation.mixture import HeldOut
 
 R = TypeVar("R", bound="Recipe")
 # Draws by variable, with the chains end to end; and results with the name and labels of their last axis.
@@ -51,9 +56,16 @@ class Settings(NamedTuple):
     link: str | None = None  # if it is not the family's usual one
     between: str | None = None
     joined: str | None = None  # the effects' names
+    time: str | None = None  # a panel's column
+    effects: str | None = None
+    has_error: int | None = None  # beside a lag
 
     def as_attrs(self) -> dict[str, Any]:
         return {name: value for name, value in self._asdict().items() if value is not None}
+
+
+class HasEvidence(Protocol):
+    def log_evidence(self) -> float: ...
 
 
 class Call(NamedTuple):
@@ -73,7 +85,6 @@ class Recipe:
     user_priors: UserPriors
 
     call = Call("", "", [])
-    has_impacts = False  # β is not the whole effect of a covariate
     has_risks = False
     has_field = False  # a fit has effects by area
     why_not_exact = "A {} model has no closed-form posterior or evidence; it is fitted by NUTS."
@@ -83,6 +94,20 @@ class Recipe:
     def dependence(self) -> str | None:
         """The name of the parameter of spatial dependence."""
         return "rho"
+
+    @property
+    def lag_structure(self) -> SARStructure | None:
+        """That of the response's own spatial lag."""
+        return None
+
+    @property
+    def dependences(self) -> list[str]:
+        return [self.dependence] if self.dependence else []
+
+    @property
+    def has_impacts(self) -> bool:
+        """Whether β is not the whole effect of a covariate."""
+        return self.lag_structure is not None or bool(self.design.lagged)
 
     @property
     def used(self) -> Array:
@@ -118,9 +143,26 @@ class Recipe:
         """Of the large variables in a fit."""
         return 2 * len(self.design.ids) if per_area else 0
 
-    def exact(self) -> ExactPosterior:
+    def exact(self) -> object:
         """The closed-form posterior, or an error that says why there is none."""
         raise CarpmError(self.why_not_exact.format(self.settings.template))
+
+    def exact_draws(self, count: int, rng: Generator) -> dict[str, Array]:
+        raise CarpmError(self.why_not_exact.format(self.settings.template))
+
+    def for_evidence(self) -> HasEvidence:
+        raise CarpmError(self.why_not_exact.format(self.settings.template))
+
+    def require_default_priors(self) -> None:
+        if self.user_priors.given:
+            raise CarpmError(
+                f"With your own priors on {listing(self.user_priors.given)} there is no closed-form posterior or "
+                "evidence. Fit the model by NUTS, and compare it by leave-one-out."
+            )
+
+    def cross_validate(self, folds: Folds) -> HeldOut | None:
+        """Predictions of held-out rows that need no draws, where there are any."""
+        return None
 
     def maximize(self, reml: bool) -> Estimate:
         raise CarpmError("mle takes the independent, car, sar, spatial_lag and icar templates.")
@@ -132,6 +174,14 @@ class Recipe:
         """The diagonal of Q where there is no dependence."""
         return 1.0
 
+    def null_likelihood(self, reml: bool) -> float:
+        """The maximised log likelihood at ρ = 0, where a CAR model keeps its unequal variances."""
+        design, rows = self.design, self.design.has_response
+        root = np.sqrt(np.broadcast_to(self.null_precisions(), len(design.ids))[design.positions[rows]])
+        X, y = design.X[rows] * root[:, None], design.y[rows] * root
+        weighted = ReducedRegression(IndependentStructure(np.ones(len(y), dtype=bool)), X, y)
+        return maximize(weighted, reml).log_likelihood + float(np.log(root).sum())
+
     def predictions(self, samples: Samples, rng: Generator, per_area: bool) -> dict[str, LabelledDraws]:
         """Draws of what the model integrates out."""
         return {}
@@ -142,6 +192,10 @@ class Recipe:
 
     def log_likelihood(self, samples: Samples) -> LabelledDraws | None:
         """Leave-one-out densities, where the template has better ones than its distributions give."""
+        return None
+
+    def held_out_replicates(self, samples: Samples, rng: Generator) -> Array | None:
+        """Draws that go with those densities, where the distributions would not give them."""
         return None
 
     def marginals(self, samples: Samples) -> dict[str, Marginal]:
@@ -210,6 +264,12 @@ def recipe_of(model: pm.Model) -> Recipe | None:
     if not isinstance(model, pm.Model):
         raise CarpmError(f"Expected a pm.Model, such as carpm.models.car returns, not {type(model).__name__}.")
     return model.recipe if isinstance(model, TemplateModel) else None
+
+
+def kept_variables(model: pm.Model) -> list[str]:
+    """The names of the free variables that a whole fit has."""
+    scratch = recipe.scratch_variables if (recipe := recipe_of(model)) else ()
+    return [rv.name for rv in model.free_RVs if rv.name not in scratch]
 
 
 def lost_template(model: pm.Model) -> str | None:

@@ -9,6 +9,6 @@ from carpm.neighbors.ids import CENSUS_PREFIX, as_coordinate, as_index, as_table
 from carpm.neighbors.ids import could_be_row_numbers, id_keys, key_places, level_order, needs_text, with_levels_like
 from carpm.neighbors.reading import read as read_graph_file
 from carpm.neighbors.sources import Matrix, indicators, read_only
-from carpm.neighbors.spectrum import degrees, normalized
+from carpm.neighbors.spectrum import degrees, normalized, row_standardized
 
 __all__ = ["Neighbors"]

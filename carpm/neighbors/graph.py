@@ -17,6 +17,7 @@ from carpm.neighbors.alignment import Labelled, aligned
 from carpm.neighbors.graph_file import GraphFile
 from carpm.neighbors.ids import checked, first_number, locate
 from carpm.neighbors.sources import read_only
+from carpm.neighbors.spectrum import row_standardized
 
 KINDS = ("weighted", "homogeneous", "autocorrelation", "rates")
 
@@ -254,6 +255,26 @@ class Neighbors:
         if not self._has_ids:
             raise CarpmError("The graph has no ids to put the rows in order by. Give it them: Neighbors(W, ids=...).")
         return aligned(table, area, self.ids)
+
+    def lag(self, values: Labelled) -> Labelled:
+        """The weighted mean over each area's neighbours, which is 0 on an island.
+
+        Parameters
+        ----------
+        values : Series or DataFrame
+            With one row for each area, indexed by id. The result has the same index. An array is taken to be in the
+            graph's order.
+        """
+        weights = row_standardized(self.sparse)
+        if not isinstance(values, pd.Series | pd.DataFrame):
+            if np.shape(values)[:1] != (self.n,):
+                raise CarpmError(f"lag needs a row for each of {self.n:,} areas, and got the shape {np.shape(values)}.")
+            return weights @ np.asarray(values, dtype=float)
+        order = aligned(pd.Series(np.arange(len(values)), values.index), None, self.ids).to_numpy()
+        lags = (weights @ values.to_numpy(float, na_value=np.nan)[order])[np.argsort(order)]
+        if isinstance(values, pd.Series):
+            return pd.Series(lags, values.index, name=values.name)
+        return pd.DataFrame(lags, values.index, values.columns)
 
     def higher_order(self, k: int, exact: bool = False) -> "Neighbors":
         """Everything within `k` steps, or with `exact` only what takes exactly `k`. Weights are 1."""

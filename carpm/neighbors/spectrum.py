@@ -17,6 +17,10 @@ def degrees(weights: Sparse) -> Array:
     return np.where(sums > 0, sums, 1.0)
 
 
+def row_standardized(weights: Sparse) -> Sparse:
+    return sp.csr_array(sp.diags_array(1 / degrees(weights)) @ weights)
+
+
 def normalized(weights: Sparse, scale: Array) -> Sparse:
     """scale^-½ · weights · scale^-½."""
     root = sp.diags_array(scale**-0.5)

@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from scipy.special import bdtrik
 
 from carpm.base import Array, CarpmError, check_count
-from carpm.neighbors import GraphLike, as_index, as_neighbors, locate, provenance_of
+from carpm.neighbors import GraphLike, as_index, as_neighbors, locate, provenance_of, row_standardized
 from carpm.plots.style import BLUE, GREY, ORANGE, axes_or_new, finish, literal
-from carpm.results.moran_check import morans_i, row_standardized
+from carpm.results.moran_check import morans_i
 from carpm.tables.by_area import as_pandas
 from carpm.tables.matching import positions_of
 from carpm.validation.pit import shares_below

@@ -29,13 +29,9 @@ TAU_JEFFREYS = ("independence_jeffreys", "jeffreys_rule")
 def rho_prior(name: str | None, regression: ReducedRegression, power: float = 0.5) -> PriorDensity:
     """A prior by name; None is the default for the graph."""
     determinant: LogDeterminant = regression.structure.determinant  # type: ignore[attr-defined]
-    if name is None:
-        name = "modified_jeffreys" if determinant.symmetric else "uniform"
+    if name is None or name in RHO_PRIORS[:2]:
+        return proper_rho_prior(name, determinant, power)
     check_choice("prior", name, RHO_PRIORS)
-    if name == "uniform":
-        return uniform(determinant.link)
-    if name == "modified_jeffreys":
-        return modified_jeffreys(determinant, power)
     if name == "independence_jeffreys":
         return jeffreys(determinant, 1.0)
     if name == "reference":
@@ -43,6 +39,13 @@ def rho_prior(name: str | None, regression: ReducedRegression, power: float = 0.
     jeffreys(determinant, 1.0)  # refuses an asymmetric graph
     terms: list[Term] = [(1.0, partial(_jeffreys, determinant)), (0.5, partial(_log_gram, regression))]
     return PriorDensity(name, determinant.link, terms, proper=False, shape=regression.p / 2)
+
+
+def proper_rho_prior(name: str | None, determinant: LogDeterminant, power: float) -> PriorDensity:
+    """For the models in which the others have not been shown to give a proper posterior."""
+    name = name or ("modified_jeffreys" if determinant.symmetric else "uniform")
+    check_choice("prior", name, RHO_PRIORS[:2])
+    return uniform(determinant.link) if name == "uniform" else modified_jeffreys(determinant, power)
 
 
 def tau_prior(name: str, regression: ReducedRegression) -> PriorDensity:

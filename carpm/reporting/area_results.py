@@ -8,16 +8,19 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from carpm.base import CarpmError
+from carpm.base import Array, CarpmError
 from carpm.compat import Fit
-from carpm.formula.levels import level_texts
+from carpm.formula.design import Design
+from carpm.formula.levels import level_texts, period_texts
 from carpm.inference import fits
 from carpm.inference.alignment import label_places, posterior_for
 from carpm.inference.fits import PER_AREA_UP_TO
 from carpm.models.gaussian_recipe import GaussianRecipe
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.joint_recipe import JointRecipe
-from carpm.models.recipe import Recipe
+from carpm.models.lag_probit import ProbitRecipe
+from carpm.models.recipe import Recipe, kept_variables
+from carpm.models.simultaneous import SimultaneousRecipe
 from carpm.neighbors import as_index
 from carpm.reporting.area_values import ESTIMATES, AreaResults, Wanted, usual_value
 from carpm.reporting.joint_results import side_by_side
@@ -26,6 +29,8 @@ from carpm.reporting.mixed_results import mixed_results
 from carpm.results.area_summary import area_summary
 from carpm.results.outcomes import for_each_outcome, one_outcome
 from carpm.results.summary import exceedance_table
+
+Regression = GaussianRecipe | SimultaneousRecipe | ProbitRecipe
 
 
 def area_results(
@@ -50,7 +55,7 @@ def area_results(
         return _of_variable(fit, wanted.var_name, wanted.threshold, shapes)
     if isinstance(recipe, GLMMRecipe):
         return mixed_results(model, fit, recipe, wanted)
-    if isinstance(recipe, GaussianRecipe):
+    if isinstance(recipe, Regression):
         return _of_regression(model, fit, recipe, wanted.threshold)
     if wanted.threshold is not None:
         raise CarpmError("This model has no estimate by area for threshold= to apply to. Name one with var_name=.")
@@ -92,26 +97,36 @@ def _check_first_dimension(variable: xr.DataArray, shape_count: int) -> None:
 
 def _of_responses(recipe: Recipe) -> AreaResults:
     design, explanation = recipe.design, "This model gives no estimate for each area, so these are the data themselves."
-    values = {"raw": design.over_areas(design.Y, np.nan).T}
+    values = {"raw": _by_step(design, design.Y)}
     name = "observed value" if design.responses[1:] else f"observed {design.responses[0]}"
-    return AreaResults(
-        design.ids, values, "", name, explanation=explanation, steps=design.responses, step_name="Response"
-    )
+    steps, step_name = design.responses, "Response"
+    if design.panel is not None:
+        steps, step_name = period_texts(design.panel.periods), str(design.panel.periods.name)
+    return AreaResults(design.ids, values, "", name, explanation=explanation, steps=steps, step_name=step_name)
 
 
-def _of_regression(model: pm.Model, fit: Fit, recipe: GaussianRecipe, threshold: float | None) -> AreaResults:
+def _by_step(design: Design, by_row: Array) -> Array:
+    """The steps are a panel's periods, or else the columns."""
+    return (design.over_areas(by_row, np.nan) if design.panel is None else by_row.reshape(len(design.ids), -1)).T
+
+
+def _of_regression(model: pm.Model, fit: Fit, recipe: Regression, threshold: float | None) -> AreaResults:
     design, posterior, found = recipe.design, posterior_for(model, fit), _of_responses(recipe)
     found.threshold = usual_value(design.y[recipe.used]) if threshold is None else threshold
-    if posterior.sizes["chain"] * posterior.sizes["draw"] * len(design.ids) > PER_AREA_UP_TO:
+    if posterior.sizes["chain"] * posterior.sizes["draw"] * len(design.rows) > PER_AREA_UP_TO:
         found.explanation = "The map is too large for an estimate of each area, so these are the data themselves."
         return found
     if "spatial" in posterior and recipe.has_field:
         posterior = posterior.isel(area=label_places(design.ids, posterior.get_index("area"), "area"))
-    samples = fits.flattened(posterior, [rv.name for rv in model.free_RVs])
+    samples = fits.flattened(posterior, kept_variables(model))
     table = exceedance_table(recipe.expected_values(samples, np.random.default_rng(0)), None, 0.95, found.threshold)
-    found.values |= {column: design.over_areas(table[column].to_numpy(), np.nan)[None] for column in ESTIMATES}
+    found.values |= {column: _by_step(design, table[[column]].to_numpy()) for column in ESTIMATES}
     source = "its covariates"
-    if recipe.dependence:
+    if isinstance(recipe, ProbitRecipe):
+        source += " and those of the other areas"
+    elif design.panel is not None:
+        source += " and the panel's other observed values"
+    elif recipe.dependence:
         source += " and the smooth map" if recipe.has_field else " and the other areas' observed values"
     found.quantity = f"expected {design.responses[0]}"
     found.explanation = (

@@ -15,6 +15,7 @@ from carpm.inference.fits import holds_free_variables
 from carpm.models.gaussian_recipe import GaussianRecipe
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import Recipe
+from carpm.models.simultaneous import SimultaneousRecipe
 from carpm.neighbors import Neighbors
 from carpm.reporting.figures import picture
 from carpm.reporting.preference import clearly_better
@@ -123,13 +124,18 @@ def spatial_pattern(model: pm.Model, fit: Fit, recipe: Recipe | None) -> Check:
         f"model {found.replicated.mean():.3f}. The share of draws in which the simulated one is the larger is "
         f"{probability(found.p_value)}; it should be from {MORAN_TAIL} to {1 - MORAN_TAIL}."
     )
+    if recipe and recipe.design.panel:
+        return Check(name, status, meaning, f"{details} All the periods are pooled.")
     scatter = plots.moran_scatter(found.residuals, Neighbors(graph, recipe.design.ids) if recipe else graph)
     caption = "Each dot is an area, at its mean residual. The check itself goes draw by draw, so its Moran's I differs."
     return Check(name, status, meaning, details, picture(scatter, caption))
 
 
 def predictions(model: pm.Model, fit: Fit, recipe: Recipe | None, wanted: bool | str) -> Check:
-    name, most = "Predictions", MOST_EXACT_ROWS if isinstance(recipe, GaussianRecipe) else MOST_ROWS
+    name, most = (
+        "Predictions",
+        MOST_EXACT_ROWS if isinstance(recipe, GaussianRecipe | SimultaneousRecipe) else MOST_ROWS,
+    )
     if not wanted:
         return Check(name, Status.NOT_RUN, "The author left this check out.")
     if wanted == "auto" and recipe is not None and recipe.used.sum() > most:
@@ -143,7 +149,9 @@ def predictions(model: pm.Model, fit: Fit, recipe: Recipe | None, wanted: bool |
         return Check(name, Status.NOT_RUN, str(error))
     caption = "Level bars mean honest predictions. Tall bars at the ends mean too narrow ones, and a hump too wide."
     return Check(
-        name, *_calibration(table, "area" if recipe else "observation"), picture(plots.calibration(table), caption)
+        name,
+        *_calibration(table, "area" if recipe and not recipe.design.panel else "observation"),
+        picture(plots.calibration(table), caption),
     )
 
 

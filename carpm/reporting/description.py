@@ -54,6 +54,8 @@ def of_model(model: pm.Model, recipe: Recipe | None) -> str:
         sentences.append("It has no covariates.")
     if isinstance(recipe, GLMMRecipe):
         sentences += _of_mixed_model(recipe)
+    else:
+        sentences += _of_extensions(recipe)
     if recipe.user_priors.given:
         sentences.append(f"The priors on {joined(list(recipe.user_priors.given))} are the author's own.")
     else:
@@ -71,6 +73,19 @@ def of_joining(recipe: JointRecipe) -> str:
         "independent": "Nothing is shared between them.",
     }
     return f"The outcomes {joined(list(recipe.models))} were fitted together. {how[str(recipe.settings.between)]}"
+
+
+def _of_extensions(recipe: Recipe) -> list[str]:
+    settings, time = recipe.settings, recipe.settings.time
+    levels = {"area": "area", "time": time, "both": f"area and each {time}"}.get(str(settings.effects))
+    sentences = {
+        "It also has the neighbouring areas' covariates, which are marked lag().": recipe.design.lagged,
+        "Neighbouring areas' errors may be alike too.": settings.has_error,
+        "Its errors have Student's t distribution, which allows for outliers.": settings.family == "student_t",
+        "That value is not seen: the data say only whether it is positive (a probit).": settings.family == "probit",
+        f"Each {levels} has a level of its own (fixed effects).": levels,
+    }
+    return [sentence for sentence, applies in sentences.items() if applies]
 
 
 def _of_prior(recipe: Recipe) -> str:

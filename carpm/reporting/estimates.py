@@ -33,6 +33,7 @@ ESTIMATE = ["Estimate", "95% interval"]
 MEANINGS = {
     "sigma": "The scale of the variation that the covariates leave",
     "rho": "How strongly neighbours are alike; 0 is not at all. It is not a correlation.",
+    "rho_error": "How strongly neighbours' errors are alike; 0 is not at all",
     "tau_c": "The noise's variance over the smooth map's; small means smooth",
     "alpha": "Small values mean more variation than Poisson counts have",
     "psi": "The share of rows that are not extra zeros",
@@ -59,7 +60,7 @@ def tables(model: pm.Model, fit: Fit, recipe: Recipe | None) -> list[TextTable]:
         names.remove("beta")
     try:
         if recipe is not None and recipe.has_impacts:
-            found.append(_impacts(impacts(model, fit)))
+            found.append(_impacts(impacts(model, fit), recipe.settings.family == "probit"))
         if isinstance(recipe, GLMMRecipe) and recipe.terms:
             found.append(_shares(variance_shares(model, fit)))
     except CarpmError as error:
@@ -98,7 +99,9 @@ def _coefficients(recipe: Recipe, response: str, draws: Array) -> TextTable:
         return TextTable(caption, ["Term", capitalised(ratio), ESTIMATE[1], "Coefficient", ESTIMATE[1], ""], rows, 4)
     caption = f"Covariates. Unless a note says otherwise, each is the difference in {response} {step}."
     if recipe.has_impacts:
-        caption = "Coefficients. In a lag model a change spreads between areas, so read the impacts, and not these."
+        caption = (
+            "Coefficients. In a model with lags a change spreads between areas, so read the impacts, and not these."
+        )
     elif recipe.settings.note:
         caption = f"Covariates. Each coefficient is the change in the log odds or log mean {step}, neighbours too."
     return TextTable(caption, ["Term", *ESTIMATE, ""], rows, 2)
@@ -130,10 +133,10 @@ def _spans_the_constant(X: Array) -> Array:
     return np.abs(change @ coordinates) * np.abs(X).max(axis=0) > 1e-6
 
 
-def _impacts(table: pd.DataFrame) -> TextTable:
+def _impacts(table: pd.DataFrame, is_probit: bool) -> TextTable:
     caption = (
-        "Impacts of one unit more of a covariate. The direct one is on the area itself, the indirect one is summed "
-        "over all other areas, and each is averaged over the map."
+        f"Impacts of one unit more of a covariate{', on the probability' * is_probit}. The direct one is on the area "
+        "itself, the indirect one is summed over all other areas, and each is averaged over the map."
     )
     values = table[["estimate", "lower", "upper"]].to_numpy()
     rows = [[f"{name}: {effect}", *estimate_and_interval(*row)] for (effect, name), row in zip(table.index, values)]

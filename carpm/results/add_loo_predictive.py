@@ -19,7 +19,7 @@ from carpm.inference.alignment import check_responses, posterior_for
 from carpm.inference.independence import check_independence
 from carpm.inference.records import text_coordinates
 from carpm.models.glmm_recipe import MixedRecipe
-from carpm.models.recipe import Samples, recipe_of
+from carpm.models.recipe import Samples, kept_variables, recipe_of
 
 
 def add_loo_predictive(model: pm.Model, fit: Fit, random_seed: Seed = None, progressbar: bool = True) -> Fit:
@@ -41,10 +41,12 @@ def add_loo_predictive(model: pm.Model, fit: Fit, random_seed: Seed = None, prog
     posterior, recipe, rng = posterior_for(model, fit), recipe_of(model), np.random.default_rng(random_seed)
     check_responses(model, fit)
     check_independence(model)
-    samples, method = fits.flattened(posterior, [rv.name for rv in model.free_RVs]), posterior.attrs.get("method")
+    samples, method = fits.flattened(posterior, kept_variables(model)), posterior.attrs.get("method")
     with showing(progressbar), text_coordinates(model):
         if isinstance(recipe, MixedRecipe) and model.is_unchanged():
             found = fits.dataset(_of_mixed_model(model, samples, rng), model.coords, posterior)
+        elif recipe and model.is_unchanged() and (own := recipe.held_out_replicates(samples, rng)) is not None:
+            found = fits.dataset({"y": (own, model.named_vars_to_dims["y"])}, model.coords, posterior)
         else:
             found = pointwise.replicates(model, posterior, samples, rng)
         # PyMC's own would not match, nor would a mixed model's that version 0.1 stored.

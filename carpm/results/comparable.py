@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 
 from carpm.base import Array, CarpmError, listing, warn
-from carpm.exact.posterior import ExactPosterior
 from carpm.formula.design import Design
+from carpm.formula.durbin import are_lags
 from carpm.formula.formulas import canonical_name
 from carpm.graph.reading import Reading
+from carpm.models.gaussian_recipe import GaussianRecipe
 from carpm.models.glmm_recipe import GLMMRecipe, MixedRecipe
-from carpm.models.recipe import recipe_of
+from carpm.models.recipe import Recipe, recipe_of
 from carpm.neighbors import locate
 
 
@@ -137,22 +138,30 @@ def _different_responses(first: Any, second: Any) -> CarpmError:
     )
 
 
-def check_gaussian_templates(designs: dict[Any, Design], posteriors: dict[Any, ExactPosterior]) -> None:
-    first, *others = designs
-    for name in others:
-        pairings = _pairings(designs[first], designs[name])
-        same_y = [(i, j) for i, j in pairings if _same(designs[first].y[i], designs[name].y[j])]
+def check_templates(recipes: dict[Any, Recipe]) -> None:
+    (first, ours), *others = recipes.items()
+    for name, theirs in others:
+        pair, designs = f"{first!r} and {name!r}", (ours.design, theirs.design)
+        if ours.settings.family != theirs.settings.family:
+            raise CarpmError(f"The models {pair} give a probability and a density. Compare those of one kind.")
+        if ours.design.layout.effects != theirs.design.layout.effects:
+            raise CarpmError(
+                f"The models {pair} have different effects, whose flat prior makes their Bayes factor arbitrary. Give "
+                "them the same effects=, or use carpm.compare."
+            )
+        same_y = [(i, j) for i, j in _pairings(*designs) if _same(ours.design.y[i], theirs.design.y[j])]
         if not same_y:
             raise _different_responses(first, name)
-        if not any(_same_columns(designs[first].X[i], designs[name].X[j]) for i, j in same_y):
+        flat = [d.X if ours.settings.family else d.X[:, ~are_lags(d)] for d in designs]
+        if not any(_same_columns(flat[0][i], flat[1][j]) for i, j in same_y):
             raise CarpmError(
-                f"The models {first!r} and {name!r} have different designs, and the flat prior on β makes their "
-                "Bayes factor arbitrary. Use select_covariates or carpm.compare."
+                f"The models {pair} have different designs, and the flat prior on β makes their Bayes factor "
+                "arbitrary. Use select_covariates or carpm.compare."
             )
-        if posteriors[name].prior.conjugate != posteriors[first].prior.conjugate:
+        if len({isinstance(r, GaussianRecipe) and r.posterior.prior.conjugate for r in (ours, theirs)}) > 1:
             raise CarpmError(
-                f"Of {first!r} and {name!r}, one has a proper prior on sigma and one an improper, so their Bayes "
-                "factor is arbitrary. Use prior='reference' for the ICAR model."
+                f"Of {pair}, one has a proper prior on sigma and one an improper, so their Bayes factor is arbitrary. "
+                "Use prior='reference' for the ICAR model."
             )
 
 
@@ -162,6 +171,10 @@ def _pairings(first: Design, second: Design) -> list[tuple[Array, Array]]:
     if len(i) != len(j):
         return []
     by_place = i[np.argsort(first.rows[i])], j[np.argsort(second.rows[j])]
+    if first.panel or second.panel:
+        areas, periods = locate(first.ids, second.ids), locate(first.layout.periods, second.layout.periods)
+        is_alike = min(areas.min(), periods.min()) >= 0
+        return [(i, (areas[:, None] * len(periods) + periods).ravel()) if is_alike else by_place]
     places = locate(first.labels[i], second.labels[j])
     if (places < 0).any():
         # A model with no graph does not care which area a row is.

@@ -26,6 +26,8 @@ class Scheme(NamedTuple):
 
 def scheme_of(design: Design, used: Array, by: Hashable, neighbors: bool | GraphLike) -> Scheme:
     """For the design's rows that are `used` in the likelihood."""
+    if design.panel is not None:
+        return _scheme_of_panel(design, by, neighbors)
     positions = design.positions[used]
     areas, units = np.unique(positions, return_inverse=True)
     index = as_table_index(design.ids)[areas]
@@ -48,6 +50,23 @@ def scheme_of(design: Design, used: Array, by: Hashable, neighbors: bool | Graph
     if not is_constant_within(positions, codes):
         index = by_area_and(design.ids, labels, areas, groups)
     return Scheme(Folds(units, groups, indicators(codes, len(labels))), index, labels[groups])
+
+
+def _scheme_of_panel(design: Design, by: Hashable, neighbors: bool | GraphLike) -> Scheme:
+    """Each row is a unit, since an area's fixed effect needs its other periods. Its neighbours are in its period."""
+    panel, rows = design.layout, np.arange(len(design.rows))
+    index = by_area_and(design.ids, panel.periods, *np.divmod(rows, len(panel.periods)))
+    if by is None:
+        links = sp.eye_array(panel.n) + (0 if neighbors is False else _links(design.ids, design.graph, neighbors))
+        members = sp.csr_array(sp.kron(links, sp.eye_array(len(panel.periods)), "csr")).sorted_indices()
+        return Scheme(Folds(rows, rows, members), index, None)
+    if neighbors is not False:
+        raise CarpmError("Give by= or neighbors=, not both.")
+    codes, labels = design.groups(by)
+    of_effects = [design.positions] * panel.by_area + [rows % len(panel.periods)] * panel.by_period
+    if any(is_constant_within(effect, codes) for effect in of_effects):
+        raise CarpmError(f"Leaving out a whole {by} would leave nothing to tell its fixed effects. Use other groups.")
+    return Scheme(Folds(rows, codes, indicators(codes, len(labels))), index, labels[codes])
 
 
 def scheme_of_mixed(recipe: MixedRecipe, by: Hashable, neighbors: bool | GraphLike) -> Scheme:

@@ -2,12 +2,12 @@
 
 import pymc as pm
 
-from carpm.base import CarpmError, Executor
-from carpm.exact.posterior import ExactPosterior
+from carpm.base import Executor
 from carpm.graph.reading import Reading
 from carpm.inference.approximate import approximation_of, reading_for, warn_of
+from carpm.latent.lag_probit import LagProbit
 from carpm.models.glmm_recipe import MixedRecipe
-from carpm.models.recipe import recipe_of, unchanged_recipe
+from carpm.models.recipe import HasEvidence, recipe_of, unchanged_recipe
 
 
 def log_marginal_likelihood(model: pm.Model) -> float:
@@ -15,8 +15,9 @@ def log_marginal_likelihood(model: pm.Model) -> float:
     expectation propagation.
 
     Under a flat prior on β the value means something only beside that of a model with the same response and
-    design. The same holds for a Gaussian template's improper prior on σ. All other priors must be proper. A potential
-    counts as part of the likelihood.
+    design. The same holds for a Gaussian template's improper prior on σ. Its lagged covariates, "lag(x)", get Zellner's
+    prior with g = n here, so that models with and without them can be compared. All other priors must be proper. A
+    potential counts as part of the likelihood.
 
     References
     ----------
@@ -40,17 +41,8 @@ def approximate_evidence(reading: Reading, executor: Executor | None) -> float:
         return approximation.log_evidence() + constant
 
 
-def proper_posterior(model: pm.Model) -> ExactPosterior:
-    posterior = unchanged_recipe(model, "The marginal likelihood").exact()
-    prior = posterior.prior
-    if not prior.proper and posterior.regression.structure.has_field:
-        raise CarpmError(
-            "The reference prior on tau_c is improper here, so the evidence is undefined: the design does not "
-            "span the level of each component. Add a term for each, as with data['part'] = W.components and C(part)."
-        )
-    if not prior.proper:
-        raise CarpmError(
-            f"prior={prior.name!r} is improper in rho, so the evidence is undefined. "
-            "Use 'modified_jeffreys' or 'uniform'."
-        )
+def proper_posterior(model: pm.Model) -> HasEvidence:
+    posterior = unchanged_recipe(model, "The marginal likelihood").for_evidence()
+    if isinstance(posterior, LagProbit):
+        warn_of([doubt for doubt in posterior.doubts() if "skewness" not in doubt])
     return posterior

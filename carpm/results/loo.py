@@ -11,16 +11,16 @@ from scipy.special import logsumexp
 from carpm import compat
 from carpm.base import Array, CarpmError, listing, require_memory, showing, warn
 from carpm.compat import Fit
-from carpm.exact import cross_validation as exactly
 from carpm.inference import fits, held_out, pointwise
 from carpm.inference.alignment import check_responses, check_whole, posterior_for
 from carpm.inference.approximate import approximation_of, reading_for, warn_of
 from carpm.inference.independence import check_independence
 from carpm.inference.records import text_coordinates
 from carpm.latent import cross_validation as by_cavities
-from carpm.models.gaussian_recipe import GaussianRecipe
 from carpm.models.glmm_recipe import MixedRecipe
-from carpm.models.recipe import Recipe, recipe_of
+from carpm.models.lag_probit import ProbitRecipe
+from carpm.models.recipe import Recipe, kept_variables, recipe_of
+from carpm.models.simultaneous import SimultaneousRecipe
 from carpm.neighbors import GraphLike
 from carpm.results.held_out_rows import Scheme, scheme_of, scheme_of_mixed, scheme_of_own
 from carpm.validation.mixture import HeldOut
@@ -58,11 +58,11 @@ def loo(
     Returns
     -------
     DataFrame
-        By area; or by area and group, if areas lie in several groups. A joint model's begins with the outcome, whose
-        rows are left out while the others' stay. `elpd` is the log predictive density of the area's responses, and
-        its sum is the model's score. `mean` and `sd` are those of the prediction of their
-        total, which was `observed`. `pit` is the chance of a lower total, plus half of `tie`, the chance of an equal
-        one. Importance sampling adds `pareto_k`, and `by` adds `group`. `attrs["method"]` says which way was taken.
+        By area; or by area and group, if areas lie in several groups; or with `time=`, by area and period. A joint
+        model's begins with the outcome, whose rows are left out while the others' stay. `elpd` is the log predictive
+        density of the area's responses, and its sum is the model's score. `mean` and `sd` are those of the prediction
+        of their total, which was `observed`. `pit` is the chance of a lower total, plus half of `tie`, the chance of an
+        equal one. Importance sampling adds `pareto_k`, and `by` adds `group`. `attrs["method"]` says which way ran.
 
     Examples
     --------
@@ -75,10 +75,11 @@ def loo(
     recipe = recipe if recipe is not None and model.is_unchanged() else None
     neighbors = bool(neighbors) if isinstance(neighbors, np.bool_) else neighbors
     with showing(progressbar):
-        if isinstance(recipe, GaussianRecipe) and not recipe.user_priors.given:
+        if recipe is not None and not isinstance(recipe, MixedRecipe) and len(recipe.design.responses) == 1:
             scheme = scheme_of(recipe.design, recipe.used, by, neighbors)
-            found = exactly.cross_validate(recipe.exact(), scheme.folds)
-            return _table(found, scheme.index, scheme.groups, _totals(recipe, scheme), "exact")
+            if (found := recipe.cross_validate(scheme.folds)) is not None:
+                method = "ep" if isinstance(recipe, ProbitRecipe) else "exact"
+                return _table(found, scheme.index, scheme.groups, _totals(recipe, scheme), method)
         if posterior.attrs.get("method") == "ep":
             return _by_ep(model, recipe, by, neighbors)
         if by is not None or neighbors is not False:
@@ -86,7 +87,10 @@ def loo(
                 "Importance sampling cannot leave out whole groups. They need a Gaussian template with its default "
                 "priors, or a fit by expectation propagation."
             )
-        samples, rng = fits.flattened(posterior, [rv.name for rv in model.free_RVs]), np.random.default_rng(0)
+        samples, rng = fits.flattened(posterior, kept_variables(model)), np.random.default_rng(0)
+        if isinstance(recipe, SimultaneousRecipe):
+            densities, totals = recipe.log_likelihood(samples)[0], recipe.held_out_replicates(samples, rng)
+            return _by_importance(densities, totals, scheme.index, _totals(recipe, scheme))
         if not isinstance(recipe, MixedRecipe):
             return _of_any_model(model, posterior, samples, rng)
         require_memory(

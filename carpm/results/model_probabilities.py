@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from operator import methodcaller
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,9 +11,8 @@ import pymc as pm
 from scipy.special import softmax
 
 from carpm.base import Array, CarpmError, Executor, listing, run_tasks, warnings_about
-from carpm.exact.posterior import ExactPosterior
 from carpm.models.recipe import Recipe, unchanged_recipe
-from carpm.results.comparable import check_gaussian_templates, check_latent_models
+from carpm.results.comparable import check_latent_models, check_templates
 from carpm.results.log_marginal_likelihood import approximate_evidence, proper_posterior, reading_of
 
 T = TypeVar("T")
@@ -25,7 +25,8 @@ def model_probabilities(
 ) -> pd.DataFrame:
     """Posterior probabilities of models that share a response, and under a flat prior on β a design.
 
-    The models are Gaussian templates, whose evidence is exact; or they are all latent Gaussian models, from `glmm` or
+    Lagged covariates may differ: see `log_marginal_likelihood`. The models are Gaussian templates, whose evidence is
+    exact; or lag probits; or they are all latent Gaussian models, from `glmm` or
     of your own, and it comes from expectation propagation.
 
     Parameters
@@ -50,8 +51,8 @@ def model_probabilities(
         logs = np.array(list(_for_each(readings, partial(approximate_evidence, executor=executor)).values()))
     else:
         posteriors = _for_each(models, proper_posterior)
-        check_gaussian_templates({name: _recipe(model).design for name, model in models.items()}, posteriors)
-        logs = np.array(run_tasks(ExactPosterior.log_evidence, list(posteriors.values()), executor, "Integrating"))
+        check_templates({name: _recipe(model) for name, model in models.items()})
+        logs = np.array(run_tasks(methodcaller("log_evidence"), list(posteriors.values()), executor, "Integrating"))
     with np.errstate(divide="ignore"):
         scores = logs + np.log(weights)
     table = pd.DataFrame({"log_marginal_likelihood": logs, "probability": softmax(scores)}, pd.Index(list(models)))

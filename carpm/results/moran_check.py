@@ -7,12 +7,13 @@ import pandas as pd
 import pymc as pm
 import scipy.sparse as sp
 
-from carpm.base import Array, CarpmError, Seed, Sparse, check_count, listing
+from carpm.base import Array, CarpmError, Seed, Sparse, check_count, listing, orthonormal
 from carpm.compat import Fit
 from carpm.formula.design import Design
 from carpm.graph.evaluation import Simulator
 from carpm.inference.alignment import check_responses, samples_for
 from carpm.inference.fits import observed_values, thinned
+from carpm.inference.mle import MaximumLikelihood, coefficient_places
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.joint_recipe import JointRecipe
 from carpm.models.recipe import Samples, recipe_of
@@ -22,12 +23,13 @@ from carpm.neighbors import (
     Neighbors,
     as_neighbors,
     as_table_index,
-    degrees,
     indicators,
     locate,
     provenance_of,
+    row_standardized,
 )
 from carpm.results.observed_rows import areas_of, graph_of
+from carpm.tables.by_area import by_area_and
 from carpm.tables.matching import positions_of
 
 REPLICATES = 16  # for each draw of a model of the user's own
@@ -44,7 +46,7 @@ class MoranCheck:
     p_value : float
         How often the replicate's is the larger. Near 0, the model misses spatial structure.
     residuals : Series
-        The mean residual, by area.
+        The mean residual, by area; in a panel, by area and period.
     """
 
     observed: Array
@@ -61,7 +63,11 @@ class MoranCheck:
 
 
 def moran_check(
-    model: pm.Model, fit: Fit, W: GraphLike | None = None, draws: int = 500, random_seed: Seed = None
+    model: pm.Model,
+    fit: Fit | MaximumLikelihood,
+    W: GraphLike | None = None,
+    draws: int = 500,
+    random_seed: Seed = None,
 ) -> MoranCheck:
     """Moran's I of the residuals, against its posterior predictive distribution.
 
@@ -73,6 +79,8 @@ def moran_check(
     ----------
     model : pm.Model
     fit
+        Or the result of `mle`. The replicates then come from the estimate, and each map is regressed on the
+        covariates again, as the data were.
     W : Neighbors, optional
         By default the model's own graph. Its weights are row-standardised.
     draws : int
@@ -85,7 +93,8 @@ def moran_check(
         raise CarpmError("Check one outcome at a time: carpm.moran_check(*carpm.one_outcome(model, fit, name)).")
     if W is None and own is None:
         raise CarpmError("This model has no graph, or several. Pass W.")
-    graph, samples = as_neighbors(own if W is None else W), thinned(samples_for(model, fit), draws)
+    graph, is_estimate = as_neighbors(own if W is None else W), isinstance(fit, MaximumLikelihood)
+    samples = _repeated(model, fit, draws) if is_estimate else thinned(samples_for(model, fit), draws)
     if recipe is None:
         check_responses(model, fit)
         ids, (actual, replicate, areas) = graph.ids, _simulated_residuals(model, graph, samples, rng)
@@ -95,9 +104,25 @@ def moran_check(
         actual, replicate, areas = (
             _pearson(model.recipe.rows, samples, rng) if is_mixed else recipe.residuals(samples, rng)
         )
-    observed, replicated = (morans_i(values, graph.sparse[areas][:, areas]) for values in (actual, replicate))
-    residuals = pd.Series(actual.mean(axis=0), as_table_index(ids[areas]), name="residual")
+    weights, index, mean = graph.sparse, as_table_index(ids[areas]), actual.mean(axis=0)
+    if recipe is not None and (panel := recipe.design.panel) is not None:
+        weights = sp.csr_array(sp.kron(weights, sp.eye_array(len(panel.periods))))
+        areas = np.arange(len(areas))
+        index = by_area_and(ids, panel.periods, *np.divmod(areas, len(panel.periods)))
+    if recipe is not None and is_estimate:
+        basis = orthonormal(recipe.design.layout.within(recipe.design.X) if panel else recipe.design.X[recipe.used])[0]
+        actual, replicate = (values - values @ basis @ basis.T for values in (actual, replicate))
+    observed, replicated = (morans_i(values, weights[areas][:, areas]) for values in (actual, replicate))
+    residuals = pd.Series(mean, index, name="residual")
     return MoranCheck(observed, replicated, float(np.mean(replicated >= observed)), residuals)
+
+
+def _repeated(model: pm.Model, estimate: MaximumLikelihood, count: int) -> Samples:
+    beta = estimate.beta.to_numpy()[coefficient_places(model, estimate)]
+    if estimate.on_bound:
+        raise CarpmError("The estimate is on a bound, where the model cannot be simulated. Use the posterior.")
+    values = {"beta": beta} | {name: getattr(estimate, name) for name in ("sigma", "rho", "rho_error", "tau_c")}
+    return {name: np.repeat(np.asarray(v)[None], count, axis=0) for name, v in values.items() if v is not None}
 
 
 def _pearson(rows: Rows, samples: Samples, rng: np.random.Generator) -> tuple[Array, Array, Array]:
@@ -121,10 +146,6 @@ def _simulated_residuals(
     replicate, *others = (simulate(*given, rng)[0] @ summing for _ in range(1 + REPLICATES))
     mean, sd = np.mean(others, axis=0), np.sqrt(np.var(others, axis=0, ddof=1).mean(axis=0)) + 1e-300
     return (np.ravel(observed_values(model, rv)) @ summing - mean) / sd, (replicate - mean) / sd, areas
-
-
-def row_standardized(weights: Sparse) -> Sparse:
-    return sp.diags_array(1 / degrees(weights)) @ weights
 
 
 def morans_i(rows: Array, weights: Sparse) -> Array:

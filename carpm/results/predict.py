@@ -12,7 +12,7 @@ from carpm.formula.new_rows import NewRows
 from carpm.inference import fits
 from carpm.inference.alignment import check_columns, label_places, posterior_for
 from carpm.models.glmm_recipe import GLMMRecipe
-from carpm.models.recipe import NO_PREDICTIONS, recipe_of
+from carpm.models.recipe import NO_PREDICTIONS, kept_variables, recipe_of
 from carpm.neighbors import as_coordinate
 from carpm.results import mixed_prediction
 from carpm.results.outcomes import by_outcome
@@ -87,6 +87,6 @@ def predict(
         samples = fits.flattened(posterior, mixed_prediction.needed(recipe))
         draws = mixed_prediction.predicted(recipe, rows, samples, rng, bool(mean))
     else:
-        draws = recipe.predict(rows, fits.flattened(posterior, [rv.name for rv in model.free_RVs]), rng, bool(mean))
+        draws = recipe.predict(rows, fits.flattened(posterior, kept_variables(model)), rng, bool(mean))
     found = fits.dataset({"y": (draws, ("row",))}, {"row": as_coordinate(rows.labels)}, posterior)["y"]
     return found.rename(recipe.design.responses[0])

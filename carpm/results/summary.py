@@ -8,17 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import ndtr
 
-from carpm.base import Array, Workers, check_level, listing, usable_cores, warn
+from carpm.base import Array, CarpmError, Workers, check_level, listing, usable_cores, warn
 from carpm.compat import Fit
 from carpm.inference import fits
+from carpm.inference.mle import MaximumLikelihood
 from carpm.inference.records import moment_orders
 from carpm.linalg.marginals import Marginal
 from carpm.linalg.quadrature import shortest_interval
 from carpm.results.by_label import is_one_value
 
 
-def summary(fit: Fit, var_names: list[str] | None = None, level: float = 0.95) -> pd.DataFrame:
+def summary(fit: Fit | MaximumLikelihood, var_names: list[str] | None = None, level: float = 0.95) -> pd.DataFrame:
     """The posterior of a fit's parameters.
 
     Intervals are equal-tailed, but for τ_c's, which is the highest-density one. A mean or a standard
@@ -28,6 +30,7 @@ def summary(fit: Fit, var_names: list[str] | None = None, level: float = 0.95) -
     Parameters
     ----------
     fit
+        Or the result of `mle`, which gives its own `summary`.
     var_names : list of str, optional
         By default every variable that is neither by area nor a term's effect.
     level : float
@@ -37,12 +40,29 @@ def summary(fit: Fit, var_names: list[str] | None = None, level: float = 0.95) -
     DataFrame
         `median`, `lower`, `upper`, `mean`, `sd`, `ess_bulk` and `r_hat`.
     """
+    if isinstance(fit, MaximumLikelihood):
+        return _of_estimate(fit, var_names, level)
     import arviz as az  # slow to import
 
     posterior, tables = fits.posterior_of(fit), estimates_by_variable(fit, var_names, level)
     with np.errstate(all="ignore"):  # a constant, such as a correlation's diagonal, has no R-hat
         ess, r_hat = az.ess(posterior[list(tables)]), az.rhat(posterior[list(tables)])
     return pd.concat(t.assign(ess_bulk=np.ravel(ess[name]), r_hat=np.ravel(r_hat[name])) for name, t in tables.items())
+
+
+def _of_estimate(estimate: MaximumLikelihood, var_names: list[str] | None, level: float) -> pd.DataFrame:
+    table, count = estimate.summary(level), len(estimate.beta)
+    table.index = pd.Index([*(f"beta[{name}]" for name in estimate.beta.index), *table.index[count:]])
+    variables = table.index.str.partition("[", expand=True).get_level_values(0)
+    wanted = list(variables.unique()) if var_names is None else np.atleast_1d(var_names).tolist()
+    if absent := [name for name in wanted if name not in variables]:
+        raise CarpmError(f"The estimate has no {listing(absent)}; it holds {listing(variables.unique())}.")
+    return pd.concat(table[variables == name] for name in wanted)
+
+
+def spread(draws: Array) -> Array:
+    """Return half the width of the central 68% interval. It is a normal's standard deviation, and always exists."""
+    return np.diff(np.quantile(draws, ndtr(np.array([-1, 1])), axis=0), axis=0)[0] / 2
 
 
 def estimates_by_variable(fit: Fit, var_names: list[str] | None = None, level: float = 0.95) -> dict[str, pd.DataFrame]:
