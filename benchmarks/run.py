@@ -1,7 +1,7 @@
 """Time carpm and its peers side by side, and print the ratios. It takes about an hour.
 
     python benchmarks/run.py [south] [ml] [large] [million] [bym2] [reading] [ep] [ep_large] [nuts] [panels] [rows]
-                             [joint] [command] [html]
+                             [joint] [econometrics] [command] [html]
 
 Each workload runs in a process of its own with empty compilation caches, so its time includes compiling and its
 memory is its own. A peer may use every core. It is timed in each of its ordinary forms, with BLAS's threads and
@@ -218,6 +218,17 @@ def joint() -> None:
     report("Three outcomes on South: time over TMB's", big / tmb, "1")
 
 
+def econometrics() -> None:
+    ours = typical("econometric_workloads.sac")["seconds"]
+    peer = quickest(peer_runs("econometric_workloads.sacsarlm", [("Matrix",), ("Matrix_J",), ("LU",)]))
+    report("SAC on South: the posterior's time over sacsarlm's", ours / peer, "1")
+    small, middle, big = (measure("econometric_workloads.panel", n, 20) for n in (3000, 9000, 15_000))
+    peer = quickest(peer_runs("econometric_workloads.spreg_panel", [(3000, 20)], timeout=300))
+    report("3,000 areas × 20 years: the posterior's time over spreg's", small["seconds"] / peer, "1")
+    ratio = (big["gb"] - middle["gb"]) / (middle["gb"] - small["gb"])
+    report("Panels: memory added by the second 120,000 rows over the first", ratio, "near 1")
+
+
 def nuts() -> None:
     with tempfile.TemporaryDirectory() as released:
         archive = subprocess.run(
@@ -253,7 +264,23 @@ def html() -> None:
 
 GROUPS = {
     group.__name__: group
-    for group in (south, ml, large, million, bym2, reading, ep, ep_large, nuts, panels, rows, joint, command, html)
+    for group in (
+        south,
+        ml,
+        large,
+        million,
+        bym2,
+        reading,
+        ep,
+        ep_large,
+        nuts,
+        panels,
+        rows,
+        joint,
+        econometrics,
+        command,
+        html,
+    )
 }
 
 if __name__ == "__main__":

@@ -84,7 +84,7 @@ class SimultaneousPosterior:
         def tabulated(own: Filter, prior: PriorDensity | None, span: Array) -> Callable[[Array], Array]:
             if prior is None:
                 return np.zeros_like
-            grid = np.linspace(*span, int(np.ptp(span) * 50))
+            grid = np.linspace(span[0], span[1], int(np.ptp(span) * 50))
             return CubicSpline(grid, own.log_jacobian(grid) + prior.log_density(grid))
 
         return list(map(tabulated, (self.lag, self.error), self.priors, self.regression.spans))

@@ -19,8 +19,8 @@ class Coordinates:
     def __init__(self, record: Record, modes: Array, root: Array, u: Array, weights: Array, in_logs: bool) -> None:
         """The spread is that of the weighted points round the nearest of the `modes`. `in_logs` makes c tiny."""
         self.target = target = record.target
-        self.components, self.axes = _independent(target, modes[0])
-        self.shifts = 1e-5 * target.variances(modes[:1])[0, self.components]
+        self.components, self.axes = _independent(target, modes[0], by_outcome=not (in_logs or target.is_signed.any()))
+        self.shifts = 1e-5 * _variances(target, modes[:1])[0, self.components]
         if len(self.components) and not in_logs:
             self.shifts = _shifts(record, root, self.components, self.axes)
         places, centres = self._unscaled(u), self._unscaled(modes)
@@ -39,15 +39,22 @@ class Coordinates:
         return differences(self(stencil(u)).reshape(len(u), -1, u.shape[1]).transpose(0, 2, 1))
 
     def _unscaled(self, u: Array) -> Array:
-        return np.hstack([np.log1p(self.target.variances(u)[:, self.components] / self.shifts), u[:, self.axes]])
+        return np.hstack([np.log1p(_variances(self.target, u)[:, self.components] / self.shifts), u[:, self.axes]])
 
 
-def _independent(target: Target, u: Array) -> tuple[Array, Array]:
-    """Choose some variances and some axes of u that together tell u: the plain axes, then variances, then any axis."""
-    of_variances, unit = differences(np.log(target.variances(stencil(u[None])).T + 1e-300)), np.eye(len(u))
-    slopes, count = np.vstack([of_variances, unit]), len(of_variances)
-    chosen = [count + k for k in np.flatnonzero(target.is_plain).tolist()]
-    for k in range(len(slopes)):
+def _variances(target: Target, u: Array) -> Array:
+    return np.hstack([target.variances(u), target.outcome_variances(u)])
+
+
+def _independent(target: Target, u: Array, by_outcome: bool) -> tuple[Array, Array]:
+    """Choose variances and axes of u that together tell u.
+
+    Any outcomes' variances come first, which would hide a loading's sign; then the plain axes, variances, and any axis.
+    """
+    of_variances, unit = differences(np.log(_variances(target, stencil(u[None])).T + 1e-300)), np.eye(len(u))
+    slopes, count, first = np.vstack([of_variances, unit]), len(of_variances), target.variances(u[None]).shape[1]
+    plain, chosen = count + np.flatnonzero(target.is_plain), list[int]()
+    for k in [*range(first, count if by_outcome else 0), *plain, *range(first), *range(count, len(slopes))]:
         if np.linalg.matrix_rank(slopes[[*chosen, k]], tol=1e-4) > len(chosen):
             chosen.append(k)
     places = np.array(chosen)
@@ -60,7 +67,7 @@ def _shifts(record: Record, root: Array, components: Array, axes: Array) -> Arra
     high = np.flatnonzero(falls <= max(LOW, np.sort(falls)[: 3 * d + 3][-1]))
     high = high[:: 1 + len(high) // (60 + 2 * d)]
     u, weights, (i, j) = record.u[high], 1 / (2 + falls[high]), np.triu_indices(d + 1)
-    around = record.target.variances(stencil(u))[:, components].reshape(len(u), 2 * d + 1, -1).transpose(0, 2, 1)
+    around = _variances(record.target, stencil(u))[:, components].reshape(len(u), 2 * d + 1, -1).transpose(0, 2, 1)
     variances, growths = around[..., 0], differences(around) @ root
     known = np.column_stack([record.values[high] - record.values[high].max(), record.gradients[high] @ root])
     known = (known * weights[:, None]).ravel()

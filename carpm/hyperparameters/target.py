@@ -32,6 +32,9 @@ class Target(Protocol):
     def variances(self, u: Array) -> Array:
         """Return a column for each variance component."""
 
+    def outcome_variances(self, u: Array) -> Array:
+        """Return the columns, if any, into which several outcomes mix those components."""
+
     def log_likelihood(self, u: Array) -> tuple[Array, Array, Array]:
         """Return its values, their gradients, and a small correction to them that has no known gradient.
 

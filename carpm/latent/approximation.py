@@ -19,6 +19,7 @@ from carpm.latent.tilted import tilted_moments
 from carpm.linalg.factor import NotPositiveDefinite
 
 MOST_SKEWNESS = 0.6  # past this, the ends of an interval may miss by 0.15 standard deviations
+USELESS_CHANGE = 0.2  # share of the posterior of θ that the last nodes moved
 MOST_UNSETTLED = 0.01  # of the posterior of θ
 # Of the correction for pairs of rows: its spread over the posterior, and its size. About a fifth of it may be error.
 MOST_CORRECTION_SPREAD, MOST_CORRECTION = 0.5, 3.0
@@ -121,9 +122,12 @@ def modes_of(model: LatentGaussianModel, workers: Workers) -> tuple[Nodes, Recor
 def approximate(model: LatentGaussianModel, workers: Workers) -> Approximation:
     search, record, modes = modes_of(model, workers)
     try:
-        return Approximation(model, search, record, explore(record, modes) if len(modes[0].u) else None)
+        posterior = explore(record, modes) if len(modes[0].u) else None
     except (np.linalg.LinAlgError, ValueError) as error:  # too few of its points have any density
         raise NoPosterior from error
+    if posterior is not None and posterior.change > USELESS_CHANGE:
+        raise NoPosterior("its points do not cover the posterior of the parameters")
+    return Approximation(model, search, record, posterior)
 
 
 def solved(problem: Problem, start: Start) -> FixedPoint:

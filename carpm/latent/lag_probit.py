@@ -151,7 +151,7 @@ class LagProbit:
         return np.minimum(self.at("held_out", u), 0)
 
     def cross_validate(self) -> HeldOut:
-        mixture, places = Mixture(self.n), np.linspace(*self.density.u[[0, -1]], 129)
+        mixture, places = Mixture(self.n), np.linspace(self.density.u[0], self.density.u[-1], 129)
         for log_weight, logs in zip(self.log_density(places), self.held_out(places)):
             chance = np.exp(logs)
             mean = np.where(self.y == 1, chance, 1 - chance)

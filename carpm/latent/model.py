@@ -23,6 +23,8 @@ from carpm.latent.pairs import RowPairs
 from carpm.latent.predictor import Block, Predictor, largest_of_each, proportional
 from carpm.neighbors import indicators
 
+MOST_OUTCOMES = 8  # that get variances of their own
+
 
 class Weights(NamedTuple):
     """Each has a row for each u."""
@@ -171,6 +173,29 @@ class LatentGaussianModel:
                 for k, (block, scale, reach) in enumerate(zip(self.blocks, self.scales(weights), self._reaches))
             ]
         return np.column_stack([*by_block, weights.noises])
+
+    def outcome_variances(self, u: Array) -> Array:
+        """Return about what the blocks of each kind add together to each outcome's η, where outcomes share blocks."""
+        weights, sums = self.functions.weights(u), dict[tuple[str, int], Array]()
+        with np.errstate(all="ignore"):
+            for k, (block, reaches) in enumerate(zip(self.blocks, self._outcome_reaches)):
+                kind = block.field.kind, block.field.size
+                own = np.square(weights.loadings[:, : len(reaches)]) @ reaches / self._diagonal(k, weights)[:, None]
+                sums[kind] = sums.get(kind, 0) + own
+        return np.hstack([np.empty((len(u), 0)), *sums.values()])
+
+    @cached_property
+    def _outcome_reaches(self) -> list[Array]:
+        """For each block, by loading and outcome. Rows that have the same loadings are taken for one outcome's."""
+        if all(len(block.loadings) < 2 or block.field.kind == "flat" for block in self.blocks):
+            return []
+        count, squares = self.predictor.loadings.max() + 1, []
+        for block in self.blocks:
+            own = block.predictor.of_rows(self.rows)
+            squares.append(own.matrix.power(2) @ indicators(own.loadings, count).T * (block.field.kind != "flat"))
+        outcomes = np.unique((sum(squares) > 0) @ np.random.default_rng(0).random(count), return_inverse=True)[1]
+        means = sp.diags_array(1 / np.bincount(outcomes)) @ indicators(outcomes, int(outcomes.max()) + 1)
+        return [(means @ own).T.toarray() for own in squares] if 1 < means.shape[0] <= MOST_OUTCOMES else []
 
     def _diagonal(self, k: int, weights: Weights) -> Array:
         """Return the mean of the diagonal of a block's Q."""

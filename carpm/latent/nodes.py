@@ -4,13 +4,15 @@ The log likelihood is stationary in the sites. So its gradient is that of E[log 
 distribution of x held fixed, which needs only the selected inverse. The chain rule to u is by central differences.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from carpm.base import Array, Workers
-from carpm.hyperparameters.target import differences, stencil
+from carpm.hyperparameters.target import STEP, differences, stencil
 from carpm.latent.expectation_propagation import FixedPoint, Problem, Start, fixed_point
+from carpm.latent.gaussian import LatentGaussian
+from carpm.latent.likelihoods import Likelihood
 from carpm.latent.model import LatentGaussianModel, are_equal
 from carpm.latent.tilted import tilted_moments
 
@@ -39,6 +41,7 @@ class Nodes:
     def __init__(self, model: LatentGaussianModel, workers: Workers) -> None:
         self.model, self.workers, self.nodes = model, workers, list[Node]()
         prior, self.is_plain, self.variances = model.functions.theta, np.any(model.axes, axis=0), model.variances
+        self.outcome_variances = model.outcome_variances
         self.start, self.is_signed, self.log_prior = prior.start, prior.is_signed, prior.log_prior
 
     def nearest(self, u: Array) -> Node:
@@ -74,7 +77,8 @@ def _solve(task: _Task) -> tuple[Node, float, Array, float] | None:
     with np.errstate(all="ignore"):
         forms = point.gaussian.expected_forms(point.next_mean[0])
         of_prior = [(problem.coefficients - other.coefficients) @ forms / 2 for other in task.problems]
-        changes = np.add(of_prior, [_change_in_rows(point, problem, other) for other in task.problems])
+        changes, d = np.array(of_prior), len(task.u)
+        changes[1 : d + 1] += [_change_in_rows(point, problem, *task.problems[k::d][:2]) for k in range(1, d + 1)]
         correction, densities = point.correction(), point.leave_one_out()
     if not np.isfinite(changes.sum() + correction):
         return None
@@ -84,21 +88,23 @@ def _solve(task: _Task) -> tuple[Node, float, Array, float] | None:
     return node, point.log_likelihood(), changes, correction
 
 
-def _change_in_rows(point: FixedPoint, problem: Problem, other: Problem) -> float:
-    """Return the change in the rows' expected log likelihood, from one θ to another beside it."""
+def _change_in_rows(point: FixedPoint, problem: Problem, up: Problem, down: Problem) -> float:
+    """Return the change in the rows' expected log likelihood, from a step down an axis to a step up it."""
     gaussian, rows, sites = point.gaussian, problem.rows, point.gaussian.sites
-    if are_equal(list(problem[3:]), list(other[3:])):
-        return 0.0
-    move, growth, total = other.offset - problem.offset, np.zeros(1), 0.0
-    if not are_equal(problem.loadings, other.loadings):
-        system = other.system.at(other.loadings)
-        move = move + (system.Z - gaussian.system.Z) @ gaussian.mean[0]
-        growth = gaussian.variance_under(system) - gaussian.variance
-    if not are_equal(problem.auxiliary, other.auxiliary):
-        if rows.is_gaussian:
-            gain = rows.score_and_information(gaussian.eta, other.auxiliary)[1] - sites.precision
-            logs = rows.log_density(gaussian.eta, other.auxiliary) - gain * gaussian.variance / 2
-        else:
-            logs = tilted_moments(rows, other.auxiliary, gaussian).log_total
-        total = (logs - point.tilted.log_total).sum()
-    return total + sites.score(gaussian.eta) @ move - sites.precision @ (move**2 + growth) / 2
+    move, total = up.offset - down.offset, 0.0
+    if not are_equal(up.loadings, down.loadings):
+        # η's variance is quadratic in the loadings, so a long step is exact. A precise site magnifies any error.
+        step = (up.loadings - down.loadings) / (2 * STEP)
+        ahead, behind = (problem.system.at(problem.loadings + sign * step) for sign in (1, -1))
+        move = move + STEP * (ahead.Z @ gaussian.mean[0] - behind.Z @ gaussian.mean[0])
+        total = -STEP * sites.precision @ (gaussian.variance_under(ahead) - gaussian.variance_under(behind)) / 2
+    if not are_equal(up.auxiliary, down.auxiliary):
+        total += (_expected_logs(gaussian, rows, up.auxiliary) - _expected_logs(gaussian, rows, down.auxiliary)).sum()
+    return total + sites.score(gaussian.eta) @ move
+
+
+def _expected_logs(gaussian: LatentGaussian, rows: Likelihood, auxiliary: Any) -> Array:
+    if not rows.is_gaussian:
+        return tilted_moments(rows, auxiliary, gaussian).log_total
+    precision = rows.score_and_information(gaussian.eta, auxiliary)[1]
+    return rows.log_density(gaussian.eta, auxiliary) - precision * gaussian.variance / 2

@@ -32,7 +32,7 @@ def maximize(regression: SimultaneousRegression, reml: bool) -> Estimate:
     structure, p = regression.structure, regression.p
     is_free = np.array([bool(structure.lag), bool(structure.error)])
     spans = np.clip(regression.spans, -LIMIT + 1e-9, LIMIT - 1e-9)
-    axes = [np.linspace(*span, GRID) if free else np.zeros(1) for span, free in zip(spans, is_free)]
+    axes = [np.linspace(span[0], span[1], GRID) if free else np.zeros(1) for span, free in zip(spans, is_free)]
     heights = profile(regression, axes[0], axes[1], reml)
     peaks = np.argwhere(heights == maximum_filter(heights, 3))
     place = np.zeros(2)
@@ -84,7 +84,7 @@ def _information_on_dependence(
 def traces(structure: Simultaneous, rho: float, lam: float) -> tuple[Array, Array]:
     """Return tr H_a and tr(H_a H_b + H_a'H_b) over the contrasts, where H_a = −(∂G/∂a)G⁻¹ for a = ρ, λ."""
     panel, B, M, G = structure.panel, structure.lag.matrix, structure.error.matrix, structure.matrix(rho, lam)
-    slopes, reach = [B - lam * M @ B, M - rho * M @ B], sum(map(abs, structure.terms))
+    slopes, reach = [B - lam * M @ B, M - rho * M @ B], sp.csr_array(sum(map(abs, structure.terms)))
     factor = Pencil([G.T @ G, reach.T @ reach]).factor([1.0, 0.0])
     covariance = selected_inverse(factor)
 

@@ -225,7 +225,7 @@ def _simultaneous(
         design.require_complete("A model with error_W= or family=")
     check_within(design)
     structure = Simultaneous(design.layout, lag, error)
-    defaults = tuple(own and proper_rho_prior(settings.prior, own.determinant, power) for own in (lag, error))
+    defaults = tuple(proper_rho_prior(settings.prior, own.determinant, power) if own else None for own in (lag, error))
     if first := lag or error:
         used = [own.name for name, own in zip(names_of(structure), defaults) if own and name not in (priors or {})]
         _warn_of_unused(design, settings.prior, power, used)

@@ -210,10 +210,10 @@ def _weights(design: Design) -> Array:
     if (is_bad := ~(np.isfinite(weights) & (weights >= 0))).any():
         areas = listing(design.labels[is_bad].unique())
         raise CarpmError(f"weights is missing or negative for the areas {areas}. Give each row 0 or more.")
-    if (mean := weights[design.has_data].mean()) > (LARGEST_MEAN_WEIGHT if (weights % 1).any() else np.inf):
+    if (mean := weights[design.has_data].mean()) > LARGEST_MEAN_WEIGHT:
         raise CarpmError(
             f"The weights would count each row as {mean:.3g} observations, which makes the intervals too narrow. "
-            "Divide a survey's weights by their mean. Weights that count repeated rows are whole numbers."
+            "Divide a survey's weights by their mean. For rows that repeat, sum the counts and their sizes instead."
         )
     return weights
 

@@ -124,7 +124,7 @@ def _alike(recipes: dict[str, GLMMRecipe], name: str) -> dict[str, Effect]:
         known = {effect.name: effect for effect in recipe.effects if not effect.measurements}
         if name not in known:
             held = listing(list(known)) or "none"
-            raise CarpmError(f"The outcome {prefix[:-1]} has no effect {name!r} to join; it has {held}. See effects=.")
+            raise CarpmError(f"The outcome {prefix[:-1]} has no effect {name!r} to join; it has {held}. Give it one.")
         effects[prefix] = known[name]
     first, *others = effects.values()
     for other in others:

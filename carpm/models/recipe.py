@@ -288,7 +288,8 @@ def unchanged_recipe(model: pm.Model, purpose: str) -> Recipe:
 def recipe_as(model: pm.Model, kind: type[R], needed: str) -> R:
     recipe = recipe_of(model)
     if not isinstance(recipe, kind):
-        raise CarpmError(f"This needs a model from {needed}.")
+        mend = " For a joint one, take an outcome with carpm.one_outcome." if recipe and recipe.settings.between else ""
+        raise CarpmError(f"This needs a model from {needed}.{mend}")
     return recipe
 
 

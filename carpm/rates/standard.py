@@ -1,6 +1,5 @@
 """Weights that turn an average of rows into a rate that is directly standardised to an outside population."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,12 +12,16 @@ from carpm.neighbors import as_index, locate
 
 class Standard:
     def __init__(self, standard: Any, design: Design) -> None:
-        if isinstance(standard, pd.DataFrame | Mapping) or None in getattr(
-            getattr(standard, "index", 0), "names", [None]
-        ):
+        if not isinstance(standard, pd.Series) or None in standard.index.names:
             raise CarpmError(
                 "standard must be a Series of populations, whose index is named after the columns to adjust for. Name "
-                "it as in standard.rename_axis('age')."
+                "it as in standard.rename_axis('age'), or take one from carpm.datasets.standard_population."
+            )
+        exposure = design.columns.get("exposure", np.zeros(len(design.rows)))[design.has_response].sum()
+        if abs(exposure - np.nansum(design.y)) < 0.01 * exposure:
+            raise CarpmError(
+                "standard= needs rates for each person, and the exposure adds up to the counts, as expected counts do. "
+                "Fit the model with the population as its exposure."
             )
         self.columns, sizes = list(standard.index.names), pd.to_numeric(standard, errors="coerce").to_numpy(float)
         if not (np.isfinite(sizes) & (sizes >= 0)).all() or not standard.index.is_unique:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from carpm.base import Array, orthonormal, qr_r
-from carpm.linalg.interpolant import INNER_EDGES
+from carpm.linalg.interpolant import INNER_EDGES, LIMIT
 from carpm.linalg.links import between_bounds
 from carpm.structures.simultaneous import Simultaneous
 
@@ -65,7 +65,7 @@ class SimultaneousRegression:
 
         A log-determinant may cost a factorisation, so the scan takes a spline through a few, and allows for its error.
         """
-        filters, grid = (self.structure.lag, self.structure.error), np.linspace(*INNER_EDGES[[0, -1]], 401)
+        filters, grid = (self.structure.lag, self.structure.error), np.linspace(-LIMIT, LIMIT, 401)
         of_lag, of_error = (CubicSpline(INNER_EDGES, f.log_jacobian(INNER_EDGES, exact=True))(grid) for f in filters)
         squares = self.squares(grid)
         heights = of_lag[:, None] + of_error - self.n / 2 * np.log(squares.at(filters[0].value(grid)[:, None]))

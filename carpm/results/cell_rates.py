@@ -81,7 +81,7 @@ class CellRates:
         )
         baseline: Any = self.baseline
         if baseline is None and (standard or _is_within(self.request.baseline)):
-            baseline = self._mean_of_cells(draws)
+            baseline = self._mean_of_cells(samples, draws)
         elif baseline is None:
             baseline = self.whole.overall_rate(samples)
         if standard and regions:
@@ -91,13 +91,17 @@ class CellRates:
             draws[:, self.rates.is_unknown] = np.nan
         return draws if regions is None else regions.of(draws)
 
-    def _mean_of_cells(self, draws: Array) -> Array:
-        """Return it, weighted by population, over the whole map or within each cell's level."""
+    def _mean_of_cells(self, samples: Samples, draws: Array) -> Array:
+        """Return it over the whole map or within each cell's level. A standard's strata are pooled first."""
         rates, rows = self.rates, self.recipe.all_rows
         is_counted = rates.is_counted & np.isin(rows.areas, self.recipe.rows.areas)
         is_counted &= self.whole.is_reference | _is_within(self.request.baseline)
-        sizes = np.bincount(rates.cells, (np.nan_to_num(self.population) + 1e-100) * is_counted, len(rates.areas))
         levels = rates.levels * _is_within(self.request.baseline)
+        weights = (np.nan_to_num(self.population) + 1e-100) * is_counted
+        if self.standard is not None:
+            weights = self.standard.weights(self.population, is_counted, levels[rates.cells])
+            draws = np.nan_to_num(self.whole.draws(samples, self.whole.by(self.row_levels, weights), ()))
+        sizes = np.bincount(rates.cells, weights, len(rates.areas))
         sums = indicators(levels, int(levels.max()) + 1) @ sp.diags_array(sizes)
         return (draws @ sums.T / sums.sum(axis=1))[:, levels if levels.any() else [0]]
 

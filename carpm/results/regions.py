@@ -81,8 +81,8 @@ def _regions_of(ids: pd.Index, regions: Regions) -> pd.Series:
     places = locate(ids, known)
     if (places < 0).any():
         raise CarpmError(
-            f"regions has no entry for the areas {listing(ids[places < 0].unique())}. Index it by area id. To leave "
-            "an area out, give it NaN."
+            f"regions has no entry for the areas {listing(ids[places < 0].unique())}. Give each a row in the "
+            "table, or pass a Series by area id. To leave an area out, give it NaN."
         )
     found, others = pairs["region"].iloc[places], pairs.drop(index=pairs.index[places])
     if len(lacking := others["id"][others["region"].isin(found.dropna())]):

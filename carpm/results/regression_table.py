@@ -96,7 +96,7 @@ def _sections(model: pm.Model, fit: Fit | MaximumLikelihood, has_impacts: bool) 
 
 def _facts(model: pm.Model, fit: Fit | MaximumLikelihood) -> dict[str, str]:
     recipe, estimate = model.recipe, fit if isinstance(fit, MaximumLikelihood) else None
-    method = METHODS.get(fit.posterior.attrs.get("method"), "Posterior (MCMC)") if estimate is None else ""
+    method = "" if estimate else METHODS.get(fits.posterior_of(fit).attrs.get("method"), "Posterior (MCMC)")
     return {
         "Response": recipe.design.responses[0],
         "Fixed effects": recipe.settings.effects or "",

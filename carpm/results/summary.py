@@ -123,7 +123,11 @@ def exceedance_table(
     draws: Array, index: Any, level: float, threshold: Array | float, orders: Array | float = np.inf
 ) -> pd.DataFrame:
     table = posterior_table(draws, index, level, orders)
-    return with_exceedance(table, (draws > threshold + rounding(table.upper - table.lower)).mean(axis=0), threshold)
+    return with_exceedance(
+        table,
+        (draws > threshold + 1e-13 * np.abs(threshold) + rounding(table.upper - table.lower)).mean(axis=0),
+        threshold,
+    )
 
 
 def with_exceedance(table: pd.DataFrame, probabilities: Array, threshold: Array | float) -> pd.DataFrame:

@@ -112,6 +112,6 @@ class Simultaneous:
         in_space = sp.csr_array(G.T @ G)[a, b] - panel.by_period * sums[a] * sums[b] / panel.n
         return in_space * ((s == t) - panel.by_area / count)
 
-    def responses(self, rho: Array, lam: Array, trend: Array, innovations: Array) -> Array:
+    def responses(self, rho: Array, lam: Array, trend: Array | float, innovations: Array) -> Array:
         """Return a column for each draw, with no effects in it."""
         return self.panel.within(self.lag.solve(rho, trend + self.error.solve(lam, innovations)))

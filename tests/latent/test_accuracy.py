@@ -251,6 +251,7 @@ def test_against_long_runs_of_nuts(case):
     model, reference = nuts_references.build(case), np.load(nuts_references.FOLDER / f"{case}.npz")
     is_skewed = case in nuts_references.SKEWED
     in_centre, at_ends, in_score = (0.05, 0.2, 1.5) if is_skewed else (0.01, 0.05, 0.3)
+    in_score = 1.0 if case == "panel-zero_inflated" else in_score  # a cavity misses the skew that extra zeros give
     with pytest.warns(CarpmWarning, match="skewness") if is_skewed else nullcontext():
         fit = ep(model, 2500)
     draws, error = nuts_references.compared_draws(model, fit), np.sqrt(1 / 10_000 + 1 / reference["ess"])

@@ -130,7 +130,7 @@ def test_covariates_of_the_zeros_and_a_censored_hurdle():
     ("name", "options", "message"),
     [
         ("weighted", {"weights": -TABLE.w}, "negative"),
-        ("weighted", {"weights": TABLE.w * 123.4}, "by their mean"),
+        ("weighted", {"weights": TABLE.w * 123}, "by their mean"),
         ("weighted", {"zeros": "~ x"}, "zero-inflated and hurdle"),
         ("gamma", {"link": "identity"}, "has the log link"),
         ("beta", {"data": TABLE.assign(p=100 * P)}, "between 0 and 1"),
@@ -158,4 +158,6 @@ def test_a_measured_covariate_against_dense_quadrature():
     fit = ep(model, 100)
     means = carpm.predict(model, fit, data, mean=True).mean(("chain", "draw"))
     assert means.values == pytest.approx(carpm.area_means(model, fit)["mean"].to_numpy())
+    moved = carpm.predict(model, fit, data.assign(x=data.x + 0.5), mean=True).mean(("chain", "draw"))
+    assert (moved - means).values == pytest.approx(0.5 * flat(fit, "me_x_beta").mean())
     assert len(carpm.loo(model, fit)) == N

@@ -125,6 +125,22 @@ def test_the_command_line_splits_a_long_table(tmp_path):
     assert np.corrcoef([areas.rare_risk_median, areas.common_risk_median, np.exp(FIELD)]).min() > 0.8
 
 
+@pytest.mark.slow
+@pytest.mark.one_version
+def test_a_count_beside_a_measurement_whose_noise_may_vanish():
+    """The ratio of the evidences is that of the correlation's prior and posterior densities at zero."""
+    data = carpm.datasets.load("south").query("STATE_NAME == 'Alabama'")
+    graph = Neighbors.contiguity(data)
+    alone = {
+        "deaths": models.glmm("HOM90 ~ RD90", data, graph, exposure="PO90", field="icar"),
+        "jobless": models.glmm("UE90 ~ 1", data, graph, family="gaussian", field="icar"),
+    }
+    model = models.joint(alone)
+    gain = carpm.log_marginal_likelihood(model) - sum(map(carpm.log_marginal_likelihood, alone.values()))
+    share = (np.abs(flat(ep(model, 2000), "correlation")[:, 0, 1]) < 0.1).mean()
+    assert_near(share, 0.1 * np.exp(-gain), np.sqrt(share / 8000))
+
+
 def test_bad_input():
     own = gaussian("a", "icar")
     elsewhere = models.glmm("y ~ x", TABLES["b"], Neighbors(delaunay(N, 1), ids=range(N)), family="gaussian")

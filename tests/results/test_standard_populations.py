@@ -54,6 +54,12 @@ def test_each_stratum_is_pooled_and_then_weighted(options, keys):
     )
 
 
+def test_the_whole_maps_standardised_risk_is_one():
+    model, fit, _ = fitted()
+    draws = carpm.area_draws(model, fit, standard=STANDARD, regions=dict.fromkeys(DATA.id, "all"))
+    assert draws.values == pytest.approx(1)
+
+
 def test_an_absent_stratum_takes_the_models_rate():
     model, fit, rates = fitted(DATA.query("id != 2 or age != '65+'"))
     found = carpm.area_means(model, fit, standard=STANDARD, by="sex")["mean"].to_numpy()

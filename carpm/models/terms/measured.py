@@ -19,6 +19,7 @@ from carpm.models.identifiability import spans
 from carpm.models.recipe import Samples
 from carpm.models.spatial_effect import FIELDS, field_on
 from carpm.models.terms.arguments import name_of, numbers
+from carpm.neighbors import as_index
 from carpm.ops.sparse import matvec
 
 WIDE = 10.0  # standard deviations, of the priors on the coefficients
@@ -52,6 +53,9 @@ class Measured(Effect):
         prior = FieldPrior(IndependentField(len(axis))) if field == "iid" else field_on(design.require_graph(), field)
         super().__init__(name_of(name, "me", x), prior, [axis], places)
         self.areas, self.x = design.positions[self.rows], values[self.rows]
+        labels = as_index(design.reading.index[design.rows])
+        is_own = ~pd.MultiIndex.from_arrays([design.positions, labels]).duplicated(keep=False)
+        self.by_label = design.positions[is_own], labels[is_own], np.searchsorted(self.known, places[is_own])
         self.errors = np.maximum(errors[self.rows], SMALLEST_ERROR * self.spread)
         self.measurements = {f"values of {x.name}": values, f"errors of {x.name}": errors}
         others = design.X[self.rows][:, [is_constant_within(places, column) for column in design.X.T]]
@@ -88,12 +92,23 @@ class Measured(Effect):
         pm.Deterministic(self.name, model[self.named("beta")] * true, dims=self.dims)
 
     def values_at(self, rows: NewRows, samples: Samples, rng: np.random.Generator) -> Array:
-        """A row with the area and the x of a fitted one has its true value. Any other x is taken as exact."""
-        x, fitted = numbers(rows.argument(self.column)), pd.MultiIndex.from_arrays([self.areas, self.x])
-        first = ~fitted.duplicated()
-        places = fitted[first].get_indexer(pd.MultiIndex.from_arrays([rows.areas, x]))
-        exact = np.outer(samples[self.named("beta")], x)
-        return np.where(places < 0, exact, samples[self.name][:, self.known[first][places]])
+        """A row keeps the error of the fitted measurement that it stands for, so a change in x is a true change.
+
+        That is its area's with the same x; or else with the same label in the table; or else its area's only one.
+        """
+        x, places = numbers(rows.argument(self.column)), np.full(len(rows), -1)
+        is_only = np.bincount(self.areas)[self.areas] == 1
+        for (areas, keys, own), theirs in (
+            ((self.areas, self.x, np.arange(len(self.x))), x),
+            (self.by_label, as_index(rows.labels)),
+            ((self.areas[is_only], 0 * self.areas[is_only], np.flatnonzero(is_only)), 0 * rows.areas),
+        ):
+            fitted = pd.MultiIndex.from_arrays([areas, keys])
+            is_first = ~fitted.duplicated()
+            matches = fitted[is_first].get_indexer(pd.MultiIndex.from_arrays([rows.areas, theirs]))
+            places = np.where(places < 0, np.append(own[is_first], -1)[matches], places)
+        fitted_part = samples[self.name][:, self.known[places]] * (places >= 0)
+        return fitted_part + np.outer(samples[self.named("beta")], x - self.x[places] * (places >= 0))
 
     @property
     def in_words(self) -> str:
