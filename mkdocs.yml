@@ -45,7 +45,7 @@ plugins:
 
 nav:
   - Start: index.md
-  - Fitting: [models.md, disease-mapping.md, terms.md, several-outcomes.md, distributions.md, from-other-packages.md]
+  - Fitting: [models.md, disease-mapping.md, terms.md, several-outcomes.md, econometrics.md, distributions.md, from-other-packages.md]
   - Data: [tables.md, neighbors.md, command-line.md]
   - Results: [reports.md, comparing.md, predicting.md]
   - Examples:
