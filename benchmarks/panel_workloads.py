@@ -68,6 +68,17 @@ def fit(name: str, *sizes: int) -> dict[str, float]:
     return {"seconds": seconds, "sigma": sigma, "doubts": len(posterior.attrs["doubts"])}
 
 
+def individuals(rows: int) -> dict[str, float]:
+    """0/1 rows in 100 areas, with a continuous covariate, so that no two share a predictor."""
+    (table, A), rng = simulated(100), np.random.default_rng(1)
+    area, x = rng.integers(0, 100, rows), rng.normal(size=rows)
+    y = rng.logistic(0.2 * table["y"].to_numpy()[area] + 0.5 * x - 1) > 0
+    data, start = pd.DataFrame({"area": area, "x1": x, "y": 1 * y}), time.perf_counter()
+    model = carpm.models.glmm("y ~ x1", data, carpm.Neighbors(A), area="area", family="bernoulli")
+    carpm.relative_risk(model, carpm.sample(model, method="ep", **QUIET))
+    return {"seconds": time.perf_counter() - start}
+
+
 def tmb(framework: str, threads: int, repeats: int) -> dict[str, float]:
     data, A = panel(271, 5)
     return by_tmb("ar_leroux.cpp", TMB, data, sp.diags_array(A.sum(axis=1)) - A, framework, threads, repeats)

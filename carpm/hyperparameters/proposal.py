@@ -63,8 +63,11 @@ class Mixture(NamedTuple):
         inverses = np.linalg.inv(SCALE * self.roots)
         total, columns = np.full(len(points), 1e-300), np.ascontiguousarray(points.T)
         for share, mean, inverse in zip(self.shares, self.means, inverses):
-            tail = np.exp(-np.abs(inverse @ (columns - mean[:, None])))
-            total += share * abs(np.linalg.det(inverse)) * (tail / (1 + tail) ** 2).prod(axis=0)
+            distances = inverse @ (columns - mean[:, None])
+            np.abs(distances, out=distances)
+            numerator = np.exp(-distances.sum(axis=0))
+            tails = np.exp(-distances.astype("float32"))  # several times as fast
+            total += share * abs(np.linalg.det(inverse)) * numerator / np.square((1 + tails).prod(axis=0))
         return np.log(total)
 
 

@@ -29,6 +29,7 @@ class Surrogate:
         """The gradients are taken along the columns of `root`. The `amplitude` is a guess, and is then estimated."""
         self.target, self.coordinates, self.top = record.target, coordinates, record.heights.max()
         self.places, self.values = coordinates(record.u), record.values + record.corrections
+        self.highest_prior = record.log_priors.max() + len(root)
         self.reach = 1.5 + 1.2 * np.sqrt(len(root))  # how far from a node it is believed
         falls = self.top - record.heights
         to_high = cdist(self.places, self.places[falls < NEGLIGIBLE / 2]).min(axis=1)
@@ -55,7 +56,8 @@ class Surrogate:
         """It falls off where there is no node, so a wild extrapolation draws the next nodes only so far."""
         parts = np.array_split(self.coordinates(u), 1 + len(u) * len(self.used) // 2**16)
         heights, distances = np.hstack([self._log_likelihood(part) for part in parts])
-        is_near = distances < self.reach + 3
+        # Where no prior could make up for the likelihood, it is not worth the factorisations that it may cost.
+        is_near = (distances < self.reach + 3) & (heights + self.highest_prior > self.top - NEGLIGIBLE)
         heights = np.where(is_near, np.minimum(heights, self.values.max() + 1 + distances), -np.inf)
         if is_near.any():
             heights[is_near] += self.target.log_prior(u[is_near])

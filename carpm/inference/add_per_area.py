@@ -1,6 +1,9 @@
 """Add to a fit what the sampler does not give: predictions, fields, and leave-one-out densities."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -12,12 +15,16 @@ from carpm.compat import Fit
 from carpm.graph.reading import Reading
 from carpm.inference import fits, held_out, pointwise
 from carpm.inference.alignment import check_constants, check_whole, label_places, posterior_for
+from carpm.inference.deferred import deferred
 from carpm.inference.independence import doubt_of_independence
 from carpm.inference.missing_responses import missing_responses
 from carpm.inference.records import attrs_of, text_coordinates
 from carpm.models.glmm_recipe import MixedRecipe
+from carpm.models.lag_probit import ProbitRecipe
 from carpm.models.recipe import LabelledDraws, kept_variables, lost_template, recipe_of
 from carpm.neighbors import canonical_ranks
+
+ONE_DRAW = {"chain": [0], "draw": [0]}
 
 
 def add_per_area(model: pm.Model, fit: Fit, random_seed: Seed = None, progressbar: bool = True) -> Fit:
@@ -48,7 +55,7 @@ def complete(
     aligned: xr.Dataset,
     rng: np.random.Generator,
     per_area: bool,
-    log_densities: Array | None = None,
+    log_densities: Callable[[], Array] | None = None,
     with_log_likelihood: bool = True,
     reading: Reading | None = None,
 ) -> None:
@@ -82,14 +89,25 @@ def complete(
 
 
 def add_log_likelihood(
-    model: pm.Model, fit: Fit, aligned: xr.Dataset, known: Array | None = None, reading: Reading | None = None
+    model: pm.Model,
+    fit: Fit,
+    aligned: xr.Dataset,
+    from_nodes: Callable[[], Array] | None = None,
+    reading: Reading | None = None,
 ) -> None:
-    """A mixed model's densities may be `known` already, or its `reading`."""
+    """A mixed model's densities can cost as much as its fit, so they wait until they are read."""
     check_whole(aligned)
     recipe, samples, own = recipe_of(model), fits.flattened(aligned), None
     if isinstance(recipe, MixedRecipe) and model.is_unchanged():
-        own = held_out.labelled(recipe, held_out.log_densities(model, samples, reading) if known is None else known)
-    elif recipe and model.is_unchanged() and (densities := recipe.log_likelihood(samples)):
+        layout = _labelled(held_out.labelled(recipe, np.arange(held_out.count(recipe))[None]), fit, ONE_DRAW)
+        function = from_nodes or partial(held_out.log_densities, model, samples, reading)
+        layout = as_held_out(layout, list(layout))
+        compat.set_group(fit, "log_likelihood", deferred(layout, function, fits.posterior_of(fit)))
+        return
+    if isinstance(recipe, ProbitRecipe) and (recipe.user_priors.given or not model.is_unchanged()):
+        warn("The fit has no log_likelihood, which the lag probit has only as its template builds it by default.")
+        return
+    if recipe and model.is_unchanged() and (densities := recipe.log_likelihood(samples)):
         own = {"y": densities}
     if doubt := doubt_of_independence(model):
         warn(f"The fit has no log_likelihood. {doubt}")
@@ -133,7 +151,7 @@ def in_order_of(fit: Fit, results: xr.Dataset) -> xr.Dataset:
     return results
 
 
-def _labelled(results: dict[str, LabelledDraws], fit: Fit) -> xr.Dataset:
+def _labelled(results: dict[str, LabelledDraws], fit: Fit, like: Any = None) -> xr.Dataset:
     variables = {name: (values, (dim,)) for name, (values, dim, _) in results.items()}
     coords = {dim: labels for _, dim, labels in results.values()}
-    return in_order_of(fit, fits.dataset(variables, coords, fits.posterior_of(fit)))
+    return in_order_of(fit, fits.dataset(variables, coords, like or fits.posterior_of(fit)))

@@ -1,7 +1,8 @@
 """Fit a latent Gaussian model by expectation propagation."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +28,7 @@ NO_POSTERIOR = "it found no posterior, which may be improper, or the likelihood 
 
 class Approximated(NamedTuple):
     samples: dict[str, Array]
-    log_densities: Array | None  # of a mixed model's areas, where the search has already found them
+    log_densities: Callable[[], Array] | None  # of a mixed model's areas, where the search has already found them
     marginals: dict[str, Marginal]
     doubts: list[str]
 
@@ -134,7 +135,9 @@ class _Draws:
         return _Drawn(histograms, sampler.skewness, sampler.point.has_settled)
 
 
-def _from_nodes(reading: Reading, recipe: MixedRecipe, approximation: Approximation, u: Array) -> Array | None:
+def _from_nodes(
+    reading: Reading, recipe: MixedRecipe, approximation: Approximation, u: Array
+) -> Callable[[], Array] | None:
     """They have it if each area has a site to itself. A Gaussian site's changes too fast to be interpolated so."""
     at_nodes, has_counts = [node.leave_one_out for node in approximation.nodes], recipe.has_risks
     if not (has_counts and u.size and reading.model.is_unchanged()) or any(values is None for values in at_nodes):
@@ -142,4 +145,4 @@ def _from_nodes(reading: Reading, recipe: MixedRecipe, approximation: Approximat
     members = area_folds(reading, recipe).unit_members
     if members.nnz > members.shape[0] or reading.description.shares_sites:
         return None
-    return approximation.interpolation(u)[1] @ np.array(at_nodes)[:, members.indices]
+    return partial(np.matmul, approximation.interpolation(u)[1], np.array(at_nodes)[:, members.indices])

@@ -56,6 +56,10 @@ def replicated_totals(model: pm.Model, samples: Samples, rng: np.random.Generato
     return _or_plain(totals, model.recipe, samples, lambda rows, block: rows.draw(block, rng))
 
 
+def count(recipe: MixedRecipe) -> int:
+    return sum(len(np.unique(outcome.rows.areas)) for outcome in recipe.outcomes.values())
+
+
 def labelled(recipe: MixedRecipe, values: Array) -> dict[str, LabelledDraws]:
     results = {}
     for prefix, outcome in recipe.outcomes.items():
@@ -69,7 +73,8 @@ def labelled(recipe: MixedRecipe, values: Array) -> dict[str, LabelledDraws]:
 def _cavities(model: pm.Model, samples: Samples, reading: Reading | None) -> Iterator[Cavities | None]:
     recipe, cavities = model.recipe, None
     with Workers(usable_cores() if len(recipe.used) > 2000 else 1) as workers:
-        if any(outcome.effects for outcome in recipe.outcomes.values()):
+        # The densities are put off, and by then the user may have added to the model.
+        if (reading or model.is_unchanged()) and any(outcome.effects for outcome in recipe.outcomes.values()):
             with suppress(Declined):
                 reading = reading or read(model)
                 u = reading.theta.unconstrained(samples)

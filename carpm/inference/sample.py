@@ -3,7 +3,7 @@
 import inspect
 import secrets
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -213,7 +213,7 @@ def _by_ep(
     rng: np.random.Generator,
     cores: int | None,
     executor: Executor | None,
-) -> tuple[Fit, Array | None] | None:
+) -> tuple[Fit, Callable[[], Array] | None] | None:
     """Return the fit, with its `log_likelihood` if the cavities give it; or None if NUTS must take over."""
     if cores is not None:
         check_count("cores", cores)

@@ -7,7 +7,7 @@ each pin gets a companion variable, a noisy copy that is eliminated after them a
 
 from collections.abc import Sequence
 from copy import copy
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -145,16 +145,21 @@ class LatentSystem:
         self.border_precision = self.to_beta[~is_flat].T @ self.to_beta[~is_flat]
         self.log_constant += is_flat.sum() * np.log(2 * np.pi) / 2 - np.log(root.diagonal()).sum()
 
-    @cached_property
+    @property
     def common_noise(self) -> Array:
         """For draws that must change smoothly with θ."""
-        return np.random.default_rng(0).standard_normal((self.basis.shape[1] + self.size, COMMON_DRAWS))
+        return _noise(self.basis.shape[1] + self.size)
 
     def prior_precision(self, coefficients: Array) -> Sparse:
         """Of the sparse variables."""
         matrix = copy(self.prior_pattern)  # which spares checking the indices again
         matrix.data = self.prior_values @ coefficients
         return matrix
+
+
+@lru_cache(1)
+def _noise(size: int) -> Array:
+    return np.random.default_rng(0).standard_normal((size, COMMON_DRAWS))
 
 
 def _row_pairs(Z: Sparse) -> tuple[Array, Array, Array]:

@@ -1,5 +1,7 @@
 """Factorise a sparse precision matrix together with linear constraints, as [[M, C'], [C, 0]]."""
 
+from importlib.util import find_spec
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -8,6 +10,7 @@ from carpm.linalg import supernodal
 from carpm.linalg.factor import NotPositiveDefinite, Pencil
 
 BYTES_PER_ENTRY = 64.0  # of a factor, with its pattern and its inverse, in two threads
+DISSECTED_FROM = 3000  # variables
 NARROW = 4  # columns, up to which each is best solved alone
 
 
@@ -23,7 +26,7 @@ class SaddlePattern:
         self.n, self.is_multiplier = matrix.shape[0], is_multiplier
         ordinary = np.flatnonzero(~is_multiplier & ~is_delayed)
         if len(ordinary):
-            ordinary = ordinary[Pencil([matrix[ordinary][:, ordinary]], "qdldl").ordering()]
+            ordinary = ordinary[_ordering(matrix[ordinary][:, ordinary])]
         later = np.flatnonzero(is_multiplier | is_delayed)
         self.order = np.append(ordinary, later[np.argsort((2 * turns + is_delayed)[later], kind="stable")])
         self.rank = np.argsort(self.order)
@@ -38,6 +41,18 @@ class SaddlePattern:
         keys = np.repeat(np.arange(self.n) * self.n, np.diff(self.supernodes.indptr)) + self.supernodes.rows
         first, second = self.rank[i], self.rank[j]
         return np.searchsorted(keys, np.minimum(first, second) * self.n + np.maximum(first, second))
+
+
+def _ordering(matrix: Sparse) -> Array:
+    """Nested dissection takes a third of the work that minimum degree does, for a field in space and time."""
+    if matrix.shape[0] < DISSECTED_FROM or not find_spec("pymetis"):  # some platforms have no wheel of it
+        return Pencil([matrix], "qdldl").ordering()
+    import pymetis
+
+    upper = sp.triu(abs(matrix), 1)
+    links = sp.csr_array(upper + upper.T)
+    adjacency = pymetis.CSRAdjacency(links.indptr, links.indices)
+    return np.array(pymetis.nested_dissection(adjacency)[0]) if links.nnz else np.arange(matrix.shape[0])
 
 
 class SaddleFactor:

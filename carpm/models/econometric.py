@@ -22,7 +22,7 @@ from carpm.prior_densities.objective import proper_rho_prior
 from carpm.structures.autoregression import SARStructure, sar_structure
 from carpm.structures.base import IndependentStructure
 from carpm.structures.simultaneous import Simultaneous
-from carpm.tables.frames import Table
+from carpm.tables.frames import Table, as_frame
 
 
 @remembering_call
@@ -163,6 +163,9 @@ def _design(
 ) -> Design:
     if time is None and effects is not None:
         raise CarpmError("effects= is for a panel. Name its column of periods with time=.")
+    levels = list(as_frame(data).index.names)
+    if area is None and time is not None and len(levels) == 2 and time in levels:
+        area = levels[1 - levels.index(time)]
     design = build_design(formula, data, W, area, reserved=[] if time is None else [time])
     return design if time is None else as_panel(design, time, effects)
 

@@ -16,6 +16,7 @@ from carpm.formula import checks, durbin
 from carpm.formula.design import Design
 from carpm.formula.new_rows import NewRows
 from carpm.latent.lag_probit import LagProbit
+from carpm.likelihood.profile import Estimate
 from carpm.linalg.factor import Pencil, selected_inverse
 from carpm.linalg.interpolant import lagrange_groups
 from carpm.models.recipe import LabelledDraws, Recipe, Samples, Settings, new_model
@@ -42,6 +43,9 @@ class ProbitRecipe(Recipe):
     @property
     def scratch_variables(self) -> list[str]:
         return ["utility"]
+
+    def maximize(self, reml: bool) -> Estimate:
+        raise CarpmError("The lag probit has no mle. Fit it with carpm.sample, which takes seconds.")
 
     def for_evidence(self) -> LagProbit:
         self.require_default_priors()

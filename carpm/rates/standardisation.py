@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from numpy.polynomial import chebyshev
 
 from carpm.base import Array, CarpmError, Sparse, joint_codes, listing
+from carpm.base.compiling import compiled
 from carpm.formula.design import Design
 from carpm.models.effect import Effect
 from carpm.models.families import Link
@@ -24,6 +25,7 @@ from carpm.models.recipe import Samples
 from carpm.neighbors import indicators
 from carpm.rates.columns_read import Columns, ColumnsRead
 
+BINNED_FROM, BIN = 500, 0.05  # rows, and the width in η
 MOST_PARTS = 2000  # each of which costs a pass over some cells or some rows
 
 
@@ -240,9 +242,33 @@ def _mean_rate(link: Link, eta: Array, weights: Array, shifts: Array) -> Array:
     centre = shifts.mean(axis=1, keepdims=True)
     half_width = np.abs(shifts - centre).max() + 1e-9
     nodes = chebyshev.chebpts1(10 + int(6 * half_width))
-    logs = np.log([link.inverse(eta + centre + half_width * node) @ weights for node in nodes])
+    if eta.shape[1] > BINNED_FROM:
+        eta, weights = _binned(eta, weights)
+    logs = np.log([(link.inverse(eta + centre + half_width * node) * weights).sum(axis=1) for node in nodes])
     series = chebyshev.chebfit(nodes, logs, len(nodes) - 1)
     return np.exp(chebyshev.chebval((shifts - centre).T / half_width, series, tensor=False).T)
+
+
+def _binned(eta: Array, weights: Array) -> tuple[Array, Array]:
+    """Return a grid, and weights for each draw that stand for its rows' by cubic interpolation, to within 3e-7."""
+    low, high = max(eta.min(), -700), min(eta.max(), 700)
+    masses = np.zeros((int((high - low) / BIN) + 4, len(eta)))
+    _spread_over_bins(np.ascontiguousarray(eta.T), weights, low - BIN, masses)
+    return low + BIN * np.arange(-1, len(masses) - 1)[None], masses.T
+
+
+@compiled(fastmath=True)
+def _spread_over_bins(eta: Array, weights: Array, first: float, masses: Array) -> None:
+    for row in range(eta.shape[0]):
+        for draw in range(eta.shape[1]):
+            place = min(max((eta[row, draw] - first) / BIN, 1.0), len(masses) - 2.000001)
+            k = int(place)
+            t, weight = place - k, weights[row]
+            outer, inner = weight * t * (t - 1) / 6, weight * (t + 1) * (t - 2) / 2
+            masses[k - 1, draw] -= outer * (t - 2)
+            masses[k, draw] += inner * (t - 1)
+            masses[k + 1, draw] -= inner * t
+            masses[k + 2, draw] += outer * (t + 1)
 
 
 def _labels(columns: Sequence[Array], rows: Array) -> Array:

@@ -24,7 +24,11 @@ def neighbor_correlation(model: pm.Model, fit: Fit, level: float = 0.95) -> pd.D
         the ends of its interval.
     """
     check_level(level)
-    recipe = recipe_as(model, GaussianRecipe, "carpm.models.car, sar, spatial_lag or icar, with one graph")
+    recipe = recipe_as(
+        model,
+        GaussianRecipe,
+        "carpm.models.car, sar, spatial_lag or icar, with one graph, and no time=, error_W= or family=",
+    )
     if recipe.design.graph is None:
         raise CarpmError("This model has no graph, and its responses are uncorrelated.")
     graph, ids = recipe.design.graph, recipe.design.ids

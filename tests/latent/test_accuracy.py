@@ -1,7 +1,9 @@
 """Expectation propagation against dense algebra, brute force and long runs of NUTS."""
 
+import pickle
 from contextlib import nullcontext
 
+import arviz as az
 import brute_force
 import dense
 import numpy as np
@@ -18,11 +20,13 @@ from small_map import DATA, FAMILIES, FIELDS, N, W, build, effect_covariance, ow
 
 import carpm
 from carpm import CarpmWarning, IntrinsicStructure, compat, models
+from carpm.inference import held_out
 from carpm.latent.expectation_propagation import Problem, fixed_point
 from carpm.latent.families import Gaussian
 from carpm.latent.gaussian import LatentSystem
 from carpm.latent.observations import Observations
 from carpm.latent.predictor import Field, Predictor
+from carpm.linalg import saddle_point
 from carpm.models.recipe import recipe_of
 from carpm.structures.intrinsic import constraints_of
 
@@ -273,3 +277,23 @@ def test_against_long_runs_of_nuts(case):
         0,
         np.hypot(error * by_draw.std(), reference.get("loo_error", 0)),
     )
+
+
+def test_the_log_likelihood_waits_until_it_is_read(monkeypatch, tmp_path):
+    calls, original = [], held_out.log_densities
+    monkeypatch.setattr(held_out, "log_densities", lambda *given: calls.append(original(*given)) or calls[-1])
+    fit = ep(build("poisson", "icar", pd.concat([DATA, DATA.assign(x=-DATA.x)])), 10)
+    copy = fit.copy()
+    assert not calls
+    assert np.array_equal(flat(copy, "y_held_out", "log_likelihood"), calls[0])
+    fit.to_netcdf(tmp_path / "fit.nc")
+    for restored in (pickle.loads(pickle.dumps(fit)), az.from_netcdf(tmp_path / "fit.nc")):
+        assert np.array_equal(flat(restored, "y_held_out", "log_likelihood"), calls[0])
+    assert len(calls) == 1
+
+
+def test_nested_dissection_gives_the_same_posterior(monkeypatch):
+    model = pm.do(build("gaussian", "bym2"), {"sigma": 0.7, "rho": 0.6, "noise": 0.4})
+    expected = carpm.log_marginal_likelihood(model)
+    monkeypatch.setattr(saddle_point, "DISSECTED_FROM", 0)
+    assert carpm.log_marginal_likelihood(model) == pytest.approx(expected, abs=1e-9)

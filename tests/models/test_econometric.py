@@ -214,6 +214,23 @@ def test_the_probit_against_nuts():
         assert (np.abs(np.log(ours.std(axis=0) / theirs.std(axis=0))) < 0.05 + limit).all()
 
 
+@allowing("may not have converged")
+@pytest.mark.slow
+def test_a_proper_prior_fits_a_probit_that_separates():
+    model = models.spatial_lag("I(x > 0) ~ x", TABLE, W, family="probit", priors={"beta": pm.Normal.dist(0, 2.5)})
+    with pytest.warns(carpm.CarpmWarning, match="no log_likelihood"):
+        fit = carpm.sample(model, 100, 2, tune=200, random_seed=1, progressbar=False)
+    assert (carpm.impacts(model, fit).lower["direct"] > 0).all()
+
+
+def test_a_panel_may_be_indexed_by_area_and_period():
+    indexed, plain = (
+        models.sar("y ~ x", PANEL.set_index(["t", "id"]), W, time="t"),
+        models.sar("y ~ x", PANEL, W, **IN_TIME),
+    )
+    assert carpm.mle(indexed).rho == carpm.mle(plain).rho
+
+
 @pytest.mark.parametrize(
     ("formula", "data", "options", "message"),
     [

@@ -7,6 +7,8 @@ from helpers import assert_near, ep, flat
 
 import carpm
 from carpm import CarpmError, Neighbors, models
+from carpm.models.families import LOGIT
+from carpm.rates.standardisation import _mean_rate
 
 W = Neighbors(Neighbors.lattice(5, 5).sparse, ids=[f"a{i}" for i in range(25)])
 _old, _poor = np.random.default_rng(0).uniform([0.1, -1], [0.5, 1], (25, 2)).T
@@ -69,3 +71,10 @@ def test_risks_average_one_under_a_family_with_noise(family):
 
 def test_counts_with_no_population_are_not_called_risks():
     assert carpm.relative_risk(*fitted("y ~ 1", exposure=None)).attrs["quantity"] == "relative count"
+
+
+def test_many_rows_are_averaged_through_bins_to_six_digits():
+    rng = np.random.default_rng(0)
+    eta, weights, shifts = rng.normal(-4, 3, (3, 2000)), rng.dirichlet(np.ones(2000)), rng.normal(0, 2, (3, 5))
+    expected = np.einsum("drs,r->ds", 1 / (1 + np.exp(-eta[..., None] - shifts[:, None])), weights)
+    assert _mean_rate(LOGIT, eta, weights, shifts) == pytest.approx(expected, rel=1e-6)
