@@ -19,7 +19,7 @@ class Coordinates:
     def __init__(self, record: Record, modes: Array, root: Array, u: Array, weights: Array, in_logs: bool) -> None:
         """The spread is that of the weighted points round the nearest of the `modes`. `in_logs` makes c tiny."""
         self.target = target = record.target
-        self.components, self.axes = _independent(target, modes[0], by_outcome=not (in_logs or target.is_signed.any()))
+        self.components, self.axes = _independent(target, modes[0], by_outcome=not in_logs)
         self.shifts = 1e-5 * _variances(target, modes[:1])[0, self.components]
         if len(self.components) and not in_logs:
             self.shifts = _shifts(record, root, self.components, self.axes)
@@ -49,14 +49,22 @@ def _variances(target: Target, u: Array) -> Array:
 def _independent(target: Target, u: Array, by_outcome: bool) -> tuple[Array, Array]:
     """Choose variances and axes of u that together tell u.
 
-    Any outcomes' variances come first, which would hide a loading's sign; then the plain axes, variances, and any axis.
+    Any outcomes' variances come first, unless they hide a loading's sign; then the plain axes, variances, and any axis.
     """
-    of_variances, unit = differences(np.log(_variances(target, stencil(u[None])).T + 1e-300)), np.eye(len(u))
-    slopes, count, first = np.vstack([of_variances, unit]), len(of_variances), target.variances(u[None]).shape[1]
-    plain, chosen = count + np.flatnonzero(target.is_plain), list[int]()
+    unit, first = np.eye(len(u)), target.variances(u[None]).shape[1]
+
+    def slopes_at(point: Array) -> Array:
+        return np.vstack([differences(np.log(_variances(target, stencil(point[None])).T + 1e-300)), unit])
+
+    slopes, chosen = slopes_at(u), list[int]()
+    count, plain = len(slopes) - len(u), len(slopes) - len(u) + np.flatnonzero(target.is_plain)
     for k in [*range(first, count if by_outcome else 0), *plain, *range(first), *range(count, len(slopes))]:
         if np.linalg.matrix_rank(slopes[[*chosen, k]], tol=1e-4) > len(chosen):
             chosen.append(k)
+    if by_outcome and count > first:
+        mirrors = u - 2 * np.diag(u)
+        if len({np.sign(np.linalg.det(own[chosen])) for own in (slopes, *map(slopes_at, mirrors))}) > 1:
+            return _independent(target, u, by_outcome=False)
     places = np.array(chosen)
     return places[places < count], places[places >= count] - count
 

@@ -109,7 +109,8 @@ def explore(record: Record, modes: list[Mode]) -> Posterior:
             pool = _pool(surrogate, proposal, size)
         # One lucky batch is not enough, where the one before it was far out.
         change = max(changes[-1], changes[-2] / 8 if changes[3:] else 0)
-        aim = TOLERANCE * d**0.5 * max(1, len(surrogate.used) / (30 * d))  # each further digit costs more
+        # Each further digit costs more, and in many dimensions a change is mostly in what no marginal shows.
+        aim = TOLERANCE * max(d**0.5, min(d - 2, 7)) * max(1, len(surrogate.used) / (30 * d))
         if change < aim or len(surrogate.used) + len(record.failures) > most_nodes or changes[25:]:
             return Posterior(record, surrogate, proposal, pool, change)
         weights = tempered(pool.log_weights, 50 * d)[0]

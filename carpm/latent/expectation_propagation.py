@@ -78,7 +78,8 @@ class FixedPoint(NamedTuple):
     def _unit_draws(self) -> Array:
         """Return deviations of each row's η, of unit length. They take the same random numbers at every θ."""
         draws = self.gaussian.predictor(*self.gaussian.deviations(self.gaussian.system.common_noise.copy()))
-        return draws / (np.sqrt(np.einsum("ij,ij->i", draws, draws))[:, None] + 1e-150)
+        draws /= np.sqrt(np.einsum("ij,ij->i", draws, draws))[:, None] + 1e-150
+        return draws
 
     def next_eta(self) -> Array:
         return self.gaussian.predictor(*self.next_mean) + self.gaussian.offset

@@ -85,8 +85,8 @@ class LatentSystem:
         terms = design.matrix.tocoo()
         keys, entries = np.unique(terms.row * np.int64(self.size) + design.columns[terms.col], return_inverse=True)
         shape = len(keys), design.loadings.max(initial=0) + 1
-        self._to_entries = sp.csr_array((terms.data, (entries, design.loadings[terms.col])), shape)
-        values = (abs(self._to_entries) if design.loadings.any() else self._to_entries).sum(axis=1)
+        self.to_entries = sp.csr_array((terms.data, (entries, design.loadings[terms.col])), shape)
+        values = (abs(self.to_entries) if design.loadings.any() else self.to_entries).sum(axis=1)
         self.Z = sp.csr_array((values, np.divmod(keys, max(self.size, 1))), (terms.shape[0], self.size))
         self.Z_T = sp.csr_array(self.Z.T)
 
@@ -122,15 +122,15 @@ class LatentSystem:
         )
         self.site_entries_T = sp.csr_array((products, entries, starts), (self.Z.shape[0], len(keys)))
         self.site_entries = self.site_entries_T.T
-        self._factors = np.array([first, second]) if self._to_entries.shape[1] > 1 else None
+        self.factors = np.array([first, second]) if self.to_entries.shape[1] > 1 else None
 
     def at(self, loadings: Array) -> "LatentSystem":
         """Return it with these loadings, if it has any."""
-        if self._factors is None:
+        if self.factors is None:
             return self
-        system, entries = copy(self), self._to_entries @ loadings
+        system, entries = copy(self), self.to_entries @ loadings
         system.Z, system.site_entries_T = copy(self.Z), copy(self.site_entries_T)
-        system.Z.data, system.site_entries_T.data = entries, entries[self._factors].prod(axis=0)
+        system.Z.data, system.site_entries_T.data = entries, entries[self.factors].prod(axis=0)
         system.Z_T, system.site_entries = sp.csr_array(system.Z.T), system.site_entries_T.T
         return system
 
@@ -217,13 +217,23 @@ class LatentGaussian:
     @cached_property
     def variance(self) -> Array:
         """The variance of each row's η."""
-        return self.variance_under(self.system)
+        of_border = np.square(self.residual_basis @ self.root).sum(axis=1)
+        return np.maximum(self.system.site_entries_T @ self._selected_inverse + of_border, SMALLEST_VARIANCE)
 
-    def variance_under(self, system: LatentSystem) -> Array:
-        """Return the same for a system with other loadings."""
-        residual_basis = self.residual_basis if system is self.system else system.basis - system.Z @ self.absorbed
-        of_border = np.square(residual_basis @ self.root).sum(axis=1)
-        return np.maximum(system.site_entries_T @ self._selected_inverse + of_border, SMALLEST_VARIANCE)
+    def loading_slopes(self) -> Array:
+        """Return those of the sites' expected logarithms in each loading, with this distribution held fixed."""
+        system, Z = self.system, self.system.Z
+        if system.factors is None:
+            return np.zeros(system.to_entries.shape[1])
+        rows, (first, second) = np.repeat(np.arange(Z.shape[0]), np.diff(Z.indptr)), system.factors
+        # For each entry of Z, the covariance of its variable with its row's η.
+        halves = self._selected_inverse[system.site_entries_T.indices] / 2
+        covariances = np.bincount(first, halves * Z.data[second]) + np.bincount(second, halves * Z.data[first])
+        covariances -= np.einsum(
+            "ij,ij->i", (self.absorbed @ self.root)[Z.indices], (self.residual_basis @ self.root)[rows]
+        )
+        slopes = self.sites.score(self.eta)[rows] * self.mean[0][Z.indices] - self.sites.precision[rows] * covariances
+        return system.to_entries.T @ slopes
 
     def expected_forms(self, mean: Array) -> Array:
         """Return E[z'Mz] for each of the system's matrices, if the sparse variables z had this mean."""

@@ -176,10 +176,10 @@ class LatentGaussianModel:
 
     def outcome_variances(self, u: Array) -> Array:
         """Return about what the blocks of each kind add together to each outcome's η, where outcomes share blocks."""
-        weights, sums = self.functions.weights(u), dict[tuple[str, int], Array]()
+        weights, sums = self.functions.weights(u), dict[int, Array]()
         with np.errstate(all="ignore"):
             for k, (block, reaches) in enumerate(zip(self.blocks, self._outcome_reaches)):
-                kind = block.field.kind, block.field.size
+                kind = block.field.size * (block.field.kind == "structured")
                 own = np.square(weights.loadings[:, : len(reaches)]) @ reaches / self._diagonal(k, weights)[:, None]
                 sums[kind] = sums.get(kind, 0) + own
         return np.hstack([np.empty((len(u), 0)), *sums.values()])

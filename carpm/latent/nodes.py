@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from carpm.base import Array, Workers
-from carpm.hyperparameters.target import STEP, differences, stencil
-from carpm.latent.expectation_propagation import FixedPoint, Problem, Start, fixed_point
+from carpm.hyperparameters.target import differences, stencil
+from carpm.latent.expectation_propagation import Problem, Start, fixed_point
 from carpm.latent.gaussian import LatentGaussian
 from carpm.latent.likelihoods import Likelihood
 from carpm.latent.model import LatentGaussianModel, are_equal
@@ -77,8 +77,9 @@ def _solve(task: _Task) -> tuple[Node, float, Array, float] | None:
     with np.errstate(all="ignore"):
         forms = point.gaussian.expected_forms(point.next_mean[0])
         of_prior = [(problem.coefficients - other.coefficients) @ forms / 2 for other in task.problems]
-        changes, d = np.array(of_prior), len(task.u)
-        changes[1 : d + 1] += [_change_in_rows(point, problem, *task.problems[k::d][:2]) for k in range(1, d + 1)]
+        of_loadings = [other.loadings - problem.loadings for other in task.problems] @ point.gaussian.loading_slopes()
+        changes, d = of_prior + of_loadings, len(task.u)
+        changes[1 : d + 1] += [_change_in_rows(point.gaussian, *task.problems[k::d][:2]) for k in range(1, d + 1)]
         correction, densities = point.correction(), point.leave_one_out()
     if not np.isfinite(changes.sum() + correction):
         return None
@@ -88,19 +89,12 @@ def _solve(task: _Task) -> tuple[Node, float, Array, float] | None:
     return node, point.log_likelihood(), changes, correction
 
 
-def _change_in_rows(point: FixedPoint, problem: Problem, up: Problem, down: Problem) -> float:
-    """Return the change in the rows' expected log likelihood, from a step down an axis to a step up it."""
-    gaussian, rows, sites = point.gaussian, problem.rows, point.gaussian.sites
-    move, total = up.offset - down.offset, 0.0
-    if not are_equal(up.loadings, down.loadings):
-        # η's variance is quadratic in the loadings, so a long step is exact. A precise site magnifies any error.
-        step = (up.loadings - down.loadings) / (2 * STEP)
-        ahead, behind = (problem.system.at(problem.loadings + sign * step) for sign in (1, -1))
-        move = move + STEP * (ahead.Z @ gaussian.mean[0] - behind.Z @ gaussian.mean[0])
-        total = -STEP * sites.precision @ (gaussian.variance_under(ahead) - gaussian.variance_under(behind)) / 2
+def _change_in_rows(gaussian: LatentGaussian, up: Problem, down: Problem) -> float:
+    """Return what the offsets and the rows' own parameters add to their expected log likelihood, across a stencil."""
+    rows, total = up.rows, gaussian.sites.score(gaussian.eta) @ (up.offset - down.offset)
     if not are_equal(up.auxiliary, down.auxiliary):
         total += (_expected_logs(gaussian, rows, up.auxiliary) - _expected_logs(gaussian, rows, down.auxiliary)).sum()
-    return total + sites.score(gaussian.eta) @ move
+    return total
 
 
 def _expected_logs(gaussian: LatentGaussian, rows: Likelihood, auxiliary: Any) -> Array:

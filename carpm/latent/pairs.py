@@ -31,7 +31,8 @@ class Grouping:
 
         `deviations` are each row's draws, scaled to unit length.
         """
-        r = _products(deviations, self.groups, self.excluded) / np.maximum(self.partners, 1)
+        left_out = 1.0 if self.excluded.max() + 1 == len(deviations) else _products(deviations, self.excluded)
+        r = (_products(deviations, self.groups) - left_out) / np.maximum(self.partners, 1)
         by_row = third * self._over_partners(third) * r * r * r, fourth * self._over_partners(fourth) * (r * r) ** 2
         return np.array([np.bincount(self.groups, part) for part in by_row])
 
@@ -80,16 +81,16 @@ class RowPairs(NamedTuple):
 
 
 @compiled(fastmath=True)
-def _products(rows: Array, groups: Array, excluded: Array) -> Array:
-    """Of each row with the sum of its partners."""
-    count = rows.shape[1]
-    totals, left_out = np.zeros((groups.max() + 1, count)), np.zeros((excluded.max() + 1, count))
-    products = np.zeros(len(rows))
+def _products(rows: Array, groups: Array) -> Array:
+    """Of each row with the sum of its group's."""
+    totals, products = np.zeros((groups.max() + 1, rows.shape[1])), np.empty(len(rows))
     for i in range(len(rows)):
-        for k in range(count):
-            totals[groups[i], k] += rows[i, k]
-            left_out[excluded[i], k] += rows[i, k]
+        total, row = totals[groups[i]], rows[i]
+        for k in range(len(row)):
+            total[k] += row[k]
     for i in range(len(rows)):
-        for k in range(count):
-            products[i] += rows[i, k] * (totals[groups[i], k] - left_out[excluded[i], k])
+        total, row, product = totals[groups[i]], rows[i], 0.0
+        for k in range(len(row)):
+            product += row[k] * total[k]
+        products[i] = product
     return products

@@ -232,12 +232,13 @@ class Standardisation:
 
 
 def _mean_rate(link: Link, eta: Array, weights: Array, shifts: Array) -> Array:
-    """Return Σ_r weights_r · inverse link(eta_r + shift), for each draw and each of its shifts."""
+    """Return Σ_r weights_r · inverse link(eta_r + shift), for each draw and each of its shifts. It may overwrite η."""
     if link.name == "identity":
         return (eta @ weights)[:, None] + shifts
     if link.name == "log":
-        top = eta.max(axis=1, keepdims=True)
-        return np.exp(np.log(np.exp(eta - top) @ weights)[:, None] + top + shifts)
+        top = eta[:, [eta[0].argmax()]]  # near enough to each draw's largest
+        eta -= top
+        return np.exp(np.log(np.exp(eta, out=eta) @ weights)[:, None] + top + shifts)
     # Its logarithm is analytic within π of the real line, so a few Chebyshev nodes serve every shift.
     centre = shifts.mean(axis=1, keepdims=True)
     half_width = np.abs(shifts - centre).max() + 1e-9
