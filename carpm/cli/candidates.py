@@ -1,6 +1,7 @@
 """The models that the options ask for."""
 
 import inspect
+import math
 import re
 from argparse import Namespace
 from functools import partial
@@ -120,7 +121,20 @@ def candidates(options: Namespace) -> dict[str, Candidate]:
         raise CarpmError("--mask-below takes 0 or more, and is for the report that --out writes for a glmm of counts.")
     if len(found) > 1 and len({candidate.has_counts for candidate in found.values()}) > 1:
         raise CarpmError("Models of counts cannot be compared with Gaussian ones. Compare each kind on its own.")
+    _check_report_options(options, list(found.values()))
     return found
+
+
+def _check_report_options(options: Namespace, found: list[Candidate]) -> None:
+    for name in ("title", "names", "threshold", "by"):
+        if getattr(options, name) is not None and not options.out:
+            raise CarpmError(f"--{name} is for the results that --out writes. Give --out DIR too.")
+    if options.by is not None and any(candidate.template != "glmm" for candidate in found):
+        raise CarpmError("--by is for the risks or means of --model glmm. For a panel of another model, use --time.")
+    if options.threshold is not None and not math.isfinite(options.threshold):
+        raise CarpmError("--threshold must be a finite number.")
+    if options.threshold is not None and options.threshold <= 0 and found[0].has_counts:
+        raise CarpmError("For counts --threshold is a relative risk, such as 1.5, and must be above 0.")
 
 
 def _mixed_models(arguments: dict[str, Any]) -> dict[str, Candidate]:

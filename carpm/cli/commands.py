@@ -68,7 +68,7 @@ def _run(options: Namespace, notes: list[str]) -> str:
     if folder is not None:
         from carpm.cli.outputs import possible_files, write_results  # loads Matplotlib
 
-        folder.check_free(possible_files(built, study))
+        folder.check_free(possible_files(built, study, options.by))
     results = {}
     for name, model in built.items():
         about = warnings_about(f"Model {name!r}") if len(built) > 1 else nullcontext()
@@ -103,8 +103,12 @@ def _fit(model: pm.Model, options: Namespace) -> Result:
     arguments: dict[str, Any] = {}
     if isinstance(recipe, GaussianRecipe | SimultaneousRecipe) and not options.out:  # nothing by area is printed
         arguments = {"var_names": [rv.name for rv in model.free_RVs], "per_area": False}
+    if options.by is not None and isinstance(recipe, MixedRecipe):
+        arguments = {"per_area": True}
+        for own in recipe.outcomes.values():
+            own.design.groups(options.by)  # refuses a column with gaps, before the fit
     for own in recipe.outcomes.values() if options.out and isinstance(recipe, MixedRecipe) and recipe.has_risks else ():
-        _announce_risks(own, options.adjusted)  # before the fit, which a refusal would lose
+        _announce_risks(own, options.adjusted, options.by)  # before the fit, which a refusal would lose
         if rates_of(own).by_area.adjustment(options.adjusted) not in rates_of(own).kept:
             arguments = {"per_area": True}
     seed, bars = options.seed, shows_bars()
@@ -133,23 +137,27 @@ def _fit(model: pm.Model, options: Namespace) -> Result:
 def _result(model: pm.Model, fit: Fit, estimates: pd.DataFrame, options: Namespace) -> Result:
     recipe = model.recipe
     effects = impacts(model, fit) if recipe.has_impacts else None
-    rates = partial(relative_risk, adjusted=options.adjusted) if recipe.has_risks else _means
+    rates: Rates = partial(_means, threshold=options.threshold)
+    if recipe.has_risks:
+        rates = partial(relative_risk, threshold=options.threshold or 1.0, adjusted=options.adjusted)
     by_area = _by_area(model, recipe, fit, rates) if options.out else {}
-    of_terms, shares = _of_terms(model, recipe, fit, rates if options.out else None)
+    of_terms, shares = _of_terms(model, recipe, fit, rates if options.out else None, options.by)
     residuals = _residuals(model, recipe, fit) if options.out else None
     return Result(model, recipe, fit, estimates, by_area, effects, of_terms, shares, residuals)
 
 
-def _announce_risks(recipe: GLMMRecipe, adjusted: Adjusted) -> None:
+def _announce_risks(recipe: GLMMRecipe, adjusted: Adjusted, wanted_by: Hashable) -> None:
     if not recipe.has_size:
         warn("With no exposure= the results by area compare counts, and are not risks. Give each row's population.")
-    for by in [None, *period_columns(recipe).values()]:
+    for by in [None, *period_columns(recipe, wanted_by).values()]:
         if columns := rates_of(recipe).by(None if by is None else recipe.design.groups(by).codes).adjustment(adjusted):
             warn(f"The results by area{'' if by is None else f' and {by}'} are adjusted for {listing(list(columns))}.")
 
 
-def _means(model: pm.Model, fit: Fit, by: Hashable = None) -> pd.DataFrame:
+def _means(model: pm.Model, fit: Fit, threshold: float | None, by: Hashable = None) -> pd.DataFrame:
     """A measurement has no natural threshold to exceed."""
+    if threshold is not None:
+        return area_means(model, fit, threshold, by=by)
     return area_means(model, fit, by=by).drop(columns="exceedance")
 
 
@@ -176,19 +184,19 @@ def _by_area(model: pm.Model, recipe: Recipe, fit: Fit, rates: Rates) -> dict[st
 
 
 def _of_terms(
-    model: pm.Model, recipe: Recipe, fit: Fit, rates: Rates | None
+    model: pm.Model, recipe: Recipe, fit: Fit, rates: Rates | None, by: Hashable
 ) -> tuple[dict[str, pd.DataFrame], pd.DataFrame | None]:
     """The tables of a formula's terms and those by period, by file name; and the shares of the variance."""
-    if not (isinstance(recipe, GLMMRecipe) and (terms := recipe.terms)):
+    if not isinstance(recipe, GLMMRecipe) or not ((terms := recipe.terms) or by):
         return {}, None
     tables = {f"term_{term.name}": term_summary(model, fit, term.name) for term in terms if term.name in fit.posterior}
     if any(effect.name not in fit.posterior for effect in recipe.effects):
         warn("The fit is too large to keep draws by area, so the tables by period and some terms' are left out.")
         return tables, None
     if rates is not None:
-        for word, column in period_columns(recipe).items():
+        for word, column in period_columns(recipe, by).items():
             tables[f"areas_by_{word}"] = rates(model, fit, by=column)
-    return tables, variance_shares(model, fit)
+    return tables, variance_shares(model, fit) if terms else None
 
 
 def _links(graph: Neighbors | None) -> str:

@@ -87,6 +87,10 @@ def parser() -> argparse.ArgumentParser:
         add("--parts", help="glmm, icar: separate (default), a level for each connected part of the map; or pooled")
         add("--future", help="glmm: forecast (default), so that rows for later periods change nothing; or fitted")
         add("--mask-below", type=int, metavar="N", help="the report masks counts from 1 to N - 1 (default 5)")
+        add("--title", metavar="TEXT", help="of the report")
+        add("--names", nargs="+", metavar="COLUMN", help="the areas' names in the report, from the table or the map")
+        add("--threshold", type=float, metavar="X", help="for the probabilities of exceeding it (default 1 for risks)")
+        add("--by", metavar="COLUMN", help="glmm: give results for each of its values, and step through them")
         methods = "auto (default): exact draws, or for glmm ep, an approximation that takes seconds; or nuts"
         add("--method", choices=["auto", "exact", "nuts", "ep"], default="auto", metavar="METHOD", help=methods)
         add("--draws", type=int, default=1000, metavar="N", help="in each of four chains (default 1000)")

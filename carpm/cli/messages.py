@@ -25,6 +25,7 @@ def in_flags(message: str) -> str:
         message,
     )
     message = re.sub(r"\b(map-area|area|exposure|trials|se|censored|decimal|layer|time|effects)=", r"--\1", message)
+    message = re.sub(r"^by=(?=['\"])", "--by ", message)
     for library, flag in {
         "Neighbors(W).symmetrized()": "--symmetrize",
         "read it with weights=True": "pass --weights",
@@ -33,6 +34,8 @@ def in_flags(message: str) -> str:
         "adjusted=": "--adjust-for",
         "se_transformed=True": "--se-transformed",
         "keep_totals=True": "--keep-totals",
+        "with by=": "with --by ",
+        "of by=": "of --by",
         "draws=": "--draws",
         "tolerance=0": "--neighbors queen:0",
         "Neighbors.nearest or Neighbors.distance_band": "--neighbors knn:6 or --neighbors band:DISTANCE",

@@ -27,7 +27,7 @@ from carpm.reporting.preference import preferred
 from carpm.reporting.report import Options, Run, write_report
 
 
-def possible_files(models: dict[str, pm.Model], study: Study) -> set[str]:
+def possible_files(models: dict[str, pm.Model], study: Study, by: Hashable) -> set[str]:
     """The names that the results may have, as far as that can be told before the fit."""
     has_map, has_rivals = study.shapes is not None, sum(model.recipe.has_impacts for model in models.values()) > 1
     shared = {
@@ -40,17 +40,17 @@ def possible_files(models: dict[str, pm.Model], study: Study) -> set[str]:
         recipe, suffix = unchanged_recipe(model, "The command line"), f"_{name}" if len(models) > 1 else ""
         names.add(f"posterior{suffix}.nc")
         for prefix, own in (recipe.outcomes if isinstance(recipe, MixedRecipe) else {"": recipe}).items():
-            names |= {pattern.format(suffix + f"_{prefix}"[:-1]) for pattern in _files_of(own, has_map, has_rivals)}
+            names |= {pattern.format(suffix + f"_{prefix}"[:-1]) for pattern in _files_of(own, has_map, has_rivals, by)}
     return names
 
 
-def _files_of(recipe: Recipe, has_map: bool, has_rivals: bool) -> list[str]:
+def _files_of(recipe: Recipe, has_map: bool, has_rivals: bool, by: Hashable) -> list[str]:
     own = {"impacts{}.csv" if has_rivals else "impacts.csv": recipe.has_impacts, "map{}.png": has_map}
     own |= {"dependence{}.png": bool(recipe.dependence), "moran{}.png": recipe.design.graph is not None}
-    if isinstance(recipe, GLMMRecipe) and (terms := recipe.terms):
-        own["variance_shares{}.csv"] = True
+    if isinstance(recipe, GLMMRecipe):
+        own["variance_shares{}.csv"] = bool(terms := recipe.terms)
         own |= {f"term_{term.name}{{}}.{kind}": True for term in terms for kind in ("csv", "png")}
-        for word in period_columns(recipe):
+        for word in period_columns(recipe, by):
             own |= {f"areas_by_{word}{{}}.csv": True, f"map_by_{word}{{}}.png": has_map}
     return [*filter(own.get, own)]
 
@@ -125,9 +125,10 @@ def _report(
     calls, compared = [shlex.join(["carpm", *_without_folders(options)])], comparison if len(results) > 1 else None
     run = Run(source, calls, list(notes), compared, name, in_flags)
     limit = {} if options.mask_below is None else {"mask_below": options.mask_below}
-    shown = Options(wanted=Wanted(adjusted=options.adjusted, **limit))
+    wanted = Wanted(options.threshold, by=options.by, adjusted=options.adjusted, **limit)
+    shown = Options(title=options.title, names=study.names, wanted=wanted)
     if study.shapes is not None:
-        layer = GeoDataFrame({"id": study.shapes.index, "name": study.names}, geometry=study.shapes.array)
+        layer = GeoDataFrame({"id": study.shapes.index}, geometry=study.shapes.array)
         shown = shown._replace(geometry=layer, map_area="id")
     if results[name].outcomes and not results[name].recipe.has_risks:
         first = next(iter(results[name].model.recipe.models))  # measurements have no scale in common

@@ -48,6 +48,8 @@ def _maps(result: Result, shapes: pd.Series) -> Iterator[tuple[str, Axes]]:
     center = 1 if result.recipe.has_risks else None
     if risks := [result.by_area[prefix] for prefix in RISK_PREFIXES.values() if prefix in result.by_area]:
         yield "map", plots.estimate_map(risks[0], shapes, center=1)[0]
+    elif (means := result.by_area.get("estimate")) is not None:
+        yield "map", plots.estimate_map(means, shapes, beside="exceedance" if "exceedance" in means else "sd")[0]
     elif "spatial" in result.by_area:
         yield "map", plots.estimate_map(result.by_area["spatial"], shapes, center=0)[0]
     elif result.residuals is not None:

@@ -40,8 +40,9 @@ def parts_of(results: dict[str, Result]) -> Iterator[tuple[str, Result]]:
             yield "_".join(filter(None, [name if len(results) > 1 else "", word])), part
 
 
-def period_columns(recipe: GLMMRecipe) -> dict[str, Hashable]:
+def period_columns(recipe: GLMMRecipe, by: Hashable) -> dict[str, Hashable]:
     """Those by which a panel gets tables, under the word that their files have."""
     design = recipe.design
     times = [] if design.labels.is_unique else [term.time for term in recipe.terms]
+    times += [] if by is None else [design.column("by", by).name]
     return {word_for(design.table[name]): name for name in times if name in design.table}

@@ -3,6 +3,7 @@
 import re
 from argparse import Namespace
 from collections.abc import Hashable
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ import pandas as pd
 import shapely
 
 from carpm import datasets
-from carpm.base import Array, CarpmError, listing, warn
+from carpm.base import CarpmError, listing, warn
 from carpm.cli import inputs
 from carpm.neighbors import (
     Neighbors,
@@ -23,6 +24,7 @@ from carpm.neighbors import (
     renamed,
     unfinished_file,
 )
+from carpm.reporting.names import Names, Source, names_of
 from carpm.tables.matching import match_rows, row_labels
 
 _RULE = re.compile(r"(queen|rook)|(queen|band):(\d+\.?\d*(?:e-?\d+)?) ?([a-z]*)|knn:(\d+)")
@@ -34,7 +36,7 @@ class Study(NamedTuple):
     area: Hashable
     graph: Neighbors | None
     shapes: pd.Series | None
-    names: Array | None  # of the shapes, if they came from a map of their own
+    names: pd.Series | None  # by id
     matched: str  # how many rows and areas met
     unmatched: pd.DataFrame  # the ids that only one side has
 
@@ -42,9 +44,10 @@ class Study(NamedTuple):
 def study_of(options: Namespace, needs_graph: bool) -> Study:
     path, whole, area = inputs.map_path(options), inputs.table(options), options.area
     rule = None if path and not options.map else options.neighbors
-    shapes = names = None
+    shapes, sources = None, []
     if path is not None:
-        shapes, names, area = inputs.joined_shapes(path, whole, options)
+        shapes, of_map, area = inputs.joined_shapes(path, whole, options)
+        sources.append(of_map)
         whole = pd.DataFrame(whole.drop(columns=whole.select_dtypes("geometry").columns))
     labels = row_labels(whole, area)
     graph = _given_graph(rule, options, labels, shapes)
@@ -68,8 +71,19 @@ def study_of(options: Namespace, needs_graph: bool) -> Study:
         graph = graph.symmetrized()
     if shapes is None and options.out:
         shapes = inputs.own_shapes(data, area)
-    names = None if names is None or shapes is None else names.reindex(shapes.index).to_numpy()
+    names = None
+    if options.out:
+        sources.insert(0, inputs.named_rows(whole, area, options, partial(inputs.table, options)))
+        ids = graph.ids if graph is not None and graph.has_ids else labels.unique() if shapes is None else shapes.index
+        names = _names(ids, sources, options.names)
     return Study(data, area, graph, shapes, names, *_tally(labels, all_ids, data, graph, area, options.clip))
+
+
+def _names(ids: pd.Index, sources: list[Source], wanted: Names) -> pd.Series | None:
+    labels = sources[0][1].unique()
+    ids = ids.append(labels[locate(labels, ids) < 0])  # the table's islands, which an edge list lacks
+    found = names_of(ids, sources, wanted)
+    return None if found is None else pd.Series(found, ids)
 
 
 def _warn_of_shared_ids(labels: pd.Index) -> None:

@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from carpm.base import Array, CarpmError
 from carpm.plots.style import DIVERGING, NO_VALUE, PROBABILITY, SEQUENTIAL
 
+ZERO_SHADE = "#021530"
 # Ratios whose reciprocals are round too, or nearly.
 RATIO_TICKS = [(0.9, 1.1), (0.8, 1.25), (0.67, 1.5), (0.5, 2), (0.33, 3), (0.25, 4), (0.2, 5), (0.1, 10), (0.05, 20)]
 RATIO_TICKS += [(10.0**-power, 10.0**power) for power in range(2, 13)]
@@ -27,7 +28,7 @@ class Scale(NamedTuple):
         return isinstance(self.norm, colors.LogNorm)
 
     def mappable(self) -> ScalarMappable:
-        under = "#021530" if self.has_zeros else None
+        under = ZERO_SHADE if self.has_zeros else None
         return ScalarMappable(self.norm, colormaps[self.palette].with_extremes(bad=NO_VALUE, under=under))
 
     def shades(self, values: Array) -> Array:

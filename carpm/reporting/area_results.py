@@ -27,6 +27,7 @@ from carpm.reporting.joint_results import side_by_side
 from carpm.reporting.masking import mask_small_counts
 from carpm.reporting.mixed_results import mixed_results
 from carpm.results.area_summary import area_summary
+from carpm.results.observed_rows import graph_of
 from carpm.results.outcomes import for_each_outcome, one_outcome
 from carpm.results.summary import exceedance_table
 
@@ -52,7 +53,10 @@ def area_results(
         argument = "baseline" if wanted.baseline is not None else "adjusted"
         raise CarpmError(f"{argument}= is for the relative risks of a glmm of counts. Leave it out.")
     if wanted.var_name is not None:
-        return _of_variable(fit, wanted.var_name, wanted.threshold, shapes)
+        found = _of_variable(fit, wanted.var_name, wanted.threshold, shapes)
+        graph = graph_of(model)
+        is_on_map = graph is not None and graph.n == len(found.ids)
+        return found if is_on_map else replace(found, dimension=_other_dimension(fit, wanted.var_name))
     if isinstance(recipe, GLMMRecipe):
         return mixed_results(model, fit, recipe, wanted)
     if isinstance(recipe, Regression):
@@ -81,7 +85,16 @@ def _of_variable(fit: Fit, name: str, threshold: float | None, shapes: pd.DataFr
         step_name = labels.name if isinstance(labels.name, str) else step_name
     values = {column: table[column].to_numpy().reshape(len(ids), -1).T for column in ESTIMATES}
     quantity, threshold = table.attrs["quantity"], table.attrs["threshold"]
-    return AreaResults(as_index(ids), values, quantity, threshold=threshold, steps=steps, step_name=step_name)
+    found = AreaResults(as_index(ids), values, quantity, threshold=threshold, steps=steps, step_name=step_name)
+    return replace(found, courses={"": range(len(steps))} if further == 1 else {})
+
+
+def _other_dimension(fit: Fit, name: str) -> str | None:
+    """The variable's first, unless it has one called "area"."""
+    dims = [str(dim) for dim in fit.posterior[name].dims[2:]] if name in fit.posterior else ["area"]
+    if "area" in dims:
+        return None
+    return "index" if dims[0].startswith(f"{name}_dim_") else dims[0]
 
 
 def _check_first_dimension(variable: xr.DataArray, shape_count: int) -> None:
@@ -102,7 +115,8 @@ def _of_responses(recipe: Recipe) -> AreaResults:
     steps, step_name = design.responses, "Response"
     if design.panel is not None:
         steps, step_name = period_texts(design.panel.periods), str(design.panel.periods.name)
-    return AreaResults(design.ids, values, "", name, explanation=explanation, steps=steps, step_name=step_name)
+    found = AreaResults(design.ids, values, "", name, explanation=explanation, steps=steps, step_name=step_name)
+    return replace(found, courses={} if design.panel is None else {"": range(len(steps))})
 
 
 def _by_step(design: Design, by_row: Array) -> Array:

@@ -11,6 +11,7 @@ from carpm.base import Array
 from carpm.rates.area_rates import Adjusted
 
 ESTIMATES = ["median", "lower", "upper", "exceedance"]
+RATES = {"rate": "median", "rate_lower": "lower", "rate_upper": "upper"}  # and the estimate that each comes from
 MOST_CELLS = 100_000  # areas × periods, at about 50 bytes each
 
 
@@ -37,8 +38,14 @@ class AreaResults:
     has_data: Array | bool = True  # by area, or by step and area
     steps: list[str] = field(default_factory=lambda: [""])
     step_name: str = ""
+    courses: dict[str, range] = field(default_factory=dict)  # the runs of steps that one chart can show, by title
+    dimension: str | None = None  # that the ids label, if they are not known to be areas
     details: dict[str, str] = field(default_factory=dict)  # the labels of further columns
     adjusted_for: list[Hashable] = field(default_factory=list)
+
+    @property
+    def noun(self) -> str:
+        return "area" if self.dimension is None else "value"
 
 
 def usual_value(y: Array) -> float:

@@ -1,16 +1,18 @@
 """What was fitted, to which data and how, in plain words."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from carpm.base import listing
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.joint_recipe import JointRecipe
 from carpm.models.recipe import Recipe
 from carpm.neighbors import Neighbors, adjacency_of
+from carpm.reporting.geography import Geography
 from carpm.reporting.wording import counted, decimals_for, fixed, joined
 
+MOST_PLACES = 50
 TEMPLATES = {
     "independent": "a linear regression of {} that treats the areas as independent",
     "car": "a linear regression of {} in which neighbouring areas' errors may be alike (a conditional autoregression)",
@@ -118,7 +120,7 @@ def size_name(recipe: Recipe) -> str:
     return source if isinstance(source, str) and not (has_offset and kind == "exposure") else f"the {kind}"
 
 
-def of_data(recipe: Recipe) -> str:
+def of_data(recipe: Recipe, geography: Geography) -> str:
     design, used = recipe.design, recipe.used
     areas = len(np.unique(design.positions[used]))
     sentences = [f"The model was fitted to {counted(int(used.sum()), 'row')} of data from {counted(areas, 'area')}."]
@@ -140,16 +142,21 @@ def of_data(recipe: Recipe) -> str:
         sentences.append(f"The table has {counted(unused, 'more row')}, with no usable response.")
     if areas < len(design.ids):
         empty = design.ids.delete(np.unique(design.positions[used]))
-        sentences.append(f"The map has {counted(len(empty), 'more area')} with no data: {listing(empty)}.")
+        sentences.append(f"The map has {counted(len(empty), 'more area')} with no data: {_places(empty, geography)}.")
     if design.graph is not None:
-        sentences += _of_graph(design.graph)
+        sentences += _of_graph(design.graph, geography)
     return " ".join(sentences)
 
 
-def _of_graph(graph: Neighbors) -> list[str]:
+def _places(ids: pd.Index, geography: Geography) -> str:
+    more = f"; and {len(ids) - MOST_PLACES:,} more" if len(ids) > MOST_PLACES else ""
+    return "; ".join(geography.called(ids[:MOST_PLACES])) + more
+
+
+def _of_graph(graph: Neighbors, geography: Geography) -> list[str]:
     sentences = [f"An area has {graph.sparse.nnz / graph.n:.1f} neighbours on average."]
     if len(islands := graph.islands):
-        sentences.append(f"There are no neighbours for {counted(len(islands), 'area')}: {listing(islands)}.")
+        sentences.append(f"There are no neighbours for {counted(len(islands), 'area')}: {_places(islands, geography)}.")
     if (parts := adjacency_of(graph).component_labels.max() + 1 - len(islands)) > 1:
         sentences.append(f"The areas with neighbours form {parts:,} separate groups.")
     return sentences

@@ -8,10 +8,10 @@ from matplotlib import colormaps, colors
 from carpm.base import Array
 from carpm.formula.levels import level_texts
 from carpm.plots.maps import titled_map
-from carpm.plots.scales import Scale, probability_scale, scale_of, tick_labels
+from carpm.plots.scales import ZERO_SHADE, Scale, probability_scale, scale_of, tick_labels
 from carpm.plots.style import NO_VALUE
 from carpm.plots.surface import new_panels
-from carpm.reporting.area_values import MOST_CELLS, AreaResults
+from carpm.reporting.area_values import MOST_CELLS, RATES, AreaResults
 from carpm.reporting.figures import picture
 from carpm.reporting.geography import Geography
 from carpm.reporting.outlines import outlines_of
@@ -50,7 +50,7 @@ def _finding(results: AreaResults, exceedance: Array, has_data: Array) -> str:
     unclear = f" For the other {known - above - below:,} it is unclear." if above + below < known else ""
     return (
         f"With a probability over {SURE}, the {results.quantity} is above {results.threshold:.12g} in {above:,} of the "
-        f"{counted(known, 'area')}{which}, and below it in {below:,}.{unclear}"
+        f"{counted(known, results.noun)}{which}, and below it in {below:,}.{unclear}"
     )
 
 
@@ -65,10 +65,13 @@ def explorer_data(results: AreaResults, geography: Geography) -> dict[str, Any]:
     data: dict[str, Any] = {
         "ids": level_texts(results.ids[listed]),
         "names": geography.names and [geography.names[k] for k in listed],
+        "heading": capitalised(results.dimension or "area"),
         "areaCount": len(results.ids),
         "steps": results.steps[steps],
         "findings": findings(results)[steps],
         "stepCount": len(results.steps),
+        "courses": _courses(results, len(results.steps[steps])),
+        "threshold": float(results.threshold) if "median" in values else None,
         "values": {key: _rounded(v[steps][:, listed], decimals[key]) for key, v in values.items()},
         "decimals": decimals,
         "columns": _columns(results),
@@ -82,8 +85,13 @@ def explorer_data(results: AreaResults, geography: Geography) -> dict[str, Any]:
     return data
 
 
+def _courses(results: AreaResults, step_count: int) -> list[dict[str, Any]]:
+    kept = {title: [step for step in run if step < step_count] for title, run in results.courses.items()}
+    return [{"title": title, "steps": steps} for title, steps in kept.items() if len(steps) > 1]
+
+
 def _layers(results: AreaResults, values: dict[str, Array]) -> list[Layer]:
-    raw_button = "Raw rate" if results.is_ratio else "Observed"
+    raw_button = capitalised(results.raw_name) if results.is_ratio else "Observed"
     if "median" not in values:
         return [Layer("raw", raw_button, capitalised(results.raw_name), scale_of(_bulk(values["raw"])))]
     shown = _bulk(values["median"])
@@ -94,14 +102,21 @@ def _layers(results: AreaResults, values: dict[str, Array]) -> list[Layer]:
         scale = scale_of(np.append(shown, np.nanquantile(raw, [0.1, 0.9])), results.threshold)
     spread = "The interval's upper end ÷ its lower end" if results.is_ratio else "The width of the interval"
     chance = f"Probability that the {results.quantity} is above {results.threshold:.12g}"
-    # The raw values share the estimates' scale, which shows what the smoothing did.
     layers = [
-        Layer("raw", raw_button, capitalised(results.raw_name), scale),
         Layer("median", "Estimate", capitalised(results.quantity), scale),
         Layer("uncertainty", "Uncertainty", spread, scale_of(_bulk(values["uncertainty"]))),
         Layer("exceedance", f"Probability above {results.threshold:.12g}", chance, probability_scale()),
     ]
-    return [layer for layer in layers if layer.key in values]
+    if "raw" in values:
+        layers.insert(0, Layer("raw", raw_button, capitalised(results.raw_name), _raw_scale(results, values["raw"])))
+    return layers
+
+
+def _raw_scale(results: AreaResults, raw: Array) -> Scale:
+    """Their own, since a poor fit's estimates may span far less than the data."""
+    if not results.is_ratio:
+        return scale_of(_bulk(raw), results.threshold)
+    return scale_of(np.concatenate([_bulk(raw[raw > 0]), raw[raw == 0], [LEAST_RATIO]]), 1)
 
 
 def _bulk(values: Array) -> Array:
@@ -112,6 +127,7 @@ def _bulk(values: Array) -> Array:
 
 def _described(layer: Layer, values: Array) -> dict[str, Any]:
     norm, ticks, known = layer.scale.norm, layer.scale.ticks(), values[np.isfinite(values)]
+    known = known[known > 0] if layer.scale.has_zeros else known
     shades = [colors.to_hex(shade) for shade in colormaps[layer.scale.palette](np.linspace(0, 1, SHADES))]
     return {
         "key": layer.key,
@@ -122,12 +138,14 @@ def _described(layer: Layer, values: Array) -> dict[str, Any]:
         "isLog": layer.scale.is_log,
         "isClipped": bool(((known < norm.vmin) | (known > norm.vmax)).any()),
         "shades": shades,
+        "zeroShade": ZERO_SHADE if layer.scale.has_zeros else None,
         "ticks": list(zip(ticks.tolist(), tick_labels(ticks))),
     }
 
 
 def _image(layer: Layer, values: Array, geography: Geography) -> str:
     shown = np.clip(values, layer.scale.norm.vmin, layer.scale.norm.vmax)
+    shown = np.where(values == 0, 0, shown) if layer.scale.has_zeros else shown
     ax = new_panels(geography.areas, 9)[0]
     return picture(titled_map(shown, geography.areas, layer.scale, layer.title, ax)).source
 
@@ -147,6 +165,7 @@ def _columns(results: AreaResults) -> list[dict[str, str]]:
     if "median" in results.values:
         labels |= {"median": capitalised(results.quantity), "lower": "95% interval"}
         labels["exceedance"] = f"Probability above {results.threshold:.12g}"
+        labels["uncertainty"] = f"Uncertainty (upper {'÷' if results.is_ratio else '−'} lower)"
     labels |= {key: label for key, label in results.details.items() if key in ("observed", "expected")}
     if "raw" in results.values:
         labels["raw"] = capitalised(results.raw_name)
@@ -167,7 +186,7 @@ def _decimals(results: AreaResults, values: dict[str, Array]) -> dict[str, int]:
     if "raw" in values and not results.is_ratio:
         found["raw"] = decimals_for(np.nanstd(values["raw"]), 3) if np.nansum(values["raw"] % 1) else 0
     found |= {key: decimals_for(typical(values[key]), 3) for key in ("expected", "rate") if key in values}
-    found["raw_rate"] = found["rate"] = max(found.get("rate", 0), 1)
+    found |= dict.fromkeys(["raw_rate", *RATES], max(found.get("rate", 0), 1))
     return found | ({"uncertainty": 2} if results.is_ratio else {})
 
 

@@ -8,11 +8,13 @@ import pandas as pd
 import shapely
 from geopandas import GeoDataFrame, GeoSeries
 
-from carpm.base import Array, CarpmError, listing, suggestion, warn
+from carpm.base import CarpmError, listing, suggestion, warn
+from carpm.formula.levels import level_texts
 from carpm.models.recipe import Recipe
 from carpm.neighbors import Neighbors, adjacency_of, as_index, could_be_row_numbers, link_gaps, locate
 from carpm.plots.surface import Map, grid_of, projected
-from carpm.tables.joining import id_columns, name_column
+from carpm.reporting.names import Names, names_of
+from carpm.tables.joining import id_columns
 from carpm.tables.matching import row_labels
 
 
@@ -20,11 +22,20 @@ class Geography(NamedTuple):
     areas: GeoSeries | tuple[int, int] | None  # in the order of the ids, and numbered from zero
     names: list[str] | None
     is_scrambled: bool = False  # the model's neighbours are not near each other
+    ids: pd.Index | None = None
+
+    def called(self, ids: pd.Index) -> list[str]:
+        """Return these areas' names with their ids, as the text gives them."""
+        if self.names is None or self.ids is None:
+            return level_texts(ids)
+        names = [self.names[place] if place >= 0 else "" for place in locate(ids, self.ids)]
+        return [f"{name} ({code})" if name not in ("", code) else code for name, code in zip(names, level_texts(ids))]
 
 
 def geography_of(
-    ids: pd.Index, recipe: Recipe | None, geometry: Map | None, map_area: Hashable, names: Hashable
+    ids: pd.Index, recipe: Recipe | None, geometry: Map | None, map_area: Hashable, names: Names | pd.Series
 ) -> Geography:
+    """`names` are their columns, or the names themselves by id."""
     graph = recipe.design.graph if recipe is not None and recipe.design.ids.equals(ids) else None
     sources = [] if recipe is None else [(recipe.design.table, recipe.design.labels)]
     if geometry is None and graph is not None and adjacency_of(graph).lattice:
@@ -45,7 +56,9 @@ def geography_of(
         areas = _shapes(layer.geometry, labels, ids)
         is_scrambled = _is_scrambled(areas, graph, labels)
         sources.append((layer, labels))
-    return Geography(areas, _names(sources, ids, names), is_scrambled)
+    if isinstance(names, pd.Series):
+        sources, names = [(names.to_frame("name"), names.index)], "name"
+    return Geography(areas, names_of(ids, sources, names), is_scrambled, ids)
 
 
 def _labels(layer: GeoDataFrame, ids: pd.Index, recipe: Recipe | None, map_area: Hashable) -> pd.Index:
@@ -104,15 +117,3 @@ def _is_scrambled(shapes: GeoSeries, graph: Neighbors | None, labels: pd.Index) 
         return False
     gap, by_chance = link_gaps(graph.sparse, shapely.bounds(shapes.to_numpy()))
     return bool(gap > 0.5 * by_chance > 0)
-
-
-def _names(sources: list[tuple[pd.DataFrame, pd.Index]], ids: pd.Index, wanted: Hashable) -> list[str] | None:
-    for frame, labels in sources:
-        column = name_column(frame, labels) if wanted is None else wanted
-        if isinstance(column, Hashable) and column in frame.columns:
-            places: Array = locate(labels, ids)
-            names = frame[column].set_axis(places).dropna()
-            return names[~names.index.duplicated()].map(str).reindex(range(len(ids)), fill_value="").tolist()
-    if wanted is not None:
-        raise CarpmError(f"names must be the name of a column of the model's table or of the map, not {wanted!r}.")
-    return None

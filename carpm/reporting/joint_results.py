@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from carpm.base import CarpmError
-from carpm.reporting.area_values import AreaResults
+from carpm.reporting.area_values import RATES, AreaResults
 
 
 def side_by_side(results: dict[Any, AreaResults]) -> AreaResults:
@@ -24,8 +24,12 @@ def side_by_side(results: dict[Any, AreaResults]) -> AreaResults:
     values = {
         key: np.vstack([own.values.get(key, np.zeros(shape)) for own, shape in zip(results.values(), shapes)])
         for key in keys
-        if key in details or key not in ("expected", "rate", "raw_rate")
+        if key.replace("upper", "lower") in details or key not in ("expected", "raw_rate", *RATES)
     }
+    courses, start = {}, 0
+    for name, own in results.items():
+        courses |= {str(name): range(start + run.start, start + run.stop) for run in own.courses.values()}
+        start += len(own.steps)
     is_alike = all(own.quantity == first.quantity for own in others)
     return replace(
         first,
@@ -36,5 +40,6 @@ def side_by_side(results: dict[Any, AreaResults]) -> AreaResults:
         has_data=np.vstack([np.broadcast_to(own.has_data, shape) for own, shape in zip(results.values(), shapes)]),
         steps=[f"{name}, {step}" if step else str(name) for name, own in results.items() for step in own.steps],
         step_name="Outcome",
+        courses=courses,
         details=details,
     )

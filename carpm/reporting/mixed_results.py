@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from carpm.base import Array, warn
+from carpm.base import Array, CarpmError, warn
 from carpm.compat import Fit
 from carpm.formula.levels import groups_of, period_texts
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.neighbors import as_index, locate
 from carpm.rates.map_rates import rates_of
-from carpm.reporting.area_values import ESTIMATES, MOST_CELLS, AreaResults, Wanted, usual_value
+from carpm.reporting.area_values import ESTIMATES, MOST_CELLS, RATES, AreaResults, Wanted, usual_value
 from carpm.reporting.description import size_name
 from carpm.reporting.masking import mask_small_counts
 from carpm.reporting.strata import step_of
@@ -46,7 +46,8 @@ class _Cells(NamedTuple):
         return found
 
 
-def _cells(recipe: GLMMRecipe, fit: Fit, by: Hashable) -> _Cells:
+def _cells(recipe: GLMMRecipe, fit: Fit, wanted: Wanted) -> _Cells:
+    by = wanted.by
     design, none = recipe.design, _Cells(recipe, None, np.full(len(recipe.used), -1), pd.Index([]))
     has_draws = all(effect.name in fit.posterior for effect in recipe.effects)
     if by is None:
@@ -54,6 +55,12 @@ def _cells(recipe: GLMMRecipe, fit: Fit, by: Hashable) -> _Cells:
             return none
         if not has_draws:
             warn(f"The report has no results by {by}, since the fit kept no draws by area. Fit with per_area=True.")
+            return none
+        try:
+            if recipe.has_risks:
+                rates_of(recipe).by(design.groups(by).codes).adjustment(wanted.adjusted)
+        except CarpmError as error:  # nobody asked for these steps, so the rest of the report stands
+            warn(f"The report has no results by {by}. {error}")
             return none
     codes, periods = groups_of(design.column("by", by))
     if (dropped := len(periods) - max(MOST_CELLS // len(design.ids) - 1, 0)) > 0:
@@ -63,10 +70,10 @@ def _cells(recipe: GLMMRecipe, fit: Fit, by: Hashable) -> _Cells:
 
 
 def mixed_results(model: pm.Model, fit: Fit, recipe: GLMMRecipe, wanted: Wanted) -> AreaResults:
-    cells, rows, response = _cells(recipe, fit, wanted.by), recipe.rows, recipe.design.responses[0]
     if wanted.adjusted is True and not recipe.design.covariate_columns:
         warn("The risks are not adjusted, since the formula has no covariates. Add those to adjust for, such as age.")
         wanted = wanted._replace(adjusted=None)
+    cells, rows, response = _cells(recipe, fit, wanted), recipe.rows, recipe.design.responses[0]
     threshold = wanted.threshold
     if threshold is None:
         threshold = 1.0 if recipe.has_risks else usual_value(rows.low)
@@ -82,7 +89,9 @@ def mixed_results(model: pm.Model, fit: Fit, recipe: GLMMRecipe, wanted: Wanted)
     found.adjusted_for = overall.attrs["adjusted_for"]
     if recipe.has_risks:
         is_varying = wanted.baseline is None and rates_of(recipe).overall_rate_varies
-        _add_counts(found, cells, wanted, cells.filled(*tables(1.0), "median") if is_varying else None)
+        absolute = tables(1.0) if is_varying else None
+        rates = absolute and {key: cells.filled(*absolute, column) for key, column in RATES.items()}
+        _add_counts(found, cells, wanted, rates)
         mask_small_counts(found, values["observed"], wanted.mask_below)
     else:
         counts = cells.sums(np.ones(len(rows.low)))
@@ -93,6 +102,7 @@ def mixed_results(model: pm.Model, fit: Fit, recipe: GLMMRecipe, wanted: Wanted)
         has_data = cells.sums(np.ones(len(rows.low))).sum(axis=1)[1:] > 0
         texts = [text if known else f"{text} (no data)" for text, known in zip(period_texts(cells.periods), has_data)]
         found.steps, found.step_name = ["All together", *texts], str(cells.by)
+        found.courses = {"": range(1, len(found.steps))}
     found.has_data = np.isin(np.arange(len(recipe.design.ids)), rows.areas)
     found.has_own_effects = any(effect.is_of_place for effect in recipe.effects)
     found.explanation = " ".join([found.explanation, *_caveats(recipe, found, by_period)])
@@ -134,13 +144,13 @@ def _caveats(recipe: GLMMRecipe, results: AreaResults, by_period: pd.DataFrame |
     return found
 
 
-def _add_counts(found: AreaResults, cells: _Cells, wanted: Wanted, rates: Array | None) -> None:
+def _add_counts(found: AreaResults, cells: _Cells, wanted: Wanted, rates: dict[str, Array] | None) -> None:
     recipe, rows, values = cells.recipe, cells.recipe.rows, found.values
     if rates is None:
         baseline = float(rates_of(recipe).overall_rate({})) if wanted.baseline is None else wanted.baseline
-        rates = values["median"] * baseline
+        rates = {key: values[column] * baseline for key, column in RATES.items()}
     else:
-        baseline = float(np.nanmedian(rates[0] / values["median"][0]))
+        baseline = float(np.nanmedian(rates["rate"][0] / values["median"][0]))
     hidden, size = cells.sums(rows.is_censored * 1.0) > 0, cells.sums(rows.size)
     size = np.where(size > 0, size, np.nan)
     observed = np.where(hidden | np.isnan(size), np.nan, cells.sums(rows.low))
@@ -155,9 +165,10 @@ def _add_counts(found: AreaResults, cells: _Cells, wanted: Wanted, rates: Array 
         amount = f"At that rate an area's expected count is {significant(baseline)} times {source}."
     else:
         per = 100 if baseline > 0.01 else 1000 if baseline > 0.001 else 100_000
-        values |= {"raw_rate": per * observed / size, "rate": per * rates}
+        values |= {"raw_rate": per * observed / size} | {key: per * rate for key, rate in rates.items()}
         kind = "Adjusted" if found.adjusted_for else "Estimated"
         found.details |= {"raw_rate": f"Raw rate per {per:,}", "rate": f"{kind} rate per {per:,}"}
+        found.details["rate_lower"] = f"{kind} rate per {per:,}: 95% interval"
         unit = f"of {size_name(recipe)}" if has_size else "rows"
         amount = f"That rate is {significant(per * baseline)} per {per:,} {unit}."
     found.explanation = (

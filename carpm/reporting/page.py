@@ -10,10 +10,13 @@ from jinja2 import Environment, StrictUndefined
 
 from carpm.base import replacing
 
+SCRIPTS = ("elements", "values", "map", "view", "pointer", "course", "pin", "search", "table", "main")
+
 
 def write_page(path: Path, **content: Any) -> None:
     assets = files("carpm.reporting") / "assets"
-    template, style, script = ((assets / f"report.{kind}").read_text("utf-8") for kind in ("html", "css", "js"))
+    template, style = ((assets / f"report.{kind}").read_text("utf-8") for kind in ("html", "css"))
+    script = "\n".join((assets / "script" / f"{name}.js").read_text("utf-8") for name in SCRIPTS)
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()

@@ -35,6 +35,21 @@ def clearly_better(comparison: pd.DataFrame, name: Hashable) -> tuple[Hashable, 
     return None
 
 
+def standing(comparison: pd.DataFrame, name: Hashable) -> str:
+    """Name the winner in brief, for the verdict on the model called `name`."""
+    evidence, shortfalls, best = _evidence(comparison), _shortfalls(comparison), preferred(comparison)
+    if len(evidence) > 1 and _is_led_by_evidence(comparison):
+        measure, is_clear = "its probability", evidence.iloc[0] - evidence.iloc[1] >= np.log(POSITIVE)
+    elif len(shortfalls) > 1:
+        second = shortfalls.index[1]
+        measure = "leave-one-out"
+        is_clear = _is_clear(comparison, second) and not _is_unreliable(comparison, best, second)
+    else:
+        return f"The models could not be ranked. This report is of {name}."
+    doubt = "" if is_clear else ", though not clearly"
+    return f"Of the {len(comparison)} models, {best} comes first by {measure}{doubt}. This report is of {name}."
+
+
 def preference(comparison: pd.DataFrame) -> str:
     evidence, shortfalls = _evidence(comparison), _shortfalls(comparison)
     if len(comparison) == 1:

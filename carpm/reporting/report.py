@@ -32,8 +32,10 @@ from carpm.reporting.area_values import Wanted
 from carpm.reporting.explorer import explorer_data
 from carpm.reporting.figures import Picture
 from carpm.reporting.geography import Geography, geography_of
+from carpm.reporting.names import Names
 from carpm.reporting.page import write_page
-from carpm.reporting.preference import preference
+from carpm.reporting.preference import preference, standing
+from carpm.reporting.priors import call_of
 from carpm.reporting.row_checks import row_checks, thinned_samples
 from carpm.reporting.strata import comparability, forecasts, step_of, strata_of
 from carpm.reporting.verdict import Check, Status, verdict
@@ -48,7 +50,7 @@ class Options(NamedTuple):
     geometry: Map | None = None
     title: str | None = None
     map_area: Hashable = None
-    names: Hashable = None
+    names: Names | pd.Series = None
     wanted: Wanted = Wanted()
     cross_validate: bool | str = "auto"
 
@@ -83,7 +85,7 @@ def report(
     *,
     title: str | None = None,
     map_area: Hashable = None,
-    names: Hashable = None,
+    names: Names = None,
     threshold: float | None = None,
     baseline: float | None = None,
     adjusted: Adjusted = None,
@@ -112,15 +114,17 @@ def report(
     map_area : str, optional
         The column of `geometry` with the ids. By default it is the model's own column, the index, or the only column
         that fits.
-    names : str, optional
-        A column of the model's table or of `geometry` with the areas' names. By default, one called like "name".
+    names : str or list of str, optional
+        A column of the model's table or of `geometry` with the areas' names, or several to join, such as county and
+        state. By default, one called like "name", or else one whose words tell most areas apart.
     threshold : float, optional
         For the exceedance probability. By default 1 for relative risks, and the response's mean for measurements.
         With `var_name` it is 0, or the areas' mean if the variable is always positive.
     baseline, adjusted : optional
         As in `relative_risk`.
     by : str, optional
-        For a `glmm`, the column whose values the map steps through. By default, that of its term in time.
+        For a `glmm`, the column whose values the map steps through. By default, that of its term in time, or a
+        column of its formula that holds dates or is called like "year".
     var_name : str, optional
         A variable by area to map, in place of the risks or the means. A model of your own has no map without it.
     compare : dict, optional
@@ -165,7 +169,7 @@ def report(
 def _run_of(recipe: Recipe | None, posterior: xr.Dataset) -> Run:
     calls, messages = [], json.loads(posterior.attrs.get("warnings", "[]"))
     if recipe is not None:
-        calls, messages = [f"model = {recipe.call.text}"], [*recipe.call.warnings, *messages]
+        calls, messages = [f"model = {call_of(recipe)}"], [*recipe.call.warnings, *messages]
     if "call" in posterior.attrs:
         calls.append(f"fit = {posterior.attrs['call']}")
     return Run("", calls, messages)
@@ -209,7 +213,7 @@ def write_report(model: pm.Model, fit: Fit, path: Path, options: Options, run: R
     paragraphs = [*own.paragraphs[:-1], f"{own.paragraphs[-1]} {description.of_method(posterior)}".strip()]
     write_page(
         path,
-        title=options.title or f"{joined(own.responses) or 'Results'} by area",
+        title=options.title or _title(own.responses, options.wanted.var_name, by_area),
         formula=recipe and recipe.call.formula,
         made=f"Made with carpm {__version__} on {date.today().isoformat()}",
         verdict=verdict(found, len(warnings)),
@@ -229,12 +233,18 @@ def write_report(model: pm.Model, fit: Fit, path: Path, options: Options, run: R
     )
 
 
+def _title(responses: list[str], var_name: str | None, by_area: dict[str, Any] | None) -> str:
+    if by_area is None:
+        return f"A model of {joined(responses)}" if responses else "Results"
+    return f"{var_name or joined(responses)} by {by_area['unit']}"
+
+
 def _of_response(model: pm.Model, fit: Fit, wanted: Wanted, geography: Geography) -> _OfResponse:
     recipe, is_model_order = recipe_of(model), wanted.var_name is None
-    of_rows, of_mix = _mixed_model_checks(model, fit, recipe, wanted)
+    of_rows, of_mix = _mixed_model_checks(model, fit, recipe, wanted, geography)
     return _OfResponse(
         [whole_of(model, rv).name for rv in model.observed_RVs] if recipe is None else recipe.design.responses,
-        [description.of_model(model, recipe), description.of_data(recipe) if recipe else ""],
+        [description.of_model(model, recipe), description.of_data(recipe, geography) if recipe else ""],
         [*checks.likelihood(recipe), checks.spatial_pattern(model, fit, recipe)],
         [*of_rows, *of_mix],
         estimates.tables(model, fit, recipe),
@@ -255,19 +265,19 @@ def _of_outcomes(fit: Fit, recipe: JointRecipe, outcomes: dict[Any, _OfResponse]
 
 
 def _mixed_model_checks(
-    model: pm.Model, fit: Fit, recipe: Recipe | None, wanted: Wanted
+    model: pm.Model, fit: Fit, recipe: Recipe | None, wanted: Wanted, geography: Geography
 ) -> tuple[list[Check], list[Check]]:
     """Those of the rows, and those of the areas' mix."""
     if not isinstance(recipe, GLMMRecipe):
         return [], []
     strata, samples = strata_of(recipe, wanted.by), thinned_samples(model, fit, recipe)
     if wanted.var_name is not None:
-        return row_checks(recipe, strata, samples), []
+        return row_checks(recipe, strata, samples, geography), []
     adjusted = rates_of(recipe).by_area.adjustment(wanted.adjusted) if recipe.has_risks else ()
     crude = {name: codes for name, codes in strata.items() if name not in adjusted}
     of_mix = [comparability(recipe, crude, samples, step_of(recipe, wanted.by))] if crude else []
     of_mix += forecasts(recipe) if set(rates_of(recipe).by_area.varying) - set(adjusted) else []
-    return row_checks(recipe, strata, samples), of_mix + checks.population(recipe)
+    return row_checks(recipe, strata, samples, geography), of_mix + checks.population(recipe)
 
 
 def _by_area(
@@ -280,9 +290,17 @@ def _by_area(
             raise CarpmError("carpm cannot tell what to map for a model of your own. Name a variable with var_name=.")
         return None, Geography(None, None)
     geography = geography_of(results.ids, recipe, options.geometry, options.map_area, options.names)
+    if geography.areas is not None:
+        results.dimension = None
     text = {"explanation": results.explanation, "step_name": results.step_name}
+    text |= {"noun": results.noun, "unit": results.dimension or "area"}
     return text | {"data": explorer_data(results, geography)}, geography
 
 
 def _compared(comparison: pd.DataFrame, name: Hashable) -> dict[str, Any]:
-    return {"name": name, "sentence": preference(comparison), "table": estimates.of_comparison(comparison)}
+    return {
+        "name": name,
+        "standing": standing(comparison, name),
+        "sentence": preference(comparison),
+        "table": estimates.of_comparison(comparison),
+    }

@@ -11,14 +11,14 @@ import pandas as pd
 import pymc as pm
 import scipy.sparse as sp
 
-from carpm.base import Array, listing
+from carpm.base import Array
 from carpm.compat import Fit
-from carpm.formula.levels import level_texts
 from carpm.inference.alignment import samples_for
 from carpm.inference.fits import holds_free_variables, thinned
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import Samples
 from carpm.neighbors import indicators
+from carpm.reporting.geography import Geography
 from carpm.reporting.verdict import NO_DRAWS, Check, Status
 from carpm.reporting.wording import counted, joined, significant
 from carpm.results.moran_check import morans_i
@@ -44,7 +44,9 @@ def thinned_samples(model: pm.Model, fit: Fit, recipe: GLMMRecipe) -> Samples | 
     return thinned(samples_for(model, fit), int(np.clip(MOST_VALUES // values_in_a_draw, 40, MOST_DRAWS)))
 
 
-def row_checks(recipe: GLMMRecipe, strata: dict[Hashable, Array], samples: Samples | None) -> list[Check]:
+def row_checks(
+    recipe: GLMMRecipe, strata: dict[Hashable, Array], samples: Samples | None, geography: Geography
+) -> list[Check]:
     can_change = bool(strata) and recipe.design.graph is not None and recipe.design.graph.sparse.nnz > 0
     if samples is None:
         names = ["Variation", "Outliers", "Changing pattern"] if can_change else ["Variation", "Outliers"]
@@ -59,7 +61,7 @@ def row_checks(recipe: GLMMRecipe, strata: dict[Hashable, Array], samples: Sampl
     groupings = {"areas' totals": by_area} | {f"totals by area and {name}": r for name, r in by_stratum.items()}
     if len(by_area.rows) < len(areas):
         groupings = {"rows": _residuals(deviations, np.arange(len(areas)), floor)} | groupings
-    found = [_variation(recipe, strata, groupings), _outliers(recipe, {None: by_area} | by_stratum)]
+    found = [_variation(recipe, strata, groupings), _outliers(recipe, {None: by_area} | by_stratum, geography)]
     if can_change:
         found.append(_changing_pattern(recipe, strata, by_stratum))
     return found
@@ -95,28 +97,31 @@ def _variation(recipe: GLMMRecipe, strata: dict[Hashable, Array], groupings: dic
     mends += ["a spatial field"] if recipe.effect is None else []
     mends += [] if recipe.design.labels.is_unique else ["a spacetime() or iid() term"]
     mends += ["the negative binomial family"] if recipe.settings.family == "poisson" else []
-    details = f"The {worst} have {significant(excess[worst], 2)} times the variance that the model expects. "
-    details += f"Try {' or '.join(mends) or 'more covariates, or another family'}."
+    details = f"The {worst} have {significant(excess[worst], 2)} times the variance that the model expects."
+    advice = f"Try {' or '.join(mends) or 'more covariates, or another family'}."
     status = Status.FAILED if excess[worst] > RUINOUS_VARIATION else Status.CAUTION
-    return Check(name, status, "The data vary more than the model allows, so its intervals are too narrow.", details)
+    gist = "The data vary more than the model allows, so its intervals are too narrow."
+    return Check(name, status, gist, details, advice=advice)
 
 
-def _outliers(recipe: GLMMRecipe, by_column: dict[Hashable, Residuals]) -> Check:
+def _outliers(recipe: GLMMRecipe, by_column: dict[Hashable, Residuals], geography: Geography) -> Check:
     name, sizes = "Outliers", {}
     labels, table = recipe.design.labels[recipe.used], recipe.design.table[recipe.used]
     for column, residuals in by_column.items():
         limit = np.quantile(np.abs(residuals.replicated).max(axis=1), 1 - TAIL)
         typical = np.median(residuals.observed, axis=0)
-        for cell in np.flatnonzero(np.abs(typical) > limit):
+        cells = np.flatnonzero(np.abs(typical) > limit)
+        for cell, area in zip(cells, geography.called(labels[residuals.rows[cells]])):
             row = residuals.rows[cell]
             level = "" if column is None else f" at {column} {str(table[column].iloc[row]).removesuffix(' 00:00:00')}"
             side = "higher" if typical[cell] > 0 else "lower"
-            sizes[f"{level_texts(labels[[row]])[0]}{level} ({side})"] = abs(typical[cell])
+            sizes[f"{area}{level}: {side}"] = abs(typical[cell])
     if not sizes:
         return Check(name, Status.PASSED, "No area's data are further from its estimate than chance would put them.")
     gist = f"In {counted(len(sizes), 'place')} the data are far from the estimate, which may hide a real difference."
     worst = sorted(sizes, key=sizes.__getitem__, reverse=True)
-    return Check(name, Status.CAUTION, gist, f"Look at the raw values of {listing(worst)}.")
+    details = "They are listed from the furthest, with whether the data are higher or lower."
+    return Check(name, Status.CAUTION, gist, details, advice="Look at the raw values there.", places=tuple(worst))
 
 
 def _changing_pattern(recipe: GLMMRecipe, strata: dict[Hashable, Array], by_column: dict[Hashable, Residuals]) -> Check:
@@ -136,5 +141,5 @@ def _changing_pattern(recipe: GLMMRecipe, strata: dict[Hashable, Array], by_colu
     if not missed:
         return Check(name, Status.PASSED, f"No spatial pattern is left at each value of {joined(list(strata))}.")
     gist = f"The map changes with {joined(missed)} in a way that the model misses."
-    details = "At one value of it, neighbours' residuals are too alike. Try a spacetime() or spatial(by=) term."
-    return Check(name, Status.CAUTION, gist, details)
+    details = "At one value of it, neighbours' residuals are too alike."
+    return Check(name, Status.CAUTION, gist, details, advice="Try a spacetime() or spatial(by=) term.")

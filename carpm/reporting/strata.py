@@ -1,5 +1,6 @@
 """The columns, such as age or year, by which an area has several rows; and whether the areas are alike in them."""
 
+import re
 from collections.abc import Hashable
 
 import numpy as np
@@ -15,17 +16,29 @@ from carpm.rates.map_rates import rates_of
 from carpm.reporting.verdict import NO_DRAWS, Check, Status
 from carpm.reporting.wording import joined, significant
 
+TIME = re.compile(r"(.*[ _])?(year|quarter|month|week|day|date|period|time)", re.IGNORECASE)
 MOST_LEVELS = 100  # of a column that is not time; with more it is a measurement
 # The mix matters where it alone moves an area's rate by this factor, or its mean by this many standard deviations.
 LEAST_RATIO, LEAST_SHIFT = 1.1, 0.25
 
 
 def step_of(recipe: GLMMRecipe, by: Hashable) -> Hashable:
-    """The column that the map steps through: `by`, or else a panel's time."""
+    """The column that the map steps through: `by`, or else a panel's time.
+
+    That is a term's, or else a column of the formula that holds dates or is called like "year".
+    """
     if by is not None or recipe.design.labels.is_unique:
         return by
     terms = sorted(recipe.terms, key=lambda term: not term.is_by_area)
-    return next((term.time for term in terms if term.time in recipe.design.table), None)
+    table = recipe.design.table
+    times = [term.time for term in terms if term.time in table]
+    times = times or [name for name in strata_of(recipe, None) if _is_time(table[name])]
+    return next(iter(times), None)
+
+
+def _is_time(column: pd.Series) -> bool:
+    has_dates = column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype)
+    return has_dates or TIME.fullmatch(str(column.name)) is not None
 
 
 def strata_of(recipe: GLMMRecipe, by: Hashable) -> dict[Hashable, Array]:
@@ -90,7 +103,8 @@ def comparability(
     gist = f"The areas differ in their mix of {joined(list(ranges))}, and the results by area include that difference."
     if len(by_step) == len(ranges):
         gist = f"An area's mix of {joined(by_step)} changes with {step}, and the results by {step} include that change."
-    return Check(name, Status.CAUTION, gist, " ".join([*details, mend] if recipe.has_risks else details))
+    advice = mend if recipe.has_risks else "Compare areas within one level at a time."
+    return Check(name, Status.CAUTION, gist, " ".join(details), advice=advice)
 
 
 def _telling_range(
@@ -120,7 +134,7 @@ def _telling_range(
 def forecasts(recipe: GLMMRecipe) -> list[Check]:
     doubt = rates_of(recipe).by_area.doubt_of_forecasts()
     gist = "The areas' overall results may include forecasts."
-    return [Check("Forecasts", Status.CAUTION, gist, doubt)] if doubt else []
+    return [Check("Forecasts", Status.CAUTION, gist, doubt, advice="Read the results by period.")] if doubt else []
 
 
 def _spread_of_areas(recipe: GLMMRecipe) -> float:

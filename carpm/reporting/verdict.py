@@ -26,12 +26,15 @@ class Check(NamedTuple):
     gist: str  # one sentence that stands alone, since the verdict repeats it
     details: str = ""
     picture: Picture | None = None
+    advice: str = ""  # what to do about a caution or a failure; the verdict repeats it too
+    places: tuple[str, ...] = ()
 
 
 def verdict(checks: list[Check], warnings: int) -> Check:
     worst = max(check.status for check in checks)
     names = {status: joined([c.name.lower() for c in checks if c.status == status]) for status in Status}
-    sentences = [check.gist for check in checks if check.status == worst]
+    sentences = [text for check in checks if check.status == worst for text in (check.gist, check.advice) if text]
+    sentences = list(dict.fromkeys(sentences))
     if worst == Status.FAILED:
         headline = "Do not rely on these results"
     elif worst == Status.CAUTION:

@@ -24,7 +24,7 @@ def _every_file_was_foreseen(monkeypatch):
 
     def checked(folder, options, results, comparison, study, notes):
         write(folder, options, results, comparison, study, notes)
-        foreseen = outputs.possible_files({name: result.model for name, result in results.items()}, study)
+        foreseen = outputs.possible_files({name: result.model for name, result in results.items()}, study, options.by)
         assert {path.name for path in folder.iterdir()} <= foreseen
 
     monkeypatch.setattr(outputs, "write_results", checked)

@@ -20,7 +20,7 @@ HOSTILE = [
     "Doña Ana",
 ]
 IDS = [f"{1001 + 2 * k:05}" for k in range(24)]
-NAMES = [*HOSTILE, *(f"County {k}" for k in range(4, 24))]
+NAMES = [*HOSTILE, *(f"County {k}" for k in range(4, 20)), "Wake", "St. Bernard", "Tromsø", "Prince George's"]
 
 
 def boxes(rows, cols):

@@ -1,5 +1,8 @@
+import base64
 import os
 import re
+import shutil
+import subprocess
 
 import numpy as np
 import pytest
@@ -7,7 +10,8 @@ from browser import CHROMIUM, DRIVER, chromium, requests, visit
 from helpers import allowing
 from matplotlib import colormaps, colors
 from pages import HOSTILE, IDS, NAMES, SHAPES, panel
-from selenium.webdriver import ActionChains
+from selenium.webdriver import ActionChains, Keys
+from selenium.webdriver.support.wait import WebDriverWait
 
 import carpm
 from carpm.reporting import explorer
@@ -52,6 +56,31 @@ def hover(page, area):
     return " ".join(find(page, "#tooltip").text.split())
 
 
+def box(page, selector):
+    return page.execute_script("return document.querySelector(arguments[0]).getBoundingClientRect().toJSON()", selector)
+
+
+def tap(page, selector):
+    page.execute_script("document.querySelector(arguments[0]).scrollIntoView({block: 'nearest'})", selector)
+    at = box(page, selector)
+    point = {"x": at["x"] + at["width"] / 2, "y": at["y"] + at["height"] / 2}
+    page.execute_cdp_cmd("Input.dispatchTouchEvent", {"type": "touchStart", "touchPoints": [point]})
+    page.execute_cdp_cmd("Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []})
+
+
+def keys(page, *pressed):
+    ActionChains(page).send_keys(*pressed).perform()
+
+
+def outlined(page, name):
+    return find(page, f"#{name}").get_attribute("d")
+
+
+def course(page):
+    rows = "[...document.querySelectorAll('#course tbody tr')]"
+    return page.execute_script(f"return {rows}.map(row => [...row.cells].map(cell => cell.textContent))")
+
+
 def fills(page):
     return page.execute_script("return [...document.querySelectorAll('#shapes path')].map(p => p.getAttribute('fill'))")
 
@@ -82,7 +111,7 @@ def test_hover_gives_the_name_the_estimate_and_the_interval_of_each_period(page)
 
 def test_the_switch_recolours_the_map(page):
     seen = {}
-    for button in ("Raw rate", "Estimate", "Uncertainty", "Probability above 1"):
+    for button in ("Observed ÷ expected", "Estimate", "Uncertainty", "Probability above 1"):
         press(page, button)
         seen[find(page, "#legend-title").text] = shades = tuple(fills(page))
         assert find(page, "#layers [aria-pressed='true']").text == button
@@ -107,6 +136,8 @@ def test_users_text_stays_text(page):
     for area, name in enumerate(HOSTILE):
         assert hover(page, area).startswith(name)
     press(page, "Id")
+    find(page, "#table td button").click()
+    assert find(page, "#pinned-title").text.startswith(HOSTILE[0])
     assert column(page, 1)[:4] == HOSTILE
     assert page.execute_script("return [document.scripts.length, document.querySelector('img[onerror]')]") == [2, None]
 
@@ -136,4 +167,128 @@ def test_a_small_count_is_shown_as_masked(driver, tmp_path):
     visit(driver, carpm.report(model, fit, tmp_path / "r.html", SHAPES, mask_below=int(counts.min()) + 1))
     find(driver, "#later").click()
     assert "Deaths masked" in hover(driver, counts.argmin()) and "masked" not in hover(driver, counts.argmax())
+    find(driver, f"#shapes [data-area='{counts.argmin()}']").click()
+    assert [row.count("masked") for row in course(driver)[:2]] == [3, 3]
     requests(driver)  # the next test counts its own
+
+
+def test_the_finding_and_the_map_come_first(page):
+    assert box(page, "#finding")["bottom"] < box(page, "#shapes")["top"] < 500
+    assert box(page, "#model")["top"] > box(page, "#table")["bottom"]
+
+
+def test_after_back_the_controls_agree_with_the_map(page, path):
+    page.execute_script("addEventListener('unload', () => {})")  # so that the page is loaded again, and not thawed
+    find(page, "#step").send_keys("2021")
+    find(page, "#search").send_keys("wake")
+    page.get("about:blank")
+    page.back()
+    step = page.execute_script("return document.getElementById('step').value")
+    assert find(page, "#legend-title").text == f"Relative risk: {step}"
+    assert len(column(page, 1)) == (1 if find(page, "#search").get_property("value") else 20)
+    visit(page, path)  # going back fetched the file a second time
+
+
+def test_a_pinned_area_shows_its_course(page):
+    _, model, fit = panel()
+    risks = carpm.relative_risk(model, fit, by="year").loc[IDS[9]]
+    rates = 1e5 * carpm.relative_risk(model, fit, baseline=1, by="year").loc[IDS[9]]
+    find(page, "#shapes [data-area='9']").click()
+    pinned = outlined(page, "pin")
+    hover(page, 3)
+    find(page, "#later").click()
+    assert find(page, "#pinned-title").text == f"County 9 ({IDS[9]}): 2020" and outlined(page, "pin") == pinned != ""
+    for row, risk, rate in zip(course(page)[1:], risks.itertuples(), rates.itertuples(), strict=True):
+        assert row[0].startswith(str(risk.Index))
+        assert row[1:3] == [f"{risk.median:.2f}", f"{risk.lower:.2f} to {risk.upper:.2f}"]
+        assert (row[4], row[-1]) == (f"{risk.upper / risk.lower:.2f}", f"{rate.lower:.1f} to {rate.upper:.1f}")
+    heights = [float(dot.get_attribute("cy")) for dot in page.find_elements("css selector", "#charts circle")]
+    assert np.corrcoef(heights, risks["median"])[0, 1] < -0.999
+    assert f"Uncertainty (upper ÷ lower) {course(page)[1][4]}" in hover(page, 9)
+
+
+@pytest.mark.parametrize("size", [(390, 844), (844, 390)], ids=["upright", "landscape"])
+def test_on_a_phone_the_box_covers_nothing_and_closes(page, path, size):
+    visit(page, path, *size)
+    wait = WebDriverWait(page, 30, 0.02)
+    tap(page, "#shapes [data-area='20']")
+    wait.until(lambda _: find(page, "#pinned-title").text.startswith("Wake"))
+    at = box(page, "#box")
+    assert min(at["top"], at["left"]) >= 0 and at["right"] <= size[0] and at["bottom"] <= size[1]
+    assert at["top"] >= max(box(page, "#zoom")["bottom"], box(page, "#legend")["bottom"])
+    assert not find(page, "#tooltip").is_displayed()
+    assert page.execute_script("return document.documentElement.scrollWidth") == size[0]
+    tap(page, "#unpin")
+    wait.until(lambda _: not find(page, "#pinned").is_displayed())
+    before = box(page, "#table td:first-child")["left"], box(page, "#table td:last-child")["left"]
+    page.execute_script("document.getElementById('table').parentNode.scrollLeft = 300")
+    assert box(page, "#table td:first-child")["left"] == pytest.approx(before[0], abs=1)
+    assert box(page, "#table td:last-child")["left"] < before[1]
+
+
+def test_the_keyboard_moves_the_map_and_keeps_its_place(page):
+    def corner():
+        return np.array(find(page, "#shapes").get_dom_attribute("viewBox").split()[:2], dtype=float)
+
+    find(page, "#later").send_keys(*[Keys.ENTER] * 5)
+    assert page.switch_to.active_element == find(page, "#later") and "2023" in find(page, "#legend-title").text
+    keys(page, Keys.TAB, "+")
+    before = corner()
+    keys(page, Keys.RIGHT, Keys.UP)
+    assert np.sign(corner() - before).tolist() == [1, -1]
+    find(page, "#next-page").send_keys(Keys.ENTER, Keys.ENTER)
+    assert page.switch_to.active_element == find(page, "#next-page") and len(column(page, 1)) == 4
+    find(page, "#table td button").send_keys(Keys.ENTER)
+    assert find(page, "#pinned").is_displayed()
+    keys(page, Keys.ESCAPE)
+    assert not find(page, "#pinned").is_displayed()
+    assert page.switch_to.active_element == find(page, "#table td button")
+
+
+def test_dragging_a_zoomed_map_pins_nothing(page):
+    find(page, "#zoom-in").click()
+    before, shapes = box(page, "#shapes [data-area='8']"), find(page, "#shapes")
+    ActionChains(page, duration=0).click_and_hold(shapes).move_by_offset(40, 0).release().perform()
+    assert box(page, "#shapes [data-area='8']")["x"] == pytest.approx(before["x"] + 40, abs=2)
+    assert not find(page, "#pinned").is_displayed()
+
+
+def test_search_forgives_spelling_and_its_outline_stays(page):
+    wanted = {"Wake Parish": 20, "st bernard": 21, "Saint Bernard": 21, "tromso": 22, "george’s": 23, IDS[9]: 9}
+    for query, area in {"nowhere": None, **wanted}.items():
+        find(page, "#search").clear()
+        find(page, "#search").send_keys(query)
+        assert column(page, 1) == ([] if area is None else [NAMES[area]])
+    hover(page, 2)
+    find(page, "#zoom-in").click()
+    assert outlined(page, "found") == find(page, "#shapes [data-area='9']").get_attribute("d")
+    find(page, "#search").clear()
+    find(page, "#search").send_keys("Wake County")
+    assert "Wake" in column(page, 1) and "closest to" in find(page, "#count").text
+
+
+def test_on_paper_the_table_is_whole_and_fits(page, path):
+    visit(page, path, 680, 900)  # A4 less its margins
+    page.execute_script(
+        "addEventListener('beforeprint', () => window.printed = document.querySelectorAll('#table tr').length)"
+    )
+    page.execute_cdp_cmd("Page.printToPDF", {"pageRanges": "1"})
+    assert page.execute_script("return window.printed") == 25 and len(column(page, 1)) == 20
+    page.execute_script("dispatchEvent(new Event('beforeprint'))")
+    page.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": "print"})
+    try:
+        assert box(page, "#table")["right"] <= 680
+        assert not find(page, "#table th button").is_displayed() and find(page, "#table th").text == "Area"
+    finally:
+        page.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": ""})
+
+
+@pytest.mark.skipif(not shutil.which("pdftotext"), reason="needs Poppler's pdftotext")
+def test_every_printed_sheet_of_the_table_has_its_header_and_its_last_column(page):
+    pdf = base64.b64decode(page.execute_cdp_cmd("Page.printToPDF", {"paperWidth": 8.27, "paperHeight": 5})["data"])
+    text = subprocess.run(
+        ["pdftotext", "-layout", "-", "-"], input=pdf, capture_output=True, check=True
+    ).stdout.decode()
+    ids = [re.findall(r"\d +(01\d{3})$", sheet, re.M) for sheet in text.split("\f")]
+    sheets = [sheet for sheet, own in zip(text.split("\f"), ids) if own]
+    assert sorted(sum(ids, [])) == IDS and len(sheets) > 1 and all("Uncertainty" in sheet for sheet in sheets)

@@ -1,4 +1,5 @@
 import re
+from dataclasses import replace
 
 import arviz as az
 import geopandas as gpd
@@ -13,12 +14,15 @@ from pages import IDS, NAMES, SHAPES, Page, boxes, panel
 
 import carpm
 from carpm import CarpmError, CarpmWarning, Neighbors, compat, models
+from carpm.ops.interpreter import evaluate
 from carpm.reporting import estimates, explorer, mixed_results
 from carpm.reporting.area_results import area_results
 from carpm.reporting.area_values import Wanted
 from carpm.reporting.geography import geography_of
+from carpm.reporting.joint_results import side_by_side
 from carpm.reporting.outlines import outlines_of
-from carpm.reporting.preference import preference, preferred
+from carpm.reporting.preference import preference, preferred, standing
+from carpm.reporting.priors import ARGUMENTS, code_of
 
 pytestmark = allowing("joined to the map's")
 
@@ -50,8 +54,11 @@ def test_the_text_has_the_ratios_the_data_and_the_way_to_repeat_it(written):
     assert "71 rows of data from 24 areas. The count is suppressed in 1 row" in page.text("model")
     assert f"add up to {data.deaths.sum():,.0f}" in page.text("model")
     assert "censored=('low', 'high')" in page.text("reproduce") and f"pymc {pm.__version__}" in page.text("reproduce")
-    rates = 1e5 * carpm.relative_risk(model, fit, baseline=1)["median"]
-    assert page.values("rate").tolist() == pytest.approx(rates[IDS].tolist(), abs=0.06)
+    rates = 1e5 * carpm.relative_risk(model, fit, baseline=1).loc[IDS]
+    in_2022 = 1e5 * carpm.relative_risk(model, fit, baseline=1, by="year").xs(2022, level="year").loc[IDS]
+    for key, column in {"rate": "median", "rate_lower": "lower", "rate_upper": "upper"}.items():
+        assert page.values(key).tolist() == pytest.approx(rates[column].tolist(), abs=0.06)
+        assert page.values(key, 3).tolist() == pytest.approx(in_2022[column].tolist(), abs=0.06)
 
 
 @allowing("has no effect", "have no response")
@@ -117,6 +124,8 @@ def test_a_model_that_misses_the_map_and_the_spread_is_not_passed(written):
     assert "cannot show that any is unusual" in page.text("areas")
     assert "misses a spatial pattern" in page.text("checks") and "overconfident" in page.text("checks")
     assert len(page.data["outlines"]["paths"]) == 100
+    raw = page.data["layers"][0]
+    assert raw["key"] == "raw" and page.values("raw").between(raw["low"], raw["high"]).mean() > 0.95
     assert "The fit has too few draws" in written(model, ep(model, 5)).text("verdict")
 
 
@@ -135,6 +144,10 @@ def test_a_model_of_ones_own_with_chains_that_disagree(written):
     assert "Do not rely on these results" in written(model, apart).text("verdict")
     positive = compat.new_fit({"posterior": sound.assign(u=sound.u + 20)})
     assert re.search(r"u is above (19\.9|20)", written(model, positive, var_name="u").text("areas"))
+    people = written(model, fit, var_name="u")
+    assert "<h1>u by county</h1>" in people.source and "of the 24 values" in people.text("finding")
+    assert "<h1>u by area</h1>" in page.source and "of the 24 areas" in page.text("finding")
+    assert "<h1>A model of z</h1>" in written(model, fit).source
     with pytest.raises(CarpmError, match="var_name="):
         written(model, fit, SHAPES)
 
@@ -195,6 +208,9 @@ def test_a_comparison(written, columbus):
 def test_the_sentence_on_which_model_is_preferred(columns, best, words):
     table = pd.DataFrame(columns, ["a", "b"])
     assert preferred(table) == best and re.search(words, preference(table))
+    is_doubtful = bool(re.search("hardly|No model is clearly|unreliable", words))
+    assert (f"{best} comes first" in standing(table, "a")) == ("ranked" not in words)
+    assert ("not clearly" in standing(table, "a")) == is_doubtful
 
 
 @pytest.mark.parametrize(
@@ -267,3 +283,63 @@ def test_small_counts_are_not_in_the_file_and_cannot_be_worked_out(written):
         page = written(model, fit, cross_validate=False, **({} if limit == 5 else {"mask_below": limit}))
         for key in ("observed", "raw", "raw_rate"):
             assert [np.flatnonzero(page.values(key, step).isna()).tolist() for step in range(3)] == masked
+
+
+def test_time_as_a_factor_is_stepped_through_and_age_is_not(written):
+    data = panel()[0].dropna(subset="deaths").assign(age=lambda rows: rows.year - 2000)
+    for column, steps in (("year", ["All together", "2020", "2021", "2022"]), ("age", [""])):
+        model = models.glmm(f"deaths ~ C({column})", data, area="fips", exposure="people", field=None)
+        assert written(model, ep(model, 10)).data["steps"] == steps
+
+
+def test_each_outcome_has_its_own_course_and_rates(written):
+    data = panel()[0].dropna(subset="deaths")
+    model = models.glmm("deaths ~ C(year)", data, area="fips", exposure="people", field=None)
+    own = area_results(model, ep(model, 10), model.recipe, Wanted(), None)
+    both = side_by_side({"a": own, "b": own})
+    assert [both.steps[step] for step in both.courses["b"]] == ["b, 2020", "b, 2021", "b, 2022"]
+    assert {"rate", "rate_lower", "rate_upper"} <= set(both.values)
+    other = replace(own, details={key: f"{label}0" for key, label in own.details.items()})
+    assert not {"rate", "rate_lower", "rate_upper"} & set(side_by_side({"a": own, "b": other}).values)
+
+
+def test_zeros_have_a_shade_of_their_own_and_masked_counts_do_not_set_the_scale(written):
+    data = pd.DataFrame({"fips": IDS, "k": [0, 1, 3, *range(20, 41)], "people": 10_000})
+    model = models.glmm("k ~ 1", data, area="fips", exposure="people", field=None)
+    raw = written(model, ep(model, 10)).data["layers"][0]
+    assert raw["zeroShade"] and not raw["isClipped"] and raw["low"] > 0.5
+
+
+PRIORS = {
+    "Normal": {"mu": [0.5, 1.234567], "sigma": 10},
+    "HalfNormal": {"tau": 4},
+    "LogNormal": {"mu": -1, "sigma": 2},
+    "TruncatedNormal": {"mu": 1, "sigma": 2, "lower": 0.1},
+    "StudentT": {"nu": 3, "mu": 1, "sigma": 2},
+    "HalfStudentT": {"nu": 3, "sigma": 2},
+    "Cauchy": {"alpha": 1, "beta": 2},
+    "HalfCauchy": {"beta": 2},
+    "Laplace": {"mu": 1, "b": 2},
+    "Exponential": {"lam": 4},
+    "Gamma": {"alpha": 2, "beta": 5},
+    "InverseGamma": {"alpha": 2, "beta": 5},
+    "Beta": {"alpha": 2, "beta": 5},
+    "Uniform": {"lower": 0.1, "upper": 3},
+    "Flat": {},
+    "HalfFlat": {},
+}
+
+
+@pytest.mark.parametrize("name", ARGUMENTS)
+def test_a_priors_code_gives_the_same_prior(name):
+    prior = getattr(pm, name).dist(**PRIORS[name])
+    assert evaluate(pm.logp(eval(code_of(prior)), 0.3)) == pytest.approx(evaluate(pm.logp(prior, 0.3)), rel=1e-6)
+
+
+def test_the_call_has_the_priors_as_code(written):
+    priors = {"beta": pm.Normal.dist(0, 10), "alpha": pm.Exponential.dist(0.25)}
+    options = {"area": "fips", "exposure": "people", "field": None, "family": "negative_binomial"}
+    model = models.glmm("deaths ~ 1", panel()[0].dropna(subset="deaths"), priors=priors, **options)
+    text = written(model, ep(model, 10)).text("reproduce")
+    assert "{'beta': pm.Normal.dist(mu=0, sigma=10), 'alpha': pm.Exponential.dist(lam=0.25)}" in text
+    assert "Angle brackets" not in text and code_of(pm.Weibull.dist(1, 2)) is None

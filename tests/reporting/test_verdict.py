@@ -1,5 +1,8 @@
 """Fits that are known to be wrong must not pass, and one that is right must."""
 
+import ast
+import inspect
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +11,7 @@ from pages import IDS, SHAPES
 
 import carpm
 from carpm import models
+from carpm.reporting import checks, row_checks, strata
 
 W = carpm.Neighbors.contiguity(SHAPES.set_index("GEOID"))
 AREA, YEAR = np.divmod(np.arange(24 * 5), 5)
@@ -34,7 +38,7 @@ def test_a_sound_panel_passes_with_a_third_of_its_counts_suppressed(written):
     [
         (np.random.default_rng(1).gamma(2, 0.5, 120), "Variation Failed"),
         (np.exp(0.04 * (AREA % 6 - 2.5) * (YEAR - 2)), "The map changes with year"),
-        (np.where((AREA == 7) & (YEAR == 3), 2.0, 1.0), "raw values of 01015 at year 2023 (higher)"),
+        (np.where((AREA == 7) & (YEAR == 3), 2.0, 1.0), "01015 at year 2023: higher"),
     ],
     ids=["overdispersion", "interaction", "outbreak"],
 )
@@ -132,7 +136,9 @@ def test_a_better_rival_and_a_scrambled_map_reach_the_verdict(written, columbus)
     built = {name: getattr(models, name)("CRIME ~ 1", data, graph) for name in ("independent", "car")}
     pairs = {name: (model, exact(model, 100)) for name, model in built.items()}
     assert "Another model, car, is clearly better" in written(*pairs["independent"], compare=pairs).text("verdict")
-    assert "Another model" not in written(*pairs["car"], compare=pairs).text("verdict")
+    assert "Report car instead." in written(*pairs["independent"], compare=pairs).text("verdict")
+    verdict = written(*pairs["car"], compare=pairs).text("verdict")
+    assert "Another model" not in verdict and "car comes first by its probability. This report is of car." in verdict
     shuffled = data.geometry.sample(frac=1, random_state=0).set_axis(data.index)
     assert "drawn on the wrong shapes" in written(*pairs["car"], shuffled).text("verdict")
 
@@ -148,3 +154,32 @@ def test_coefficients_that_cannot_be_read_alone_say_so(written, columbus):
     text = written(model, exact(model, 10)).text("estimates")
     assert text.count("Not the whole effect of INC") == 2 and "effect of HOVAL" not in text
     assert "own coding" in text and "An interaction" in text
+
+
+def test_every_outlier_is_listed_by_name_and_the_verdict_says_what_to_do(written):
+    is_odd = (AREA >= 10) & (AREA < 20) & (YEAR == AREA % 5)
+    page = written(*fitted(poisson(np.where(is_odd, 2.2, 1.0))), SHAPES, map_area="GEOID")
+    for area in range(10, 20):
+        assert f"County {area} ({IDS[area]}) at year {2020 + area % 5}: higher" in page.text("checks")
+    assert "Try a spacetime() or iid() term" in page.text("verdict")
+
+
+def test_every_caution_and_failure_comes_with_advice():
+    calls = [
+        node
+        for module in (checks, row_checks, strata)
+        for node in ast.walk(ast.parse(inspect.getsource(module)))
+        if isinstance(node, ast.Call) and ast.unparse(node.func) == "Check"
+    ]
+    doubts = [
+        ast.unparse(call) for call in calls if ast.unparse(call.args[1]) not in ("Status.PASSED", "Status.NOT_RUN")
+    ]
+    assert len(doubts) > 15 and [call for call in doubts if "advice" not in call] == []
+
+
+def test_a_check_that_was_not_run_shows_no_results(monkeypatch):
+    table = pd.DataFrame({"pit": np.linspace(0.001, 0.999, 600), "tie": 0.0, "pareto_k": 0.9})
+    monkeypatch.setattr(checks, "loo", lambda *_, **__: table)
+    found = checks.predictions(None, None, None, True)
+    assert (found.status.label, found.details, found.picture) == ("Not run", "", None)
+    assert "600 of the observations" in found.gist

@@ -1,0 +1,68 @@
+import json
+import re
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+
+from carpm.cli import commands, pictures
+from carpm.cli.main import main
+
+TOWNS = ["NA", "Nan", "=1+1", "<b>Jaru</b>", "Cabixi", "Cacoal", "Vilhena", "Buritis"]
+CODES = [f"110{k}" for k in range(8)]
+COMMON = ["--model", "glmm", "--field", "icar", "--map", "m.gpkg", "--method", "ep", "--draws", "25"]
+
+
+@pytest.fixture(autouse=True)
+def _files(tmp_path, monkeypatch):
+    """The last area is only on the map."""
+    monkeypatch.chdir(tmp_path)
+    shapes = shapely.box(np.arange(8), 0, np.arange(8) + 1, 1)
+    gpd.GeoDataFrame({"code": CODES, "NM_MUN": TOWNS, "UF": "RO"}, geometry=shapes, crs=3857).to_file("m.gpkg")
+    table = pd.DataFrame({"code": np.repeat(CODES[:7], 2), "Municipio": np.repeat(TOWNS[:7], 2), "sex": ["f", "m"] * 7})
+    table.assign(k=np.random.default_rng(0).poisson(40, 14), people=1000).to_csv("t.csv", index=False)
+
+
+def report_of(*words):
+    assert main(["fit", "t.csv", "k ~ sex", "--area", "code", *COMMON, "--out", "out", *words]) == 0
+    with open("out/report.html", encoding="utf-8") as file:
+        page = file.read()
+    return page, json.loads(re.search(r'type="application/json">(.*?)</script>', page)[1])
+
+
+def test_the_options_reach_the_report_and_the_tables_agree_with_it():
+    options = ["--title", "A <i>title", "--threshold", "1.05", "--by", "sex", "--names", "NM_MUN", "UF"]
+    page, data = report_of("--exposure", "people", *options)
+    assert "<h1>A &lt;i&gt;title</h1>" in page and "above 1.05 in" in data["findings"][0]
+    assert data["names"] == [f"{town}, RO" for town in TOWNS] and data["steps"] == ["All together", "f", "m"]
+    overall, by_sex = pd.read_csv("out/areas.csv"), pd.read_csv("out/areas_by_sex.csv")
+    assert data["values"]["exceedance"][0] == pytest.approx(overall.risk_exceedance.tolist(), abs=6e-4)
+    assert data["values"]["exceedance"][2][:7] == pytest.approx(
+        by_sex.query("sex == 'm'").exceedance[:7].tolist(), abs=6e-4
+    )
+
+
+def test_names_are_found_and_a_gaussian_map_shows_the_estimates(monkeypatch):
+    titles = {}
+    monkeypatch.setattr(pictures, "save", lambda ax, path: titles.update({path.name: ax.get_title()}))
+    page, data = report_of("--family", "gaussian")
+    assert data["names"] == TOWNS and "no data: Buritis (1107)" in page
+    assert "effect" not in titles["map.png"] and "mean" in titles["map.png"].lower()
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["--title", "x"], "Give --out DIR too"),
+        (["--out", "out", "--names", "Municipo"], "Did you mean 'Municipio'"),
+        (["--out", "out", "--by", "sexx"], "--by 'sexx' is not one column"),
+        (["--out", "out", "--threshold", "nan"], "finite"),
+        (["--out", "out", "--threshold", "0"], "above 0"),
+    ],
+)
+def test_a_bad_option_is_refused_before_the_fit(capsys, monkeypatch, words, message):
+    monkeypatch.setattr(commands, "sample", lambda *args, **kwargs: pytest.fail("It fitted."))
+    assert main(["fit", "t.csv", "k ~ sex", "--area", "code", *COMMON, *words]) == 1
+    assert message in capsys.readouterr().err
