@@ -26,7 +26,8 @@ def side_by_side(results: dict[Any, AreaResults]) -> AreaResults:
         for key in keys
         if key.replace("upper", "lower") in details or key not in ("expected", "raw_rate", *RATES)
     }
-    courses, start = {}, 0
+    courses: dict[str, range] = {}
+    start = 0
     for name, own in results.items():
         courses |= {str(name): range(start + run.start, start + run.stop) for run in own.courses.values()}
         start += len(own.steps)

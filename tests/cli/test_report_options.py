@@ -10,7 +10,7 @@ import shapely
 from carpm.cli import commands, pictures
 from carpm.cli.main import main
 
-TOWNS = ["NA", "Nan", "=1+1", "<b>Jaru</b>", "Cabixi", "Cacoal", "Vilhena", "Buritis"]
+TOWNS = ["NA", "Nan", "=SUM(A)", "<b>Jaru</b>", "Cabixi", "Cacoal", "Vilhena", "Buritis"]
 CODES = [f"110{k}" for k in range(8)]
 COMMON = ["--model", "glmm", "--field", "icar", "--map", "m.gpkg", "--method", "ep", "--draws", "25"]
 

@@ -289,6 +289,7 @@ def test_every_printed_sheet_of_the_table_has_its_header_and_its_last_column(pag
     text = subprocess.run(
         ["pdftotext", "-layout", "-", "-"], input=pdf, capture_output=True, check=True
     ).stdout.decode()
-    ids = [re.findall(r"\d +(01\d{3})$", sheet, re.M) for sheet in text.split("\f")]
-    sheets = [sheet for sheet, own in zip(text.split("\f"), ids) if own]
-    assert sorted(sum(ids, [])) == IDS and len(sheets) > 1 and all("Uncertainty" in sheet for sheet in sheets)
+    last_cell = re.compile(r" (01\d{3})$", re.M)
+    sheets = list(filter(last_cell.search, text.split("\f")))
+    assert sorted(last_cell.findall("\n".join(sheets))) == IDS
+    assert len(sheets) > 1 and all("Uncertainty" in sheet for sheet in sheets)
