@@ -23,7 +23,8 @@ pytestmark = pytest.mark.skipif(
 
 @pytest.fixture(scope="module")
 def path(tmp_path_factory):
-    return carpm.report(*panel()[1:], tmp_path_factory.mktemp("report") / "r.html", SHAPES, title=HOSTILE[0])
+    target = tmp_path_factory.mktemp("report") / "r.html"
+    return carpm.report(*panel()[1:], target, SHAPES, title=HOSTILE[0], map_area="GEOID")
 
 
 @pytest.fixture(scope="module")
@@ -90,7 +91,6 @@ def column(page, number):
     return page.execute_script(f"return {cells}.map(cell => cell.textContent)")
 
 
-@allowing("joined to the map's")
 def test_hover_gives_the_name_the_estimate_and_the_interval_of_each_period(page):
     def expected(row):
         return f"Relative risk {row['median']:.2f} 95% interval {row.lower:.2f} to {row.upper:.2f}"
