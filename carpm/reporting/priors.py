@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+from pytensor.graph.traversal import ancestors
 
 from carpm.compat import Tensor
 from carpm.models.calls import call_text
@@ -41,13 +42,13 @@ def call_of(recipe: Recipe) -> str:
 
 
 def code_of(prior: Tensor) -> str | None:
-    """None for a distribution that is not known here."""
+    """None for a distribution that is not known here, or whose parameters are random too."""
     op = prior.owner.op
     name = next((name for name in ARGUMENTS if isinstance(op, getattr(pm, name).rv_type)), None)
     if name is None:
         return None
     parameters = op.dist_params(prior.owner)
-    if len(parameters) != len(ARGUMENTS[name]) or any(map(is_random, parameters)):
+    if len(parameters) != len(ARGUMENTS[name]) or any(map(is_random, ancestors(parameters))):
         return None
     arguments = []
     for argument, parameter in zip(ARGUMENTS[name], parameters):

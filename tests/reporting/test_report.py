@@ -343,3 +343,4 @@ def test_the_call_has_the_priors_as_code(written):
     text = written(model, ep(model, 10)).text("reproduce")
     assert "{'beta': pm.Normal.dist(mu=0, sigma=10), 'alpha': pm.Exponential.dist(lam=0.25)}" in text
     assert "Angle brackets" not in text and code_of(pm.Weibull.dist(1, 2)) is None
+    assert code_of(pm.Normal.dist(0, 2 * pm.HalfNormal.dist())) is None
