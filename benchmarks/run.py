@@ -120,8 +120,12 @@ def ml() -> None:
 def large() -> None:
     peer = quickest(peer_runs("spatialreg_ml", [(25_000, "Matrix"), (25_000, "Matrix_J")]))
     peer = min(peer, quickest(peer_runs("spreg_ml", [(25_000, "lu")], timeout=30 + 2 * peer)))
-    ours = measure("large", 25_000, "sar", "auto")["seconds"]
-    report("25,000 areas, SAR: time over the peer's point estimate", ours / peer, "0.5")
+    ours = typical("large", 25_000, "sar", "auto")["seconds"]
+    report("25,000 areas, SAR: the peer's time for a point estimate over ours", peer / ours, "10")
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as rival:
+        busy = typical("large", 25_000, "sar", "auto")["seconds"]
+        rival.kill()
+    report("The same beside a busy core: time over that when idle", busy / ours, "2")
     for back_end in ("qdldl", "cholmod"):
         in_factorisations(100_000, back_end, "60, under 2 GB")
     measure("own_model", 100_000)

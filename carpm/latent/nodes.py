@@ -81,7 +81,10 @@ def _solve(task: _Task) -> tuple[Node, float, Array, float] | None:
         changes, d = of_prior + of_loadings, len(task.u)
         changes[1 : d + 1] += [_change_in_rows(point.gaussian, *task.problems[k::d][:2]) for k in range(1, d + 1)]
         correction, densities = point.correction(), point.leave_one_out()
-    if not np.isfinite(changes.sum() + correction):
+    # Beside rows of another family, those with a noise this small are lost to rounding in the quadrature.
+    shares = point.cavity_share()[problem.noises > 0]
+    is_lost = not problem.rows.is_gaussian and len(shares) and np.median(shares) < SMALLEST_CAVITY_SHARE
+    if is_lost or not np.isfinite(changes.sum() + correction):
         return None
     has_cavities = point.cavity_share().min() > SMALLEST_CAVITY_SHARE
     start, held_out = Start(point.next_sites, problem.noises), densities if has_cavities else None

@@ -28,7 +28,7 @@ def half_inverse(packed: Array, lower: Array) -> Array:
     return cholesky_adjoint(packed, lower, seed)
 
 
-@_compiled
+@compiled(is_inner=True)
 def _unpack(packed: Array) -> tuple[int, Array, Array, Array, Array, Array]:
     n = np.int64(packed[0])
     size, at = np.int64(packed[n + 1]), 2 * n + 3

@@ -18,6 +18,7 @@ PADDING = 0.2  # the share of zeros that a column may take on, to join its paren
 BLAS_FROM = 3000  # multiplications in a product
 
 _compiled = compiled(fastmath={"contract", "reassoc"})
+_inner_kernel = compiled(fastmath={"contract", "reassoc"}, is_inner=True)
 
 
 class Supernodes(NamedTuple):
@@ -120,13 +121,13 @@ def _supernodes(indptr: Array, rows: Array) -> tuple[Array, Array, Array, Array,
     return indptr, rows, starts[: count + 1], owner, relative, relative_starts
 
 
-@_compiled
+@_inner_kernel
 def _add_multiple(target: Array, at: int, source: Array, start: int, count: int, factor: float) -> None:
     for q in range(uint64(count)):
         target[uint64(at) + q] += factor * source[uint64(start) + q]
 
 
-@_compiled
+@_inner_kernel
 def _inner(left: Array, at: int, right: Array, start: int, count: int) -> float:
     total = 0.0
     for q in range(uint64(count)):
@@ -134,7 +135,7 @@ def _inner(left: Array, at: int, right: Array, start: int, count: int) -> float:
     return total
 
 
-@_compiled
+@_inner_kernel
 def _product(left: Array, right: Array, out: Array, m: int, k: int, n: int) -> None:
     """An m × k matrix times a k × n one, each at the start of a flat buffer."""
     if m * k * n >= BLAS_FROM:
@@ -147,7 +148,7 @@ def _product(left: Array, right: Array, out: Array, m: int, k: int, n: int) -> N
             _add_multiple(out, i * n, right, j * n, n, left[i * k + j])
 
 
-@_compiled
+@_inner_kernel
 def _exchange(pattern: Supernodes, s: int, values: Array, block: Array, gather: bool) -> None:
     """Read the symmetric block on the rows below supernode s out of `values`, or subtract it from them."""
     indptr, rows, starts, owner, relative, relative_starts = pattern
@@ -214,7 +215,7 @@ def invert(pattern: Supernodes, values: Array, inverse: Array, tallest: int) -> 
             inverse[top] = 1 / values[top] - _inner(inverse, top + 1, values, top + 1, end - top - 1)
 
 
-@_compiled
+@_inner_kernel
 def _panel(pattern: Supernodes, s: int, values: Array, panel: Array) -> None:
     """Copy out the rectangle below supernode s, column by column."""
     indptr, first, last = pattern.indptr, pattern.starts[s], pattern.starts[s + 1]
@@ -290,7 +291,7 @@ def solve_vector(indptr: Array, labels: Array, values: Array, x: Array) -> None:
         x[labels[indptr[j]]] = total
 
 
-@_compiled
+@_inner_kernel
 def _rows(x: Array, which: Array, out: Array) -> None:
     count = uint64(x.shape[1])
     for i in range(uint64(len(which))):
