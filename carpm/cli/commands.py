@@ -143,6 +143,8 @@ def _result(model: pm.Model, fit: Fit, estimates: pd.DataFrame, options: Namespa
     by_area = _by_area(model, recipe, fit, rates) if options.out else {}
     of_terms, shares = _of_terms(model, recipe, fit, rates if options.out else None, options.by)
     residuals = _residuals(model, recipe, fit) if options.out else None
+    if residuals is not None and recipe.design.panel:
+        of_terms, residuals = {"residuals": residuals.to_frame()}, None
     return Result(model, recipe, fit, estimates, by_area, effects, of_terms, shares, residuals)
 
 
@@ -163,7 +165,7 @@ def _means(model: pm.Model, fit: Fit, threshold: float | None, by: Hashable = No
 
 def _residuals(model: pm.Model, recipe: Recipe, fit: Fit) -> pd.Series | None:
     graph = recipe.design.graph
-    if graph is None or not graph.sparse.nnz or recipe.design.panel or not holds_free_variables(fit.posterior, model):
+    if graph is None or not graph.sparse.nnz or not holds_free_variables(fit.posterior, model):
         return None
     return moran_check(model, fit, draws=int(np.clip(10**6 // graph.n, 1, 200)), random_seed=0).residuals
 

@@ -46,6 +46,7 @@ def possible_files(models: dict[str, pm.Model], study: Study, by: Hashable) -> s
 
 def _files_of(recipe: Recipe, has_map: bool, has_rivals: bool, by: Hashable) -> list[str]:
     own = {"impacts{}.csv" if has_rivals else "impacts.csv": recipe.has_impacts, "map{}.png": has_map}
+    own |= {"residuals{}.csv": recipe.design.panel is not None}
     own |= {"dependence{}.png": bool(recipe.dependence), "moran{}.png": recipe.design.graph is not None}
     if isinstance(recipe, GLMMRecipe):
         own["variance_shares{}.csv"] = bool(terms := recipe.terms)

@@ -11,6 +11,7 @@ from carpm.latent.tilted import Marginals, Tilted, tilted_moments
 from carpm.linalg.factor import NotPositiveDefinite
 
 TOLERANCE = 2e-3  # of the squared distance, in standard deviations, that one more sweep would move the posterior
+ROUGH_SHARE = 0.02  # of a point's depth below its floor
 WARM_SWEEPS, COLD_SWEEPS, NEWTON_STEPS = 12, 80, 60
 LARGEST_STEP = 2.0  # in η, or in its standard deviations if those are larger
 
@@ -43,10 +44,14 @@ class FixedPoint(NamedTuple):
     next_sites: Sites
     next_mean: tuple[Array, Array]  # where those sites would put it, to first order
     distance: float  # squared, of that move
+    floor: float = -np.inf  # a log likelihood below which it need only be rough
 
     @property
     def has_settled(self) -> bool:
-        return self.distance < TOLERANCE
+        return self.distance < TOLERANCE or self.distance < ROUGH_SHARE * self.depth()
+
+    def depth(self) -> float:
+        return self.floor - self.log_likelihood() if self.floor > -np.inf else -np.inf
 
     def log_likelihood(self) -> float:
         """Return log p(y | θ), less half the blocks' log|Q| and the `correction`."""
@@ -95,15 +100,15 @@ class FixedPoint(NamedTuple):
         return self.tilted.log_total + (np.log(share) - squared_score * gaussian.variance / share) / 2
 
 
-def fixed_point(problem: Problem, start: Start | None) -> FixedPoint | None:
+def fixed_point(problem: Problem, start: Start | None, floor: float = -np.inf) -> FixedPoint | None:
     """Return it, or the nearest to it that was reached; or None if there was no valid posterior at all."""
     point = None
     with np.errstate(all="ignore"):
         if start is not None and not problem.rows.is_gaussian:
             growth = noise_growth(start.sites.precision, start.noises, problem.noises)
-            point = iterated(problem, Sites(*(part / growth for part in start.sites)), WARM_SWEEPS)
+            point = iterated(problem, Sites(*(part / growth for part in start.sites)), WARM_SWEEPS, floor)
         if point is None or not point.has_settled:
-            point = iterated(problem, _laplace_sites(problem), COLD_SWEEPS) or point
+            point = iterated(problem, _laplace_sites(problem), COLD_SWEEPS, floor) or point
     return point
 
 
@@ -138,12 +143,12 @@ def _laplace_sites(problem: Problem) -> Sites:
     return sites
 
 
-def iterated(problem: Problem, sites: Sites, sweeps: int) -> FixedPoint | None:
+def iterated(problem: Problem, sites: Sites, sweeps: int, floor: float = -np.inf) -> FixedPoint | None:
     best, last_distance, damping = None, np.inf, 1.0
     for _ in range(sweeps):
         checkpoint()
         try:
-            point = _sweep(problem, sites)
+            point = _sweep(problem, sites)._replace(floor=floor)
         except NotPositiveDefinite:
             break
         if not np.isfinite(point.distance + point.gaussian.log_volume() + point.tilted.log_total.sum()):

@@ -16,6 +16,7 @@ from carpm.latent.likelihoods import Likelihood
 from carpm.latent.model import LatentGaussianModel, are_equal
 from carpm.latent.tilted import tilted_moments
 
+ROUGH_FROM = 25.0  # fall in the log posterior
 SMALLEST_CAVITY_SHARE = 1e-9  # below this, rounding spoils a leave-one-out density
 
 
@@ -33,6 +34,7 @@ class _Task(NamedTuple):
     u: Array
     problems: list[Problem]  # on a stencil
     start: Start | None
+    floor: float
 
 
 class Nodes:
@@ -41,7 +43,7 @@ class Nodes:
     def __init__(self, model: LatentGaussianModel, workers: Workers) -> None:
         self.model, self.workers, self.nodes = model, workers, list[Node]()
         prior, self.is_plain, self.variances = model.functions.theta, np.any(model.axes, axis=0), model.variances
-        self.outcome_variances = model.outcome_variances
+        self.outcome_variances, self.top = model.outcome_variances, -np.inf
         self.start, self.is_signed, self.log_prior = prior.start, prior.is_signed, prior.log_prior
 
     def nearest(self, u: Array) -> Node:
@@ -56,9 +58,13 @@ class Nodes:
             values[~np.isfinite(values).all(axis=1)] = np.nan
             valid, size = np.flatnonzero(np.isfinite(values[:, 0])), values.shape[1]
             problems = self.model.problems(stencil(u[valid])) if len(valid) else []
-        tasks = [_Task(point, problems[k * size :][:size], self._start(point)) for k, point in enumerate(u[valid])]
+            known = values[valid, 0] + self.log_prior(u[valid]) if len(valid) else np.empty(0)
+        tasks = [
+            _Task(point, problems[k * size :][:size], self._start(point), self.top - ROUGH_FROM - known[k])
+            for k, point in enumerate(u[valid])
+        ]
         changes = np.zeros_like(values)
-        for k, result in zip(valid, list(self.workers.map(_solve, tasks, "Expectation propagation"))):
+        for k, rest, result in zip(valid, known, list(self.workers.map(_solve, tasks, "Expectation propagation"))):
             if result is None:
                 values[k] = np.nan
                 continue
@@ -66,13 +72,14 @@ class Nodes:
             changes[k] += values[k]
             values[k, 0] += value
             self.nodes.append(node)
+            self.top = max(self.top, rest + value) if node.has_settled else self.top
         return values[:, 0], differences(changes), corrections
 
 
 def _solve(task: _Task) -> tuple[Node, float, Array, float] | None:
     """Return the node, its log likelihood, the changes in that over the stencil, and the correction to it."""
     problem = task.problems[0]
-    if (point := fixed_point(problem, task.start)) is None:
+    if (point := fixed_point(problem, task.start, task.floor)) is None:
         return None
     with np.errstate(all="ignore"):
         forms = point.gaussian.expected_forms(point.next_mean[0])
@@ -80,7 +87,7 @@ def _solve(task: _Task) -> tuple[Node, float, Array, float] | None:
         of_loadings = [other.loadings - problem.loadings for other in task.problems] @ point.gaussian.loading_slopes()
         changes, d = of_prior + of_loadings, len(task.u)
         changes[1 : d + 1] += [_change_in_rows(point.gaussian, *task.problems[k::d][:2]) for k in range(1, d + 1)]
-        correction, densities = point.correction(), point.leave_one_out()
+        correction, densities = 0.0 if point.depth() > ROUGH_FROM else point.correction(), point.leave_one_out()
     # Beside rows of another family, those with a noise this small are lost to rounding in the quadrature.
     shares = point.cavity_share()[problem.noises > 0]
     is_lost = not problem.rows.is_gaussian and len(shares) and np.median(shares) < SMALLEST_CAVITY_SHARE

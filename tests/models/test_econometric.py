@@ -269,4 +269,5 @@ def test_the_command_line_compares_the_family_on_a_panel(tmp_path):
     assert len(pd.read_csv(tmp_path / "out" / "impacts_sdem.csv")) == len(
         pd.read_csv(tmp_path / "out" / "impacts_sac.csv")
     )
+    assert pd.read_csv(tmp_path / "out" / "residuals_sac.csv").shape == (42, 3)
     assert "fixed effects" in (tmp_path / "out" / "report.html").read_text()
