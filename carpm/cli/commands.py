@@ -38,7 +38,7 @@ from carpm.results.impacts import impacts
 from carpm.results.moran_check import moran_check
 from carpm.results.outcomes import for_each_outcome
 from carpm.results.relative_risk import relative_risk
-from carpm.results.summary import estimates_by_variable, summary
+from carpm.results.summary import estimates_by_variable, with_diagnostics
 from carpm.results.term_summary import term_summary
 from carpm.results.variance_shares import variance_shares
 
@@ -85,6 +85,8 @@ def _run(options: Namespace, notes: list[str]) -> str:
         settings = result.fit.posterior.attrs
         described = ", ".join(f"{key} {settings[key]}" for key in SHOWN_SETTINGS if key in settings)
         sections.append(f"{name} ({described}): posterior medians and 95% intervals\n{_shown(result.estimates)}")
+        if result.estimates["sd"].isna().any():
+            sections[-1] += "\nA dash is a mean or sd that the posterior lacks. Report the median and the interval."
         if result.impacts is not None:
             sections.append(f"Impacts\n{_shown(result.impacts)}")
         if result.shares is not None:
@@ -115,8 +117,8 @@ def _fit(model: pm.Model, options: Namespace) -> Result:
     fit = sample(model, options.draws, method=options.method, random_seed=seed, progressbar=bars, **arguments)
     if fit.posterior.sizes["draw"] < options.draws:
         raise KeyboardInterrupt  # the sampler keeps what it has when it is stopped
-    is_chain = fit.posterior.attrs["method"] == "nuts"
-    estimates = summary(fit) if is_chain else pd.concat(estimates_by_variable(fit).values())
+    tables = estimates_by_variable(fit)
+    estimates = with_diagnostics(fit, tables) if fit.posterior.attrs["method"] == "nuts" else pd.concat(tables.values())
     if not isinstance(recipe, JointRecipe):
         return _result(model, fit, estimates, options)
     outcomes = for_each_outcome(model, fit, lambda own, its: _result(own, its, estimates, options))

@@ -1,13 +1,12 @@
 """The tables of a fit's coefficients, of its other parameters, and of its rivals."""
 
-import warnings
 from itertools import combinations_with_replacement
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 
-from carpm.base import Array, CarpmError, CarpmWarning, orthonormal, warn
+from carpm.base import Array, CarpmError, orthonormal, warn
 from carpm.compat import Fit
 from carpm.formula.design import Design
 from carpm.inference import fits
@@ -173,9 +172,7 @@ def _parameters(fit: Fit, names: list[str], meanings: dict[str, str]) -> TextTab
         caption += f" Left out for their size: {', '.join(large)}."
     if "tau_c" in names:
         caption += " The interval of tau_c is the shortest one."
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", CarpmWarning)  # of means, which a report does not give
-        found = estimates_by_variable(fit, [name for name in names if name not in large])
+    found = estimates_by_variable(fit, [name for name in names if name not in large])
     rows = [
         [row.Index, *estimate_and_interval(row.median, row.lower, row.upper), meanings.get(name, "")]
         for name, table in found.items()

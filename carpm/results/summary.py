@@ -42,11 +42,22 @@ def summary(fit: Fit | MaximumLikelihood, var_names: list[str] | None = None, le
     """
     if isinstance(fit, MaximumLikelihood):
         return _of_estimate(fit, var_names, level)
+    tables = estimates_by_variable(fit, var_names, level)
+    if "beta" in tables and ((orders := moment_orders(fits.posterior_of(fit), "beta")) <= 2).any():
+        warn(
+            f"The posterior of {listing(tables['beta'].index[orders <= 2])} has tails too heavy for a "
+            f"{'mean or ' if (orders <= 1).any() else ''}standard deviation: report the median and the interval. "
+            "A proper prior gives it both, as in priors={'beta': pm.Normal.dist(0, 100)}."
+        )
+    return with_diagnostics(fit, tables)
+
+
+def with_diagnostics(fit: Fit, tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     import arviz as az  # slow to import
 
-    posterior, tables = fits.posterior_of(fit), estimates_by_variable(fit, var_names, level)
+    posterior = fits.posterior_of(fit)[list(tables)]
     with np.errstate(all="ignore"):  # a constant, such as a correlation's diagonal, has no R-hat
-        ess, r_hat = az.ess(posterior[list(tables)]), az.rhat(posterior[list(tables)])
+        ess, r_hat = az.ess(posterior), az.rhat(posterior)
     return pd.concat(t.assign(ess_bulk=np.ravel(ess[name]), r_hat=np.ravel(r_hat[name])) for name, t in tables.items())
 
 
@@ -78,12 +89,6 @@ def estimates_by_variable(fit: Fit, var_names: list[str] | None = None, level: f
         table = posterior_table(samples[name].reshape(len(samples[name]), -1), labels, level, orders)
         if name == "tau_c" and not axes:
             table.loc[name, ["lower", "upper"]] = shortest_interval(samples[name], level)
-        if name == "beta" and (orders <= 2).any():
-            warn(
-                f"The posterior of {listing(table.index[orders <= 2])} has tails too heavy for a "
-                f"{'mean or ' if (orders <= 1).any() else ''}standard deviation: report the median and the interval. "
-                "A proper prior gives it both, as in priors={'beta': pm.Normal.dist(0, 100)}."
-            )
         tables[name] = table
     return tables
 

@@ -53,8 +53,8 @@ def test_every_format_gives_the_same_fit(tmp_path, capsys, suffix):
 @pytest.mark.slow
 @pytest.mark.renders
 def test_compare_prints_and_writes_everything(tmp_path, capsys):
-    status, out, _ = run(capsys, "compare", "columbus", CRIME, "--seed", 1, "--out", tmp_path)
-    assert status == 0
+    status, out, notes = run(capsys, "compare", "columbus", CRIME, "--seed", 1, "--out", tmp_path)
+    assert status == 0 and "A dash is a mean" in out and "priors=" not in notes
     assert all(word in out for word in ("49 areas", "beta[INC]", "tau_c", "elpd_loo", "probability"))
     comparison = pd.read_csv(tmp_path / "comparison.csv", index_col="model")
     expected = REFERENCE["columbus"]["posterior"]["icar/reference"]["log_marginal_likelihood"]
