@@ -206,7 +206,7 @@ def test_two_modes_have_the_weights_of_their_evidence():
     [
         (one_case, None, "skewness"),
         (sids, ("carpm.latent.expectation_propagation.TOLERANCE", 0), "did not settle"),
-        (sids, ("carpm.hyperparameters.posterior.MOST_NODES_PER_DIMENSION", -1), "do not cover"),
+        (sids, ("carpm.hyperparameters.posterior.MOST_CHANGE", 0), "do not cover"),
     ],
 )
 def test_it_checks_itself(make, patch, message, monkeypatch):
@@ -215,6 +215,12 @@ def test_it_checks_itself(make, patch, message, monkeypatch):
         monkeypatch.setattr("carpm.latent.expectation_propagation.COLD_SWEEPS", 6)
     with pytest.warns(CarpmWarning, match=f"{message}.*NUTS"):
         assert message in ep(make(), 100).posterior.attrs["doubts"]
+
+
+def test_points_that_miss_the_posterior_are_refused(monkeypatch):
+    monkeypatch.setattr("carpm.hyperparameters.posterior.MOST_NODES_PER_DIMENSION", -1)
+    with pytest.raises(CarpmError, match=r"do not cover.*nuts"):
+        ep(sids(), 100)
 
 
 def test_a_curve_is_compared_with_its_straight_line():

@@ -108,8 +108,9 @@ def test_several_responses_and_several_graphs():
         assert finite(carpm.summary(fit).iloc[0]) == expected
 
 
-def test_impacts_near_the_bound_have_no_standard_deviation(columbus):
-    model = models.spatial_lag(CRIME, *columbus)
-    assert carpm.impacts(model, exact(model)).sd.notna().all()
+def test_impacts_near_the_bound_have_a_spread_from_their_quantiles(columbus):
     model = models.spatial_lag("DISCBD ~ INC", *columbus)
-    assert carpm.impacts(model, exact(model)).sd.isna().all()
+    fit = exact(model)
+    total = fit.posterior["beta"].sel(coef="INC") / (1 - fit.posterior["rho"])
+    low, high = np.quantile(total, [0.158655, 0.841345])
+    assert carpm.impacts(model, fit).loc[("total", "INC"), "sd"] == pytest.approx((high - low) / 2, rel=1e-3)
