@@ -89,7 +89,7 @@ class IndependenceJeffreys(_OnDependence):
 
 
 class JeffreysRule(_OnDependence):
-    """|X'QX|^½ times `IndependenceJeffreys`, for `model` "car", "sar" or "spatial_lag".
+    """det(X'QX)^½ times `IndependenceJeffreys`, for `model` "car", "sar" or "spatial_lag".
 
     It goes with ``ScaleInvariant(power=1 + p)``, for X with p columns.
 
@@ -231,6 +231,11 @@ class PCMixing(_OnDependence):
 
     It is exponential in the distance from a field with no spatial part. The distance leaves out each
     component's overall level, which keeps it finite at ρ = 1.
+
+    Notes
+    -----
+    With the levels, some of the prior would lie within rounding error of 1. As the distance is finite, the exponential
+    is truncated, and its rate is solved to meet the statement.
 
     References
     ----------

@@ -96,6 +96,12 @@ class Informed(OfField):
     precision : tensor_like
         One over each estimate's variance, and 0 for an area with no data. For those counts it is y + ½.
 
+    Notes
+    -----
+    For y cases out of n trials the estimate is log((y + ½)/(n − y + ½)), less the rest of the predictor, and the
+    precision is (y + ½)(n − y + ½)/(n + 1). For m normal rows they are the rows' mean and m/noise². With several
+    fields, add the smallest first, and subtract each from the next one's estimate.
+
     Examples
     --------
     >>> u = carpm.Informed("u", carpm.ICAR.dist(W, sigma), np.log((y + 0.5) / E) - intercept, y + 0.5, dims="area")

@@ -79,7 +79,7 @@ class AnisotropicField(GMRF):
 class IntrinsicGMRF(CarpmDistribution):
     """The singular Gaussian N(0, σ²R⁺), with no part in R's null space.
 
-    Its density, on that subspace of dimension r, is (2πσ²)^(−r/2) |R|*^½ exp(−x'Rx/2σ²), where |R|* is
+    Its density, on that subspace of dimension r, is (2πσ²)^(−r/2) det(R)^½ exp(−x'Rx/2σ²), with
     the generalised determinant. Under NUTS a transform meets the constraints exactly.
 
     Parameters
@@ -88,7 +88,7 @@ class IntrinsicGMRF(CarpmDistribution):
     sigma : tensor_like
     scale : bool
         Scale R so that the geometric mean of the variances is σ².
-    null_space : array of shape (n, k), optional
+    null_space : two-dimensional array, optional
         Needed if `structure` is a bare matrix.
 
     References

@@ -101,6 +101,14 @@ class Noisy(OfField):
         The noise's standard deviation: one, or one for each area.
     mu : tensor_like
 
+    Notes
+    -----
+    It takes no interaction and no field of several outcomes. Nor does it take `BYM2`, which under noise is `ICAR`.
+
+    A field that sums to zero leaves the mean fixed to within noise/√n, which is another funnel if the noise may be near
+    zero. Then centre the covariates, and write the mean as ``y.mean() + noise / n**0.5 * pm.Flat("z")``, with the
+    Jacobian ``pm.Potential("flat_mean", pm.math.log(noise))``.
+
     Examples
     --------
     >>> carpm.Noisy("y", carpm.ICAR.dist(W, sigma), noise, X @ beta, observed=data["y"], dims="area")

@@ -100,6 +100,10 @@ def mle(
     With an intercept, the ICAR model's likelihood grows without limit as τ_c → 0. Its estimate is
     the highest finite maximum, if there is one. REML does not have this fault.
 
+    Standard errors come from the expected information, or from the observed information if a CAR, SAR or lag model has
+    missing responses. A maximum on a parameter's bound sets `on_bound`, with a warning. The estimated constants are for
+    study: the exact one is faster.
+
     References
     ----------
     Cressie, Perrin and Thomas-Agnan (2005), equations 12, 25 and 26.

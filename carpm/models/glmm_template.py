@@ -121,6 +121,20 @@ def glmm(
     -------
     pm.Model
         With `beta`, `sigma`, `rho`, `spatial`, the terms and `y`. `carpm.sample` gives `log_likelihood` by area.
+
+    Notes
+    -----
+    Under ``kind="rates"`` an area with no exposure takes the geometric mean of the others', and σ's prior is scaled by
+    the square root of that mean. An interaction structure's row and column effects are not added: put them in the
+    formula.
+
+    Each of `zeros_beta` has a normal prior with a standard deviation of 2.5, once the covariates are standardised and
+    made orthogonal.
+
+    Blanks are taken to be cut off by comparing negative binomial models whose rates follow the covariates and strata. A
+    censored count's draws in `y_missing` stay within its range.
+
+    A Series meets the table's column that has the name of its index, or else the table's index.
     """
     likelihood, data = _family(family, link, se is not None), as_frame(data)
     if W is None and isinstance(field, IntrinsicStructure):

@@ -52,6 +52,11 @@ def joint(
     -------
     pm.Model
 
+    Notes
+    -----
+    The loadings' logarithms are normal, with the variance 0.17 for two outcomes. For measurements that prior is centred
+    on the ratio of the outcomes' spreads.
+
     References
     ----------
     Gelfand and Vounatsou (2003); Knorr-Held and Best (2001).

@@ -53,6 +53,8 @@ class Neighbors:
     -----
     Costly results, such as eigenvalues and log-determinants, stay on the object. Use the same one
     for every model of a map.
+
+    Ids in a MultiIndex, or of mixed types, are stored in a fit as text, and results give them back as they were.
     """
 
     def __init__(self, source: "GraphLike", ids: Iterable[Hashable] | None = None) -> None:

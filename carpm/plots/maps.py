@@ -37,8 +37,8 @@ def choropleth(
     Parameters
     ----------
     values : Series or array
-        A Series meets the map by id: in the column with the name of its index, or else in the map's index. An array
-        meets it by position.
+        A Series meets the map by id: in the column with the name of its index, or else in the map's index, unless
+        that only numbers the rows and a column could hold the ids. An array meets it by position.
     areas : GeoDataFrame, a lattice's Neighbors, or (rows, cols)
         A lattice is drawn as an image.
     center : float, optional

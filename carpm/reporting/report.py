@@ -141,6 +141,15 @@ def report(
     -------
     Path
 
+    Notes
+    -----
+    An area that the table does not name takes its name from the map. If names repeat and a coarser column tells most of
+    them apart, it is added, as in "Washington, Georgia". `read_table` takes a name such as NA for a missing value,
+    unless its column is in `as_text`.
+
+    The values of `var_name` are called areas only if there are shapes, or its dimension is "area", or it is as long as
+    the model's graph.
+
     Examples
     --------
     >>> carpm.report(model, fit, "report.html", geometry=counties, threshold=1.5)

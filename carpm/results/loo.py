@@ -64,6 +64,18 @@ def loo(
         of their total, which was `observed`. `pit` is the chance of a lower total, plus half of `tie`, the chance of an
         equal one. Importance sampling adds `pareto_k`, and `by` adds `group`. `attrs["method"]` says which way ran.
 
+    Notes
+    -----
+    Under a good model `pit` is uniform, except for small counts, where `tie` is large. Under expectation propagation it
+    is simulated for an area with several counts, and good to about 0.01.
+
+    Priors that depend on the rows stay as in the whole fit, except for `icar`'s reference prior on a map with a few
+    separate parts. A result is NaN if the remaining data leave a coefficient undetermined, and `mean` and `sd` are
+    where they do not exist.
+
+    In a model of your own, a response is of the area whose value of a field it reads, or else of the area that its
+    `dims` name. A fit whose ``pm.Data`` has since changed is refused.
+
     Examples
     --------
     >>> carpm.loo(model, fit, by="state")["elpd"].sum()

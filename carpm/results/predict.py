@@ -61,6 +61,16 @@ def predict(
         With the dimensions `chain`, `draw`, a joint model's `outcome`, and `row`. The rows are in the order of
         `new_data`, under its index.
 
+    Notes
+    -----
+    An index of whole numbers is taken for ids only if it has the fitted index's name, since after ``reset_index`` it
+    holds row numbers. Areas that had no response are drawn together, as in `y_missing`. Under the rates kind an area's
+    error is scaled to its new exposure.
+
+    Under ``me(x, se)`` a change in x is a change in the true value. A row starts from its area's fitted row with the
+    same x, or else with the same label in the index, or else from its area's only measurement. With none of those, x is
+    taken as exact.
+
     Examples
     --------
     >>> carpm.predict(model, fit, data.assign(year=2025)).quantile([0.025, 0.5, 0.975], ("chain", "draw"))

@@ -72,6 +72,12 @@ def relative_risk(
         As from `area_summary`, and `rows`: how many the area has in the likelihood. `attrs["adjusted_for"]` lists the
         columns. Periods that have no data at all, such as forecasts, are left out of averages. An area with no row is
         adjusted for every column.
+
+    Notes
+    -----
+    A Series of `regions` or `weights` that is indexed by row is refused, even if its row numbers could be ids. An index
+    named "id" or "area" says that it holds ids. With `by`, a region covers only the areas that have a row at that
+    value, and the column `areas` counts them.
     """
     recipe = recipe_as(model, GLMMRecipe, "carpm.models.glmm or joint")
     cells = CellRates(recipe, Request(baseline, adjusted, by, regions, weights, standard))

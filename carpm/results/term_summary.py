@@ -35,6 +35,10 @@ def term_summary(model: pm.Model, fit: Fit, name: str, threshold: float = 0.0, l
     -------
     DataFrame
         As from `area_summary`, indexed by the term's levels, periods or values of x.
+
+    Notes
+    -----
+    It warns if other coefficients or varying slopes use the same column, since it does not include those.
     """
     recipe = recipe_as(model, GLMMRecipe, "carpm.models.glmm")
     effects = {effect.name: effect for effect in recipe.effects}

@@ -21,7 +21,7 @@ class IntrinsicStructure:
     ----------
     matrix : sparse or dense matrix
         Symmetric and positive semi-definite.
-    null_space : array of shape (n, k)
+    null_space : two-dimensional array
         Columns that span its whole null space.
     """
 

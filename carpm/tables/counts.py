@@ -114,6 +114,10 @@ def expected_counts(
     -------
     Series
         On the frame's index, or by area if `area` is given.
+
+    Notes
+    -----
+    `exposure=` matches a Series by area to the rows by id. To make it a column, use ``table["FIPS"].map(expected)``.
     """
     data = as_frame(data)
     cases, people = numeric_column(data, count, "count", area), numeric_column(data, population, "population", area)

@@ -74,6 +74,16 @@ def read_table(
         Where cells such as ``<5`` or ``Suppressed`` hide values of a column ``deaths``, they are kept in a further
         column, ``deaths (hidden)``. `carpm.models.glmm` and `carpm.expected_counts` take their ranges from it.
 
+    Notes
+    -----
+    Under a header of several rows, a column is named by its titles from the top until they tell it from the others, as
+    in ``Deaths 2019``, so a row of units is left out. A column with no title is ``column_1`` or the like. Of columns
+    that share a name, one is kept if they are equal, and otherwise all are numbered.
+
+    The Census API's parts of an id, from ``state`` down to ``block``, are joined into ``GEOID``. Stata's labels replace
+    their codes, unless two codes share a label, or the column is in `as_text` and its codes do not merely count from 1.
+    A Shapefile is read in the encoding that it declares.
+
     Examples
     --------
     >>> table = carpm.read_table("deaths.txt")
