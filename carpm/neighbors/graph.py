@@ -85,7 +85,7 @@ class Neighbors:
 
     @classmethod
     def contiguity(cls, gdf: Shapes, rook: bool = False, tolerance: float | None = None) -> Self:
-        """Polygons that touch.
+        """Polygons that touch. It warns of any that overlap without sharing a border.
 
         Parameters
         ----------
@@ -159,8 +159,9 @@ class Neighbors:
     ) -> Self:
         """Read a graph file, whose format is told from its content.
 
-        It may be GAL, GWT, INLA, GeoBUGS, an edge list, a square matrix, Matrix Market, ArcGIS's weights, or
-        Stata's weights as text.
+        It may be GAL, GWT, INLA (text or binary), GeoBUGS, Matrix Market or ArcGIS's weights; or an edge list or a
+        square matrix, also in Parquet, .dta or .xlsx. Stata's text has n, and then each id with its row of weights, or
+        with its neighbours if every link runs both ways. QGIS's has an id, and all its neighbours in one cell.
 
         Parameters
         ----------
