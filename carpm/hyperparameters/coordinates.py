@@ -43,7 +43,7 @@ class Coordinates:
 
 
 def _variances(target: Target, u: Array) -> Array:
-    return np.hstack([target.variances(u), target.outcome_variances(u)])
+    return np.hstack(target.variances(u))
 
 
 def _independent(target: Target, u: Array, by_outcome: bool) -> tuple[Array, Array]:
@@ -51,7 +51,7 @@ def _independent(target: Target, u: Array, by_outcome: bool) -> tuple[Array, Arr
 
     Any outcomes' variances come first, unless they hide a loading's sign; then the plain axes, variances, and any axis.
     """
-    unit, first = np.eye(len(u)), target.variances(u[None]).shape[1]
+    unit, first = np.eye(len(u)), target.variances(u[None])[0].shape[1]
 
     def slopes_at(point: Array) -> Array:
         return np.vstack([differences(np.log(_variances(target, stencil(point[None])).T + 1e-300)), unit])

@@ -1,8 +1,8 @@
 """Find the modes of a costly log density, by climbing from several starts."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,6 +35,9 @@ class _Top(NamedTuple):
     covariance: Array  # as BFGS estimates it
 
 
+Climb = Generator[Array, Any, _Top | None]
+
+
 def find_modes(record: Record) -> list[Mode]:
     """Return the modes that matter, with the highest first.
 
@@ -42,11 +45,14 @@ def find_modes(record: Record) -> list[Mode]:
     along an axis rises again; and from the highest mode's mirror image, since the data may not tell a loading's sign.
     """
     log_density, start, is_signed = record.evaluate, record.target.start, record.target.is_signed
-    modes = climb(log_density, _prior_mode(record.target), []) or climb(log_density, start, [])
-    u = np.where(is_signed, start, 0)
+    u, powers = np.where(is_signed, start, 0), np.array([1.0, PRIOR_POWERS[0]])
+    climbs = [_climbing(_prior_mode(record.target), [], FINE), _climbing(u, [], ROUGH)]
+    top, reached = _side_by_side(lambda points, which: log_density(points, powers[which, None]), climbs)
+    modes = _as_modes(log_density, top) or climb(log_density, start, [])
     for power in PRIOR_POWERS:
-        if (reached := _ascent(partial(log_density, prior_power=power), u, [], ROUGH)) is not None:
-            u = reached.u
+        if power != PRIOR_POWERS[0]:
+            reached = _ascent(partial(log_density, prior_power=power), u, [], ROUGH)
+        u = u if reached is None else reached.u
         if any(mode.is_near(u) for mode in modes):
             break
     else:
@@ -55,9 +61,9 @@ def find_modes(record: Record) -> list[Mode]:
         return []
     for u in _rises(log_density, max(modes, key=lambda mode: mode.value)):
         modes += climb(log_density, u, modes)
-    top = max(modes, key=lambda mode: mode.value)
-    mirror = np.where(is_signed, -top.u, top.u)
-    if is_signed.any() and log_density(mirror[None])[0][0] > top.value - 2 * NEGLIGIBLE:
+    highest = max(modes, key=lambda mode: mode.value)
+    mirror = np.where(is_signed, -highest.u, highest.u)
+    if is_signed.any() and log_density(mirror[None])[0][0] > highest.value - 2 * NEGLIGIBLE:
         modes += climb(log_density, mirror, modes)
     return ranked(modes)
 
@@ -81,13 +87,33 @@ def ranked(modes: list[Mode]) -> list[Mode]:
 
 def climb(log_density: LogDensity, u: Array, known: Sequence[Mode]) -> list[Mode]:
     """Return the mode in a list, which is empty if it is among the `known`."""
-    top = _ascent(log_density, u, known, FINE)
+    return _as_modes(log_density, _ascent(log_density, u, known, FINE))
+
+
+def _as_modes(log_density: LogDensity, top: _Top | None) -> list[Mode]:
     return [] if top is None else [Mode(top.u, top.value, _root(log_density, top.u, top.gradient, top.covariance))]
 
 
 def _ascent(log_density: LogDensity, u: Array, known: Sequence[Mode], tolerance: float) -> _Top | None:
-    """Climb by BFGS within a trust region."""
-    (value,), (gradient,) = log_density(u[None])
+    return _side_by_side(lambda points, _: log_density(points), [_climbing(u, known, tolerance)])[0]
+
+
+def _side_by_side(log_density: Callable[[Array, Array], tuple[Array, Array]], climbs: list[Climb]) -> list[_Top | None]:
+    """Evaluate the climbs' next points together. The function is told whose they are."""
+    points, tops = {k: next(own) for k, own in enumerate(climbs)}, {}
+    while points:
+        for k, *result in zip(list(points), *log_density(np.array([*points.values()]), np.array([*points]))):
+            try:
+                points[k] = climbs[k].send(result)
+            except StopIteration as end:
+                tops[k] = end.value
+                del points[k]
+    return [tops[k] for k in range(len(climbs))]
+
+
+def _climbing(u: Array, known: Sequence[Mode], tolerance: float) -> Climb:
+    """Climb by BFGS within a trust region. It yields each point, and is sent the value and the gradient there."""
+    value, gradient = yield u
     covariance, longest = np.eye(len(u)), 1.0
     if not np.isfinite(value):
         return None
@@ -99,7 +125,7 @@ def _ascent(log_density: LogDensity, u: Array, known: Sequence[Mode], tolerance:
             break
         shrinkage = min(1, longest / np.abs(step).max())
         step *= shrinkage
-        (reached,), (slope,) = log_density((u + step)[None])
+        reached, slope = yield u + step
         if np.isfinite(reached):
             covariance = _updated(covariance, step, gradient - slope)
         if reached > value:

@@ -66,8 +66,8 @@ class Posterior(NamedTuple):
         while len(kept) < count:
             uniforms = rng.random((min(int(1.1 * bound * (count - len(kept))) + 50, 2**15), d + 2))
             u = self.proposal.points(uniforms[:, 1:])
-            log_ratios = self.surrogate.log_posterior(u) - self.proposal.log_density(u)
-            kept = np.vstack([kept, u[uniforms[:, 0] < np.exp(log_ratios - log_bound)]])
+            floors = np.log(uniforms[:, 0]) + log_bound + self.proposal.log_density(u)
+            kept = np.vstack([kept, u[self.surrogate.log_posterior(u, floors) > floors]])
         return kept[:count]
 
 

@@ -52,16 +52,22 @@ class Surrogate:
         correction = cho_solve(self._of_values, corrections)
         self._weights, self.level = solved[: len(used)] + correction, self.level + 100 * correction.sum()
 
-    def log_posterior(self, u: Array) -> Array:
-        """It falls off where there is no node, so a wild extrapolation draws the next nodes only so far."""
+    def log_posterior(self, u: Array, floors: Array | float = -np.inf) -> Array:
+        """It falls off where there is no node, so a wild extrapolation draws the next nodes only so far.
+
+        A value that is sure to be under its floor may be given as −∞.
+        """
         parts = np.array_split(self.coordinates(u), 1 + len(u) * len(self.used) // 2**16)
         heights, distances = np.hstack([self._log_likelihood(part) for part in parts])
+        heights = np.minimum(heights, self.values.max() + 1 + distances)
+        penalties = 2 * np.maximum(distances - self.reach, 0) ** 2
         # Where no prior could make up for the likelihood, it is not worth the factorisations that it may cost.
-        is_near = (distances < self.reach + 3) & (heights + self.highest_prior > self.top - NEGLIGIBLE)
-        heights = np.where(is_near, np.minimum(heights, self.values.max() + 1 + distances), -np.inf)
+        is_near = heights + self.highest_prior - penalties > np.maximum(floors, self.top - NEGLIGIBLE)
+        is_near &= distances < self.reach + 3
+        heights[~is_near] = -np.inf
         if is_near.any():
             heights[is_near] += self.target.log_prior(u[is_near])
-        return np.minimum(heights, self.top + 1 + distances) - 2 * np.maximum(distances - self.reach, 0) ** 2
+        return np.minimum(heights, self.top + 1 + distances) - penalties
 
     def weights(self, places: Array) -> Array:
         """Return the matrix that carries any smooth quantity from the nodes that are `used` to these places."""

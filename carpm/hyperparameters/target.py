@@ -29,11 +29,8 @@ class Target(Protocol):
 
     def log_prior(self, u: Array) -> Array: ...
 
-    def variances(self, u: Array) -> Array:
-        """Return a column for each variance component."""
-
-    def outcome_variances(self, u: Array) -> Array:
-        """Return the columns, if any, into which several outcomes mix those components."""
+    def variances(self, u: Array) -> tuple[Array, Array]:
+        """Return a column for each variance component; and those, if any, into which several outcomes mix them."""
 
     def log_likelihood(self, u: Array) -> tuple[Array, Array, Array]:
         """Return its values, their gradients, and a small correction to them that has no known gradient.
@@ -55,7 +52,7 @@ class Record:
         """The log posterior at each node."""
         return self.values + self.corrections + self.log_priors
 
-    def evaluate(self, u: Array, prior_power: float = 1.0) -> tuple[Array, Array]:
+    def evaluate(self, u: Array, prior_power: Array | float = 1.0) -> tuple[Array, Array]:
         """Add nodes, and return the log posterior there and its gradient, without the correction.
 
         With a `prior_power` under one, the prior gives way to a wide normal.
@@ -73,7 +70,8 @@ class Record:
         self.corrections = np.append(self.corrections, corrections[is_known])
         self.log_priors = np.append(self.log_priors, around[known, 0])
         wide = -np.square((stencil(u) - self.target.start) / WIDE_SD).sum(axis=1).reshape(around.shape) / 2
-        around[known] = prior_power * around[known] + (1 - prior_power) * wide[known]
+        powers = np.broadcast_to(prior_power, (len(u), 1))[known]
+        around[known] = powers * around[known] + (1 - powers) * wide[known]
         heights[known] = values[is_known] + around[known, 0]
         slopes[known] = gradients[is_known] + differences(around[known])
         return heights, slopes

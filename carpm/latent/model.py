@@ -166,23 +166,25 @@ class LatentGaussianModel:
 
     def variances(self, u: Array) -> Array:
         """Return about what each block, and then each outcome's noise, adds to the variance of a row's η."""
-        weights = self.functions.weights(u)
+        return self.variances_at(self.functions.weights(u))
+
+    def variances_at(self, weights: Weights) -> Array:
         with np.errstate(all="ignore"):
             by_block = [
-                np.ones(len(u)) if block.field.kind == "flat" else reach * scale**2 / self._diagonal(k, weights)
+                np.ones(len(scale)) if block.field.kind == "flat" else reach * scale**2 / self._diagonal(k, weights)
                 for k, (block, scale, reach) in enumerate(zip(self.blocks, self.scales(weights), self._reaches))
             ]
         return np.column_stack([*by_block, weights.noises])
 
-    def outcome_variances(self, u: Array) -> Array:
+    def outcome_variances(self, weights: Weights) -> Array:
         """Return about what the blocks of each kind add together to each outcome's η, where outcomes share blocks."""
-        weights, sums = self.functions.weights(u), dict[int, Array]()
+        sums = dict[int, Array]()
         with np.errstate(all="ignore"):
             for k, (block, reaches) in enumerate(zip(self.blocks, self._outcome_reaches)):
                 kind = block.field.size * (block.field.kind == "structured")
                 own = np.square(weights.loadings[:, : len(reaches)]) @ reaches / self._diagonal(k, weights)[:, None]
                 sums[kind] = sums.get(kind, 0) + own
-        return np.hstack([np.empty((len(u), 0)), *sums.values()])
+        return np.hstack([weights.loadings[:, :0], *sums.values()])
 
     @cached_property
     def _outcome_reaches(self) -> list[Array]:

@@ -42,9 +42,12 @@ class Nodes:
 
     def __init__(self, model: LatentGaussianModel, workers: Workers) -> None:
         self.model, self.workers, self.nodes = model, workers, list[Node]()
-        prior, self.is_plain, self.variances = model.functions.theta, np.any(model.axes, axis=0), model.variances
-        self.outcome_variances, self.top = model.outcome_variances, -np.inf
+        prior, self.is_plain, self.top = model.functions.theta, np.any(model.axes, axis=0), -np.inf
         self.start, self.is_signed, self.log_prior = prior.start, prior.is_signed, prior.log_prior
+
+    def variances(self, u: Array) -> tuple[Array, Array]:
+        weights = self.model.functions.weights(u)
+        return self.model.variances_at(weights), self.model.outcome_variances(weights)
 
     def nearest(self, u: Array) -> Node:
         return self.nodes[np.square([node.u - u for node in self.nodes]).sum(axis=1).argmin()]
@@ -89,7 +92,8 @@ def _solve(task: _Task) -> tuple[Node, float, Array, float] | None:
         changes[1 : d + 1] += [_change_in_rows(point.gaussian, *task.problems[k::d][:2]) for k in range(1, d + 1)]
         correction, densities = 0.0 if point.depth() > ROUGH_FROM else point.correction(), point.leave_one_out()
     # Beside rows of another family, those with a noise this small are lost to rounding in the quadrature.
-    shares = point.cavity_share()[problem.noises > 0]
+    # A site with no random effect says nothing of that: under flat priors it may have no cavity at any θ.
+    shares = point.cavity_share()[(problem.noises > 0) & (np.diff(point.gaussian.system.Z.indptr) > 0)]
     is_lost = not problem.rows.is_gaussian and len(shares) and np.median(shares) < SMALLEST_CAVITY_SHARE
     if is_lost or not np.isfinite(changes.sum() + correction):
         return None

@@ -12,6 +12,7 @@ from carpm import models
 pytestmark = [pytest.mark.slow, pytest.mark.one_version]
 
 
+@pytest.mark.filterwarnings("ignore:The areas 10 have no row", "ignore:.*leave out the level of each year")
 @pytest.mark.parametrize("case", study_references.CASES)
 def test_against_long_runs_of_nuts(case):
     """Beside both sides' Monte Carlo error, the approximation has an allowance in posterior standard deviations."""
@@ -29,7 +30,7 @@ def test_against_long_runs_of_nuts(case):
 
 def test_a_rare_disease_gains_from_a_common_one_and_its_intervals_still_cover():
     rng, W, coverage, ratios = np.random.default_rng(0), carpm.Neighbors.lattice(10, 10), [], []
-    covariance = np.linalg.pinv(carpm.IntrinsicStructure.from_graph(W).scaled().matrix.toarray())
+    covariance = np.linalg.pinv(carpm.IntrinsicStructure.from_graph(W).scaled().matrix.toarray(), 1e-9, hermitian=True)
     for _ in range(12):
         first, second = 0.4 * rng.multivariate_normal(np.zeros(W.n), covariance, 2, method="eigh")
         rates = {"common": 80 * np.exp(first), "rare": 3 * np.exp(0.85 * first + np.sqrt(1 - 0.85**2) * second)}

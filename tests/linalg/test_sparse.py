@@ -121,6 +121,7 @@ def test_work_on_a_graph_is_reused(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.one_version
+@pytest.mark.filterwarnings("ignore:The optimum is on a bound of tau_c")  # as it may be, for data with no field
 def test_nothing_is_dense_on_a_large_map():
     def work(graph, data):
         for dist in (
