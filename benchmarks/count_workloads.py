@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import scipy.io
 import shapely
 from geopandas import GeoSeries
@@ -61,6 +62,19 @@ def fit(name: str, method: str, repeats: int = 1) -> dict[str, float]:
         results.append(scored(found, start, ["beta", "sigma", "rho"]) | {"sigma": float(found.posterior.sigma.mean())})
         del found
     return results[0] | ({"later": float(np.median([r["seconds"] for r in results[1:]]))} if repeats > 1 else {})
+
+
+def by_hand() -> dict[str, float]:
+    """South's model in plain PyMC, with the template's priors."""
+    data, A, _, exposure = problem("south")
+    gc.collect()
+    start, W = time.perf_counter(), carpm.Neighbors(A, data.index)
+    with pm.Model():
+        field = carpm.BYM2("field", W, carpm.priors.PCMixing("rho", W), carpm.priors.PCSigma("sigma"))
+        trend = np.column_stack([np.ones(W.n), data[["RD80", "PS80"]]]) @ pm.Flat("beta", shape=3)
+        pm.Poisson("y", exposure.to_numpy() * pm.math.exp(trend + field), observed=data["HOM80"].to_numpy())
+        carpm.area_summary(carpm.sample(method="ep", **QUIET), "field")
+    return {"seconds": time.perf_counter() - start}
 
 
 def report(n: int) -> dict[str, float]:

@@ -165,12 +165,15 @@ def reading() -> None:
 
 def ep() -> None:
     with tempfile.TemporaryDirectory() as cache:
-        measure("count_workloads.fit", "south", "ep", cache=cache)  # the first run, which compiles
+        cold = measure("count_workloads.fit", "south", "ep", cache=cache)["seconds"]
+        by_hand = typical("count_workloads.by_hand", cache=cache)["seconds"]
         south, carolina = (typical("count_workloads.fit", name, "ep", 4, cache=cache) for name in ("south", "nc_sids"))
     tmb = quickest(measure("count_workloads.tmb", *form, REPEATS) for form in TMB_FORMS)
     pylgm = quickest([typical("count_workloads.pylgm", **ONE_THREAD), measure("count_workloads.pylgm")])
-    for key, when in (("seconds", "in a new process"), ("later", "later in that process")):
-        report(f"South by EP, {when}: time over TMB's", south[key] / tmb, "0.5")
+    report("South by EP, the first fit after installing: time over TMB's", cold / tmb, "5")
+    report("South by EP, written by hand: time over the template's", by_hand / south["seconds"], "1.5")
+    for key, when, target in (("seconds", "in a new process", "1"), ("later", "later in that process", "0.6")):
+        report(f"South by EP, {when}: time over TMB's", south[key] / tmb, target)
         report(f"North Carolina by EP, {when}: pylgm's time over ours", pylgm / carolina[key], "50")
 
 
@@ -179,7 +182,7 @@ def ep_large() -> None:
         measure("count_workloads.fit", "20000", "ep", cache=cache)  # fills the cache
         ours = measure("count_workloads.fit", "100000", "ep", cache=cache)["seconds"]
     unit = measure("factorisation", 100_000, "qdldl")["seconds"]
-    report("100,000 areas by EP: factorisations", ours / unit, "500, under 3 GB")
+    report("100,000 areas by EP: factorisations", ours / unit, "200, under 2.5 GB")
 
 
 def panels() -> None:
@@ -190,7 +193,7 @@ def panels() -> None:
         for *work, target in [
             ("ar_leroux", 271, 5, "25"),
             ("type_iv", 88, 21, "60"),
-            ("type_iv", 3100, 10, "1500, under 6 GB"),
+            ("type_iv", 3100, 10, "250, under 3 GB"),
         ]:
             timed = typical if work[0] == "ar_leroux" else measure
             seconds = timed("panel_workloads.fit", *work, cache=cache)["seconds"]
@@ -199,6 +202,8 @@ def panels() -> None:
                 tmb = [measure("panel_workloads.tmb", *form, REPEATS) for form in TMB_FORMS]
                 report("The same: time over TMB's", seconds / quickest(tmb), "1")
                 report("And over TMB's before sdreport", seconds / min(run["without_errors"] for run in tmb), "none")
+        short, long = (measure("panel_workloads.fit", "type_iv", 64, n, cache=cache)["seconds"] for n in (6, 60))
+    report("64 areas: time for 60 periods over 6", long / short, "12")
 
 
 def rows() -> None:
@@ -207,6 +212,10 @@ def rows() -> None:
         small, middle, big = (
             measure("panel_workloads.fit", "groups", n, cache=cache) for n in (20_000, 110_000, 200_000)
         )
+        individuals = measure("panel_workloads.individuals", 200_000, cache=cache)["seconds"]
+    unit = measure("factorisation", 100_000, "qdldl")["seconds"]
+    report("200,000 rows on 1,400 areas: factorisations", big["seconds"] / unit, "100")
+    report("200,000 0/1 rows on 100 areas: factorisations", individuals / unit, "100")
     for key in ("seconds", "gb"):
         ratio = (big[key] - middle[key]) / (middle[key] - small[key])
         report(f"Two iid terms: {key} added by the second 90,000 rows over the first", ratio, "near 1")
