@@ -52,19 +52,16 @@ def _independent(target: Target, u: Array, by_outcome: bool) -> tuple[Array, Arr
     Any outcomes' variances come first, unless they hide a loading's sign; then the plain axes, variances, and any axis.
     """
     unit, first = np.eye(len(u)), target.variances(u[None])[0].shape[1]
-
-    def slopes_at(point: Array) -> Array:
-        return np.vstack([differences(np.log(_variances(target, stencil(point[None])).T + 1e-300)), unit])
-
-    slopes, chosen = slopes_at(u), list[int]()
+    points = np.vstack([u, u - 2 * np.diag(u)])  # and its mirror images
+    logs = np.log(_variances(target, stencil(points)) + 1e-300).reshape(len(points), 2 * len(u) + 1, -1)
+    slopes, *mirrored = (np.vstack([differences(own.T), unit]) for own in logs)
+    chosen = list[int]()
     count, plain = len(slopes) - len(u), len(slopes) - len(u) + np.flatnonzero(target.is_plain)
     for k in [*range(first, count if by_outcome else 0), *plain, *range(first), *range(count, len(slopes))]:
         if np.linalg.matrix_rank(slopes[[*chosen, k]], tol=1e-4) > len(chosen):
             chosen.append(k)
-    if by_outcome and count > first:
-        mirrors = u - 2 * np.diag(u)
-        if len({np.sign(np.linalg.det(own[chosen])) for own in (slopes, *map(slopes_at, mirrors))}) > 1:
-            return _independent(target, u, by_outcome=False)
+    if by_outcome and count > first and np.ptp([np.sign(np.linalg.det(own[chosen])) for own in (slopes, *mirrored)]):
+        return _independent(target, u, by_outcome=False)
     places = np.array(chosen)
     return places[places < count], places[places >= count] - count
 

@@ -51,7 +51,7 @@ def grouped(approximation: Approximation, u: Array, rng: np.random.Generator) ->
             members,
             int(np.flatnonzero(members == centre)[0]),
             problem,
-            approximation.nearest(u[centre]).start,
+            approximation.search.start_at(u[centre]),
             u[members],
             scales[:, members],
             variances[members].T,

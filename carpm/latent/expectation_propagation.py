@@ -11,7 +11,7 @@ from carpm.latent.tilted import Marginals, Tilted, tilted_moments
 from carpm.linalg.factor import NotPositiveDefinite
 
 TOLERANCE = 2e-3  # of the squared distance, in standard deviations, that one more sweep would move the posterior
-ROUGH_SHARE = 0.02  # of a point's depth below its floor
+ROUGH_FROM, ROUGH_SHARE = 25.0, 0.02  # a fall in the log posterior, and the share of any further fall that is allowed
 WARM_SWEEPS, COLD_SWEEPS, NEWTON_STEPS = 12, 80, 60
 LARGEST_STEP = 2.0  # in η, or in its standard deviations if those are larger
 
@@ -44,14 +44,16 @@ class FixedPoint(NamedTuple):
     next_sites: Sites
     next_mean: tuple[Array, Array]  # where those sites would put it, to first order
     distance: float  # squared, of that move
-    floor: float = -np.inf  # a log likelihood below which it need only be rough
+    summit: float = -np.inf  # the log likelihood at which this θ would be the highest known
 
     @property
     def has_settled(self) -> bool:
-        return self.distance < TOLERANCE or self.distance < ROUGH_SHARE * self.depth()
+        """The less posterior mass a θ has, the rougher it may be, as the surrogate expects of it."""
+        fall = self.fall()
+        return self.distance < max(TOLERANCE * np.exp(np.clip(fall, 0, 10) / 2.5), ROUGH_SHARE * (fall - ROUGH_FROM))
 
-    def depth(self) -> float:
-        return self.floor - self.log_likelihood() if self.floor > -np.inf else -np.inf
+    def fall(self) -> float:
+        return self.summit - self.log_likelihood() if self.summit > -np.inf else 0.0
 
     def log_likelihood(self) -> float:
         """Return log p(y | θ), less half the blocks' log|Q| and the `correction`."""
@@ -100,15 +102,15 @@ class FixedPoint(NamedTuple):
         return self.tilted.log_total + (np.log(share) - squared_score * gaussian.variance / share) / 2
 
 
-def fixed_point(problem: Problem, start: Start | None, floor: float = -np.inf) -> FixedPoint | None:
+def fixed_point(problem: Problem, start: Start | None, summit: float = -np.inf) -> FixedPoint | None:
     """Return it, or the nearest to it that was reached; or None if there was no valid posterior at all."""
     point = None
     with np.errstate(all="ignore"):
         if start is not None and not problem.rows.is_gaussian:
             growth = noise_growth(start.sites.precision, start.noises, problem.noises)
-            point = iterated(problem, Sites(*(part / growth for part in start.sites)), WARM_SWEEPS, floor)
+            point = iterated(problem, Sites(*(part / growth for part in start.sites)), WARM_SWEEPS, summit)
         if point is None or not point.has_settled:
-            point = iterated(problem, _laplace_sites(problem), COLD_SWEEPS, floor) or point
+            point = iterated(problem, _laplace_sites(problem), COLD_SWEEPS, summit) or point
     return point
 
 
@@ -143,12 +145,12 @@ def _laplace_sites(problem: Problem) -> Sites:
     return sites
 
 
-def iterated(problem: Problem, sites: Sites, sweeps: int, floor: float = -np.inf) -> FixedPoint | None:
+def iterated(problem: Problem, sites: Sites, sweeps: int, summit: float = -np.inf) -> FixedPoint | None:
     best, last_distance, damping = None, np.inf, 1.0
     for _ in range(sweeps):
         checkpoint()
         try:
-            point = _sweep(problem, sites)._replace(floor=floor)
+            point = _sweep(problem, sites)._replace(summit=summit)
         except NotPositiveDefinite:
             break
         if not np.isfinite(point.distance + point.gaussian.log_volume() + point.tilted.log_total.sum()):

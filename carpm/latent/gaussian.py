@@ -220,8 +220,8 @@ class LatentGaussian:
         of_border = np.square(self.residual_basis @ self.root).sum(axis=1)
         return np.maximum(self.system.site_entries_T @ self._selected_inverse + of_border, SMALLEST_VARIANCE)
 
-    def loading_slopes(self) -> Array:
-        """Return those of the sites' expected logarithms in each loading, with this distribution held fixed."""
+    def loading_slopes(self, mean: Array, scores: Array) -> Array:
+        """Return those of the sites' expected logarithms in each loading, at this mean and the `scores` there."""
         system, Z = self.system, self.system.Z
         if system.factors is None:
             return np.zeros(system.to_entries.shape[1])
@@ -232,7 +232,7 @@ class LatentGaussian:
         covariances -= np.einsum(
             "ij,ij->i", (self.absorbed @ self.root)[Z.indices], (self.residual_basis @ self.root)[rows]
         )
-        slopes = self.sites.score(self.eta)[rows] * self.mean[0][Z.indices] - self.sites.precision[rows] * covariances
+        slopes = scores[rows] * mean[Z.indices] - self.sites.precision[rows] * covariances
         return system.to_entries.T @ slopes
 
     def expected_forms(self, mean: Array) -> Array:

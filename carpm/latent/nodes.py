@@ -10,13 +10,13 @@ import numpy as np
 
 from carpm.base import Array, Workers
 from carpm.hyperparameters.target import differences, stencil
-from carpm.latent.expectation_propagation import Problem, Start, fixed_point
-from carpm.latent.gaussian import LatentGaussian
+from carpm.latent.expectation_propagation import ROUGH_FROM, Problem, Start, fixed_point
+from carpm.latent.gaussian import LatentGaussian, Sites
 from carpm.latent.likelihoods import Likelihood
 from carpm.latent.model import LatentGaussianModel, are_equal
 from carpm.latent.tilted import tilted_moments
 
-ROUGH_FROM = 25.0  # fall in the log posterior
+NEIGHBOURS = 6  # nodes in each dimension, from which a start is interpolated
 SMALLEST_CAVITY_SHARE = 1e-9  # below this, rounding spoils a leave-one-out density
 
 
@@ -34,11 +34,11 @@ class _Task(NamedTuple):
     u: Array
     problems: list[Problem]  # on a stencil
     start: Start | None
-    floor: float
+    summit: float
 
 
 class Nodes:
-    """The model as the search over θ sees it. Each new node starts from the sites of the nearest old one."""
+    """The model as the search over θ sees it. Each new node starts from the sites of the old ones near it."""
 
     def __init__(self, model: LatentGaussianModel, workers: Workers) -> None:
         self.model, self.workers, self.nodes = model, workers, list[Node]()
@@ -52,8 +52,19 @@ class Nodes:
     def nearest(self, u: Array) -> Node:
         return self.nodes[np.square([node.u - u for node in self.nodes]).sum(axis=1).argmin()]
 
-    def _start(self, u: Array) -> Start | None:
-        return self.nearest(u).start if self.nodes else None
+    def start_at(self, u: Array) -> Start:
+        """Interpolate the sites, with the weights that make the error of a Taylor series about u least."""
+        gaps = np.array([node.u - u for node in self.nodes])
+        near = np.argsort(np.square(gaps).sum(axis=1))[: 1 + NEIGHBOURS * len(u)]
+        starts, products = [self.nodes[k].start for k in near], gaps[near] @ gaps[near].T
+        covariance = products + products**2 / 2 + np.diag(products.diagonal() ** 3 / 6 + 1e-6)
+        weights = np.linalg.solve(covariance, np.ones(len(near)))
+        weights /= weights.sum()
+        parts = zip(*((*start.sites, start.noises) for start in starts))
+        precision, information, noises = (sum(w * values for w, values in zip(weights, part)) for part in parts)
+        is_valid = (precision > starts[0].sites.precision / 4) & (noises >= 0)
+        sites = (np.where(is_valid, *pair) for pair in zip((precision, information), starts[0].sites))
+        return Start(Sites(*sites), np.where(is_valid, noises, starts[0].noises))
 
     def log_likelihood(self, u: Array) -> tuple[Array, Array, Array]:
         with np.errstate(all="ignore"):
@@ -62,9 +73,10 @@ class Nodes:
             valid, size = np.flatnonzero(np.isfinite(values[:, 0])), values.shape[1]
             problems = self.model.problems(stencil(u[valid])) if len(valid) else []
             known = values[valid, 0] + self.log_prior(u[valid]) if len(valid) else np.empty(0)
+        starts = [self.start_at(point) if self.nodes else None for point in u[valid]]
         tasks = [
-            _Task(point, problems[k * size :][:size], self._start(point), self.top - ROUGH_FROM - known[k])
-            for k, point in enumerate(u[valid])
+            _Task(point, problems[k * size :][:size], start, self.top - known[k])
+            for k, (point, start) in enumerate(zip(u[valid], starts))
         ]
         changes = np.zeros_like(values)
         for k, rest, result in zip(valid, known, list(self.workers.map(_solve, tasks, "Expectation propagation"))):
@@ -82,15 +94,16 @@ class Nodes:
 def _solve(task: _Task) -> tuple[Node, float, Array, float] | None:
     """Return the node, its log likelihood, the changes in that over the stencil, and the correction to it."""
     problem = task.problems[0]
-    if (point := fixed_point(problem, task.start, task.floor)) is None:
+    if (point := fixed_point(problem, task.start, task.summit)) is None:
         return None
     with np.errstate(all="ignore"):
         forms = point.gaussian.expected_forms(point.next_mean[0])
         of_prior = [(problem.coefficients - other.coefficients) @ forms / 2 for other in task.problems]
-        of_loadings = [other.loadings - problem.loadings for other in task.problems] @ point.gaussian.loading_slopes()
+        slopes = point.gaussian.loading_slopes(point.next_mean[0], point.next_sites.score(point.next_eta()))
+        of_loadings = [other.loadings - problem.loadings for other in task.problems] @ slopes
         changes, d = of_prior + of_loadings, len(task.u)
         changes[1 : d + 1] += [_change_in_rows(point.gaussian, *task.problems[k::d][:2]) for k in range(1, d + 1)]
-        correction, densities = 0.0 if point.depth() > ROUGH_FROM else point.correction(), point.leave_one_out()
+        correction, densities = 0.0 if point.fall() > 2 * ROUGH_FROM else point.correction(), point.leave_one_out()
     # Beside rows of another family, those with a noise this small are lost to rounding in the quadrature.
     # A site with no random effect says nothing of that: under flat priors it may have no cavity at any θ.
     shares = point.cavity_share()[(problem.noises > 0) & (np.diff(point.gaussian.system.Z.indptr) > 0)]

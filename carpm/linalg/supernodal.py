@@ -271,7 +271,14 @@ def backward(pattern: Supernodes, labels: Array, values: Array, x: Array, talles
                 x[target, k] *= scale
             for k in range(uint64(is_wide * count)):
                 x[target, k] -= product[uint64((j - first) * count) + k]
-            for q in range(uint64(indptr[j] + 1), uint64(indptr[j + 1] - is_wide * height)):
+            stop = indptr[j + 1] - is_wide * height
+            rest = stop - (stop - indptr[j] - 1) % 4
+            for q in range(indptr[j] + 1, rest, 4):  # four at a time, which spares loads and stores
+                r0, r1, r2, r3 = labels[q], labels[q + 1], labels[q + 2], labels[q + 3]
+                v0, v1, v2, v3 = values[q], values[q + 1], values[q + 2], values[q + 3]
+                for k in range(uint64(count)):
+                    x[target, k] -= v0 * x[r0, k] + v1 * x[r1, k] + v2 * x[r2, k] + v3 * x[r3, k]
+            for q in range(uint64(rest), uint64(stop)):
                 source, entry = labels[q], values[q]
                 for k in range(uint64(count)):
                     x[target, k] -= entry * x[source, k]
