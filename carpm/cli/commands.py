@@ -8,7 +8,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pymc as pm
 
@@ -31,13 +30,11 @@ from carpm.models.simultaneous import SimultaneousRecipe
 from carpm.neighbors import Neighbors
 from carpm.rates.area_rates import Adjusted
 from carpm.rates.map_rates import rates_of
+from carpm.reporting.findings import Findings
 from carpm.reporting.preference import preference
-from carpm.results.area_means import area_means
 from carpm.results.area_summary import area_summary
 from carpm.results.impacts import impacts
-from carpm.results.moran_check import moran_check
 from carpm.results.outcomes import for_each_outcome
-from carpm.results.relative_risk import relative_risk
 from carpm.results.summary import estimates_by_variable, with_diagnostics
 from carpm.results.term_summary import term_summary
 from carpm.results.variance_shares import variance_shares
@@ -69,16 +66,16 @@ def _run(options: Namespace, notes: list[str]) -> str:
         from carpm.cli.outputs import possible_files, write_results  # loads Matplotlib
 
         folder.check_free(possible_files(built, study, options.by))
-    results = {}
+    results, findings = {}, Findings()
     for name, model in built.items():
         about = warnings_about(f"Model {name!r}") if len(built) > 1 else nullcontext()
         with about, stage(f"fitting {name}", has_bars=True):
-            results[name] = _fit(model, options)
+            results[name] = _fit(model, options, findings)
     with stage("comparing the models", has_bars=True), showing(shows_bars()):
-        comparison = comparison_of(results)
+        comparison = comparison_of(results, findings)
     if folder is not None:
         with stage("writing the results"), folder.replacing() as scratch:
-            write_results(scratch, options, results, comparison, study, notes)
+            write_results(scratch, options, results, comparison, study, notes, findings)
     first = next(iter(results.values())).recipe
     sections = [f"{options.formula}\n{len(first.design.ids):,} areas{_links(first.design.graph)}\n{study.matched}"]
     for name, result in results.items():
@@ -100,7 +97,7 @@ def _run(options: Namespace, notes: list[str]) -> str:
     return "\n\n".join(sections)
 
 
-def _fit(model: pm.Model, options: Namespace) -> Result:
+def _fit(model: pm.Model, options: Namespace, findings: Findings) -> Result:
     recipe = unchanged_recipe(model, "The command line")
     arguments: dict[str, Any] = {}
     if isinstance(recipe, GaussianRecipe | SimultaneousRecipe) and not options.out:  # nothing by area is printed
@@ -120,8 +117,8 @@ def _fit(model: pm.Model, options: Namespace) -> Result:
     tables = estimates_by_variable(fit)
     estimates = with_diagnostics(fit, tables) if fit.posterior.attrs["method"] == "nuts" else pd.concat(tables.values())
     if not isinstance(recipe, JointRecipe):
-        return _result(model, fit, estimates, options)
-    outcomes = for_each_outcome(model, fit, lambda own, its: _result(own, its, estimates, options))
+        return _result(model, fit, estimates, options, findings)
+    outcomes = for_each_outcome(model, fit, lambda own, its: _result(own, its, estimates, options, findings))
     return Result(
         model,
         recipe,
@@ -136,15 +133,13 @@ def _fit(model: pm.Model, options: Namespace) -> Result:
     )
 
 
-def _result(model: pm.Model, fit: Fit, estimates: pd.DataFrame, options: Namespace) -> Result:
+def _result(model: pm.Model, fit: Fit, estimates: pd.DataFrame, options: Namespace, findings: Findings) -> Result:
     recipe = model.recipe
     effects = impacts(model, fit) if recipe.has_impacts else None
-    rates: Rates = partial(_means, threshold=options.threshold)
-    if recipe.has_risks:
-        rates = partial(relative_risk, threshold=options.threshold or 1.0, adjusted=options.adjusted)
+    rates = partial(_rates, findings, options)
     by_area = _by_area(model, recipe, fit, rates) if options.out else {}
     of_terms, shares = _of_terms(model, recipe, fit, rates if options.out else None, options.by)
-    residuals = _residuals(model, recipe, fit) if options.out else None
+    residuals = _residuals(model, recipe, fit, findings) if options.out else None
     if residuals is not None and recipe.design.panel:
         of_terms, residuals = {"residuals": residuals.to_frame()}, None
     return Result(model, recipe, fit, estimates, by_area, effects, of_terms, shares, residuals)
@@ -158,18 +153,17 @@ def _announce_risks(recipe: GLMMRecipe, adjusted: Adjusted, wanted_by: Hashable)
             warn(f"The results by area{'' if by is None else f' and {by}'} are adjusted for {listing(list(columns))}.")
 
 
-def _means(model: pm.Model, fit: Fit, threshold: float | None, by: Hashable = None) -> pd.DataFrame:
+def _rates(findings: Findings, options: Namespace, model: pm.Model, fit: Fit, by: Hashable = None) -> pd.DataFrame:
     """A measurement has no natural threshold to exceed."""
-    if threshold is not None:
-        return area_means(model, fit, threshold, by=by)
-    return area_means(model, fit, by=by).drop(columns="exceedance")
+    table = findings.rates(model, fit, options.threshold, options.adjusted, by=by)
+    return table if model.recipe.has_risks or options.threshold is not None else table.drop(columns="exceedance")
 
 
-def _residuals(model: pm.Model, recipe: Recipe, fit: Fit) -> pd.Series | None:
+def _residuals(model: pm.Model, recipe: Recipe, fit: Fit, findings: Findings) -> pd.Series | None:
     graph = recipe.design.graph
     if graph is None or not graph.sparse.nnz or not holds_free_variables(fit.posterior, model):
         return None
-    return moran_check(model, fit, draws=int(np.clip(10**6 // graph.n, 1, 200)), random_seed=0).residuals
+    return findings.moran(model, fit, graph.n).residuals
 
 
 def _by_area(model: pm.Model, recipe: Recipe, fit: Fit, rates: Rates) -> dict[str, pd.DataFrame]:

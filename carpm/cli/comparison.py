@@ -9,9 +9,9 @@ from carpm.cli.result import Result
 from carpm.cli.stages import shows_bars
 from carpm.models.glmm_recipe import MixedRecipe
 from carpm.neighbors import as_coordinate
+from carpm.reporting.findings import Findings
 from carpm.results.compare import ranked
 from carpm.results.log_marginal_likelihood import log_marginal_likelihood
-from carpm.results.loo import loo
 from carpm.results.model_probabilities import model_probabilities
 
 MOST_SCORED_AREAS = 200_000
@@ -19,8 +19,8 @@ FEWEST_DRAWS = 7  # in a chain, for ArviZ to fit the tail of the importance weig
 Score = tuple[dict[str, float], pd.Series]  # the totals, and each area's part
 
 
-def comparison_of(results: dict[str, Result]) -> pd.DataFrame:
-    scores = {name: score for name, result in results.items() if (score := _score(name, result))}
+def comparison_of(results: dict[str, Result], findings: Findings) -> pd.DataFrame:
+    scores = {name: score for name, result in results.items() if (score := _score(name, result, findings))}
     totals = {name: total for name, (total, _) in scores.items()}
     table = pd.DataFrame.from_dict(totals, orient="index").reindex(list(results))
     if len(results) > 1:
@@ -30,7 +30,7 @@ def comparison_of(results: dict[str, Result]) -> pd.DataFrame:
     return table
 
 
-def _score(name: str, result: Result) -> Score | None:
+def _score(name: str, result: Result, findings: Findings) -> Score | None:
     """Only importance sampling has a Pareto k."""
     has_draws = result.fit.posterior.sizes["draw"] >= FEWEST_DRAWS and compat.group(result.fit, "log_likelihood")
     if isinstance(result.recipe, MixedRecipe) and not has_draws:
@@ -39,7 +39,7 @@ def _score(name: str, result: Result) -> Score | None:
         try:
             if len(result.recipe.design.ids) > MOST_SCORED_AREAS:
                 raise CarpmError("On so large a map it takes longer than the fit. For it, call carpm.loo.")
-            table = loo(result.model, result.fit, progressbar=shows_bars())
+            table = findings.loo(result.model, result.fit, progressbar=shows_bars())
         except CarpmError as error:
             warn(f"There is no leave-one-out score. {error}")
             table = pd.DataFrame({"elpd": [np.nan]})

@@ -23,6 +23,7 @@ from carpm.models.recipe import Recipe, unchanged_recipe
 from carpm.neighbors import locate
 from carpm.plots.style import for_files
 from carpm.reporting.area_values import Wanted
+from carpm.reporting.findings import Findings
 from carpm.reporting.preference import preferred
 from carpm.reporting.report import Options, Run, write_report
 
@@ -63,11 +64,12 @@ def write_results(
     comparison: pd.DataFrame,
     study: Study,
     notes: list[str],
+    findings: Findings,
 ) -> None:
     _write(folder, results, comparison, study)
     with for_files():
         pictures.draw(folder, results, comparison, study.shapes)
-    _report(folder / "report.html", options, results, comparison, study, notes)
+    _report(folder / "report.html", options, results, comparison, study, notes, findings)
 
 
 def _write(folder: Path, results: dict[str, Result], comparison: pd.DataFrame, study: Study) -> None:
@@ -115,7 +117,13 @@ def _per_area(result: Result) -> pd.DataFrame:
 
 
 def _report(
-    path: Path, options: Namespace, results: dict[str, Result], comparison: pd.DataFrame, study: Study, notes: list[str]
+    path: Path,
+    options: Namespace,
+    results: dict[str, Result],
+    comparison: pd.DataFrame,
+    study: Study,
+    notes: list[str],
+    findings: Findings,
 ) -> None:
     """Of the model that the data prefer."""
     name = str(preferred(comparison))
@@ -134,7 +142,7 @@ def _report(
     if results[name].outcomes and not results[name].recipe.has_risks:
         first = next(iter(results[name].model.recipe.models))  # measurements have no scale in common
         shown = shown._replace(wanted=shown.wanted._replace(outcome=first))
-    write_report(results[name].model, results[name].fit, path, shown, run)
+    write_report(results[name].model, results[name].fit, path, shown, run, findings)
 
 
 def _without_folders(options: Namespace) -> list[str]:

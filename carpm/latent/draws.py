@@ -44,7 +44,7 @@ class GroupSampler:
 
     def batches(self) -> Iterator[Array]:
         """Yield the members that are best drawn together."""
-        step = BATCH * max(1, 6000 // (self.model.system.size + len(self.model.rows)))
+        step = BATCH * max(1, 26_000 // (self.model.system.size + len(self.model.rows)))
         for start in range(0, len(self.group.u), step):
             checkpoint()
             yield np.arange(start, min(start + step, len(self.group.u)))

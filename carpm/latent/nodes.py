@@ -16,7 +16,7 @@ from carpm.latent.likelihoods import Likelihood
 from carpm.latent.model import LatentGaussianModel, are_equal
 from carpm.latent.tilted import tilted_moments
 
-NEIGHBOURS = 6  # nodes in each dimension, from which a start is interpolated
+NEIGHBOURS = 5  # nodes in each dimension, from which a start is interpolated
 SMALLEST_CAVITY_SHARE = 1e-9  # below this, rounding spoils a leave-one-out density
 
 
@@ -61,7 +61,7 @@ class Nodes:
         weights = np.linalg.solve(covariance, np.ones(len(near)))
         weights /= weights.sum()
         parts = zip(*((*start.sites, start.noises) for start in starts))
-        precision, information, noises = (sum(w * values for w, values in zip(weights, part)) for part in parts)
+        precision, information, noises = (weights @ np.array(part) for part in parts)
         is_valid = (precision > starts[0].sites.precision / 4) & (noises >= 0)
         sites = (np.where(is_valid, *pair) for pair in zip((precision, information), starts[0].sites))
         return Start(Sites(*sites), np.where(is_valid, noises, starts[0].noises))

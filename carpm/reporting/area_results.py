@@ -23,6 +23,7 @@ from carpm.models.recipe import Recipe, kept_variables
 from carpm.models.simultaneous import SimultaneousRecipe
 from carpm.neighbors import as_index
 from carpm.reporting.area_values import ESTIMATES, AreaResults, Wanted, usual_value
+from carpm.reporting.findings import Findings
 from carpm.reporting.joint_results import side_by_side
 from carpm.reporting.masking import mask_small_counts
 from carpm.reporting.mixed_results import mixed_results
@@ -35,15 +36,20 @@ Regression = GaussianRecipe | SimultaneousRecipe | ProbitRecipe
 
 
 def area_results(
-    model: pm.Model, fit: Fit, recipe: Recipe | None, wanted: Wanted, shapes: pd.DataFrame | pd.Series | None
+    model: pm.Model,
+    fit: Fit,
+    recipe: Recipe | None,
+    wanted: Wanted,
+    shapes: pd.DataFrame | pd.Series | None,
+    findings: Findings,
 ) -> AreaResults | None:
     if wanted.outcome is not None:
         own, its_fit = one_outcome(model, fit, wanted.outcome)
-        results = area_results(own, its_fit, own.recipe, wanted._replace(outcome=None), shapes)
+        results = area_results(own, its_fit, own.recipe, wanted._replace(outcome=None), shapes, findings)
         return results and replace(results, explanation=f"These are for {wanted.outcome}. {results.explanation}")
     if isinstance(recipe, JointRecipe) and wanted.var_name is None:
         by_outcome: Any = for_each_outcome(
-            model, fit, lambda own, its: area_results(own, its, own.recipe, wanted, shapes)
+            model, fit, lambda own, its: area_results(own, its, own.recipe, wanted, shapes, findings)
         )
         return side_by_side(by_outcome)
     is_mixed = isinstance(recipe, GLMMRecipe) and wanted.var_name is None
@@ -58,7 +64,7 @@ def area_results(
         is_on_map = graph is not None and graph.n == len(found.ids)
         return found if is_on_map else replace(found, dimension=_other_dimension(fit, wanted.var_name))
     if isinstance(recipe, GLMMRecipe):
-        return mixed_results(model, fit, recipe, wanted)
+        return mixed_results(model, fit, recipe, wanted, findings)
     if isinstance(recipe, Regression):
         return _of_regression(model, fit, recipe, wanted.threshold)
     if wanted.threshold is not None:

@@ -18,17 +18,17 @@ from carpm.models.recipe import Recipe
 from carpm.models.simultaneous import SimultaneousRecipe
 from carpm.neighbors import Neighbors
 from carpm.reporting.figures import picture
+from carpm.reporting.findings import Findings
 from carpm.reporting.preference import clearly_better
 from carpm.reporting.verdict import NO_DRAWS, Check, Status
 from carpm.reporting.wording import counted, probability
-from carpm.results.loo import LARGEST_PARETO_K, loo
-from carpm.results.moran_check import moran_check
+from carpm.results.loo import LARGEST_PARETO_K
 from carpm.results.observed_rows import graph_of
 from carpm.validation.pit import shares_below
 
 # Past any of these the draws are useless, and not only rough.
 USELESS_R_HAT, USELESS_ESS, USELESS_DIVERGENCES = 1.05, 100, 0.01
-MORAN_TAIL, MORAN_DRAWS = 0.025, 500
+MORAN_TAIL = 0.025
 # The calibration fails where a miss is both significant at about 1%, and large enough to matter.
 KOLMOGOROV_LIMIT, LEAST_MISS, LEAST_UNDERCOVERAGE = 1.63, 0.05, 0.03
 USELESS_COVERAGE = 0.8
@@ -105,16 +105,14 @@ def population(recipe: GLMMRecipe) -> list[Check]:
     return [Check("Population", Status.CAUTION, finding, advice=mend)]
 
 
-def spatial_pattern(model: pm.Model, fit: Fit, recipe: Recipe | None) -> Check:
+def spatial_pattern(model: pm.Model, fit: Fit, recipe: Recipe | None, findings: Findings) -> Check:
     name = "Spatial pattern"
     if (graph := graph_of(model)) is None or not graph.sparse.nnz:
         return Check(name, Status.NOT_RUN, "This check needs a model with one graph.")
     if not holds_free_variables(fit.posterior, model):
         return Check(name, Status.NOT_RUN, NO_DRAWS)
     try:
-        draws = int(np.clip(2 * 10**7 // max(graph.n, len(recipe.used) if recipe else 0), 40, MORAN_DRAWS))
-        with np.errstate(all="ignore"):
-            found = moran_check(model, fit, draws=draws, random_seed=0)
+        found = findings.moran(model, fit, graph.n)
     except CarpmError as error:
         return Check(name, Status.NOT_RUN, str(error))
     if not np.isfinite([found.observed, found.replicated]).all():
@@ -139,7 +137,7 @@ def spatial_pattern(model: pm.Model, fit: Fit, recipe: Recipe | None) -> Check:
     return Check(name, status, meaning, details, picture(scatter, caption), advice)
 
 
-def predictions(model: pm.Model, fit: Fit, recipe: Recipe | None, wanted: bool | str) -> Check:
+def predictions(model: pm.Model, fit: Fit, recipe: Recipe | None, wanted: bool | str, findings: Findings) -> Check:
     name = PREDICTIONS
     most = MOST_EXACT_ROWS if isinstance(recipe, GaussianRecipe | SimultaneousRecipe) else MOST_ROWS
     if not wanted:
@@ -150,7 +148,7 @@ def predictions(model: pm.Model, fit: Fit, recipe: Recipe | None, wanted: bool |
     if recipe and fit.posterior.attrs.get("method") == "nuts" and group(fit, "log_likelihood") is None:
         return Check(name, Status.NOT_RUN, "The fit kept no log likelihood by area, and this check needs it.")
     try:
-        table = loo(model, fit, progressbar=False).dropna(subset=["pit", "tie"])
+        table = findings.loo(model, fit).dropna(subset=["pit", "tie"])
     except CarpmError as error:
         return Check(name, Status.NOT_RUN, str(error))
     caption = "Level bars mean honest predictions. Tall bars at the ends mean too narrow ones, and a hump too wide."

@@ -14,13 +14,12 @@ from carpm.formula.levels import groups_of, period_texts
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.neighbors import as_index, locate
 from carpm.rates.map_rates import rates_of
-from carpm.reporting.area_values import ESTIMATES, MOST_CELLS, RATES, AreaResults, Wanted, usual_value
+from carpm.reporting.area_values import ESTIMATES, MOST_CELLS, RATES, AreaResults, Wanted
 from carpm.reporting.description import size_name
+from carpm.reporting.findings import Findings
 from carpm.reporting.masking import mask_small_counts
 from carpm.reporting.strata import step_of
 from carpm.reporting.wording import capitalised, joined, significant
-from carpm.results.area_means import area_means
-from carpm.results.relative_risk import relative_risk
 
 
 class _Cells(NamedTuple):
@@ -69,23 +68,19 @@ def _cells(recipe: GLMMRecipe, fit: Fit, wanted: Wanted) -> _Cells:
     return _Cells(recipe, by, codes, periods) if len(periods) else none
 
 
-def mixed_results(model: pm.Model, fit: Fit, recipe: GLMMRecipe, wanted: Wanted) -> AreaResults:
+def mixed_results(model: pm.Model, fit: Fit, recipe: GLMMRecipe, wanted: Wanted, findings: Findings) -> AreaResults:
     if wanted.adjusted is True and not recipe.design.covariate_columns:
         warn("The risks are not adjusted, since the formula has no covariates. Add those to adjust for, such as age.")
         wanted = wanted._replace(adjusted=None)
     cells, rows, response = _cells(recipe, fit, wanted), recipe.rows, recipe.design.responses[0]
-    threshold = wanted.threshold
-    if threshold is None:
-        threshold = 1.0 if recipe.has_risks else usual_value(rows.low)
 
     def tables(baseline: float | None) -> tuple[pd.DataFrame, pd.DataFrame | None]:
-        risks = partial(relative_risk, baseline=baseline, adjusted=wanted.adjusted)
-        call = risks if recipe.has_risks else area_means
-        return call(model, fit, threshold), None if cells.by is None else call(model, fit, threshold, by=cells.by)
+        rates = partial(findings.rates, model, fit, wanted.threshold, wanted.adjusted, baseline)
+        return rates(), None if cells.by is None else rates(cells.by)
 
     overall, by_period = tables(wanted.baseline)
     values = {column: cells.filled(overall, by_period, column) for column in ESTIMATES}
-    found = AreaResults(recipe.design.ids, values, overall.attrs["quantity"], threshold=threshold)
+    found = AreaResults(recipe.design.ids, values, overall.attrs["quantity"], threshold=overall.attrs["threshold"])
     found.adjusted_for = overall.attrs["adjusted_for"]
     if recipe.has_risks:
         is_varying = wanted.baseline is None and rates_of(recipe).overall_rate_varies

@@ -31,6 +31,7 @@ from carpm.reporting.area_results import area_results
 from carpm.reporting.area_values import Wanted
 from carpm.reporting.explorer import explorer_data
 from carpm.reporting.figures import Picture
+from carpm.reporting.findings import Findings
 from carpm.reporting.geography import Geography, geography_of
 from carpm.reporting.names import Names
 from carpm.reporting.page import write_page
@@ -171,7 +172,7 @@ def report(
         run = run._replace(comparison=comparison, name=own_name, warnings=[*run.warnings, *messages])
     wanted = Wanted(threshold, baseline, by, var_name, adjusted, mask_below, outcome)
     options = Options(geometry, title, map_area, names, wanted, cross_validate)
-    write_report(model, fit, Path(path), options, run)
+    write_report(model, fit, Path(path), options, run, Findings())
     return Path(path)
 
 
@@ -200,12 +201,12 @@ def _comparison(model: pm.Model, fit: Fit, others: Mapping[Any, tuple[pm.Model, 
         return table, name
 
 
-def write_report(model: pm.Model, fit: Fit, path: Path, options: Options, run: Run) -> None:
+def write_report(model: pm.Model, fit: Fit, path: Path, options: Options, run: Run, findings: Findings) -> None:
     recipe, posterior = recipe_of(model), posterior_for(model, fit)
     check_responses(model, fit)
     with recorded_warnings() as messages, for_files(), showing(False):
-        by_area, geography = _by_area(model, fit, recipe, options)
-        of_response = partial(_of_response, wanted=options.wanted, geography=geography)
+        by_area, geography = _by_area(model, fit, recipe, options, findings)
+        of_response = partial(_of_response, wanted=options.wanted, geography=geography, findings=findings)
         if isinstance(recipe, JointRecipe):
             own = _of_outcomes(fit, recipe, for_each_outcome(model, fit, of_response))
         else:
@@ -214,7 +215,7 @@ def write_report(model: pm.Model, fit: Fit, path: Path, options: Options, run: R
         found = [
             checks.computation(model, fit, posterior),
             *own.checks,
-            checks.predictions(model, fit, recipe, options.cross_validate),
+            checks.predictions(model, fit, recipe, options.cross_validate, findings),
             *of_map,
             *checks.choice_of_model(run.comparison, run.name),
         ]
@@ -248,13 +249,13 @@ def _title(responses: list[str], var_name: str | None, by_area: dict[str, Any] |
     return f"{var_name or joined(responses)} by {by_area['unit']}"
 
 
-def _of_response(model: pm.Model, fit: Fit, wanted: Wanted, geography: Geography) -> _OfResponse:
+def _of_response(model: pm.Model, fit: Fit, wanted: Wanted, geography: Geography, findings: Findings) -> _OfResponse:
     recipe, is_model_order = recipe_of(model), wanted.var_name is None
     of_rows, of_mix = _mixed_model_checks(model, fit, recipe, wanted, geography)
     return _OfResponse(
         [whole_of(model, rv).name for rv in model.observed_RVs] if recipe is None else recipe.design.responses,
         [description.of_model(model, recipe), description.of_data(recipe, geography) if recipe else ""],
-        [*checks.likelihood(recipe), checks.spatial_pattern(model, fit, recipe)],
+        [*checks.likelihood(recipe), checks.spatial_pattern(model, fit, recipe, findings)],
         [*of_rows, *of_mix],
         estimates.tables(model, fit, recipe),
         figures.of_parameters(model, fit, recipe, geography.areas if is_model_order else None),
@@ -290,10 +291,10 @@ def _mixed_model_checks(
 
 
 def _by_area(
-    model: pm.Model, fit: Fit, recipe: Recipe | None, options: Options
+    model: pm.Model, fit: Fit, recipe: Recipe | None, options: Options, findings: Findings
 ) -> tuple[dict[str, Any] | None, Geography]:
     on_map = None if isinstance(options.geometry, Neighbors | tuple) else options.geometry
-    results = area_results(model, fit, recipe, options.wanted, on_map)
+    results = area_results(model, fit, recipe, options.wanted, on_map, findings)
     if results is None:
         if any(option is not None for option in (options.geometry, options.map_area, options.names)):
             raise CarpmError("carpm cannot tell what to map for a model of your own. Name a variable with var_name=.")

@@ -22,8 +22,8 @@ def _every_file_was_foreseen(monkeypatch):
     """A clash with one that was not would be found only after the fit."""
     write = outputs.write_results
 
-    def checked(folder, options, results, comparison, study, notes):
-        write(folder, options, results, comparison, study, notes)
+    def checked(folder, options, results, comparison, study, *rest):
+        write(folder, options, results, comparison, study, *rest)
         foreseen = outputs.possible_files({name: result.model for name, result in results.items()}, study, options.by)
         assert {path.name for path in folder.iterdir()} <= foreseen
 

@@ -1,5 +1,6 @@
 import json
 import re
+from unittest.mock import Mock
 
 import geopandas as gpd
 import numpy as np
@@ -9,6 +10,7 @@ import shapely
 
 from carpm.cli import commands, pictures
 from carpm.cli.main import main
+from carpm.reporting import findings
 
 TOWNS = ["NA", "Nan", "=SUM(A)", "<b>Jaru</b>", "Cabixi", "Cacoal", "Vilhena", "Buritis"]
 CODES = [f"110{k}" for k in range(8)]
@@ -30,6 +32,15 @@ def report_of(*words):
     with open("out/report.html", encoding="utf-8") as file:
         page = file.read()
     return page, json.loads(re.search(r'type="application/json">(.*?)</script>', page)[1])
+
+
+def test_the_report_and_the_files_share_their_costly_results(monkeypatch):
+    spies = {name: Mock(wraps=getattr(findings, name)) for name in ("relative_risk", "moran_check", "loo")}
+    for name, spy in spies.items():
+        monkeypatch.setattr(findings, name, spy)
+    report_of("--exposure", "people", "--by", "sex")
+    assert [call.kwargs["by"] for call in spies["relative_risk"].call_args_list] == [None, "sex"]
+    assert spies["moran_check"].call_count == spies["loo"].call_count == 1
 
 
 def test_the_options_reach_the_report_and_the_tables_agree_with_it():

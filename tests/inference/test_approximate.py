@@ -189,6 +189,14 @@ def test_ordinary_data_give_no_warning():
         assert ep(model).posterior.attrs["doubts"] == ""
 
 
+def test_a_negative_binomial_with_only_an_intercept_needs_no_fallback():
+    y = np.random.default_rng(0).negative_binomial(3, 0.2, 400)
+    fit = ep(models.glmm("y ~ 1", pd.DataFrame({"y": y}), None, family="negative_binomial", field="none"), 250)
+    # Under a flat prior the intercept is near the log of the mean, to second order in its standard error.
+    error = y.std() / y.mean() / 20
+    assert abs(float(fit.posterior.beta.mean()) - np.log(y.mean())) < 4.5 * error / 1000**0.5 + error**2
+
+
 def one_case():
     return models.glmm("y ~ 1", pd.DataFrame({"y": np.arange(36) == 7}).astype(int), Neighbors.lattice(6, 6))
 

@@ -18,6 +18,7 @@ from carpm.ops.interpreter import evaluate
 from carpm.reporting import estimates, explorer, mixed_results
 from carpm.reporting.area_results import area_results
 from carpm.reporting.area_values import Wanted
+from carpm.reporting.findings import Findings
 from carpm.reporting.geography import geography_of
 from carpm.reporting.joint_results import side_by_side
 from carpm.reporting.outlines import outlines_of
@@ -155,7 +156,7 @@ def test_a_model_of_ones_own_with_chains_that_disagree(written):
 def test_several_responses_are_the_steps_of_the_map(columbus):
     data, W = columbus
     model = models.multivariate_car("CRIME + INC ~ 1", data, W)
-    results = area_results(model, None, model.recipe, Wanted(), None)
+    results = area_results(model, None, model.recipe, Wanted(), None, Findings())
     assert (results.steps, results.step_name) == (["CRIME", "INC"], "Response")
     assert results.values["raw"].tolist() == data.loc[W.ids, ["CRIME", "INC"]].T.to_numpy().tolist()
 
@@ -295,7 +296,7 @@ def test_time_as_a_factor_is_stepped_through_and_age_is_not(written):
 def test_each_outcome_has_its_own_course_and_rates(written):
     data = panel()[0].dropna(subset="deaths")
     model = models.glmm("deaths ~ C(year)", data, area="fips", exposure="people", field=None)
-    own = area_results(model, ep(model, 10), model.recipe, Wanted(), None)
+    own = area_results(model, ep(model, 10), model.recipe, Wanted(), None, Findings())
     both = side_by_side({"a": own, "b": own})
     assert [both.steps[step] for step in both.courses["b"]] == ["b, 2020", "b, 2021", "b, 2022"]
     assert {"rate", "rate_lower", "rate_upper"} <= set(both.values)
