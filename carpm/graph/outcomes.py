@@ -12,7 +12,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
-from carpm.base import Array
+from carpm.base import Array, joint_codes
 from carpm.compat import Tensor
 from carpm.distributions.base import law_of
 from carpm.distributions.censored import CensoredCounts
@@ -107,9 +107,14 @@ class Outcomes:
         anchors, is_single = self._elements_of(densities)
         groups, shape = np.arange(len(self.images)), self.point[densities].shape
         if not is_single:
-            labels = proportional(self.images)
-            least, greatest = site_ranges([densities], self.elements, labels, self.point)
-            if (least != greatest).any():
+            alike = proportional(self.images)
+            # Rows that have elements of their own can be evaluated together, even where their predictors are equal.
+            by_row = np.where(alike < 0, -1, joint_codes(alike, self._rows_of_elements(len(anchors))))
+            for labels in (by_row, alike):
+                least, greatest = site_ranges([densities], self.elements, labels, self.point)
+                if np.array_equal(least, greatest):
+                    break
+            else:
                 raise self._conflict(factor)
             kinds, groups = np.unique(labels, return_inverse=True)
             anchors = np.where(
@@ -126,6 +131,11 @@ class Outcomes:
             density, replicate, responses, responses if high is None else high, np.arange(len(anchors)), anchors, groups
         )
         return Outcome({factor: shape}, rows, anchors, list(read), not is_single)
+
+    def _rows_of_elements(self, count: int) -> Array:
+        """Return the row of each, if every predictor's first axes were the rows'."""
+        sizes = [self.walk.point[node].size for node in self.walk.predictors]
+        return np.concatenate([*(np.arange(size) * count // max(size, 1) for size in sizes), [0]])
 
     def _conflict(self, factor: Tensor) -> NotLatent:
         ends, walk = [factor] if factor in self.model.potentials else factor.owner.inputs, self.walk

@@ -95,6 +95,8 @@ def step_of(node: Any, batched: Collection[Tensor] = ()) -> Step:
         return Interpreted(op.inner_inputs, op.inner_outputs, [v for v, has in zip(op.inner_inputs, has_batch) if has])
     if isinstance(op, CAReduce) and not node.inputs[0].ndim:  # it may name an axis all the same
         return partial(_elementwise, np.asarray, np.dtype(node.outputs[0].dtype))
+    if kind == "ScalarFromTensor" and has_batch[0]:
+        return lambda values: [values]
     if kind == "CheckParameterValue":
         return partial(_checked, node.inputs[0].ndim)
     if isinstance(op, LazyTable):  # its pieces cost factorisations, so they are built only where they are read

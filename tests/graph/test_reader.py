@@ -6,6 +6,8 @@ import pytensor.tensor as pt
 import pytest
 from helpers import PYTHON, one_in
 from pytensor.compile.mode import Mode
+from scipy import stats
+from scipy.special import expit
 
 import carpm
 from carpm import Neighbors
@@ -167,3 +169,19 @@ def test_a_wrong_reading_is_caught(monkeypatch):
         pm.Poisson("y", pt.exp(pm.Normal("u", 0, 2, shape=3))[GROUP], observed=AREA)
     monkeypatch.setattr("carpm.graph.affine.Linear.times", lambda linear, *_: linear)
     assert "the density of u is not" in carpm.explain(model).reason
+
+
+def test_equal_rows_that_read_two_predictors_each_are_evaluated_together():
+    """Apart, their cost would grow with the square of the rows."""
+    y, eta = np.linspace(0.1, 0.9, 30), np.linspace(-1, 1, 30)
+    with pm.Model() as model:
+        level = np.ones((30, 1)) @ pm.Normal("level", shape=1)
+        pm.Beta("y", 5 * pm.math.sigmoid(level), 5 * pm.math.sigmoid(-level), observed=y)
+    reading = read(model)
+    (rows,), ((auxiliary,),) = (
+        reading.description.likelihood.parts,
+        reading.offsets_and_auxiliaries(np.empty((1, 0)))[1],
+    )
+    assert rows.evaluations < 100
+    either = [stats.beta(5 * expit(sign * eta), 5 * expit(-sign * eta)).logpdf(y) for sign in (1, -1)]
+    assert any(np.allclose(rows.log_density(eta, auxiliary), densities) for densities in either)
