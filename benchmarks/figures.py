@@ -26,6 +26,7 @@ TIMED = {name: ["benchmarks/run.py", name] for name in GROUPS} | {
 }
 UNTIMED = {
     "references": ["tests/latent/nuts_references.py", "report"],
+    "studies": ["tests/latent/study_references.py", "report"],
     "evidence_error": ["benchmarks/evidence_error.py"],
     "sbc": ["benchmarks/sbc.py"],
     "panel_coverage": ["benchmarks/panel_coverage.py", "100"],

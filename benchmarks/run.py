@@ -225,9 +225,9 @@ def joint() -> None:
     unit = measure("factorisation", 100_000, "qdldl")["seconds"]
     with tempfile.TemporaryDirectory() as cache:
         measure("joint_workloads.fit", "540", cache=cache)  # fills the cache
-        small, big = (measure("joint_workloads.fit", name, cache=cache)["seconds"] for name in ("540", "south"))
+        small, big = (typical("joint_workloads.fit", name, cache=cache)["seconds"] for name in ("540", "south"))
     report("Three outcomes on 540 areas: factorisations", small / unit, "60")
-    tmb = quickest(measure("joint_workloads.tmb", *form, 1) for form in TMB_FORMS)
+    tmb = quickest(measure("joint_workloads.tmb", *form, REPEATS) for form in TMB_FORMS)
     report("Three outcomes on South: time over TMB's", big / tmb, "1")
 
 

@@ -98,7 +98,7 @@ def parameter_names(posterior: xr.Dataset) -> list[str]:
     by_area = ("area", "missing_area", "missing_row", "predicted_area", "predicted_row")
     terms, parts = (
         str(posterior.attrs.get("terms", "")).split(),
-        ("structured", "unstructured", "field", "true", "trend"),
+        ("structured", "unstructured", "field", "true", "trend", "part_level"),
     )
     effects = {"factor", *terms, *(f"{term}_{part}" for term in terms for part in parts)}
     if "between" in posterior.attrs:  # these are the sampler's forms of the correlations and loadings

@@ -32,6 +32,7 @@ from scipy import stats
 import carpm
 from carpm import CarpmError, Neighbors, models
 from carpm.graph.reader import read
+from carpm.results.summary import parameter_names
 from carpm.structures.base import AugmentedDesign, ScaledDraws
 from carpm.structures.separate_parts import SeparateParts
 
@@ -81,6 +82,7 @@ def test_the_graph_for_nuts_adds_the_levels_once(right, field, name, Z, _, prefi
     model = held_model(right, field, prefix)
     fit = made_up_fit(model, 2)
     effect, levels = (flat(fit, key)[0] for key in (name, f"{prefix}part_level"))
+    assert (f"{prefix}part_level" in parameter_names(fit.posterior)) == (not prefix)  # a term's can run to hundreds
     own = effect - THETA["sigma"] * 0.3**0.5 * flat(fit, "unstructured")[0] if field == "bym2" else effect
     assert (MEMBERS.T @ own)[SIZES > 1] == pytest.approx((SIZES * levels.T).T[SIZES > 1], abs=1e-3)
     assert SIZES @ levels == pytest.approx(0, abs=1e-9)
