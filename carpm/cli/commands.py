@@ -32,6 +32,7 @@ from carpm.rates.area_rates import Adjusted
 from carpm.rates.map_rates import rates_of
 from carpm.reporting.findings import Findings
 from carpm.reporting.preference import preference
+from carpm.reporting.strata import is_compared_within
 from carpm.results.area_summary import area_summary
 from carpm.results.impacts import impacts
 from carpm.results.outcomes import for_each_outcome
@@ -151,6 +152,8 @@ def _announce_risks(recipe: GLMMRecipe, adjusted: Adjusted, wanted_by: Hashable)
     for by in [None, *period_columns(recipe, wanted_by).values()]:
         if columns := rates_of(recipe).by(None if by is None else recipe.design.groups(by).codes).adjustment(adjusted):
             warn(f"The results by area{'' if by is None else f' and {by}'} are adjusted for {listing(list(columns))}.")
+        if is_compared_within(recipe, by):
+            warn(f"The results by area and {by} compare each area with the whole map at that value of {by}.")
 
 
 def _rates(findings: Findings, options: Namespace, model: pm.Model, fit: Fit, by: Hashable = None) -> pd.DataFrame:

@@ -91,6 +91,7 @@ def _of_variable(fit: Fit, name: str, threshold: float | None, shapes: pd.DataFr
         step_name = labels.name if isinstance(labels.name, str) else step_name
     values = {column: table[column].to_numpy().reshape(len(ids), -1).T for column in ESTIMATES}
     quantity, threshold = table.attrs["quantity"], table.attrs["threshold"]
+    quantity = f"value of {name}" if quantity == name else quantity
     found = AreaResults(as_index(ids), values, quantity, threshold=threshold, steps=steps, step_name=step_name)
     return replace(found, courses={"": range(len(steps))} if further == 1 else {})
 

@@ -117,7 +117,7 @@ def size_name(recipe: Recipe) -> str:
     kind = "trials" if "trials" in recipe.design.columns else "exposure"
     source = recipe.design.reading.sizes.get(kind)
     has_offset = any(call.kind == "offset" for call in recipe.design.calls)
-    return source if isinstance(source, str) and not (has_offset and kind == "exposure") else f"the {kind}"
+    return f"“{source}”" if isinstance(source, str) and not (has_offset and kind == "exposure") else f"the {kind}"
 
 
 def of_data(recipe: Recipe, geography: Geography) -> str:

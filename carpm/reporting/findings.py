@@ -12,6 +12,7 @@ from carpm.compat import Fit
 from carpm.models.recipe import recipe_of
 from carpm.rates.area_rates import Adjusted
 from carpm.reporting.area_values import usual_value
+from carpm.reporting.strata import is_compared_within
 from carpm.results.area_means import area_means
 from carpm.results.loo import loo
 from carpm.results.moran_check import MoranCheck, moran_check
@@ -42,7 +43,8 @@ class Findings:
     ) -> pd.DataFrame:
         """Return a mixed model's relative risks, or its means."""
         if model.recipe.has_risks:
-            call = partial(relative_risk, baseline=baseline, adjusted=adjusted)
+            is_within = baseline is None and is_compared_within(model.recipe, by)
+            call = partial(relative_risk, baseline="within" if is_within else baseline, adjusted=adjusted)
             threshold = 1.0 if threshold is None else threshold
         else:
             call, threshold = (

@@ -18,7 +18,7 @@ from carpm.reporting.area_values import ESTIMATES, MOST_CELLS, RATES, AreaResult
 from carpm.reporting.description import size_name
 from carpm.reporting.findings import Findings
 from carpm.reporting.masking import mask_small_counts
-from carpm.reporting.strata import step_of
+from carpm.reporting.strata import is_compared_within, step_of
 from carpm.reporting.wording import capitalised, joined, significant
 
 
@@ -83,10 +83,14 @@ def mixed_results(model: pm.Model, fit: Fit, recipe: GLMMRecipe, wanted: Wanted,
     found = AreaResults(recipe.design.ids, values, overall.attrs["quantity"], threshold=overall.attrs["threshold"])
     found.adjusted_for = overall.attrs["adjusted_for"]
     if recipe.has_risks:
-        is_varying = wanted.baseline is None and rates_of(recipe).overall_rate_varies
+        is_within = wanted.baseline is None and is_compared_within(recipe, cells.by)
+        is_varying = is_within or (wanted.baseline is None and rates_of(recipe).overall_rate_varies)
         absolute = tables(1.0) if is_varying else None
         rates = absolute and {key: cells.filled(*absolute, column) for key, column in RATES.items()}
-        _add_counts(found, cells, wanted, rates)
+        is_adjusted = all(table.attrs["adjusted_for"] for table in (overall, by_period) if table is not None)
+        _add_counts(found, cells, wanted, rates, is_adjusted)
+        if is_within:
+            found.explanation += f" At one value of {cells.by}, areas are compared with the whole map at that value."
         mask_small_counts(found, values["observed"], wanted.mask_below)
     else:
         counts = cells.sums(np.ones(len(rows.low)))
@@ -115,7 +119,7 @@ def _caveats(recipe: GLMMRecipe, results: AreaResults, by_period: pd.DataFrame |
         if by_period is not None and (within := by_period.attrs["adjusted_for"]) != adjusted:
             how = f"adjusted for {joined(within)}" if within else "not adjusted"
             found.append(f"Those for one {results.step_name} are {how}.")
-        found.append("Raw values and expected counts are not adjusted.")
+        found.append("Raw values and expected counts are crude: an area's own mix is part of them.")
     if recipe.has_risks and (kept := [name for name in rates_of(recipe).by_area.adjustable if name not in adjusted]):
         found.append(f"Any difference that goes with {joined(kept)} is part of an area's estimate.")
     absent = len(recipe.design.ids) - len(np.unique(recipe.design.positions))
@@ -139,18 +143,23 @@ def _caveats(recipe: GLMMRecipe, results: AreaResults, by_period: pd.DataFrame |
     return found
 
 
-def _add_counts(found: AreaResults, cells: _Cells, wanted: Wanted, rates: dict[str, Array] | None) -> None:
+def _add_counts(
+    found: AreaResults, cells: _Cells, wanted: Wanted, rates: dict[str, Array] | None, is_adjusted: bool
+) -> None:
+    """`is_adjusted` says whether the estimates of every step are."""
     recipe, rows, values = cells.recipe, cells.recipe.rows, found.values
     if rates is None:
         baseline = float(rates_of(recipe).overall_rate({})) if wanted.baseline is None else wanted.baseline
-        rates = {key: values[column] * baseline for key, column in RATES.items()}
+        rates, by_step = {key: values[column] * baseline for key, column in RATES.items()}, np.array([[baseline]])
     else:
-        baseline = float(np.nanmedian(rates["rate"][0] / values["median"][0]))
+        by_step = np.nanmedian(rates["rate"] / values["median"], axis=1, keepdims=True)
+        baseline = float(by_step[0, 0])
     hidden, size = cells.sums(rows.is_censored * 1.0) > 0, cells.sums(rows.size)
     size = np.where(size > 0, size, np.nan)
     observed = np.where(hidden | np.isnan(size), np.nan, cells.sums(rows.low))
-    values |= {"observed": observed, "expected": size * baseline, "raw": observed / size / baseline, "hidden": hidden}
-    found.raw_name, found.is_ratio = "observed ÷ expected", True
+    values |= {"observed": observed, "expected": size * by_step, "raw": observed / size / by_step, "hidden": hidden}
+    # Beside adjusted estimates, "observed ÷ expected" would be read as a standardised ratio.
+    found.raw_name, found.is_ratio = "crude rate ratio" if found.adjusted_for else "observed ÷ expected", True
     reference = "overall rate" if wanted.baseline is None else "baseline"
     found.details = {"observed": capitalised(recipe.design.responses[0]), "expected": f"Expected at the {reference}"}
     whose = "the overall rate of all the data" if wanted.baseline is None else "a baseline that the author chose"
@@ -161,7 +170,7 @@ def _add_counts(found: AreaResults, cells: _Cells, wanted: Wanted, rates: dict[s
     else:
         per = 100 if baseline > 0.01 else 1000 if baseline > 0.001 else 100_000
         values |= {"raw_rate": per * observed / size} | {key: per * rate for key, rate in rates.items()}
-        kind = "Adjusted" if found.adjusted_for else "Estimated"
+        kind = "Adjusted" if is_adjusted else "Estimated"
         found.details |= {"raw_rate": f"Raw rate per {per:,}", "rate": f"{kind} rate per {per:,}"}
         found.details["rate_lower"] = f"{kind} rate per {per:,}: 95% interval"
         unit = f"of {size_name(recipe)}" if has_size else "rows"

@@ -105,7 +105,7 @@ def _variation(recipe: GLMMRecipe, strata: dict[Hashable, Array], groupings: dic
 
 
 def _outliers(recipe: GLMMRecipe, by_column: dict[Hashable, Residuals], geography: Geography) -> Check:
-    name, sizes = "Outliers", {}
+    name, sizes, areas = "Outliers", {}, set()
     labels, table = recipe.design.labels[recipe.used], recipe.design.table[recipe.used]
     for column, residuals in by_column.items():
         limit = np.quantile(np.abs(residuals.replicated).max(axis=1), 1 - TAIL)
@@ -116,9 +116,10 @@ def _outliers(recipe: GLMMRecipe, by_column: dict[Hashable, Residuals], geograph
             level = "" if column is None else f" at {column} {str(table[column].iloc[row]).removesuffix(' 00:00:00')}"
             side = "higher" if typical[cell] > 0 else "lower"
             sizes[f"{area}{level}: {side}"] = abs(typical[cell])
+            areas.add(recipe.rows.areas[row])
     if not sizes:
         return Check(name, Status.PASSED, "No area's data are further from its estimate than chance would put them.")
-    gist = f"In {counted(len(sizes), 'place')} the data are far from the estimate, which may hide a real difference."
+    gist = f"In {counted(len(areas), 'area')} the data are far from the estimate, which may hide a real difference."
     worst = sorted(sizes, key=sizes.__getitem__, reverse=True)
     details = "They are listed from the furthest, with whether the data are higher or lower."
     return Check(name, Status.CAUTION, gist, details, advice="Look at the raw values there.", places=tuple(worst))

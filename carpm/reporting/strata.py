@@ -36,6 +36,13 @@ def step_of(recipe: GLMMRecipe, by: Hashable) -> Hashable:
     return next(iter(times), None)
 
 
+def is_compared_within(recipe: GLMMRecipe, by: Hashable) -> bool:
+    """Periods share the overall rate, so that a trend shows. An age or a sex has its own, or all areas would differ."""
+    if by is None or by in [term.time for term in recipe.terms]:
+        return False
+    return not _is_time(recipe.design.column("by", by))
+
+
 def _is_time(column: pd.Series) -> bool:
     has_dates = column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype)
     return has_dates or TIME.fullmatch(str(column.name)) is not None

@@ -39,7 +39,8 @@ def test_the_report_and_the_files_share_their_costly_results(monkeypatch):
     for name, spy in spies.items():
         monkeypatch.setattr(findings, name, spy)
     report_of("--exposure", "people", "--by", "sex")
-    assert [call.kwargs["by"] for call in spies["relative_risk"].call_args_list] == [None, "sex"]
+    asked = [(call.kwargs["by"], call.kwargs["baseline"]) for call in spies["relative_risk"].call_args_list]
+    assert len(asked) == len(set(asked)) and {(None, None), ("sex", "within")} <= set(asked)
     assert spies["moran_check"].call_count == spies["loo"].call_count == 1
 
 
@@ -53,6 +54,19 @@ def test_the_options_reach_the_report_and_the_tables_agree_with_it():
     assert data["values"]["exceedance"][2][:7] == pytest.approx(
         by_sex.query("sex == 'm'").exceedance[:7].tolist(), abs=6e-4
     )
+
+
+def test_a_sex_is_compared_with_itself_and_crude_values_are_called_so():
+    table = pd.read_csv("t.csv", keep_default_na=False)
+    table.assign(k=table.k * np.where(table.sex == "m", 5, 1)).to_csv("t.csv", index=False)
+    _, data = report_of("--exposure", "people", "--by", "sex")
+    values, labels = data["values"], [column["label"] for column in data["columns"]]
+    for step in (1, 2):
+        # With one size in every area, these means are 1 by definition, but for the posterior's skew and noise.
+        assert np.mean(values["median"][step][:7]) == pytest.approx(1, abs=0.02)
+        total = sum(values["observed"][step][:7])
+        assert sum(values["expected"][step][:7]) == pytest.approx(total, abs=total**0.5)
+    assert "Crude rate ratio" in labels and not any("Adjusted" in label for label in labels)
 
 
 def test_names_are_found_and_a_gaussian_map_shows_the_estimates(monkeypatch):

@@ -111,7 +111,7 @@ def test_hover_gives_the_name_the_estimate_and_the_interval_of_each_period(page)
 
 def test_the_switch_recolours_the_map(page):
     seen = {}
-    for button in ("Observed ÷ expected", "Estimate", "Uncertainty", "Probability above 1"):
+    for button in ("Crude rate ratio", "Estimate", "Uncertainty", "Probability above 1"):
         press(page, button)
         seen[find(page, "#legend-title").text] = shades = tuple(fills(page))
         assert find(page, "#layers [aria-pressed='true']").text == button
@@ -255,7 +255,7 @@ def test_dragging_a_zoomed_map_pins_nothing(page):
 
 def test_search_forgives_spelling_and_its_outline_stays(page):
     wanted = {"Wake Parish": 20, "st bernard": 21, "Saint Bernard": 21, "tromso": 22, "george’s": 23, IDS[9]: 9}
-    for query, area in {"nowhere": None, **wanted}.items():
+    for query, area in {"nowhere": None, "StBernard": 21, "Wake, ty": 20, **wanted}.items():
         find(page, "#search").clear()
         find(page, "#search").send_keys(query)
         assert column(page, 1) == ([] if area is None else [NAMES[area]])

@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -177,9 +178,8 @@ def test_every_caution_and_failure_comes_with_advice():
     assert len(doubts) > 15 and [call for call in doubts if "advice" not in call] == []
 
 
-def test_a_check_that_was_not_run_shows_no_results(monkeypatch):
+def test_a_check_that_was_not_run_shows_no_results():
     table = pd.DataFrame({"pit": np.linspace(0.001, 0.999, 600), "tie": 0.0, "pareto_k": 0.9})
-    monkeypatch.setattr(checks, "loo", lambda *_, **__: table)
-    found = checks.predictions(None, None, None, True)
+    found = checks.predictions(None, None, None, True, SimpleNamespace(loo=lambda *_: table))
     assert (found.status.label, found.details, found.picture) == ("Not run", "", None)
     assert "600 of the observations" in found.gist

@@ -38,7 +38,10 @@ function drawLegend(layer) {
   if (layer.key === "raw" && mainKey !== "raw") notes.push("This map has its own scale.");
   if (layer.isClipped) notes.push("Values past the scale take its last colour.");
   if (layer.zeroShade && values.includes(0)) notes.push("The darkest blue is zero.");
-  if (values.includes(null)) notes.push("Grey areas have no value.");
+  if (values.includes(null)) {
+    const isMasked = layer.key === "raw" && data.values.masked?.[state.step].includes(1);
+    notes.push(`Grey areas have no value${isMasked ? ", or one that is masked" : ""}.`);
+  }
   byId("legend-note").textContent = notes.join(" ");
 }
 

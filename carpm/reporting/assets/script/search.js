@@ -7,13 +7,19 @@ function wordsOf(text) {
   return bare.replace(/./gu, (letter) => LETTERS[letter] ?? letter).match(/[\p{L}\p{N}]+/gu) ?? [];
 }
 
-const searchable = data.ids.map((id, area) => wordsOf(`${nameOf(area)} ${id}`).join(" ").replace(/\b(st|saint)\b/g, "saint st"));
+const searchable = data.ids.map((id, area) => {
+  const words = wordsOf(`${nameOf(area)} ${id}`);
+  const spaced = words.join(" ").replace(/\b(st|saint)\b/g, "saint st");
+  return { spaced, starts: ` ${spaced} ${words.join("")}` };  // joined too, so that "DeKalb" finds De Kalb
+});
 
-// The areas that have the most of the words, so that "Wake County" finds Wake.
+// The areas that match the most words, so that "Wake County" finds Wake. The start of a word counts double.
 function search(query) {
   const words = wordsOf(query);
-  const counts = searchable.map((text) => words.filter((word) => text.includes(word)).length);
-  const most = counts.reduce((a, b) => Math.max(a, b), Math.min(words.length, 1));
-  const areas = [...counts.keys()].filter((area) => counts[area] === most);
-  return { areas, isAll: !words.length, isExact: most === words.length };
+  const score = ({ spaced, starts }, word) => (starts.includes(` ${word}`) ? 2 : spaced.includes(word) ? 1 : 0);
+  const scores = searchable.map((texts) => words.reduce((sum, word) => sum + score(texts, word), 0));
+  const best = scores.reduce((a, b) => Math.max(a, b), Math.min(words.length, 1));
+  const areas = [...scores.keys()].filter((area) => scores[area] === best);
+  const isExact = areas.some((area) => words.every((word) => score(searchable[area], word)));
+  return { areas, isAll: !words.length, isExact };
 }
