@@ -143,10 +143,9 @@ def test_bad_input(name, options, message):
         built(name, **options)
 
 
-@allowing("may be inaccurate")  # twelve rows hardly bound the slope
 def test_a_measured_covariate_against_dense_quadrature():
     """With known errors in y too, the responses and the measurements are jointly normal given the parameters."""
-    data = pd.DataFrame({"y": TABLE.y, "x": TABLE.x, "e": np.linspace(0.2, 0.8, N), "se": 0.7})
+    data = pd.DataFrame({"y": TABLE.y, "x": TABLE.x, "e": np.linspace(0.1, 0.3, N), "se": 0.7})
     model = models.glmm(
         "y ~ me(x, e, field='iid')", data, W, field=None, priors={"beta": pm.Normal.dist(0, 2)}, **KNOWN
     )

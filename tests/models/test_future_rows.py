@@ -1,5 +1,7 @@
 """Rows for periods after the last with data change nothing else, and are forecast as `predict` does."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -11,6 +13,7 @@ from small_map import N, W
 import carpm
 from carpm import CarpmError, models
 from carpm.distributions.base import law_of
+from carpm.hyperparameters import posterior
 
 AREA, YEAR = np.divmod(np.arange(N * 8), 8)
 PANEL = frame(N * 8).assign(id=AREA, year=2001 + YEAR, se=0.4, x=lambda d: d.x * (1 + 3 * (YEAR > 4)))
@@ -41,7 +44,9 @@ def assert_alike(first, second):
 @pytest.mark.parametrize("right", one_in(3, RIGHTS))
 def test_future_rows_leave_the_past_alone_and_agree_with_predict(right):
     short, whole = build(right, PAST), build(right, PANEL)
-    assert carpm.log_marginal_likelihood(whole) == pytest.approx(carpm.log_marginal_likelihood(short), abs=0.005)
+    # The two searches take different points, and by default each may leave an error of 0.005 in three dimensions.
+    with patch.object(posterior, "TOLERANCE", posterior.TOLERANCE / 30):
+        assert carpm.log_marginal_likelihood(whole) == pytest.approx(carpm.log_marginal_likelihood(short), abs=0.005)
     first, second = ep(short, 500), ep(whole, 500, random_seed=2)
     for name, values in first.posterior.items():
         in_past = second.posterior[name].sel(values.coords).to_numpy()
