@@ -28,7 +28,7 @@ class Workers:
     """Threads for batch after batch of tasks, or an executor in their place. On leaving, running tasks are stopped."""
 
     def __init__(self, threads: int, executor: Executor | None = None) -> None:
-        self.threads, self.executor = threads, executor
+        self.threads, self.executor, self._sent = threads, executor, dict[Any, Any]()
 
     def __enter__(self) -> Self:
         _reuse_freed_memory()
@@ -37,15 +37,21 @@ class Workers:
         self._pool = ThreadPoolExecutor(self.threads, initializer=_start_thread, initargs=(stop,))
         self._stack.callback(self._pool.shutdown, cancel_futures=True)
         self._stack.callback(stop.set)
+        self._stack.callback(self._sent.clear)
         return self
 
     def __exit__(self, *error: object) -> None:
         self._stack.close()
 
     def map(self, function: Callable[[Any], T], tasks: Sequence[Any], description: str) -> Iterator[T]:
+        """A function goes to a cluster only once, so it should hold whatever large data its tasks share."""
         if self.executor is None:
             return self.map_here(function, tasks, description)
-        return iter(_submitted(function, tasks, self.executor, description))
+        if function not in self._sent:
+            is_dask = _is_dask(self.executor)
+            # Unlike scattered data, a task's result is made again if its worker dies.
+            self._sent[function] = self.executor.submit(_itself, function, pure=False) if is_dask else function
+        return iter(_submitted(self._sent[function], tasks, self.executor, description))
 
     def map_here(self, function: Callable[[Any], T], tasks: Sequence[Any], description: str) -> Iterator[T]:
         """In this process. Results come in order, and only a few wait at a time."""
@@ -98,7 +104,7 @@ def _submitted(function: Callable[[Any], T], tasks: Sequence[Any], executor: Exe
     if not hasattr(executor, "submit"):
         raise CarpmError(f"executor must be a concurrent.futures.Executor or a Dask client, not {executor!r}.")
     # A Dask client hashes its arguments unless it is told not to.
-    options = {"pure": False} if hasattr(executor, "scheduler_info") else {}
+    options = {"pure": False} if _is_dask(executor) else {}
     futures = [executor.submit(_quietly, function, task, **options) for task in tasks]
     try:
         return [future.result() for future in track(futures, description, len(futures))]
@@ -106,6 +112,14 @@ def _submitted(function: Callable[[Any], T], tasks: Sequence[Any], executor: Exe
         for future in futures:
             future.cancel()
         raise
+
+
+def _is_dask(executor: Executor) -> bool:
+    return hasattr(executor, "scheduler_info")
+
+
+def _itself(value: T) -> T:
+    return value
 
 
 def _quietly(function: Callable[[Any], T], task: Any) -> T:

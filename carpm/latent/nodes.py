@@ -4,6 +4,7 @@ The log likelihood is stationary in the sites. So its gradient is that of E[log 
 distribution of x held fixed, which needs only the selected inverse. The chain rule to u is by central differences.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from carpm.base import Array, Workers
 from carpm.hyperparameters.target import differences, stencil
 from carpm.latent.expectation_propagation import ROUGH_FROM, Problem, Start, fixed_point
-from carpm.latent.gaussian import LatentGaussian, Sites
+from carpm.latent.gaussian import LatentGaussian, LatentSystem, Sites
 from carpm.latent.likelihoods import Likelihood
 from carpm.latent.model import LatentGaussianModel, are_equal
 from carpm.latent.tilted import tilted_moments
@@ -32,7 +33,7 @@ class Node(NamedTuple):
 
 class _Task(NamedTuple):
     u: Array
-    problems: list[Problem]  # on a stencil
+    problems: list[tuple[Any, ...]]  # on a stencil, each without the system and the rows that they all share
     start: Start | None
     summit: float
 
@@ -44,6 +45,7 @@ class Nodes:
         self.model, self.workers, self.nodes = model, workers, list[Node]()
         prior, self.is_plain, self.top = model.functions.theta, np.any(model.axes, axis=0), -np.inf
         self.start, self.is_signed, self.log_prior = prior.start, prior.is_signed, prior.log_prior
+        self._solve = partial(_solve, model.system, model.site_likelihood)
 
     def variances(self, u: Array) -> tuple[Array, Array]:
         weights = self.model.functions.weights(u)
@@ -71,7 +73,7 @@ class Nodes:
             values, corrections = self.model.log_weights(stencil(u)).reshape(len(u), -1), np.zeros(len(u))
             values[~np.isfinite(values).all(axis=1)] = np.nan
             valid, size = np.flatnonzero(np.isfinite(values[:, 0])), values.shape[1]
-            problems = self.model.problems(stencil(u[valid])) if len(valid) else []
+            problems = [problem[2:] for problem in self.model.problems(stencil(u[valid]))] if len(valid) else []
             known = values[valid, 0] + self.log_prior(u[valid]) if len(valid) else np.empty(0)
         starts = [self.start_at(point) if self.nodes else None for point in u[valid]]
         tasks = [
@@ -79,7 +81,7 @@ class Nodes:
             for k, (point, start) in enumerate(zip(u[valid], starts))
         ]
         changes = np.zeros_like(values)
-        for k, rest, result in zip(valid, known, list(self.workers.map(_solve, tasks, "Expectation propagation"))):
+        for k, rest, result in zip(valid, known, list(self.workers.map(self._solve, tasks, "Expectation propagation"))):
             if result is None:
                 values[k] = np.nan
                 continue
@@ -91,18 +93,19 @@ class Nodes:
         return values[:, 0], differences(changes), corrections
 
 
-def _solve(task: _Task) -> tuple[Node, float, Array, float] | None:
+def _solve(system: LatentSystem, rows: Likelihood, task: _Task) -> tuple[Node, float, Array, float] | None:
     """Return the node, its log likelihood, the changes in that over the stencil, and the correction to it."""
-    problem = task.problems[0]
+    problems = [Problem(system, rows, *rest) for rest in task.problems]
+    problem = problems[0]
     if (point := fixed_point(problem, task.start, task.summit)) is None:
         return None
     with np.errstate(all="ignore"):
         forms = point.gaussian.expected_forms(point.next_mean[0])
-        of_prior = [(problem.coefficients - other.coefficients) @ forms / 2 for other in task.problems]
+        of_prior = [(problem.coefficients - other.coefficients) @ forms / 2 for other in problems]
         slopes = point.gaussian.loading_slopes(point.next_mean[0], point.next_sites.score(point.next_eta()))
-        of_loadings = [other.loadings - problem.loadings for other in task.problems] @ slopes
+        of_loadings = [other.loadings - problem.loadings for other in problems] @ slopes
         changes, d = of_prior + of_loadings, len(task.u)
-        changes[1 : d + 1] += [_change_in_rows(point.gaussian, *task.problems[k::d][:2]) for k in range(1, d + 1)]
+        changes[1 : d + 1] += [_change_in_rows(point.gaussian, *problems[k::d][:2]) for k in range(1, d + 1)]
         correction, densities = 0.0 if point.fall() > 2 * ROUGH_FROM else point.correction(), point.leave_one_out()
     # Beside rows of another family, those with a noise this small are lost to rounding in the quadrature.
     # A site with no random effect says nothing of that: under flat priors it may have no cavity at any θ.

@@ -6,7 +6,9 @@ import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import cache
+from unittest.mock import Mock
 
+import cloudpickle
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
@@ -53,6 +55,16 @@ def test_executors_change_nothing(kind):
         found = jobs(stack.enter_context(executor))
     for parallel, expected in zip(found, serial()):
         pd.testing.assert_frame_equal(parallel, expected, check_exact=True)
+
+
+@pytest.mark.slow
+def test_a_cluster_is_sent_the_sparse_system_once(monkeypatch):
+    """On a national map it is most of a gigabyte, and there are hundreds of tasks."""
+    with cluster() as workers, Client(workers) as client:
+        monkeypatch.setattr(client, "submit", spy := Mock(wraps=client.submit))
+        ep(models.glmm("CRIME.round() ~ INC", *dataset("columbus")), 25, executor=client)
+        has_system = [b"LatentSystem" in cloudpickle.dumps(call.args) for call in spy.call_args_list]
+    assert len(has_system) > 20 and sum(has_system) == 1
 
 
 @pytest.mark.slow
