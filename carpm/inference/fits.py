@@ -13,6 +13,7 @@ from carpm.compat import Fit, Tensor
 from carpm.inference.migration import migrated
 from carpm.models.recipe import kept_variables
 from carpm.neighbors import as_coordinate
+from carpm.ops.interpreter import evaluate
 
 PER_AREA_UP_TO = 50_000_000  # draws × areas, which is 400 MB for each result
 
@@ -64,7 +65,7 @@ def thinned(samples: Mapping[str, Array], count: int) -> dict[str, Array]:
 
 def observed_values(model: pm.Model, rv: Tensor) -> Array:
     value = model.rvs_to_values[rv]
-    return value.data if hasattr(value, "data") else value.eval()
+    return value.data if hasattr(value, "data") else evaluate(value)
 
 
 def dataset(variables: Mapping[str, tuple[Array, tuple[str, ...]]], coords: Mapping[str, Any], like: Any) -> xr.Dataset:
