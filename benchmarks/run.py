@@ -208,7 +208,7 @@ def panels() -> None:
 
 def rows() -> None:
     with tempfile.TemporaryDirectory() as cache:
-        measure("panel_workloads.fit", "groups", 5000, cache=cache)  # fills the cache
+        measure("panel_workloads.fit", "groups", 20_000, cache=cache)  # fills the cache
         small, middle, big = (
             measure("panel_workloads.fit", "groups", n, cache=cache) for n in (20_000, 110_000, 200_000)
         )
