@@ -215,8 +215,8 @@ def reading(n: int) -> dict[str, float]:
 
     data, A = simulated(n)
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        carpm.Neighbors(A, [f"{i:08}" for i in range(n)]).write(folder / "map.gal")
+        folder, data.index = Path(name), 1001 + data.index
+        carpm.Neighbors(A, [f"{i:08}" for i in data.index]).write(folder / "map.gal")
         data.sample(frac=1, random_state=0).to_csv(folder / "table.csv", index_label="id")
         start = time.perf_counter()
         build_design(
