@@ -3,8 +3,8 @@
     python benchmarks/figures.py OUT [--published FOLDER] [--only NAME ...]
 
 Each study's output goes to OUT/NAME.txt, under the commit, the machine and the versions that made it. A study whose
-file is there is skipped, so a run that was stopped goes on. run.py says what the peers need, and published.py what
-FOLDER holds.
+file is there is skipped, so a run that was stopped goes on. run.py says what the peers need, and published.py and
+national.py what FOLDER holds.
 """
 
 import argparse
@@ -20,9 +20,12 @@ from pathlib import Path
 from run import GROUPS
 
 ROOT = Path(__file__).resolve().parent.parent
+FOLDER = "FOLDER"  # in a command, it stands for that of the published data
 TIMED = {name: ["benchmarks/run.py", name] for name in GROUPS} | {
     "constants": ["benchmarks/constants.py"],
     "de_oliveira": ["benchmarks/papers.py", "de_oliveira"],
+    "national": ["benchmarks/national.py", FOLDER],
+    "national_dask": ["benchmarks/national.py", FOLDER, "dask"],
 }
 UNTIMED = {
     "references": ["tests/latent/nuts_references.py", "report"],
@@ -35,7 +38,7 @@ UNTIMED = {
     "pseudo": ["benchmarks/pseudo.py"],
     "more_priors": ["benchmarks/papers.py", "more"],
     "keefe": ["benchmarks/papers.py", "keefe"],
-    "published": ["benchmarks/published.py"],
+    "published": ["benchmarks/published.py", FOLDER],
 }
 
 
@@ -75,11 +78,11 @@ def main() -> None:
         path, command = options.out / f"{name}.txt", studies[name]
         if path.exists():
             continue
-        if name == "published":
+        if FOLDER in command:
             if options.published is None:
-                left.append("published, which needs --published")
+                left.append(f"{name}, which needs --published")
                 continue
-            command = [*command, str(options.published.resolve())]
+            command = [str(options.published.resolve()) if word == FOLDER else word for word in command]
         if not has_run(command, path):
             left.append(name)
     sys.exit(f"Not measured: {'; '.join(left)}" if left else 0)
