@@ -71,9 +71,9 @@ def test_ctrl_c_stops_the_threads_and_leaves_the_model_whole(monkeypatch):
     model, solve, stopped, threads = sids(), nodes._solve, [], threading.active_count()
     once = threading.Lock()
 
-    def interrupted(problem):
+    def interrupted(*arguments):
         if threading.current_thread() is threading.main_thread():
-            return solve(problem)
+            return solve(*arguments)
         if once.acquire(blocking=False):
             time.sleep(0.5)  # until the pool has started its threads
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
