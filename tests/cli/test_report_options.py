@@ -40,7 +40,7 @@ def test_the_report_and_the_files_share_their_costly_results(monkeypatch):
         monkeypatch.setattr(findings, name, spy)
     report_of("--exposure", "people", "--by", "sex")
     asked = [(call.kwargs["by"], call.kwargs["baseline"]) for call in spies["relative_risk"].call_args_list]
-    assert len(asked) == len(set(asked)) and {(None, None), ("sex", "within")} <= set(asked)
+    assert asked == [(None, None), ("sex", "within"), (None, 1.0), ("sex", 1.0)]  # the risks, and then the rates
     assert spies["moran_check"].call_count == spies["loo"].call_count == 1
 
 
