@@ -12,7 +12,6 @@ from pathlib import Path
 from charset_normalizer import from_bytes
 
 from carpm.base.errors import CarpmError, warn
-from carpm.base.limits import check_file
 
 _FORMULA = re.compile(r"'*\s*[=+@\t\r-]")
 # Among all the code pages, a short file's could be almost any.
@@ -21,7 +20,6 @@ _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 def read_text(path: Path, encoding: str | None = None) -> str:
     """The file's text, with newlines made plain and no byte-order mark."""
-    check_file(path)
     raw = path.read_bytes()
     if encoding is None and (found := from_bytes(raw, cp_isolation=_ENCODINGS, threshold=1).best()) is not None:
         encoding = found.encoding

@@ -1,4 +1,4 @@
-"""Open compressed files, and name the formats that carpm does not read."""
+"""Tell a file's format by its content, and open compressed files."""
 
 import bz2
 import gzip
@@ -8,13 +8,16 @@ import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from carpm.base.errors import CarpmError, first_line, listing
 from carpm.base.limits import check_bytes, check_file
 
-MAP_STARTS = (b"SQLite", b"\0\0\x27\x0a", b"fgb\3")  # GeoPackage, Shapefile, FlatGeobuf
+# How a file of each format begins, and the suffixes of those that have no such mark.
+_STARTS = {"map": b"SQLite|\0\0\x27\x0a|fgb\3", "parquet": b"PAR1", "stata": b"<stata_dta>", "inla": b"\xff{4}"}
+_SUFFIXES = {".dta": "stata", ".dbf": "dbase", ".swm": "swm"}
 _COMPRESSED: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 _COMPANIONS = re.compile(r"__MACOSX|(^|/)\.|/$|read_?me|meta_?data|notes|licen[cs]e|\.(pdf|html?|xml|docx?)$", re.I)
 # How a file begins, its suffixes, what it is, and how to convert it.
@@ -50,9 +53,17 @@ def members_of(path: Path) -> list[str]:
 
 
 def shapefiles_in(path: Path) -> dict[str, str]:
-    return {
-        Path(name).stem: name for name in members_of(path) if name.lower().endswith(".shp") and "__MACOSX" not in name
-    }
+    return {Path(name).stem: name for name in members_of(path) if re.fullmatch(r"(?i)(?!.*__MACOSX).*\.shp", name)}
+
+
+def format_of(path: Path) -> str:
+    """One of those named above, or else "xlsx" or "text"."""
+    if "xl/workbook.xml" in members_of(path):
+        if not find_spec("openpyxl"):
+            raise CarpmError("Reading .xlsx needs openpyxl. Install carpm's 'excel' extra, or save the sheet as CSV.")
+        return "xlsx"
+    marked = (name for name, start in _STARTS.items() if re.match(start, head_of(path)))
+    return "map" if shapefiles_in(path) else next(marked, _SUFFIXES.get(path.suffix.lower(), "text"))
 
 
 def choose(options: list[str], wanted: str | None, name: str, what: str) -> str:
@@ -83,25 +94,21 @@ def unpacked(path: Path, member: str | None = None) -> Iterator[tuple[Path, str 
 
 
 def _unpack(path: Path, member: str | None, folder: Path) -> tuple[Path, str | None]:
-    head, members = head_of(path), members_of(path)
-    opener = next((opener for start, opener in _COMPRESSED.items() if head.startswith(start)), None)
-    if opener is not None:
-        is_marked = path.suffix.lower() in (".gz", ".bz2", ".xz")
-        with opener(path) as source:
-            return _copy(source, folder / (path.stem if is_marked else path.name)), member
-    if not members or "xl/workbook.xml" in members or shapefiles_in(path):
+    for start, opener in _COMPRESSED.items():
+        if head_of(path).startswith(start):
+            return _copy(opener(path), folder / re.sub(r"(?i)\.(gz|bz2|xz)$", "", path.name)), member
+    members = members_of(path)
+    if not members or format_of(path) in ("xlsx", "map"):
         return path, member
-    files = {Path(name).name: name for name in members if not _COMPANIONS.search(name) or Path(name).name == member}
-    if len(files) < sum(not _COMPANIONS.search(name) for name in members):
-        files = {name: name for name in members if not _COMPANIONS.search(name)}
-    is_layer_of_only_file = len(files) == 1 and member not in files
-    chosen = files[choose(list(files), None if is_layer_of_only_file else member, path.name, "file")]
-    with zipfile.ZipFile(path) as archive, archive.open(chosen) as source:
-        return _copy(source, folder / Path(chosen).name), member if is_layer_of_only_file else None
+    named = [name for name in members if member in (name, Path(name).name)]
+    files = named or [name for name in members if not _COMPANIONS.search(name)]
+    chosen = files[0] if len(files) == 1 else choose(files, member, path.name, "file")
+    with zipfile.ZipFile(path) as archive:
+        return _copy(archive.open(chosen), folder / Path(chosen).name), None if named else member
 
 
 def _copy(source: Any, path: Path) -> Path:
-    with path.open("wb") as file:
+    with source, path.open("wb") as file:
         while block := source.read(2**24):
             check_bytes(file.tell() + len(block), f"Unpacked, {path.name}")
             file.write(block)

@@ -15,7 +15,7 @@ _ID_NAME = re.compile(rf"({_END}|node|area|id)([_. ].+|[12ab]|id)?|.+[_. ]({_END
 _END_NAME = re.compile(rf"({_END})([_. ].+|[12ab]|id)?", re.I)
 _WEIGHT_NAME = re.compile(r"w(eights?|t|ij)?|value", re.I)
 _LENGTH_NAME = re.compile(r"(shared|border|boundary|shape)?[_ ]?(len|leng|length)([_ ]k?m)?|shared\w*|border\w*", re.I)
-_MEASURE_NAME = re.compile(r"(near_)?dist\w*|node_count|near_rank", re.I)
+_MEASURE_NAME = re.compile(rf"{_WEIGHT_NAME.pattern}|{_LENGTH_NAME.pattern}|(near_)?dist\w*|node_count|near_rank", re.I)
 MOST_COLUMNS = 40
 
 
@@ -69,7 +69,7 @@ def id_columns(table: pd.DataFrame, names: list[str] | None, known: pd.Index | N
         return 1, 2
     if table.shape[1] > MOST_COLUMNS:
         raise CarpmError(f"it has {table.shape[1]:,} columns, too many for an edge list, and is not a square matrix.")
-    candidates = [j for j in table.columns if not (names and _is_measure(names[j])) and (table[j] != "").any()]
+    candidates = [j for j in table if (table[j] != "").any() and not (names and _MEASURE_NAME.fullmatch(names[j]))]
     uncounted = [j for j in candidates if not _numbers_rows(table[j]) or (names and _END_NAME.fullmatch(names[j]))]
     if names and len(uncounted) >= 2:
         candidates = uncounted
@@ -124,9 +124,8 @@ def _pair(
     )
     ends = [pd.unique(end) for end in (origins, targets)]
     matched = 0 if places is None else min(int((places[end] >= 0).sum()) for end in ends)
-    if names is None:  # two ids and a weight, unless the first column counts the rows of a list that runs both ways
-        is_named = pair == (0, 1) and len(columns) <= 3 and len(ends[0]) < len(origins)
-        is_named |= pair == (0, 1) and len(columns) <= 3 and not _is_reciprocal(columns)
+    if names is None:  # two ids and a weight
+        is_named = pair == (0, 1) and len(columns) <= 3
     else:
         # Such as a neighbour's name and its code.
         is_one_end = 1 < len(ends[0]) == len(ends[1]) == len(links) < len(origins) and not is_mutual
@@ -137,18 +136,11 @@ def _pair(
 
 
 def _is_numbered_list(table: pd.DataFrame) -> bool:
-    """Whether a row number comes before two ids. Ids recur, and vary far more than whole weights do."""
-    origins, targets = set(table[1]), set(table[2])
-    are_ends = len(origins & targets) > max(len(origins), len(targets)) / 2 and not table.duplicated([1, 2]).any()
-    return _numbers_rows(table[0]) and are_ends and len(table) > len(origins | targets) > 3
-
-
-def _is_reciprocal(columns: dict[int, Array]) -> bool:
-    """Whether the second and third columns list every link both ways."""
-    if 1 not in columns or 2 not in columns:
-        return False
-    links = set(zip(columns[1].tolist(), columns[2].tolist()))
-    return len(links) == len(columns[1]) > 2 and links == {(j, i) for i, j in links}
+    """Whether a row's number or name comes before two ids. Ids recur, and vary far more than whole weights do."""
+    origins, targets, links = set(table[1]), set(table[2]), set(zip(table[1], table[2]))
+    is_mutual = len(links) > 2 and links == {(j, i) for i, j in links}
+    are_ends = len(origins & targets) > max(len(origins), len(targets)) / 2 and len(table) > len(origins | targets) > 3
+    return len(links) == len(table) and ((is_mutual and table[0].is_unique) or (are_ends and _numbers_rows(table[0])))
 
 
 def _is_rival(pair: Pair, best: Pair, columns: dict[int, Array]) -> bool:
@@ -157,10 +149,6 @@ def _is_rival(pair: Pair, best: Pair, columns: dict[int, Array]) -> bool:
         return False
     ours, theirs = (pd.factorize(np.concatenate([columns[j] for j in p.columns]))[0] for p in (pair, best))
     return not np.array_equal(ours, theirs) or (pair.meets_table and pair.shared == best.shared)
-
-
-def _is_measure(name: str) -> bool:
-    return any(pattern.fullmatch(name) for pattern in (_WEIGHT_NAME, _LENGTH_NAME, _MEASURE_NAME))
 
 
 def _numbers_rows(column: pd.Series) -> bool:

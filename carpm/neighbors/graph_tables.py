@@ -27,20 +27,20 @@ def split(lines: list[str], start: int) -> Rows:
 def read(rows: Rows, weights: bool | None, known: pd.Index | None) -> GraphFile:
     if not rows:
         raise CarpmError("the edge list has no links.")
-    return square_matrix(rows, weights) or _edge_list(rows, weights, known)
+    return square_matrix(rows) or _edge_list(rows, weights, known)
 
 
-def square_matrix(rows: Rows, weights: bool | None) -> GraphFile | None:
+def square_matrix(rows: Rows) -> GraphFile | None:
     """With or without a header, and names for its rows. None if the table is no matrix."""
     if edge_columns.names_ids(rows[0][1]) and len(rows[0][1]) < 12:
         return None
     width = len(rows[1][1]) if len(rows) > 1 else 0
     for has_header, has_names in ((False, False), (True, True), (True, False), (False, True)):
-        n, body = width - has_names, rows[has_header:]
-        if n > 1 and len(body) == n and all(len(cells) == width for _, cells in body):
-            header = rows[0][1][-n:] if has_header else None
-            found = _matrix(body, header, has_names, weights)
-            if found is not None:
+        n, body = width - has_names, [cells for _, cells in rows[has_header:]]
+        if 1 < n == len(body) <= len(rows[0][1]) and all(len(cells) == width for cells in body):
+            names = pd.Index([cells[0] for cells in body] if has_names else [])
+            header = pd.Index(rows[0][1][-n:] if has_header else [], dtype=object)
+            if found := _matrix([cells[has_names:] for cells in body], names, header):
                 return found
     sample = [cells[1:] for _, cells in rows[1:20]]
     if width > 4 and np.mean([cell in ("0", "0.0") for cells in sample for cell in cells]) > 0.5:
@@ -51,43 +51,41 @@ def square_matrix(rows: Rows, weights: bool | None) -> GraphFile | None:
     return None
 
 
-def _matrix(body: Rows, header: list[str] | None, has_names: bool, weights: bool | None) -> GraphFile | None:
-    n = len(body)
-    words = {"TRUE": "1", "FALSE": "0", "True": "1", "False": "0"}
+def _matrix(body: list[list[str]], names: pd.Index, header: pd.Index) -> GraphFile | None:
+    n, words = len(body), {"TRUE": "1", "FALSE": "0", "True": "1", "False": "0"}
     try:
-        values = np.array([[float(words.get(c, c).replace(",", ".")) for c in row[has_names:]] for _, row in body])
+        values = np.array([[float(words.get(cell, cell).replace(",", ".")) for cell in cells] for cells in body])
     except ValueError:
         return None
-    if header is not None and len(header) < n:
-        return None
-    ids, order = _matrix_ids([row[0] for _, row in body] if has_names else None, header)
+    ids, order = _matrix_ids(names, _column_ids(header, names))
     values = values[:, order]
     diagonal = values.diagonal().copy()
     np.fill_diagonal(values, 0)
-    if diagonal.any() and (n < 4 or (diagonal != 1).any() or values.max() > 1):
-        return None
     if diagonal.any():
+        if n < 4 or (diagonal != 1).any() or values.max() > 1:
+            return None
         warn("The matrix has ones on its diagonal. An area is not its own neighbour, so they were dropped.")
     if n > 3 and np.count_nonzero(values) == n * (n - 1):
         warn("In this matrix every area neighbours every other. If it holds distances, turn them into weights first.")
     check_graph_size(n, int(np.count_nonzero(values)))
-    matrix = sp.csr_array(values if weights is not False else (values != 0).astype(float))
-    if ids is not None and first_number(ids) is None:
-        return GraphFile(matrix, checked(ids))
-    return GraphFile(matrix, numbered_from=1 if ids is None else first_number(ids))
+    first = 1 if ids.empty else first_number(ids)
+    return GraphFile(sp.csr_array(values), checked(ids) if first is None else None, numbered_from=first)
 
 
-def _matrix_ids(names: list[str] | None, header: list[str] | None) -> tuple[pd.Index | None, Array | slice]:
+def _column_ids(header: pd.Index, names: pd.Index) -> pd.Index:
+    """There are none in R's V1, V2 or Stata's v1, v2. R puts an X before an id that begins with a digit."""
+    numbers = header.str.replace("(?i)^(v|w|var|col)_?", "", regex=True)
+    if not numbers.equals(header) and first_number(numbers) is not None:
+        return header[:0]
+    return header.str.slice(1) if header.str.match("X[0-9]").all() and not header.isin(names).any() else header
+
+
+def _matrix_ids(rows: pd.Index, columns: pd.Index) -> tuple[pd.Index, Array | slice]:
     """The areas' ids, and the column of each row's area."""
-    rows = None if names is None else pd.Index(names)
-    columns = None
-    if header is not None and not _are_default_names(header):
-        # R puts an X before a name that begins with a digit.
-        is_prefixed = all(re.match("X[0-9]", cell) for cell in header) and not set(header) & set(names or ())
-        columns = pd.Index([cell[1:] for cell in header] if is_prefixed else header)
-    if rows is None or columns is None or not (rows.is_unique and columns.is_unique):
-        return columns if rows is None else rows, slice(None)
-    order = locate(_plain(rows), _plain(columns))
+    if rows.empty or columns.empty or not (rows.is_unique and columns.is_unique):
+        return columns if rows.empty else rows, slice(None)
+    dotted = [ids.str.replace(r"\W", ".", regex=True) for ids in (rows, columns)]  # as R writes a column's spaces
+    order = locate(*dotted) if all(ids.is_unique for ids in dotted) else locate(rows, columns)
     if (order >= 0).all():
         return rows, order
     if first_number(rows) is not None and first_number(columns) is None:
@@ -97,24 +95,13 @@ def _matrix_ids(names: list[str] | None, header: list[str] | None) -> tuple[pd.I
     return rows, slice(None)
 
 
-def _are_default_names(header: list[str]) -> bool:
-    """Such as R's V1, V2 and Stata's v1, v2."""
-    numbers = [re.sub("(?i)^(v|w|var|col)_?", "", cell) for cell in header]
-    return numbers != header and first_number(pd.Index(numbers)) is not None
-
-
-def _plain(names: pd.Index) -> pd.Index:
-    """R also writes a dot for each space in a column's name."""
-    plain = names.str.replace(r"\W", ".", regex=True)
-    return plain if plain.is_unique else names
-
-
 def _edge_list(rows: Rows, weights: bool | None, known: pd.Index | None) -> GraphFile:
     table, names = _table(rows, known)
     pair = edge_columns.id_columns(table, names, known)
     others = edge_columns.other_columns(table, pair)
     valued = edge_columns.weight_column(table, names, others, is_asked=weights is True)
-    table = _one_link_a_row(table, pair)
+    table[pair[1]] = _targets(table[pair[0]], table[pair[1]])
+    table = table.explode(pair[1])
     origins, targets, ids = _ends(table, pair)
     if known is not None and ((is_known := locate(ids, known) >= 0)[origins].any() and not is_known[targets].any()):
         raise CarpmError(f"its neighbours ({listing(ids[pd.unique(targets)], 3)}) are not among the ids. Mend them.")
@@ -167,23 +154,16 @@ def _table(rows: Rows, known: pd.Index | None) -> tuple[pd.DataFrame, list[str] 
     return pd.concat([pd.DataFrame([first], [line], dtype=object), table]), None
 
 
-def _one_link_a_row(table: pd.DataFrame, pair: tuple[int, int]) -> pd.DataFrame:
+def _targets(origins: pd.Series, targets: pd.Series) -> pd.Series:
     """QGIS lists all of an area's neighbours in one cell. pandas may spell an id 1001 here and 1001.0 there."""
-    origins, targets = (pd.Index(table[j].unique(), dtype=object) for j in pair)
-    strangers = targets[~targets.isin([*origins, ""])]
+    areas, cells = set(origins), set(targets)
+    strangers, unmet = (pd.Index(sorted(ids), dtype=object) for ids in (cells - areas - {""}, areas - cells))
     parts = {cell: re.split(r"\s*[,;|]\s*|\s+", cell) for cell in strangers}
-    if any(len(ids) > 1 for ids in parts.values()) and {i for ids in parts.values() for i in ids} <= set(origins):
-        table = table.copy()
-        table[pair[1]] = [parts.get(cell, cell) for cell in table[pair[1]]]
-        return table.explode(pair[1])
-    unmet = origins[~origins.isin(targets)]
+    if any(len(ids) > 1 for ids in parts.values()) and {i for ids in parts.values() for i in ids} <= areas:
+        return targets.map(lambda cell: parts.get(cell, cell))
     spellings = dict(zip(id_keys(unmet), unmet))
     respelt = {cell: spellings[key] for cell, key in zip(strangers, id_keys(strangers)) if key in spellings}
-    if len(respelt) > 1:
-        respelt = {cell: cell.removesuffix(".0") for cell in strangers if cell.endswith(".0")} | respelt
-        table = table.copy()
-        table[pair[1]] = [respelt.get(cell, cell) for cell in table[pair[1]]]
-    return table
+    return targets.map(lambda cell: respelt.get(cell, cell.removesuffix(".0"))) if len(respelt) > 1 else targets
 
 
 def _ends(table: pd.DataFrame, pair: tuple[int, int]) -> tuple[Array, Array, pd.Index]:

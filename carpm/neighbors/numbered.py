@@ -4,13 +4,12 @@ import re
 
 import numpy as np
 
-from carpm.base import Array, CarpmError, Sparse, check_graph_size, listing
-from carpm.neighbors.graph_file import TRUNCATED
+from carpm.base import Array, CarpmError, check_graph_size, listing
+from carpm.neighbors.graph_file import TRUNCATED, GraphFile
 from carpm.neighbors.sources import from_links
 
 
-def inla(text: str) -> tuple[Sparse, int]:
-    """The graph, and the number of its first node."""
+def inla(text: str) -> GraphFile:
     try:
         stream = np.array(re.sub("#.*", "", text).split(), dtype="int64")
     except (ValueError, OverflowError):
@@ -32,10 +31,10 @@ def inla(text: str) -> tuple[Sparse, int]:
         absent = np.setdiff1d(np.arange(n), nodes) + first
         raise CarpmError(f"the INLA nodes {listing(absent)} have no record. Give each node one.")
     targets = np.delete(stream, np.concatenate([[0], heads, heads + 1]))
-    return _matrix(np.repeat(nodes, stream[heads + 1]), targets, 1.0, n, first), first
+    return _graph(np.repeat(nodes, stream[heads + 1]), targets, 1.0, n, first)
 
 
-def geobugs(text: str, weights: bool) -> Sparse:
+def geobugs(text: str, weights: bool) -> GraphFile:
     text = re.sub("#.*", "", text)
     counts, targets, total, values = (_vector(text, name) for name in ("num", "adj", "sumNumNeigh", "weights"))
     if counts is None or targets is None:
@@ -51,22 +50,20 @@ def geobugs(text: str, weights: bool) -> Sparse:
     if values is not None and len(values) != len(targets):
         raise CarpmError(f"weights has {len(values):,} entries, and adj has {len(targets):,}. Mend the list.")
     origins = np.repeat(np.arange(len(counts)), counts.astype(int))
-    return _matrix(origins, targets.astype(int), values if weights and values is not None else 1.0, len(counts), 1)
+    return _graph(origins, targets.astype(int), values if weights and values is not None else 1.0, len(counts), 1)
 
 
 def _vector(text: str, name: str) -> Array | None:
     if not re.search(rf"\b{name}\s*=", text):
         return None
-    if re.search(rf"\b{name}\s*=\s*c\s*\([^()]*$", text):
-        raise CarpmError(f"the list of {name} is never closed. {TRUNCATED}")
     found = re.search(rf"\b{name}\s*=\s*(?:c\s*\(([^()]*)\)|([-+.0-9eL]+))", text)
     try:
         return np.array((found[1] or found[2] or "").replace(",", " ").replace("L", "").split(), dtype=float)  # type: ignore[index]
     except (TypeError, ValueError):
-        raise CarpmError(f"{name} must be a list of numbers, as in {name} = c(1, 2).") from None
+        raise CarpmError(f"{name} must be a list of numbers, as in {name} = c(1, 2). {TRUNCATED}") from None
 
 
-def _matrix(origins: Array, targets: Array, values: Array | float, n: int, first: int) -> Sparse:
+def _graph(origins: Array, targets: Array, values: Array | float, n: int, first: int) -> GraphFile:
     check_graph_size(n, len(origins))
     outside = (targets < first) | (targets >= n + first)
     if outside.any():
@@ -75,4 +72,4 @@ def _matrix(origins: Array, targets: Array, values: Array | float, n: int, first
     if matrix.nnz != len(origins):
         twice = np.flatnonzero(np.diff(matrix.indptr) != np.bincount(origins, minlength=n)) + first
         raise CarpmError(f"the areas {listing(twice)} list a neighbour twice. Keep one of each.")
-    return matrix
+    return GraphFile(matrix, numbered_from=first)

@@ -21,20 +21,18 @@ _HEADER = re.compile(r"([0-9]{1,30})|[01]\s+([0-9]{1,30})\s+(\S.*?)\s+\S+")
 def read(path: Path, weights: bool | None, encoding: str | None, known: pd.Index | None) -> GraphFile:
     """The `known` ids help to find an edge list's columns."""
     with formats.unpacked(path) as (file, _):
-        if formats.shapefiles_in(file) or formats.head_of(file).startswith(formats.MAP_STARTS):
+        if (format := formats.format_of(file)) == "map":
             raise CarpmError(f"{path.name} is a map. Use Neighbors.contiguity(carpm.read_table(path).set_index(ids)).")
-        is_binary_inla = formats.head_of(file).startswith(b"\xff" * 4)  # its first 32-bit number is -1
-        is_text = file.suffix.lower() != ".swm" and not packaged.is_table(file) and not is_binary_inla
-        text = read_text(file, encoding) if is_text else ""
+        text = read_text(file, encoding) if format == "text" else ""
         try:
-            if is_text:
+            if format == "text":
                 found = _parse(text, weights, file.suffix.lower(), known)
-            elif is_binary_inla:
-                found = _inla(" ".join(map(str, np.fromfile(file, "<i4")[1:])) or "0")
-            elif packaged.is_table(file):
-                found = graph_tables.read(packaged.table_rows(file), weights, known)
-            else:
+            elif format == "inla":  # in binary, where the first number is -1
+                found = numbered.inla(" ".join(map(str, np.fromfile(file, "<i4")[1:])) or "0")
+            elif format == "swm":
                 found = packaged.arcgis_swm(file)
+            else:
+                found = graph_tables.read(packaged.table_rows(file, format), weights, known)
         except CarpmError as error:
             raise CarpmError(f"{path.name}: {error}") from None
     return found._replace(matrix=found.matrix.astype(bool).astype(float)) if weights is False else found
@@ -43,10 +41,8 @@ def read(path: Path, weights: bool | None, encoding: str | None, known: pd.Index
 def _parse(text: str, weights: bool | None, suffix: str, known: pd.Index | None) -> GraphFile:
     if text.lstrip().lower().startswith("%%matrixmarket"):
         return packaged.matrix_market(text.lstrip())
-    if re.search(r"\b(num|adj)\s*=\s*c\s*\(", text) or (
-        re.search(r"\bnum\s*=", text) and re.search(r"\badj\s*=", text)
-    ):
-        return GraphFile(numbered.geobugs(text, weights is not False), numbered_from=1)
+    if re.search(r"\b(num|adj)\s*=\s*c\s*\(", text) or len(set(re.findall(r"\b(num|adj)\s*=", text))) == 2:
+        return numbered.geobugs(text, weights is not False)
     lines = ["" if line.lstrip().startswith("#") else line for line in text.split("\n")]
     filled = (i for i, line in enumerate(lines) if line.strip())
     start, second = next(filled, None), next(filled, None)
@@ -69,12 +65,9 @@ def _parse(text: str, weights: bool | None, suffix: str, known: pd.Index | None)
     elif len(lines[start].split("#")[0].split()) > 1 or re.search("[,;|]", lines[start]):
         readers.append(lambda: graph_tables.read(graph_tables.split(lines, start), weights, known))
     if not readers or re.fullmatch(r"[0-9\s]*", re.sub("#.*", "", text)):
-        named_so = suffix in (".graph", ".adj", ".inla")
-        likelier = named_so or (
-            header is not None and bool(header[1]) and width != 2 and suffix not in (".gal", ".gwt")
-        )
+        likelier = suffix in (".graph", ".adj", ".inla") or bool(stata and width != 2)
         if suffix not in (".gal", ".gwt") or width > 3 or not readers:
-            readers.insert(0 if likelier else 1, partial(_inla, text))
+            readers.insert(0 if likelier else 1, partial(numbered.inla, text))
     errors = []
     for reader in readers + stata:
         try:
@@ -83,11 +76,6 @@ def _parse(text: str, weights: bool | None, suffix: str, known: pd.Index | None)
             errors.append(error)
     is_cut = not text.endswith("\n") or (stata and sum(bool(line.strip()) for line in lines) <= n)
     raise CarpmError(f"{errors[0]} {TRUNCATED}") if is_cut and TRUNCATED not in str(errors[0]) else errors[0]
-
-
-def _inla(text: str) -> GraphFile:
-    matrix, first = numbered.inla(text)
-    return GraphFile(matrix, numbered_from=first)
 
 
 def _gal(lines: list[str], start: int, n: int) -> GraphFile:
@@ -141,16 +129,15 @@ def _gwt(lines: list[str], start: int, n: int | None, weights: bool | None, is_d
         values = ((origins != targets) | (values != 0)).astype(float)
     # carpm's own files, and Esri's, may hold any directed graph.
     lacking = () if is_directed else unfinished(origins, targets, ids)
-    return GraphFile(
-        once_each(origins, targets, values, ids), ids, None if n is None else n - len(ids), unfinished=lacking
-    )
+    unlisted = None if n is None else n - len(ids)
+    return GraphFile(once_each(origins, targets, values, ids), ids, unlisted, unfinished=lacking)
 
 
 def _stata(lines: list[str], start: int, n: int) -> GraphFile:
     """Each area's id, then its row of the matrix or its neighbours. Only symmetry tells the latter from other files."""
     rows = [(number, line.split()) for number, line in enumerate(lines[start + 1 :], start + 2) if line.strip()]
     if len(rows) == n:
-        if all(len(cells) == n + 1 for _, cells in rows) and (found := graph_tables.square_matrix(rows, None)):
+        if all(len(cells) == n + 1 for _, cells in rows) and (found := graph_tables.square_matrix(rows)):
             return found
         ids = checked([cells[0] for _, cells in rows])
         targets = locate(pd.Index([cell for _, cells in rows for cell in cells[1:]], dtype=object), ids)

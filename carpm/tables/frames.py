@@ -1,21 +1,14 @@
 """Take a table from any library that narwhals knows."""
 
-from typing import Any, Protocol, TypeAlias
+from typing import Any, TypeAlias
 
 import narwhals.stable.v1 as nw
 import pandas as pd
+from narwhals.stable.v1.typing import IntoFrame
 
 from carpm.base import CarpmError
 
-
-class ForeignTable(Protocol):
-    """Such as Polars' or Arrow's."""
-
-    @property
-    def schema(self) -> Any: ...
-
-
-Table: TypeAlias = pd.DataFrame | ForeignTable
+Table: TypeAlias = pd.DataFrame | IntoFrame
 
 
 def as_frame(data: Table, name: str = "data") -> pd.DataFrame:

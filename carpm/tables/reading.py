@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
-from importlib.util import find_spec
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -107,9 +106,10 @@ def read(path: Path, options: ReadOptions) -> pd.DataFrame:
         frame, usual_mark = _cells(file, layer, options)
     if getattr(frame, "active_geometry_name", None) is not None:
         return typed(frame, options, usual_mark)
-    frame, ids = without_totals(_with_confidential_marked(frame), path.name, options.as_text)
-    table = typed(frame, replace(options, as_text=[*options.as_text, *ids]), usual_mark)
-    return table if options.keep_totals else without_summed_levels(table, path.name)
+    table, ids = without_totals(_with_confidential_marked(frame), path.name, options.as_text)
+    table = typed(table, replace(options, as_text=[*options.as_text, *ids]), usual_mark)
+    table = table if options.keep_totals else without_summed_levels(table, path.name)
+    return table.reset_index(drop=True) if isinstance(frame.index, pd.RangeIndex) else table
 
 
 def _with_confidential_marked(frame: pd.DataFrame) -> pd.DataFrame:
@@ -126,36 +126,31 @@ def _with_confidential_marked(frame: pd.DataFrame) -> pd.DataFrame:
 def is_map(path: Path) -> bool:
     """Whether a file holds shapes."""
     with formats.unpacked(path) as (file, _):
-        head = formats.head_of(file)
-        if head.startswith(b"PAR1"):
-            return _has_shapes(file)
-        return head.startswith(formats.MAP_STARTS) or bool(formats.shapefiles_in(file)) or b"{" in head.lstrip()[:6]
+        format = formats.format_of(file)
+        is_json = b"{" in formats.head_of(file).lstrip()[:6]
+        return _has_shapes(file) if format == "parquet" else format == "map" or is_json
 
 
 def _cells(path: Path, layer: str | None, options: ReadOptions) -> tuple[pd.DataFrame, str | None]:
     """The file's cells, and the decimal mark that is usual in its kind."""
-    head, name, suffix = formats.head_of(path), path.name, path.suffix.lower()
-    if "xl/workbook.xml" in formats.members_of(path):
+    format, name = formats.format_of(path), path.name
+    if format == "xlsx":
         return frame_of(_sheet(path, layer), name, options), "."
-    shapefiles, is_stata = formats.shapefiles_in(path), head.startswith(b"<stata_dta>") or suffix == ".dta"
-    is_map = bool(shapefiles) or head.startswith(formats.MAP_STARTS) or suffix == ".dbf"
-    if not is_map:
+    if format not in ("map", "dbase"):
         warn_of_unused("layer", layer, None, f"{name} holds one table")
-    text = None if is_map or is_stata or head.startswith(b"PAR1") else read_text(path, options.encoding)
+    text = None if format in ("map", "dbase", "stata", "parquet") else read_text(path, options.encoding)
     if text is not None and not re.match(r"\s*(\{|\[\s*[\[{])", text):
         return _delimited(text, name, options)
     warn_of_unused("header", options.header or None, None, f"{name} has no lines")
     warn_of_unused("skip_footer", options.skip_footer, None, f"{name} has no lines")
-    if shapefiles:
+    if shapefiles := formats.shapefiles_in(path):
         chosen = shapefiles[formats.choose(list(shapefiles), layer, name, "shapefile")]
         return _map(f"/vsizip/{{{path.resolve()}}}/{chosen}", None, options.encoding, name), "."
-    if is_map:
+    if format in ("map", "dbase"):
         return _map(str(path.resolve()), layer, options.encoding, name), "."
-    if text is not None:
-        return _json(json.loads(text), name, options), "."
-    if is_stata:
-        return _stata(path, options), "."
-    return (geopandas.read_parquet if _has_shapes(path) else pd.read_parquet)(path), "."
+    if format == "parquet":
+        return (geopandas.read_parquet if _has_shapes(path) else pd.read_parquet)(path), "."
+    return _stata(path, options) if text is None else _json(json.loads(text), name, options), "."
 
 
 def _delimited(text: str, name: str, options: ReadOptions) -> tuple[pd.DataFrame, str | None]:
@@ -220,8 +215,6 @@ def _stata(path: Path, options: ReadOptions) -> pd.DataFrame:
 
 
 def _sheet(path: Path, wanted: str | None) -> list[Line]:
-    if not find_spec("openpyxl"):
-        raise CarpmError("Reading .xlsx needs openpyxl. Install carpm's 'excel' extra, or save the sheet as CSV.")
     with path.open("rb") as file, pd.ExcelFile(file, "openpyxl") as book:
         shown = [s.title for s in book.book if s.title == wanted or (wanted is None and s.sheet_state == "visible")]
         sheets = book.parse(shown, header=None, dtype=object, na_filter=False) if shown else {}

@@ -38,11 +38,7 @@ def without_totals(frame: pd.DataFrame, name: str, ids: Collection[str]) -> tupl
         is_total |= found
     if is_total.any():
         warn(f"Rows of {name} were taken for totals, and left out: {listing(dict.fromkeys(labels))}.")
-    return _without(frame.assign(**unprefixed), is_total), list(unprefixed)
-
-
-def _without(frame: pd.DataFrame, rows: Array) -> pd.DataFrame:
-    return frame[~rows].reset_index(drop=True) if isinstance(frame.index, pd.RangeIndex) else frame[~rows]
+    return frame.assign(**unprefixed)[~is_total], list(unprefixed)
 
 
 def without_summed_levels(table: pd.DataFrame, name: str) -> pd.DataFrame:
@@ -56,7 +52,7 @@ def without_summed_levels(table: pd.DataFrame, name: str) -> pd.DataFrame:
         rows = f"rows of {name} with {column} {cells[is_whole].iloc[0]!r}"
         if is_sum.any():
             warn(f"{is_sum.sum():,} {rows} are the sum of the other rows, so they were taken for totals, and left out.")
-            table = _without(table, is_sum)
+            table = table[~is_sum]
         elif not cells[is_whole].str.fullmatch(_WHOLE_IF_SUM).all():
             raise CarpmError(
                 f"The {rows} are not the sum of those with {listing(cells[~is_whole].unique(), 3)}, and may count "

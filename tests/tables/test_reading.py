@@ -196,7 +196,7 @@ def test_eurostats_packed_keys(tmp_path):
 
 def test_a_zip_of_several_tables_needs_a_layer(tmp_path):
     both = zipped(first=CLEAN, second="a,b\n1,2\n")
-    with pytest.raises(CarpmError, match=r"first\.csv, second\.csv. Name one with layer="):
+    with pytest.raises(CarpmError, match=r"folder/first\.csv, folder/second\.csv. Name one with layer="):
         read(tmp_path, both)
     assert list(read(tmp_path, both, layer="second.csv")) == ["a", "b"]
 
