@@ -57,7 +57,7 @@ class FixedPoint(NamedTuple):
 
     def log_likelihood(self) -> float:
         """Return log p(y | θ), less half the blocks' log|Q| and the `correction`."""
-        return self.gaussian.log_volume() + float(self.tilted.log_total.sum())
+        return self.gaussian.log_volume + float(self.tilted.log_total.sum())
 
     def correction(self) -> float:
         """Return what pairs of rows add to the log likelihood."""
@@ -153,7 +153,7 @@ def iterated(problem: Problem, sites: Sites, sweeps: int, summit: float = -np.in
             point = _sweep(problem, sites)._replace(summit=summit)
         except NotPositiveDefinite:
             break
-        if not np.isfinite(point.distance + point.gaussian.log_volume() + point.tilted.log_total.sum()):
+        if not np.isfinite(point.distance + point.gaussian.log_volume + point.tilted.log_total.sum()):
             break
         if point.has_settled:
             return point

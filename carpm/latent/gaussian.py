@@ -89,6 +89,7 @@ class LatentSystem:
         values = (abs(self.to_entries) if design.loadings.any() else self.to_entries).sum(axis=1)
         self.Z = sp.csr_array((values, np.divmod(keys, max(self.size, 1))), (terms.shape[0], self.size))
         self.Z_T = sp.csr_array(self.Z.T)
+        self._by_column = np.argsort(self.Z.indices, kind="stable") if shape[1] > 1 else None
 
     def _lay_out(
         self,
@@ -129,9 +130,10 @@ class LatentSystem:
         if self.factors is None:
             return self
         system, entries = copy(self), self.to_entries @ loadings
-        system.Z, system.site_entries_T = copy(self.Z), copy(self.site_entries_T)
-        system.Z.data, system.site_entries_T.data = entries, entries[self.factors].prod(axis=0)
-        system.Z_T, system.site_entries = sp.csr_array(system.Z.T), system.site_entries_T.T
+        system.Z, system.Z_T = _with_entries(self.Z, entries), _with_entries(self.Z_T, entries[self._by_column])
+        products = entries[self.factors[0]] * entries[self.factors[1]]
+        system.site_entries = _with_entries(self.site_entries, products)
+        system.site_entries_T = _with_entries(self.site_entries_T, products)
         return system
 
     def _set_border(self, X: Array, is_flat: Array) -> None:
@@ -152,9 +154,13 @@ class LatentSystem:
 
     def prior_precision(self, coefficients: Array) -> Sparse:
         """Of the sparse variables."""
-        matrix = copy(self.prior_pattern)  # which spares checking the indices again
-        matrix.data = self.prior_values @ coefficients
-        return matrix
+        return _with_entries(self.prior_pattern, self.prior_values @ coefficients)
+
+
+def _with_entries(pattern: Sparse, entries: Array) -> Sparse:
+    matrix = copy(pattern)  # which spares checking the indices again
+    matrix.data = entries
+    return matrix
 
 
 @lru_cache(1)
@@ -229,9 +235,8 @@ class LatentGaussian:
         # For each entry of Z, the covariance of its variable with its row's η.
         halves = self._selected_inverse[system.site_entries_T.indices] / 2
         covariances = np.bincount(first, halves * Z.data[second]) + np.bincount(second, halves * Z.data[first])
-        covariances -= np.einsum(
-            "ij,ij->i", (self.absorbed @ self.root)[Z.indices], (self.residual_basis @ self.root)[rows]
-        )
+        absorbed, residual = (part @ self.root for part in (self.absorbed, self.residual_basis))
+        covariances -= np.einsum("ij,ij->i", absorbed.take(Z.indices, axis=0), residual.take(rows, axis=0))
         slopes = scores[rows] * mean[Z.indices] - self.sites.precision[rows] * covariances
         return system.to_entries.T @ slopes
 
@@ -245,8 +250,9 @@ class LatentGaussian:
         """Return minus twice the log prior, up to its constant."""
         return z @ (self.prior_precision @ z) + gamma @ self.system.border_precision @ gamma
 
+    @cached_property
     def log_volume(self) -> float:
-        """Return log ∫ prior × Π site(η)/site(the mean of η), less half the blocks' log|Q|."""
+        """log ∫ prior × Π site(η)/site(the mean of η), less half the blocks' log|Q|."""
         logdet = self.factor.logdet() - 2 * np.log(np.diag(self.root)).sum()
         return self.system.log_constant - (logdet + self.quadratic(*self.mean)) / 2
 

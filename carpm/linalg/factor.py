@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from carpm.base import Array, CarpmError, Sparse, require_memory
-from carpm.linalg import kernels, supernodal
+from carpm.linalg import elimination, kernels, supernodal
 
 CHOLMOD_FROM = 50_000  # areas; below this qdldl is as fast
 SUPERNODAL_FROM = 20_000  # areas; below this the gain does not pay for compiling
@@ -114,7 +114,7 @@ def _half_inverse(lower: Sparse) -> Array:
     diagonal, heights, inverse = lower.indptr[:-1], np.diff(lower.indptr), np.empty(lower.nnz)
     values = lower.data / np.repeat(lower.data[diagonal], heights)
     values[diagonal] = lower.data[diagonal] ** 2
-    supernodal.invert(supernodal.of_pattern(lower.indptr, lower.indices), values, inverse, int(heights.max()))
+    elimination.invert(supernodal.of_pattern(lower.indptr, lower.indices), values, inverse, int(heights.max()))
     inverse[diagonal] /= 2
     return inverse
 

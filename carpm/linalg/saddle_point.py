@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from carpm.base import Array, Sparse, require_memory
-from carpm.linalg import supernodal
+from carpm.linalg import elimination, substitution, supernodal
 from carpm.linalg.factor import NotPositiveDefinite, Pencil
+from carpm.linalg.lanes import LANES
 
 BYTES_PER_ENTRY = 64.0  # of a factor, with its pattern and its inverse, in two threads
 DISSECTED_FROM = 3000  # variables
-NARROW = 4  # columns, up to which each is best solved alone
 
 
 class SaddlePattern:
@@ -35,6 +35,10 @@ class SaddlePattern:
         self.size, self.tallest = len(self.supernodes.rows), int(np.diff(self.supernodes.indptr).max(initial=1))
         require_memory(BYTES_PER_ENTRY * self.size, "This model's factorisation", "Use fewer neighbours or terms.")
         self.labels = self.order.astype("uint32")[self.supernodes.rows]
+        is_constraining = is_multiplier[self.labels]
+        is_constraining[self.supernodes.indptr[:-1]] = False
+        places = np.flatnonzero(is_constraining)  # in the multipliers' rows, off the diagonal
+        self.constraining = places, np.searchsorted(self.supernodes.indptr, places, "right") - 1
 
     def places(self, i: Array, j: Array) -> Array:
         """Where the entries (i, j) of the matrix lie among the factor's."""
@@ -61,7 +65,7 @@ class SaddleFactor:
     def __init__(self, pattern: SaddlePattern, places: Array, entries: Array) -> None:
         self.pattern, self.values = pattern, np.zeros(pattern.size)
         self.values[places] = entries
-        supernodal.factorise(pattern.supernodes, self.values, pattern.tallest)
+        elimination.factorise(pattern.supernodes, self.values, pattern.tallest)
         self.pivots = self.values[pattern.supernodes.indptr[:-1]][pattern.rank]
         if not (np.where(pattern.is_multiplier, -self.pivots, self.pivots) > 0).all():
             raise NotPositiveDefinite
@@ -71,31 +75,41 @@ class SaddleFactor:
         return float(np.log(np.abs(self.pivots)).sum())
 
     def solve(self, right: Array) -> Array:
-        """The inverse times the columns of a matrix, which it overwrites."""
-        pattern = self.pattern
-        if right.shape[1] > NARROW:
-            return self._substituted(np.ascontiguousarray(right), np.ones(pattern.n, dtype=bool))
-        columns = np.ascontiguousarray(right.T)
-        for column in columns:
-            supernodal.solve_vector(pattern.supernodes.indptr, pattern.labels, self.values, column)
-        return np.ascontiguousarray(columns.T)
+        """The inverse times the columns of a matrix, which it may overwrite."""
+        pattern, (indptr, _, starts, *_) = self.pattern, self.pattern.supernodes
+        if right.shape[1] == 1:
+            column = np.ascontiguousarray(right[:, 0])
+            substitution.solve_vector(indptr, pattern.labels, self.values, column)
+            return column[:, None]
+        x = _in_lanes(right)
+        substitution.forward(indptr, starts, pattern.labels, self.values, x)
+        return self._backward(x, right.shape[1])
 
     def colour(self, noise: Array) -> Array:
-        """Overwrite columns of white noise with draws from N(0, M⁻¹) given Cx = 0.
+        """Turn columns of white noise, which it overwrites, into draws from N(0, M⁻¹) given Cx = 0.
 
         A multiplier gets no noise of its own, but the value that cancels the others' part in its constraint.
         """
         noise *= np.sqrt(np.maximum(self.pivots, 0))[:, None]
-        return self._substituted(noise, self.pattern.is_multiplier)
+        x, pattern = _in_lanes(noise), self.pattern
+        substitution.forward_into(pattern.supernodes.indptr, pattern.labels, self.values, x, *pattern.constraining)
+        return self._backward(x, noise.shape[1])
 
     def selected_inverse(self, places: Array) -> Array:
         inverse = np.empty(self.pattern.size)
-        supernodal.invert(self.pattern.supernodes, self.values, inverse, self.pattern.tallest)
+        elimination.invert(self.pattern.supernodes, self.values, inverse, self.pattern.tallest)
         return inverse[places]
 
-    def _substituted(self, x: Array, forward_rows: Array) -> Array:
-        pattern = self.pattern
-        if forward_rows.any():
-            supernodal.forward(pattern.supernodes, pattern.labels, self.values, x, forward_rows, pattern.tallest)
-        supernodal.backward(pattern.supernodes, pattern.labels, self.values, x, pattern.tallest)
-        return x
+    def _backward(self, x: Array, count: int) -> Array:
+        supernodes = self.pattern.supernodes
+        substitution.backward(supernodes.indptr, supernodes.starts, self.pattern.labels, self.values, x)
+        return np.ascontiguousarray(x[:, :count])
+
+
+def _in_lanes(matrix: Array) -> Array:
+    """Return it with columns of zeros added, up to a multiple of `LANES`."""
+    if (count := matrix.shape[1]) % LANES == 0:
+        return np.ascontiguousarray(matrix)
+    wider = np.zeros((len(matrix), count + -count % LANES))
+    wider[:, :count] = matrix
+    return wider
