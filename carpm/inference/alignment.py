@@ -18,6 +18,7 @@ from carpm.formula.formulas import canonical_name
 from carpm.inference import fits
 from carpm.inference.migration import EARLIER_SETTINGS, recorded_settings, with_periods_as_written
 from carpm.models.glmm_recipe import GLMMRecipe
+from carpm.models.joint_recipe import OUTCOME_DIMS, JointRecipe
 from carpm.models.recipe import Recipe, kept_variables, recipe_of
 from carpm.neighbors import as_coordinate, locate
 
@@ -37,7 +38,8 @@ def posterior_for(model: pm.Model, fit: Fit) -> xr.Dataset:
             effect.dims[-1]: effect.axes[-1] for effect in recipe.effects if getattr(effect, "seen", None) is not None
         }
         posterior = with_periods_as_written(posterior, lines)
-    for dim in dict.fromkeys(dim for rv in model.free_RVs for dim in model.named_vars_to_dims.get(rv.name, ())):
+    dims = [dim for rv in model.free_RVs for dim in model.named_vars_to_dims.get(rv.name, ())]
+    for dim in dict.fromkeys([*dims, *(OUTCOME_DIMS if isinstance(recipe, JointRecipe) else ())]):
         if model.coords.get(dim) is not None and dim in posterior.indexes:
             places = label_places(model.coords[dim], posterior.indexes[dim], dim)
             if (places != np.arange(len(places))).any():

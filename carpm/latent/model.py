@@ -269,6 +269,8 @@ class LatentGaussianModel:
 
 def _once_if_equal(function: Callable[..., Array], *arguments: Any) -> list[Array]:
     """Map a function. Where its result is as before, that array is shared, which saves memory and comparisons."""
+    if all(isinstance(values, np.ndarray) and not values.strides[0] for values in arguments):  # no θ changes them
+        return [function(*(values[0] for values in arguments))] * len(arguments[0])
     results: list[Array] = []
     for result in map(function, *arguments):
         results.append(results[-1] if results and are_equal(results[-1], result) else result)

@@ -14,6 +14,9 @@ from carpm.models.effect import Effect
 from carpm.models.glmm_recipe import GLMMRecipe, MixedRecipe
 from carpm.models.recipe import Samples
 
+OUTCOME_DIMS = ("outcome", "other_outcome")
+BYM2_PARTS = ("structured", "unstructured")
+
 
 def joint_name(effect: str, part: str) -> str:
     """Return the name of a variable that joins an effect. The main field's have nothing in front."""
@@ -48,6 +51,15 @@ class JointRecipe(MixedRecipe):
                 own |= {key: own[key] + part for key in {name, effects[name].own_name} if key in own}
                 own[sigma] = np.hypot(own[sigma], loading * samples[shared.named("sigma")])
         return own
+
+    def parts_of(self, prefix: str, samples: Samples) -> Array:
+        """Return the two parts of an outcome's correlated BYM2 field, side by side, from the independent factors."""
+        rows = np.tril_indices(len(self.outcomes), -1)[0]
+        partial = 2 * samples["partial"].T[rows == sorted(self.outcomes).index(prefix), :, None] - 1
+        one = np.ones((1, *partial.shape[1:]))
+        loadings = np.vstack([partial, one]) * np.vstack([one, np.sqrt(1 - partial**2)]).cumprod(axis=0)
+        parts = (sum(a * samples[f"factor_{k}_{part}"] for k, a in enumerate(loadings)) for part in BYM2_PARTS)
+        return np.hstack(list(parts))
 
     def names_of(self, prefix: str) -> list[str]:
         """Return the variables that an outcome's own fit could have."""

@@ -14,7 +14,7 @@ from carpm.models.calls import call_text
 from carpm.models.effect import Effect
 from carpm.models.glmm_graph import rough_fit
 from carpm.models.glmm_recipe import GLMMRecipe
-from carpm.models.joint_recipe import JointRecipe, joint_name
+from carpm.models.joint_recipe import OUTCOME_DIMS, JointRecipe, joint_name
 from carpm.models.recipe import Call, Settings, new_model, recipe_of
 from carpm.models.user_priors import Priors, UserPriors
 
@@ -172,7 +172,7 @@ def _correlate(copies: dict[str, Rewrite], effects: dict[str, Effect], places: l
         rows.append([*entries, left])
     root = pt.stack([pt.stack([*row, *np.zeros(count - len(row))]) for row in rows])[places]
     correlation = (root[:, None] * root).sum(axis=2)
-    pm.Deterministic(joint_name(effect.name, "correlation"), correlation, dims=("outcome", "other_outcome"))
+    pm.Deterministic(joint_name(effect.name, "correlation"), correlation, dims=OUTCOME_DIMS)
     for name, field in zip(effect.term_names, effect.fields):
         suffix = "_" + name.rpartition("_")[2] if effect.prior.is_bym2 else ""
         factors = [
@@ -182,7 +182,10 @@ def _correlate(copies: dict[str, Rewrite], effects: dict[str, Effect], places: l
             first, *others = (loading * factor for loading, factor in zip(loadings, factors))
             sigma = 1.0 if effect.parts else rewrite[rewrite.old[effect.named("sigma")]]
             own_name = name if effect.parts else effects[prefix].own_name
-            rewrite.define(rewrite.old[own_name], sigma * sum(others, first))
+            if effect.name == "spatial" and effect.prior.is_bym2:  # their draws would take two fifths of a fit
+                rewrite.new[rewrite.old[name]] = sum(others, first)
+            else:
+                rewrite.define(rewrite.old[own_name], sigma * sum(others, first))
 
 
 def _shared_copy(effect: Effect) -> Effect:

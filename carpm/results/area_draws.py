@@ -78,7 +78,7 @@ def _draws(model: pm.Model, fit: Fit, quantity: str | None, request: Request) ->
         raise CarpmError("baseline= is for quantity='risk'. Leave it out.")
     cells = CellRates(recipe, request if quantity == "risk" else request.for_means())
     posterior, index = posterior_for(model, fit), cells.index
-    draws = cells.draws(fits.flattened(posterior, cells.needed(model)))
+    draws = cells.draws(cells.samples_of(model, posterior))
     places = "area" if request.regions is None else index.names[0]
     levels = (
         {places: index} if request.by is None else {places: index.droplevel(-1), request.by: index.get_level_values(-1)}

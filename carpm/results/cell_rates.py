@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import scipy.sparse as sp
+import xarray as xr
 
 from carpm.base import Array, CarpmError, listing, warn
 from carpm.formula.design import Design
+from carpm.inference import fits
 from carpm.models.glmm_recipe import GLMMRecipe
 from carpm.models.recipe import Samples
 from carpm.neighbors import as_index, as_table_index, indicators, locate
@@ -72,6 +74,12 @@ class CellRates:
 
     def needed(self, model: pm.Model) -> list[str]:
         return [*(rv.name for rv in model.free_RVs), *(effect.name for effect in self.recipe.effects)]
+
+    def samples_of(self, model: pm.Model, posterior: xr.Dataset) -> Samples:
+        """Return the draws without a field's parts, which a joint model's outcome would first have to work out."""
+        fits.require(posterior, self.needed(model))
+        parts = [name for effect in self.recipe.effects if effect.prior.is_bym2 for name in effect.parts]
+        return fits.flattened(posterior.drop_vars(parts))
 
     def draws(self, samples: Samples) -> Array:
         """Return them by draw and row of the `index`."""

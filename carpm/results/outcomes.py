@@ -1,9 +1,10 @@
 """Give a joint model's results one outcome at a time."""
 
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
@@ -13,8 +14,9 @@ from carpm.base import CarpmError, check_choice, warnings_about
 from carpm.compat import Fit
 from carpm.inference import fits
 from carpm.inference.alignment import posterior_for
+from carpm.inference.deferred import deferred
 from carpm.inference.records import attrs_of
-from carpm.models.joint_recipe import JointRecipe
+from carpm.models.joint_recipe import BYM2_PARTS, JointRecipe
 from carpm.models.recipe import recipe_of
 
 P = ParamSpec("P")
@@ -43,10 +45,14 @@ def one_outcome(model: pm.Model, fit: Fit, name: Any) -> tuple[pm.Model, Fit]:
         raise CarpmError("This needs a model from carpm.models.joint. Any other has one outcome already.")
     check_choice("The outcome", name, recipe.models)
     own, prefix, posterior = recipe.models[name], recipe.prefixes[name], posterior_for(model, fit)
-    samples = recipe.of_outcome(prefix, fits.flattened(posterior))
+    samples = recipe.of_outcome(prefix, whole := fits.flattened(posterior))
     dims = {key: posterior[prefix + key].transpose("chain", "draw", ...).dims[2:] for key in samples}
     labels = {dim: posterior.indexes.get(dim) for names in dims.values() for dim in names}
     results = fits.dataset({key: (values, dims[key]) for key, values in samples.items()}, labels, posterior)
+    if {"partial", *(f"factor_{k}_{part}" for k in range(len(recipe.models)) for part in BYM2_PARTS)} <= set(whole):
+        columns = np.arange(2 * posterior.sizes["area"]).reshape(2, 1, 1, -1)
+        layout = xr.Dataset({part: (("chain", "draw", "area"), own) for part, own in zip(BYM2_PARTS, columns)})
+        results = results.assign(deferred(layout, partial(recipe.parts_of, prefix, whole), posterior).data_vars)
     attrs = {key: value for key, value in posterior.attrs.items() if key not in recipe.settings.as_attrs()}
     groups = {"posterior": _unprefixed(results, prefix).assign_attrs(attrs | attrs_of(own) | {"outcome": str(name)})}
     if (marginals := compat.group(fit, "marginals")) is not None:

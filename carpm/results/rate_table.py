@@ -35,7 +35,7 @@ def rate_table(model: pm.Model, fit: Fit, cells: CellRates, threshold: Any, leve
             "Sample with per_area=True, or pass adjusted=False."
         )
     else:
-        draws = cells.draws(fits.flattened(posterior, needed))
+        draws = cells.draws(cells.samples_of(model, posterior))
         chances = np.where(np.isnan(draws[0]), np.nan, (draws > threshold).mean(axis=0))
         table = with_exceedance(posterior_table(draws, cells.index, level), chances, threshold)
         table = table.assign(**_ranks(draws, cells, level)) if rank else table

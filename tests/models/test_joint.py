@@ -10,8 +10,10 @@ from helpers import PYTHON, allowing, assert_near, delaunay, ep, flat, frame, im
 from scipy.linalg import block_diag
 
 import carpm
-from carpm import CarpmError, Neighbors, models
+from carpm import CarpmError, Neighbors, compat, models
 from carpm.cli.main import main
+from carpm.inference import fits
+from carpm.inference.sample import dims_of
 
 N = 20
 A = delaunay(N)
@@ -50,6 +52,31 @@ def test_correlated_fields_have_the_dense_covariance(order):
     assert carpm.log_marginal_likelihood(fixed) == pytest.approx(evidence("abc", covariance), abs=1e-6)
     places = ["abc".index(name) for name in order]
     assert flat(ep(fixed, 2), "correlation")[0] == pytest.approx(R[places][:, places])
+
+
+def prior_fit(model, count=3):
+    """Any values will do for the coefficients, whose priors are flat."""
+    betas = {rv.name: np.zeros(rv.type.shape) for rv in model.free_RVs if rv.name.endswith("beta")}
+    fixed = pm.do(model, betas)
+    names = [v.name for v in (*model.free_RVs, *model.deterministics) if v.name not in betas]
+    draws = dict(zip(names, pm.draw([fixed[name] for name in names], count, random_seed=0, mode=PYTHON)))
+    draws |= {name: np.tile(values, (count, 1)) for name, values in betas.items()}
+    variables = {name: (values, dims_of(model, name, values.ndim - 1)) for name, values in draws.items()}
+    return compat.new_fit({"posterior": fits.dataset(variables, model.coords, {"chain": [0], "draw": range(count)})})
+
+
+@pytest.mark.parametrize("between", ["correlated", "shared"])
+def test_a_fit_meets_its_outcomes_by_name(between):
+    own = {name: gaussian(name, "bym2") for name in "abc"}
+    model, other = (models.joint({name: own[name] for name in order}, between) for order in ("cab", "bca"))
+    fit = prior_fit(model)
+    for name in own:
+        ours, theirs = (carpm.one_outcome(joined, fit, name)[1] for joined in (model, other))
+        assert np.array_equal(flat(ours, "spatial"), flat(theirs, "spatial"))
+        if between == "correlated":
+            sigma, rho = (flat(theirs, key)[:, None] for key in ("sigma", "rho"))
+            parts = np.sqrt(rho) * flat(theirs, "structured") + np.sqrt(1 - rho) * flat(theirs, "unstructured")
+            assert sigma * parts == pytest.approx(flat(fit, f"{name}_spatial"))
 
 
 def test_the_correlations_are_uniform():
