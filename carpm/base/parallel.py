@@ -71,7 +71,7 @@ def _reuse_freed_memory() -> None:
 
     It returns the rest to the system, and each task would then pay to touch its temporary arrays afresh.
     """
-    np.empty(2**24, "uint8")
+    np.empty(31 * 2**20, "uint8")
 
 
 def _start_thread(stop: threading.Event) -> None:

@@ -26,7 +26,7 @@ POOR_AMPLITUDE = 1000.0  # of a surrogate, past which plain logarithms are tried
 POOL = 2**12  # points on which the surrogate's posterior is seen
 CANDIDATES = 512  # for the next nodes
 LOST_MASS = 2e-4  # that the bound on rejection may cut off
-MOST_TRIES = 50  # for each draw
+REFITTED_FROM, MOST_TRIES = 15, 50  # for each draw
 
 
 class Pool(NamedTuple):
@@ -39,6 +39,12 @@ class Pool(NamedTuple):
     @property
     def weights(self) -> Array:
         return softmax(self.log_weights)
+
+    def tries(self) -> float:
+        """Return the bound on the posterior over the proposal, which is how many tries a draw takes."""
+        ordered = np.sort(self.weights)[::-1]
+        lost = np.cumsum(ordered) - ordered * np.arange(1, len(ordered) + 1)
+        return 1.2 * ordered[np.searchsorted(lost, LOST_MASS * self.u.shape[1]) - 1] * len(ordered)
 
 
 class Posterior(NamedTuple):
@@ -59,14 +65,18 @@ class Posterior(NamedTuple):
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Return independent draws of u, by rejection."""
-        d, ordered = self.pool.u.shape[1], np.sort(self.pool.weights)[::-1]
-        lost = np.cumsum(ordered) - ordered * np.arange(1, len(ordered) + 1)
-        bound = min(1.2 * ordered[np.searchsorted(lost, LOST_MASS * d) - 1] * len(ordered), MOST_TRIES)
-        log_bound, kept = np.log(bound) + logsumexp(self.pool.log_weights), np.empty((0, d))
+        d, proposal, pool = self.pool.u.shape[1], self.proposal, self.pool
+        if pool.tries() > REFITTED_FROM:
+            fitted = Mixture.fitted(pool.u, *tempered(pool.log_weights, 50 * d))
+            fitted = fitted.with_shelves(self.record.target.start).keeping(proposal)
+            if (its_pool := _pool(self.surrogate, fitted, len(pool.u))).tries() < pool.tries():
+                proposal, pool = fitted, its_pool
+        bound = min(pool.tries(), MOST_TRIES)
+        log_bound, kept = np.log(bound) + logsumexp(pool.log_weights), np.empty((0, d))
         while len(kept) < count:
             uniforms = rng.random((min(int(1.1 * bound * (count - len(kept))) + 50, 2**15), d + 2))
-            u = self.proposal.points(uniforms[:, 1:])
-            floors = np.log(uniforms[:, 0]) + log_bound + self.proposal.log_density(u)
+            u = proposal.points(uniforms[:, 1:])
+            floors = np.log(uniforms[:, 0]) + log_bound + proposal.log_density(u)
             kept = np.vstack([kept, u[self.surrogate.log_posterior(u, floors) > floors]])
         return kept[:count]
 

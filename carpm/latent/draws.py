@@ -19,7 +19,7 @@ from carpm.latent.expectation_propagation import noise_growth
 from carpm.latent.model import LatentGaussianModel
 from carpm.latent.predictor import as_slice
 from carpm.latent.skewness import cornish_fisher, skewing_scores
-from carpm.linalg.in_place import add_product, add_sparse_product
+from carpm.linalg.in_place import add_product, add_sparse_product, whole_lines
 
 BATCH = 32  # draws that are made together
 PARABOLA_FROM = 0.12  # spread of a log scale within a group, below which a line leaves errors under 0.5%
@@ -40,7 +40,7 @@ class GroupSampler:
         variances = np.split(group.variances, [len(model.blocks)])
         self.ratios, self.noises = np.sqrt(variances[0] / variances[0][:, [group.centre]]), variances[1]
         self.polynomial, self.skewness = cornish_fisher(point.tilted), point.largest_skewness()
-        self._scratch = np.empty((2, 0))
+        self._scratch = np.empty(0)
 
     def batches(self) -> Iterator[Array]:
         """Yield the members that are best drawn together."""
@@ -49,12 +49,12 @@ class GroupSampler:
             checkpoint()
             yield np.arange(start, min(start + step, len(self.group.u)))
 
-    def _two_arrays(self, count: int) -> list[Array]:
-        """Each with a row for each variable. They are used again, since fresh memory is slow to touch."""
-        size = len(self.mean)
-        if self._scratch.shape[1] < size * count:
-            self._scratch = np.empty((2, size * count))
-        return [part[: size * count].reshape(size, count) for part in self._scratch]
+    def _arrays(self, count: int) -> list[Array]:
+        """Return two with a row by variable and one by site. They are reused, since fresh memory is slow to touch."""
+        ends = count * np.cumsum([len(self.mean), len(self.mean), len(self.point.gaussian.eta)])
+        if len(self._scratch) < ends[-1]:
+            self._scratch = whole_lines(ends[-1])
+        return [part.reshape(-1, count) for part in np.split(self._scratch, ends)[:3]]
 
     def _own_slopes(self) -> Array:
         """Fit the mean's slopes to its values at the group's outermost members."""
@@ -90,16 +90,16 @@ class GroupSampler:
         if np.square(np.log(ratios)).mean(axis=1).max(initial=0) < PARABOLA_FROM**2:
             return by_block(out, ratios - 1)
         bends = np.maximum(2 * ratios + 2 - 4 * ratios * np.sqrt(2 / (1 + ratios**2)), 0)
-        roots, no_scores = np.sign(ratios - 1) * np.sqrt(bends), np.zeros((len(gaussian.eta), z.shape[1]))
-        first = gaussian.response(no_scores, by_block(out.copy(), roots))[0]
+        roots = np.sign(ratios - 1) * np.sqrt(bends)
+        first = gaussian.response_to_forces(by_block(out.copy(), roots))[0]
         return by_block(out, ratios - 1 - bends) + by_block(gaussian.prior_precision @ first, roots)
 
     def draw(self, members: Array, rng: np.random.Generator) -> Array:
         """Return a column of x for each."""
         model, system, gaussian = self.model, self.model.system, self.point.gaussian
-        for_noise, for_forces = self._two_arrays(len(members))
+        for_noise, for_forces, for_scores = self._arrays(len(members))
         z, gamma = gaussian.deviations(rng.standard_normal(out=for_noise))
-        scores, weights = gaussian.predictor(z, gamma), self.weights[members].T
+        scores, weights = gaussian.predictor(z, gamma, for_scores), self.weights[members].T
         noise_scores = self._noise_scores(members, scores) if self.noises.any() else None
         scores = skewing_scores(gaussian, self.polynomial, scores, self.skewness)
         if noise_scores is not None:

@@ -88,8 +88,7 @@ class LatentSystem:
         self.to_entries = sp.csr_array((terms.data, (entries, design.loadings[terms.col])), shape)
         values = (abs(self.to_entries) if design.loadings.any() else self.to_entries).sum(axis=1)
         self.Z = sp.csr_array((values, np.divmod(keys, max(self.size, 1))), (terms.shape[0], self.size))
-        self.Z_T = sp.csr_array(self.Z.T)
-        self._by_column = np.argsort(self.Z.indices, kind="stable") if shape[1] > 1 else None
+        self.Z_T = self.Z.T
 
     def _lay_out(
         self,
@@ -130,7 +129,7 @@ class LatentSystem:
         if self.factors is None:
             return self
         system, entries = copy(self), self.to_entries @ loadings
-        system.Z, system.Z_T = _with_entries(self.Z, entries), _with_entries(self.Z_T, entries[self._by_column])
+        system.Z, system.Z_T = _with_entries(self.Z, entries), _with_entries(self.Z_T, entries)
         products = entries[self.factors[0]] * entries[self.factors[1]]
         system.site_entries = _with_entries(self.site_entries, products)
         system.site_entries_T = _with_entries(self.site_entries_T, products)
@@ -208,11 +207,11 @@ class LatentGaussian:
         self.mean = solved[:, -1] - self.absorbed @ gamma, gamma
         self.eta = self.predictor(*self.mean) + offset
 
-    def predictor(self, z: Array, gamma: Array) -> Array:
-        """η without the offset."""
+    def predictor(self, z: Array, gamma: Array, out: Array | None = None) -> Array:
+        """η without the offset. Columns of it may go to `out`."""
         if z.ndim == 1:
             return self.system.Z @ z + self.system.basis @ gamma
-        eta = self.system.basis @ gamma
+        eta = np.matmul(self.system.basis, gamma, out=out)
         add_sparse_product(eta, self.system.Z, z)
         return eta
 
@@ -263,8 +262,11 @@ class LatentGaussian:
         """
         right = np.zeros((self.system.size, scores.shape[1])) if forces is None else forces
         add_sparse_product(right, self.system.Z_T, scores)
-        gamma = self.root @ (self.root.T @ (self.system.basis.T @ scores - self.absorbed.T @ right))
-        z = self.factor.solve(right)
+        return self.response_to_forces(right, self.system.basis.T @ scores)
+
+    def response_to_forces(self, forces: Array, on_border: Array | float = 0.0) -> tuple[Array, Array]:
+        gamma = self.root @ (self.root.T @ (on_border - self.absorbed.T @ forces))
+        z = self.factor.solve(forces)
         add_product(z, self.absorbed, -gamma)
         return z, gamma
 

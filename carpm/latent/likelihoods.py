@@ -13,6 +13,7 @@ import pandas as pd
 
 from carpm.base import Array, Sparse
 from carpm.latent.gaussian import Sites
+from carpm.latent.predictor import as_slice
 from carpm.neighbors import indicators
 
 
@@ -126,6 +127,7 @@ class Stacked:
     def __init__(self, parts: Sequence[Any], part_of_row: Array) -> None:
         self.parts, self.part_of_row = parts, part_of_row
         self.places = {k: np.flatnonzero(part_of_row == k) for k in np.unique(part_of_row).tolist()}
+        self._at = {k: as_slice(places) for k, places in self.places.items()}
         self.is_gaussian = all(parts[k].is_gaussian for k in self.places)
         self.is_smooth = all(parts[k].is_smooth for k in self.places)
         self.evaluations = sum(parts[k].evaluations for k in self.places)
@@ -138,7 +140,7 @@ class Stacked:
         return Stacked([part.subset(some) if len(some) else None for part, some in zip(self.parts, own)], part_of_row)
 
     def log_density(self, eta: Array, auxiliary: Any) -> Array:
-        return self.by_part(lambda k, places: self.parts[k].log_density(eta[..., places], auxiliary[k]))
+        return self.by_part(lambda k, _: self.parts[k].log_density(eta[..., self._at[k]], auxiliary[k]))
 
     def score_and_information(self, eta: Array, auxiliary: Any) -> tuple[Array, Array]:
         score, information = self.by_part(lambda k, at: self.parts[k].score_and_information(eta[at], auxiliary[k]))
@@ -164,7 +166,7 @@ class Stacked:
             return results.popitem()[1]
         joined = np.empty((*next(iter(results.values())).shape[:-1], len(self.part_of_row)))
         for k, result in results.items():
-            joined[..., self.places[k]] = result
+            joined[..., self._at[k]] = result
         return joined
 
 

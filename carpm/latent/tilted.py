@@ -69,8 +69,9 @@ def _of_wide_rows(rows: Likelihood, auxiliary: Any, mean: Array, sd: Array, line
 
 def _log_densities(rows: Likelihood, auxiliary: Any, eta_at: Callable[[Array], Array], count: int) -> Array:
     """At a few nodes at a time, so that memory stays small."""
-    parts = np.array_split(np.arange(count), min(count, 1 + count * rows.evaluations // 2**19))
-    return np.vstack([rows.log_density(eta_at(part), auxiliary) for part in parts])
+    parts = np.array_split(np.arange(count), min(count, 1 + count * rows.evaluations // 2**21))
+    logs = [rows.log_density(eta_at(part), auxiliary) for part in parts]
+    return np.vstack(logs) if logs[1:] else np.ascontiguousarray(logs[0])
 
 
 def _moments(logs: Array, power_sums: Callable[[Array], Array]) -> Array:

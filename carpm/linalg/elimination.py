@@ -12,6 +12,9 @@ from carpm.base.compiling import compiled
 from carpm.linalg.lanes import LANES, less, load, store, zeros
 from carpm.linalg.supernodal import WIDEST, Supernodes
 
+TALL = 6  # rows of a tile, which divide WIDEST and fit a processor's registers
+Place = tuple[int, int]
+
 _compiled = compiled(fastmath={"contract", "reassoc"})
 _inner_kernel = compiled(fastmath={"contract", "reassoc"}, is_inner=True)
 
@@ -21,7 +24,7 @@ def factorise(pattern: Supernodes, values: Array, tallest: int) -> None:
     """Overwrite the lower triangle of M, on the factor's pattern, with D and L."""
     indptr, _, starts, bases, offsets, relative = pattern
     size, row = tallest + 2 * LANES, 0
-    panel, scaled, update = _buffer(WIDEST * size), _buffer(WIDEST * size), _buffer(4 * size)
+    panel, scaled, update = _buffer(WIDEST * size), _buffer(WIDEST * size), _buffer(TALL * size)
     for s in range(len(starts) - 1):
         first, width = starts[s], starts[s + 1] - starts[s]
         length = indptr[first + 1] - indptr[first]
@@ -37,9 +40,9 @@ def factorise(pattern: Supernodes, values: Array, tallest: int) -> None:
             for a in range(width):
                 _eliminate(values, indptr[first + a], length, a, panel, scaled, stride)
             for t in range(height):
-                for q in range((width + t) // LANES * LANES, stride if t % 4 == 0 else 0, LANES):
-                    _tile(update, q, scaled, width + t, (1, stride), panel, q, stride, width)
-                base, offset, at = bases[row + t], offsets[row + t], t % 4 * stride + width
+                for q in range((width + t) // LANES * LANES, stride if t % TALL == 0 else 0, LANES):
+                    _tile(update, (q, stride), scaled, (width + t, 1, stride), panel, (q, stride), width)
+                base, offset, at = bases[row + t], offsets[row + t], t % TALL * stride + width
                 if relative[offset + height - 1] - relative[offset + t] == height - 1 - t:
                     _add_multiple(values, base + relative[offset + t], update, at + t, height - t, 1.0)
                 else:
@@ -89,19 +92,24 @@ def invert(pattern: Supernodes, values: Array, inverse: Array, tallest: int) -> 
                 diagonal -= inverse[below + t] * values[below + t]
             inverse[below - 1] = diagonal
             continue
-        for t in range(height):
-            base, offset = bases[row + t], offsets[row + t]
-            if relative[offset + height - 1] - relative[offset + t] == height - 1 - t:
-                _copy(block, t * stride + t, inverse, base + relative[offset + t], height - t, 1.0)
-            else:
-                for q in range(t, height):
-                    block[uint64(t * stride + q)] = inverse[uint64(base + relative[uint64(offset + q)])]
-        _mirror(block, height, stride)
+        for t in range(height):  # the block is in strips of LANES columns, each of which is then read in order
+            base, offset, at = bases[row + t], offsets[row + t], t // LANES * LANES * stride + t % LANES
+            for q in range(t, height):
+                block[uint64(at + q * LANES)] = inverse[uint64(base + relative[uint64(offset + q)])]
+        _mirror(block, stride)
         for a in range(width):
             _copy(panel, a * stride, values, indptr[first + a + 1] - height, height, 1.0)
         for q in range(0, stride, LANES):
-            for a in range(0, width, 4):
-                _tile(product, a * stride + q, panel, a * stride, (stride, 1), block, q, stride, height)
+            for a in range(0, width, TALL):
+                _tile(
+                    product,
+                    (a * stride + q, stride),
+                    panel,
+                    (a * stride, stride, 1),
+                    block,
+                    (q * stride, np.int64(LANES)),
+                    height,
+                )
         for a in range(width - 1, -1, -1):
             top, end = indptr[first + a], indptr[first + a + 1]
             for q in range(top, end - height):
@@ -115,29 +123,34 @@ def invert(pattern: Supernodes, values: Array, inverse: Array, tallest: int) -> 
 
 
 @_inner_kernel
-def _mirror(block: Array, size: int, stride: int) -> None:
-    """Copy the upper triangle to the lower, a cache line at a time."""
-    for band in range(0, size, 8):
-        for q in range(band + 1, size):
-            for t in range(band, min(band + 8, q)):
-                block[uint64(q * stride + t)] = block[uint64(t * stride + q)]
+def _mirror(block: Array, size: int) -> None:
+    """Copy the lower triangle of a block in strips to the upper."""
+    for strip in range(0, size, LANES):
+        for q in range(strip + 1, size):
+            source, target = strip * size + q * LANES, q // LANES * LANES * size + strip * LANES + q % LANES
+            for t in range(min(LANES, q - strip)):
+                block[uint64(target + t * LANES)] = block[uint64(source + t)]
 
 
 @_inner_kernel
-def _tile(
-    out: Array, to: int, left: Array, at: int, steps: tuple[int, int], right: Array, start: int, stride: int, k: int
-) -> None:
-    """Write minus the product of 4 × k entries of `left`, with steps down and across, and k × LANES of `right`."""
-    down, across = steps
-    r0 = r1 = r2 = r3 = zeros()
+def _tile(out: Array, to: Place, left: Array, at: tuple[int, int, int], right: Array, start: Place, k: int) -> None:
+    """Write minus the product of TALL × k entries of `left` and k × LANES of `right`.
+
+    Each array comes with the place of its first entry and its step down; `left` with its step across too.
+    """
+    first, down, across = at
+    r0 = r1 = r2 = r3 = r4 = r5 = zeros()
     for j in range(k):
-        lanes, place = load(right, start + j * stride), at + j * across
+        lanes, place = load(right, start[0] + j * start[1]), first + j * across
         r0, r1 = less(r0, left[uint64(place)], lanes), less(r1, left[uint64(place + down)], lanes)
         r2, r3 = less(r2, left[uint64(place + 2 * down)], lanes), less(r3, left[uint64(place + 3 * down)], lanes)
-    store(out, to, r0)
-    store(out, to + stride, r1)
-    store(out, to + 2 * stride, r2)
-    store(out, to + 3 * stride, r3)
+        r4, r5 = less(r4, left[uint64(place + 4 * down)], lanes), less(r5, left[uint64(place + 5 * down)], lanes)
+    store(out, to[0], r0)
+    store(out, to[0] + to[1], r1)
+    store(out, to[0] + 2 * to[1], r2)
+    store(out, to[0] + 3 * to[1], r3)
+    store(out, to[0] + 4 * to[1], r4)
+    store(out, to[0] + 5 * to[1], r5)
 
 
 @_inner_kernel

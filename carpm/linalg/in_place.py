@@ -9,6 +9,12 @@ from carpm.base.compiling import compiled
 CACHED_VALUES = 2**16  # in a part of a product, so that it stays in the processor's cache
 
 
+def whole_lines(size: int) -> Array:
+    """Return an empty array that begins a cache line, so that no vector of it straddles two."""
+    longer = np.empty(size + 8)
+    return longer[-longer.ctypes.data % 64 // 8 :][:size]
+
+
 def add_product(out: Array, left: Array, right: Array) -> None:
     """out += left @ right."""
     step = max(1, CACHED_VALUES // max(out.shape[1], 1))
@@ -17,18 +23,19 @@ def add_product(out: Array, left: Array, right: Array) -> None:
 
 
 def add_sparse_product(out: Array, left: Sparse, right: Array) -> None:
-    """out += left @ right. It is fastest if `left` is in CSR form."""
-    left = left.tocsr()
+    """out += left @ right. It is fastest if a wide `left` is in CSC form, and a tall one in CSR."""
+    left = left if left.format == "csc" else left.tocsr()
     if right.shape[0] != left.shape[1] or out.shape != (left.shape[0], right.shape[1]):
         raise ValueError(f"A product of {left.shape} and {right.shape} does not fit {out.shape}.")
-    indptr, columns = (np.asarray(part, dtype="int64") for part in (left.indptr, left.indices))
-    _add_rows(out, indptr, columns, left.data, np.ascontiguousarray(right))
+    indptr, indices = (np.asarray(part, dtype="int64") for part in (left.indptr, left.indices))
+    _add_rows(out, indptr, indices, left.data, np.ascontiguousarray(right), left.format == "csc")
 
 
 @compiled(fastmath={"contract"})
-def _add_rows(out: Array, indptr: Array, columns: Array, entries: Array, right: Array) -> None:
-    for i in range(uint64(len(out))):
-        for q in range(uint64(indptr[i]), uint64(indptr[i + uint64(1)])):
-            j, entry = uint64(columns[q]), entries[q]
+def _add_rows(out: Array, indptr: Array, indices: Array, entries: Array, right: Array, by_columns: bool) -> None:
+    for outer in range(uint64(len(indptr) - 1)):
+        for q in range(uint64(indptr[outer]), uint64(indptr[outer + uint64(1)])):
+            i, j = (uint64(indices[q]), outer) if by_columns else (outer, uint64(indices[q]))
+            entry = entries[q]
             for k in range(uint64(out.shape[1])):
                 out[i, k] += entry * right[j, k]

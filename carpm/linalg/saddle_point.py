@@ -1,6 +1,8 @@
 """Factorise a sparse precision matrix together with linear constraints, as [[M, C'], [C, 0]]."""
 
+from collections.abc import Sequence
 from importlib.util import find_spec
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -104,6 +106,18 @@ class SaddleFactor:
         supernodes = self.pattern.supernodes
         substitution.backward(supernodes.indptr, supernodes.starts, self.pattern.labels, self.values, x)
         return np.ascontiguousarray(x[:, :count])
+
+
+class CompiledPencil(Pencil):
+    """Its factors give only determinants and solves, but several times as fast once the kernels are loaded."""
+
+    def __init__(self, matrices: Sequence[Sparse]) -> None:
+        super().__init__(matrices, "qdldl")
+        self._saddle = SaddlePattern(sp.csr_array(self.pattern + self.pattern.T), *np.zeros((2, self.n), dtype=bool))
+        self._places = self._saddle.places(self.pattern.indices, self.columns)
+
+    def factor_values(self, values: Array) -> Any:
+        return SaddleFactor(self._saddle, self._places, values)
 
 
 def _in_lanes(matrix: Array) -> Array:

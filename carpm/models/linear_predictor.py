@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from carpm.base import Array, Sparse
 from carpm.compat import Tensor
+from carpm.linalg.in_place import add_sparse_product
 from carpm.models.recipe import Samples
 from carpm.ops.sparse import matvec
 
@@ -32,7 +33,7 @@ class LinearPredictor(NamedTuple):
         if self.offset.any():
             eta += self.offset[:, None]
         for name, design in self.designs.items():
-            eta += design @ samples[name].reshape(eta.shape[1], -1).T
+            add_sparse_product(eta, design, samples[name].reshape(eta.shape[1], -1).T)
         return eta
 
     def __call__(self, samples: Samples) -> Array:

@@ -7,10 +7,11 @@ from scipy.special import expit, exprel, logit
 from carpm.base import Array, CarpmError
 from carpm.linalg.interpolant import LIMIT
 from carpm.linalg.links import LogitLink
+from carpm.linalg.saddle_point import CompiledPencil
 from carpm.neighbors import Neighbors, adjacency_of
 from carpm.prior_densities.asymptotic_tail import AsymptoticTail
 from carpm.prior_densities.density import PriorDensity
-from carpm.structures.convolution import convolution
+from carpm.structures.convolution import SparseConvolution, convolution
 from carpm.structures.intrinsic import GraphStructure, IntrinsicStructure
 
 
@@ -29,8 +30,8 @@ class PCMixingDensity:
         self.rank = graph.n - len(scaled.sizes)
         self.excess = scaled.variances()[scaled.sizes[scaled.labels] > 1].sum() - self.rank  # Σ(γ − 1)
         # 1 + ρ(γ − 1) = (1 − ρ)(1 + γ/τ) with τ = (1 − ρ)/ρ, which is the covariance of Keefe's model.
-        method = "sparse" if graph.n > 300 else "auto"
-        self.model = convolution(Neighbors(scaled.weights), np.ones(graph.n, dtype=bool), method)
+        own = Neighbors(scaled.weights), np.ones(graph.n, dtype=bool)
+        self.model = SparseConvolution(*own, CompiledPencil) if graph.n > 300 else convolution(*own)
         self.log_distance = AsymptoticTail(self._squared_distance)
         self.log_derivative = AsymptoticTail(self._squared_derivative)
         distance_at_upper, distance_at_one = np.exp(self.log_distance(np.array([logit(upper), LIMIT - 1e-9])))

@@ -12,6 +12,8 @@ from carpm.models.recipe import Samples
 from carpm.models.rows import Rows
 from carpm.rates.area_rates import Adjustment, AreaRates
 
+SINGLE_FROM = 50_000_000  # draws × cells, past which seven digits of each rate will do
+
 
 def rates_of(recipe: GLMMRecipe) -> "MapRates":
     if MapRates not in recipe.derived:
@@ -41,7 +43,8 @@ class MapRates:
 
     def draws(self, samples: Samples, rates: AreaRates, columns: Adjustment) -> Array:
         """Return each cell's rate, adjusted for these columns."""
-        results = np.empty((len(samples["beta"]), len(rates.areas)), order="F")
+        shape = len(samples["beta"]), len(rates.areas)
+        results = np.empty(shape, "float32" if self.recipe.has_risks and np.prod(shape) > SINGLE_FROM else float)
 
         def fill(draws: slice) -> None:
             results[draws] = rates.at({name: values[draws] for name, values in samples.items()}, columns)

@@ -49,7 +49,7 @@ class ConvolutionStructure(Structure):
     def without(self, areas: Array) -> "ConvolutionStructure":
         observed = self.observed.copy()
         observed[areas] = False
-        return SparseConvolution(self.graph, observed, "auto")
+        return SparseConvolution(self.graph, observed, Pencil)
 
     def _levels(self, Z: Array) -> Array:
         """Z's parts along the fully observed zero sums, the only directions in which the field is zero."""
@@ -138,13 +138,13 @@ class Factorised(NamedTuple):
 class SparseConvolution(ConvolutionStructure):
     """One factorisation of K = τH + diag(observed) for each τ."""
 
-    def __init__(self, graph: Neighbors, observed: Array, method: str) -> None:
+    def __init__(self, graph: Neighbors, observed: Array, pencil: Callable[[list[Sparse]], Pencil]) -> None:
         super().__init__(graph, observed)
         self.H, self.sizes = self.field.matrix, np.bincount(self.labels)
         # Where a component has no response, a ridge that the constraint then cancels keeps K regular.
         dataless = ~np.isin(self.labels, self.labels[observed])
         ridge = sp.diags_array(1e-10 * self.link.scale * dataless)
-        self.pencil = Pencil([self.H + ridge, sp.diags_array(observed * 1.0)], method)
+        self.pencil = pencil([self.H + ridge, sp.diags_array(observed * 1.0)])
         self.logdet = Interpolant(self._logdet, tolerance(self.n))
         self._known: dict[float, float] = {}  # `_log_volume` by u
 
@@ -240,9 +240,10 @@ def convolution(graph: Neighbors, observed: Array, method: str = "auto") -> Conv
     require_symmetric(graph, "An ICAR model")
     if not graph.sparse.nnz:
         raise CarpmError("No area has a neighbour, so the field is zero. Widen the neighbourhoods.")
+    by_factors = partial(SparseConvolution, graph, observed, partial(Pencil, method=method))
     if not observed.all():
-        return SparseConvolution(graph, observed, method)
+        return by_factors()
     basis = eigenbasis(graph, method)
     if basis is None:
-        return adjacency_of(graph).cached(("convolution", method), lambda: SparseConvolution(graph, observed, method))
+        return adjacency_of(graph).cached(("convolution", method), by_factors)
     return adjacency_of(graph).cached(("convolution", method), lambda: SpectralConvolution(graph, basis))

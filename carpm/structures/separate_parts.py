@@ -6,12 +6,13 @@ the field is nil, and Ω stays linear in 1/τ. A part of m areas then has a sum 
 brings each component to a draw of its sum, where the pooled model brings it to zero.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from carpm.base import Array, check_choice
+from carpm.linalg.factor import Pencil
 from carpm.linalg.logdet import METHODS
 from carpm.neighbors import PARTS, Neighbors, adjacency_of, indicators, require_symmetric
 from carpm.structures.convolution import ConvolutionStructure, Factorised, SparseConvolution, convolution
@@ -29,7 +30,7 @@ class _Sums(NamedTuple):
 
 class SeparateParts(SparseConvolution):
     def __init__(self, graph: Neighbors, observed: Array, method: str) -> None:
-        super().__init__(graph, observed, method)
+        super().__init__(graph, observed, partial(Pencil, method=method))
         self._direction, self._has_data = self.sizes / np.linalg.norm(self.sizes), self._sum @ observed > 0
         self._zero_sums = indicators(np.zeros(self.n, dtype=int), 1)
 
