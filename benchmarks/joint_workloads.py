@@ -45,7 +45,13 @@ def problem(name: str) -> tuple[pd.DataFrame, sp.csr_array]:
     return pd.DataFrame(counts | expected), A
 
 
-def fit(name: str) -> dict[str, float]:
+def fit(name: str, repeats: int = 1) -> dict[str, float]:
+    """The first time in a process includes loading Numba's cache. `later` is the median of any more."""
+    first, *others = (_fit(name) for _ in range(repeats))
+    return first | ({"later": float(np.median([other["seconds"] for other in others]))} if others else {})
+
+
+def _fit(name: str) -> dict[str, float]:
     data, A = problem(name)
     gc.collect()  # as R's system.time does
     start, W = time.perf_counter(), carpm.Neighbors(A)

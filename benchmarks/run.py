@@ -138,11 +138,10 @@ def million() -> None:
 def in_factorisations(n: int, back_end: str, target: str) -> None:
     unit = measure("factorisation", n, back_end)["seconds"]
     for model in ("car", "icar"):
-        report(
-            f"{n:,} areas, {model}, {back_end}: factorisations",
-            measure("large", n, model, back_end)["seconds"] / unit,
-            target,
-        )
+        with tempfile.TemporaryDirectory() as cache:
+            cold, warm = (measure("large", n, model, back_end, cache=cache)["seconds"] for _ in range(2))
+        report(f"{n:,} areas, {model}, {back_end}: factorisations", warm / unit, target)
+        report("The same, the first fit after installing", cold / unit, "none")
 
 
 def bym2() -> None:
@@ -225,10 +224,11 @@ def joint() -> None:
     unit = measure("factorisation", 100_000, "qdldl")["seconds"]
     with tempfile.TemporaryDirectory() as cache:
         measure("joint_workloads.fit", "540", cache=cache)  # fills the cache
-        small, big = (typical("joint_workloads.fit", name, cache=cache)["seconds"] for name in ("540", "south"))
-    report("Three outcomes on 540 areas: factorisations", small / unit, "60")
+        small, big = (typical("joint_workloads.fit", *work, cache=cache) for work in (("540",), ("south", 3)))
+    report("Three outcomes on 540 areas: factorisations", small["seconds"] / unit, "60")
     tmb = quickest(measure("joint_workloads.tmb", *form, REPEATS) for form in TMB_FORMS)
-    report("Three outcomes on South: time over TMB's", big / tmb, "1")
+    report("Three outcomes on South, in a new process: time over TMB's", big["seconds"] / tmb, "1")
+    report("The same, later in that process", big["later"] / tmb, "1")
 
 
 def econometrics() -> None:

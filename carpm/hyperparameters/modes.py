@@ -16,6 +16,7 @@ SCAN = {2.0: 200.0, 4.5: 200.0, 8.0: 12.0, 13.0: 0.0}
 NEGLIGIBLE = 12.0  # fall, past which a mode does not matter
 PRIOR_POWERS = (0.0, 0.02, 0.15)
 FINE, ROUGH = 0.03, 0.1  # twice the gain that is left when a climb stops
+FIRST_STEP = 0.5
 WIDEST_SD = 2.0  # of a log or a logit
 
 
@@ -117,16 +118,18 @@ def _climbing(u: Array, known: Sequence[Mode], tolerance: float) -> Climb:
     covariance, longest = np.eye(len(u)), 1.0
     if not np.isfinite(value):
         return None
-    for _ in range(30 + 5 * len(u)):
+    for count in range(30 + 5 * len(u)):
         if any(value < mode.value + 0.5 and mode.is_near(u) for mode in known):
             return None
         step = covariance @ gradient
         if step @ gradient < tolerance:
             break
         shrinkage = min(1, longest / np.abs(step).max())
-        step *= shrinkage
+        step = shrinkage * step if count else np.clip(gradient, -FIRST_STEP, FIRST_STEP)
         reached, slope = yield u + step
         if np.isfinite(reached):
+            if not count:  # the first step moves along every axis, and so shows the scale of each
+                covariance = np.diag(np.clip(np.abs(step) / (np.abs(gradient - slope) + 1e-9), 1e-12, 1))
             covariance = _updated(covariance, step, gradient - slope)
         if reached > value:
             u, value, gradient, longest = u + step, reached, slope, longest * (1.5 if shrinkage < 1 else 1)
