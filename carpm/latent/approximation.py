@@ -18,7 +18,7 @@ from carpm.latent.nodes import Node, Nodes
 from carpm.latent.tilted import tilted_moments
 from carpm.linalg.factor import NotPositiveDefinite
 
-MOST_SKEWNESS = 0.6  # past this, the ends of an interval may miss by 0.15 standard deviations
+MOST_SKEWNESS = 0.57  # the ends of intervals have missed by 0.1 standard deviations at 0.55, and by 0.2 at 0.6
 USELESS_CHANGE = 0.2  # share of the posterior of θ that the last nodes moved
 MOST_UNSETTLED = 0.01  # of the posterior of θ
 # Of the correction for pairs of rows: its spread over the posterior, and its size. About a fifth of it may be error.

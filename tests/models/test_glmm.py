@@ -233,7 +233,7 @@ def test_the_gaussian_family_agrees_with_the_icar_template():
     fit = nuts(
         models.glmm("y ~ x", data, graph, family="gaussian", field="icar", scale=False, priors=priors),
         draws=4000,  # a chain that has met few of σ's excursions overrates its own effective sample size
-        target_accept=0.95,
+        target_accept=0.99,
     )
     truth = exact(models.icar("y ~ x", data, graph, prior="gamma_best"), 25_000)
     assert_same_posterior(fit, "beta", flat(truth, "beta"))
