@@ -58,7 +58,8 @@ def has_run(command: list[str], path: Path) -> bool:
     unfinished, start = path.with_suffix(".unfinished"), time.perf_counter()
     with unfinished.open("w") as output:
         print(provenance(), file=output, flush=True)
-        status = subprocess.run([sys.executable, *command], cwd=ROOT, stdout=output).returncode
+        environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])}
+        status = subprocess.run([sys.executable, *command], cwd=ROOT, env=environment, stdout=output).returncode
     print(f"{path.stem}: {'FAILED after ' if status else ''}{time.perf_counter() - start:.0f} s", flush=True)
     if status == 0:
         unfinished.rename(path)

@@ -1,7 +1,7 @@
 """Long NUTS runs that expectation propagation is held to, and the script that makes them.
 
-python tests/latent/nuts_references.py make [case ...]   # about 80 minutes of one core for them all
-python tests/latent/nuts_references.py report            # EP's largest misses, as a table; it fails if one is too large
+PYTHONPATH=tests python tests/latent/nuts_references.py make [case ...]   # about 80 minutes of one core for them all
+PYTHONPATH=tests python tests/latent/nuts_references.py report            # EP's largest misses; it fails on a large one
 """
 
 import logging

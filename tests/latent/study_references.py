@@ -1,7 +1,7 @@
 """Long NUTS runs of joint models, terms by group, surveys and the further families.
 
-python tests/latent/study_references.py make [case ...]   # about half an hour of one core for them all
-python tests/latent/study_references.py report            # EP's largest misses, as a table
+PYTHONPATH=tests python tests/latent/study_references.py make [case ...]   # about half an hour of one core for them all
+PYTHONPATH=tests python tests/latent/study_references.py report            # EP's largest misses, as a table
 """
 
 import sys
