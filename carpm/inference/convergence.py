@@ -30,8 +30,9 @@ class Diagnostics(NamedTuple):
 
 def warn_unless_converged(model: pm.Model, fit: Fit) -> None:
     if not (found := diagnostics(model, fit)).has_converged:
+        r_hat = f"R-hat up to {found.r_hat:.3f}, " if found.chains > 1 else ""
         warn(
-            f"The chains may not have converged: {found.divergences} divergences, R-hat up to {found.r_hat:.3f}, ESS "
+            f"The chains may not have converged: {found.divergences} divergences, {r_hat}ESS "
             f"down to {found.ess:.0f} (in {found.worst}). Raise draws=, or simplify the model."
         )
 

@@ -1,5 +1,6 @@
 """What the variables of a joint model stand for."""
 
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -41,16 +42,42 @@ class JointRecipe(MixedRecipe):
         return {prefix: self.models[outcome].recipe for outcome, prefix in self.prefixes.items()}
 
     def of_outcome(self, prefix: str, samples: Samples) -> Samples:
-        """A joined effect includes its part of any shared field, and its σ is that of the sum."""
+        """A joined effect includes its part of any shared field. Its parameters and parts are still its own field's."""
         own = {name: samples[prefix + name] for name in self.names_of(prefix) if prefix + name in samples}
         effects, k = {e.name: e for e in self.outcomes[prefix].effects}, list(self.outcomes).index(prefix)
         for name, shared in zip(self.joined, self.shared):
             if name in own and shared.name in samples:
-                loading, sigma = samples[joint_name(name, "loading")][:, k], effects[name].named("sigma")
-                part = (loading * samples[shared.name].T).T
+                part = (samples[joint_name(name, "loading")][:, k] * samples[shared.name].T).T
                 own |= {key: own[key] + part for key in {name, effects[name].own_name} if key in own}
-                own[sigma] = np.hypot(own[sigma], loading * samples[shared.named("sigma")])
         return own
+
+    def needed_by(self, prefix: str, held: Collection[Hashable]) -> list[str]:
+        """Return the variables without which an outcome's part of a fit that has those `held` would be wrong."""
+        effects, names = {effect.name: effect for effect in self.outcomes[prefix].effects}, []
+        for name, shared in zip(self.joined, self.shared):
+            scales = ["sigma", "rho"] if shared.prior.is_bym2 else ["sigma"]
+            names += [joint_name(name, "loading"), *map(shared.named, scales)]
+            names += [prefix + effects[name].named(scale) for scale in scales]
+            pairs = zip([name, *effects[name].term_names], [shared.name, *shared.term_names])
+            names += [theirs for ours, theirs in pairs if prefix + ours in held]
+        return names
+
+    def of_sums(self, prefix: str, samples: Samples) -> dict[str, Array]:
+        """Return σ, BYM2's ρ and the parts at unit scale, of each sum of an outcome's effect and a shared one."""
+        outcome, k, results = self.outcomes[prefix], list(self.outcomes).index(prefix), {}
+        own = {name.removeprefix(prefix): values for name, values in samples.items() if name.startswith(prefix)}
+        for name, shared in zip(self.joined, self.shared):
+            effect = next(effect for effect in outcome.effects if effect.name == name)
+            loading = samples[joint_name(name, "loading")][:, k]
+            ours, theirs = np.array(effect.loadings(own)), loading * np.array(shared.loadings(samples))
+            scales = np.hypot(ours, theirs)
+            results[effect.named("sigma")] = sigma = np.linalg.norm(scales, axis=0)
+            results |= {effect.named("rho"): (scales[0] / sigma) ** 2} if effect.prior.is_bym2 else {}
+            factors = theirs if shared.parts else [loading]  # a field with no parts has its scale already
+            for part, other, a, b, scale in zip(effect.parts, shared.term_names, ours, factors, scales):
+                if part in own:
+                    results[part] = ((a * own[part].T + b * samples[other].T) / scale).T
+        return results
 
     def parts_of(self, prefix: str, samples: Samples) -> Array:
         """Return the two parts of an outcome's correlated BYM2 field, side by side, from the independent factors."""

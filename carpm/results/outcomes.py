@@ -27,7 +27,8 @@ def one_outcome(model: pm.Model, fit: Fit, name: Any) -> tuple[pm.Model, Fit]:
     """Return one outcome of a joint model, and its part of the fit, under the names that it had by itself.
 
     Any call that takes a `glmm` and its fit takes the pair, and gives what the joint model says of that outcome. The
-    exception is leave-one-out, which needs the joint model. A joined effect includes its part of any shared field.
+    exception is leave-one-out, which needs the joint model. A joined effect includes its part of any shared field,
+    and its `sigma`, `rho` and parts are those of the sum.
 
     Parameters
     ----------
@@ -45,7 +46,8 @@ def one_outcome(model: pm.Model, fit: Fit, name: Any) -> tuple[pm.Model, Fit]:
         raise CarpmError("This needs a model from carpm.models.joint. Any other has one outcome already.")
     check_choice("The outcome", name, recipe.models)
     own, prefix, posterior = recipe.models[name], recipe.prefixes[name], posterior_for(model, fit)
-    samples = recipe.of_outcome(prefix, whole := fits.flattened(posterior))
+    whole = fits.flattened(posterior, recipe.needed_by(prefix, set(posterior)))
+    samples = {**recipe.of_outcome(prefix, whole), **recipe.of_sums(prefix, whole)}
     dims = {key: posterior[prefix + key].transpose("chain", "draw", ...).dims[2:] for key in samples}
     labels = {dim: posterior.indexes.get(dim) for names in dims.values() for dim in names}
     results = fits.dataset({key: (values, dims[key]) for key, values in samples.items()}, labels, posterior)
@@ -58,6 +60,8 @@ def one_outcome(model: pm.Model, fit: Fit, name: Any) -> tuple[pm.Model, Fit]:
     if (marginals := compat.group(fit, "marginals")) is not None:
         longer = tuple(other for other in recipe.outcomes if other != prefix and other.startswith(prefix))
         kept = [key for key in map(str, marginals) if key.startswith(prefix) and not key.startswith(longer)]
+        lacking = [prefix + name + end for name, _ in zip(recipe.joined, recipe.shared) for end in ("", "_mean", "_sd")]
+        kept = [key for key in kept if key not in lacking]  # they lack the shared field
         groups["marginals"] = _unprefixed(marginals[kept].rename({key: key[len(prefix) :] for key in kept}), prefix)
     if (stats := compat.group(fit, "sample_stats")) is not None:
         groups["sample_stats"] = stats

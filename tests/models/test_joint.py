@@ -73,10 +73,25 @@ def test_a_fit_meets_its_outcomes_by_name(between):
     for name in own:
         ours, theirs = (carpm.one_outcome(joined, fit, name)[1] for joined in (model, other))
         assert np.array_equal(flat(ours, "spatial"), flat(theirs, "spatial"))
-        if between == "correlated":
-            sigma, rho = (flat(theirs, key)[:, None] for key in ("sigma", "rho"))
-            parts = np.sqrt(rho) * flat(theirs, "structured") + np.sqrt(1 - rho) * flat(theirs, "unstructured")
-            assert sigma * parts == pytest.approx(flat(fit, f"{name}_spatial"))
+        sigma, rho = (flat(theirs, key)[:, None] for key in ("sigma", "rho"))
+        parts = np.sqrt(rho) * flat(theirs, "structured") + np.sqrt(1 - rho) * flat(theirs, "unstructured")
+        assert sigma * parts == pytest.approx(flat(ours, "spatial"))
+
+
+@pytest.mark.parametrize("field", ["bym2", "icar", "leroux"])
+def test_an_outcome_has_the_parameters_of_its_sum_with_a_shared_field(field):
+    model = models.joint({name: gaussian(name, field) for name in "ab"}, "shared")
+    fit = prior_fit(model)
+    own, loading = carpm.one_outcome(model, fit, "b")[1], flat(fit, "loading")[:, 1]
+    variances = flat(fit, "b_sigma") ** 2, (loading * flat(fit, "shared_sigma")) ** 2
+    assert flat(own, "sigma") ** 2 == pytest.approx(sum(variances))
+    if field == "bym2":
+        smooth = variances[0] * flat(fit, "b_rho") + variances[1] * flat(fit, "shared_rho")
+        assert flat(own, "rho") == pytest.approx(smooth / sum(variances))
+    else:
+        assert flat(own, "sigma")[:, None] * flat(own, "structured") == pytest.approx(flat(own, "spatial"))
+    with pytest.raises(CarpmError, match="The fit has no shared;"):
+        carpm.one_outcome(model, compat.new_fit({"posterior": fits.posterior_of(fit).drop_vars("shared")}), "b")
 
 
 def test_the_correlations_are_uniform():
