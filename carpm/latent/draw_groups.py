@@ -8,9 +8,12 @@ from carpm.base import Array
 from carpm.hyperparameters.proposal import clusters
 from carpm.latent.approximation import Approximation
 from carpm.latent.expectation_propagation import Problem, Start
+from carpm.latent.gaussian import LatentGaussian
 
 FEWEST_GROUPS, MOST_GROUPS = 8, 96
 LARGEST_RATIO = 2.0  # of a block's scale to its group's, past which the prior alone is taken to matter
+UNFELT = 0.1  # of the prior's precision, below which the most that the data add in any direction hardly matters
+POWER_STEPS = 5
 FAINT = 1 / 8  # of a block's usual scale
 
 
@@ -72,7 +75,7 @@ def _centre(members: Array, places: Array, log_scales: Array) -> int:
 
 
 def _felt_log_scales(approximation: Approximation, u: Array, variances: Array) -> Array:
-    """Return the logs of the blocks' scales and of the noises, levelled off where no row could tell them from zero.
+    """Return the logs of the blocks' scales and of the noises, levelled off where the data cannot tell them from 0.
 
     A parameter of a field's shape counts as a scale too, since near its bounds it may multiply some variances without
     limit. So does a loading within a block, by how far it moves the rows beside their own noise.
@@ -83,18 +86,39 @@ def _felt_log_scales(approximation: Approximation, u: Array, variances: Array) -
     finest = precision.argmax()
     other = max(1 / precision[finest] - best.start.noises[finest], 0) + 1e-300
     least = other + noises @ model.to_site_noises[[finest]].toarray().T
-    logs = np.log(np.hstack([of_blocks + 0.05**2 * least, noises + other])) / 2
-    loadings = 2 * _sensitivities(approximation) * u[:, model.axes.loadings]
+    gaussian = model.problems(best.u[None])[0].gaussian(best.start.sites)
+    # Many rows together may tell a smooth curve from zero, though no one of them could.
+    pooled = model.variances(best.u[None])[0, : len(model.blocks)] / _largest_information(gaussian)
+    logs = np.log(np.hstack([of_blocks + np.minimum(0.05**2 * least, UNFELT * pooled), noises + other])) / 2
+    loadings = 2 * _sensitivities(approximation, gaussian) * u[:, model.axes.loadings]
     return np.hstack([logs, u[:, model.axes.shapes] / 1.5, loadings])
 
 
-def _sensitivities(approximation: Approximation) -> Array:
+def _largest_information(gaussian: LatentGaussian) -> Array:
+    """Return, for each block, the most that the data's precision is over the prior's in any direction.
+
+    It is by power iteration on I − ΣQ, whose eigenvalues are the data's shares of the precision.
+    """
+    system, Q = gaussian.system, gaussian.prior_precision
+    is_own = np.zeros((system.size, len(system.blocks)))
+    for k, block in enumerate(system.blocks):
+        is_own[block, k] = 1
+    directions = is_own * gaussian.deviations(system.common_noise[:, :1].copy())[0]
+    for _ in range(POWER_STEPS):
+        forces = Q @ directions
+        lengths = np.einsum("ij,ij->j", directions, forces) + 1e-300
+        directions = directions - is_own * gaussian.response_to_forces(forces.copy())[0]
+        shares = np.clip(np.einsum("ij,ij->j", directions, forces) / lengths, 1e-9, 1 - 1e-9)
+        directions /= shares * np.sqrt(lengths)
+    return shares / (1 - shares)
+
+
+def _sensitivities(approximation: Approximation, gaussian: LatentGaussian) -> Array:
     """Return how far each parameter of the loadings moves a draw's η, in units of the sites' standard deviations."""
     model, best, step = approximation.model, approximation.best, 1e-3
     if not model.axes.loadings.any():
         return np.empty(0)
-    problem, *others = model.problems(best.u + np.vstack([0 * best.u, step * np.eye(len(best.u))[model.axes.loadings]]))
-    gaussian = problem.gaussian(best.start.sites)
+    others = model.problems(best.u + step * np.eye(len(best.u))[model.axes.loadings])
     z = gaussian.deviations(gaussian.system.common_noise.copy())[0]
 
     def sensitivity(other: Problem) -> float:

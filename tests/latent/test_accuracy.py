@@ -20,7 +20,11 @@ from small_map import DATA, FAMILIES, FIELDS, N, W, build, effect_covariance, ow
 
 import carpm
 from carpm import CarpmWarning, IntrinsicStructure, compat, models
+from carpm.base import Workers
+from carpm.graph.reader import read
 from carpm.inference import held_out
+from carpm.latent import draw_groups
+from carpm.latent.approximation import approximate
 from carpm.latent.expectation_propagation import Problem, fixed_point
 from carpm.latent.families import Gaussian
 from carpm.latent.gaussian import LatentSystem
@@ -297,3 +301,17 @@ def test_nested_dissection_gives_the_same_posterior(monkeypatch):
     expected = carpm.log_marginal_likelihood(model)
     monkeypatch.setattr(saddle_point, "DISSECTED_FROM", 0)
     assert carpm.log_marginal_likelihood(model) == pytest.approx(expected, abs=1e-9)
+
+
+@allowing("have no row with covariates", "each area's straight trend")
+@pytest.mark.slow
+@pytest.mark.one_version
+def test_a_curve_that_only_many_rows_can_see_is_drawn_near_its_own_scale():
+    """Past `LARGEST_RATIO` a draw is scaled as if there were no data, which would make this curve 5% too wide."""
+    model, rng = read(nuts_references.build("panel-type_iv")).description, np.random.default_rng(0)
+    with Workers(1) as workers:
+        approximation = approximate(model, workers)
+    curve = [len(block.columns) for block in model.blocks].index(20)
+    groups = draw_groups.grouped(approximation, approximation.draw(2000, rng), rng)
+    ratios = np.concatenate([group.scales[curve] / group.scales[curve, group.centre] for group in groups])
+    assert np.mean(ratios > 1.2 * draw_groups.LARGEST_RATIO) < 0.005
