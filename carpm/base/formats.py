@@ -62,7 +62,8 @@ def format_of(path: Path) -> str:
         if not find_spec("openpyxl"):
             raise CarpmError("Reading .xlsx needs openpyxl. Install carpm's 'excel' extra, or save the sheet as CSV.")
         return "xlsx"
-    marked = (name for name, start in _STARTS.items() if re.match(start, head_of(path)))
+    head = head_of(path)
+    marked = (name for name, start in _STARTS.items() if re.match(start, head))
     return "map" if shapefiles_in(path) else next(marked, _SUFFIXES.get(path.suffix.lower(), "text"))
 
 
@@ -94,10 +95,10 @@ def unpacked(path: Path, member: str | None = None) -> Iterator[tuple[Path, str 
 
 
 def _unpack(path: Path, member: str | None, folder: Path) -> tuple[Path, str | None]:
+    head, members = head_of(path), members_of(path)
     for start, opener in _COMPRESSED.items():
-        if head_of(path).startswith(start):
+        if head.startswith(start):
             return _copy(opener(path), folder / re.sub(r"(?i)\.(gz|bz2|xz)$", "", path.name)), member
-    members = members_of(path)
     if not members or format_of(path) in ("xlsx", "map"):
         return path, member
     named = [name for name in members if member in (name, Path(name).name)]

@@ -263,3 +263,9 @@ def test_a_cut_off_is_judged_within_strata(right):
     years = pd.concat([table.assign(year=year, k=table.k.where((table.k >= 15) & (year < 2))) for year in range(3)])
     with pytest.raises(CarpmError, match="look cut off"):
         carpm.expected_counts(years.reset_index(drop=True), "k", "people", "age")
+
+
+@pytest.mark.parametrize("spelling", ["{}.", "{},", "{}.%", "{}.e3"])
+def test_numbers_with_a_bare_decimal_mark_do_not_become_a_factor(spelling):
+    with pytest.raises(CarpmError, match="holds numbers as text"):
+        models.independent("y ~ x", pd.DataFrame({"y": np.arange(12.0), "x": [*map(spelling.format, [1, 2, 3] * 4)]}))
