@@ -1,7 +1,6 @@
 """Graph files that other libraries parse: Matrix Market, ArcGIS's .swm, and tables that are not text."""
 
 import io
-import struct
 import warnings
 from contextlib import closing
 from functools import partial
@@ -37,20 +36,13 @@ def arcgis_swm(path: Path) -> GraphFile:
 
 def table_rows(path: Path, format: str) -> Rows:
     """The cells of a dBase, Stata, Parquet or Excel table, as text."""
+    import pyogrio  # slow to import
+
+    dbase = partial(pyogrio.read_dataframe, read_geometry=False)
     excel = partial(pd.read_excel, dtype=object, engine="openpyxl", keep_default_na=False)
-    reader: Any = {"parquet": pd.read_parquet, "stata": pd.read_stata, "xlsx": excel, "dbase": _dbase}[format]
+    reader: Any = {"parquet": pd.read_parquet, "stata": pd.read_stata, "xlsx": excel, "dbase": dbase}[format]
     frame = reader(path)
     frame = frame if isinstance(frame.index, pd.RangeIndex) else frame.reset_index()
     header = ["" if str(name).startswith("Unnamed: ") else name for name in frame.columns]
     cells = [header, *frame.astype(object).fillna("").to_numpy().tolist()]
     return [(i, [str(cell).strip().removesuffix(".0") for cell in row]) for i, row in enumerate(cells, 1)]
-
-
-def _dbase(path: Path) -> pd.DataFrame:
-    import pyogrio
-
-    with path.open("rb") as file:
-        records, header_size, record_size = struct.unpack("<4xIHH", file.read(12))
-    if path.stat().st_size < header_size + records * record_size:
-        raise EOFError(f"its header promises {records:,} records")
-    return pyogrio.read_dataframe(path, read_geometry=False)

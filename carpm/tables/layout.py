@@ -216,19 +216,16 @@ def _names(titles: list[list[str]], measures: list[int], options: ReadOptions) -
 
 def _named(frame: pd.DataFrame, titles: list[str], name: str, options: ReadOptions) -> pd.DataFrame:
     """Columns that share a name and differ are all renamed, so that none is used by mistake."""
-    places: dict[str, list[int]] = {}
-    for j, title in enumerate(titles):
-        places.setdefault(title or f"column_{j + 1}", []).append(j)
-    names, renamed = {}, []
-    for title, own in places.items():
+    names = pd.Series([title or f"column_{j}" for j, title in enumerate(titles, 1)])
+    for title in names[names.duplicated()].unique():
+        own = names.index[names == title]
         if all(frame[j].equals(frame[own[0]]) for j in own[1:]):
-            names[own[0]] = title
+            names = names.drop(own[1:])
         elif options.names(title):
             raise CarpmError(f"{name} has {len(own)} different columns called {title!r}. Rename all but one.")
         else:
-            numbers = (k for k in range(1, len(titles) + 1) if f"{title}_{k}" not in places)
-            names |= {j: f"{title}_{k}" for j, k in zip(own, numbers)}
-            renamed += [names[j] for j in own if options.may_use(names[j])]
-    if renamed:
-        warn(f"Some columns of {name} share a name, and were numbered: {listing(renamed)}.")
-    return frame[sorted(names)].rename(columns=names)
+            numbered = pd.Index([f"{title}_{k}" for k in range(1, len(titles) + 1)])
+            names[own] = numbered.difference(names, sort=False)[: len(own)]
+            if any(map(options.may_use, names[own])):
+                warn(f"Some columns of {name} share a name, and were numbered: {listing(names[own])}.")
+    return frame[names.index].set_axis(names.tolist(), axis=1)

@@ -118,7 +118,7 @@ def _with_confidential_marked(frame: pd.DataFrame) -> pd.DataFrame:
     if "OBS_VALUE" not in frame.columns or not statuses:
         return frame
     cells = frame[["OBS_VALUE", *statuses]].astype(object).fillna("").map(lambda cell: str(cell).strip().lower())
-    is_confidential = (cells[statuses].map(lambda cell: cell.split(":")[0] in ("c", "confidential"))).any(axis=1)
+    is_confidential = cells[statuses].map(lambda cell: cell.split(":")[0] in ("c", "confidential")).any(axis=1)
     is_hidden = is_confidential & cells["OBS_VALUE"].isin(["", ":"])
     return frame.assign(OBS_VALUE=frame["OBS_VALUE"].astype(object).mask(is_hidden, "Confidential"))
 

@@ -25,7 +25,7 @@ def without_totals(frame: pd.DataFrame, name: str, ids: Collection[str]) -> tupl
     is_total, labels, unprefixed = np.zeros(len(frame), dtype=bool), [], {}
     for column in frame.columns:
         is_id = column in ids or re.search(r"fips|geo_?id|county([ _.]?(code|id))?$", str(column), re.I)
-        if not (_holds_text(frame[column]) or is_id):
+        if frame[column].dtype.kind != "O" and not is_id:
             continue
         cells = _texts(frame[column])
         found = _by_word(frame, cells, column, column in ids) | (bool(is_id) and _by_county_code(frame, cells, column))
@@ -43,7 +43,7 @@ def without_totals(frame: pd.DataFrame, name: str, ids: Collection[str]) -> tupl
 
 def without_summed_levels(table: pd.DataFrame, name: str) -> pd.DataFrame:
     """Less the rows of a level such as "Total" or "Both sexes", where they are the sum of the other levels' rows."""
-    for column in [column for column in table.columns if _holds_text(table[column])]:
+    for column in [column for column in table.columns if table[column].dtype.kind == "O"]:
         cells = _texts(table[column])
         is_whole = cells.str.fullmatch(f"(?:{_TOTAL}|{_WHOLE_GROUP}|{_WHOLE_IF_SUM})").to_numpy(dtype=bool)
         if not is_whole.any() or is_whole.all():
@@ -84,10 +84,6 @@ def _sums_of_others(table: pd.DataFrame, is_whole: Array) -> Array:
 def _labels_alike(column: pd.Series, is_whole: Array) -> bool:
     """Whether numbers label the rows, as years do: their sizes do not depend on being a whole or a part."""
     return bool(abs(column[is_whole].mean() - column[~is_whole].mean()) <= 0.2 * abs(column.mean()))
-
-
-def _holds_text(column: pd.Series) -> bool:
-    return column.dtype.name in ("object", "str", "string", "category")
 
 
 def _texts(column: pd.Series) -> pd.Series:
