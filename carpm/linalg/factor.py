@@ -44,7 +44,7 @@ class Pencil:
 
     def __init__(self, matrices: Sequence[Sparse], method: str = "sparse") -> None:
         self.n = n = matrices[0].shape[0]
-        uppers = (abs(sp.triu(matrix, format="coo")) for matrix in matrices)
+        uppers = (abs(sp.triu(matrix, format="csc")) for matrix in matrices)
         self.pattern = sp.csc_array(sum(uppers, sp.eye_array(n, format="csc")))
         self.pattern.sum_duplicates()
         self.columns = np.repeat(np.arange(n), np.diff(self.pattern.indptr))
@@ -112,7 +112,8 @@ def _half_inverse(lower: Sparse) -> Array:
     if lower.shape[0] < SUPERNODAL_FROM:
         return kernels.half_inverse(kernels.layout(lower), lower.data)
     diagonal, heights, inverse = lower.indptr[:-1], np.diff(lower.indptr), np.empty(lower.nnz)
-    values = lower.data / np.repeat(lower.data[diagonal], heights)
+    values = np.repeat(1 / lower.data[diagonal], heights)
+    values *= lower.data
     values[diagonal] = lower.data[diagonal] ** 2
     elimination.invert(supernodal.of_pattern(lower.indptr, lower.indices), values, inverse, int(heights.max()))
     inverse[diagonal] /= 2
@@ -196,9 +197,11 @@ class _Cholmod:
         entries = pattern.tocoo()
         rows, columns = (matrix(index.astype("int64")) for index in (entries.row, entries.col))
         self._matrix = spmatrix(matrix(entries.data), rows, columns, pattern.shape)
-        self._factor = cholmod.symbolic(self._matrix, uplo="U")
+        self._factor: Any = None
 
     def update(self, values: Array) -> None:
+        if self._factor is None:
+            self._factor = self._cholmod.symbolic(self._matrix, uplo="U")
         self._matrix.V = self._dense(values)
         try:
             self._cholmod.numeric(self._matrix, self._factor)
@@ -217,7 +220,7 @@ class _Cholmod:
     def cholesky(self) -> tuple[Sparse, Array]:
         order = self._run(np.arange(self._matrix.size[0], dtype=float), 7).astype(int)
         indptr, rows, data = (np.asarray(part).ravel() for part in self._cholmod.getfactor(self._factor).CCS)
-        self._factor, self.values = (self._cholmod.symbolic(self._matrix, uplo="U"), None)  # getfactor consumed it
+        self._factor = self.values = None  # getfactor consumed it
         return sp.csc_array((data, rows, indptr), self._matrix.size), order
 
     def _run(self, right: Array, *systems: int) -> Array:

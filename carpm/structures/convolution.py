@@ -206,8 +206,12 @@ class SparseConvolution(ConvolutionStructure):
 
     def _solve(self, u: float, right: Array) -> tuple[Factorised, Array]:
         factor = self.pencil.factor([self.link.backward(u), 1.0])
-        both = factor.solve(np.column_stack([np.ones(self.n), right]))
-        return Factorised(u, factor, both[:, 0], self._sum @ both[:, 0]), both[:, 1:]
+        columns = np.ascontiguousarray(right.T)
+        varies = np.ptp(columns, axis=1) > 1e-14 * np.abs(columns[:, 0])  # the intercept needs no solve of its own
+        both = factor.solve(np.vstack([np.ones(self.n), columns[varies]]).T)
+        free = np.outer(columns[:, 0], both[:, 0])
+        free[varies] = both[:, 1:].T
+        return Factorised(u, factor, both[:, 0], self._sum @ both[:, 0]), free.T
 
     def _score(self, u: float, Z: Array) -> tuple[Factorised, Array]:
         """QZ, for Z that is zero where it is unobserved. It notes the determinant on the way."""
