@@ -28,7 +28,7 @@ print("\\n" + json.dumps(result | {"gb": resource.getrusage(resource.RUSAGE_SELF
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 TMB_FORMS = [("CppAD", 1), ("TMBad", 1), ("TMBad", os.cpu_count())]  # its differentiation, and its threads
 RELEASE = "5343809"
-REPEATS = 5  # of a workload that takes about a second, since one such timing can be off by half
+REPEATS = 5  # of a workload that takes seconds, since one such timing can be off by a half
 Result = dict[str, float]
 
 
@@ -136,10 +136,11 @@ def million() -> None:
 
 
 def in_factorisations(n: int, back_end: str, target: str) -> None:
-    unit = measure("factorisation", n, back_end)["seconds"]
+    timed = typical if n < 1_000_000 else measure
+    unit = timed("factorisation", n, back_end)["seconds"]
     for model in ("car", "icar"):
         with tempfile.TemporaryDirectory() as cache:
-            cold, warm = (measure("large", n, model, back_end, cache=cache)["seconds"] for _ in range(2))
+            cold, warm = (how("large", n, model, back_end, cache=cache)["seconds"] for how in (measure, timed))
         report(f"{n:,} areas, {model}, {back_end}: factorisations", warm / unit, target)
         report("The same, the first fit after installing", cold / unit, "none")
 
@@ -209,7 +210,7 @@ def rows() -> None:
     with tempfile.TemporaryDirectory() as cache:
         measure("panel_workloads.fit", "groups", 20_000, cache=cache)  # fills the cache
         small, middle, big = (
-            measure("panel_workloads.fit", "groups", n, cache=cache) for n in (20_000, 110_000, 200_000)
+            typical("panel_workloads.fit", "groups", n, cache=cache) for n in (20_000, 110_000, 200_000)
         )
         individuals = measure("panel_workloads.individuals", 200_000, cache=cache)["seconds"]
     unit = measure("factorisation", 100_000, "qdldl")["seconds"]

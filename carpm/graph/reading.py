@@ -43,7 +43,7 @@ class Reading:
         self.outcomes = Outcomes(theta, walk, self.at_zero, images).of(factors)
         self.anchors = np.concatenate([outcome.anchors for outcome in self.outcomes])
         offsets = self.simplified(pt.concatenate([*(node.ravel() for node in walk.predictors), [0.0]]))
-        self._element_offsets, self.offsets = self.function([offsets]), offsets[self.anchors]
+        self._element_offsets, self.offsets = self.function([offsets]), offsets[pt.as_tensor(self.anchors)]
         self._typical = [self._element_offsets(theta.probes)[0][0], np.ones(len(images))]
         self.noises = pt.stack([outcome.noise().astype("float64") for outcome in self.outcomes])
         self._weights = self.function([self.loadings, self.noises, *(part.coefficients() for part in self.innovations)])

@@ -20,7 +20,7 @@ from carpm.base.qr import centred, qr_r
 from carpm.latent.pairs import RowPairs
 from carpm.latent.predictor import Field, Predictor
 from carpm.linalg.factor import NotPositiveDefinite, Pencil
-from carpm.linalg.in_place import add_product, add_sparse_product
+from carpm.linalg.in_place import add_product, add_sparse_product, set_products
 from carpm.linalg.saddle_point import SaddleFactor, SaddlePattern
 
 SMALLEST_VARIANCE = 1e-14  # of a row's η, which a constraint may fix
@@ -211,8 +211,8 @@ class LatentGaussian:
         """η without the offset. Columns of it may go to `out`."""
         if z.ndim == 1:
             return self.system.Z @ z + self.system.basis @ gamma
-        eta = np.matmul(self.system.basis, gamma, out=out)
-        add_sparse_product(eta, self.system.Z, z)
+        eta = np.empty((len(self.system.basis), z.shape[1])) if out is None else out
+        set_products(eta, self.system.basis, gamma, self.system.Z, z)
         return eta
 
     @cached_property

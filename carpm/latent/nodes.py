@@ -4,10 +4,12 @@ The log likelihood is stationary in the sites. So its gradient is that of E[log 
 distribution of x held fixed, which needs only the selected inverse. The chain rule to u is by central differences.
 """
 
+from collections.abc import Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
 from carpm.base import Array, Workers
 from carpm.hyperparameters.target import differences, stencil
@@ -63,7 +65,7 @@ class Nodes:
         weights = np.linalg.solve(covariance, np.ones(len(near)))
         weights /= weights.sum()
         parts = zip(*((*start.sites, start.noises) for start in starts))
-        precision, information, noises = (weights @ np.array(part) for part in parts)
+        precision, information, noises = (_weighted_sum(weights, part) for part in parts)
         is_valid = (precision > starts[0].sites.precision / 4) & (noises >= 0)
         sites = (np.where(is_valid, *pair) for pair in zip((precision, information), starts[0].sites))
         return Start(Sites(*sites), np.where(is_valid, noises, starts[0].noises))
@@ -91,6 +93,15 @@ class Nodes:
             self.nodes.append(node)
             self.top = max(self.top, rest + value) if node.has_settled else self.top
         return values[:, 0], differences(changes), corrections
+
+
+def _weighted_sum(weights: Array, arrays: Iterable[Array]) -> Array:
+    """In place, since stacking long arrays would cost more than summing them."""
+    (weight, first), *others = zip(weights, arrays)
+    total = weight * first
+    for weight, array in others:
+        total = daxpy(array, total, a=weight)
+    return total
 
 
 def _solve(system: LatentSystem, rows: Likelihood, task: _Task) -> tuple[Node, float, Array, float] | None:

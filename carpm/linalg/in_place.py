@@ -25,10 +25,22 @@ def add_product(out: Array, left: Array, right: Array) -> None:
 def add_sparse_product(out: Array, left: Sparse, right: Array) -> None:
     """out += left @ right. It is fastest if a wide `left` is in CSC form, and a tall one in CSR."""
     left = left if left.format == "csc" else left.tocsr()
+    _add_rows(out, *_operands(out, left, right), left.format == "csc")
+
+
+def set_products(out: Array, dense: Array, first: Array, sparse: Sparse, second: Array) -> None:
+    """out = dense @ first + sparse @ second. A part at a time, `out` goes to memory once and not three times."""
+    (indptr, *others), step = _operands(out, sparse.tocsr(), second), max(1, CACHED_VALUES // max(out.shape[1], 1))
+    for start in range(0, len(out), step):
+        part = np.matmul(dense[start : start + step], first, out=out[start : start + step])
+        _add_rows(part, indptr[start : start + step + 1], *others, False)
+
+
+def _operands(out: Array, left: Sparse, right: Array) -> tuple[Array, Array, Array, Array]:
+    """For the kernel, which checks nothing."""
     if right.shape[0] != left.shape[1] or out.shape != (left.shape[0], right.shape[1]):
         raise ValueError(f"A product of {left.shape} and {right.shape} does not fit {out.shape}.")
-    indptr, indices = (np.asarray(part, dtype="int64") for part in (left.indptr, left.indices))
-    _add_rows(out, indptr, indices, left.data, np.ascontiguousarray(right), left.format == "csc")
+    return np.asarray(left.indptr, "int64"), np.asarray(left.indices, "int64"), left.data, np.ascontiguousarray(right)
 
 
 @compiled(fastmath={"contract"})

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from carpm.base import Array, Sparse
+from carpm.base import Array, Sparse, joint_codes
 from carpm.compat import Tensor
 from carpm.linalg.in_place import add_sparse_product
 from carpm.models.recipe import Samples
@@ -44,6 +44,5 @@ class LinearPredictor(NamedTuple):
         """Return the first of each set of rows that have the same η, and each row's set."""
         rng = np.random.default_rng(0)
         marks = [design @ rng.random(design.shape[1]) for design in self.designs.values()]
-        table = np.column_stack([self.X, self.offset, *marks])
-        _, first, sets = np.unique(table, True, True, axis=0)
-        return first, sets.ravel()
+        sets = joint_codes(*self.X.T, self.offset, *marks)
+        return np.unique(sets, return_index=True)[1], sets
