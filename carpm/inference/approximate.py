@@ -73,9 +73,9 @@ def approximation_of(reading: Reading, executor: Executor | None = None) -> Iter
         yield _checked(reading, workers), workers
 
 
-def _checked(reading: Reading, workers: Workers) -> Approximation:
+def _checked(reading: Reading, workers: Workers, leaves_out: bool = False) -> Approximation:
     """The reading was checked near the priors' centres, and is checked again where the posterior is."""
-    approximation = approximate(reading.description, workers)
+    approximation = approximate(reading.description, workers, leaves_out)
     reading.check(approximation.best.u[None])
     return approximation
 
@@ -84,12 +84,13 @@ def approximated(
     reading: Reading, count: int, per_area: bool, rng: np.random.Generator, workers: Workers, gives_up: bool
 ) -> Approximated:
     """If it `gives_up`, it makes no draws once it has a doubt."""
-    approximation = _checked(reading, workers)
+    mixed = recipe if isinstance(recipe := recipe_of(reading.model), MixedRecipe) else None
+    own_sites = _own_sites(reading, mixed) if mixed and per_area else None
+    approximation = _checked(reading, workers, own_sites is not None)
     if (doubts := approximation.doubts_of_parameters()) and gives_up:
         return Approximated({}, None, {}, doubts)
-    u, recipe = approximation.draw(count, rng), recipe_of(reading.model)
+    u = approximation.draw(count, rng)
     groups = grouped(approximation, u, rng)
-    mixed = recipe if isinstance(recipe, MixedRecipe) else None
     draws = _Draws(reading, approximation, u, groups[0], None if per_area else mixed)
     totals, skewness, have_settled = draws.histograms(), 0.0, True
     for group, drawn in zip(groups, workers.map_here(draws.fill, groups, "Drawing")):
@@ -99,7 +100,7 @@ def approximated(
             totals[name].merge(histogram)
     marginals = {name: total.marginal() for name, total in totals.items()}
     doubts += approximation.doubts_of_sites(skewness, have_settled)
-    densities = _from_nodes(reading, mixed, approximation, u) if mixed and per_area else None
+    densities = _from_nodes(approximation, u, own_sites) if own_sites is not None and u.size else None
     return Approximated(draws.samples, densities, marginals, doubts)
 
 
@@ -135,14 +136,16 @@ class _Draws:
         return _Drawn(histograms, sampler.skewness, sampler.point.has_settled)
 
 
-def _from_nodes(
-    reading: Reading, recipe: MixedRecipe, approximation: Approximation, u: Array
-) -> Callable[[], Array] | None:
-    """They have it if each area has a site to itself. A Gaussian site's changes too fast to be interpolated so."""
-    at_nodes, has_counts = [node.leave_one_out for node in approximation.nodes], recipe.has_risks
-    if not (has_counts and u.size and reading.model.is_unchanged()) or any(values is None for values in at_nodes):
+def _own_sites(reading: Reading, recipe: MixedRecipe) -> Array | None:
+    """Each area's site, if it has one to itself. A Gaussian site's density changes too fast to be interpolated."""
+    if not (recipe.has_risks and reading.model.is_unchanged()):
         return None
     members = area_folds(reading, recipe).unit_members
-    if members.nnz > members.shape[0] or reading.description.shares_sites:
+    return None if members.nnz > members.shape[0] or reading.description.shares_sites else members.indices
+
+
+def _from_nodes(approximation: Approximation, u: Array, sites: Array) -> Callable[[], Array] | None:
+    at_nodes = [node.leave_one_out for node in approximation.nodes]
+    if any(values is None for values in at_nodes):
         return None
-    return partial(np.matmul, approximation.interpolation(u)[1], np.array(at_nodes)[:, members.indices])
+    return partial(np.matmul, approximation.interpolation(u)[1], np.array(at_nodes)[:, sites])

@@ -103,10 +103,12 @@ class Approximation:
         return self.doubts_of_parameters() + self.doubts_of_sites() + (own if correction > MOST_CORRECTION else [])
 
 
-def modes_of(model: LatentGaussianModel, workers: Workers) -> tuple[Nodes, Record, list[Mode]]:
+def modes_of(
+    model: LatentGaussianModel, workers: Workers, leaves_out: bool = False
+) -> tuple[Nodes, Record, list[Mode]]:
     """Return the nodes and the record of the search for θ's modes, and those. With no θ, the only one is empty."""
     try:
-        record = Record(search := Nodes(model, workers))
+        record = Record(search := Nodes(model, workers, leaves_out))
     except NotPositiveDefinite:
         raise NoPosterior from None
     start = search.start
@@ -119,8 +121,8 @@ def modes_of(model: LatentGaussianModel, workers: Workers) -> tuple[Nodes, Recor
     return search, record, modes
 
 
-def approximate(model: LatentGaussianModel, workers: Workers) -> Approximation:
-    search, record, modes = modes_of(model, workers)
+def approximate(model: LatentGaussianModel, workers: Workers, leaves_out: bool = False) -> Approximation:
+    search, record, modes = modes_of(model, workers, leaves_out)
     try:
         posterior = explore(record, modes) if len(modes[0].u) else None
     except (np.linalg.LinAlgError, ValueError) as error:  # too few of its points have any density

@@ -43,11 +43,12 @@ class _Task(NamedTuple):
 class Nodes:
     """The model as the search over θ sees it. Each new node starts from the sites of the old ones near it."""
 
-    def __init__(self, model: LatentGaussianModel, workers: Workers) -> None:
+    def __init__(self, model: LatentGaussianModel, workers: Workers, leaves_out: bool = False) -> None:
+        """If it `leaves_out`, each node keeps its sites' leave-one-out densities."""
         self.model, self.workers, self.nodes = model, workers, list[Node]()
         prior, self.is_plain, self.top = model.functions.theta, np.any(model.axes, axis=0), -np.inf
         self.start, self.is_signed, self.log_prior = prior.start, prior.is_signed, prior.log_prior
-        self._solve = partial(_solve, model.system, model.site_likelihood)
+        self._solve = partial(_solve, model.system, model.site_likelihood, leaves_out)
 
     def variances(self, u: Array) -> tuple[Array, Array]:
         weights = self.model.functions.weights(u)
@@ -104,7 +105,9 @@ def _weighted_sum(weights: Array, arrays: Iterable[Array]) -> Array:
     return total
 
 
-def _solve(system: LatentSystem, rows: Likelihood, task: _Task) -> tuple[Node, float, Array, float] | None:
+def _solve(
+    system: LatentSystem, rows: Likelihood, leaves_out: bool, task: _Task
+) -> tuple[Node, float, Array, float] | None:
     """Return the node, its log likelihood, the changes in that over the stencil, and the correction to it."""
     problems = [Problem(system, rows, *rest) for rest in task.problems]
     problem = problems[0]
@@ -117,15 +120,16 @@ def _solve(system: LatentSystem, rows: Likelihood, task: _Task) -> tuple[Node, f
         of_loadings = [other.loadings - problem.loadings for other in problems] @ slopes
         changes, d = of_prior + of_loadings, len(task.u)
         changes[1 : d + 1] += [_change_in_rows(point.gaussian, *problems[k::d][:2]) for k in range(1, d + 1)]
-        correction, densities = 0.0 if point.fall() > 2 * ROUGH_FROM else point.correction(), point.leave_one_out()
+        correction = 0.0 if point.fall() > 2 * ROUGH_FROM else point.correction()
+        has_cavities = leaves_out and point.cavity_share().min() > SMALLEST_CAVITY_SHARE
+        held_out = point.leave_one_out() if has_cavities else None
     # Beside rows of another family, those with a noise this small are lost to rounding in the quadrature.
     # A site with no random effect says nothing of that: under flat priors it may have no cavity at any θ.
     shares = point.cavity_share()[(problem.noises > 0) & (np.diff(point.gaussian.system.Z.indptr) > 0)]
     is_lost = not problem.rows.is_gaussian and len(shares) and np.median(shares) < SMALLEST_CAVITY_SHARE
     if is_lost or not np.isfinite(changes.sum() + correction):
         return None
-    has_cavities = point.cavity_share().min() > SMALLEST_CAVITY_SHARE
-    start, held_out = Start(point.next_sites, problem.noises), densities if has_cavities else None
+    start = Start(point.next_sites, problem.noises)
     node = Node(task.u, start, np.concatenate(point.next_mean), held_out, point.has_settled)
     return node, point.log_likelihood(), changes, correction
 

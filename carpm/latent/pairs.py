@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from numba import uint64
 
 from carpm.base import Array, Sparse, joint_codes
 from carpm.base.compiling import compiled
@@ -23,21 +24,18 @@ class Grouping:
     def __init__(self, labels: Array, finer: Sequence[Array]) -> None:
         self.groups = np.unique(labels, return_inverse=True)[1]
         overlaps = [joint_codes(self.groups, other) for other in finer]
-        self.excluded = max([np.arange(len(labels)), *overlaps], key=lambda parts: np.square(np.bincount(parts)).sum())
-        self.partners = self._over_partners(np.ones(len(labels)))
+        excluded = max([np.arange(len(labels)), *overlaps], key=lambda parts: np.square(np.bincount(parts)).sum())
+        sizes = np.bincount(excluded)
+        self.partners = np.bincount(self.groups)[self.groups] - sizes[excluded]
+        self.excluded = (np.cumsum(sizes > 1) * (sizes > 1))[excluded]  # zero if only the row itself is
 
     def pair_sums(self, deviations: Array, third: Array, fourth: Array) -> Array:
         """For each group, Σ κ_i κ_j r_ij^order, with a row's mean correlation standing for each of its partners'.
 
         `deviations` are each row's draws, scaled to unit length.
         """
-        left_out = 1.0 if self.excluded.max() + 1 == len(deviations) else _products(deviations, self.excluded)
-        r = (_products(deviations, self.groups) - left_out) / np.maximum(self.partners, 1)
-        by_row = third * self._over_partners(third) * r * r * r, fourth * self._over_partners(fourth) * (r * r) ** 2
-        return np.array([np.bincount(self.groups, part) for part in by_row])
-
-    def _over_partners(self, values: Array) -> Array:
-        return np.bincount(self.groups, values)[self.groups] - np.bincount(self.excluded, values)[self.excluded]
+        cumulants = np.column_stack([third, fourth])
+        return _pair_sums(deviations, cumulants, self.groups, self.excluded, self.partners)
 
 
 class Neighbourhoods:
@@ -81,16 +79,28 @@ class RowPairs(NamedTuple):
 
 
 @compiled(fastmath=True)
-def _products(rows: Array, groups: Array) -> Array:
-    """Of each row with the sum of its group's."""
-    totals, products = np.zeros((groups.max() + 1, rows.shape[1])), np.empty(len(rows))
+def _pair_sums(rows: Array, cumulants: Array, groups: Array, excluded: Array, partners: Array) -> Array:
+    """Each table has a label's total of the rows' draws, and then of their two cumulants."""
+    width = rows.shape[1]
+    totals, left_out = np.zeros((groups.max() + 1, width + 2)), np.zeros((excluded.max() + 1, width + 2))
     for i in range(len(rows)):
-        total, row = totals[groups[i]], rows[i]
-        for k in range(len(row)):
-            total[k] += row[k]
+        group, part = uint64(groups[i]), uint64(excluded[i])
+        for k in range(uint64(width)):
+            totals[group, k] += rows[i, k]
+            left_out[part, k] += rows[i, k]
+        for k in range(2):
+            totals[group, width + k] += cumulants[i, k]
+            left_out[part, width + k] += cumulants[i, k]
+    left_out[0] = 0
+    sums = np.zeros((2, len(totals)))
     for i in range(len(rows)):
-        total, row, product = totals[groups[i]], rows[i], 0.0
-        for k in range(len(row)):
-            product += row[k] * total[k]
-        products[i] = product
-    return products
+        group, part, product = uint64(groups[i]), uint64(excluded[i]), 0.0
+        for k in range(uint64(width)):
+            product += rows[i, k] * (totals[group, k] - left_out[part, k])
+        itself = 0.0 if part else 1.0
+        power = r = (product - itself) / max(partners[i], 1)
+        for k in range(2):
+            power *= r if k else r * r
+            others = totals[group, width + k] - left_out[part, width + k] - itself * cumulants[i, k]
+            sums[k, group] += cumulants[i, k] * others * power
+    return sums

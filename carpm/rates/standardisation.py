@@ -237,8 +237,9 @@ def _mean_rate(link: Link, eta: Array, weights: Array, shifts: Array) -> Array:
         return (eta @ weights)[:, None] + shifts
     if link.name == "log":
         top = eta[:, [eta[0].argmax()]]  # near enough to each draw's largest
-        eta -= top
-        return np.exp(np.log(np.exp(eta, out=eta) @ weights)[:, None] + top + shifts)
+        if np.abs(top).max() > 100:  # the exponentials might leave the range of a float
+            eta, shifts = eta - top, shifts + top
+        return np.exp(np.log(np.exp(eta, out=eta) @ weights)[:, None] + shifts)
     # Its logarithm is analytic within π of the real line, so a few Chebyshev nodes serve every shift.
     centre = shifts.mean(axis=1, keepdims=True)
     half_width = np.abs(shifts - centre).max() + 1e-9

@@ -2,12 +2,13 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from helpers import allowing, flat, made_up_fit
+from helpers import allowing, ep, flat, made_up_fit
 from scipy import optimize, stats
 from scipy.special import expit
 
 import carpm
 from carpm import CarpmError, IntrinsicStructure, Neighbors, models
+from carpm.rates import map_rates
 
 W = Neighbors.lattice(6, 10)
 _rng = np.random.default_rng(0)
@@ -84,3 +85,20 @@ def test_a_map_with_no_cases_has_no_baseline():
             carpm.relative_risk(model, fit, **options)
     rates = np.exp(flat(fit, "beta") + flat(fit, "spatial"))[0]
     assert carpm.relative_risk(model, fit, baseline=1e-4)["mean"].to_numpy() == pytest.approx(rates / 1e-4)
+
+
+def test_a_covariate_far_from_zero_does_not_overflow_the_adjustment():
+    table = pd.DataFrame({"cell": np.repeat(np.arange(60), 2), "year": [2000, 2001] * 60, "k": [10, 16] * 60})
+    model, u = models.glmm("k ~ year", table, W, area="cell"), np.linspace(-1, 1, 60)
+    risks = carpm.relative_risk(model, made_up_fit(model, 1, beta=[-998, 0.5], spatial=u), baseline=1)
+    assert risks["mean"].to_numpy() == pytest.approx(np.exp(u) * (np.exp(2) + np.exp(2.5)) / 2, rel=1e-6)
+
+
+def test_very_many_rates_in_single_precision_give_the_same_table(monkeypatch):
+    model = models.glmm("true ~ 1", RARE, W, exposure="people")
+    fit = ep(model, 100)
+    double = carpm.relative_risk(model, fit)
+    monkeypatch.setattr(map_rates, "SINGLE_FROM", 0)
+    single = carpm.relative_risk(model, fit)
+    assert not single.equals(double)
+    pd.testing.assert_frame_equal(single, double, rtol=1e-5)
