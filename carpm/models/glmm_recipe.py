@@ -134,17 +134,21 @@ class GLMMRecipe(MixedRecipe):
         field, areas, n = self.effect and self.effect.field, self.rows.areas, len(self.design.ids)
         if not isinstance(field, AutoregressiveField):
             return orders
+        # Where σ is near zero a SAR field at unit scale has its prior, which spreads without limit near ρ's bounds.
+        has_own_prior = "rho" in self.user_priors or "sigma" in self.user_priors
+        unit_order = 2 if field.name == "SAR" and not has_own_prior else np.inf
         # Only combinations of the covariates that are constant within each area can trade off with the field.
         (basis, change, _), counts = orthonormal(self.rows.predictor.X), np.bincount(areas, minlength=n)
         means = indicators(areas, n) @ basis / np.maximum(counts, 1)[:, None]
         within, directions = np.linalg.eigh((basis - means[areas]).T @ (basis - means[areas]))
         directions = directions[:, within < 1e-12]
         if not 0 < directions.shape[1] < (counts > 0).sum():
-            return orders
+            return orders | {"structured": unit_order}
         stand_in = np.random.default_rng(0).standard_normal(n)
         regression = ReducedRegression(with_missing(field.model, counts > 0), means @ directions, stand_in)
         decay = partial(self.user_priors.rho_decay, field.model.link, uniform(field.model.link))
         beta, by_area = moment_orders(regression, decay, change @ directions)
         if self.user_priors.beta_is_flat:
             orders["beta"], by_area = pd.Series(beta, self.design.coefficients), np.minimum(by_area, beta.min())
-        return orders | dict.fromkeys(("spatial", "structured"), pd.Series(by_area, self.design.ids))
+        spatial = pd.Series(by_area, self.design.ids)
+        return orders | {"spatial": spatial, "structured": spatial.clip(upper=unit_order)}

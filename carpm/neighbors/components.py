@@ -11,8 +11,9 @@ from carpm.neighbors.ids import canonical_ranks
 
 MOST_NAMED = 40  # areas outside the largest component; more are described by their components' sizes
 TREATMENT = (
-    "Components share the parameters and are otherwise independent. By default the templates let each have a level of "
-    "its own. In a model of your own, an intrinsic field sums to zero in each, so unscaled it is zero on an island."
+    "If that is so, nothing need be done. If they should have neighbours, give a graph that links them. Components "
+    "share the parameters and are otherwise independent. By default the templates let each have a level of its own. "
+    "In a model of your own, an intrinsic field sums to zero in each, so unscaled it is zero on an island."
 )
 PARTS = ("separate", "pooled")
 

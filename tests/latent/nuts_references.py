@@ -186,9 +186,6 @@ def statistics(model, fit):
 
 
 def has_heavy_tails(model, name):
-    """Where σ is near zero, a SAR field at unit scale has its prior, whose variance is infinite as ρ nears a bound."""
-    if name == "structured" and getattr(recipe_of(model).effect.field, "name", "") == "SAR":
-        return True
     return name != "alpha" and np.min(recipe_of(model).moment_orders().get(name, np.inf)) <= 4
 
 
