@@ -18,6 +18,7 @@ from carpm.structures.base import AugmentedDesign, ScaledDraws, Structure, entri
 from carpm.structures.intrinsic import IntrinsicStructure, colour, covariances, generalized_logdet
 
 LARGEST_U = 24.0  # past this τH + I is singular in floating point, and the field is nil
+ROUNDED_FROM = 4.0  # below this, rounding moves its smallest eigenvalue by less than an interpolant may err
 
 
 class ConvolutionStructure(Structure):
@@ -206,12 +207,13 @@ class SparseConvolution(ConvolutionStructure):
 
     def _solve(self, u: float, right: Array) -> tuple[Factorised, Array]:
         factor = self.pencil.factor([self.link.backward(u), 1.0])
-        columns = np.ascontiguousarray(right.T)
-        varies = np.ptp(columns, axis=1) > 1e-14 * np.abs(columns[:, 0])  # the intercept needs no solve of its own
-        both = factor.solve(np.vstack([np.ones(self.n), columns[varies]]).T)
-        free = np.outer(columns[:, 0], both[:, 0])
-        free[varies] = both[:, 1:].T
-        return Factorised(u, factor, both[:, 0], self._sum @ both[:, 0]), free.T
+        both = np.ones((1 + right.shape[1], self.n))
+        both[1:] = right.T
+        # If all is observed, K leaves a constant as it is, until rounding spoils its smallest eigenvalue.
+        is_constant = np.ptp(both, axis=1) <= 1e-14 * np.abs(both[:, 0])
+        if (to_solve := ~(is_constant & (u < ROUNDED_FROM) & self.observed.all())).any():
+            both[to_solve] = factor.solve(both[to_solve].T).T
+        return Factorised(u, factor, both[0], self._sum @ both[0]), both[1:].T
 
     def _score(self, u: float, Z: Array) -> tuple[Factorised, Array]:
         """QZ, for Z that is zero where it is unobserved. It notes the determinant on the way."""
