@@ -63,7 +63,7 @@ def refusing_failure() -> Iterator[None]:
     except (NoPosterior, Declined) as cause:
         raise CarpmError(
             f"Expectation propagation cannot fit this model: {str(cause) or NO_POSTERIOR}. Give each variable a proper "
-            "prior, or use method='nuts'."
+            "prior, simplify the model, or draw from it with method='nuts'."
         ) from None
 
 

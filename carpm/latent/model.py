@@ -180,11 +180,22 @@ class LatentGaussianModel:
         """Return about what the blocks of each kind add together to each outcome's η, where outcomes share blocks."""
         sums = dict[int, Array]()
         with np.errstate(all="ignore"):
-            for k, (block, reaches) in enumerate(zip(self.blocks, self._outcome_reaches)):
-                kind = block.field.size * (block.field.kind == "structured")
-                own = np.square(weights.loadings[:, : len(reaches)]) @ reaches / self._diagonal(k, weights)[:, None]
-                sums[kind] = sums.get(kind, 0) + own
+            for k in self._free_blocks:
+                field = self.blocks[k].field
+                kind = field.size * (field.kind == "structured")
+                sums[kind] = sums.get(kind, 0) + self._by_outcome(k, weights)
         return np.hstack([weights.loadings[:, :0], *sums.values()])
+
+    def _by_outcome(self, k: int, weights: Weights) -> Array:
+        reaches = self._outcome_reaches[k]
+        return np.square(weights.loadings[:, : len(reaches)]) @ reaches / self._diagonal(k, weights)[:, None]
+
+    @cached_property
+    def _free_blocks(self) -> list[int]:
+        """All but those with a fixed variance in some outcome. Such wide priors on coefficients would swamp a sum."""
+        weights = self.functions.weights(self.functions.theta.probes)
+        variances = (self._by_outcome(k, weights) for k in range(len(self._outcome_reaches)))
+        return [k for k, own in enumerate(variances) if not (own[0] * (np.ptp(own, axis=0) == 0)).any()]
 
     @cached_property
     def _outcome_reaches(self) -> list[Array]:

@@ -47,7 +47,7 @@ def relative_risk(
         `expected_counts`. A censored count enters at its posterior mean, draw by draw, and so does a missing one in
         an area that has other data. Under the negative binomial and zero-inflated families all rows enter at their
         fitted rates. Pass 1 for expected counts from an outside standard, or for the rates themselves. A Series is
-        indexed as `threshold` may be. "within" takes the mean of the areas' rates at the same value of `by`.
+        indexed as `threshold` may be. "within" takes the whole map's rate at the same value of `by`.
     adjusted : list of str or bool, optional
         The formula's columns of which every result gets the whole map's mix, as in direct standardisation. By default
         they are those that vary among the rows of one result, such as age or year, so a covariate of the whole area
@@ -62,7 +62,7 @@ def relative_risk(
         default the exposure, which gives each region's own risk.
     standard : Series, optional
         A standard population, whose index is named after the columns to adjust for. The default baseline is then the
-        mean of the areas' standardised rates. See `carpm.datasets.standard_population`.
+        standardised rate of the whole map. See `carpm.datasets.standard_population`.
     rank : bool
         Add `rank`, `rank_lower` and `rank_upper`, among the results at one value of `by`. The highest has rank 1.
 

@@ -55,6 +55,14 @@ def pair(field="icar", terms=""):
     return {"a": first, "b": of(f"other ~ 1 {terms}", "area != 10", field, family="binomial", trials="size")}
 
 
+def unsmooth():
+    """Neither the covariate nor the risks have any spatial pattern, and each has a BYM2 field."""
+    rng, graph = np.random.default_rng(2), carpm.datasets.neighbors("nc_sids")
+    true, error, noise = rng.normal(size=(3, graph.n))
+    data = pd.DataFrame({"x": true + 0.2 * error, "y": rng.poisson(30 * np.exp(true / 4 + 0.3 * noise))}, graph.ids)
+    return glmm("y ~ me(x, 0.2)", data, graph, exposure=30)
+
+
 CASES = {
     "correlated": lambda: joint(pair("bym2")),
     "three": lambda: joint(pair() | {"c": of("third ~ 1", exposure="size")}),
@@ -70,6 +78,7 @@ CASES = {
     "logit": lambda: of("direct ~ x", "year == 0", "bym2", family="gaussian", se="direct_se", link="logit"),
     "weighted": lambda: of("count ~ x", exposure="size", weights="w"),
     "measured": lambda: of("count ~ x + me(measured, se)", "year == 0", exposure="size"),
+    "measured_unsmooth": unsmooth,
 }
 
 
