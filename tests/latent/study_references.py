@@ -96,7 +96,7 @@ def statistics(fit):
 
 
 def make(case):
-    draws = 25_000 if case == "student_t" else 4000  # ν has a long tail, whose end few draws reach
+    draws = 25_000 if case in ("student_t", "by_group") else 4000  # few draws reach the ends of their long tails
     fit = carpm.sample(CASES[case](), draws, 4, "nuts", True, random_seed=1, progressbar=False, cores=1, tune=600)
     sizes = az.ess(fit, var_names=list(compared(fit))).data_vars.values()
     run = {"ess": min(float(ess.min()) for ess in sizes), "divergences": int(fit.sample_stats["diverging"].sum())}
