@@ -98,9 +98,8 @@ def _pair_sums(rows: Array, cumulants: Array, groups: Array, excluded: Array, pa
         for k in range(uint64(width)):
             product += rows[i, k] * (totals[group, k] - left_out[part, k])
         itself = 0.0 if part else 1.0
-        power = r = (product - itself) / max(partners[i], 1)
-        for k in range(2):
-            power *= r if k else r * r
+        r = (product - itself) / max(partners[i], 1)
+        for k, power in enumerate((r * r * r, r * r * r * r)):
             others = totals[group, width + k] - left_out[part, width + k] - itself * cumulants[i, k]
             sums[k, group] += cumulants[i, k] * others * power
     return sums

@@ -17,9 +17,8 @@ def whole_lines(size: int) -> Array:
 
 def add_product(out: Array, left: Array, right: Array) -> None:
     """out += left @ right."""
-    step = max(1, CACHED_VALUES // max(out.shape[1], 1))
-    for start in range(0, len(out), step):
-        out[start : start + step] += left[start : start + step] @ right
+    for rows in _cached_parts(out):
+        out[rows] += left[rows] @ right
 
 
 def add_sparse_product(out: Array, left: Sparse, right: Array) -> None:
@@ -30,10 +29,15 @@ def add_sparse_product(out: Array, left: Sparse, right: Array) -> None:
 
 def set_products(out: Array, dense: Array, first: Array, sparse: Sparse, second: Array) -> None:
     """out = dense @ first + sparse @ second. A part at a time, `out` goes to memory once and not three times."""
-    (indptr, *others), step = _operands(out, sparse.tocsr(), second), max(1, CACHED_VALUES // max(out.shape[1], 1))
-    for start in range(0, len(out), step):
-        part = np.matmul(dense[start : start + step], first, out=out[start : start + step])
-        _add_rows(part, indptr[start : start + step + 1], *others, False)
+    indptr, *others = _operands(out, sparse.tocsr(), second)
+    for rows in _cached_parts(out):
+        np.matmul(dense[rows], first, out=out[rows])
+        _add_rows(out[rows], indptr[rows.start : rows.stop + 1], *others, False)
+
+
+def _cached_parts(out: Array) -> list[slice]:
+    step = max(1, CACHED_VALUES // max(out.shape[1], 1))
+    return [slice(start, start + step) for start in range(0, len(out), step)]
 
 
 def _operands(out: Array, left: Sparse, right: Array) -> tuple[Array, Array, Array, Array]:

@@ -36,13 +36,16 @@ def arcgis_swm(path: Path) -> GraphFile:
 
 def table_rows(path: Path, format: str) -> Rows:
     """The cells of a dBase, Stata, Parquet or Excel table, as text."""
-    import pyogrio  # slow to import
-
-    dbase = partial(pyogrio.read_dataframe, read_geometry=False)
     excel = partial(pd.read_excel, dtype=object, engine="openpyxl", keep_default_na=False)
-    reader: Any = {"parquet": pd.read_parquet, "stata": pd.read_stata, "xlsx": excel, "dbase": dbase}[format]
+    reader: Any = {"parquet": pd.read_parquet, "stata": pd.read_stata, "xlsx": excel, "dbase": _dbase}[format]
     frame = reader(path)
     frame = frame if isinstance(frame.index, pd.RangeIndex) else frame.reset_index()
     header = ["" if str(name).startswith("Unnamed: ") else name for name in frame.columns]
     cells = [header, *frame.astype(object).fillna("").to_numpy().tolist()]
     return [(i, [str(cell).strip().removesuffix(".0") for cell in row]) for i, row in enumerate(cells, 1)]
+
+
+def _dbase(path: Path) -> pd.DataFrame:
+    import pyogrio  # slow to import
+
+    return pyogrio.read_dataframe(path, read_geometry=False)

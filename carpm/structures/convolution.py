@@ -209,10 +209,10 @@ class SparseConvolution(ConvolutionStructure):
         factor = self.pencil.factor([self.link.backward(u), 1.0])
         both = np.ones((1 + right.shape[1], self.n))
         both[1:] = right.T
-        # If all is observed, K leaves a constant as it is, until rounding spoils its smallest eigenvalue.
-        is_constant = np.ptp(both, axis=1) <= 1e-14 * np.abs(both[:, 0])
-        if (to_solve := ~(is_constant & (u < ROUNDED_FROM) & self.observed.all())).any():
-            both[to_solve] = factor.solve(both[to_solve].T).T
+        if u >= ROUNDED_FROM or not self.observed.all():
+            both = factor.solve(both.T).T
+        elif (varies := np.ptp(both, axis=1) > 1e-14 * np.abs(both[:, 0])).any():  # K leaves a constant as it is
+            both[varies] = factor.solve(both[varies].T).T
         return Factorised(u, factor, both[0], self._sum @ both[0]), both[1:].T
 
     def _score(self, u: float, Z: Array) -> tuple[Factorised, Array]:

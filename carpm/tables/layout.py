@@ -216,7 +216,7 @@ def _names(titles: list[list[str]], measures: list[int], options: ReadOptions) -
 
 def _named(frame: pd.DataFrame, titles: list[str], name: str, options: ReadOptions) -> pd.DataFrame:
     """Columns that share a name and differ are all renamed, so that none is used by mistake."""
-    names = pd.Series([title or f"column_{j}" for j, title in enumerate(titles, 1)])
+    names, renamed = pd.Series([title or f"column_{j}" for j, title in enumerate(titles, 1)]), list[str]()
     for title in names[names.duplicated()].unique():
         own = names.index[names == title]
         if all(frame[j].equals(frame[own[0]]) for j in own[1:]):
@@ -226,6 +226,7 @@ def _named(frame: pd.DataFrame, titles: list[str], name: str, options: ReadOptio
         else:
             numbered = pd.Index([f"{title}_{k}" for k in range(1, len(titles) + 1)])
             names[own] = numbered.difference(names, sort=False)[: len(own)]
-            if any(map(options.may_use, names[own])):
-                warn(f"Some columns of {name} share a name, and were numbered: {listing(names[own])}.")
+            renamed += filter(options.may_use, names[own])
+    if renamed:
+        warn(f"Some columns of {name} share a name, and were numbered: {listing(renamed)}.")
     return frame[names.index].set_axis(names.tolist(), axis=1)

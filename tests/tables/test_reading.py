@@ -160,6 +160,9 @@ def test_rows_with_little_in_them_are_not_a_footer_or_a_header(tmp_path):
 def test_columns_that_share_a_name_are_all_renamed(tmp_path):
     with pytest.warns(CarpmWarning, match="moe_1, moe_2"):
         assert list(read(tmp_path, "a,moe,b,moe\n1,2,3,4\n")) == ["a", "moe_1", "b", "moe_2"]
+    with pytest.warns(CarpmWarning, match="moe_1, moe_2, se_1, se_2") as caught:
+        read(tmp_path, "a,moe,se,b,moe,se\n1,2,3,4,5,6\n")
+    assert len(caught) == 1
     with pytest.raises(CarpmError, match="2 different columns called 'moe'"):
         read(tmp_path, "a,moe,b,moe\n1,2,3,4\n", "moe")
 
