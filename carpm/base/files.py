@@ -28,9 +28,8 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     try:
         text = raw.decode(encoding or "utf-8").rstrip("\x1a\0")  # old DOS programs mark or pad the end
     except (UnicodeError, LookupError) as error:
-        raise CarpmError(
-            f"{path.name} cannot be read as text ({error}). Save it as UTF-8, or give its encoding."
-        ) from None
+        mend = "Save it as UTF-8, or give its encoding."
+        raise CarpmError(f"{path.name} cannot be read as text ({error}). {mend}") from None
     if "\0" in text:
         raise CarpmError(f"{path.name} is not a text file. Check the path, or save it as UTF-8 text.")
     return re.sub("\r?\r\n|\r", "\n", text.lstrip("\ufeff"))

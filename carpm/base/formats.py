@@ -98,22 +98,18 @@ def _unpack(path: Path, member: str | None, folder: Path) -> tuple[Path, str | N
     head, members = head_of(path), members_of(path)
     for start, opener in _COMPRESSED.items():
         if head.startswith(start):
-            return _copy(opener(path), folder / re.sub(r"(?i)\.(gz|bz2|xz)$", "", path.name)), member
+            inner = folder / re.sub(r"(?i)\.(gz|bz2|xz)$", "", path.name)
+            with opener(path) as source, inner.open("wb") as file:
+                while file.write(source.read(2**24)):
+                    check_bytes(file.tell(), f"Unpacked, {inner.name}")
+            return inner, member
     if not members or format_of(path) in ("xlsx", "map"):
         return path, member
     named = [name for name in members if member in (name, Path(name).name)]
     files = named or [name for name in members if not _COMPANIONS.search(name)]
     chosen = files[0] if len(files) == 1 else choose(files, member, path.name, "file")
     with zipfile.ZipFile(path) as archive:
-        return _copy(archive.open(chosen), folder / Path(chosen).name), None if named else member
-
-
-def _copy(source: Any, path: Path) -> Path:
-    with source, path.open("wb") as file:
-        while block := source.read(2**24):
-            check_bytes(file.tell() + len(block), f"Unpacked, {path.name}")
-            file.write(block)
-    return path
+        return Path(archive.extract(chosen, folder)), None if named else member
 
 
 def _refuse_foreign(path: Path, name: str) -> None:

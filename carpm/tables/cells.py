@@ -20,6 +20,7 @@ SIGNS = "Signs and flags were dropped, and the numbers kept as written: {}."
 GUESSES = "Some separators could mark decimals or thousands. carpm read {}. If that is wrong, give decimal=."
 EXACT = "A controlled estimate has no sampling error, so ***** and its code were read as 0: {}."
 Notes = dict[str, list[str]]  # what each of those messages lists
+_NESTED = {list, dict, np.ndarray, bytes}  # cells of JSON or Parquet that are left as they are
 
 
 class _Numbers(NamedTuple):
@@ -37,7 +38,8 @@ def typed(frame: pd.DataFrame, options: ReadOptions, usual: str | None) -> pd.Da
     missing, zero = ({word.strip().lower() for word in words} for words in (options.missing, options.zero))
     if both := missing & zero:
         raise CarpmError(f"{min(both)!r} cannot mean both a missing value and zero. Give it as one of them.")
-    texts = {name: _cleaned(column) for name, column in frame.items() if _is_textual(column)}
+    textual = (column for _, column in frame.items() if column.dtype.name in ("object", "str", "string"))
+    texts = {column.name: _cleaned(column) for column in textual if _NESTED.isdisjoint(map(type, column.to_numpy()))}
     # A table that was read and saved has its markers in columns of their own.
     parsed = [name for name in texts if name not in options.as_text and not str(name).endswith(HIDDEN)]
     numbers = {name: _numbers(texts[name], missing, zero, options.is_factor(str(name))) for name in parsed}
@@ -110,7 +112,8 @@ def _numbers(column: pd.Series, missing: set[str], zero: set[str], plain_only: b
         elif plain_only or not markers.is_value(word):
             return None
         elif number := markers.decorated(word):
-            digits[word], units, flags = number.digits, units | {number.unit}, flags | {number.flag}
+            digits[word], unit, flag = number
+            units, flags = units | {unit}, flags | {flag}
         elif markers.is_suppressed(word) or markers.count_range(word):
             hidden.append(word)
     numerals, count = Numerals(digits.values()), len(digits) + len(stored)
@@ -140,12 +143,6 @@ def _values(
         notes[GUESSES].append(f"{example} in {column.name} as {Numerals([example]).values(mark)[0]:g}")
     cells = pd.Index([*found.words, *found.stored], dtype=object)
     return column.map(pd.Series(np.append(values, found.stored), cells, dtype=float))
-
-
-def _is_textual(column: pd.Series) -> bool:
-    if column.dtype.name not in ("object", "str", "string"):
-        return False
-    return not any(issubclass(kind, list | dict | np.ndarray | bytes) for kind in set(map(type, column.to_numpy())))
 
 
 def _cleaned(column: pd.Series) -> pd.Series:

@@ -1,7 +1,6 @@
-"""The kind of cell that each column holds, and by that whether a row is data or a heading."""
+"""The kind of cell that each column holds, and by that whether a row is data, a heading or a note."""
 
 import re
-from collections import Counter
 from enum import IntEnum
 from functools import lru_cache
 from statistics import median_low
@@ -13,6 +12,7 @@ from carpm.tables import markers
 
 Cells = list[Any]
 
+# How a setting or a note begins, as with "Date :" or "Source: a survey".
 _LABEL = re.compile(r"(data )?(sources?|(foot)?notes?|caveats?|copyright)\b.*:.*|©.*|.*:", re.I | re.S)
 
 
@@ -44,11 +44,6 @@ def is_period(text: str) -> bool:
     return re.fullmatch(r"(\d\d[./]){0,2}(19|20)\d\d", text) is not None
 
 
-def is_label(cells: Cells) -> bool:
-    """Whether a row begins as a setting or a note does, as with "Date :" or "Source: a survey"."""
-    return _LABEL.fullmatch(text_of(cells[0])) is not None and text_of(cells[0]) != ":"
-
-
 class Columns:
     """As most of the rows that have numbers show them."""
 
@@ -56,71 +51,52 @@ class Columns:
         sample = [[*map(text_of, cells)] for cells in rows[:100] + rows[100 :: len(rows) // 100 + 1]]
         weights = [sum(kind_of(text) == Kind.NUMBER for text in row[1:]) for row in sample]
         weights = weights if any(weights) else [len(filled(row)) ** 2 for row in sample]
-        widths: Counter[int] = Counter()
-        for row, weight in zip(sample, weights):
-            widths[len(row)] += weight
-        self.width = widths.most_common(1)[0][0]
+        widths = [len(row) for row in sample]
+        self.width = max(widths, key=np.bincount(widths, weights).item)
         columns = list(zip(*(row for row, weight in zip(sample, weights) if weight and len(row) == self.width)))
-        self.used = [j for j, column in enumerate(columns) if any(column)]
-        self.key = next((j for j in self.used if 2 * len(filled([*columns[j]])) > len(columns[j])), 0)
+        self.used = {j for j, column in enumerate(columns) if any(column)}
+        self.key = min((j for j in self.used if 2 * len(filled([*columns[j]])) > len(columns[j])), default=0)
         self.kinds = [median_low([*filter(None, map(kind_of, column))] or [Kind.WORD]) for column in columns]
         are_years = [np.mean([*map(is_period, column)]) > 0.5 for column in columns]
-        self.measures = [j for j in range(1, self.width) if self.kinds[j] == Kind.NUMBER and not are_years[j]]
+        self.measures = {j for j in range(1, self.width) if self.kinds[j] == Kind.NUMBER and not are_years[j]}
 
-    def misfits(self, cells: Cells) -> set[str]:
-        return {text for text, kind in zip(map(text_of, cells), self.kinds) if kind_of(text) > kind}
 
-    def has_lone_word(self, rows: list[Cells]) -> bool:
-        """Whether the first row is the only one with a word in some column of numbers, as a row of units would be."""
-        words = ([kind_of(text_of(row[j])) == Kind.WORD for row in rows if j < len(row)] for j in self.measures)
-        return any(column[2:] and column[0] and not any(column[1:]) for column in words)
+class Fit:
+    """How one row fits the columns, and so what it may be."""
 
-    def is_all_numbers(self, cells: Cells) -> bool:
-        return not self.misfits(cells) and Kind.NUMBER in map(kind_of, self.values(cells))
-
-    def has_id(self, cells: Cells) -> bool:
-        is_year = is_period(text_of(cells[0])) and bool(self.misfits(cells))
-        return kind_of(text_of(cells[0])) == self.kinds[0] < Kind.WORD and not is_year
-
-    def lacks_key(self, cells: Cells) -> bool:
-        return not filled([cell for j, cell in enumerate(cells) if j == self.key or j not in self.measures])
-
-    def values(self, cells: Cells) -> list[str]:
-        return filled([cells[j] for j in self.measures if j < len(cells)])
-
-    def numbers(self, cells: Cells) -> list[str]:
-        """Those that could not name a column, as a year could."""
-        return [text for text in self.values(cells) if kind_of(text) == Kind.NUMBER and not is_period(text)]
-
-    def is_heading(self, cells: Cells) -> bool:
-        """Over the numbers it has words, years, ranges or ages; or units, and no id."""
-        if len(cells) < self.width - 1 or is_label(cells) or self.has_id(cells):
-            return False
-        if 1 < len(cells) < self.width and Kind.NUMBER not in map(kind_of, filled(cells)):
-            cells = cells if self.misfits(cells) & set(self.values(cells)) else ["", *cells]  # as R writes a header
-        values, has_words = self.values(cells), bool(self.misfits(cells))
-        if self.numbers(cells):
-            return has_words and (self.lacks_key(cells) or self.counts_up(cells, 3))
-        are_ranges = len(set(filter(markers.count_range, values))) > 1
-        return any(map(kind_of, values)) or are_ranges or (bool(values) and self.lacks_key(cells))
-
-    def counts_up(self, cells: Cells, least: int) -> bool:
-        numbers = self.numbers(cells)
+    def __init__(self, cells: Cells, columns: Columns) -> None:
+        texts, (first, *others) = [*map(text_of, cells)], filled(cells)
+        is_short, measures = len(cells) < columns.width, columns.measures
+        self.misfits = misfits = {text for text, kind in zip(texts, columns.kinds) if kind_of(text) > kind}
+        self.values = values = [text for j, text in enumerate(texts) if text and j in measures]
+        # Those that could not name a column, as a year could.
+        self.numbers = numbers = [text for text in values if kind_of(text) == Kind.NUMBER and not is_period(text)]
         steps = set(np.diff([*map(int, numbers)])) if all(map(str.isdecimal, numbers)) else set()
-        return len(numbers) >= least and steps in ({1}, {5}, {10})
+        self.counts_up = steps in ({1}, {5}, {10})  # as ages and months do
+        self.is_all_numbers = not misfits and Kind.NUMBER in map(kind_of, values)
+        self.is_label = _LABEL.fullmatch(texts[0]) is not None and texts[0] != ":"
+        self.has_id = kind_of(texts[0]) == columns.kinds[0] < Kind.WORD and not (is_period(texts[0]) and misfits)
+        self.lacks_key = not any(text for j, text in enumerate(texts) if j == columns.key or j not in measures)
+        names = {text for j, text in enumerate(texts) if text and j in columns.used}
+        self.names_all = len(names) == len(columns.used) and not (self.has_id or self.is_label)
 
-    def is_surely_heading(self, cells: Cells) -> bool:
-        """One stray word, or a count that looks like a year, may be data."""
-        return self.is_heading(cells) and (len(self.misfits(cells)) > 1 or not filled(cells[self.key :][:1]))
+        # Data have values where the table does. In a table with no numbers, any row that is about full is data.
+        has_values = (numbers or (values and not misfits)) if measures else 2 * (1 + len(others)) > len(columns.used)
+        self.is_data = bool(has_values) and not (is_short or self.is_label)
 
-    def names_all(self, cells: Cells) -> bool:
-        names = set(filled([cells[j] for j in self.used if j < len(cells)]))
-        return len(names) == len(self.used) and not (self.has_id(cells) or is_label(cells))
+        # Over the numbers a heading has words, years, ranges or ages; or units, and no id. R's is one cell short.
+        are_ages = misfits and (self.lacks_key or (self.counts_up and len(numbers) > 2))
+        are_names = any(map(kind_of, values)) or len(set(filter(markers.count_range, values))) > 1
+        is_from_r = is_short and measures and any(texts[1:]) and Kind.NUMBER not in map(kind_of, texts)
+        has_titles = are_ages if numbers else are_names or is_from_r or (values and self.lacks_key)
+        self.is_heading = bool(has_titles) and len(cells) >= columns.width - 1 and not (self.is_label or self.has_id)
+        # One stray word, or a count that looks like a year, may be data.
+        self.is_surely_heading = self.is_heading and (len(misfits) > 1 or not any(texts[columns.key :][:1]))
 
-    def is_data(self, cells: Cells) -> bool:
-        """It has values where the table does. In a table with no numbers, any row that is about full."""
-        if len(cells) < self.width or is_label(cells):
-            return False
-        if not self.measures:
-            return 2 * len(filled(cells)) > len(self.used)
-        return bool(self.numbers(cells) or (self.values(cells) and not self.misfits(cells)))
+        is_remark = (is_period(first) and not first.isdecimal()) or (kind_of(first) == Kind.WORD and bool(misfits))
+        is_footnote = not self.has_id if is_short else first.isdecimal() and any(" " in text for text in misfits)
+        self.is_note = self.is_label or (is_remark and not others) or (is_footnote and not (numbers and others))
+        # A row with no values, or with a fault, is the table's own while it looks like the others.
+        is_name = len(first.split()) < 4 and kind_of(first) == columns.kinds[columns.key]
+        is_alike = numbers or is_short or is_name or len(others) + 1 == len(columns.used) or (others and not misfits)
+        self.may_be_data = bool(is_alike) and not self.is_note

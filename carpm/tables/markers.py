@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Callable
-from typing import NamedTuple
 
 # Missing in any column. "none" and "nil" may be categories, so they are missing only among numbers.
 ABSENT = {"", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "null", "missing", "(null)", "\\n"}
@@ -38,12 +37,6 @@ _DECORATED = re.compile(
 )
 
 
-class Decorated(NamedTuple):
-    digits: str
-    unit: str  # a percent or currency sign
-    flag: str  # such as Eurostat's p, for provisional
-
-
 def is_suppressed(word: str) -> bool:
     return _SUPPRESSED.fullmatch(word.lower()) is not None
 
@@ -62,11 +55,10 @@ def count_range(word: str) -> tuple[float, float] | None:
     return None
 
 
-def decorated(word: str) -> Decorated | None:
+def decorated(word: str) -> tuple[str, str, str] | None:
+    """A number's digits, its percent or currency sign, and its flag, such as Eurostat's p for provisional."""
     found = _DECORATED.fullmatch(word.replace("−", "-"))
-    if found is None:
-        return None
-    return Decorated(found["sign"] + found["digits"], found["before"] + found["after"], (found["flag"] or "").strip())
+    return found and (found["sign"] + found["digits"], found["before"] + found["after"], (found["flag"] or "").strip())
 
 
 def is_number(word: str) -> bool:

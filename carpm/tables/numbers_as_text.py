@@ -1,20 +1,18 @@
 """Numbers with a stray entry among them, which would otherwise become a factor with a level for each."""
 
-import numpy as np
 import pandas as pd
 
 from carpm.tables import markers
 from carpm.tables.numerals import Numerals, are_numbers, as_strings
 
-_NUMBER = r"\s*[-+−<>(]?\s*[$€£]?\s*[0-9][0-9.,' \u00a0]*(?:[eE][-+]?[0-9]+)?\s*[%)€]?\s*"
 MOST_LEVELS = 10  # that a factor is likely to name by numbers, if it names others by words
 
 
 def holds_numbers(texts: pd.Series) -> bool:
     """Whether most cells are numbers, or the numbers vary as measurements do and levels do not."""
     counts = texts.value_counts()
-    flags = [number and number.flag for number in map(markers.decorated, counts.index)]
-    is_number = counts.index.str.fullmatch(_NUMBER) | np.array(flags, bool)
+    bare = counts.index.str.replace(r"[<>()]|[.,]([^0-9]|$)", r"\1", regex=True).str.strip()
+    is_number = bare.map(markers.is_number).to_numpy(bool)
     numbers, words = counts[is_number], counts[~is_number]
     if numbers.sum() > words.sum():
         return True

@@ -26,12 +26,10 @@ class Numerals:
         # One that fits both marks, as 1.200 does.
         separated = self.texts[self.texts.str.contains("[.,]")] if len(self.marks) == 2 else []
         self.ambiguous: str | None = next(iter(separated), None)
-
-    @property
-    def are_codes(self) -> bool:
-        """Digits with a leading zero, or months such as 10.2020."""
+        # Months such as 10.2020 are codes, and so are digits with a leading zero.
         are_months = len(self.texts) > 2 and self.texts.str.fullmatch(_MONTH).all()
-        return are_months or (len(self.marks) == 2 and not self.ambiguous and self.texts.str.fullmatch(r"0\d+").any())
+        are_digits = len(self.marks) == 2 and not self.ambiguous
+        self.are_codes = are_months or (are_digits and self.texts.str.fullmatch(r"0\d+").any())
 
     def choice(self, settled: set[str], usual: str | None) -> tuple[str | None, bool]:
         """The decimal mark, given the other columns' and the `usual` one in such files; and whether it is a guess."""

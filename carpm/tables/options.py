@@ -30,11 +30,10 @@ class ReadOptions:
         check_count("skip_footer=", self.skip_footer or 0, least=0)
 
     def names(self, column: str) -> bool:
-        if column in self.as_text or column in self.columns:
-            return True
         bare = re.sub("`[^`]*`", " ", self.formula or "")
         is_bare = column.isidentifier() and re.search(rf"(?<![\w.]){column}(?![\w(])", bare) is not None
-        return is_bare or any(f"{quote}{column}{quote}" in (self.formula or "") for quote in "`'\"")
+        is_quoted = any(f"{quote}{column}{quote}" in (self.formula or "") for quote in "`'\"")
+        return is_bare or is_quoted or column in self.as_text or column in self.columns
 
     def may_use(self, column: str) -> bool:
         """Whether notes on a column are worth reading."""

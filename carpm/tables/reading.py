@@ -18,6 +18,7 @@ from pyarrow import parquet
 
 from carpm.base import CarpmError, Column, check_graph_size, formats, read_text, split_text, suggestion, warn_of_unused
 from carpm.tables.cells import typed
+from carpm.tables.kinds import text_of
 from carpm.tables.layout import Line, frame_of
 from carpm.tables.options import ReadOptions
 from carpm.tables.totals import without_summed_levels, without_totals
@@ -89,10 +90,8 @@ def read_table(
     >>> W = carpm.Neighbors.contiguity(carpm.read_table("counties.zip").set_index("GEOID"))
     >>> model = carpm.models.glmm("Deaths ~ 1", table, W, area="County Code", exposure="Population", censored=(1, 9))
     """
-    names = [as_text] if isinstance(as_text, str) else list(as_text)
-    words = [missing] if isinstance(missing, str) or not isinstance(missing, Iterable) else missing
-    zeros = [zero] if isinstance(zero, str) else list(zero)
-    lines = list(header) if isinstance(header, Iterable) else [header]
+    given: list[Any] = [as_text, missing, zero, header]
+    names, words, zeros, lines = (list(value) if pd.api.types.is_list_like(value) else [value] for value in given)
     options = ReadOptions(names, [*map(str, words)], layer, encoding, decimal, zeros, keep_totals, lines, skip_footer)
     table = read(Path(path), options)
     for name in names:
@@ -114,13 +113,12 @@ def read(path: Path, options: ReadOptions) -> pd.DataFrame:
 
 def _with_confidential_marked(frame: pd.DataFrame) -> pd.DataFrame:
     """SDMX, which Eurostat uses, leaves a confidential value empty and says so in a column of its own."""
-    statuses = [name for name in ("CONF_STATUS", "OBS_FLAG") if name in frame.columns]
-    if "OBS_VALUE" not in frame.columns or not statuses:
+    if "OBS_VALUE" not in frame.columns:
         return frame
-    cells = frame[["OBS_VALUE", *statuses]].astype(object).fillna("").map(lambda cell: str(cell).strip().lower())
-    is_confidential = cells[statuses].map(lambda cell: cell.split(":")[0] in ("c", "confidential")).any(axis=1)
-    is_hidden = is_confidential & cells["OBS_VALUE"].isin(["", ":"])
-    return frame.assign(OBS_VALUE=frame["OBS_VALUE"].astype(object).mask(is_hidden, "Confidential"))
+    values, statuses = frame["OBS_VALUE"].astype(object), frame.filter(["CONF_STATUS", "OBS_FLAG"]).astype(object)
+    is_confidential = statuses.map(lambda cell: str(cell).split(":")[0].strip().lower() in ("c", "confidential"))
+    is_hidden = is_confidential.any(axis=1) & values.fillna("").map(text_of).isin(["", ":"])
+    return frame.assign(OBS_VALUE=values.mask(is_hidden, "Confidential"))
 
 
 def is_map(path: Path) -> bool:
@@ -195,10 +193,8 @@ def _has_shapes(path: Path) -> bool:
 
 def _stata(path: Path, options: ReadOptions) -> pd.DataFrame:
     """A column whose values all have labels is categorical. Among numbers, labels of codes such as -9 are markers."""
-    with warnings.catch_warnings(action="ignore"):
-        frame = pd.read_stata(path, convert_categoricals=False)
-        with pd.read_stata(path, iterator=True) as reader:
-            label_sets = [set(labels) for labels in reader.value_labels().values()]
+    with warnings.catch_warnings(action="ignore"), pd.read_stata(path, iterator=True) as reader:
+        frame, label_sets = reader.read(convert_categoricals=False), [*map(set, reader.value_labels().values())]
         for name, codes in list(frame.select_dtypes("number").items()):
             is_encoded = set(codes.dropna()) == set(range(1, codes.nunique() + 1))  # then the labels are the ids
             if (name in options.as_text and not is_encoded) or not any(codes.isin(s).any() for s in label_sets):

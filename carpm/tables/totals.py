@@ -67,10 +67,10 @@ def _sums_of_others(table: pd.DataFrame, is_whole: Array) -> Array:
     names = [name for name in table.columns if not str(name).endswith(HIDDEN)]
     numbers = [name for name in names if table[name].dtype.kind in "iuf"]
     shared = [name for name in names if set(map(str, parts[name])) <= set(map(str, wholes[name]))]
+    # Numbers label the rows, as years do, if their sizes do not depend on being a whole or a part.
+    gaps = {name: abs(wholes[name].mean() - parts[name].mean()) - 0.2 * abs(table[name].mean()) for name in numbers}
     for measure in numbers:
-        keys = [
-            name for name in shared if name != measure and (name not in numbers or _labels_alike(table[name], is_whole))
-        ]
+        keys = [name for name in shared if name != measure and gaps.get(name, 0) <= 0]
         groups = table.astype(str).groupby(keys).ngroup().to_numpy() if keys else np.zeros(len(table), int)
         values = table[measure].to_numpy(float, na_value=np.nan)
         whole, summed = (np.bincount(groups[rows], values[rows], len(table)) for rows in (is_whole, ~is_whole))
@@ -81,14 +81,8 @@ def _sums_of_others(table: pd.DataFrame, is_whole: Array) -> Array:
     return np.zeros(len(table), dtype=bool)
 
 
-def _labels_alike(column: pd.Series, is_whole: Array) -> bool:
-    """Whether numbers label the rows, as years do: their sizes do not depend on being a whole or a part."""
-    return bool(abs(column[is_whole].mean() - column[~is_whole].mean()) <= 0.2 * abs(column.mean()))
-
-
 def _texts(column: pd.Series) -> pd.Series:
-    cells = column.to_numpy(dtype=object, na_value="")
-    return as_strings(cells if pd.api.types.infer_dtype(cells) == "string" else map(str, cells)).str.strip()
+    return as_strings(map(str, column.to_numpy(dtype=object, na_value=""))).str.strip()
 
 
 def _by_word(frame: pd.DataFrame, cells: pd.Series, column: str, is_id: bool) -> Array:

@@ -47,6 +47,7 @@ LAYOUTS = {
     "units with no id": ("id,a,k\n,number,000\n,-,-\nA,1,5120\nB,1,7340\nC,1,980\n", ["id", "a", "k"]),
     "a date": (";;k\n31.12.2019;;\n01;A;5120\n02;B;7340\n03;C;980\n", ["column_1", "column_2", "k"]),
     "a number in the notes": ("name,k\n" + ROWS + "\nSource: a survey\nLast updated,2023\n", ["name", "k"]),
+    "a dated footer": ("id,k\n01,5120\n02,7340\n03,980\n31.12.2020\nUpdated,2023\n", ["id", "k"]),
     "months": ("name,1,2\nA,1,5120\nB,1,7340\nC,1,980\n", ["name", "1", "2"]),
     "years first": ("2019,code,2020\n1,E01,5120\n2,E02,7340\n3,E03,980\n", ["2019", "code", "2020"]),
     "semicolons in names": ("name,k\nT 1; A; B,5120\nT 2; A; B,7340\nT 3; A; B,980\n", ["name", "k"]),
@@ -113,7 +114,11 @@ def test_the_user_says_where_the_table_is(read, tmp_path):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("name,k\nMen,\n" + ROWS + "Women,\n" + ROWS, "titles on lines 2, 6"), ("Ash,NA\n" + ROWS, "looks like data")],
+    [
+        ("name,k\nMen,\n" + ROWS + "Women,\n" + ROWS, "titles on lines 2, 6"),
+        ("Ash,NA\n" + ROWS, "looks like data"),
+        ("E01,Gone,12\nE02,3,40\nE03,5,60\n", "looks like data"),
+    ],
 )
 def test_sections_and_a_missing_header_are_refused(read, text, message):
     with pytest.raises(CarpmError, match=message):
