@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, softmax
 
-from carpm.base import Array
+from carpm.base import Array, Workers
 from carpm.hyperparameters.coordinates import Coordinates
 from carpm.hyperparameters.modes import Mode, climb, ranked
 from carpm.hyperparameters.proposal import Mixture, tempered
@@ -81,7 +81,7 @@ class Posterior(NamedTuple):
         return kept[:count]
 
 
-def explore(record: Record, modes: list[Mode]) -> Posterior:
+def explore(record: Record, modes: list[Mode], workers: Workers) -> Posterior:
     """Add nodes to the record, round its modes. They are the same for every seed."""
     target, d, rng = record.target, len(modes[0].u), np.random.default_rng(0)
     centres, roots = np.array([mode.u for mode in modes]), np.array([mode.root for mode in modes])
@@ -99,13 +99,13 @@ def explore(record: Record, modes: list[Mode]) -> Posterior:
         top = record.u[(record.values + record.log_priors).argmax()]
         is_higher = (record.values + record.log_priors).max() > modes[0].value + 1 + d / 4
         if is_higher and len(modes) < MOST_MODES and (higher := climb(record.evaluate, top, modes)):
-            return explore(record, ranked([*higher, *modes]))
+            return explore(record, ranked([*higher, *modes]), workers)
         surrogate = Surrogate(record, coordinates, roots[0], amplitude)
         if surrogate.amplitude > POOR_AMPLITUDE:  # the high nodes chose the coordinates, and the low ones may object
             logs = Coordinates(record, centres, roots[0], *spread, in_logs=True)
             in_logs = Surrogate(record, logs, roots[0], amplitude)
             surrogate = in_logs if in_logs.amplitude < surrogate.amplitude / 5 else surrogate
-        amplitude, before, pool = surrogate.amplitude, pool, _pool(surrogate, proposal, size)
+        amplitude, before, pool = surrogate.amplitude, pool, _pool(surrogate, proposal, size, workers)
         changes.append(1.0 if before is None else np.abs(pool.weights - before.weights).sum() / 2)
         for attempt in range(4):
             weights, effective_size = tempered(pool.log_weights, 50 * d)
@@ -113,10 +113,10 @@ def explore(record: Record, modes: list[Mode]) -> Posterior:
                 break
             proposal = Mixture.fitted(pool.u, weights, effective_size).with_shelves(target.start)
             proposal = proposal.keeping(at_modes) if modes[1:] else proposal  # a poor surrogate must not lose one
-            pool = _pool(surrogate, proposal, size)
+            pool = _pool(surrogate, proposal, size, workers)
         if changes[3:]:  # a hard posterior may have a thin arm, which the proposal reaches only by degrees
             proposal = proposal.keeping(_where_lacking(pool))
-            pool = _pool(surrogate, proposal, size)
+            pool = _pool(surrogate, proposal, size, workers)
         # One lucky batch is not enough, where the one before it was far out.
         change = max(changes[-1], changes[-2] / 8 if changes[3:] else 0)
         # Each further digit costs more, and in many dimensions a change is mostly in what no marginal shows.
@@ -153,10 +153,15 @@ def _gaps(candidates: Array, nodes: Array, count: int, rng: np.random.Generator)
     return chosen
 
 
-def _pool(surrogate: Surrogate, proposal: Mixture, size: int) -> Pool:
-    u = proposal.points(_uniforms(proposal.means.shape[1], size))
-    heights = surrogate.log_posterior(u)
-    return Pool(u, heights, heights - proposal.log_density(u) - np.log(size))
+def _pool(surrogate: Surrogate, proposal: Mixture, size: int, workers: Workers | None = None) -> Pool:
+    def part(uniforms: Array) -> Pool:
+        u = proposal.points(uniforms)
+        heights = surrogate.log_posterior(u)
+        return Pool(u, heights, heights - proposal.log_density(u) - np.log(size))
+
+    blocks = np.array_split(_uniforms(proposal.means.shape[1], size), -(-size // (2 * POOL)))
+    parts = workers.map_here(part, blocks, "Weighing") if workers else map(part, blocks)
+    return Pool(*map(np.concatenate, zip(*parts)))
 
 
 @cache

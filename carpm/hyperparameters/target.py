@@ -32,10 +32,10 @@ class Target(Protocol):
     def variances(self, u: Array) -> tuple[Array, Array]:
         """Return a column for each variance component; and those, if any, into which several outcomes mix them."""
 
-    def log_likelihood(self, u: Array) -> tuple[Array, Array, Array]:
+    def log_likelihood(self, u: Array, log_priors: Array) -> tuple[Array, Array, Array]:
         """Return its values, their gradients, and a small correction to them that has no known gradient.
 
-        A value is NaN where it could not be worked out.
+        A value is NaN where it could not be worked out. It may be rough where, with the `log_priors`, it is low.
         """
 
 
@@ -61,7 +61,7 @@ class Record:
         heights, slopes = np.full(len(u), -np.inf), np.zeros_like(u)
         if not len(allowed := np.flatnonzero(np.isfinite(around).all(axis=1))):
             return heights, slopes
-        values, gradients, corrections = self.target.log_likelihood(u[allowed])
+        values, gradients, corrections = self.target.log_likelihood(u[allowed], around[allowed, 0])
         is_known = np.isfinite(values + corrections + gradients.sum(axis=1))
         known = allowed[is_known]
         self.failures = np.vstack([self.failures, u[allowed[~is_known]]])

@@ -124,7 +124,7 @@ def modes_of(
 def approximate(model: LatentGaussianModel, workers: Workers, leaves_out: bool = False) -> Approximation:
     search, record, modes = modes_of(model, workers, leaves_out)
     try:
-        posterior = explore(record, modes) if len(modes[0].u) else None
+        posterior = explore(record, modes, workers) if len(modes[0].u) else None
     except (np.linalg.LinAlgError, ValueError) as error:  # too few of its points have any density
         raise NoPosterior from error
     if posterior is not None and posterior.change > USELESS_CHANGE:

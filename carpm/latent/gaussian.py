@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 
 from carpm.base import Array, Sparse
+from carpm.base.compiling import compiled
 from carpm.base.qr import centred, qr_r
 from carpm.latent.pairs import RowPairs
 from carpm.latent.predictor import Field, Predictor
@@ -181,6 +182,28 @@ def _entries(matrices: list[Sparse], i: Array, j: Array) -> Sparse:
     return sp.csr_array(entries.reshape(len(matrices), len(i))).T
 
 
+@compiled()
+def _entry_slopes(
+    indptr: Array, indices: Array, entries: Array, pairs: Array, precision: Array, by_row: Array, by_variable: Array
+) -> Array:
+    """For each entry of Z, E[score of its row × its variable].
+
+    The means' and the coefficients' part is `by_row` times `by_variable`. The rest is from the covariances of the
+    `pairs` of entries in a row, which are in the order of `_row_pairs`, and doubled off the diagonal.
+    """
+    slopes, pair = np.zeros(len(entries)), 0
+    for row in range(len(precision)):
+        for first in range(indptr[row], indptr[row + 1]):
+            for k in range(by_row.shape[1]):
+                slopes[first] += by_row[row, k] * by_variable[indices[first], k]
+            for second in range(first, indptr[row + 1]):
+                half = precision[row] * pairs[pair] / 2
+                slopes[first] -= half * entries[second]
+                slopes[second] -= half * entries[first]
+                pair += 1
+    return slopes
+
+
 class LatentGaussian:
     """The posterior for some sites, and for the `coefficients` of the system's matrices.
 
@@ -230,13 +253,11 @@ class LatentGaussian:
         system, Z = self.system, self.system.Z
         if system.factors is None:
             return np.zeros(system.to_entries.shape[1])
-        rows, (first, second) = np.repeat(np.arange(Z.shape[0]), np.diff(Z.indptr)), system.factors
-        # For each entry of Z, the covariance of its variable with its row's η.
-        halves = self._selected_inverse[system.site_entries_T.indices] / 2
-        covariances = np.bincount(first, halves * Z.data[second]) + np.bincount(second, halves * Z.data[first])
-        absorbed, residual = (part @ self.root for part in (self.absorbed, self.residual_basis))
-        covariances -= np.einsum("ij,ij->i", absorbed.take(Z.indices, axis=0), residual.take(rows, axis=0))
-        slopes = scores[rows] * mean[Z.indices] - self.sites.precision[rows] * covariances
+        by_row = np.column_stack([scores, self.sites.precision[:, None] * (self.residual_basis @ self.root)])
+        by_variable = np.column_stack([mean, self.absorbed @ self.root])
+        pairs = self._selected_inverse[system.site_entries_T.indices]
+        indptr, indices = (np.asarray(part, "int64") for part in (Z.indptr, Z.indices))
+        slopes = _entry_slopes(indptr, indices, Z.data, pairs, self.sites.precision, by_row, by_variable)
         return system.to_entries.T @ slopes
 
     def expected_forms(self, mean: Array) -> Array:

@@ -20,6 +20,7 @@ from carpm.latent.model import LatentGaussianModel, are_equal
 from carpm.latent.tilted import tilted_moments
 
 NEIGHBOURS = 5  # nodes in each dimension, from which a start is interpolated
+REACH = 2.0  # the distance in u at which the terms of the sites' Taylor series are of a size
 SMALLEST_CAVITY_SHARE = 1e-9  # below this, rounding spoils a leave-one-out density
 
 
@@ -61,8 +62,8 @@ class Nodes:
         """Interpolate the sites, with the weights that make the error of a Taylor series about u least."""
         gaps = np.array([node.u - u for node in self.nodes])
         near = np.argsort(np.square(gaps).sum(axis=1))[: 1 + NEIGHBOURS * len(u)]
-        starts, products = [self.nodes[k].start for k in near], gaps[near] @ gaps[near].T
-        covariance = products + products**2 / 2 + np.diag(products.diagonal() ** 3 / 6 + 1e-6)
+        starts, products = [self.nodes[k].start for k in near], gaps[near] @ gaps[near].T / REACH**2
+        covariance = products + products**2 / 2 + products**3 / 6 + np.diag(products.diagonal() ** 4 / 24 + 1e-6)
         weights = np.linalg.solve(covariance, np.ones(len(near)))
         weights /= weights.sum()
         parts = zip(*((*start.sites, start.noises) for start in starts))
@@ -71,13 +72,13 @@ class Nodes:
         sites = (np.where(is_valid, *pair) for pair in zip((precision, information), starts[0].sites))
         return Start(Sites(*sites), np.where(is_valid, noises, starts[0].noises))
 
-    def log_likelihood(self, u: Array) -> tuple[Array, Array, Array]:
+    def log_likelihood(self, u: Array, log_priors: Array) -> tuple[Array, Array, Array]:
         with np.errstate(all="ignore"):
             values, corrections = self.model.log_weights(stencil(u)).reshape(len(u), -1), np.zeros(len(u))
             values[~np.isfinite(values).all(axis=1)] = np.nan
             valid, size = np.flatnonzero(np.isfinite(values[:, 0])), values.shape[1]
             problems = [problem[2:] for problem in self.model.problems(stencil(u[valid]))] if len(valid) else []
-            known = values[valid, 0] + self.log_prior(u[valid]) if len(valid) else np.empty(0)
+            known = values[valid, 0] + log_priors[valid]
         starts = [self.start_at(point) if self.nodes else None for point in u[valid]]
         tasks = [
             _Task(point, problems[k * size :][:size], start, self.top - known[k])

@@ -12,7 +12,7 @@ from carpm.models.recipe import Samples
 from carpm.models.rows import Rows
 from carpm.rates.area_rates import Adjustment, AreaRates
 
-SINGLE_FROM = 50_000_000  # draws × cells, past which seven digits of each rate will do
+SINGLE_FROM = 4_000_000  # draws × cells, past which seven digits of each rate will do
 
 
 def rates_of(recipe: GLMMRecipe) -> "MapRates":

@@ -153,8 +153,9 @@ def rounding(spreads: Array | pd.Series) -> float:
 
 def _described(probabilities: Array, rows: Array) -> Array:
     """Each row's quantiles, mean and standard deviation. A sort is several times quicker than np.quantile."""
-    ordered, last = np.array(rows, dtype=float, order="C"), rows.shape[1] - 1
+    ordered, last = np.array(rows, order="C"), rows.shape[1] - 1
     ordered.sort(axis=1)
+    ordered = np.asarray(ordered, float)
     left, share = np.divmod(probabilities * last, 1)
     below, above = (ordered[:, np.minimum(left.astype(int) + step, last)] for step in (0, 1))
     quantiles = np.where(np.isnan(ordered[:, -1:]), np.nan, below + share * (above - below))
