@@ -2,9 +2,9 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from typing import Any, Protocol, Self, TypeVar
 
 import joblib
@@ -13,8 +13,10 @@ from threadpoolctl import threadpool_limits
 
 from carpm.base.errors import CarpmError
 from carpm.base.progress import hide_bars, showing, track
+from carpm.base.types import Array
 
 T = TypeVar("T")
+PAGE, PAGES_A_TURN = 4096, 512  # NumPy releases the interpreter's lock for over 500 values
 _this_thread = threading.local()
 
 
@@ -64,6 +66,30 @@ class Workers:
             result = futures.popleft().result()
             futures.extend(self._pool.submit(function, task) for task in tasks[i + ahead : i + ahead + 1])
             yield result
+
+    @contextmanager
+    def touching(self, empty_arrays: Iterable[Array]) -> Iterator[None]:
+        """During the block, a thread that has no task writes to the pages of arrays that are to be filled later.
+
+        The system clears each page when it is first written to, which on a virtual machine can take seconds a gigabyte.
+        """
+        firsts = (values.reshape(-1).view("uint8")[::PAGE] for values in empty_arrays if self.threads > 1)
+        runs = (pages[start:][:PAGES_A_TURN] for pages in firsts for start in range(0, len(pages), PAGES_A_TURN))
+        is_over, lock = threading.Event(), threading.Lock()
+
+        def take_turn() -> None:
+            with lock:
+                if not is_over.is_set() and (run := next(runs, None)) is not None:
+                    run.fill(0)
+                    self._pool.submit(take_turn)
+
+        self._pool.submit(take_turn)
+        try:
+            yield
+        finally:
+            is_over.set()
+            with lock:  # waits for the last write, which later would spoil a value
+                runs.close()
 
 
 def _reuse_freed_memory() -> None:

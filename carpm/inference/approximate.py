@@ -86,12 +86,15 @@ def approximated(
     """If it `gives_up`, it makes no draws once it has a doubt."""
     mixed = recipe if isinstance(recipe := recipe_of(reading.model), MixedRecipe) else None
     own_sites = _own_sites(reading, mixed) if mixed and per_area else None
-    approximation = _checked(reading, workers, own_sites is not None)
-    if (doubts := approximation.doubts_of_parameters()) and gives_up:
-        return Approximated({}, None, {}, doubts)
-    u = approximation.draw(count, rng)
-    groups = grouped(approximation, u, rng)
-    draws = _Draws(reading, approximation, u, groups[0], None if per_area else mixed)
+    lean = None if per_area else mixed
+    samples = _room_for(reading, count, lean)
+    with workers.touching(samples.values()):
+        approximation = _checked(reading, workers, own_sites is not None)
+        if (doubts := approximation.doubts_of_parameters()) and gives_up:
+            return Approximated({}, None, {}, doubts)
+        u = approximation.draw(count, rng)
+        groups = grouped(approximation, u, rng)
+        draws = _Draws(reading, approximation, u, groups[0], samples, lean)
     totals, skewness, have_settled = draws.histograms(), 0.0, True
     for group, drawn in zip(groups, workers.map_here(draws.fill, groups, "Drawing")):
         skewness += drawn.skewness * len(group.members) / count
@@ -101,25 +104,36 @@ def approximated(
     marginals = {name: total.marginal() for name, total in totals.items()}
     doubts += approximation.doubts_of_sites(skewness, have_settled)
     densities = _from_nodes(approximation, u, own_sites) if own_sites is not None and u.size else None
-    return Approximated(draws.samples, densities, marginals, doubts)
+    return Approximated(samples, densities, marginals, doubts)
+
+
+def _room_for(reading: Reading, count: int, lean: MixedRecipe | None) -> dict[str, Array]:
+    """Return empty arrays for the draws, whose shapes are those at the priors' centres."""
+    variables, x = Variables(reading, reading.theta.probes), np.zeros((reading.description.width, 1))
+    example = variables(np.zeros(1, int), x, np.random.default_rng(0))
+    kept = {name: values[0] for name, values in example.items() if not (lean and name in lean.per_area_variables)}
+    require_memory(count * sum(v.nbytes for v in kept.values()), f"Keeping {count:,} draws", "Ask for fewer.")
+    return {name: np.empty((count, *value.shape), value.dtype) for name, value in kept.items()}
 
 
 class _Draws:
-    """The draws of every variable, which the groups fill in. A `lean` recipe's variables by area go to histograms."""
+    """The groups fill in the `samples`. A `lean` recipe's variables by area go to histograms."""
 
     def __init__(
-        self, reading: Reading, approximation: Approximation, u: Array, largest: Group, lean: MixedRecipe | None
+        self,
+        reading: Reading,
+        approximation: Approximation,
+        u: Array,
+        largest: Group,
+        samples: dict[str, Array],
+        lean: MixedRecipe | None,
     ) -> None:
-        self.model, self.variables, self.lean = reading.description, Variables(reading, u), lean
-        self.node_means = np.array([node.mean for node in approximation.nodes])
-        # A few draws at one θ show the shapes and the spread.
-        at_centre, rng = np.full(32, largest.centre), np.random.default_rng(0)
-        x = GroupSampler(self.model, largest, self.node_means).draw(at_centre, rng)
-        pilot = self.variables(largest.members[at_centre], x, rng)
-        kept = {name: values[0] for name, values in pilot.items() if not (lean and name in lean.per_area_variables)}
-        require_memory(len(u) * sum(v.nbytes for v in kept.values()), f"Keeping {len(u):,} draws", "Ask for fewer.")
-        self.samples = {name: np.empty((len(u), *value.shape), value.dtype) for name, value in kept.items()}
-        self.bins = bins_around(lean, pilot) if lean and lean.has_field else {}
+        self.model, self.variables, self.samples, self.lean = reading.description, Variables(reading, u), samples, lean
+        self.node_means, self.bins = np.array([node.mean for node in approximation.nodes]), {}
+        if lean and lean.has_field:  # a few draws at one θ show the spread
+            at_centre, rng = np.full(32, largest.centre), np.random.default_rng(0)
+            x = GroupSampler(self.model, largest, self.node_means).draw(at_centre, rng)
+            self.bins = bins_around(lean, self.variables(largest.members[at_centre], x, rng))
 
     def histograms(self) -> dict[str, Histogram]:
         return {name: Histogram(edges, len(self.variables.u)) for name, edges in self.bins.items()}

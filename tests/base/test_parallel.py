@@ -9,6 +9,7 @@ from functools import cache
 from unittest.mock import Mock
 
 import cloudpickle
+import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
@@ -16,6 +17,7 @@ from helpers import CRIME, dataset, ep
 
 import carpm
 from carpm import Neighbors, models
+from carpm.base import Workers
 
 GRID = Neighbors.lattice(10, 10)
 
@@ -89,3 +91,26 @@ def test_a_killed_worker_changes_nothing():
         killer.join()
     assert unfinished
     pd.testing.assert_frame_equal(found, carpm.calibrate(GRID, **options), check_exact=True)
+
+
+def test_pages_are_touched_only_within_the_block():
+    has_begun, writes = threading.Event(), []
+
+    class Slow(np.ndarray):
+        def fill(self, value):
+            has_begun.set()
+            time.sleep(0.1)
+            writes.append(len(self))
+
+    with Workers(2) as workers:
+        with workers.touching([np.empty((4, 0)), np.empty(2**25).view(Slow)]):
+            assert has_begun.wait(60) and list(workers.map_here(abs, [-1, -2], "Waiting")) == [1, 2]
+        count = len(writes)
+        time.sleep(0.3)
+    assert 0 < count == len(writes)
+
+
+def test_too_many_draws_are_refused_before_the_search(monkeypatch):
+    monkeypatch.setattr("carpm.inference.approximate.approximate", Mock(side_effect=AssertionError))
+    with pytest.raises(carpm.CarpmError, match="Ask for fewer"):
+        ep(models.glmm("CRIME.round() ~ INC", *dataset("columbus")), 10**11, per_area=True)
