@@ -12,7 +12,7 @@ from carpm.models.recipe import Samples
 from carpm.models.rows import Rows
 from carpm.rates.area_rates import Adjustment, AreaRates
 
-SINGLE_FROM = 4_000_000  # draws × cells, past which seven digits of each rate will do
+SINGLE_FROM = 4_000_000  # draws × cells, past which seven digits of each rate will do for a table
 
 
 def rates_of(recipe: GLMMRecipe) -> "MapRates":
@@ -41,10 +41,11 @@ class MapRates:
     def by(self, levels: Array | None, weights: Array | None = None) -> AreaRates:
         return AreaRates(self.recipe, self.population if weights is None else weights, self.is_reference, levels)
 
-    def draws(self, samples: Samples, rates: AreaRates, columns: Adjustment) -> Array:
+    def draws(self, samples: Samples, rates: AreaRates, columns: Adjustment, may_round: bool) -> Array:
         """Return each cell's rate, adjusted for these columns."""
         shape = len(samples["beta"]), len(rates.areas)
-        results = np.empty(shape, "float32" if self.recipe.has_risks and np.prod(shape) > SINGLE_FROM else float)
+        is_single = may_round and self.recipe.has_risks and np.prod(shape) > SINGLE_FROM
+        results = np.empty(shape, "float32" if is_single else float)
 
         def fill(draws: slice) -> None:
             results[draws] = rates.at({name: values[draws] for name, values in samples.items()}, columns)

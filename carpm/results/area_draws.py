@@ -76,7 +76,8 @@ def _draws(model: pm.Model, fit: Fit, quantity: str | None, request: Request) ->
     check_choice("quantity", quantity, ("risk", "mean"))
     if quantity == "mean" and request.baseline is not None:
         raise CarpmError("baseline= is for quantity='risk'. Leave it out.")
-    cells = CellRates(recipe, request if quantity == "risk" else request.for_means())
+    # A vague prior's draws would overflow in single precision.
+    cells = CellRates(recipe, request if quantity == "risk" else request.for_means(), may_round=False)
     posterior, index = posterior_for(model, fit), cells.index
     draws = cells.draws(cells.samples_of(model, posterior))
     places = "area" if request.regions is None else index.names[0]

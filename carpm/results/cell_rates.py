@@ -1,6 +1,7 @@
 """The rates that a user asks for: of which cells, adjusted for what, over which baseline, and in which regions."""
 
 from collections.abc import Hashable
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -43,8 +44,9 @@ class Request(NamedTuple):
 class CellRates:
     """A cell is an area, or an area at one value of `by`."""
 
-    def __init__(self, recipe: GLMMRecipe, request: Request) -> None:
+    def __init__(self, recipe: GLMMRecipe, request: Request, may_round: bool = True) -> None:
         _check(recipe, request)
+        self._draws_of = partial(rates_of(recipe).draws, may_round=may_round)
         self.recipe, self.request, self.whole, design = recipe, request, rates_of(recipe), recipe.design
         self.row_weights, self.cell_index = _row_weights(design, request.weights), as_table_index(design.ids)
         self.population = self.whole.population if self.row_weights is None else self.row_weights
@@ -84,9 +86,7 @@ class CellRates:
     def draws(self, samples: Samples) -> Array:
         """Return them by draw and row of the `index`."""
         standard, regions = self.standard, self.regions
-        draws = (
-            self._standardised(samples, standard) if standard else self.whole.draws(samples, self.rates, self.columns)
-        )
+        draws = self._standardised(samples, standard) if standard else self._draws_of(samples, self.rates, self.columns)
         baseline: Any = self.baseline
         if baseline is None and (standard or _is_within(self.request.baseline)):
             baseline = self._mean_of_cells(samples, draws)
@@ -108,7 +108,7 @@ class CellRates:
         weights = (np.nan_to_num(self.population) + 1e-100) * is_counted
         if self.standard is not None:
             weights = self.standard.weights(self.population, is_counted, levels[rates.cells])
-            draws = np.nan_to_num(self.whole.draws(samples, self.whole.by(self.row_levels, weights), ()))
+            draws = np.nan_to_num(self._draws_of(samples, self.whole.by(self.row_levels, weights), ()))
         sizes = np.bincount(rates.cells, weights, len(rates.areas))
         sums = indicators(levels, int(levels.max()) + 1) @ sp.diags_array(sizes)
         return (draws @ sums.T / sums.sum(axis=1))[:, levels if levels.any() else [0]]
@@ -117,7 +117,7 @@ class CellRates:
         """A cell that lacks a stratum gets the rate that the model gives it there."""
         rates, count = self.rates, len(self.rates.areas)
         own = self.whole.by(self.row_levels, standard.weights(self.population, rates.is_counted, rates.cells))
-        draws, levels = self.whole.draws(samples, own, ()), rates.levels[rates.cells]
+        draws, levels = self._draws_of(samples, own, ()), rates.levels[rates.cells]
         wanted = standard.counts(rates.is_counted, levels, len(rates.areas))[rates.levels]
         if (is_short := standard.counts(rates.is_counted, rates.cells, count) < wanted).any():
             for level in np.unique(rates.levels[is_short]):
@@ -125,7 +125,7 @@ class CellRates:
                 mix = standard.weights(self.population, self.whole.is_reference & is_like, 0 * levels)
                 moved = self.whole.by(self.row_levels, self.population)
                 moved.size, cells = mix, is_short & (rates.levels == level)
-                draws[:, cells] = self.whole.draws(samples, moved, self.columns)[:, cells]
+                draws[:, cells] = self._draws_of(samples, moved, self.columns)[:, cells]
         return draws
 
     def _standardised_in_regions(self, samples: Samples, standard: Standard, regions: RollUp) -> tuple[Array, RollUp]:
@@ -142,7 +142,7 @@ class CellRates:
             )
         weights = standard.weights(rates.shares * share[rates.cells], rates.is_counted, groups)
         summing = regions.shares.astype(bool) @ sp.diags_array(np.bincount(rates.cells, weights, len(share)))
-        draws = self.whole.draws(samples, self.whole.by(self.row_levels, weights), ())
+        draws = self._draws_of(samples, self.whole.by(self.row_levels, weights), ())
         return draws, regions._replace(shares=sp.diags_array(1 / summing.sum(axis=1)) @ summing)
 
     def by_cell(self, name: str, value: Any) -> Array:

@@ -113,4 +113,4 @@ def test_pages_are_touched_only_within_the_block():
 def test_too_many_draws_are_refused_before_the_search(monkeypatch):
     monkeypatch.setattr("carpm.inference.approximate.approximate", Mock(side_effect=AssertionError))
     with pytest.raises(carpm.CarpmError, match="Ask for fewer"):
-        ep(models.glmm("CRIME.round() ~ INC", *dataset("columbus")), 10**11, per_area=True)
+        ep(models.glmm("CRIME.round() ~ INC", *dataset("columbus")), 10**11, per_area=False)

@@ -97,8 +97,8 @@ def test_a_covariate_far_from_zero_does_not_overflow_the_adjustment():
 def test_very_many_rates_in_single_precision_give_the_same_table(monkeypatch):
     model = models.glmm("true ~ 1", RARE, W, exposure="people")
     fit = ep(model, 100)
-    double = carpm.relative_risk(model, fit)
+    double, draws = carpm.relative_risk(model, fit), carpm.area_draws(model, fit)
     monkeypatch.setattr(map_rates, "SINGLE_FROM", 0)
     single = carpm.relative_risk(model, fit)
-    assert not single.equals(double)
+    assert not single.equals(double) and carpm.area_draws(model, fit).equals(draws)
     pd.testing.assert_frame_equal(single, double, rtol=1e-5)
