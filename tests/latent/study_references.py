@@ -80,6 +80,8 @@ CASES = {
     "measured": lambda: of("count ~ x + me(measured, se)", "year == 0", exposure="size"),
     "measured_unsmooth": unsmooth,
 }
+# Few draws reach the ends of their intervals, so their references are longer.
+LONG_TAILED = ("student_t", "by_group", "joint_in_time", "measured", "measured_unsmooth")
 
 
 def compared(fit):
@@ -96,7 +98,7 @@ def statistics(fit):
 
 
 def make(case):
-    draws = 25_000 if case in ("student_t", "by_group") else 4000  # few draws reach the ends of their long tails
+    draws = 25_000 if case in LONG_TAILED else 4000
     fit = carpm.sample(CASES[case](), draws, 4, "nuts", True, random_seed=1, progressbar=False, cores=1, tune=600)
     sizes = az.ess(fit, var_names=list(compared(fit))).data_vars.values()
     run = {"ess": min(float(ess.min()) for ess in sizes), "divergences": int(fit.sample_stats["diverging"].sum())}
