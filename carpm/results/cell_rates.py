@@ -46,8 +46,8 @@ class CellRates:
 
     def __init__(self, recipe: GLMMRecipe, request: Request, may_round: bool = True) -> None:
         _check(recipe, request)
-        self._draws_of = partial(rates_of(recipe).draws, may_round=may_round)
         self.recipe, self.request, self.whole, design = recipe, request, rates_of(recipe), recipe.design
+        self._draws_of = partial(self.whole.draws, may_round=may_round)
         self.row_weights, self.cell_index = _row_weights(design, request.weights), as_table_index(design.ids)
         self.population = self.whole.population if self.row_weights is None else self.row_weights
         self.row_levels: Array | None = None

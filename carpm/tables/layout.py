@@ -76,7 +76,7 @@ def _parts(lines: list[Line], name: str, options: ReadOptions) -> tuple[list[Row
         if header[1:] or header[0].fit.is_all_numbers or any(row.fit.is_data or row.fit.names_all for row in above):
             warn(f"In {name} the header was found on {_lines(header)}. If that is wrong, add one or give header=.")
     elif options.skip_footer is None:
-        body = body[: next(iter(_breaks(body, header)), None)]
+        body = body[: next(_breaks(body, header), None)]
     repeats = [row.cells for row in header]  # on each page
     units = list(takewhile(lambda row: row.fit.is_heading and row.fit.lacks_key, body))
     data = [row for row in body[len(units) :] if row.cells not in repeats]
