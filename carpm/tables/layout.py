@@ -130,10 +130,10 @@ def _header(rows: list[Row], name: str, is_first_line: bool) -> list[Row]:
     end = next((i + 1 for i in reversed(range(first)) if rows[i].fit.is_heading), None)
     if end is None:  # nothing tells the header from the data, but for its place
         named = (row for row in rows[:first] if row.fit.names_all or 1 < row.count == row.columns.width - 1)
-        top = next(named, rows[first])
-        # One letter, such as n or x, is a marker, but likelier a name.
-        has_values = (top.fit.numbers or any(len(text) > 1 for text in top.fit.values)) and not top.fit.counts_up
-        if (top.fit.has_id and top.fit.numbers) or ((has_values or top.fit.has_id) and not top.fit.misfits):
+        fit = (top := next(named, rows[first])).fit
+        # One letter, such as n or x, is a marker, but likelier a name. Beside numbers, one word may be a stray.
+        has_values = (fit.numbers or any(len(text) > 1 for text in fit.values)) and not fit.counts_up
+        if (fit.has_id and fit.numbers) or ((has_values or fit.has_id) and len(fit.misfits) <= bool(fit.numbers)):
             mend = f"If it does name the columns, pass header={top.line}. If not, add a line of names"
             raise CarpmError(f"Line {top.line} of {name} looks like data, and has no header above it. {mend}.")
         return [top]
@@ -154,7 +154,8 @@ def _without_notes(rows: list[Row], name: str, last_line: int) -> list[Row]:
     end = next((i + 1 for i in reversed(range(footer)) if rows[i].fit.is_data), 0)
     data = [row for row in rows[:end] if row.count > 1 or not row.fit.is_note]
     data += takewhile(lambda row: row.fit.may_be_data and not row.follows_gap, rows[end:])
-    if doubtful := [row for row in takewhile(lambda row: row.count == 1, data[::-1]) if " " in str(row.cells[0])]:
+    valueless = takewhile(lambda row: row.count == 1 or not row.fit.is_data, data[::-1])
+    if doubtful := [row for row in valueless if " " in filled(row.cells)[-1]]:
         warn(f"{name} ends with no values on {_lines(doubtful)}. If those are notes, give skip_footer=.")
     elif data and [r for r in data[1:] if r.follows_gap] == [data[-1]] and "total" not in str(data[-1].cells).lower():
         mend = f"give skip_footer={last_line - data[-1].line + 1}; if it is data, one less"

@@ -117,6 +117,7 @@ def test_the_user_says_where_the_table_is(read, tmp_path):
     [
         ("name,k\nMen,\n" + ROWS + "Women,\n" + ROWS, "titles on lines 2, 6"),
         ("Ash,NA\n" + ROWS, "looks like data"),
+        ("Elm,Gone,12\nOak,3,40\nFir,5,60\n", "looks like data"),
         ("E01,Gone,12\nE02,3,40\nE03,5,60\n", "looks like data"),
     ],
 )
@@ -130,8 +131,9 @@ def test_sections_and_a_missing_header_are_refused(read, text, message):
     [
         ("name,k,n\ncode,cases,1000\nAsh,3,40\nElm,5,60\n", "Line 2 .* a word above"),
         ("Yew,2001\n" + ROWS, "on line 1"),
+        ("id,name,k\n01,Elm,5\n02,Fir,6\n1,Made up.,\n", "no values on line 4"),
     ],
 )
-def test_a_first_row_that_could_be_units_or_data_is_named(read, text, message):
+def test_a_first_or_last_row_that_may_not_be_data_is_named(read, text, message):
     with pytest.warns(CarpmWarning, match=message):
         read(text)
